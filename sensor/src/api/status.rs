@@ -1,0 +1,87 @@
+//! How the sensor is doing.
+
+use axum::{
+    Json,
+    extract::State,
+    http::{StatusCode, header::CONTENT_TYPE},
+    response::IntoResponse,
+};
+use serde::Serialize;
+
+use super::Shared;
+use crate::{
+    health::{self, Degradation},
+    kernel::fanotify::Audit,
+    metrics::{METRICS, MODES, STATES},
+    policy::Keyword as _,
+    workload::engine,
+};
+
+#[derive(Serialize)]
+pub struct Status {
+    version: &'static str,
+    /// The process that decides.
+    pid: u32,
+    node: String,
+    ready: bool,
+    kernel: String,
+    features: Features,
+    runtimes: Vec<engine::Status>,
+    degraded: Vec<Degradation>,
+}
+
+#[derive(Serialize)]
+struct Features {
+    /// `ebpf` or `proc`.
+    attribution: &'static str,
+    audit: Audit,
+    /// `fanotify`, with inotify where a file system needs it, or `inotify` alone.
+    changes: &'static str,
+}
+
+pub async fn status(State(sensor): Shared) -> Json<Status> {
+    let watch = &sensor.watch;
+    Json(Status {
+        version: env!("CARGO_PKG_VERSION"),
+        pid: std::process::id(),
+        node: sensor.node.name.clone(),
+        ready: sensor.registry.is_ready(),
+        kernel: rustix::system::uname().release().to_string_lossy().into_owned(),
+        features: Features {
+            attribution: watch.tracker.source(),
+            audit: watch.marks.gate.audit(),
+            changes: if watch.marks.changes.is_some() { "fanotify" } else { "inotify" },
+        },
+        runtimes: watch.engines.statuses(),
+        degraded: health::degradations(),
+    })
+}
+
+/// A thread that panics ends the process, so whoever can answer this is deciding.
+pub async fn health() -> &'static str {
+    "ok\n"
+}
+
+pub async fn readiness(State(sensor): Shared) -> (StatusCode, &'static str) {
+    if sensor.registry.is_ready() {
+        (StatusCode::OK, "ok\n")
+    } else {
+        (StatusCode::SERVICE_UNAVAILABLE, "not every running container is armed\n")
+    }
+}
+
+pub async fn metrics(State(sensor): Shared) -> impl IntoResponse {
+    let watch = &sensor.watch;
+    let containers = watch.guards().into_iter().filter(|guard| !guard.workload.is_host());
+    let containers: Vec<_> =
+        containers.map(|guard| [guard.plan().mode.word(), guard.state().word()]).collect();
+    for labels in MODES.into_iter().flat_map(|mode| STATES.map(|state| [mode, state])) {
+        let count = containers.iter().filter(|container| **container == labels).count();
+        METRICS.containers.with_label_values(&labels).set(count as i64);
+    }
+    for (map, entries) in watch.tracker.tables.iter().flat_map(|tables| tables.sizes()) {
+        METRICS.ebpf_entries.with_label_values(&[map]).set(entries as i64);
+    }
+    METRICS.marks.set(watch.marks.count() as i64);
+    ([(CONTENT_TYPE, prometheus::TEXT_FORMAT)], METRICS.render())
+}

@@ -1,0 +1,110 @@
+//! `fanward doctor`. It tries what `run` would, and marks nothing.
+
+use std::process::ExitCode;
+
+use anyhow::Result;
+use clap::{Args, builder::BoolishValueParser};
+use serde::Serialize;
+
+use super::{print, print_json, run::Runtimes};
+use crate::{
+    health::{self, Feature},
+    preflight, watch,
+    workload::engine::Engines,
+};
+
+#[derive(Args)]
+pub struct Doctor {
+    #[command(flatten)]
+    runtimes: Runtimes,
+    /// Print JSON
+    #[arg(long, env = "FANWARD_JSON", value_parser = BoolishValueParser::new())]
+    json: bool,
+}
+
+#[derive(Serialize)]
+struct Check {
+    name: &'static str,
+    /// `ok`; `warn` if the sensor runs with less; `fail` if it guards nothing.
+    result: &'static str,
+    detail: String,
+}
+
+impl Check {
+    fn new(name: &'static str, result: &'static str, detail: impl Into<String>) -> Self {
+        Self { name, result, detail: detail.into() }
+    }
+
+    /// Fine, unless trying the feature has degraded it.
+    fn of(name: &'static str, feature: Feature, fine: impl Into<String>) -> Self {
+        health::reason(feature, "")
+            .map_or_else(|| Self::new(name, "ok", fine), |reason| Self::new(name, "warn", reason))
+    }
+}
+
+fn kernel_checks(checks: &mut Vec<Check>) -> Result<(), Check> {
+    let failed = |name| move |error| Check::new(name, "fail", format!("{error:#}"));
+    preflight::privileges().map_err(failed("privileges"))?;
+    checks.push(Check::new("privileges", "ok", "the needed capabilities are held"));
+    let marks = preflight::marks(false).map_err(failed("fanotify"))?;
+    let release = rustix::system::uname().release().to_string_lossy().into_owned();
+    checks.push(Check::new("fanotify", "ok", format!("Linux {release} has permission events")));
+    checks.push(Check::of("audit", Feature::Audit, "audit records carry the rule's number"));
+    checks.push(Check::of("changes", Feature::Changes, "fanotify reports changes by handle"));
+    preflight::tracker(&marks).map_err(failed("cgroups"))?;
+    checks.push(Check::of("ebpf", Feature::Attribution, "the programs load and attach"));
+    Ok(())
+}
+
+impl Doctor {
+    pub fn execute(self) -> Result<ExitCode> {
+        let mut checks = Vec::new();
+        if let Err(failure) = kernel_checks(&mut checks) {
+            checks.push(failure);
+        }
+
+        let engines = Engines::new(&self.runtimes.runtime_socket);
+        super::runtime()?.block_on(engines.probe());
+        checks.extend(
+            health::reason(Feature::Runtime, "").map(|reason| Check::new("engine", "fail", reason)),
+        );
+        for engine in engines.statuses() {
+            let socket = engine.socket.display();
+            checks.push(match engine.kind {
+                Some(kind) => Check::new("engine", "ok", format!("{kind:?} answers at {socket}")),
+                None => Check::new(
+                    "engine",
+                    "fail",
+                    format!(
+                        "{socket}: {}; start the engine, or correct --runtime-socket",
+                        engine.error.unwrap_or_default()
+                    ),
+                ),
+            });
+        }
+
+        let mut binaries: Vec<_> =
+            self.runtimes.binaries().iter().filter_map(|path| path.canonicalize().ok()).collect();
+        binaries.sort();
+        binaries.dedup();
+        let names: Vec<_> = binaries.iter().map(|path| path.display().to_string()).collect();
+        checks.push(match names.join(", ") {
+            none if none.is_empty() => Check::new("hold", "warn", watch::NO_RUNTIME_BINARY),
+            names => Check::new("hold", "ok", format!("starts can be held at {names}")),
+        });
+
+        if self.json {
+            print_json(&serde_json::json!({"checks": checks}))?;
+        } else {
+            let line = |check: &Check| {
+                format!("{:4}  {:10}  {}\n", check.result, check.name, check.detail)
+            };
+            print(&checks.iter().map(line).collect::<String>())?;
+        }
+        Ok(if checks.iter().any(|check| check.result == "fail") {
+            ExitCode::FAILURE
+        } else {
+            ExitCode::SUCCESS
+        })
+    }
+}

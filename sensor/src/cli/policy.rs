@@ -1,0 +1,74 @@
+//! `fanward policy check` and `fanward policy export`.
+
+use std::{path::PathBuf, process::ExitCode};
+
+use anyhow::Result;
+use clap::{Subcommand, builder::BoolishValueParser};
+use serde_json::json;
+
+use super::{client::Client, print, print_json};
+use crate::{
+    control::files,
+    policy::{self, Origin, Source},
+};
+
+#[derive(Subcommand)]
+pub enum PolicyCommand {
+    /// Validate a policy. It needs no privileges and no running sensor
+    Check {
+        /// A policy file, or a directory of them
+        #[arg(value_name = "FILE|DIR")]
+        policy: PathBuf,
+        /// Print the normalised policy, with its rule numbers, or its errors
+        #[arg(long, env = "FANWARD_JSON", value_parser = BoolishValueParser::new())]
+        json: bool,
+    },
+    /// Print the running sensor's policy, with API changes and all that it has learned
+    Export {
+        /// Print JSON rather than YAML
+        #[arg(long, env = "FANWARD_JSON", value_parser = BoolishValueParser::new())]
+        json: bool,
+        #[command(flatten)]
+        sensor: Client,
+    },
+}
+
+impl PolicyCommand {
+    pub fn execute(self) -> Result<ExitCode> {
+        match self {
+            Self::Check { policy, json } => {
+                let loaded = files::load(&policy);
+                if let (true, Err(problems)) = (json, &loaded) {
+                    print_json(&json!({"errors": problems.0}))?;
+                }
+                let parsed = loaded?;
+                parsed.warnings.iter().for_each(|warning| eprintln!("warning: {warning}"));
+                let groups = &parsed.policy.groups;
+                let rules = groups.iter().map(|group| group.rules.len()).sum();
+                let count = |count: usize, what: &str| {
+                    format!("{count} {what}{}", if count == 1 { "" } else { "s" })
+                };
+                if json {
+                    print_json(&parsed.policy)?;
+                } else {
+                    print(&format!(
+                        "{} is valid: {}, {}\n",
+                        policy.display(),
+                        count(groups.len(), "group"),
+                        count(rules, "rule")
+                    ))?;
+                }
+            }
+            Self::Export { json, sensor } => {
+                // Parsing it proves that it loads, and puts its keys in the usual order.
+                let source = Source {
+                    name: "the sensor's policy".to_owned(),
+                    bytes: sensor.get("/v1/policy/export")?.to_string().into(),
+                };
+                let policy = policy::parse(&[source], Origin::File)?.policy;
+                if json { print_json(&policy)? } else { print(&serde_saphyr::to_string(&policy)?)? }
+            }
+        }
+        Ok(ExitCode::SUCCESS)
+    }
+}

@@ -1,0 +1,154 @@
+//! `fanward run`.
+
+use std::{io::IsTerminal as _, net::SocketAddr, path::PathBuf, process::ExitCode, time::Duration};
+
+use anyhow::{Result, ensure};
+use clap::{Args, builder::BoolishValueParser};
+use tracing_appender::non_blocking::{NonBlockingBuilder, WorkerGuard};
+use tracing_subscriber::EnvFilter;
+
+use super::client::{DEFAULT_LISTEN, DEFAULT_STATE_DIR};
+use crate::{
+    daemon::{self, Settings},
+    incident::Node,
+    metrics::METRICS,
+    store::StateDir,
+    watch,
+};
+
+/// Where the engines and their runtimes are.
+#[derive(Args)]
+pub struct Runtimes {
+    /// A Docker, Podman, containerd or CRI socket; replaces the search of the usual places
+    #[arg(long, env = "FANWARD_RUNTIME_SOCKET", value_name = "PATH", value_delimiter = ',')]
+    pub runtime_socket: Vec<PathBuf>,
+    /// An OCI runtime, such as runc, whose start of a container waits until that is armed;
+    /// replaces the search of the usual places
+    #[arg(long, env = "FANWARD_RUNTIME_BINARY", value_name = "PATH", value_delimiter = ',')]
+    runtime_binary: Vec<PathBuf>,
+}
+
+impl Runtimes {
+    pub fn binaries(&self) -> Vec<PathBuf> {
+        if self.runtime_binary.is_empty() {
+            watch::usual_binaries()
+        } else {
+            self.runtime_binary.clone()
+        }
+    }
+}
+
+#[derive(Args)]
+pub struct Run {
+    /// A policy file, or a directory of them. Without it, only the predefined rules apply
+    #[arg(long, env = "FANWARD_POLICY", value_name = "FILE|DIR")]
+    policy: Option<PathBuf>,
+    /// Where the token, API changes and learned applications are kept
+    #[arg(long, env = "FANWARD_STATE_DIR", value_name = "DIR", default_value = DEFAULT_STATE_DIR)]
+    state_dir: PathBuf,
+    /// The address of the API, metrics and health checks
+    #[arg(long, env = "FANWARD_LISTEN", value_name = "ADDR", default_value = DEFAULT_LISTEN, value_parser = loopback)]
+    listen: SocketAddr,
+    /// A second address, for metrics and health checks alone
+    #[arg(long, env = "FANWARD_METRICS_LISTEN", value_name = "ADDR")]
+    metrics_listen: Option<SocketAddr>,
+    #[command(flatten)]
+    runtimes: Runtimes,
+    /// The longest that a container's start waits to be armed; 0 holds none
+    #[arg(long, env = "FANWARD_HOLD_TIMEOUT", value_name = "SECONDS", default_value = "5", value_parser = seconds)]
+    hold_timeout: Duration,
+    /// The root of the host's files
+    #[arg(long, env = "FANWARD_HOST_ROOT", value_name = "DIR", default_value = "/")]
+    host_root: PathBuf,
+    /// Do not watch the host's files
+    #[arg(long, env = "FANWARD_NO_HOST", value_parser = BoolishValueParser::new())]
+    no_host: bool,
+    /// Hear of changes through inotify everywhere, not only where fanotify cannot tell of them
+    #[arg(long, env = "FANWARD_INOTIFY", value_parser = BoolishValueParser::new())]
+    inotify: bool,
+    /// This node's name, in criteria and incidents [default: the host name]
+    #[arg(long, env = "FANWARD_NODE_NAME", value_name = "NAME")]
+    node_name: Option<String>,
+    /// The `cluster_name` of incidents
+    #[arg(
+        long,
+        env = "FANWARD_CLUSTER_NAME",
+        value_name = "NAME",
+        default_value = "cluster.local"
+    )]
+    cluster_name: String,
+    /// What is logged: error, warn, info, debug, or a filter such as `info,sensor_ebpf=debug`
+    #[arg(long, env = "FANWARD_LOG", value_name = "FILTER", default_value = "info")]
+    log: String,
+}
+
+fn seconds(text: &str) -> Result<Duration> {
+    let seconds: f64 = text.parse()?;
+    ensure!((0.0..=600.0).contains(&seconds), "give from 0 to 600 seconds");
+    Ok(Duration::from_secs_f64(seconds))
+}
+
+fn loopback(text: &str) -> Result<SocketAddr> {
+    let address: SocketAddr = text
+        .parse()
+        .map_err(|_| anyhow::anyhow!("write an IP address and a port, as in {DEFAULT_LISTEN}"))?;
+    ensure!(
+        address.ip().is_loopback(),
+        "the token would cross the network in the clear; use a loopback address, and --metrics-listen for Prometheus"
+    );
+    Ok(address)
+}
+
+impl Run {
+    pub fn execute(self) -> Result<ExitCode> {
+        let _log = start_log(&self.log)?;
+        // A sensor that has lost a thread would leave opens waiting; one that has ended frees them.
+        let report_panic = std::panic::take_hook();
+        std::panic::set_hook(Box::new(move |panic| {
+            report_panic(panic);
+            std::process::abort();
+        }));
+        ensure!(
+            self.no_host || self.host_root.is_dir(),
+            "--host-root {} is not a directory",
+            self.host_root.display()
+        );
+
+        let name = self
+            .node_name
+            .unwrap_or_else(|| rustix::system::uname().nodename().to_string_lossy().into_owned());
+        let settings = Settings {
+            policy: self.policy,
+            state_dir: StateDir(self.state_dir),
+            listen: self.listen,
+            metrics_listen: self.metrics_listen,
+            inotify: self.inotify,
+            node: Node { cluster: self.cluster_name, id: name.clone(), name: name.clone() },
+            watch: watch::Options {
+                node_name: name,
+                host_root: (!self.no_host).then_some(self.host_root),
+                runtime_binaries: self.runtimes.binaries(),
+                hold_timeout: self.hold_timeout,
+            },
+            runtime_sockets: self.runtimes.runtime_socket,
+        };
+        let runtime = super::runtime()?;
+        let outcome = runtime.block_on(daemon::run(settings));
+        runtime.shutdown_background();
+        outcome.map(|()| ExitCode::SUCCESS)
+    }
+}
+
+/// Lines are written by a thread of their own, and dropped if standard error blocks.
+fn start_log(filter: &str) -> Result<WorkerGuard> {
+    let filter =
+        EnvFilter::try_new(filter).map_err(|error| anyhow::anyhow!("--log {filter}: {error}"))?;
+    let (writer, flush) = NonBlockingBuilder::default()
+        .buffered_lines_limit(1024)
+        .thread_name("log")
+        .finish(std::io::stderr());
+    let _ = METRICS.log_losses.set(writer.error_counter());
+    let log = tracing_subscriber::fmt().with_env_filter(filter).with_target(false);
+    log.with_ansi(std::io::stderr().is_terminal()).with_writer(writer).init();
+    Ok(flush)
+}

@@ -1,0 +1,106 @@
+//! Puts the running sensor together, and takes it down.
+
+use std::{
+    net::SocketAddr,
+    path::PathBuf,
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use anyhow::{Context as _, Result, anyhow};
+use tokio::{
+    net::TcpListener,
+    signal::unix::{SignalKind, signal},
+};
+
+use crate::{
+    api,
+    control::{self, Control, files},
+    incident::{Node, Reporter},
+    kernel::system,
+    policy::Policy,
+    preflight,
+    store::{StateDir, Store},
+    watch::{self, Parts, Watch},
+    workload::engine::Engines,
+};
+
+/// How long the last incidents may take to leave.
+const FLUSH: Duration = Duration::from_secs(2);
+
+pub struct Settings {
+    pub policy: Option<PathBuf>,
+    pub state_dir: StateDir,
+    pub listen: SocketAddr,
+    pub metrics_listen: Option<SocketAddr>,
+    pub runtime_sockets: Vec<PathBuf>,
+    pub inotify: bool,
+    pub node: Node,
+    pub watch: watch::Options,
+}
+
+async fn listen(address: SocketAddr, flag: &str) -> Result<TcpListener> {
+    TcpListener::bind(address).await.with_context(|| format!("cannot listen on {address}; is another sensor running? Choose another address with {flag}"))
+}
+
+/// Runs until SIGTERM or SIGINT. Nothing is marked before all that can refuse to start has agreed.
+pub async fn run(settings: Settings) -> Result<()> {
+    let Settings { policy, state_dir, node, .. } = settings;
+    let (mut terminate, mut interrupt) =
+        (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+    let hangups = signal(SignalKind::hangup())?;
+
+    let followed = policy.map(|path| (files::Signature::of(&path), path));
+    let parsed = followed.as_ref().map(|(_, path)| files::load(path)).transpose()?;
+    let files =
+        parsed.inspect(control::log_warnings).map_or_else(Policy::default, |parsed| parsed.policy);
+
+    system::raise_descriptor_limit();
+    let marks = preflight::marks(settings.inotify)?;
+    state_dir.create()?;
+    let token = state_dir.ensure_token()?;
+    let (store, stored) = Store::open(&state_dir.database())?;
+    let rulebook = control::rulebook(&files, &stored).map_err(|cause| anyhow!(cause))?;
+    let listener = listen(settings.listen, "--listen").await?;
+    let metrics_listener = match settings.metrics_listen {
+        Some(address) => Some(listen(address, "--metrics-listen").await?),
+        None => None,
+    };
+
+    let (tracker, ring) = preflight::tracker(&marks)?;
+    tracker.seed();
+    system::release_free_memory();
+    let reporter = Reporter::start(node.clone())?;
+    let (lessons, learned) = tokio::sync::mpsc::unbounded_channel();
+    let engines = Engines::new(&settings.runtime_sockets);
+    let parts = Parts { marks, tracker, ring, engines, reporter: Arc::clone(&reporter), lessons };
+    let (watch, registry) = Watch::start(settings.watch, parts, Arc::clone(&rulebook))?;
+
+    let state = control::State { files, stored, store: Arc::new(store.into()) };
+    let control = Arc::new(Control::new(state, rulebook, registry.clone()));
+    tokio::spawn(Arc::clone(&control).follow_lessons(learned));
+    if let Some((signature, path)) = followed {
+        tokio::spawn(Arc::clone(&control).follow_files(path, signature, hangups));
+    }
+
+    let (address, attribution) = (listener.local_addr()?, watch.tracker.source());
+    let sensor = Arc::new(api::Sensor { node, token, watch, registry, control });
+    tokio::spawn(axum::serve(listener, api::all_routes(&sensor)).into_future());
+    if let Some(listener) = metrics_listener {
+        tracing::info!(address = %listener.local_addr()?, "serving metrics");
+        tokio::spawn(axum::serve(listener, api::open_routes(&sensor)).into_future());
+    }
+    state_dir.set_address(address)?;
+    tracing::info!(version = env!("CARGO_PKG_VERSION"), %address, attribution, "fanward is running");
+
+    tokio::select! {
+        _ = terminate.recv() => {}
+        _ = interrupt.recv() => {}
+    }
+    tracing::info!("stopping");
+    // The gate goes on deciding until the process ends, which closes the groups and frees all.
+    let deadline = Instant::now() + FLUSH;
+    let _ = tokio::time::timeout_at(deadline.into(), sensor.registry.flush()).await;
+    reporter.flush(deadline);
+    Ok(())
+}

@@ -1,0 +1,70 @@
+//! What is degraded, and why. Each entry reaches the log, `/v1/status` and a metric at once.
+
+use std::collections::BTreeMap;
+
+use parking_lot::Mutex;
+use serde::Serialize;
+
+use crate::metrics::METRICS;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Feature {
+    Attribution,
+    Audit,
+    Changes,
+    Coverage,
+    Hold,
+    Policy,
+    Runtime,
+    Store,
+}
+
+pub const FEATURES: [&str; 8] =
+    ["attribution", "audit", "changes", "coverage", "hold", "policy", "runtime", "store"];
+
+#[derive(Serialize)]
+pub struct Degradation {
+    feature: &'static str,
+    /// Which socket or workload, where the feature has several.
+    #[serde(skip_serializing_if = "String::is_empty")]
+    subject: String,
+    reason: String,
+}
+
+static DEGRADED: Mutex<BTreeMap<(Feature, String), String>> = Mutex::new(BTreeMap::new());
+
+fn count(feature: Feature, change: i64) {
+    METRICS.degraded.with_label_values(&[FEATURES[feature as usize]]).add(change);
+}
+
+pub fn degrade(feature: Feature, subject: &str, reason: impl Into<String>) {
+    let reason = reason.into();
+    let before = DEGRADED.lock().insert((feature, subject.to_owned()), reason.clone());
+    count(feature, before.is_none().into());
+    if before.as_ref() != Some(&reason) {
+        let subject = (!subject.is_empty()).then_some(subject);
+        tracing::warn!(feature = FEATURES[feature as usize], subject, "degraded: {reason}");
+    }
+}
+
+pub fn recover(feature: Feature, subject: &str) {
+    if DEGRADED.lock().remove(&(feature, subject.to_owned())).is_some() {
+        count(feature, -1);
+        let subject = (!subject.is_empty()).then_some(subject);
+        tracing::info!(feature = FEATURES[feature as usize], subject, "no longer degraded");
+    }
+}
+
+pub fn reason(feature: Feature, subject: &str) -> Option<String> {
+    DEGRADED.lock().get(&(feature, subject.to_owned())).cloned()
+}
+
+pub fn degradations() -> Vec<Degradation> {
+    (DEGRADED.lock().iter())
+        .map(|((feature, subject), reason)| Degradation {
+            feature: FEATURES[*feature as usize],
+            subject: subject.clone(),
+            reason: reason.clone(),
+        })
+        .collect()
+}

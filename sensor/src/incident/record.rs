@@ -1,0 +1,199 @@
+//! An incident as users see it. The names are NeuVector's, and then our own.
+
+use std::time::SystemTime;
+
+use sensor_common::Program;
+use serde::{Deserialize, Serialize};
+
+use super::{Actor, Finding, Kind, fold::Folded, mask};
+use crate::{
+    policy::{HOST_GROUP, Keyword as _},
+    text,
+    workload::ProgramExt as _,
+};
+
+/// The node that the sensor runs on.
+#[derive(Clone, Debug)]
+pub struct Node {
+    pub cluster: String,
+    pub name: String,
+    pub id: String,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Ancestor {
+    pub pid: u32,
+    pub name: String,
+    pub path: String,
+}
+
+/// An absent value is left out.
+#[serde_with::skip_serializing_none]
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Incident {
+    pub seq: u64,
+    pub id: String,
+    pub name: String,
+    pub level: String,
+    pub action: String,
+    pub operation: Option<String>,
+    pub message: String,
+    pub reason: Option<String>,
+    pub count: u64,
+    pub reported_at: String,
+    pub reported_timestamp: i64,
+    pub aggregation_from: Option<i64>,
+
+    pub file_path: Option<String>,
+    pub file_path_before: Option<String>,
+    pub file_path_after: Option<String>,
+    pub file_path_opened: Option<String>,
+    pub file_name: Option<Vec<String>>,
+    pub file_sha256: Option<String>,
+    pub file_sha256_before: Option<String>,
+
+    pub mode: String,
+    pub group: String,
+    pub rule_id: String,
+    pub rule_number: Option<u32>,
+    pub rule_filter: Option<String>,
+
+    pub proc_pid: Option<u32>,
+    pub proc_name: Option<String>,
+    pub proc_path: Option<String>,
+    pub proc_cmd: Option<String>,
+    pub proc_real_uid: Option<u32>,
+    pub proc_effective_uid: Option<u32>,
+    pub proc_real_user: Option<String>,
+    pub proc_effective_user: Option<String>,
+    pub proc_parent_name: Option<String>,
+    pub proc_parent_path: Option<String>,
+    pub proc_ancestors: Option<Vec<Ancestor>>,
+    /// Whose process it is, where it is not the workload's: a container's id, or `host`.
+    pub proc_workload_id: Option<String>,
+
+    pub workload_id: Option<String>,
+    pub workload_name: Option<String>,
+    pub workload_image: Option<String>,
+    pub workload_service: Option<String>,
+    pub workload_domain: Option<String>,
+    pub workload_pod: Option<String>,
+
+    pub cluster_name: String,
+    pub host_id: String,
+    pub host_name: String,
+    pub enforcer_id: String,
+    pub enforcer_name: String,
+}
+
+fn timestamp(at: SystemTime) -> jiff::Timestamp {
+    jiff::Timestamp::try_from(at).unwrap_or_default()
+}
+
+fn filled(text: &str) -> Option<String> {
+    (!text.is_empty()).then(|| text.to_owned())
+}
+
+/// The kernel calls an applet `busybox` when named as an argument, and `exe` when a shell runs it.
+fn name_of(program: &Program) -> String {
+    let multi_call = crate::policy::is_multi_call(program.file_name()) || program.name() == b"exe";
+    text::lossless(program.applet().filter(|_| multi_call).unwrap_or(program.name()))
+}
+
+impl Incident {
+    pub(super) fn new(seq: u64, folded: Folded, node: &Node) -> Self {
+        let Folded { finding, count, since, paths } = folded;
+        let Finding { workload, kind, rule, .. } = &finding;
+        let (several, host) = (paths.len() > 1, workload.is_host());
+        let subject = &workload.subject;
+        let of_container = |value: &str| filled(value).filter(|_| !host);
+        let own_group = || if host { HOST_GROUP.to_owned() } else { subject.service_group() };
+        let name = match kind {
+            Kind::Package => "Package.Updated",
+            Kind::Unguarded => "Unguarded",
+            _ => "FileAccess.Violation",
+        };
+        let message = match kind {
+            Kind::Modified | Kind::Replaced | Kind::Deleted if several => {
+                "Files were modified or deleted."
+            }
+            _ => kind.message(finding.directory),
+        };
+        let mut incident = Self {
+            seq,
+            id: uuid::Uuid::new_v4().to_string(),
+            name: format!("{}.{name}", if host { "Host" } else { "Container" }),
+            level: if matches!(kind, Kind::Denied | Kind::Unguarded) {
+                "Critical"
+            } else {
+                "Warning"
+            }
+            .to_owned(),
+            action: if *kind == Kind::Denied { "deny" } else { "violate" }.to_owned(),
+            operation: kind.operation().map(str::to_owned),
+            message: message.to_owned(),
+            reason: finding.reason.clone(),
+            count,
+            reported_at: format!("{:.3}", timestamp(finding.at)),
+            reported_timestamp: timestamp(finding.at).as_second(),
+            aggregation_from: (count > 1).then(|| timestamp(since).as_second()),
+            file_path: filled(&text::path(&finding.path)),
+            file_path_before: finding.path_before.as_deref().map(text::path),
+            file_path_after: finding.path_after.as_deref().map(text::path),
+            file_path_opened: finding.path_opened.as_deref().map(text::path),
+            file_name: several.then(|| paths.iter().map(|path| text::path(path)).collect()),
+            file_sha256: finding.sha256.map(hex::encode),
+            file_sha256_before: finding.sha256_before.map(hex::encode),
+            mode: finding.mode.word().to_owned(),
+            group: rule.as_ref().and_then(|rule| rule.group.clone()).unwrap_or_else(own_group),
+            rule_id: rule.as_ref().map(|rule| rule.number.to_string()).unwrap_or_default(),
+            rule_number: rule.as_ref().map(|rule| rule.number.get()),
+            rule_filter: rule.as_ref().map(|rule| rule.filter.to_string()),
+            workload_id: of_container(&workload.id),
+            workload_name: of_container(&subject.name),
+            workload_image: of_container(&subject.image),
+            workload_service: of_container(&subject.service),
+            workload_domain: of_container(&subject.namespace),
+            workload_pod: workload.pod.clone(),
+            cluster_name: node.cluster.clone(),
+            host_id: node.id.clone(),
+            host_name: node.name.clone(),
+            enforcer_id: node.id.clone(),
+            enforcer_name: "fanward".to_owned(),
+            ..Self::default()
+        };
+        if let Some(actor) = &finding.actor {
+            incident.add_process(actor, &finding);
+        }
+        incident
+    }
+
+    fn add_process(&mut self, Actor { process, workload }: &Actor, finding: &Finding) {
+        let program = &process.program;
+        let (uid, euid) = process.users();
+        let home = workload.as_ref().or(Some(&finding.workload).filter(|own| own.is_host()));
+        let user = |id| home?.users.get()?.get(&id).cloned();
+        let ancestors: Vec<_> = (process.ancestors.iter())
+            .map(|up| Ancestor {
+                pid: up.pid,
+                name: name_of(&up.program),
+                path: text::path(&up.program.path()),
+            })
+            .collect();
+        self.proc_pid = Some(process.pid);
+        self.proc_name = Some(name_of(program));
+        self.proc_path = Some(text::path(&program.path()));
+        if workload.is_some() {
+            self.proc_cmd =
+                filled(&mask::command_line(&program.arguments().collect::<Vec<_>>().concat()));
+        }
+        (self.proc_real_uid, self.proc_effective_uid) = (Some(uid), Some(euid));
+        (self.proc_real_user, self.proc_effective_user) = (user(uid), user(euid));
+        (self.proc_parent_name, self.proc_parent_path) =
+            ancestors.first().map(|parent| (parent.name.clone(), parent.path.clone())).unzip();
+        self.proc_ancestors = Some(ancestors);
+        if home.is_none_or(|home| home.cgroup != finding.workload.cgroup) {
+            self.proc_workload_id = Some(home.map_or("host", |home| &home.id).to_owned());
+        }
+    }
+}

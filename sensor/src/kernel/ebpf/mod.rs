@@ -1,0 +1,207 @@
+//! Loads the embedded eBPF object, and gives typed access to its maps and its ring.
+
+mod offsets;
+
+use std::{
+    ffi::CStr,
+    os::fd::{AsFd, AsRawFd as _, BorrowedFd},
+};
+
+use anyhow::{Context as _, Result};
+use aya::{
+    Ebpf, EbpfLoader,
+    maps::{HashMap, Map, MapData, PerCpuArray, RingBuf},
+    programs::RawTracePoint,
+};
+use aya_log::EbpfLogger;
+use bytemuck::{bytes_of, try_pod_read_unaligned};
+use parking_lot::Mutex;
+use sensor_common::{CgroupEvent, Header, ProcessRecord, QUEUES, Sensor, kind, loss};
+
+use super::cgroupfs::{Cgroup, CgroupId};
+
+/// Built by `cargo xtask build-ebpf`.
+static OBJECT: &[u8] = aya::include_bytes_aligned!("../../../ebpf/sensor.bpf.o");
+
+/// Those that remove come first, so that nothing is recorded whose end could be missed.
+const PROGRAMS: [(&str, &str); 5] = [
+    ("on_exit", "sched_process_exit"),
+    ("on_cgroup_removed", "cgroup_rmdir"),
+    ("on_cgroup_made", "cgroup_mkdir"),
+    ("on_exec", "sched_process_exec"),
+    ("on_fork", "task_newtask"),
+];
+const ONLY_IF_ABSENT: u64 = 1;
+
+type RecordBytes = [u8; size_of::<ProcessRecord>()];
+
+/// The attached programs and their maps. Dropping it detaches them.
+pub struct Tables {
+    processes: HashMap<MapData, u32, RecordBytes>,
+    threads: HashMap<MapData, u32, u32>,
+    losses: PerCpuArray<MapData, u64>,
+    /// The writers' own handles, so that a reader takes no lock.
+    writer: Mutex<Ebpf>,
+}
+
+pub struct Ring {
+    events: RingBuf<MapData>,
+    log: EbpfLogger<&'static dyn log::Log>,
+}
+
+pub enum Traced<'a> {
+    Fork,
+    Exec(&'a ProcessRecord),
+    Exit,
+    CgroupMade(Cgroup),
+    CgroupRemoved(CgroupId),
+}
+
+/// Loads and attaches the programs. Events are placed among those of the two `queues`.
+pub fn load(queues: [BorrowedFd<'_>; QUEUES]) -> Result<(Tables, Ring)> {
+    let offsets = offsets::read()?;
+    let sensor = Sensor { pid: std::process::id(), queues: queues.map(|fd| fd.as_raw_fd() as u32) };
+    let mut ebpf = EbpfLoader::new()
+        .btf(None)
+        .override_global("OFFSETS", bytes_of(&offsets), true)
+        .override_global("SENSOR", bytes_of(&sensor), true)
+        .load(OBJECT)
+        .context("the kernel refused the eBPF maps")?;
+    let log = EbpfLogger::init(&mut ebpf)?;
+    for (name, tracepoint) in PROGRAMS {
+        let program: &mut RawTracePoint = ebpf.program_mut(name).context(name)?.try_into()?;
+        program.load().with_context(|| format!("the kernel refused the eBPF program {name}"))?;
+        program.attach(tracepoint).with_context(|| format!("cannot attach to {tracepoint}"))?;
+    }
+    // The programs find our queues when we start a thread.
+    let _ = std::thread::spawn(|| ()).join();
+
+    let reader = |name: &str| match ebpf.map(name) {
+        Some(Map::HashMap(map)) => {
+            Ok(Map::HashMap(MapData::from_fd(map.fd().as_fd().try_clone_to_owned()?)?))
+        }
+        _ => anyhow::bail!("the eBPF object has no hash map {name}"),
+    };
+    let (processes, threads) = (reader("PROCESSES")?.try_into()?, reader("THREADS")?.try_into()?);
+    let events = ebpf.take_map("EVENTS").context("EVENTS")?.try_into()?;
+    let losses = ebpf.take_map("LOSSES").context("LOSSES")?.try_into()?;
+    Ok((Tables { processes, threads, losses, writer: Mutex::new(ebpf) }, Ring { events, log }))
+}
+
+impl Tables {
+    pub fn process(&self, pid: u32) -> Option<ProcessRecord> {
+        self.processes.get(&pid, 0).ok().map(bytemuck::cast)
+    }
+
+    pub fn process_of_thread(&self, tid: u32) -> Option<ProcessRecord> {
+        self.process(tid).or_else(|| self.process(self.threads.get(&tid, 0).ok()?))
+    }
+
+    pub fn processes(&self) -> impl Iterator<Item = ProcessRecord> {
+        self.processes.iter().flatten().map(|(_, record)| bytemuck::cast(record))
+    }
+
+    fn write<K: aya::Pod, V: aya::Pod>(
+        &self,
+        name: &str,
+        change: impl FnOnce(&mut HashMap<&mut MapData, K, V>) -> bool,
+    ) -> bool {
+        let mut ebpf = self.writer.lock();
+        ebpf.map_mut(name)
+            .and_then(|map| map.try_into().ok())
+            .is_some_and(|mut map| change(&mut map))
+    }
+
+    /// Records something that is older than the programs, unless they know better already.
+    /// `exists` is asked afterwards, as the programs cannot remove what ended before it was added.
+    fn add<K: aya::Pod, V: aya::Pod>(
+        &self,
+        name: &str,
+        key: K,
+        value: V,
+        exists: impl FnOnce() -> bool,
+    ) -> bool {
+        self.write(name, |map| {
+            let added = map.insert(key, value, ONLY_IF_ABSENT).is_ok();
+            let kept = added && exists();
+            if added && !kept {
+                let _ = map.remove(&key);
+            }
+            kept
+        })
+    }
+
+    pub fn add_process(&self, record: &ProcessRecord, exists: impl FnOnce() -> bool) -> bool {
+        self.add::<u32, RecordBytes>(
+            "PROCESSES",
+            record.header.pid,
+            bytemuck::cast(*record),
+            exists,
+        )
+    }
+
+    pub fn add_thread(&self, tid: u32, pid: u32, exists: impl FnOnce() -> bool) {
+        self.add("THREADS", tid, pid, exists);
+    }
+
+    /// Has the arguments of this cgroup's processes recorded from now on.
+    pub fn add_container(&self, cgroup: CgroupId, exists: impl FnOnce() -> bool) {
+        self.add("CONTAINERS", cgroup.0, 1u8, exists);
+    }
+
+    /// The number of entries in each map that grows.
+    pub fn sizes(&self) -> [(&'static str, usize); 3] {
+        let mut containers = 0;
+        self.write::<u64, u8>("CONTAINERS", |map| {
+            containers = map.keys().count();
+            true
+        });
+        let (processes, threads) = (self.processes.keys().count(), self.threads.keys().count());
+        [("processes", processes), ("threads", threads), ("containers", containers)]
+    }
+
+    /// How many events have found the ring full, and how many tasks a map.
+    pub fn losses(&self) -> [u64; 2] {
+        [loss::RING, loss::MAP]
+            .map(|slot| self.losses.get(&slot, 0).map_or(0, |cpus| cpus.iter().sum()))
+    }
+}
+
+impl Ring {
+    /// Passes every waiting event to `take`, in order.
+    pub fn drain(&mut self, mut take: impl FnMut(&Header, Traced<'_>)) {
+        while let Some(bytes) = self.events.next() {
+            let header =
+                bytes.get(..size_of::<Header>()).map(bytemuck::pod_read_unaligned::<Header>);
+            let Some(header) = header else { continue };
+            match (header.kind, try_pod_read_unaligned::<CgroupEvent>(&bytes)) {
+                (kind::FORK, _) => take(&header, Traced::Fork),
+                (kind::EXIT, _) => take(&header, Traced::Exit),
+                (kind::CGROUP_REMOVED, Ok(event)) => {
+                    take(&header, Traced::CgroupRemoved(CgroupId(event.id)))
+                }
+                (kind::CGROUP_MADE, Ok(event)) => {
+                    let path = CStr::from_bytes_until_nul(&event.path).unwrap_or_default();
+                    let path = path.to_string_lossy().into_owned();
+                    take(&header, Traced::CgroupMade(Cgroup { id: CgroupId(event.id), path }));
+                }
+                _ => {
+                    if let Ok(record) = bytemuck::try_from_bytes(&bytes) {
+                        take(&header, Traced::Exec(record));
+                    }
+                }
+            }
+        }
+    }
+
+    /// Passes what the programs have logged to `tracing`.
+    pub fn flush_log(&mut self) {
+        self.log.flush();
+    }
+}
+
+impl AsFd for Ring {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.events.as_fd()
+    }
+}

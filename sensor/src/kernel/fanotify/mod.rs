@@ -1,0 +1,186 @@
+//! fanotify groups: making them, marking files, and reading their events.
+
+mod record;
+mod reply;
+
+use std::{
+    io,
+    os::fd::{AsFd, AsRawFd as _, BorrowedFd, FromRawFd as _, OwnedFd},
+};
+
+use fanotify::low_level::{self as sys, fanotify_init, fanotify_mark};
+use rustix::io::Errno;
+
+use self::record::Records;
+pub use self::{
+    record::{Named, Subjects},
+    reply::{Answer, Audit},
+};
+use super::file::by_descriptor;
+
+/// The bits of event masks.
+pub mod mask {
+    pub use fanotify::low_level::{
+        FAN_ATTRIB as ATTRIB, FAN_CLOSE_WRITE as CLOSE_WRITE, FAN_CREATE as CREATE,
+        FAN_DELETE as DELETE, FAN_DELETE_SELF as DELETE_SELF, FAN_EVENT_ON_CHILD as ON_CHILD,
+        FAN_MODIFY as MODIFY, FAN_ONDIR as ON_DIRECTORY, FAN_OPEN as OPEN,
+        FAN_OPEN_EXEC_PERM as OPEN_EXEC_PERM, FAN_OPEN_PERM as OPEN_PERM,
+        FAN_Q_OVERFLOW as OVERFLOW,
+    };
+    pub use libc::FAN_RENAME as RENAME;
+}
+
+/// The size of an event that carries a descriptor and nothing more.
+pub const PLAIN_EVENT: usize = record::METADATA;
+
+/// What a mark is put on.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Scope {
+    Inode,
+    Mount,
+    FileSystem,
+}
+
+impl Scope {
+    fn flag(self) -> u32 {
+        match self {
+            Self::Inode => sys::FAN_MARK_INODE,
+            Self::Mount => sys::FAN_MARK_MOUNT,
+            Self::FileSystem => sys::FAN_MARK_FILESYSTEM,
+        }
+    }
+}
+
+pub struct Event<'a> {
+    pub mask: u64,
+    /// A thread's id in a permission group, a process's in the others.
+    pub pid: u32,
+    /// The file, unless the group reports by handle.
+    pub file: Option<OwnedFd>,
+    info: &'a [u8],
+}
+
+impl<'a> Event<'a> {
+    pub fn subjects(&self) -> Subjects<'a> {
+        Subjects::parse(self.info)
+    }
+}
+
+/// Closing a group removes its marks and allows every open that waits for it.
+pub struct Group {
+    fd: OwnedFd,
+    audit: Audit,
+}
+
+impl Group {
+    fn new(flags: u32) -> io::Result<Self> {
+        // A full queue would allow the open, or lose the change.
+        let unlimited = sys::FAN_UNLIMITED_QUEUE | sys::FAN_UNLIMITED_MARKS;
+        // Without O_NONBLOCK, the kernel's own open of a FIFO would block our read.
+        let files = libc::O_RDONLY | libc::O_LARGEFILE | libc::O_CLOEXEC | libc::O_NONBLOCK;
+        let fd =
+            fanotify_init(flags | unlimited | sys::FAN_CLOEXEC | sys::FAN_NONBLOCK, files as u32)?;
+        // SAFETY: the call has just made this descriptor, and nothing else knows of it.
+        Ok(Self { fd: unsafe { OwnedFd::from_raw_fd(fd) }, audit: Audit::None })
+    }
+
+    /// A group whose events wait for an [`Answer`], with as much of the audit trail as we may have.
+    pub fn deciding() -> io::Result<Self> {
+        let flags = sys::FAN_CLASS_CONTENT | sys::FAN_REPORT_TID;
+        match Self::new(flags | sys::FAN_ENABLE_AUDIT) {
+            Ok(group) => Ok(Self { audit: Audit::probe(group.as_fd()), ..group }),
+            Err(_) => Self::new(flags),
+        }
+    }
+
+    /// A group that tells of opens and closes, with a descriptor of the file.
+    pub fn notifying() -> io::Result<Self> {
+        Self::new(sys::FAN_CLASS_NOTIF)
+    }
+
+    /// A group that tells of changes, naming directories and files by handle. Linux 5.17 has it.
+    pub fn by_handle() -> io::Result<Self> {
+        Self::new(sys::FAN_CLASS_NOTIF | libc::FAN_REPORT_DFID_NAME_TARGET)
+    }
+
+    pub fn audit(&self) -> Audit {
+        self.audit
+    }
+
+    fn change_mark(&self, flags: u32, mask: u64, file: BorrowedFd<'_>) -> io::Result<()> {
+        fanotify_mark(self.fd.as_raw_fd(), flags, mask, sys::AT_FDCWD, &by_descriptor(file))
+    }
+
+    pub fn mark(&self, scope: Scope, mask: u64, file: BorrowedFd<'_>) -> io::Result<()> {
+        self.change_mark(sys::FAN_MARK_ADD | scope.flag(), mask, file)
+    }
+
+    pub fn unmark(&self, scope: Scope, mask: u64, file: BorrowedFd<'_>) {
+        // It fails only if there is no such mark.
+        let _ = self.change_mark(sys::FAN_MARK_REMOVE | scope.flag(), mask, file);
+    }
+
+    /// Silences the group about a directory's files, for as long as the kernel caches the
+    /// directory. Linux 6.0 has it.
+    pub fn ignore_files_of(&self, mask: u64, directory: BorrowedFd<'_>) -> io::Result<()> {
+        let flags = sys::FAN_MARK_ADD | libc::FAN_MARK_IGNORE_SURV | libc::FAN_MARK_EVICTABLE;
+        self.change_mark(flags, mask | mask::ON_CHILD, directory)
+    }
+
+    /// Reads the waiting events that fit in `buffer`, which so bounds the descriptors in use.
+    ///
+    /// An error means that the kernel could not open one event's file. That event is gone, and
+    /// was denied if it asked for permission.
+    pub fn read<'a>(&self, buffer: &'a mut [u8]) -> io::Result<Events<'a>> {
+        match rustix::io::retry_on_intr(|| rustix::io::read(&self.fd, &mut *buffer)) {
+            Ok(len) => Ok(Events(Records::new(&buffer[..len]))),
+            Err(Errno::AGAIN) => Ok(Events(Records::new(&[]))),
+            Err(error) => Err(error.into()),
+        }
+    }
+
+    /// Lets the opener of an event's file go on. Gives the audit trail that the kernel took.
+    pub fn answer(&self, file: BorrowedFd<'_>, answer: Answer) -> Option<Audit> {
+        answer.send(file.as_raw_fd(), self.audit, |bytes| {
+            rustix::io::retry_on_intr(|| rustix::io::write(&self.fd, bytes)).is_ok()
+        })
+    }
+}
+
+impl AsFd for Group {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.fd.as_fd()
+    }
+}
+
+/// The events of one read. It owns the descriptors of those not yet taken.
+pub struct Events<'a>(Records<'a>);
+
+impl Events<'_> {
+    /// How many events are left.
+    pub fn len(&self) -> usize {
+        self.0.clone().count()
+    }
+
+    /// How many bytes they take.
+    pub fn bytes(&self) -> usize {
+        self.0.remaining()
+    }
+}
+
+impl<'a> Iterator for Events<'a> {
+    type Item = Event<'a>;
+
+    fn next(&mut self) -> Option<Event<'a>> {
+        let record = self.0.next()?;
+        // SAFETY: the kernel made this descriptor for this record, which is taken only once.
+        let file = (record.fd >= 0).then(|| unsafe { OwnedFd::from_raw_fd(record.fd) });
+        Some(Event { mask: record.mask, pid: record.pid, file, info: record.info })
+    }
+}
+
+impl Drop for Events<'_> {
+    fn drop(&mut self) {
+        self.for_each(drop);
+    }
+}

@@ -1,0 +1,180 @@
+//! What an open descriptor is: its identity, its attributes and its path.
+
+use std::{
+    ffi::OsString,
+    hash::{BuildHasher as _, Hash, RandomState},
+    io,
+    os::{
+        fd::{AsRawFd as _, BorrowedFd, OwnedFd},
+        unix::ffi::OsStringExt as _,
+    },
+    path::PathBuf,
+    sync::LazyLock,
+};
+
+use rustix::fs::{AtFlags, FileType, Mode, OFlags, StatxFlags, StatxTimestamp};
+
+/// A file's number on its device. A later file may reuse it; a [`Handle`] tells the two apart.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Inode {
+    pub device: u64,
+    pub number: u64,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Attributes {
+    pub inode: Inode,
+    pub kind: FileType,
+    pub links: u32,
+    pub size: u64,
+    /// These three are nanoseconds since the epoch.
+    pub modified: i64,
+    pub changed: i64,
+    pub born: Option<i64>,
+    pub mount: u64,
+}
+
+/// The attributes of a descriptor, from the kernel's cache: no remote file system is asked.
+pub fn attributes(fd: BorrowedFd<'_>) -> io::Result<Attributes> {
+    let flags = AtFlags::EMPTY_PATH | AtFlags::STATX_DONT_SYNC;
+    let wanted = StatxFlags::BASIC_STATS | StatxFlags::BTIME | StatxFlags::MNT_ID;
+    let stat = rustix::fs::statx(fd, c"", flags, wanted)?;
+    let time = |at: StatxTimestamp| nanoseconds(at.tv_sec, at.tv_nsec);
+    Ok(Attributes {
+        inode: Inode {
+            device: rustix::fs::makedev(stat.stx_dev_major, stat.stx_dev_minor),
+            number: stat.stx_ino,
+        },
+        kind: FileType::from_raw_mode(stat.stx_mode.into()),
+        links: stat.stx_nlink,
+        size: stat.stx_size,
+        modified: time(stat.stx_mtime),
+        changed: time(stat.stx_ctime),
+        born: (stat.stx_mask & StatxFlags::BTIME.bits() != 0).then(|| time(stat.stx_btime)),
+        mount: stat.stx_mnt_id,
+    })
+}
+
+pub fn nanoseconds(seconds: i64, nanoseconds: u32) -> i64 {
+    seconds.saturating_mul(1_000_000_000).saturating_add(nanoseconds.into())
+}
+
+/// Keyed anew in each run, so that no container can arrange a collision.
+fn digest(value: impl Hash) -> u64 {
+    static KEY: LazyLock<RandomState> = LazyLock::new(RandomState::new);
+    KEY.hash_one(value)
+}
+
+/// A digest of the kernel's handle for a file, which is unique on its file system for all time.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Handle(u64);
+
+impl Handle {
+    pub fn new(kind: i32, bytes: &[u8]) -> Self {
+        Self(digest((kind, bytes)))
+    }
+
+    /// `None` where the file system has no handles, as overlayfs before Linux 6.6.
+    pub fn of(fd: BorrowedFd<'_>) -> Option<Self> {
+        #[repr(C)]
+        struct Buffer {
+            len: u32,
+            kind: i32,
+            bytes: [u8; 128],
+        }
+        let encode = |flags: libc::c_int| {
+            let mut buffer = Buffer { len: 128, kind: 0, bytes: [0; 128] };
+            let mut mount = 0;
+            // SAFETY: `buffer` is a `file_handle` with the room that it states, `mount` is an int,
+            // and the path is a C string.
+            let status = unsafe {
+                let (fd, buffer) = (fd.as_raw_fd(), (&raw mut buffer).cast());
+                libc::name_to_handle_at(fd, c"".as_ptr(), buffer, &mut mount, flags)
+            };
+            let bytes = buffer.bytes.get(..buffer.len as usize).filter(|_| status == 0)?;
+            Some(Self::new(buffer.kind, bytes))
+        };
+        // Kernels before 6.5 refuse AT_HANDLE_FID.
+        encode(libc::AT_EMPTY_PATH | libc::AT_HANDLE_FID).or_else(|| encode(libc::AT_EMPTY_PATH))
+    }
+}
+
+/// Names a file among all file systems, as change events do.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct FileId(u64);
+
+impl FileId {
+    pub fn new(file_system: u64, handle: Handle) -> Self {
+        Self(digest((file_system, handle)))
+    }
+
+    /// For a file that has no handle, or whose changes are heard through inotify.
+    pub fn of_inode(inode: Inode) -> Self {
+        Self(digest(("inode", inode)))
+    }
+
+    /// For a mark on a whole mount, or on the file system under it.
+    pub fn of_mount(mount: u64) -> Self {
+        Self(digest(("mount", mount)))
+    }
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct FileSystem {
+    /// The `fsid` of change events.
+    pub id: u64,
+    magic: u32,
+}
+
+impl FileSystem {
+    pub fn of(fd: BorrowedFd<'_>) -> io::Result<Self> {
+        Ok(Self {
+            id: rustix::fs::fstatvfs(fd)?.f_fsid,
+            magic: rustix::fs::fstatfs(fd)?.f_type as u32,
+        })
+    }
+
+    pub fn is_overlay(self) -> bool {
+        self.magic == libc::OVERLAYFS_SUPER_MAGIC as u32
+    }
+
+    /// Whether it is a view of the kernel, with no files to guard.
+    pub fn is_virtual(self) -> bool {
+        const MQUEUE: u32 = 0x1980_0202;
+        let known = [
+            libc::PROC_SUPER_MAGIC,
+            libc::SYSFS_MAGIC,
+            libc::CGROUP_SUPER_MAGIC,
+            libc::CGROUP2_SUPER_MAGIC,
+            libc::DEVPTS_SUPER_MAGIC,
+            libc::NSFS_MAGIC,
+        ];
+        self.magic == MQUEUE || known.iter().any(|magic| self.magic == *magic as u32)
+    }
+}
+
+/// A path that leads to exactly this descriptor's file, for calls that refuse `O_PATH` ones.
+pub fn by_descriptor(fd: BorrowedFd<'_>) -> String {
+    format!("/proc/self/fd/{}", fd.as_raw_fd())
+}
+
+/// The path that the file was opened by, as the opener's mount namespace has it.
+pub fn opened_path(fd: BorrowedFd<'_>, attributes: &Attributes) -> Option<PathBuf> {
+    let mut path = rustix::fs::readlink(by_descriptor(fd), Vec::new()).ok()?.into_bytes();
+    if let Some(kept) = path.strip_suffix(b" (deleted)").filter(|_| attributes.links == 0) {
+        path.truncate(kept.len());
+    }
+    Some(OsString::from_vec(path).into())
+}
+
+/// Opens a regular file for reading, and nothing else: opening a FIFO or a device has effects.
+pub fn read_regular(fd: BorrowedFd<'_>) -> io::Result<std::fs::File> {
+    if attributes(fd)?.kind != FileType::RegularFile {
+        return Err(io::Error::other("not a regular file"));
+    }
+    let open = |extra| -> rustix::io::Result<OwnedFd> {
+        let flags = OFlags::RDONLY | OFlags::NONBLOCK | OFlags::CLOEXEC | extra;
+        rustix::fs::open(by_descriptor(fd), flags, Mode::empty())
+    };
+    Ok(open(OFlags::NOATIME).or_else(|_| open(OFlags::empty()))?.into())
+}

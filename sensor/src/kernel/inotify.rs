@@ -1,0 +1,68 @@
+//! inotify, for the file systems on which fanotify cannot report changes by handle.
+
+use std::{
+    ffi::OsString,
+    io,
+    mem::MaybeUninit,
+    os::{
+        fd::{AsFd, BorrowedFd, OwnedFd},
+        unix::ffi::OsStringExt as _,
+    },
+};
+
+use rustix::fs::inotify::{self, CreateFlags, ReadFlags, WatchFlags};
+
+use super::file::by_descriptor;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Watch(i32);
+
+pub struct Event {
+    pub watch: Watch,
+    pub flags: ReadFlags,
+    /// Equal in the two halves of a rename.
+    pub cookie: u32,
+    /// The entry of a watched directory; `None` for the watched thing itself.
+    pub name: Option<OsString>,
+}
+
+pub struct Inotify(OwnedFd);
+
+impl Inotify {
+    pub fn new() -> io::Result<Self> {
+        Ok(Self(inotify::init(CreateFlags::CLOEXEC | CreateFlags::NONBLOCK)?))
+    }
+
+    /// Adds to what is watched of this file.
+    pub fn add(&self, file: BorrowedFd<'_>, flags: WatchFlags) -> io::Result<Watch> {
+        Ok(Watch(inotify::add_watch(&self.0, by_descriptor(file), flags | WatchFlags::MASK_ADD)?))
+    }
+
+    pub fn remove(&self, watch: Watch) {
+        // It fails only if the file has gone, and its watch with it.
+        let _ = inotify::remove_watch(&self.0, watch.0);
+    }
+
+    /// One batch of the waiting events.
+    pub fn read(&self) -> Vec<Event> {
+        let mut buffer = [MaybeUninit::uninit(); 16 << 10];
+        let mut reader = inotify::Reader::new(&self.0, &mut buffer);
+        let mut events = Vec::new();
+        while let Ok(event) = reader.next() {
+            let (watch, flags, cookie) = (Watch(event.wd()), event.events(), event.cookie());
+            let name = event.file_name().map(|name| OsString::from_vec(name.to_bytes().to_vec()));
+            events.push(Event { watch, flags, cookie, name });
+            // Read on rather than part the halves of a rename.
+            if reader.is_buffer_empty() && !flags.contains(ReadFlags::MOVED_FROM) {
+                break;
+            }
+        }
+        events
+    }
+}
+
+impl AsFd for Inotify {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.0.as_fd()
+    }
+}

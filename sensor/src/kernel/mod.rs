@@ -1,0 +1,12 @@
+//! The kernel's interfaces, each as a small type that owns its descriptor. All of the sensor's
+//! `unsafe` is here.
+#![allow(unsafe_code, reason = "system calls that no crate wraps")]
+
+pub mod cgroupfs;
+pub mod ebpf;
+pub mod fanotify;
+pub mod file;
+pub mod inotify;
+pub mod procfs;
+pub mod root;
+pub mod system;

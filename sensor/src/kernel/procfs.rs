@@ -1,0 +1,198 @@
+//! What /proc says about a process.
+
+use std::{
+    fs,
+    io::{self, Read as _},
+    os::{fd::OwnedFd, unix::fs::MetadataExt as _},
+    path::PathBuf,
+};
+
+use rustix::fs::{Mode, OFlags};
+
+/// The inode number that the initial pid namespace has on every kernel.
+const INITIAL_PID_NAMESPACE: u64 = 0xEFFF_FFFC;
+const PF_FORKNOEXEC: u64 = 0x40;
+
+/// Whether our process ids are the node's, as those of eBPF and of the engines are.
+pub fn in_initial_pid_namespace() -> bool {
+    fs::metadata("/proc/self/ns/pid").is_ok_and(|ns| ns.ino() == INITIAL_PID_NAMESPACE)
+}
+
+fn numbers_in(directory: &str) -> Vec<u32> {
+    let entries = fs::read_dir(directory).into_iter().flatten().flatten();
+    entries.filter_map(|entry| entry.file_name().to_str()?.parse().ok()).collect()
+}
+
+pub fn all_pids() -> Vec<u32> {
+    numbers_in("/proc")
+}
+
+pub struct Stat {
+    pub comm: Vec<u8>,
+    pub parent: u32,
+    /// It has ended, though threads of it may live on.
+    pub zombie: bool,
+    /// It has forked and not executed anything since.
+    pub only_forked: bool,
+    /// Nanoseconds since boot, rounded down to a clock tick.
+    pub born: u64,
+}
+
+impl Stat {
+    fn parse(line: &[u8]) -> Option<Self> {
+        // The name is the process's to choose, brackets and spaces included.
+        let open = line.iter().position(|byte| *byte == b'(')?;
+        let close = line.iter().rposition(|byte| *byte == b')')?;
+        let fields: Vec<_> = str::from_utf8(&line[close + 1..]).ok()?.split_whitespace().collect();
+        let number = |at: usize| fields.get(at)?.parse::<u64>().ok();
+        Some(Self {
+            comm: line.get(open + 1..close)?.to_vec(),
+            zombie: matches!(*fields.first()?, "Z" | "X"),
+            parent: number(1)? as u32,
+            only_forked: number(6)? & PF_FORKNOEXEC != 0,
+            born: number(19)? * tick(),
+        })
+    }
+
+    /// Whether this is the process that was born at that time, which may be more exact than ours.
+    pub fn was_born_at(&self, born: u64) -> bool {
+        self.born / tick() == born / tick()
+    }
+}
+
+fn tick() -> u64 {
+    1_000_000_000 / rustix::param::clock_ticks_per_second()
+}
+
+pub struct Status {
+    /// The process that the thread belongs to.
+    pub pid: u32,
+    pub uid: u32,
+    pub euid: u32,
+}
+
+/// The directory of a process or thread.
+#[derive(Clone, Copy)]
+pub struct Proc(pub u32);
+
+impl Proc {
+    pub fn path(self, name: &str) -> PathBuf {
+        format!("/proc/{}/{name}", self.0).into()
+    }
+
+    fn text(self, name: &str) -> Option<String> {
+        Some(String::from_utf8_lossy(&fs::read(self.path(name)).ok()?).into_owned())
+    }
+
+    pub fn stat(self) -> Option<Stat> {
+        Stat::parse(&fs::read(self.path("stat")).ok()?)
+    }
+
+    pub fn status(self) -> Option<Status> {
+        let text = self.text("status")?;
+        let field = |name: &str, at: usize| {
+            let values = text.lines().find_map(|line| line.strip_prefix(name))?;
+            values.split_whitespace().nth(at)?.parse().ok()
+        };
+        Some(Status { pid: field("Tgid:", 0)?, uid: field("Uid:", 0)?, euid: field("Uid:", 1)? })
+    }
+
+    pub fn threads(self) -> Vec<u32> {
+        numbers_in(&format!("/proc/{}/task", self.0))
+    }
+
+    /// Its path in the hierarchy that has this controller; `""` is the unified one.
+    pub fn cgroup(self, controller: &str) -> Option<String> {
+        self.text("cgroup")?.lines().find_map(|line| {
+            let (controllers, path) = line.split_once(':')?.1.split_once(':')?;
+            controllers.split(',').any(|name| name == controller).then(|| path.to_owned())
+        })
+    }
+
+    pub fn mount_namespace(self) -> Option<u32> {
+        Some(fs::metadata(self.path("ns/mnt")).ok()?.ino() as u32)
+    }
+
+    pub fn sees_mount(self, mount: u64) -> bool {
+        let id = format!("{mount} ");
+        self.text("mountinfo").is_some_and(|text| text.lines().any(|line| line.starts_with(&id)))
+    }
+
+    /// Whether its user ids mean what ours do.
+    pub fn shares_our_users(self) -> bool {
+        let namespace = |path: PathBuf| fs::metadata(path).map(|ns| ns.ino()).ok();
+        namespace(self.path("ns/user")) == namespace("/proc/self/ns/user".into())
+    }
+
+    /// An `O_PATH` descriptor of what a link such as `exe` or `root` leads to.
+    pub fn follow(self, link: &str) -> io::Result<OwnedFd> {
+        Ok(rustix::fs::open(self.path(link), OFlags::PATH | OFlags::CLOEXEC, Mode::empty())?)
+    }
+
+    /// Fills `into` with the start of its arguments, and gives their length.
+    pub fn arguments(self, into: &mut [u8]) -> usize {
+        fs::File::open(self.path("cmdline")).and_then(|mut file| file.read(into)).unwrap_or(0)
+    }
+
+    /// Whether this thread, which waits for our answer to an open, is known only to read.
+    pub fn opens_only_to_read(self) -> bool {
+        // The kernel shows the call once the thread sleeps, which may be just after we wake.
+        for _ in 0..200 {
+            match self.text("syscall") {
+                Some(call) if call.starts_with("running") => {
+                    std::thread::sleep(std::time::Duration::from_micros(20));
+                }
+                call => return call.is_some_and(|call| only_reads(&call)),
+            }
+        }
+        false
+    }
+}
+
+/// Judges a line of `/proc/<tid>/syscall`. `openat2` keeps its flags in memory that another thread
+/// can change, and io_uring shows none, so those may be writes.
+fn only_reads(call: &str) -> bool {
+    let mut words = call.split_whitespace();
+    let flags_at = match words.next().and_then(|number| number.parse().ok()) {
+        #[cfg(target_arch = "x86_64")]
+        Some(libc::SYS_open) => 1,
+        Some(libc::SYS_openat | libc::SYS_open_by_handle_at) => 2,
+        Some(libc::SYS_execve | libc::SYS_execveat) => return true,
+        _ => return false,
+    };
+    let flags =
+        words.nth(flags_at).and_then(|hex| u64::from_str_radix(hex.strip_prefix("0x")?, 16).ok());
+    let writing = (libc::O_ACCMODE | libc::O_TRUNC | libc::O_CREAT) as u64;
+    flags.is_some_and(|flags| flags & writing == 0)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_name_cannot_forge_the_fields_after_it() {
+        let stat =
+            Stat::parse(b"7 (a) Z 1 (b) S 42 1 1 0 -1 4194368 0 0 0 0 0 0 0 0 20 0 1 0 500 0")
+                .unwrap();
+        assert_eq!(stat.comm, b"a) Z 1 (b");
+        assert_eq!(
+            (stat.parent, stat.zombie, stat.only_forked, stat.born),
+            (42, false, true, 500 * tick())
+        );
+    }
+
+    #[test]
+    fn only_an_open_whose_flags_are_seen_counts_as_a_read() {
+        let call = |number: libc::c_long, flags: i32| {
+            only_reads(&format!("{number} 0xffffff9c 0x7ffd {flags:#x} 0x0"))
+        };
+        assert!(call(libc::SYS_openat, libc::O_RDONLY | libc::O_CLOEXEC));
+        assert!(call(libc::SYS_execve, libc::O_RDWR));
+        for flags in [libc::O_WRONLY, libc::O_RDWR, libc::O_TRUNC, libc::O_CREAT] {
+            assert!(!call(libc::SYS_openat, flags), "{flags:#x}");
+        }
+        assert!(!call(libc::SYS_openat2, 0) && !call(libc::SYS_io_uring_enter, 0));
+        assert!(!only_reads("-1 0x7ffd 0x7f00"));
+    }
+}

@@ -1,0 +1,32 @@
+//! fanward: a file sensor for Linux containers. `docs/architecture.md` is the map of this crate.
+
+mod api;
+mod cli;
+mod control;
+mod daemon;
+mod health;
+mod incident;
+mod kernel;
+mod metrics;
+mod policy;
+mod preflight;
+mod store;
+mod text;
+mod watch;
+mod workload;
+
+fn main() -> std::process::ExitCode {
+    cli::main()
+}
+
+/// Property tests try the same cases in every run.
+#[cfg(test)]
+fn seeded() -> proptest::test_runner::Config {
+    use proptest::test_runner::{Config, RngSeed};
+    Config {
+        cases: 128,
+        rng_seed: RngSeed::Fixed(1),
+        failure_persistence: None,
+        ..Config::default()
+    }
+}

@@ -1,0 +1,203 @@
+//! The Prometheus metrics. Every label takes its values from a fixed set, and every series exists
+//! from the start.
+
+use std::sync::{LazyLock, OnceLock};
+
+use prometheus::{
+    Histogram, HistogramOpts, IntCounter, IntCounterVec, IntGauge, IntGaugeVec, Opts, TextEncoder,
+    core::Collector,
+};
+
+use tracing_appender::non_blocking::ErrorCounter;
+
+/// Each place where an event can be lost.
+#[derive(Clone, Copy)]
+pub enum Stage {
+    /// The eBPF ring was full.
+    EbpfRing,
+    /// An eBPF map was full.
+    EbpfMap,
+    /// The kernel could not hand an event over.
+    Kernel,
+    /// The process behind an open could not be named.
+    Attribution,
+    /// The queue from the gate was full.
+    Gate,
+    /// A workload's queue of changes was full.
+    Changes,
+    /// The queue to the publisher was full.
+    Publish,
+    /// Standard output was blocked or closed.
+    Stdout,
+    /// Standard error was blocked.
+    Log,
+}
+
+const STAGES: [&str; 9] = [
+    "ebpf_ring",
+    "ebpf_map",
+    "kernel",
+    "attribution",
+    "gate",
+    "changes",
+    "publish",
+    "stdout",
+    "log",
+];
+
+pub struct Metrics {
+    pub allowed: IntCounter,
+    pub denied: IntCounter,
+    pub decision_duration: Histogram,
+    pub incidents: IntCounterVec,
+    lost: [IntCounter; STAGES.len()],
+    pub containers: IntGaugeVec,
+    pub armings: IntCounterVec,
+    pub attribution: IntGaugeVec,
+    pub proc_reads: IntCounter,
+    pub ebpf_entries: IntGaugeVec,
+    pub audit_fallbacks: IntCounter,
+    pub policy_loads: IntCounterVec,
+    pub degraded: IntGaugeVec,
+    pub marks: IntGauge,
+    /// The log keeps its own count of dropped lines.
+    pub log_losses: OnceLock<ErrorCounter>,
+}
+
+pub static METRICS: LazyLock<Metrics> = LazyLock::new(Metrics::new);
+
+/// A label, and the values that it takes.
+type Label<'a> = (&'a str, &'a [&'a str]);
+
+fn register<C: Collector + Clone + 'static>(made: prometheus::Result<C>) -> C {
+    let collector = made.expect("a valid metric");
+    prometheus::register(Box::new(collector.clone())).expect("a metric of its own name");
+    collector
+}
+
+fn combinations<'a>(labels: &[Label<'a>]) -> Vec<Vec<&'a str>> {
+    labels.iter().fold(vec![vec![]], |so_far, (_, values)| {
+        let extend = |start: &Vec<&'a str>| {
+            values.iter().map(|value| [start, &[*value][..]].concat()).collect::<Vec<_>>()
+        };
+        so_far.iter().flat_map(extend).collect()
+    })
+}
+
+fn names<'a>(labels: &[Label<'a>]) -> Vec<&'a str> {
+    labels.iter().map(|(name, _)| *name).collect()
+}
+
+fn counters(name: &str, help: &str, labels: &[Label<'_>]) -> IntCounterVec {
+    let family = register(IntCounterVec::new(Opts::new(name, help), &names(labels)));
+    combinations(labels).iter().for_each(|values| family.with_label_values(values).reset());
+    family
+}
+
+fn gauges(name: &str, help: &str, labels: &[Label<'_>]) -> IntGaugeVec {
+    let family = register(IntGaugeVec::new(Opts::new(name, help), &names(labels)));
+    combinations(labels).iter().for_each(|values| family.with_label_values(values).set(0));
+    family
+}
+
+pub const MODES: [&str; 3] = ["discover", "monitor", "protect"];
+pub const STATES: [&str; 4] = ["arming", "armed", "partial", "unguarded"];
+
+impl Metrics {
+    fn new() -> Self {
+        let version: Label<'_> = ("version", &[env!("CARGO_PKG_VERSION")]);
+        gauges("fanward_build_info", "The running version", &[version])
+            .with_label_values(version.1)
+            .set(1);
+        let decisions = counters(
+            "fanward_decisions_total",
+            "Opens that waited for the gate",
+            &[("verdict", &["allow", "deny"])],
+        );
+        let lost = counters(
+            "fanward_events_lost_total",
+            "Events that were dropped, by where",
+            &[("stage", &STAGES)],
+        );
+        let duration = HistogramOpts::new(
+            "fanward_decision_duration_seconds",
+            "From reading a permission event to having answered it",
+        );
+        let operations = ["open", "write", "create", "delete", "rename", "link", "attribute"];
+        Self {
+            allowed: decisions.with_label_values(&["allow"]),
+            denied: decisions.with_label_values(&["deny"]),
+            decision_duration: register(Histogram::with_opts(duration.buckets(vec![
+                2.5e-6, 5e-6, 1e-5, 2.5e-5, 5e-5, 1e-4, 2.5e-4, 1e-3, 1e-2, 0.1, 1.0,
+            ]))),
+            incidents: counters(
+                "fanward_incidents_total",
+                "File events that were reported; a folded incident adds its count",
+                &[("action", &["deny", "violate"]), ("operation", &operations)],
+            ),
+            lost: STAGES.map(|stage| lost.with_label_values(&[stage])),
+            containers: gauges(
+                "fanward_containers",
+                "Running containers",
+                &[("mode", &MODES), ("state", &STATES)],
+            ),
+            armings: counters(
+                "fanward_armings_total",
+                "Containers that were armed before their first instruction, after it, or not in time",
+                &[("outcome", &["before_start", "after_start", "unguarded"])],
+            ),
+            attribution: gauges(
+                "fanward_attribution",
+                "1 for the source that names processes",
+                &[("source", &["ebpf", "proc"])],
+            ),
+            proc_reads: register(IntCounter::new(
+                "fanward_attribution_proc_reads_total",
+                "Events whose process had to be read from /proc",
+            )),
+            ebpf_entries: gauges(
+                "fanward_ebpf_map_entries",
+                "Entries in the eBPF maps",
+                &[("map", &[])],
+            ),
+            audit_fallbacks: register(IntCounter::new(
+                "fanward_audit_fallbacks_total",
+                "Replies that the kernel rejected, and took in a plainer form",
+            )),
+            policy_loads: counters(
+                "fanward_policy_reloads_total",
+                "Reloads of the policy files",
+                &[("result", &["applied", "refused"])],
+            ),
+            marks: register(IntGauge::new(
+                "fanward_marks",
+                "Files, directories and mounts that are marked",
+            )),
+            log_losses: OnceLock::new(),
+            degraded: gauges(
+                "fanward_degraded",
+                "Entries under `degraded` in /v1/status",
+                &[("feature", &crate::health::FEATURES)],
+            ),
+        }
+    }
+
+    pub fn lose(&self, stage: Stage, events: u64) {
+        self.lost[stage as usize].inc_by(events);
+    }
+
+    /// For a stage that keeps a running total of its own. Gives how many are new.
+    pub fn lose_up_to(&self, stage: Stage, total: u64) -> u64 {
+        let new = total.saturating_sub(self.lost[stage as usize].get());
+        self.lose(stage, new);
+        new
+    }
+
+    pub fn render(&self) -> String {
+        self.lose_up_to(
+            Stage::Log,
+            self.log_losses.get().map_or(0, |log| log.dropped_lines() as u64),
+        );
+        TextEncoder::new().encode_to_string(&prometheus::gather()).unwrap_or_default()
+    }
+}

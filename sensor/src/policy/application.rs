@@ -1,0 +1,85 @@
+//! An entry of a rule's allow list.
+
+use std::{fmt, path::Path};
+
+use serde::{Serialize, Serializer};
+
+use super::filter::clean;
+
+/// Executables that are many programs in one, and choose by the name they are called by.
+pub const MULTI_CALL: [&str; 3] = ["busybox", "toybox", "coreutils"];
+
+/// Whether a file of this name, such as `busybox` or `busybox.static`, is a multi-call binary.
+pub fn is_multi_call(file_name: &[u8]) -> bool {
+    MULTI_CALL.iter().any(|name| file_name.starts_with(name.as_bytes()))
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub enum Application {
+    /// `*`: everybody.
+    Any,
+    /// The executable at this path in the container.
+    Path(String),
+    /// Any executable of this name.
+    Name(String),
+}
+
+impl Application {
+    pub fn parse(written: &str) -> Result<Self, String> {
+        let text = written.trim();
+        let refuse = |why| Err(format!("the application `{}` {why}", text.escape_debug()));
+        if text == "*" {
+            Ok(Self::Any)
+        } else if text.is_empty() {
+            Err("an application is empty".to_owned())
+        } else if text.contains('\0') {
+            refuse("holds a NUL, which no path can")
+        } else if text.contains('*') {
+            refuse("has a wildcard: list each executable, or `*` alone for everybody")
+        } else if !text.contains('/') {
+            Ok(Self::Name(text.to_owned()))
+        } else if !text.starts_with('/') {
+            refuse("is a relative path: begin it with `/`")
+        } else if text.ends_with('/') || clean(text).is_empty() {
+            refuse("is a directory: name an executable")
+        } else {
+            Ok(Self::Path(clean(text)))
+        }
+    }
+
+    pub fn as_str(&self) -> &str {
+        match self {
+            Self::Any => "*",
+            Self::Path(text) | Self::Name(text) => text,
+        }
+    }
+
+    pub fn file_name(&self) -> &[u8] {
+        Path::new(self.as_str()).file_name().unwrap_or_default().as_encoded_bytes()
+    }
+
+    /// How this entry allows more than it may seem to.
+    pub fn weakness(&self) -> Option<String> {
+        if is_multi_call(self.file_name()) {
+            Some(format!("`{self}` allows every one of its applets; list those that you need"))
+        } else if matches!(self, Self::Name(_)) {
+            Some(format!(
+                "the bare name `{self}` allows any executable of that name, which is weaker than a path"
+            ))
+        } else {
+            None
+        }
+    }
+}
+
+impl fmt::Display for Application {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        out.write_str(self.as_str())
+    }
+}
+
+impl Serialize for Application {
+    fn serialize<S: Serializer>(&self, out: S) -> Result<S::Ok, S::Error> {
+        out.serialize_str(self.as_str())
+    }
+}

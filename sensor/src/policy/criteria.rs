@@ -1,0 +1,158 @@
+//! Which containers a group selects.
+
+use std::collections::BTreeMap;
+
+use regex::{Regex, RegexBuilder};
+use serde::Serialize;
+
+use super::{Keyword, SERVICE_PREFIX, keyword};
+
+/// The most memory that one compiled expression may take.
+const REGEX_BYTES: usize = 1 << 20;
+const KEYS: [&str; 7] = ["image", "node", "container", "service", "domain", "namespace", "address"];
+
+/// The facts about a container that criteria can test.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Subject {
+    pub name: String,
+    pub image: String,
+    pub node: String,
+    /// The Kubernetes namespace; empty elsewhere.
+    pub namespace: String,
+    /// `<service>`, or `<service>.<namespace>`.
+    pub service: String,
+    /// The container's labels, and its pod's.
+    pub labels: BTreeMap<String, String>,
+}
+
+impl Subject {
+    pub fn service_group(&self) -> String {
+        format!("{SERVICE_PREFIX}{}", self.service)
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Operator {
+    Equal,
+    NotEqual,
+    Contains,
+    Prefix,
+    Regex,
+    NotRegex,
+}
+
+impl Keyword for Operator {
+    const KIND: &'static str = "operator";
+    const WORDS: &'static [(&'static str, Self)] = &[
+        ("=", Self::Equal),
+        ("!=", Self::NotEqual),
+        ("contains", Self::Contains),
+        ("prefix", Self::Prefix),
+        ("regex", Self::Regex),
+        ("!regex", Self::NotRegex),
+    ];
+}
+
+#[derive(Clone, Debug, Serialize)]
+pub struct Criterion {
+    key: String,
+    #[serde(serialize_with = "keyword::serialize")]
+    op: Operator,
+    value: String,
+    /// The value as an expression, where it is one or holds a glob.
+    #[serde(skip)]
+    pattern: Option<Regex>,
+}
+
+impl Criterion {
+    pub fn new(key: &str, op: Operator, value: &str) -> Result<Self, String> {
+        let (key, value) = (key.trim(), value.trim());
+        let equality = matches!(op, Operator::Equal | Operator::NotEqual);
+        if key.is_empty() {
+            return Err("the criterion's key is empty".to_owned());
+        } else if value.is_empty() && !equality {
+            return Err(format!("the operator `{}` needs a value", op.word()));
+        }
+        let expression = match op {
+            Operator::Regex | Operator::NotRegex => Some(value.to_owned()),
+            _ if !equality || !value.contains(['*', '?']) => None,
+            _ if value.contains(['^', '$']) => {
+                return Err(format!(
+                    "the glob `{value}` holds `^` or `$`: use the operator `regex`"
+                ));
+            }
+            _ => Some(format!(
+                "^(?s:{})$",
+                regex::escape(value).replace(r"\*", ".*").replace(r"\?", ".")
+            )),
+        };
+        let pattern = expression
+            .map(|expression| RegexBuilder::new(&expression).size_limit(REGEX_BYTES).build())
+            .transpose()
+            .map_err(|error| {
+                // The last line is the cause; those above it draw the expression.
+                let error = error.to_string();
+                let cause = error.lines().last().unwrap_or_default().trim_start_matches("error: ");
+                format!("the regular expression `{}` is invalid: {cause}", value.escape_debug())
+            })?;
+        Ok(Self { key: key.to_owned(), op, value: value.to_owned(), pattern })
+    }
+
+    /// Why this criterion is unlikely to do what its author meant.
+    pub fn oddity(&self) -> Option<String> {
+        let key = &self.key;
+        if key == "address" || key.starts_with("ns:") {
+            Some(format!("the key `{key}` never selects a container"))
+        } else {
+            let meant =
+                KEYS.iter().find(|known| *known != key && known.eq_ignore_ascii_case(key))?;
+            Some(format!("the key `{key}` is taken for a label; did you mean `{meant}`?"))
+        }
+    }
+
+    /// The bucket that this criterion falls in, and the subject's value for it.
+    fn look_up<'a>(&self, subject: &'a Subject) -> (&'static str, Option<&'a String>) {
+        match self.key.as_str() {
+            "image" => ("image", Some(&subject.image)),
+            "node" => ("node", Some(&subject.node)),
+            "container" => ("container", Some(&subject.name)),
+            "service" => ("service", Some(&subject.service)),
+            "domain" | "namespace" => ("namespace", Some(&subject.namespace)),
+            "address" => ("address", None),
+            key if key.starts_with("ns:") => ("namespace label", None),
+            key => ("label", subject.labels.get(key)),
+        }
+    }
+
+    fn is_negative(&self) -> bool {
+        matches!(self.op, Operator::NotEqual | Operator::NotRegex)
+    }
+
+    fn holds_for(&self, found: &str) -> bool {
+        let hit = match (&self.pattern, self.op) {
+            (Some(pattern), _) => pattern.is_match(found),
+            (None, Operator::Contains) => found.contains(&self.value),
+            (None, Operator::Prefix) => found.starts_with(&self.value),
+            (None, op) => found == self.value || (op == Operator::Equal && self.value == "any"),
+        };
+        hit != self.is_negative()
+    }
+}
+
+/// NeuVector's rule, so that its groups keep their members: every bucket must hold, and a bucket
+/// folds from the left, with AND while all so far are negative and with OR after that.
+pub fn select(criteria: &[Criterion], subject: &Subject) -> bool {
+    let mut buckets: BTreeMap<&str, (bool, bool)> = BTreeMap::new();
+    for criterion in criteria {
+        let (bucket, found) = criterion.look_up(subject);
+        let holds = found.is_some_and(|found| criterion.holds_for(found));
+        let negative = found.is_some() && criterion.is_negative();
+        (buckets.entry(bucket))
+            .and_modify(|(so_far, all_negative)| {
+                *all_negative &= negative;
+                *so_far = if *all_negative { *so_far && holds } else { *so_far || holds };
+            })
+            .or_insert((holds, negative));
+    }
+    !buckets.is_empty() && buckets.values().all(|(holds, _)| *holds)
+}

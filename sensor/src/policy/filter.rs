@@ -1,0 +1,179 @@
+//! The filter grammar: absolute paths, in which `*` is the one wildcard.
+
+use std::{
+    fmt,
+    os::unix::ffi::OsStrExt as _,
+    path::{Path, PathBuf},
+};
+
+use serde::{Serialize, Serializer};
+
+const MAX_LENGTH: usize = 4096;
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Filter {
+    /// As the user wrote it, cleaned.
+    text: String,
+    /// The pattern of the directory, with no trailing slash: empty for the root. A filter with no
+    /// wildcard and no trailing slash is all directory, as it may name one.
+    directory: String,
+    /// The pattern of the base name.
+    name: String,
+    /// Whether `directory` may itself be the file.
+    exact: bool,
+    /// The part of `directory` before any component with a wildcard.
+    anchor: PathBuf,
+}
+
+/// Resolves repeated slashes, `.` and `..` in an absolute path. The root becomes empty.
+pub fn clean(path: &str) -> String {
+    let mut parts = Vec::new();
+    for part in path.split('/') {
+        match part {
+            "" | "." => {}
+            ".." => drop(parts.pop()),
+            _ => parts.push(part),
+        }
+    }
+    parts.iter().flat_map(|part| ["/", part]).collect()
+}
+
+/// Whether `pattern`, in which `*` is any run of bytes, is all of `text`.
+fn glob(pattern: &[u8], text: &[u8]) -> bool {
+    let mut pieces = pattern.split(|byte| *byte == b'*');
+    let Some(mut rest) = pieces.next().and_then(|first| text.strip_prefix(first)) else {
+        return false;
+    };
+    let Some(last) = pieces.next_back() else { return rest.is_empty() };
+    for piece in pieces.filter(|piece| !piece.is_empty()) {
+        match rest.windows(piece.len()).position(|window| window == piece) {
+            Some(at) => rest = &rest[at + piece.len()..],
+            None => return false,
+        }
+    }
+    rest.ends_with(last)
+}
+
+/// A path's bytes, with the root as empty, to match `Filter::directory`.
+fn bytes(path: &Path) -> &[u8] {
+    match path.as_os_str().as_bytes() {
+        b"/" => b"",
+        bytes => bytes,
+    }
+}
+
+impl Filter {
+    pub fn parse(written: &str) -> Result<Self, String> {
+        let written = written.trim();
+        let shown = written.escape_debug();
+        if written.len() > MAX_LENGTH {
+            return Err(format!("the filter is longer than {MAX_LENGTH} bytes"));
+        } else if written.is_empty() {
+            return Err("the filter is empty".to_owned());
+        } else if !written.starts_with('/') {
+            return Err(format!("the filter `{shown}` is not an absolute path: begin it with `/`"));
+        } else if written.contains('\0') {
+            return Err(format!("the filter `{shown}` holds a NUL, which no path can"));
+        }
+        let mut text = clean(written);
+        if text.is_empty() {
+            return Err(format!(
+                "the filter `{shown}` is the root: write `/*` if you mean its files"
+            ));
+        }
+        while text.contains("**") {
+            text = text.replace("**", "*");
+        }
+        if written.ends_with('/') {
+            text.push('/');
+        }
+        let (directory, name, exact) = match text.rsplit_once('/') {
+            Some((directory, "")) => (directory, "*", false),
+            Some((directory, name)) if name.contains('*') => (directory, name, false),
+            _ => (text.as_str(), "*", true),
+        };
+        let literal = directory.split('/').take_while(|part| !part.contains('*'));
+        Ok(Self {
+            anchor: ["/"].into_iter().chain(literal.filter(|part| !part.is_empty())).collect(),
+            directory: directory.to_owned(),
+            name: name.to_owned(),
+            exact,
+            text,
+        })
+    }
+
+    pub fn as_str(&self) -> &str {
+        &self.text
+    }
+
+    /// One spelling for filters that mean the same, such as `/lib/` and `/lib/*`.
+    pub fn canonical(&self) -> String {
+        if self.exact { self.text.clone() } else { format!("{}/{}", self.directory, self.name) }
+    }
+
+    /// The deepest path that everything matched lies at or under.
+    pub fn anchor(&self) -> &Path {
+        &self.anchor
+    }
+
+    pub fn has_wild_directory(&self) -> bool {
+        self.directory.contains('*')
+    }
+
+    /// Greater for the more specific: the number of literal characters. A plain path counts the
+    /// slash that it would have as a directory, and so beats every pattern that matches it.
+    pub fn specificity(&self) -> usize {
+        let literal = |pattern: &str| pattern.chars().filter(|c| *c != '*').count();
+        literal(&self.directory) + 1 + literal(&self.name)
+    }
+
+    pub fn matches(&self, path: &Path, recursive: bool) -> bool {
+        let (Some(directory), Some(name)) = (path.parent(), path.file_name()) else {
+            return false;
+        };
+        (self.exact && glob(self.directory.as_bytes(), bytes(path)))
+            || (glob(self.name.as_bytes(), name.as_bytes()) && self.covers(directory, recursive))
+    }
+
+    fn covers(&self, directory: &Path, recursive: bool) -> bool {
+        let depth = if recursive { usize::MAX } else { 1 };
+        directory.ancestors().take(depth).any(|path| glob(self.directory.as_bytes(), bytes(path)))
+    }
+
+    /// Whether a file directly in `directory` could match.
+    pub fn may_hold(&self, directory: &Path, recursive: bool) -> bool {
+        let parent = self.directory.rsplit_once('/').filter(|_| self.exact);
+        self.covers(directory, recursive)
+            || parent.is_some_and(|(parent, _)| glob(parent.as_bytes(), bytes(directory)))
+    }
+
+    /// Whether a file at any depth under `directory` could match.
+    pub fn may_reach(&self, directory: &Path, recursive: bool) -> bool {
+        self.anchor.starts_with(directory)
+            || match self.directory.split_once('*') {
+                // A `*` can span slashes, so no depth is too deep.
+                Some((before, _)) => bytes(directory).starts_with(before.as_bytes()),
+                None => recursive && directory.starts_with(&self.anchor),
+            }
+    }
+
+    /// Whether the filter spells out `directory`, component by component. A symlink there is
+    /// followed; one that is merely met in a recursive descent is not.
+    pub fn passes_through(&self, directory: &Path) -> bool {
+        let mut patterns = self.directory.as_bytes().split(|byte| *byte == b'/');
+        (bytes(directory).split(|byte| *byte == b'/'))
+            .all(|part| patterns.next().is_some_and(|pattern| glob(pattern, part)))
+    }
+}
+
+impl fmt::Display for Filter {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        out.write_str(&self.text)
+    }
+}
+
+impl Serialize for Filter {
+    fn serialize<S: Serializer>(&self, out: S) -> Result<S::Ok, S::Error> {
+        out.serialize_str(&self.text)
+    }
+}

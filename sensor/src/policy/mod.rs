@@ -1,0 +1,123 @@
+//! What the user asked for, and the verdicts that follow from it. Nothing here does I/O.
+//!
+//! Text becomes a [`Policy`] in `parse`. A policy and one workload's facts give that workload's
+//! [`Plan`], which judges its opens.
+
+mod application;
+mod criteria;
+mod document;
+mod export;
+mod filter;
+mod group;
+mod keyword;
+mod learned;
+mod parse;
+mod plan;
+mod predefined;
+mod problem;
+mod rule;
+mod service;
+#[cfg(test)]
+mod tests;
+
+use std::{collections::HashMap, sync::Arc};
+
+use serde::Serialize;
+
+pub use self::{
+    application::{Application, MULTI_CALL, is_multi_call},
+    criteria::Subject,
+    document::MAX_BYTES,
+    filter::Filter,
+    group::{Group, HOST_GROUP, Origin, SERVICE_PREFIX},
+    keyword::{Behavior, Keyword, Mode},
+    learned::{Learned, Lesson, Topic},
+    parse::{Parsed, Source, parse},
+    plan::{Access, Judgement, Plan, Reach, Ruling, Verdict},
+    predefined::{is_package_database, is_package_manager, predefined_rules},
+    problem::{Problem, Problems},
+    rule::{Rule, RuleNumber},
+    service::service_name,
+};
+
+/// The version of the policy format that this build reads and writes.
+const VERSION: u32 = 1;
+
+/// A valid policy. It serialises to the policy format, and loads back to itself.
+#[derive(Clone, Debug, Serialize)]
+pub struct Policy {
+    version: u32,
+    pub default_mode: Mode,
+    /// Kubernetes namespaces in which Protect acts as Monitor.
+    pub system_namespaces: Vec<String>,
+    /// Sorted by name.
+    pub groups: Vec<Arc<Group>>,
+}
+
+/// All that plans are made from.
+#[derive(Debug, Default)]
+pub struct Rulebook {
+    pub policy: Policy,
+    pub learned: Learned,
+}
+
+impl Default for Policy {
+    fn default() -> Self {
+        Self {
+            version: VERSION,
+            default_mode: Mode::Discover,
+            system_namespaces: vec!["kube-system".to_owned()],
+            groups: Vec::new(),
+        }
+    }
+}
+
+impl Policy {
+    pub fn group(&self, name: &str) -> Option<&Arc<Group>> {
+        let at = self.groups.binary_search_by(|group| group.name.as_str().cmp(name)).ok()?;
+        Some(&self.groups[at])
+    }
+
+    /// Every rule that a number can name: the groups' and the predefined.
+    pub fn rules(&self) -> impl Iterator<Item = &Arc<Rule>> {
+        predefined_rules().iter().chain(self.groups.iter().flat_map(|group| &group.rules))
+    }
+
+    pub fn rule(&self, number: RuleNumber) -> Option<&Arc<Rule>> {
+        self.rules().find(|rule| rule.number == number)
+    }
+
+    /// This policy with the groups that were made over the API. A group from a file hides a
+    /// stored one of its name.
+    pub fn with_stored(&self, stored: &[Arc<Group>]) -> Result<Self, String> {
+        let mut merged = self.clone();
+        merged.groups.extend(stored.iter().filter(|g| self.group(&g.name).is_none()).cloned());
+        merged.groups.sort_by(|a, b| a.name.cmp(&b.name));
+        let mut seen = HashMap::new();
+        for rule in merged.rules() {
+            if let Some(other) = seen.insert(rule.number, rule) {
+                return Err(rule.clash_with(other));
+            }
+        }
+        Ok(merged)
+    }
+
+    /// The rules and mode of one container.
+    pub fn plan(&self, subject: &Subject, learned: &Learned) -> Plan {
+        let service_group = subject.service_group();
+        let groups: Vec<&Group> = (self.groups.iter().map(Arc::as_ref))
+            .filter(|group| group.name == service_group || group.selects(subject))
+            .collect();
+        let mut mode = groups.iter().filter_map(|g| g.mode).max().unwrap_or(self.default_mode);
+        if self.system_namespaces.contains(&subject.namespace) {
+            mode = mode.min(Mode::Monitor);
+        }
+        Plan::new(mode, service_group, &groups, learned)
+    }
+
+    /// The rules of the host, which is always monitored and never blocks or learns.
+    pub fn host_plan(&self) -> Plan {
+        let groups: Vec<&Group> = self.group(HOST_GROUP).map(Arc::as_ref).into_iter().collect();
+        Plan::new(Mode::Monitor, HOST_GROUP.to_owned(), &groups, &Learned::default())
+    }
+}

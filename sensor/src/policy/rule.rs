@@ -1,0 +1,112 @@
+//! A rule, and the number that names it in the audit trail.
+
+use std::{fmt, num::NonZeroU32, str::FromStr};
+
+use serde::Serialize;
+use sha2::{Digest as _, Sha256};
+
+use super::{Application, Behavior, Keyword as _, filter::Filter};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize)]
+pub struct RuleNumber(NonZeroU32);
+
+impl RuleNumber {
+    /// Numbers under this are never derived, so users can choose among them freely.
+    const FIRST_DERIVED: NonZeroU32 = NonZeroU32::new(1 << 16).unwrap();
+
+    /// The number of a rule that sets none. It depends on nothing but the rule's own identity,
+    /// and audit logs outlive releases: this function must never change.
+    fn derive(group: &str, filter: &Filter, recursive: bool, behavior: Behavior) -> Self {
+        let identity = format!("{group}\0{}\0{recursive}\0{}", filter.canonical(), behavior.word());
+        let digest = Sha256::digest(identity);
+        let hash = u32::from_be_bytes([digest[0], digest[1], digest[2], digest[3]]);
+        Self(Self::FIRST_DERIVED.saturating_add(hash % (u32::MAX - Self::FIRST_DERIVED.get())))
+    }
+
+    pub fn get(self) -> u32 {
+        self.0.get()
+    }
+}
+
+/// Decimal, or hexadecimal after `0x`.
+impl FromStr for RuleNumber {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let text = text.trim();
+        let number = match text.strip_prefix("0x").or_else(|| text.strip_prefix("0X")) {
+            Some(hex) => u32::from_str_radix(hex, 16),
+            None => text.parse(),
+        };
+        number.ok().and_then(NonZeroU32::new).map(Self).ok_or_else(|| {
+            format!(
+                "`{}` is not a rule number: those run from 1 to {}",
+                text.escape_debug(),
+                u32::MAX
+            )
+        })
+    }
+}
+
+impl fmt::Display for RuleNumber {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.fmt(out)
+    }
+}
+
+#[derive(Clone, Debug, Serialize)]
+pub struct Rule {
+    /// `None` for a predefined rule, which every service group and the host share.
+    #[serde(skip)]
+    pub group: Option<String>,
+    pub filter: Filter,
+    pub recursive: bool,
+    pub behavior: Behavior,
+    pub applications: Vec<Application>,
+    pub number: RuleNumber,
+    /// Whether allowed opens get an audit record too.
+    pub audit: bool,
+    pub ignore_changes_by: Vec<Application>,
+}
+
+impl Rule {
+    /// A rule with its derived number, that lists nobody.
+    pub fn new(group: Option<&str>, filter: Filter, recursive: bool, behavior: Behavior) -> Self {
+        Self {
+            number: RuleNumber::derive(group.unwrap_or(""), &filter, recursive, behavior),
+            group: group.map(str::to_owned),
+            filter,
+            recursive,
+            behavior,
+            applications: Vec::new(),
+            audit: false,
+            ignore_changes_by: Vec::new(),
+        }
+    }
+
+    pub fn is_predefined(&self) -> bool {
+        self.group.is_none()
+    }
+
+    /// Equal for rules that cover the same files in the same way.
+    pub fn identity(&self) -> (String, bool, Behavior) {
+        (self.filter.canonical(), self.recursive, self.behavior)
+    }
+
+    /// Refusing is the one answer to a shared number that renumbers no other rule.
+    pub(super) fn clash_with(&self, other: &Self) -> String {
+        format!(
+            "{self} has number {}, as does {other}: give one of them another `number`",
+            self.number
+        )
+    }
+}
+
+impl fmt::Display for Rule {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match &self.group {
+            Some(group) => write!(out, "the rule for `{}` in group `{group}`", self.filter),
+            None => write!(out, "the predefined rule for `{}`", self.filter),
+        }
+    }
+}

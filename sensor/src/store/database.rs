@@ -1,0 +1,173 @@
+//! The SQLite database. A write is on disk before it returns.
+
+use std::{path::Path, sync::Arc};
+
+use anyhow::{Context as _, Result, anyhow, bail, ensure};
+use rusqlite::{Connection, params};
+
+use crate::policy::{Application, Group, Learned, Lesson, Topic};
+
+/// Step `n` takes the format from version `n` to `n + 1`. Released steps never change.
+const MIGRATIONS: &[&str] = &["
+    CREATE TABLE groups (
+        name TEXT PRIMARY KEY,
+        definition TEXT NOT NULL -- JSON, as a group is written in version 1 of the policy format
+    ) STRICT;
+    CREATE TABLE learned (
+        service_group TEXT NOT NULL,
+        rule_group TEXT NOT NULL,
+        filter TEXT NOT NULL,
+        recursive INTEGER NOT NULL,
+        application TEXT NOT NULL,
+        PRIMARY KEY (service_group, rule_group, filter, recursive, application)
+    ) STRICT, WITHOUT ROWID;
+"];
+
+#[derive(Clone, Default)]
+pub struct Stored {
+    pub groups: Vec<Arc<Group>>,
+    pub learned: Learned,
+}
+
+pub enum Edit {
+    Put(Arc<Group>),
+    Learn(Lesson),
+    Forget(Topic),
+}
+
+pub struct Store(Connection);
+
+impl Store {
+    /// Opens or makes the database, and reads all of it. One that cannot be read is left as it is.
+    pub fn open(path: &Path) -> Result<(Self, Stored)> {
+        let open = || {
+            let mut store = Self(Connection::open(path)?);
+            store.migrate()?;
+            let stored = store.read()?;
+            anyhow::Ok((store, stored))
+        };
+        open().with_context(|| format!("cannot open {}; it was not changed", path.display()))
+    }
+
+    fn migrate(&mut self) -> Result<()> {
+        let version: usize = self.0.pragma_query_value(None, "user_version", |row| row.get(0))?;
+        let Some(steps) = MIGRATIONS.get(version..) else {
+            bail!(
+                "its format is version {version}, from a later fanward; this one reads up to {}",
+                MIGRATIONS.len()
+            );
+        };
+        let check: String = self.0.pragma_query_value(None, "quick_check", |row| row.get(0))?;
+        ensure!(
+            check == "ok",
+            "it is damaged ({check}); restore it, or move it away to start afresh"
+        );
+        self.0.pragma_update(None, "synchronous", "EXTRA")?;
+        if !steps.is_empty() {
+            let transaction = self.0.transaction()?;
+            steps.iter().try_for_each(|step| transaction.execute_batch(step))?;
+            transaction.pragma_update(None, "user_version", MIGRATIONS.len())?;
+            transaction.commit()?;
+        }
+        Ok(())
+    }
+
+    fn read(&self) -> Result<Stored> {
+        let mut stored = Stored::default();
+        let mut groups = self.0.prepare("SELECT definition FROM groups ORDER BY name")?;
+        for definition in groups.query_map([], |row| row.get::<_, String>(0))? {
+            stored.groups.push(
+                Group::from_json(&definition?)
+                    .map_err(|cause| anyhow!("a stored group is invalid: {cause}"))?,
+            );
+        }
+        let mut learned = self.0.prepare(
+            "SELECT service_group, rule_group, filter, recursive, application FROM learned",
+        )?;
+        let mut rows = learned.query([])?;
+        while let Some(row) = rows.next()? {
+            let topic = Topic {
+                service_group: row.get(0)?,
+                rule_group: row.get(1)?,
+                filter: row.get(2)?,
+                recursive: row.get(3)?,
+            };
+            let application =
+                Application::parse(&row.get::<_, String>(4)?).map_err(|cause| anyhow!(cause))?;
+            stored.learned.add(Lesson { topic, application });
+        }
+        Ok(stored)
+    }
+
+    /// All of the edits, or none.
+    pub fn write(&mut self, edits: &[Edit]) -> Result<()> {
+        let transaction = self.0.transaction()?;
+        for edit in edits {
+            match edit {
+                Edit::Put(group) => transaction.execute(
+                    "INSERT OR REPLACE INTO groups VALUES (?, ?)",
+                    params![group.name, serde_json::to_string(group)?],
+                ),
+
+                Edit::Learn(Lesson { topic, application }) => transaction.execute(
+                    "INSERT OR IGNORE INTO learned VALUES (?, ?, ?, ?, ?)",
+                    params![topic.service_group, topic.rule_group, topic.filter, topic.recursive, application.as_str()],
+                ),
+                Edit::Forget(topic) => transaction.execute(
+                    "DELETE FROM learned WHERE (service_group, rule_group, filter, recursive) = (?, ?, ?, ?)",
+                    params![topic.service_group, topic.rule_group, topic.filter, topic.recursive],
+                ),
+            }?;
+        }
+        Ok(transaction.commit()?)
+    }
+}
+
+impl Stored {
+    pub fn apply(&mut self, edit: &Edit) {
+        match edit {
+            Edit::Put(group) => {
+                self.groups.retain(|old| old.name != group.name);
+                self.groups.push(Arc::clone(group));
+            }
+
+            Edit::Learn(lesson) => drop(self.learned.add(lesson.clone())),
+            Edit::Forget(topic) => self.learned.forget(topic),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::fs;
+
+    use super::*;
+
+    fn refusal(prepare: impl FnOnce(&Path)) -> String {
+        let directory = tempfile::tempdir().unwrap();
+        let path = directory.path().join("state.db");
+        drop(Store::open(&path).unwrap());
+        prepare(&path);
+        let before = fs::read(&path).unwrap();
+        let error = Store::open(&path).err().expect("a refusal");
+        assert_eq!(fs::read(&path).unwrap(), before, "the file was changed");
+        format!("{error:#}")
+    }
+
+    #[test]
+    fn a_newer_or_damaged_database_is_refused_and_left_alone() {
+        let sql = |sql: &'static str| {
+            move |path: &Path| Connection::open(path).unwrap().execute_batch(sql).unwrap()
+        };
+        assert!(
+            refusal(sql("PRAGMA user_version = 99")).contains("version 99, from a later fanward")
+        );
+        assert!(
+            refusal(sql("INSERT INTO groups VALUES ('g', '{}')"))
+                .contains("a stored group is invalid")
+        );
+        assert!(refusal(|path| fs::write(path, [b'x'; 4096]).unwrap()).contains("not a database"));
+        let halve = |path: &Path| fs::write(path, &fs::read(path).unwrap()[..6000]).unwrap();
+        assert!(refusal(halve).contains("malformed"));
+    }
+}

@@ -1,0 +1,139 @@
+//! Whether a process is a listed application.
+//!
+//! A listed path is resolved once, inside the container, to the [`Stamp`] of its file. From then
+//! on no path is compared, so no copy, rename or mount makes another program the listed one.
+
+use std::{
+    collections::HashMap,
+    os::fd::AsFd as _,
+    path::{Path, PathBuf},
+};
+
+use sensor_common::Program;
+use smallvec::SmallVec;
+
+use crate::{
+    kernel::{file, root::Root},
+    policy::{Application, MULTI_CALL, Plan, is_multi_call, is_package_manager},
+    workload::{ProgramExt as _, Stamp},
+};
+
+/// Where bare names, applets and multi-call binaries are looked for.
+const DIRECTORIES: [&str; 7] =
+    ["/usr/local/sbin", "/usr/local/bin", "/usr/sbin", "/usr/bin", "/sbin", "/bin", "/busybox"];
+
+#[derive(Clone, Debug)]
+pub struct Executables {
+    /// When the workload started. A file that changed since then is no listed application.
+    started: i64,
+    stamps: HashMap<Application, SmallVec<[Stamp; 1]>>,
+    /// Multi-call binaries. Their applets may be hard links, so their names alone do not tell.
+    multi_call: Vec<Stamp>,
+}
+
+impl Executables {
+    pub fn new(root: &Root, started: i64) -> Self {
+        let mut found = Self { started, stamps: HashMap::new(), multi_call: Vec::new() };
+        found.multi_call = MULTI_CALL
+            .iter()
+            .flat_map(|name| found.named(root, name))
+            .map(|(_, stamp)| stamp)
+            .collect();
+        found
+    }
+
+    /// Resolves the plan's applications. Those resolved before stay as they were, so that a
+    /// running program keeps its allowance when its file is replaced.
+    pub fn resolve(&mut self, root: &Root, plan: &Plan) {
+        let mut before = std::mem::take(&mut self.stamps);
+        for application in plan
+            .rulings()
+            .iter()
+            .flat_map(|ruling| ruling.applications().chain(ruling.ignore_changes_by()))
+        {
+            if self.stamps.contains_key(application) {
+                continue;
+            }
+            let stamps = before.remove(application).unwrap_or_else(|| match application {
+                Application::Any => SmallVec::new(),
+                Application::Path(path) => self.at(root, path.as_ref()).into_iter().collect(),
+                Application::Name(name) => self.named(root, name).map(|(_, stamp)| stamp).collect(),
+            });
+            self.stamps.insert(application.clone(), stamps);
+        }
+    }
+
+    /// The file that a path leads to, unless the path was pointed at it after the start.
+    fn at(&self, root: &Root, path: &Path) -> Option<Stamp> {
+        let stamp =
+            |fd: std::os::fd::OwnedFd| Some(Stamp::from(&file::attributes(fd.as_fd()).ok()?));
+        let entry = stamp(root.resolve_entry(path).ok()?)?;
+        stamp(root.resolve(path).ok()?).filter(|_| entry.changed < self.started)
+    }
+
+    fn named(&self, root: &Root, name: &str) -> impl Iterator<Item = (PathBuf, Stamp)> {
+        let paths = DIRECTORIES.iter().map(move |directory| Path::new(directory).join(name));
+        paths.filter_map(|path| self.at(root, &path).map(|stamp| (path, stamp)))
+    }
+
+    fn is_original(&self, program: &Program) -> bool {
+        program.stamp().changed < self.started
+    }
+
+    fn is_multi_call(&self, program: &Program) -> bool {
+        is_multi_call(program.file_name()) || self.multi_call.contains(&program.stamp())
+    }
+
+    /// The gate calls this: it neither allocates nor asks the kernel.
+    pub fn is(&self, program: &Program, application: &Application) -> bool {
+        let name = application.file_name();
+        let same_file =
+            || self.stamps.get(application).is_some_and(|stamps| stamps.contains(&program.stamp()));
+        let bare = matches!(application, Application::Name(_));
+        match application {
+            Application::Any => true,
+            _ if !self.is_original(program) => false,
+            _ if self.is_multi_call(program) && !is_multi_call(name) => {
+                program.applet() == Some(name) && (bare || same_file())
+            }
+            _ => (bare && program.file_name() == name) || same_file(),
+        }
+    }
+
+    /// The entry that would allow this program and no other, if there can be one.
+    pub fn application_for(&self, root: &Root, program: &Program) -> Option<Application> {
+        let (stamp, path) = (program.stamp(), program.path());
+        let path = if self.is_multi_call(program) {
+            let applet = str::from_utf8(program.applet()?)
+                .ok()
+                .filter(|applet| !is_multi_call(applet.as_bytes()))?;
+            let beside = Some(path.with_file_name(applet))
+                .filter(|beside| self.at(root, beside) == Some(stamp));
+            let usual = || {
+                self.named(root, applet).find(|(_, found)| *found == stamp).map(|(path, _)| path)
+            };
+            beside.or_else(usual).unwrap_or_else(|| applet.into())
+        } else {
+            Some(path).filter(|path| self.at(root, path) == Some(stamp))?
+        };
+        let written = path.to_str()?;
+        Application::parse(written).ok().filter(|application| {
+            self.is_original(program)
+                && *application != Application::Any
+                && application.as_str() == written
+        })
+    }
+
+    /// yum and dnf are scripts, which only their process's name tells from other Python.
+    pub fn is_package_manager(&self, program: &Program) -> bool {
+        let python = program.file_name().windows(6).any(|part| part == b"python");
+        let name = match program.applet() {
+            Some(applet) if self.is_multi_call(program) => applet,
+            _ if python => program.name(),
+            _ => program.file_name(),
+        };
+        // The manager may be among the packages that it upgrades, so its stamp is not asked.
+        is_package_manager(name)
+            && (python || self.is_original(program) || program.path().starts_with("/usr"))
+    }
+}

@@ -1,0 +1,163 @@
+//! Answers the opens that wait, in Protect.
+//!
+//! These threads never log, never write to a disk and never wait for another thread. They reply
+//! first, and report afterwards through queues that drop rather than block.
+
+use std::{
+    cell::LazyCell,
+    io,
+    os::fd::{AsFd as _, BorrowedFd, OwnedFd},
+    sync::Arc,
+    time::Instant,
+};
+
+use sensor_common::ProcessRecord;
+
+use super::{
+    Guard, Watch,
+    guard::{Guarded, Sighting},
+    keeper::{Input, MAX_FILES},
+    observer::Report,
+    spawn,
+};
+use crate::{
+    incident::{Finding, Kind},
+    kernel::{
+        fanotify::{Answer, Group, PLAIN_EVENT, Scope, mask},
+        file,
+        procfs::Proc,
+        system,
+    },
+    metrics::{METRICS, Stage},
+    policy::{Access, Mode, Verdict},
+};
+
+/// The most events, and so descriptors, that one read takes.
+const BATCH: usize = 32;
+
+#[derive(Clone, Copy, PartialEq)]
+enum Lane {
+    Marked,
+    Net,
+}
+
+pub fn start(watch: &Arc<Watch>) -> io::Result<()> {
+    for (name, lane) in [("gate", Lane::Marked), ("gate-net", Lane::Net)] {
+        let watch = Arc::clone(watch);
+        spawn(name, move || {
+            let group = if lane == Lane::Net { &watch.marks.net } else { &watch.marks.gate };
+            Gate { watch: &watch, group, lane, own_pid: std::process::id() }.serve();
+        })?;
+    }
+    Ok(())
+}
+
+struct Gate<'a> {
+    watch: &'a Watch,
+    group: &'a Group,
+    lane: Lane,
+    own_pid: u32,
+}
+
+impl Gate<'_> {
+    fn serve(&self) {
+        system::favour_this_thread();
+        let mut buffer = [0; BATCH * PLAIN_EVENT];
+        loop {
+            let _ = system::readable([self.group.as_fd()], None);
+            let Ok(events) = self.group.read(&mut buffer) else {
+                METRICS.lose(Stage::Kernel, 1);
+                continue;
+            };
+            let read_at = Instant::now();
+            for event in events {
+                if let Some(file) = event.file {
+                    self.decide(event.pid, file, read_at);
+                }
+            }
+        }
+    }
+
+    /// The opener, if some container's rules bind it.
+    fn opener(&self, tid: u32) -> Option<(ProcessRecord, Arc<Guard>)> {
+        let mut record =
+            self.watch.tracker.of_thread(tid).filter(|record| record.header.pid != self.own_pid)?;
+        let guard = self.watch.guard_of(&record.program)?;
+        self.watch.tracker.complete(&mut record);
+        Some((record, guard))
+    }
+
+    fn decide(&self, tid: u32, file: OwnedFd, read_at: Instant) {
+        let Some((record, guard)) = self.opener(tid) else {
+            return self.answer(file.as_fd(), Answer::ALLOW, read_at);
+        };
+        let rules = guard.rules.load();
+        let Some(seen) = guard.sight(&rules.plan, file.as_fd()) else {
+            return self.answer(file.as_fd(), Answer::ALLOW, read_at);
+        };
+        let protecting = rules.plan.mode == Mode::Protect;
+        let access = LazyCell::new(|| {
+            if Proc(tid).opens_only_to_read() { Access::Read } else { Access::Write }
+        });
+        let decision = rules.decide(&seen.names, &record.program, || *access);
+        let decision =
+            decision.filter(|decision| protecting && decision.judgement.rule.behavior.blocks());
+
+        let (new, mut answer) = (seen.path.is_some(), Answer::ALLOW);
+        if let Some(decision) = &decision {
+            let rule = decision.judgement.rule;
+            answer.allow = decision.judgement.verdict != Verdict::Deny;
+            // A known file has a mark of its own, whose event gives the record.
+            let audited = !answer.allow || (rule.audit && (new || self.lane == Lane::Marked));
+            answer.audit = audited.then(|| rule.number.get());
+            if new {
+                self.adopt(&guard, &seen, file.as_fd());
+            }
+        }
+        self.answer(file.as_fd(), answer, read_at);
+
+        let path = LazyCell::new(|| {
+            seen.path.clone().or_else(|| file::opened_path(file.as_fd(), &seen.attributes))
+        });
+        if let Some(decision) = decision.as_ref().filter(|_| !answer.allow) {
+            let finding = Finding {
+                rule: Some(Arc::clone(decision.judgement.rule)),
+                path: decision.name.to_path_buf(),
+                path_opened: path.clone().filter(|opened| **opened != **decision.name),
+                ..Finding::new(&guard.workload, &rules.plan, Kind::Denied)
+            };
+            self.watch.observer.report(Report { finding, record });
+        }
+        if self.lane == Lane::Net
+            && let Some(directory) = path.as_deref().and_then(|path| path.parent())
+        {
+            guard.inbox.hint(Input::Quiet(directory.to_owned()));
+        }
+        // The keeper is to know of a new file, and to re-mark one that it lost sight of.
+        if (new && decision.is_some()) || (!new && !protecting) {
+            drop(path);
+            guard.inbox.hint(Input::Adopt { file, names: seen.names.clone() });
+        }
+    }
+
+    /// Marks a new file before its opener goes on, so that it is never unguarded under another name.
+    fn adopt(&self, guard: &Guard, seen: &Sighting, file: BorrowedFd<'_>) {
+        let files = guard.files.pin();
+        if files.len() < 2 * MAX_FILES {
+            files.insert(
+                seen.attributes.inode,
+                Guarded { handle: seen.handle, names: seen.names.clone() },
+            );
+            let _ = self.watch.marks.gate.mark(Scope::Inode, mask::OPEN_PERM, file);
+        }
+    }
+
+    fn answer(&self, file: BorrowedFd<'_>, answer: Answer, read_at: Instant) {
+        let taken = self.group.answer(file, answer);
+        METRICS.decision_duration.observe(read_at.elapsed().as_secs_f64());
+        if answer.allow { &METRICS.allowed } else { &METRICS.denied }.inc();
+        if answer.audit.is_some() && taken.is_some_and(|taken| taken < self.group.audit()) {
+            METRICS.audit_fallbacks.inc();
+        }
+    }
+}

@@ -1,0 +1,167 @@
+//! One workload's rules and guarded files, which any thread can read without a lock.
+
+use std::{
+    os::fd::{AsFd as _, BorrowedFd, OwnedFd},
+    path::{Path, PathBuf},
+    sync::{
+        Arc,
+        atomic::{AtomicU8, Ordering::Relaxed},
+    },
+};
+
+use arc_swap::ArcSwap;
+use rustix::fs::FileType;
+use sensor_common::Program;
+use smallvec::SmallVec;
+
+use super::{aliases::Aliases, executables::Executables, keeper::Inbox};
+use crate::{
+    kernel::file::{self, Attributes, Handle, Inode},
+    policy::{Access, Judgement, Plan, Ruling},
+    workload::Workload,
+};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum State {
+    /// Its files are being marked.
+    Arming,
+    Armed,
+    /// Armed, but for some files: `/v1/status` says why.
+    Partial,
+    /// It runs, and could not be armed in time.
+    Unguarded,
+}
+
+impl State {
+    const ALL: [Self; 4] = [Self::Arming, Self::Armed, Self::Partial, Self::Unguarded];
+
+    pub fn word(self) -> &'static str {
+        crate::metrics::STATES[self as usize]
+    }
+}
+
+pub(super) struct Rules {
+    pub plan: Arc<Plan>,
+    /// `None` until the keeper has looked. Until then nobody is judged.
+    pub executables: Option<Executables>,
+}
+
+/// The names that rules know a file by. They stay with it, wherever it is moved or linked.
+pub(super) type Names = SmallVec<[Arc<Path>; 1]>;
+
+#[derive(Clone)]
+pub(super) struct Guarded {
+    pub handle: Option<Handle>,
+    pub names: Names,
+}
+
+/// A hard link in an image. Overlayfs gives each such link an inode of its own, which loses its
+/// marks unless it is held, and its number when it is copied up.
+pub(super) struct Pinned {
+    pub file: OwnedFd,
+    /// Where it was found.
+    pub path: Arc<Path>,
+    pub names: Names,
+}
+
+pub struct Guard {
+    pub workload: Arc<Workload>,
+    state: AtomicU8,
+    pub(super) rules: ArcSwap<Rules>,
+    /// The files whose opens matter.
+    pub(super) files: papaya::HashMap<Inode, Guarded>,
+    pub(super) pinned: ArcSwap<Vec<Arc<Pinned>>>,
+    pub(super) aliases: ArcSwap<Aliases>,
+    pub(super) inbox: Inbox,
+}
+
+/// An opened file, as the guard knows it.
+pub(super) struct Sighting {
+    pub attributes: Attributes,
+    pub handle: Option<Handle>,
+    /// Empty if no rule covers it.
+    pub names: Names,
+    /// Set if it was not known by its inode, and so was looked up by this path.
+    pub path: Option<PathBuf>,
+}
+
+pub(super) struct Decision<'a> {
+    pub judgement: Judgement<'a>,
+    pub ruling: &'a Ruling,
+    pub name: &'a Arc<Path>,
+}
+
+impl Guard {
+    pub(super) fn new(workload: Workload, plan: Plan) -> Self {
+        Self {
+            workload: Arc::new(workload),
+            state: AtomicU8::new(State::Arming as u8),
+            rules: ArcSwap::from_pointee(Rules { plan: Arc::new(plan), executables: None }),
+            files: papaya::HashMap::new(),
+            pinned: ArcSwap::default(),
+            aliases: ArcSwap::default(),
+            inbox: Inbox::default(),
+        }
+    }
+
+    pub fn plan(&self) -> Arc<Plan> {
+        Arc::clone(&self.rules.load().plan)
+    }
+
+    pub fn state(&self) -> State {
+        State::ALL[usize::from(self.state.load(Relaxed))]
+    }
+
+    pub(super) fn set_state(&self, state: State) {
+        self.state.store(state as u8, Relaxed);
+    }
+
+    /// Finds a file by its inode, or, if it is too new for that, by the path it was opened by.
+    pub(super) fn sight(&self, plan: &Plan, fd: BorrowedFd<'_>) -> Option<Sighting> {
+        let (attributes, handle) = (file::attributes(fd).ok()?, Handle::of(fd));
+        // Some kernels ask about FIFOs and devices, and some do not.
+        if attributes.kind != FileType::RegularFile {
+            return None;
+        }
+        let known = self
+            .files
+            .pin()
+            .get(&attributes.inode)
+            .filter(|known| known.handle == handle)
+            .map(|known| known.names.clone());
+        if let Some(names) = known.or_else(|| self.copied_up(&attributes)) {
+            return Some(Sighting { attributes, handle, names, path: None });
+        }
+        let path = file::opened_path(fd, &attributes)?;
+        let names = self.aliases.load().bindings(plan, &path).into_iter().map(Arc::from).collect();
+        Some(Sighting { attributes, handle, names, path: Some(path) })
+    }
+
+    fn copied_up(&self, opened: &Attributes) -> Option<Names> {
+        let pinned = (opened.changed >= self.workload.started).then(|| self.pinned.load())?;
+        let is_it = |pinned: &&Arc<Pinned>| {
+            file::attributes(pinned.file.as_fd()).is_ok_and(|now| now.inode == opened.inode)
+        };
+        pinned.iter().find(is_it).map(|pinned| pinned.names.clone())
+    }
+}
+
+impl Rules {
+    /// The strictest of the verdicts under a file's names.
+    pub fn decide<'a>(
+        &'a self,
+        names: &'a Names,
+        program: &Program,
+        access: impl Fn() -> Access,
+    ) -> Option<Decision<'a>> {
+        let executables = self.executables.as_ref()?;
+        let decisions = names.iter().filter_map(|name| {
+            let (ruling, _) = self.plan.ruling([name])?;
+            let is = |application: &_| executables.is(program, application);
+            Some(Decision { judgement: ruling.judge(self.plan.mode, is, &access), ruling, name })
+        });
+        decisions
+            .rev()
+            .max_by_key(|Decision { judgement, .. }| (judgement.verdict, judgement.rule.audit))
+    }
+}

@@ -1,0 +1,412 @@
+//! The directories, files and mounts that one workload has marked, and how marks come and go.
+
+use std::{
+    collections::{BTreeMap, HashMap},
+    io,
+    ops::Bound,
+    os::fd::{AsFd as _, BorrowedFd, OwnedFd},
+    path::{Path, PathBuf},
+    sync::Arc,
+};
+
+use rustix::fs::FileType;
+use smallvec::SmallVec;
+
+use super::content::Content;
+use crate::{
+    kernel::{
+        fanotify::Scope,
+        file::{self, Attributes, FileId, FileSystem, Handle, Inode},
+        root::Root,
+    },
+    policy::{Mode, Plan, Reach},
+    watch::{
+        Guard, Watch,
+        aliases::Aliases,
+        guard::{Guarded, Names},
+        marks::{Shape, Spot, Wants},
+    },
+};
+
+/// The most files, and the most directories, that are marked in one workload.
+pub const MAX_FILES: usize = 50_000;
+
+/// A name that a file got while it lay at the real path `origin`.
+#[derive(Clone)]
+pub struct Binding {
+    pub origin: Arc<Path>,
+    pub name: Arc<Path>,
+}
+
+/// A marked file or directory.
+pub struct Node {
+    pub spot: Spot,
+    pub wants: Wants,
+    pub inode: Inode,
+    pub handle: Option<Handle>,
+    /// Its real paths, as far as they are known.
+    pub paths: SmallVec<[Arc<Path>; 1]>,
+    /// Empty for a directory.
+    pub bindings: SmallVec<[Binding; 1]>,
+    pub content: Content,
+}
+
+impl Node {
+    pub fn is_directory(&self) -> bool {
+        self.spot.shape == Shape::Directory
+    }
+
+    pub fn names(&self) -> Names {
+        self.bindings.iter().map(|binding| Arc::clone(&binding.name)).collect()
+    }
+}
+
+/// An opened file or directory, identified.
+pub struct Found {
+    pub fd: OwnedFd,
+    pub attributes: Attributes,
+    pub file_system: FileSystem,
+    pub handle: Option<Handle>,
+    pub spot: Spot,
+}
+
+pub struct Net {
+    spot: Spot,
+    wants: Wants,
+    /// A directory on its mount.
+    path: PathBuf,
+}
+
+pub struct Coverage {
+    pub watch: Arc<Watch>,
+    pub guard: Arc<Guard>,
+    pub root: Root,
+    pub plan: Arc<Plan>,
+    pub aliases: Aliases,
+    pub nodes: HashMap<FileId, Node>,
+    pub paths: BTreeMap<Arc<Path>, FileId>,
+    pub nets: HashMap<FileId, Net>,
+    /// Why some files are not covered.
+    pub gap: Option<String>,
+    /// The device of the root, if that is an overlay of the workload's own.
+    own_overlay: Option<u64>,
+    directories: usize,
+    /// By mount and device: the file system, and whether it reports changes by handle.
+    file_systems: HashMap<(u64, u64), (FileSystem, bool)>,
+}
+
+impl Coverage {
+    pub fn new(watch: Arc<Watch>, guard: Arc<Guard>, root: Root) -> io::Result<Self> {
+        let device = |root: &Root| file::attributes(root.fd()).map(|root| root.inode.device);
+        let own = FileSystem::of(root.fd())?.is_overlay()
+            && device(&root)? != device(&Root::new("/".as_ref())?)?;
+        Ok(Self {
+            own_overlay: (own && !guard.workload.is_host()).then_some(device(&root)?),
+            plan: guard.plan(),
+            watch,
+            guard,
+            root,
+            aliases: Aliases::default(),
+            nodes: HashMap::new(),
+            paths: BTreeMap::new(),
+            nets: HashMap::new(),
+            gap: None,
+            directories: 0,
+            file_systems: HashMap::new(),
+        })
+    }
+
+    pub fn is_own_overlay(&self, inode: Inode) -> bool {
+        self.own_overlay == Some(inode.device)
+    }
+
+    pub fn note_gap(&mut self, path: &Path, why: impl std::fmt::Display) {
+        self.gap
+            .get_or_insert_with(|| format!("{}: {why}", crate::text::path(path).escape_debug()));
+    }
+
+    pub fn identify(&mut self, fd: OwnedFd) -> io::Result<Found> {
+        let attributes = file::attributes(fd.as_fd())?;
+        let markable = attributes.kind != FileType::Symlink;
+        let handle = markable.then(|| Handle::of(fd.as_fd())).flatten();
+        let key = (attributes.mount, attributes.inode.device);
+        let (file_system, by_handle) = match self.file_systems.get(&key) {
+            Some(known) => *known,
+            None if !markable => (FileSystem::of(fd.as_fd())?, false),
+            None => {
+                let file_system = FileSystem::of(fd.as_fd())?;
+                let by_handle = handle.is_some()
+                    && !file_system.is_virtual()
+                    && self.watch.marks.takes_handles(fd.as_fd());
+                *self.file_systems.entry(key).or_insert((file_system, by_handle))
+            }
+        };
+        let by_handle =
+            handle.filter(|_| by_handle).map(|handle| FileId::new(file_system.id, handle));
+        let spot = Spot {
+            id: by_handle.unwrap_or_else(|| FileId::of_inode(attributes.inode)),
+            shape: if attributes.kind == FileType::Directory {
+                Shape::Directory
+            } else {
+                Shape::File
+            },
+            inotify: by_handle.is_none(),
+        };
+        Ok(Found { fd, attributes, file_system, handle, spot })
+    }
+
+    /// Opens a node by each of its paths that still leads to it.
+    fn ways_to(&self, node: &Node) -> impl Iterator<Item = OwnedFd> {
+        let is_it =
+            |fd: &OwnedFd| file::attributes(fd.as_fd()).is_ok_and(|now| now.inode == node.inode);
+        node.paths.iter().filter_map(|path| self.root.open(path).ok()).filter(is_it)
+    }
+
+    pub fn open(&self, id: FileId) -> Option<OwnedFd> {
+        self.ways_to(self.nodes.get(&id)?).next()
+    }
+
+    /// How opens are heard in this mode.
+    pub fn lane(&self) -> Wants {
+        if self.plan.mode == Mode::Protect { Wants::GATE } else { Wants::OPENS }
+    }
+
+    pub fn wants_of_directory(&self, reach: Reach) -> Wants {
+        let when = |holds, wants| if holds { wants } else { Wants::empty() };
+        when(reach.relevant, Wants::ENTRIES)
+            | when(reach.files_here, Wants::WRITES)
+            | when(reach.opens_here, self.lane())
+    }
+
+    fn wants_of(&self, node: &Node) -> Wants {
+        if node.is_directory() {
+            return node
+                .paths
+                .iter()
+                .map(|path| self.wants_of_directory(self.aliases.reach(&self.plan, path)))
+                .collect();
+        }
+        (node.bindings.iter().filter_map(|binding| self.plan.ruling([&binding.name])))
+            .map(|(ruling, _)| {
+                Wants::WRITES
+                    | if self.plan.cares_for_opens(ruling) { self.lane() } else { Wants::empty() }
+            })
+            .collect()
+    }
+
+    /// Enters a file or directory, or adds a path and names to it, and marks it. It never takes
+    /// anything away. True if the path is new to it.
+    pub fn track(
+        &mut self,
+        found: &Found,
+        path: Option<&Arc<Path>>,
+        bindings: impl IntoIterator<Item = Binding>,
+    ) -> bool {
+        let Found { spot, attributes, handle, .. } = *found;
+        let shown = path.map_or(Path::new("a new file"), |path| path);
+        // Without handles, a new file can take over the id of one whose end was not heard.
+        if self.nodes.get(&spot.id).is_some_and(|node| node.spot.shape != spot.shape) {
+            self.forget(spot.id);
+        }
+        if !self.nodes.contains_key(&spot.id) {
+            let directory = spot.shape == Shape::Directory;
+            if MAX_FILES
+                <= if directory { self.directories } else { self.nodes.len() - self.directories }
+            {
+                self.note_gap(
+                    shown,
+                    format!("the rules cover more than {MAX_FILES} files or directories"),
+                );
+                return false;
+            }
+            self.directories += usize::from(directory);
+        }
+        let new_path = path.filter(|path| self.paths.get(*path) != Some(&spot.id));
+        if let Some(path) = new_path {
+            self.vacate(path);
+            self.paths.insert(Arc::clone(path), spot.id);
+        }
+        let node = self.nodes.entry(spot.id).or_insert_with(|| Node {
+            spot,
+            wants: Wants::empty(),
+            inode: attributes.inode,
+            handle,
+            paths: SmallVec::new(),
+            bindings: SmallVec::new(),
+            content: Content::unread(&attributes),
+        });
+        node.paths.extend(new_path.cloned());
+        let ruling_of = |binding: &Binding| {
+            self.plan.ruling([&binding.name]).map(|(ruling, _)| std::ptr::from_ref(ruling))
+        };
+        for binding in bindings {
+            if !node.bindings.iter().any(|known| ruling_of(known) == ruling_of(&binding)) {
+                node.bindings.push(binding);
+            }
+        }
+        if let Err(error) = self.widen(spot.id, found.fd.as_fd()) {
+            self.note_gap(shown, format!("cannot mark it: {error}"));
+        }
+        new_path.is_some()
+    }
+
+    /// Puts on a node the marks that the plan asks for.
+    fn widen(&mut self, id: FileId, fd: BorrowedFd<'_>) -> io::Result<()> {
+        let Some(wants) =
+            self.nodes.get(&id).map(|node| self.wants_of(node)).filter(|wants| !wants.is_empty())
+        else {
+            return Ok(());
+        };
+        self.nodes.entry(id).and_modify(|node| node.wants |= wants);
+        self.publish(id);
+        self.watch.marks.claim(&self.guard, self.nodes[&id].spot, wants, fd)
+    }
+
+    /// Marks the files that a scan cannot find by their names, as they were moved.
+    pub fn widen_moved(&mut self) {
+        let lacking =
+            self.nodes.iter().filter(|(_, node)| !node.wants.contains(self.wants_of(node)));
+        for id in lacking.map(|(id, _)| *id).collect::<Vec<_>>() {
+            if let Some(fd) = self.open(id) {
+                let _ = self.widen(id, fd.as_fd());
+            }
+        }
+    }
+
+    /// Lets the gate know a file by its inode.
+    pub fn publish(&self, id: FileId) {
+        let Some(node) = self.nodes.get(&id).filter(|node| !node.is_directory()) else { return };
+        if node.wants.intersects(Wants::GATE | Wants::OPENS) {
+            self.guard
+                .files
+                .pin()
+                .insert(node.inode, Guarded { handle: node.handle, names: node.names() });
+        }
+    }
+
+    /// Takes off a node the marks that the plan no longer asks for.
+    pub fn narrow(&mut self, id: FileId, by: Option<BorrowedFd<'_>>) {
+        let Some(node) = self.nodes.get(&id) else { return };
+        let kept = self.wants_of(node);
+        if kept.contains(node.wants) && !kept.is_empty() {
+            return;
+        }
+        let opened: Vec<_> = self.ways_to(node).collect();
+        let ways: Vec<_> = opened.iter().map(|fd| fd.as_fd()).chain(by).collect();
+        // A file that was moved out of sight keeps its marks until its next open brings it back.
+        if ways.is_empty() && !kept.is_empty() {
+            return;
+        }
+        self.watch.marks.narrow(&self.guard, node.spot, kept, &ways);
+        if !kept.intersects(Wants::GATE | Wants::OPENS) {
+            self.unpublish(node);
+        }
+        self.nodes.entry(id).and_modify(|node| node.wants &= kept);
+        if kept.is_empty() {
+            self.forget(id);
+        }
+    }
+
+    fn unpublish(&self, node: &Node) {
+        let _ =
+            self.guard.files.pin().remove_if(&node.inode, |_, known| known.handle == node.handle);
+    }
+
+    /// Drops a node whose marks are gone.
+    pub fn forget(&mut self, id: FileId) -> Option<Node> {
+        let node = self.nodes.remove(&id)?;
+        self.directories -= usize::from(node.is_directory());
+        self.unpublish(&node);
+        node.paths.iter().for_each(|path| {
+            self.paths.remove(path);
+        });
+        self.watch.marks.narrow(&self.guard, node.spot, Wants::empty(), &[]);
+        Some(node)
+    }
+
+    /// The paths at and under `top`, with their nodes.
+    pub fn subtree(&self, top: &Path) -> Vec<(Arc<Path>, FileId)> {
+        (self.paths.range::<Path, _>((Bound::Included(top), Bound::Unbounded)))
+            .take_while(|(path, _)| path.starts_with(top))
+            .map(|(path, id)| (Arc::clone(path), *id))
+            .collect()
+    }
+
+    /// Notes that what lay at and under a path is no longer there. Files stay guarded.
+    pub fn vacate(&mut self, top: &Path) {
+        for (path, id) in self.subtree(top) {
+            self.paths.remove(&path);
+            let Some(node) = self.nodes.get_mut(&id) else { continue };
+            node.paths.retain(|known| *known != path);
+            if node.is_directory() && node.paths.is_empty() {
+                self.forget(id);
+            }
+        }
+    }
+
+    /// Spreads a net over the mount of a directory. Only an overlay of the workload's own takes it
+    /// on the whole file system: on a volume that would catch the host's opens too.
+    pub fn spread_net(&mut self, directory: &Found, path: &Path, wants: Wants) {
+        let scope = if self.is_own_overlay(directory.attributes.inode) {
+            Scope::FileSystem
+        } else {
+            Scope::Mount
+        };
+        let spot = Spot {
+            id: FileId::of_mount(directory.attributes.mount),
+            shape: Shape::Net(scope),
+            inotify: false,
+        };
+        if wants.is_empty() || self.guard.workload.is_host() {
+            return;
+        }
+        let net = self.nets.entry(spot.id).or_insert_with(|| Net {
+            spot,
+            wants: Wants::empty(),
+            path: path.to_owned(),
+        });
+        if !net.wants.contains(wants) {
+            net.wants |= wants;
+            if let Err(error) =
+                self.watch.marks.claim(&self.guard, spot, wants, directory.fd.as_fd())
+            {
+                self.note_gap(path, format!("cannot mark its mount: {error}"));
+            }
+        }
+    }
+
+    /// Takes in what is no longer wanted of the nets that were spread before.
+    pub fn narrow_nets(&self, before: HashMap<FileId, Net>) {
+        for (id, net) in before {
+            let on_it = |fd: &OwnedFd| {
+                file::attributes(fd.as_fd()).is_ok_and(|now| FileId::of_mount(now.mount) == id)
+            };
+            let way = net.path.ancestors().filter_map(|path| self.root.open(path).ok()).find(on_it);
+            let kept = self.nets.get(&id).map_or(Wants::empty(), |net| net.wants);
+            self.watch.marks.narrow(
+                &self.guard,
+                net.spot,
+                kept,
+                way.as_ref().map(|fd| fd.as_fd()).as_slice(),
+            );
+        }
+    }
+}
+
+impl Drop for Coverage {
+    fn drop(&mut self) {
+        let nets = std::mem::take(&mut self.nets);
+        self.narrow_nets(nets);
+        for node in self.nodes.values() {
+            // The marks on an overlay go with it.
+            let opened: Vec<_> = if self.is_own_overlay(node.inode) {
+                Vec::new()
+            } else {
+                self.ways_to(node).collect()
+            };
+            let ways: Vec<_> = opened.iter().map(|fd| fd.as_fd()).collect();
+            self.watch.marks.narrow(&self.guard, node.spot, Wants::empty(), &ways);
+        }
+        self.guard.pinned.store(Arc::default());
+    }
+}

@@ -1,0 +1,240 @@
+//! One thread for each workload. It does all of that workload's file system work, so a slow
+//! volume or a storm of changes holds up no other.
+
+mod content;
+mod coverage;
+mod entries;
+mod findings;
+mod inbox;
+mod links;
+mod scan;
+mod spill;
+mod writes;
+
+use std::{
+    collections::{HashMap, HashSet},
+    io::{self, Read as _},
+    os::fd::{AsFd as _, OwnedFd},
+    path::Path,
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use sensor_common::Program;
+
+pub use self::{
+    coverage::MAX_FILES,
+    inbox::{Change, Entry, Inbox, Input},
+};
+use self::{
+    coverage::{Binding, Coverage},
+    writes::Pending,
+};
+use super::{
+    Guard, State, Watch,
+    executables::Executables,
+    guard::{Names, Rules},
+    registry::Signal,
+    spawn,
+};
+use crate::{
+    health::{self, Feature},
+    kernel::{file, root::Root},
+    policy::{Lesson, Plan, Rule, RuleNumber, Topic},
+    workload::{ProgramExt as _, Stamp},
+};
+
+/// A keeper that fell behind catches up after this much quiet.
+const CATCH_UP: Duration = Duration::from_millis(500);
+const MAX_PASSWD: u64 = 256 << 10;
+const MAX_TAUGHT: usize = 4096;
+
+/// The way into a workload's files.
+pub struct Doorway {
+    pub root: Root,
+    /// Keeps its volumes mounted after its last process, until their marks are taken off.
+    pub mount_namespace: Option<std::fs::File>,
+    /// Whether its `/etc/passwd` speaks of the user ids that we see.
+    pub shares_users: bool,
+}
+
+/// Starts the keeper, which signals the registry when the workload is armed.
+pub fn start(watch: &Arc<Watch>, guard: &Arc<Guard>, doorway: Doorway) -> io::Result<()> {
+    let (watch, guard) = (Arc::clone(watch), Arc::clone(guard));
+    spawn("keeper", move || {
+        let Doorway { root, mount_namespace, shares_users } = doorway;
+        if shares_users {
+            guard.workload.users.get_or_init(|| users(&root).unwrap_or_default());
+        }
+        let executables = Executables::new(&root, guard.workload.started);
+        match Coverage::new(Arc::clone(&watch), Arc::clone(&guard), root) {
+            Ok(coverage) => Keeper::new(coverage, executables).serve(),
+            Err(error) => {
+                watch.signal(Signal::Armed(
+                    Arc::clone(&guard),
+                    Err(format!("cannot read its root: {error}")),
+                ));
+                while !matches!(guard.inbox.next(None), Some(Input::Stop)) {}
+            }
+        }
+        drop(mount_namespace);
+        health::recover(Feature::Coverage, guard.workload.label());
+    })
+}
+
+fn users(root: &Root) -> io::Result<HashMap<u32, String>> {
+    let mut passwd = Vec::new();
+    file::read_regular(root.resolve("/etc/passwd".as_ref())?.as_fd())?
+        .take(MAX_PASSWD)
+        .read_to_end(&mut passwd)?;
+    let user = |line: &str| {
+        let mut fields = line.split(':');
+        let name = fields.next()?.to_owned();
+        Some((fields.nth(1)?.parse().ok()?, name))
+    };
+    // The first line for an id wins.
+    Ok(String::from_utf8_lossy(&passwd).lines().rev().filter_map(user).collect())
+}
+
+struct Keeper {
+    coverage: Coverage,
+    executables: Executables,
+    pending: Pending,
+    /// What was sent to be learned, and is not in the plan yet.
+    taught: HashSet<(RuleNumber, Stamp, Vec<u8>)>,
+    /// So much waits that changes are only reported: no file is marked or hashed.
+    hurrying: bool,
+    /// Files were left unmarked in a hurry.
+    hurried: bool,
+    /// Events were lost.
+    missed: bool,
+}
+
+impl Keeper {
+    fn new(coverage: Coverage, executables: Executables) -> Self {
+        Self {
+            coverage,
+            executables,
+            pending: Pending::default(),
+            taught: HashSet::new(),
+            hurrying: false,
+            hurried: false,
+            missed: false,
+        }
+    }
+
+    fn serve(mut self) {
+        let guard = Arc::clone(&self.coverage.guard);
+        self.apply(guard.plan(), true);
+        self.update_state();
+        self.coverage.watch.signal(Signal::Armed(Arc::clone(&guard), Ok(())));
+        loop {
+            self.hurrying = guard.inbox.is_busy();
+            self.missed |= guard.inbox.take_missed();
+            let catch_up = (self.hurried || self.missed).then(|| Instant::now() + CATCH_UP);
+            match guard.inbox.next(self.pending.next_due().into_iter().chain(catch_up).min()) {
+                Some(Input::Stop) => return self.settle_all(),
+                Some(input) => self.take(input),
+                None if catch_up.is_some_and(|at| at <= Instant::now()) => self.catch_up(),
+                None => {}
+            }
+            self.settle_due();
+            self.update_state();
+        }
+    }
+
+    fn take(&mut self, input: Input) {
+        match input {
+            Input::Change(change) => self.changed(&change),
+            Input::Spilled => {
+                (self.hurrying, self.hurried) = (true, true);
+                self.coverage.guard.inbox.take_spill().for_each(|change| self.changed(change));
+            }
+            Input::Written { mask, id, actor } => self.written(mask, id, actor.as_ref()),
+            Input::Witness(path, actor) => self.report_unwitnessed(&path, Some(&actor)),
+            Input::Learn(rules, program) => self.learn(&rules, &program),
+            Input::Adopt { file, names } => self.adopt(file, names),
+            Input::Quiet(directory) => self.coverage.quieten(&directory),
+            Input::Replan(plan, _in_force) => {
+                let rescan = !plan.watches_like(&self.coverage.plan);
+                self.apply(Arc::from(plan), rescan);
+            }
+            Input::Flush(_reported) => self.settle_all(),
+            Input::Rescan => self.apply(Arc::clone(&self.coverage.plan), true),
+            Input::Missed => self.missed = true,
+            Input::Stop => {}
+        }
+    }
+
+    /// Adds the new plan's marks, then switches to it, then takes the old plan's marks off. A file
+    /// that both cover is never without one.
+    fn apply(&mut self, plan: Arc<Plan>, rescan: bool) {
+        let coverage = &mut self.coverage;
+        self.executables.resolve(&coverage.root, &plan);
+        self.taught.clear();
+        coverage.plan = Arc::clone(&plan);
+        let rules = Arc::new(Rules { plan, executables: Some(self.executables.clone()) });
+        if !rescan {
+            return coverage.guard.rules.store(rules);
+        }
+        let (first, nets) = (coverage.nodes.is_empty(), std::mem::take(&mut coverage.nets));
+        coverage.gap = None;
+        let new = coverage.scan(Path::new("/"));
+        coverage.guard_image_links();
+        if !first {
+            coverage.widen_moved();
+        }
+        coverage.guard.rules.store(rules);
+        if !first {
+            coverage.sweep();
+            coverage.narrow_nets(nets);
+        }
+        self.take_baselines(&new);
+    }
+
+    fn adopt(&mut self, file: OwnedFd, names: Names) {
+        let coverage = &mut self.coverage;
+        let Ok(found) = coverage.identify(file) else { return };
+        let known = coverage.nodes.contains_key(&found.spot.id);
+        let bindings = names
+            .into_iter()
+            .filter(|_| !known)
+            .map(|name| Binding { origin: Arc::clone(&name), name });
+        coverage.track(&found, None, bindings);
+        coverage.narrow(found.spot.id, Some(found.fd.as_fd()));
+    }
+
+    fn learn(&mut self, rules: &[Arc<Rule>], program: &Program) {
+        let Coverage { watch, root, plan, guard, .. } = &self.coverage;
+        let key = (rules[0].number, program.stamp(), program.applet().unwrap_or_default().to_vec());
+        if self.taught.len() >= MAX_TAUGHT || !self.taught.insert(key) {
+            return;
+        }
+        let Some(application) = self.executables.application_for(root, program) else {
+            let (workload, path) = (guard.workload.label(), program.path());
+            return tracing::info!(
+                workload,
+                ?path,
+                "not learned: the executable is not one that the container started with"
+            );
+        };
+        for rule in rules {
+            let _ = watch.lessons.send(Lesson {
+                topic: Topic::new(&plan.own_group, rule),
+                application: application.clone(),
+            });
+        }
+    }
+
+    fn update_state(&self) {
+        let Coverage { guard, gap, .. } = &self.coverage;
+        let state = if gap.is_some() { State::Partial } else { State::Armed };
+        if guard.state() != state {
+            guard.set_state(state);
+            match gap {
+                Some(gap) => health::degrade(Feature::Coverage, guard.workload.label(), gap),
+                None => health::recover(Feature::Coverage, guard.workload.label()),
+            }
+        }
+    }
+}

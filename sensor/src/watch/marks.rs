@@ -1,0 +1,278 @@
+//! The fanotify groups, and which workload wants which mark.
+//!
+//! Workloads share volumes, so a mark stays until the last of those that want it lets go.
+
+use std::{
+    collections::HashMap,
+    io,
+    os::fd::{AsFd as _, BorrowedFd},
+    sync::Arc,
+};
+
+use parking_lot::Mutex;
+use rustix::fs::inotify::WatchFlags;
+use sensor_common::QUEUES;
+use smallvec::SmallVec;
+
+use super::Guard;
+use crate::kernel::{
+    fanotify::{Group, Scope, mask},
+    file::FileId,
+    inotify::{self, Inotify},
+};
+
+pub const OPENS: usize = 0;
+pub const CLOSES: usize = 1;
+pub const CHANGES: usize = 2;
+
+bitflags::bitflags! {
+    /// What is to be heard of a file, or of the files of a directory or mount.
+    #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+    pub struct Wants: u8 {
+        /// A directory's entries coming and going.
+        const ENTRIES = 1;
+        /// Changes to contents and attributes.
+        const WRITES = 2;
+        /// Opens, after the fact.
+        const OPENS = 4;
+        /// Opens, which wait.
+        const GATE = 8;
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Shape {
+    File,
+    Directory,
+    /// A whole mount or file system: the net under directories that are too new to be marked.
+    Net(Scope),
+}
+
+/// Something that takes marks.
+#[derive(Clone, Copy, Debug)]
+pub struct Spot {
+    pub id: FileId,
+    pub shape: Shape,
+    /// Its changes are heard through inotify.
+    pub inotify: bool,
+}
+
+/// The mask of a spot in each group.
+#[derive(Default)]
+struct Masks {
+    gate: u64,
+    opens: u64,
+    closes: u64,
+    changes: u64,
+}
+
+impl Spot {
+    fn masks(self, wants: Wants) -> Masks {
+        let when = |want, bits| if wants.contains(want) { bits } else { 0 };
+        let writes = when(Wants::WRITES, mask::MODIFY | mask::CLOSE_WRITE);
+        let mut masks = Masks {
+            gate: when(Wants::GATE, mask::OPEN_PERM),
+            // inotify names no process, so the writer is heard here.
+            opens: when(Wants::OPENS, mask::OPEN | mask::CLOSE_WRITE)
+                | if self.inotify { writes } else { 0 },
+            closes: 0,
+            changes: writes | when(Wants::WRITES, mask::ATTRIB),
+        };
+        match self.shape {
+            Shape::File => masks.changes |= when(Wants::WRITES, mask::DELETE_SELF),
+            Shape::Directory => {
+                for bits in [&mut masks.gate, &mut masks.opens, &mut masks.changes] {
+                    *bits |= if *bits == 0 { 0 } else { mask::ON_CHILD };
+                }
+                let entries = mask::CREATE | mask::DELETE | mask::RENAME | mask::ON_DIRECTORY;
+                masks.changes |= when(Wants::ENTRIES, entries);
+            }
+            Shape::Net(_) => {
+                (masks.closes, masks.changes) = (when(Wants::WRITES, mask::CLOSE_WRITE), 0)
+            }
+        }
+        masks
+    }
+}
+
+type Claims = SmallVec<[(Arc<Guard>, Wants); 1]>;
+
+#[derive(Default)]
+struct Ledger {
+    claims: HashMap<FileId, Claims>,
+    watches: HashMap<FileId, inotify::Watch>,
+    watched: HashMap<inotify::Watch, FileId>,
+}
+
+pub struct Marks {
+    /// Decides opens of marked files, and of the files of marked directories.
+    pub gate: Group,
+    /// Decides opens under a net. It is apart because its ignore marks would silence the gate's
+    /// mark on a guarded file that is linked into an ignored directory.
+    pub net: Group,
+    /// Holds the execs of runtime binaries.
+    pub hold: Group,
+    /// Tells of opens, outside Protect.
+    pub opens: Group,
+    /// Tells who wrote a file under a net, in a directory that was too new to tell of it.
+    pub closes: Group,
+    /// Tells of changes. `None` on old kernels, and where the user chose inotify.
+    pub changes: Option<Group>,
+    pub inotify: Inotify,
+    ledger: Mutex<Ledger>,
+}
+
+impl Marks {
+    pub fn new(changes: Option<Group>) -> io::Result<Self> {
+        Ok(Self {
+            gate: Group::deciding()?,
+            net: Group::deciding()?,
+            hold: Group::deciding()?,
+            opens: Group::notifying()?,
+            closes: Group::notifying()?,
+            changes,
+            inotify: Inotify::new()?,
+            ledger: Mutex::default(),
+        })
+    }
+
+    /// The notification queues, by the indices [`OPENS`], [`CLOSES`] and [`CHANGES`].
+    pub fn queues(&self) -> [BorrowedFd<'_>; QUEUES] {
+        [&self.opens, &self.closes, self.changes.as_ref().unwrap_or(&self.opens)].map(Group::as_fd)
+    }
+
+    /// Whether changes on this file's file system can be heard by handle.
+    pub(super) fn takes_handles(&self, file: BorrowedFd<'_>) -> bool {
+        // An event that nobody else asks for, so that taking the mark off again harms no other.
+        let probe = fanotify::low_level::FAN_MOVE_SELF;
+        self.changes.as_ref().is_some_and(|changes| {
+            let taken = changes.mark(Scope::Inode, probe, file).is_ok();
+            changes.unmark(Scope::Inode, probe, file);
+            taken
+        })
+    }
+
+    fn in_each_group(
+        &self,
+        spot: Spot,
+        masks: Masks,
+    ) -> impl Iterator<Item = (&Group, Scope, u64)> {
+        let (gate, scope) = match spot.shape {
+            Shape::Net(scope) => (&self.net, scope),
+            _ => (&self.gate, Scope::Inode),
+        };
+        let changes = self.changes.as_ref().filter(|_| !spot.inotify);
+        [
+            (Some(gate), masks.gate),
+            (Some(&self.opens), masks.opens),
+            (Some(&self.closes), masks.closes),
+            (changes, masks.changes),
+        ]
+        .into_iter()
+        .filter_map(move |(group, mask)| Some((group?, scope, mask)).filter(|_| mask != 0))
+    }
+
+    /// Adds to what a workload hears of a spot. The claim is entered first, so that no event comes
+    /// without a claimant.
+    pub(super) fn claim(
+        &self,
+        guard: &Arc<Guard>,
+        spot: Spot,
+        wants: Wants,
+        file: BorrowedFd<'_>,
+    ) -> io::Result<()> {
+        let mut ledger = self.ledger.lock();
+        let claims = ledger.claims.entry(spot.id).or_default();
+        match claims.iter_mut().find(|(claimant, _)| Arc::ptr_eq(claimant, guard)) {
+            Some((_, claimed)) => *claimed |= wants,
+            None => claims.push((Arc::clone(guard), wants)),
+        }
+        let mut outcome = Ok(());
+        if spot.inotify && !matches!(spot.shape, Shape::Net(_)) {
+            let entries = WatchFlags::CREATE
+                | WatchFlags::DELETE
+                | WatchFlags::MOVED_FROM
+                | WatchFlags::MOVED_TO;
+            let flags = match (spot.shape, wants.contains(Wants::WRITES)) {
+                (Shape::File, _) => {
+                    WatchFlags::MODIFY | WatchFlags::ATTRIB | WatchFlags::DELETE_SELF
+                }
+                (_, true) => entries | WatchFlags::MODIFY | WatchFlags::ATTRIB,
+                (_, false) => entries,
+            };
+            outcome = self.inotify.add(file, flags).map(|watch| {
+                ledger.watches.insert(spot.id, watch);
+                ledger.watched.insert(watch, spot.id);
+            });
+        }
+        drop(ledger);
+        // One group's refusal is no reason to go without the others.
+        let marked = self
+            .in_each_group(spot, spot.masks(wants))
+            .map(|(group, scope, mask)| group.mark(scope, mask, file));
+        marked.fold(outcome, Result::and)
+    }
+
+    /// Lowers a workload's claim to `kept`, and takes off the marks that nobody wants any more.
+    /// `files` are the ways to the spot: none if it is gone, as its marks are then.
+    pub(super) fn narrow(
+        &self,
+        guard: &Arc<Guard>,
+        spot: Spot,
+        kept: Wants,
+        files: &[BorrowedFd<'_>],
+    ) {
+        // The lock is held throughout, or we could take off a mark that another has just asked for.
+        let mut ledger = self.ledger.lock();
+        let Some(claims) = ledger.claims.get_mut(&spot.id) else { return };
+        let united = |claims: &Claims| spot.masks(claims.iter().map(|(_, wants)| *wants).collect());
+        let before = united(claims);
+        claims.retain_mut(|(claimant, claimed)| {
+            if Arc::ptr_eq(claimant, guard) {
+                *claimed &= kept;
+            }
+            !claimed.is_empty()
+        });
+        let after = united(claims);
+        if claims.is_empty() {
+            ledger.claims.remove(&spot.id);
+            if let Some(watch) = ledger.watches.remove(&spot.id) {
+                ledger.watched.remove(&watch);
+                self.inotify.remove(watch);
+            }
+        }
+        let surplus = Masks {
+            gate: before.gate & !after.gate,
+            opens: before.opens & !after.opens,
+            closes: before.closes & !after.closes,
+            changes: before.changes & !after.changes,
+        };
+        for (group, scope, mask) in self.in_each_group(spot, surplus) {
+            files.iter().for_each(|file| group.unmark(scope, mask, *file));
+        }
+    }
+
+    /// The workloads that have claimed any of these.
+    pub(super) fn claimants(
+        &self,
+        ids: impl IntoIterator<Item = FileId>,
+    ) -> SmallVec<[Arc<Guard>; 2]> {
+        let ledger = self.ledger.lock();
+        let mut found = SmallVec::<[Arc<Guard>; 2]>::new();
+        for (guard, _) in ids.into_iter().filter_map(|id| ledger.claims.get(&id)).flatten() {
+            if !found.iter().any(|known| Arc::ptr_eq(known, guard)) {
+                found.push(Arc::clone(guard));
+            }
+        }
+        found
+    }
+
+    pub(super) fn watched(&self, watch: inotify::Watch) -> Option<FileId> {
+        self.ledger.lock().watched.get(&watch).copied()
+    }
+
+    /// How many files, directories and mounts are marked.
+    pub fn count(&self) -> usize {
+        self.ledger.lock().claims.len()
+    }
+}

@@ -1,0 +1,165 @@
+//! Judges the opens that do not wait, in Discover and Monitor.
+
+use std::{
+    collections::HashMap,
+    os::fd::{AsFd as _, OwnedFd},
+    sync::Arc,
+};
+
+use super::Observer;
+use crate::{
+    incident::{Actor, Finding, Kind},
+    kernel::{
+        fanotify::mask,
+        file::{self, FileId, Inode},
+    },
+    metrics::{METRICS, Stage},
+    policy::{Access, Behavior, Mode, Verdict},
+    watch::{
+        Guard,
+        guard::Sighting,
+        keeper::Input,
+        marks::{CLOSES, OPENS},
+    },
+    workload::Position,
+};
+
+const MAX_WRITERS: usize = 4096;
+
+/// What keepers are to hear of writes, after the changes that came before those.
+type Writes = Vec<(Arc<Guard>, Input)>;
+
+/// Who opened each file that is under `block_write`. Only the close tells that an open was for
+/// writing, and by then the process may run another program, as after `cat > file`.
+#[derive(Default)]
+pub struct Writers(HashMap<(u32, Inode), Actor>);
+
+impl Observer<'_> {
+    /// True if the queue was emptied.
+    pub(super) fn read_opens(&mut self, buffer: &mut [u8], writes: &mut Writes) -> bool {
+        let Some((events, first, emptied)) = self.read(OPENS, &self.watch.marks.opens, buffer)
+        else {
+            return false;
+        };
+        for (event, index) in events.zip(first.index..) {
+            let Some(file) = event.file.filter(|_| event.pid != std::process::id()) else {
+                continue;
+            };
+            let actor = self.actor(event.pid, Position { index, ..first });
+            // Only a file whose changes come through inotify is claimed by its inode.
+            if event.mask & (mask::MODIFY | mask::CLOSE_WRITE) != 0
+                && let Ok(attributes) = file::attributes(file.as_fd())
+            {
+                let id = FileId::of_inode(attributes.inode);
+                for guard in self.watch.marks.claimants([id]) {
+                    writes.push((
+                        guard,
+                        Input::Written { mask: event.mask, id, actor: actor.clone() },
+                    ));
+                }
+            }
+            let Some(actor) = actor else {
+                METRICS.lose(Stage::Attribution, (event.mask & mask::OPEN != 0).into());
+                continue;
+            };
+            if let Some(guard) = self.watch.guard_of(&actor.process.program)
+                && let Some(seen) = guard.sight(&guard.plan(), file.as_fd())
+            {
+                self.judge(&guard, event.mask, file, &seen, actor);
+            }
+        }
+        emptied
+    }
+
+    /// True if the queue was emptied.
+    pub(super) fn read_closes(&mut self, buffer: &mut [u8], writes: &mut Writes) -> bool {
+        let Some((events, first, emptied)) = self.read(CLOSES, &self.watch.marks.closes, buffer)
+        else {
+            return false;
+        };
+        for (event, index) in events.zip(first.index..) {
+            if let Some((file, actor)) =
+                event.file.zip(self.actor(event.pid, Position { index, ..first }))
+                && let Some(guard) = self.watch.guard_of(&actor.process.program)
+                && let Some(Sighting { attributes, names, path, .. }) =
+                    guard.sight(&guard.plan(), file.as_fd())
+                && let Some(path) = path.or_else(|| file::opened_path(file.as_fd(), &attributes))
+            {
+                match path.parent() {
+                    Some(directory) if names.is_empty() => {
+                        guard.inbox.hint(Input::Quiet(directory.to_owned()))
+                    }
+                    _ => writes.push((guard, Input::Witness(path, actor))),
+                }
+            }
+        }
+        emptied
+    }
+
+    fn judge(
+        &mut self,
+        guard: &Guard,
+        events: u64,
+        file: OwnedFd,
+        seen: &Sighting,
+        mut actor: Actor,
+    ) {
+        let rules = guard.rules.load();
+        let rulings = || {
+            seen.names.iter().filter_map(|name| rules.plan.ruling([name])).map(|(ruling, _)| ruling)
+        };
+        if !rulings().any(|ruling| rules.plan.cares_for_opens(ruling)) {
+            return;
+        }
+        let (opened, closed) = (events & mask::OPEN != 0, events & mask::CLOSE_WRITE != 0);
+        if rulings().any(|ruling| ruling.rule().behavior == Behavior::BlockWrite) {
+            let (key, writers) = ((actor.process.pid, seen.attributes.inode), &mut self.writers.0);
+            // Readers are entered too, and never taken out.
+            if writers.len() >= MAX_WRITERS {
+                writers.clear();
+            }
+            if opened {
+                writers.insert(key, actor.clone());
+            } else if closed {
+                actor = writers
+                    .remove(&key)
+                    .filter(|opener| opener.process.born == actor.process.born)
+                    .unwrap_or(actor);
+            }
+        }
+
+        let program = &actor.process.program;
+        let decision = rules
+            .decide(&seen.names, program, || if closed { Access::Write } else { Access::Read });
+        // The other behaviors were judged at the open.
+        let is_due = |behavior| opened || (closed && behavior == Behavior::BlockWrite);
+        if let Some(decision) = decision.filter(|decision| is_due(decision.judgement.rule.behavior))
+        {
+            match decision.judgement.verdict {
+                Verdict::Allow => {}
+                Verdict::Learn => guard
+                    .inbox
+                    .post(Input::Learn(decision.ruling.rules().to_vec(), Arc::clone(program))),
+                // In Protect the gate judges; these events are for another workload of the volume.
+                Verdict::Deny => {}
+                Verdict::Violate => {
+                    let opened = seen
+                        .path
+                        .clone()
+                        .or_else(|| file::opened_path(file.as_fd(), &seen.attributes));
+                    self.watch.reporter.report(Finding {
+                        rule: Some(Arc::clone(decision.judgement.rule)),
+                        path: decision.name.to_path_buf(),
+                        path_opened: opened.filter(|opened| **opened != **decision.name),
+                        actor: Some(actor.clone()),
+                        ..Finding::new(&guard.workload, &rules.plan, Kind::Accessed)
+                    });
+                }
+            }
+        }
+        // A file that the keeper lost sight of still has the marks of the mode before.
+        if rules.plan.mode == Mode::Protect && seen.path.is_none() && opened {
+            guard.inbox.hint(Input::Adopt { file, names: seen.names.clone() });
+        }
+    }
+}

@@ -1,0 +1,220 @@
+//! Asks container engines who a cgroup belongs to.
+//!
+//! The kernel says when containers come and go, so there is no event stream to lose, and every
+//! question makes its own connection: an engine may start or restart at any time.
+
+mod containerd;
+mod cri;
+mod docker;
+mod grpc;
+mod podman;
+
+use std::{
+    io::ErrorKind,
+    path::{Path, PathBuf},
+    time::Duration,
+};
+
+use anyhow::{Result, anyhow};
+use futures_util::future::join_all;
+use parking_lot::Mutex;
+use serde::Serialize;
+use tokio::net::UnixStream;
+
+use super::{Claim, Description};
+use crate::health::{self, Feature};
+
+const USUAL_SOCKETS: [&str; 6] = [
+    "/run/docker.sock",
+    "/run/containerd/containerd.sock",
+    "/run/k3s/containerd/containerd.sock",
+    "/run/k0s/containerd.sock",
+    "/run/crio/crio.sock",
+    "/run/podman/podman.sock",
+];
+const PATIENCE: Duration = Duration::from_secs(10);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Kind {
+    Docker,
+    Podman,
+    /// With or without its CRI plug-in.
+    Containerd,
+    Cri,
+}
+
+#[derive(Debug)]
+pub enum Answer {
+    Workload(Description),
+    /// A pod's sandbox.
+    NotAWorkload,
+    Unknown,
+}
+
+#[derive(Clone, Serialize)]
+pub struct Status {
+    pub socket: PathBuf,
+    /// Absent while it does not answer.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub kind: Option<Kind>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub error: Option<String>,
+}
+
+struct Engine {
+    socket: PathBuf,
+    /// What the last probe found; `None` before the first.
+    found: Mutex<Option<Result<Kind, String>>>,
+}
+
+pub struct Engines {
+    engines: Vec<Engine>,
+    /// The user named the sockets, so a missing one is worth a word.
+    named: bool,
+}
+
+/// Whether an error means that nobody listens, rather than that somebody fails to answer.
+fn is_absent(error: &anyhow::Error) -> bool {
+    let io = error.downcast_ref::<std::io::Error>();
+    io.is_some_and(|io| matches!(io.kind(), ErrorKind::NotFound | ErrorKind::ConnectionRefused))
+}
+
+async fn in_time<T>(question: impl Future<Output = Result<T>>) -> Result<T> {
+    let late = |_| anyhow!("no answer within {} s", PATIENCE.as_secs());
+    tokio::time::timeout(PATIENCE, question).await.map_err(late)?
+}
+
+async fn detect(socket: &Path) -> Result<Kind> {
+    UnixStream::connect(socket).await?;
+    if let Ok(kind) = docker::ping(socket).await {
+        return Ok(kind);
+    }
+    let neither = |error| anyhow!("it speaks neither Docker's API nor CRI: {error:#}");
+    let mut client = grpc::Client::connect(socket).await.map_err(neither)?;
+    if containerd::namespaces(&mut client).await.is_ok() {
+        return Ok(Kind::Containerd);
+    }
+    cri::ping(&mut client).await.map(|()| Kind::Cri).map_err(neither)
+}
+
+impl Engine {
+    fn kind(&self) -> Option<Kind> {
+        self.found.lock().clone()?.ok()
+    }
+
+    async fn describe(&self, claim: &Claim) -> Result<Answer> {
+        let kind = match self.kind() {
+            Some(kind) => kind,
+            None => detect(&self.socket).await?,
+        };
+        match kind {
+            Kind::Docker if claim.has_id() && !claim.podman => {
+                docker::describe(&self.socket, claim).await
+            }
+            Kind::Podman if claim.podman => podman::describe(&self.socket, claim).await,
+            Kind::Containerd | Kind::Cri if !claim.podman => {
+                let mut client = grpc::Client::connect(&self.socket).await?;
+                match cri::describe(&mut client, claim).await? {
+                    Answer::Unknown if kind == Kind::Containerd => {
+                        containerd::describe(&mut client, claim).await
+                    }
+                    answer => Ok(answer),
+                }
+            }
+            _ => Ok(Answer::Unknown),
+        }
+    }
+}
+
+impl Engines {
+    /// The given sockets, or the usual ones if none is given.
+    pub fn new(sockets: &[PathBuf]) -> Self {
+        let named = !sockets.is_empty();
+        let sockets =
+            if named { sockets.to_vec() } else { USUAL_SOCKETS.map(PathBuf::from).into() };
+        let engine = |socket: PathBuf| Engine {
+            socket: socket
+                .to_str()
+                .and_then(|text| text.strip_prefix("unix://"))
+                .map_or(socket.clone(), PathBuf::from),
+            found: Mutex::new(None),
+        };
+        Self { engines: sockets.into_iter().map(engine).collect(), named }
+    }
+
+    /// Finds out which engines answer. True if one does that did not before.
+    pub async fn probe(&self) -> bool {
+        let probe = async |engine: &Engine| {
+            // Connecting is enough to see that a known engine is still there.
+            let found = match engine.kind() {
+                Some(kind) => {
+                    UnixStream::connect(&engine.socket).await.map(|_| kind).map_err(Into::into)
+                }
+                None => in_time(detect(&engine.socket)).await,
+            };
+            let (socket, new) =
+                (engine.socket.display().to_string(), engine.kind().is_none() && found.is_ok());
+            match &found {
+                Err(error) if self.named || !is_absent(error) => {
+                    health::degrade(
+                        Feature::Runtime,
+                        &socket,
+                        format!("the engine does not answer: {error:#}"),
+                    );
+                }
+                _ => health::recover(Feature::Runtime, &socket),
+            }
+            if let (true, Ok(kind)) = (new, &found) {
+                tracing::info!(socket, ?kind, "found a container engine");
+            }
+            *engine.found.lock() = Some(found.map_err(|error| format!("{error:#}")));
+            new
+        };
+        let news = join_all(self.engines.iter().map(probe)).await;
+        if self.named || self.engines.iter().any(|engine| engine.kind().is_some()) {
+            health::recover(Feature::Runtime, "");
+        } else {
+            health::degrade(
+                Feature::Runtime,
+                "",
+                "no engine at the usual sockets; start one, or name its socket with --runtime-socket",
+            );
+        }
+        news.contains(&true)
+    }
+
+    /// The sockets that were named or that exist.
+    pub fn statuses(&self) -> Vec<Status> {
+        let status = |engine: &Engine| Status {
+            socket: engine.socket.clone(),
+            kind: engine.kind(),
+            error: engine.found.lock().clone().and_then(Result::err),
+        };
+        self.engines
+            .iter()
+            .filter(|engine| self.named || engine.socket.exists())
+            .map(status)
+            .collect()
+    }
+
+    /// The answer of the first engine to know the container. An error means that an engine which
+    /// might know it has failed to say.
+    pub async fn describe(&self, claim: &Claim) -> Result<Answer> {
+        use futures_util::{StreamExt as _, stream::FuturesUnordered};
+        let mut asked = FuturesUnordered::new();
+        for engine in &self.engines {
+            asked.push(async move { (engine, in_time(engine.describe(claim)).await) });
+        }
+        let mut outcome = Ok(Answer::Unknown);
+        while let Some((engine, answer)) = asked.next().await {
+            match answer {
+                Ok(Answer::Unknown) => {}
+                Ok(answer) => return Ok(answer),
+                Err(error) if is_absent(&error) => {}
+                Err(error) => outcome = Err(error.context(engine.socket.display().to_string())),
+            }
+        }
+        outcome
+    }
+}

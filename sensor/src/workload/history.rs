@@ -1,0 +1,261 @@
+//! Names the process behind a notification, as it was when the event happened.
+//!
+//! A notification carries a pid and no time, and is read late: by then the process may have ended,
+//! begun another program or left its pid to a stranger. So eBPF stamps each fork, exec and exit
+//! with the length of the notification queues, which gives its exact place among their events.
+
+use std::{
+    collections::{HashMap, VecDeque},
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use sensor_common::{Header, ProcessRecord, QUEUES};
+use smallvec::SmallVec;
+
+use super::{Process, process::Ancestor};
+
+/// Files are closed after the exit is traced, and the gate's reports take a moment to arrive.
+const GRACE: Duration = Duration::from_secs(2);
+/// The most processes that are remembered after their end.
+const MAX_ENDED: usize = 16_384;
+const READS_KEPT: usize = 8;
+
+/// For each queue, how many of its events came before some moment.
+type Places = [u64; QUEUES];
+
+/// One event's place in its queue.
+#[derive(Clone, Copy, Debug)]
+pub struct Position {
+    pub queue: usize,
+    pub index: u64,
+}
+
+struct Read {
+    started: u64,
+    ended: u64,
+    before: u64,
+    events: u64,
+    emptied: bool,
+}
+
+/// When the events of each queue were read.
+#[derive(Default)]
+pub struct Timeline {
+    consumed: Places,
+    reads: [VecDeque<Read>; QUEUES],
+}
+
+impl Timeline {
+    /// Notes a read between two monotonic times, and gives the position of its first event.
+    pub fn read(
+        &mut self,
+        queue: usize,
+        (started, ended): (u64, u64),
+        events: usize,
+        emptied: bool,
+    ) -> Position {
+        let (before, events) = (self.consumed[queue], events as u64);
+        if events > 0 {
+            self.consumed[queue] += events;
+            self.reads[queue].push_front(Read { started, ended, before, events, emptied });
+            self.reads[queue].truncate(READS_KEPT);
+        }
+        Position { queue, index: before }
+    }
+
+    fn place(&self, event: &Header) -> Places {
+        std::array::from_fn(|queue| {
+            let backlog = u64::from(event.backlog[queue]);
+            let read = self.reads[queue].iter().take_while(|read| event.time <= read.ended).last();
+            match read {
+                None => self.consumed[queue] + backlog,
+                Some(read) if event.time < read.started => read.before + backlog,
+                // During a read it is unknown how many had left the queue, so take it to be steady.
+                Some(read) => {
+                    let gone = read.events * (event.time - read.started)
+                        / (read.ended - read.started).max(1);
+                    let most = if read.emptied { read.events } else { u64::MAX };
+                    read.before + (gone + backlog).clamp(1, most)
+                }
+            }
+        })
+    }
+}
+
+struct Life {
+    from: Places,
+    process: Arc<Process>,
+}
+
+struct Ended {
+    pid: u32,
+    at: Instant,
+    places: Places,
+}
+
+#[derive(Default)]
+pub struct History {
+    /// Oldest first. All but the last have ended.
+    lives: HashMap<u32, (SmallVec<[Life; 1]>, bool)>,
+    ended: VecDeque<Ended>,
+}
+
+impl History {
+    fn latest(&self, pid: u32) -> Option<&Arc<Process>> {
+        Some(&self.lives.get(&pid)?.0.last()?.process)
+    }
+
+    fn running(&self, pid: u32) -> Option<&Arc<Process>> {
+        self.lives.get(&pid).filter(|(_, running)| *running).and_then(|_| self.latest(pid))
+    }
+
+    fn ancestors(&self, parent: u32) -> Arc<[Ancestor]> {
+        self.latest(parent).map_or_else(Arc::default, |parent| parent.line())
+    }
+
+    fn end(&mut self, pid: u32, places: Places, exit: Option<&Header>) {
+        if let Some((lives, running @ true)) = self.lives.get_mut(&pid) {
+            *running = false;
+            lives.last().inspect(|life| life.process.end(exit));
+            self.ended.push_back(Ended { pid, at: Instant::now(), places });
+        }
+    }
+
+    fn begin(&mut self, process: Process, from: Places) {
+        self.end(process.pid, from, None);
+        let (lives, running) = self.lives.entry(process.pid).or_default();
+        lives.push(Life { from, process: Arc::new(process) });
+        *running = true;
+    }
+
+    pub fn forked(&mut self, event: &Header, timeline: &Timeline) {
+        let from = timeline.place(event);
+        match self.latest(event.forker).map(|forker| Arc::clone(&forker.program)) {
+            Some(program) => {
+                self.begin(Process::new(event, program, self.ancestors(event.parent)), from)
+            }
+            // Whoever had this pid before must not answer for the newcomer.
+            None => self.forget(event.pid),
+        }
+    }
+
+    pub fn executed(&mut self, record: &ProcessRecord, timeline: &Timeline) {
+        let event = &record.header;
+        let ancestors = match self.running(event.pid) {
+            Some(before) => Arc::clone(&before.ancestors),
+            None => self.ancestors(event.parent),
+        };
+        self.begin(Process::new(event, Arc::new(record.program), ancestors), timeline.place(event));
+    }
+
+    pub fn exited(&mut self, event: &Header, timeline: &Timeline) {
+        self.end(event.pid, timeline.place(event), Some(event));
+    }
+
+    fn forget(&mut self, pid: u32) {
+        if self.lives.remove(&pid).is_some() {
+            self.ended.retain(|ended| ended.pid != pid);
+        }
+    }
+
+    /// Starts over from the kernel's table: at first, and after events were lost.
+    pub fn reset(&mut self, mut records: Vec<ProcessRecord>) {
+        *self = Self::default();
+        records.sort_by_key(|record| (record.header.born, record.header.pid));
+        for record in records {
+            self.begin(self.describe(&record), Places::default());
+        }
+    }
+
+    /// The process that made the event at `position`.
+    pub fn at(&self, pid: u32, position: Position) -> Option<&Arc<Process>> {
+        let (lives, _) = self.lives.get(&pid)?;
+        let life = lives.iter().rfind(|life| life.from[position.queue] <= position.index);
+        Some(&life.or(lives.first())?.process)
+    }
+
+    /// The process that a record was read from.
+    pub fn of_record(&self, record: &ProcessRecord) -> Arc<Process> {
+        let Header { pid, time, born, .. } = record.header;
+        let mut lives = self.lives.get(&pid).into_iter().flat_map(|(lives, _)| lives);
+        let known = lives.find(|Life { process, .. }| {
+            (process.began, process.born, process.program.args_len)
+                == (time, born, record.program.args_len)
+        });
+        known.map_or_else(|| Arc::new(self.describe(record)), |life| Arc::clone(&life.process))
+    }
+
+    fn describe(&self, record: &ProcessRecord) -> Process {
+        Process::new(&record.header, Arc::new(record.program), self.ancestors(record.header.parent))
+    }
+
+    /// Drops the processes that no unread event can name.
+    pub fn expire(&mut self, timeline: &Timeline, now: Instant) {
+        while let Some(Ended { pid, at, places }) = self.ended.front() {
+            let read =
+                places.iter().zip(timeline.consumed).all(|(place, consumed)| *place <= consumed);
+            // A place that was estimated too high is never reached in a quiet queue.
+            let waited = now.saturating_duration_since(*at);
+            if self.ended.len() <= MAX_ENDED && waited < if read { GRACE } else { 30 * GRACE } {
+                break;
+            }
+            if let Some((lives, _)) = self.lives.get_mut(pid) {
+                lives.remove(0);
+                if lives.is_empty() {
+                    self.lives.remove(pid);
+                }
+            }
+            self.ended.pop_front();
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use bytemuck::Zeroable as _;
+    use sensor_common::Program;
+
+    use super::*;
+
+    fn event(pid: u32, time: u64, backlog: u32) -> Header {
+        Header { pid, parent: 1, forker: 1, time, backlog: [backlog, 0, 0], ..Header::zeroed() }
+    }
+
+    fn running(header: Header, inode: u64) -> ProcessRecord {
+        ProcessRecord { header, program: Program { inode, ..Program::zeroed() } }
+    }
+
+    #[test]
+    fn late_events_go_to_whoever_had_the_pid_then() {
+        let (mut history, mut timeline) = (History::default(), Timeline::default());
+        history.reset(vec![running(event(1, 0, 0), 100)]);
+        timeline.read(0, (90, 99), 4, true);
+        history.forked(&event(7, 10, 0), &timeline);
+        history.executed(&running(event(7, 20, 1), 200), &timeline);
+        history.exited(&event(7, 30, 2), &timeline);
+        history.forked(&event(7, 40, 3), &timeline);
+        history.executed(&running(event(7, 50, 3), 300), &timeline);
+
+        let inode = |history: &History, index| {
+            history.at(7, Position { queue: 0, index }).unwrap().program.inode
+        };
+        assert_eq!([0, 1, 2, 3].map(|index| inode(&history, index)), [100, 200, 200, 300]);
+
+        history.exited(&event(7, 200, 0), &timeline);
+        history.expire(&timeline, Instant::now());
+        assert_eq!(inode(&history, 1), 200);
+        history.expire(&timeline, Instant::now() + GRACE);
+        assert_eq!((history.lives.len(), history.ended.len()), (1, 0));
+    }
+
+    #[test]
+    fn a_moment_is_placed_before_during_and_after_reads() {
+        let mut timeline = Timeline::default();
+        timeline.read(0, (100, 200), 10, false);
+        timeline.read(0, (300, 310), 1, true);
+        let places = [(50, 4), (150, 6), (250, 1), (301, 0), (309, 1), (400, 2)]
+            .map(|(time, backlog)| timeline.place(&event(7, time, backlog))[0]);
+        assert_eq!(places, [4, 11, 11, 11, 11, 13]);
+    }
+}

@@ -1,0 +1,202 @@
+//! A process, and the readings of the program record that the kernel keeps for it.
+
+use std::{
+    ffi::OsString,
+    os::unix::ffi::OsStringExt as _,
+    path::PathBuf,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, AtomicU64, Ordering::Relaxed},
+    },
+};
+
+use sensor_common::{Header, Program, flag};
+
+use crate::kernel::{
+    cgroupfs::CgroupId,
+    file::{Attributes, nanoseconds},
+    procfs::Proc,
+};
+
+/// How many ancestors a process remembers.
+pub const ANCESTORS: usize = 8;
+
+/// One state of one executable file. Writing, replacing, renaming or linking the file gives it
+/// another, and no process can set a change time.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Stamp {
+    pub inode: u64,
+    /// Nanoseconds since the epoch.
+    pub changed: i64,
+}
+
+impl From<&Attributes> for Stamp {
+    fn from(file: &Attributes) -> Self {
+        Self { inode: file.inode.number, changed: file.changed }
+    }
+}
+
+fn base_name(path: &[u8]) -> &[u8] {
+    path.rsplit(|byte| *byte == b'/').next().unwrap_or(path)
+}
+
+fn until_nul(bytes: &[u8]) -> &[u8] {
+    bytes.split(|byte| *byte == 0).next().unwrap_or(bytes)
+}
+
+pub trait ProgramExt {
+    fn stamp(&self) -> Stamp;
+    /// The cgroups that it belongs to, outermost first.
+    fn homes(&self) -> impl Iterator<Item = CgroupId>;
+    fn name(&self) -> &[u8];
+    fn file_name(&self) -> &[u8];
+    /// The executable's path in its own mount namespace. One that was too long begins with `...`.
+    fn path(&self) -> PathBuf;
+    /// The arguments that were kept, each with its NUL unless it was cut.
+    fn arguments(&self) -> impl Iterator<Item = &[u8]>;
+    /// The applet that a multi-call binary would run, given these arguments.
+    fn applet(&self) -> Option<&[u8]>;
+}
+
+impl ProgramExt for Program {
+    fn stamp(&self) -> Stamp {
+        Stamp { inode: self.inode, changed: nanoseconds(self.changed_sec, self.changed_nsec) }
+    }
+
+    fn homes(&self) -> impl Iterator<Item = CgroupId> {
+        self.home.iter().take_while(|id| **id != 0).copied().map(CgroupId)
+    }
+
+    fn name(&self) -> &[u8] {
+        until_nul(&self.comm)
+    }
+
+    fn file_name(&self) -> &[u8] {
+        until_nul(self.exe.get(..self.exe_len.into()).unwrap_or_default())
+    }
+
+    fn path(&self) -> PathBuf {
+        let mut path = if self.flags & flag::EXE_CUT == 0 { Vec::new() } else { b"...".to_vec() };
+        let components = self.exe.get(..self.exe_len.into()).unwrap_or_default();
+        for component in components.rsplit(|byte| *byte == 0).filter(|name| !name.is_empty()) {
+            path.push(b'/');
+            path.extend(component);
+        }
+        OsString::from_vec(path).into()
+    }
+
+    fn arguments(&self) -> impl Iterator<Item = &[u8]> {
+        self.args.get(..self.args_len.into()).unwrap_or_default().split_inclusive(|byte| *byte == 0)
+    }
+
+    fn applet(&self) -> Option<&[u8]> {
+        // An argument that was cut could end in any name.
+        let mut whole = self.arguments().map(|argument| argument.strip_suffix(&[0]));
+        let called = whole.next()??;
+        let called = base_name(called.strip_prefix(b"-").unwrap_or(called));
+        if !crate::policy::is_multi_call(called) {
+            return Some(called);
+        }
+        let first = whole.next()??;
+        let options: [&[u8]; 2] = [b"--coreutils-prog=", b"--coreutils-prog-shebang="];
+        Some(
+            options
+                .iter()
+                .find_map(|option| first.strip_prefix(*option))
+                .unwrap_or(base_name(first)),
+        )
+    }
+}
+
+#[derive(Clone, Debug)]
+pub struct Ancestor {
+    pub pid: u32,
+    pub program: Arc<Program>,
+}
+
+/// A process while it runs one program: an exec begins another `Process` of the same pid.
+#[derive(Debug)]
+pub struct Process {
+    pub pid: u32,
+    /// Nanoseconds since boot.
+    pub born: u64,
+    /// The time of the fork or exec that began it; zero if that was before the sensor.
+    pub began: u64,
+    pub program: Arc<Program>,
+    /// The parent first, each as it was at the fork.
+    pub ancestors: Arc<[Ancestor]>,
+    /// The real and the effective user id.
+    users: AtomicU64,
+    ended: AtomicBool,
+}
+
+fn pack(header: &Header) -> u64 {
+    u64::from(header.uid) << 32 | u64::from(header.euid)
+}
+
+impl Process {
+    pub fn new(header: &Header, program: Arc<Program>, ancestors: Arc<[Ancestor]>) -> Self {
+        let Header { pid, born, time: began, .. } = *header;
+        Self {
+            pid,
+            born,
+            began,
+            program,
+            ancestors,
+            users: pack(header).into(),
+            ended: false.into(),
+        }
+    }
+
+    /// The ancestors of a child of this process.
+    pub fn line(&self) -> Arc<[Ancestor]> {
+        let own = Ancestor { pid: self.pid, program: Arc::clone(&self.program) };
+        [own].into_iter().chain(self.ancestors.iter().cloned()).take(ANCESTORS).collect()
+    }
+
+    /// `exit` has the last user ids, where the process ended rather than began another program.
+    pub fn end(&self, exit: Option<&Header>) {
+        self.ended.store(true, Relaxed);
+        if let Some(exit) = exit {
+            self.users.store(pack(exit), Relaxed);
+        }
+    }
+
+    /// The real and the effective user id. No tracepoint tells of `setuid`, so /proc is asked
+    /// about a process that still runs. Not for the gate.
+    pub fn users(&self) -> (u32, u32) {
+        let live = || {
+            let status = Proc(self.pid).status()?;
+            Proc(self.pid).stat()?.was_born_at(self.born).then_some((status.uid, status.euid))
+        };
+        (!self.ended.load(Relaxed)).then(live).flatten().unwrap_or_else(|| {
+            let users = self.users.load(Relaxed);
+            ((users >> 32) as u32, users as u32)
+        })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use bytemuck::Zeroable as _;
+
+    use super::*;
+
+    #[test]
+    fn the_applet_is_the_one_that_the_binary_itself_would_choose() {
+        for (arguments, expected) in [
+            ("/bin/cat\0/head\0", Some("cat")),
+            ("-sh\0", Some("sh")),
+            ("/bin/busybox\0/x/head\0cat\0", Some("head")),
+            ("busybox-cat\0head\0", Some("head")),
+            ("coreutils\0--coreutils-prog-shebang=cat\0", Some("cat")),
+            ("busybox\0", None),
+            ("/cut/just/after/cat", None),
+            ("", None),
+        ] {
+            let mut program = Program { args_len: arguments.len() as u16, ..Program::zeroed() };
+            program.args[..arguments.len()].copy_from_slice(arguments.as_bytes());
+            assert_eq!(program.applet(), expected.map(str::as_bytes), "{arguments:?}");
+        }
+    }
+}

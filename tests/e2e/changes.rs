@@ -1,0 +1,146 @@
+//! Every change, with its process and its hashes.
+
+use sha2::{Digest as _, Sha256};
+
+use crate::node::*;
+
+fn sha256(text: &str) -> String {
+    hex::encode(Sha256::digest(text))
+}
+
+/// A command, and the one incident that it gives about `/data/config` or beside it.
+fn cases() -> Vec<(&'static str, Value)> {
+    let config = "/data/config";
+    let write = |after: &str| json!({"operation": "write", "file_path": config, "file_sha256_before": sha256("one\n"), "file_sha256": sha256(after)});
+    vec![
+        ("cp /secrets/key /data/config", write("hunter2\n")),
+        ("probe truncate /data/config", write("")),
+        ("probe write-mapped /data/config", write("#ne\n")),
+        ("cp -l /data/config /tmp/twin", json!({"operation": "link", "file_path": config})),
+        (
+            "probe create-files /data 1",
+            json!({"operation": "create", "file_path": "/data/0", "message": "File created in watched directory."}),
+        ),
+        (
+            "mkdir /data/new",
+            json!({"operation": "create", "file_path": "/data/new", "message": "Directory was created."}),
+        ),
+        (
+            "rm /data/config",
+            json!({"operation": "delete", "file_path": config, "file_sha256_before": sha256("one\n")}),
+        ),
+        (
+            "mv /data/config /data/new",
+            json!({"operation": "rename", "file_path": "/data/new", "file_path_before": config}),
+        ),
+        (
+            "mv /data/config /tmp/gone",
+            json!({"operation": "rename", "file_path": config, "message": "File was moved from."}),
+        ),
+        (
+            "mv /secrets/key /data/in",
+            json!({"operation": "rename", "file_path": "/data/in", "file_sha256": sha256("hunter2\n"), "file_sha256_before": null}),
+        ),
+        (
+            "ln -s config /data/soft",
+            json!({"operation": "link", "file_path": "/data/soft", "message": "File symlink was created."}),
+        ),
+        ("chmod 600 /data/config", json!({"operation": "attribute", "file_path": config})),
+        ("chown 33 /data/config", json!({"operation": "attribute", "file_path": config})),
+    ]
+}
+
+fn each_change_gives_one_incident(flags: &[&str], names_process: impl Fn(&Value) -> bool) {
+    let mut node = Node::with(&Image::debian(), |launch| {
+        launch.policy(&policy("monitor", &[WATCH_DATA])).flags(flags)
+    });
+    let done: Vec<_> =
+        cases().into_iter().map(|(line, expected)| (node.container(), line, expected)).collect();
+    for (app, line, _) in &done {
+        app.exec(line).ok();
+    }
+    node.sensor.stop();
+    for (app, line, mut expected) in done {
+        expected["workload_id"] = json!(app.id);
+        expected["proc_cmd"] = if names_process(&json!(line)) { json!(line) } else { Value::Null };
+        let all = node.sensor.incidents(&json!({"workload_id": app.id}));
+        assert_eq!(
+            (node.sensor.count(&expected), all.len()),
+            (1, 1),
+            "{line}: {expected} is not all of {all:#?}"
+        );
+    }
+}
+
+#[test]
+fn each_change_is_reported_with_its_process() {
+    each_change_gives_one_incident(&[], |_| true);
+}
+
+#[test]
+fn inotify_reports_the_same_and_names_those_who_open_to_write() {
+    each_change_gives_one_incident(&["--inotify"], |line| {
+        line == "cp /secrets/key /data/config" || line == "probe write-mapped /data/config"
+    });
+}
+
+#[test]
+fn a_save_by_rename_is_a_change_to_the_file_which_stays_watched() {
+    for flags in [&[][..], &["--inotify"]] {
+        let rule = "{filter: /data/config, behavior: monitor_change}";
+        let node = Node::with(&Image::debian(), |launch| {
+            launch.policy(&policy("monitor", &[rule])).flags(flags)
+        });
+        let app = node.container();
+        for (script, before, after) in [
+            ("sed -i s/one/two/ /data/config", Some("one\n"), "two\n"),
+            ("echo three >> /data/config", Some("two\n"), "two\nthree\n"),
+            // As vim saves: the old file is moved aside, and a new one takes its name.
+            ("cd /data; mv config config~; echo four > config; rm config~", None, "four\n"),
+            ("echo five > /data/.tmp; mv /data/.tmp /data/config", Some("four\n"), "five\n"),
+        ] {
+            app.sh(script).ok();
+            node.sensor.incident(&json!({"operation": "write", "file_path": "/data/config", "file_sha256_before": before.map(sha256), "file_sha256": sha256(after)}));
+        }
+    }
+}
+
+#[test]
+fn a_write_through_another_name_is_a_change_to_the_file() {
+    let node = Node::new("monitor", &[WATCH_DATA]);
+    node.container().sh("ln /data/config /tmp/twin; echo two >> /tmp/twin").ok();
+    node.sensor.incident(&json!({"operation": "write", "file_path": "/data/config", "file_sha256": sha256("one\ntwo\n")}));
+}
+
+#[test]
+fn what_is_made_in_a_new_directory_is_reported_once() {
+    let mut node = Node::new("monitor", &[WATCH_DATA]);
+    node.container().exec("probe race-new-directories /data 20").ok();
+    node.sensor.stop();
+    let files = json!({"operation": "create", "message": "File created in watched directory.", "proc_name": "probe"});
+    assert_eq!(node.sensor.count(&files), 20);
+    assert_eq!(node.sensor.count(&json!({"message": "Directory was created."})), 60);
+}
+
+#[test]
+fn a_file_over_the_limit_is_not_hashed() {
+    let node = Node::new("monitor", &[WATCH_DATA]);
+    node.container().exec("truncate -s 1T /data/config").ok();
+    node.sensor.incident(
+        &json!({"operation": "write", "file_sha256_before": sha256("one\n"), "file_sha256": null}),
+    );
+}
+
+#[test]
+fn neither_an_idle_open_nor_an_ignored_program_is_a_change() {
+    let mut node = Node::new(
+        "monitor",
+        &["{filter: /data/, behavior: monitor_change, ignore_changes_by: [/bin/sed]}"],
+    );
+    let app = node.container();
+    app.sh("probe open-to-write /data/config; probe open-to-write /bin/tac; sed -i s/one/two/ /data/config").ok();
+    app.sh("cp /bin/sed /tmp/sed; /tmp/sed -n 'w /data/out' /data/config").ok();
+    node.sensor.stop();
+    assert_eq!(node.sensor.count(&json!({"operation": "write", "proc_path": "/tmp/sed"})), 1);
+    assert_eq!(node.sensor.count(&json!({})), node.sensor.count(&json!({"proc_path": "/tmp/sed"})));
+}

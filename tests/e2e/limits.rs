@@ -1,0 +1,111 @@
+//! What docs/threat-model.md says is only reported, or not seen at all.
+
+use crate::node::*;
+
+#[test]
+fn what_asks_no_permission_is_reported_and_not_denied() {
+    let node = Node::new("protect", &[ONLY_CAT]);
+    for (line, operation) in [
+        ("rm /secrets/key", "delete"),
+        ("mv /secrets/key /secrets/other", "rename"),
+        ("chmod 666 /secrets/key", "attribute"),
+        ("probe truncate /secrets/key", "write"),
+        ("ln /secrets/key /secrets/twin", "link"),
+        ("mv /data/config /secrets/key", "write"),
+    ] {
+        let app = node.container();
+        app.exec(line).ok();
+        node.sensor.incident(&json!({"workload_id": app.id, "operation": operation, "action": "violate", "proc_cmd": line}));
+    }
+}
+
+#[test]
+fn a_denied_create_leaves_an_empty_file() {
+    let node = Node::new("protect", &[ONLY_CAT]);
+    let app = node.container();
+    app.sh("echo x > /secrets/new").denied();
+    app.sh("test -e /secrets/new && ! test -s /secrets/new").ok();
+    node.sensor.incident(&json!({"operation": "create", "file_path": "/secrets/new"}));
+}
+
+#[test]
+fn a_descriptor_from_before_keeps_working_and_only_its_writes_are_seen() {
+    let mut node = Node::new("protect", &[WATCH_DATA]);
+    let app = node.docker.container("app", &[&node.volume("flags", "/flags")]);
+    let script = "exec 3<> /secrets/key; touch /flags/open; until [ -e /flags/go ]; do sleep 0.05; done; head <&3; echo more >&3";
+    std::thread::scope(|scope| {
+        let shell = scope.spawn(|| app.sh(script).ok());
+        eventually("it is open", || node.scratch.path("flags/open").exists());
+        node.sensor.reload(&policy("protect", &[ONLY_CAT]));
+        node.scratch.write("flags/go", "");
+        assert_eq!(shell.join().unwrap(), "hunter2");
+    });
+    node.sensor.stop();
+    assert_eq!(
+        (node.sensor.count(&json!({"operation": "write"})), node.sensor.count(&json!({}))),
+        (1, 1)
+    );
+}
+
+#[test]
+fn what_a_listed_program_does_and_what_opens_no_file_is_not_seen() {
+    let image = Image::debian().programs(&["ls"]);
+    let mut node = Node::with(&image, |launch| launch.policy(&policy("protect", &[ONLY_CAT])));
+    let app = node.container();
+    assert_eq!(app.sh("cat /secrets/key > /tmp/copy; head /tmp/copy").ok(), "hunter2");
+    // The loader runs whatever library it is told to, inside the listed program.
+    assert_eq!(
+        app.sh("cp /lib/*/libc.so.6 /tmp; LD_PRELOAD=/tmp/libc.so.6 cat /secrets/key").ok(),
+        "hunter2"
+    );
+    assert_eq!(app.exec("ls -s /secrets").ok().split_whitespace().last(), Some("key"));
+    node.sensor.stop();
+    assert_eq!(node.sensor.count(&json!({})), 0);
+}
+
+#[test]
+fn a_file_that_was_moved_away_before_the_sensor_started_is_not_guarded() {
+    let mut node = Node::new("protect", &[ONLY_CAT]);
+    let app = node.container();
+    app.sh("mv /secrets/key /tmp/key; head /tmp/key").denied();
+    node.restart_sensor();
+    assert_eq!(app.exec("head /tmp/key").ok(), "hunter2");
+}
+
+#[test]
+fn a_listed_program_whose_attributes_change_is_listed_no_more() {
+    let node = Node::new("protect", &[ONLY_CAT]);
+    node.container().sh("chown 33 /bin/cat; cat /secrets/key").denied();
+}
+
+#[test]
+fn only_regular_files_of_real_file_systems_are_guarded() {
+    let rules = ["/secrets/", "/dev/null", "/proc/version"]
+        .map(|filter| format!("{{filter: {filter}, behavior: block_access}}"));
+    let node = Node::new("protect", &rules.each_ref().map(String::as_str));
+    let app = node.container();
+    app.sh(
+        "mkfifo /secrets/pipe; echo x > /secrets/pipe & head /secrets/pipe /dev/null /proc/version",
+    )
+    .ok();
+    app.exec("head /secrets/key").denied();
+}
+
+#[test]
+fn what_is_brought_under_a_rule_is_guarded_once_the_sensor_has_heard() {
+    let node =
+        Node::new("protect", &["{filter: /v/d/, behavior: block_access, applications: [/bin/cp]}"]);
+    for (n, (script, path)) in [
+        ("mkdir /v/new; cp /secrets/key /v/new; rm -r /v/d; mv /v/new /v/d", "/v/d/key"),
+        ("ln -s /secrets/key /v/d/link", "/secrets/key"),
+        ("mv /v/d /v/old; mkdir /v/d; cp /secrets/key /v/d", "/v/d/key"),
+    ]
+    .into_iter()
+    .enumerate()
+    {
+        node.scratch.directory(&format!("v{n}/d"));
+        let app = node.docker.container("app", &[&node.volume(&format!("v{n}"), "/v")]);
+        app.sh(script).ok();
+        eventually(script, || app.exec(&format!("head {path}")).stderr.contains("not permitted"));
+    }
+}

@@ -1,0 +1,72 @@
+//! What most tests start from: a Docker daemon with one image, and a sensor beside it.
+
+use std::process::Command;
+
+pub use serde_json::{Value, json};
+pub use testbed::{
+    Container, Docker, Image, Launch, Run as _, Scratch, Sensor, eventually, eventually_some,
+};
+
+pub const FANWARD: &str = env!("CARGO_BIN_EXE_fanward");
+/// The rule of most tests: only `cat` may open `/secrets/key`.
+pub const ONLY_CAT: &str =
+    "{filter: /secrets/, behavior: block_access, applications: [/bin/cat], number: 17}";
+pub const WATCH_DATA: &str =
+    "{filter: /data/, recursive: true, behavior: monitor_change, number: 18}";
+
+/// Options for a container that may mount and make namespaces.
+pub const MAY_MOUNT: [&str; 2] = ["--cap-add=SYS_ADMIN", "--security-opt=apparmor=unconfined"];
+
+pub fn fanward(arguments: &[&str]) -> Command {
+    let mut command = Command::new(FANWARD);
+    command.args(arguments);
+    command
+}
+
+/// A policy that puts every container in one mode and under the same rules, written as YAML's
+/// flow mappings.
+pub fn policy(mode: &str, rules: &[&str]) -> String {
+    let rules: String = rules.iter().map(|rule| format!("\n      - {rule}")).collect();
+    format!("version: 1\ndefault_mode: {mode}\ngroups:\n  - name: containers\n    rules:{rules}\n")
+}
+
+/// The fields are dropped in this order.
+pub struct Node {
+    pub sensor: Sensor,
+    pub docker: Docker,
+    pub scratch: Scratch,
+}
+
+impl Node {
+    /// With [`Image::debian`] as the image `app`.
+    pub fn new(mode: &str, rules: &[&str]) -> Self {
+        Self::with(&Image::debian(), |launch| launch.policy(&policy(mode, rules)))
+    }
+
+    pub fn with(image: &Image, launch: impl FnOnce(Launch) -> Launch) -> Self {
+        let scratch = Scratch::new();
+        let docker = Docker::start(&scratch);
+        docker.import("app", image);
+        Self { sensor: launch(Launch::new(FANWARD, &scratch)).start(), docker, scratch }
+    }
+
+    pub fn container(&self) -> Container {
+        self.docker.container("app", &[])
+    }
+
+    /// Stops the sensor, and starts it again as it was.
+    pub fn restart_sensor(&mut self) {
+        self.sensor.stop();
+        self.sensor = self.sensor.launch.start();
+    }
+
+    /// A `--volume` option for a directory of the scratch.
+    pub fn volume(&self, name: &str, at: &str) -> String {
+        format!("--volume={}:{at}", self.scratch.directory(name).display())
+    }
+
+    /// The applications of the one rule in the profile of the image's service.
+    pub fn learned(&self) -> Value {
+        self.sensor.get("/v1/file_monitor/nv.app")["profile"]["filters"][0]["applications"].clone()
+    }
+}

@@ -1,0 +1,90 @@
+//! Changing the policy under running containers.
+
+use std::{fs, os::unix::fs::symlink, thread};
+
+use rustix::process::Signal;
+
+use crate::node::*;
+
+#[test]
+fn a_changed_file_is_applied_and_a_bad_one_is_not() {
+    let node = Node::new("monitor", &[ONLY_CAT]);
+    let app = node.container();
+    app.exec("head /secrets/key").ok();
+    node.sensor.reload(&policy("protect", &[ONLY_CAT]));
+    app.exec("head /secrets/key").denied();
+
+    for (bad, cause) in [
+        (&*policy("monitor", &["{filtre: /x}"]), "p.yaml:6: unknown key `filtre`"),
+        ("", "the file is empty"),
+    ] {
+        node.sensor.reload(bad);
+        assert!(node.sensor.degraded("policy").contains(cause));
+        app.exec("head /secrets/key").denied();
+    }
+    assert_eq!(node.sensor.metric(r#"fanward_policy_reloads_total{result="refused"}"#), 2);
+
+    node.sensor.reload(&policy("monitor", &[ONLY_CAT]));
+    assert_eq!(node.sensor.degraded("policy"), "");
+    let decisions = node.sensor.metric("fanward_decisions_total");
+    app.exec("tac /secrets/key").ok();
+    node.sensor.incident(&json!({"proc_name": "tac", "action": "violate"}));
+    assert_eq!(
+        node.sensor.metric("fanward_decisions_total"),
+        decisions,
+        "an open waited outside Protect"
+    );
+}
+
+#[test]
+fn sighup_reloads_a_file_that_has_not_changed() {
+    let sensor = Launch::new(FANWARD, &Scratch::new()).policy("version: 1").start();
+    sensor.daemon.signal(Signal::HUP);
+    eventually("a reload", || {
+        sensor.metric(r#"fanward_policy_reloads_total{result="applied"}"#) == 1
+    });
+}
+
+#[test]
+fn a_directory_is_reloaded_when_the_kubelet_swaps_its_link() {
+    let scratch = Scratch::new();
+    scratch.write("policy/..1/a.yaml", policy("protect", &[ONLY_CAT]));
+    scratch.write("policy/..2/a.yaml", policy("protect", &[WATCH_DATA]));
+    scratch.write("policy/b.json", r#"{"version": 1, "groups": [{"name": "nodes", "rules": [{"filter": "/x", "behavior": "monitor_change", "number": 5}]}]}"#);
+    for (link, target) in [("..data", "..1"), ("..next", "..2"), ("a.yaml", "..data/a.yaml")] {
+        symlink(target, scratch.path("policy").join(link)).unwrap();
+    }
+    let sensor =
+        Launch::new(FANWARD, &scratch).flags(&["--policy", &scratch.arg("policy")]).start();
+    let known = || {
+        [5, 17, 18]
+            .map(|number| sensor.call("GET", &format!("/v1/rule/{number}"), &Value::Null).status)
+    };
+    assert_eq!(known(), [200, 200, 404]);
+    fs::rename(scratch.path("policy/..next"), scratch.path("policy/..data")).unwrap();
+    eventually("the new rules", || known() == [200, 404, 200]);
+}
+
+#[test]
+fn no_reload_leaves_an_unguarded_moment() {
+    let node = Node::new("protect", &[ONLY_CAT]);
+    let app = node.docker.container("app", &[&node.volume("flags", "/flags")]);
+    let others = [
+        "{filter: /secrets/key, behavior: block_access}",
+        "{filter: /*/k*, recursive: true, behavior: block_access, applications: [/bin/head]}",
+        ONLY_CAT,
+    ];
+    let counts = thread::scope(|scope| {
+        let hammer = scope.spawn(|| app.exec("probe hammer /secrets/key /flags/stop").ok());
+        node.sensor.incident(&json!({"action": "deny"}));
+        others
+            .iter()
+            .cycle()
+            .take(9)
+            .for_each(|rule| node.sensor.reload(&policy("protect", &[rule])));
+        node.scratch.write("flags/stop", "");
+        hammer.join().unwrap()
+    });
+    assert_eq!(node.sensor.metric(r#"fanward_policy_reloads_total{result="applied"}"#), 9);
+    assert!(counts.starts_with("0 ") && counts != "0 0", "opened, denied: {counts}");
+}

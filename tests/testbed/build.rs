@@ -1,0 +1,20 @@
+//! Compiles the probe, optimised, for the images to carry. Cargo has no way to depend on a binary.
+
+use std::{env, process::Command};
+
+fn main() {
+    println!("cargo::rerun-if-changed=src/bin/probe.rs");
+    let variable = |name| env::var(name).expect(name);
+    let built = Command::new(variable("RUSTC"))
+        .args([
+            "--edition=2024",
+            "-O",
+            "-Cstrip=symbols",
+            "-Cpanic=abort",
+            "src/bin/probe.rs",
+            "-o",
+        ])
+        .arg(variable("OUT_DIR") + "/probe")
+        .status();
+    assert!(built.is_ok_and(|status| status.success()), "cannot compile the probe");
+}

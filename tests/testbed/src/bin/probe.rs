@@ -1,0 +1,150 @@
+//! Makes, inside a container, the system calls that no usual command makes, or makes them faster.
+//! It uses nothing but `std`, as the build script compiles it alone.
+#![allow(unsafe_code, reason = "std has no wrapper for these calls")]
+
+use std::{
+    env,
+    ffi::{CString, c_char, c_int, c_long},
+    fs::{self, File},
+    io::{self, Result},
+    os::{fd::AsRawFd as _, unix::process::CommandExt as _},
+    path::Path,
+    process::{Command, ExitCode},
+    thread,
+};
+
+unsafe extern "C" {
+    fn syscall(number: c_long, ...) -> c_long;
+    fn truncate(path: *const c_char, length: i64) -> c_int;
+    fn mmap(
+        at: *mut u8,
+        len: usize,
+        protection: c_int,
+        flags: c_int,
+        fd: c_int,
+        offset: i64,
+    ) -> *mut u8;
+    fn wait(status: *mut c_int) -> c_int;
+    safe fn setuid(uid: u32) -> c_int;
+}
+
+const SYS_OPENAT2: c_long = 437;
+const SYS_CLONE3: c_long = 435;
+const AT_FDCWD: c_long = -100;
+
+fn checked(status: c_long) -> Result<()> {
+    if status < 0 { Err(io::Error::last_os_error()) } else { Ok(()) }
+}
+
+fn number(text: &str) -> u32 {
+    text.parse().expect("a number")
+}
+
+/// Changes the first byte through a mapping, which raises no modify event.
+fn write_mapped(path: &str) -> Result<()> {
+    let file = File::options().read(true).write(true).open(path)?;
+    // SAFETY: a new shared mapping of one byte overlaps nothing of ours.
+    let first = unsafe { mmap(std::ptr::null_mut(), 1, 3, 1, file.as_raw_fd(), 0) };
+    checked(first as c_long)?;
+    // SAFETY: the byte has just been mapped for writing.
+    unsafe { first.write_volatile(b'#') };
+    Ok(())
+}
+
+/// Runs `true` with a pid of our choosing.
+fn true_as_pid(pid: u32) -> Result<()> {
+    const SIGCHLD: u64 = 17;
+    let clone_args = [0, 0, 0, 0, SIGCHLD, 0, 0, 0, (&raw const pid) as u64, 1];
+    // SAFETY: with no flags this is a fork, and this process has one thread.
+    match unsafe { syscall(SYS_CLONE3, clone_args.as_ptr(), size_of_val(&clone_args)) } {
+        0 => Err(Command::new("true").exec()),
+        // SAFETY: the status may be null.
+        child => {
+            checked(child).and_then(|()| checked(unsafe { wait(std::ptr::null_mut()) }.into()))
+        }
+    }
+}
+
+/// Counts the rounds in which a file is opened the instant that its new directories exist.
+fn race_new_directories(top: &str, rounds: u32) -> Result<()> {
+    let mut escapes = 0;
+    for round in 0..rounds {
+        let directory = Path::new(top).join(format!("{round}/a/b"));
+        fs::create_dir_all(&directory)?;
+        escapes += u32::from(File::create(directory.join("file")).is_ok());
+        escapes += u32::from(File::open(directory.join("file")).is_ok());
+    }
+    println!("{escapes}");
+    Ok(())
+}
+
+/// Opens a file until `stop` exists, and prints how often that worked and how often not.
+fn hammer(path: &str, stop: &str) {
+    let (mut opened, mut denied) = (0, 0);
+    while !Path::new(stop).exists() {
+        match File::open(path) {
+            Ok(_) => opened += 1,
+            Err(error) if error.kind() == io::ErrorKind::PermissionDenied => denied += 1,
+            Err(_) => {}
+        }
+    }
+    println!("{opened} {denied}");
+}
+
+fn run(arguments: &[&str]) -> Result<()> {
+    match *arguments {
+        ["open", path] => File::open(path).map(drop),
+        ["open", path, times] => (0..number(times)).try_for_each(|_| File::open(path).map(drop)),
+        ["try-open", path, times] => {
+            println!("{}", (0..number(times)).filter(|_| File::open(path).is_ok()).count());
+            Ok(())
+        }
+        ["open-in-thread", path] => thread::scope(|scope| {
+            scope.spawn(|| File::open(path).map(drop)).join().expect("no panic")
+        }),
+        ["open-as", uid, path] => {
+            checked(setuid(number(uid)).into()).and_then(|()| File::open(path).map(drop))
+        }
+        ["open-to-write", path] => File::options().write(true).open(path).map(drop),
+        ["openat2", path] => {
+            let (path, read_only) = (CString::new(path)?, [0u64; 3]);
+            // SAFETY: the path is a C string, and `open_how` is three words.
+            checked(unsafe {
+                syscall(
+                    SYS_OPENAT2,
+                    AT_FDCWD,
+                    path.as_ptr(),
+                    read_only.as_ptr(),
+                    size_of_val(&read_only),
+                )
+            })
+        }
+        ["truncate", path] => {
+            let path = CString::new(path)?;
+            // SAFETY: the path is a C string.
+            checked(unsafe { truncate(path.as_ptr(), 0) }.into())
+        }
+        ["true-as-pid", pid] => true_as_pid(number(pid)),
+        ["write-mapped", path] => write_mapped(path),
+        ["race-new-directories", top, rounds] => race_new_directories(top, number(rounds)),
+        ["create-files", top, count] => {
+            (0..number(count)).try_for_each(|n| File::create(format!("{top}/{n}")).map(drop))
+        }
+        ["hammer", path, stop] => {
+            hammer(path, stop);
+            Ok(())
+        }
+        _ => Err(io::Error::other("unknown command")),
+    }
+}
+
+fn main() -> ExitCode {
+    let arguments: Vec<String> = env::args().skip(1).collect();
+    match run(&arguments.iter().map(String::as_str).collect::<Vec<_>>()) {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            eprintln!("probe: {error}");
+            ExitCode::FAILURE
+        }
+    }
+}

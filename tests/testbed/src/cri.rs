@@ -1,0 +1,135 @@
+//! Pods, made through CRI as the kubelet makes them. Debian packages no client, so curl carries
+//! the calls, which shares no code with the sensor's own.
+
+use std::{fs, process::Command};
+
+use crate::{Containerd, Output, Run as _, eventually};
+
+/// A protobuf message, built field by field.
+#[derive(Clone, Default)]
+struct Message(Vec<u8>);
+
+impl Message {
+    fn varint(mut self, mut value: usize) -> Self {
+        while value >= 0x80 {
+            self.0.push(value as u8 | 0x80);
+            value >>= 7;
+        }
+        self.0.push(value as u8);
+        self
+    }
+
+    fn number(self, field: usize, value: usize) -> Self {
+        self.varint(field << 3).varint(value)
+    }
+
+    fn bytes(self, field: usize, value: impl AsRef<[u8]>) -> Self {
+        let mut message = self.varint(field << 3 | 2).varint(value.as_ref().len());
+        message.0.extend(value.as_ref());
+        message
+    }
+
+    fn map(self, field: usize, pairs: &[(&str, &str)]) -> Self {
+        pairs
+            .iter()
+            .fold(self, |message, (key, value)| message.bytes(field, with(1, key).bytes(2, value)))
+    }
+}
+
+impl AsRef<[u8]> for Message {
+    fn as_ref(&self) -> &[u8] {
+        &self.0
+    }
+}
+
+fn with(field: usize, value: impl AsRef<[u8]>) -> Message {
+    Message::default().bytes(field, value)
+}
+
+/// The node's network, which needs no CNI, and a pid namespace for each container.
+fn namespaces() -> Message {
+    Message::default().number(1, 2).number(2, 1)
+}
+
+impl Containerd {
+    /// Gives the id that the reply begins with, if it has one.
+    fn cri(&self, method: &str, request: &Message) -> Result<String, String> {
+        let frame = [&[0][..], &(request.0.len() as u32).to_be_bytes(), &request.0].concat();
+        let (request, reply) =
+            (self.scratch.write("cri/request", frame), self.scratch.write("cri/reply", ""));
+        let headers = (Command::new("curl").args([
+            "-sS",
+            "--noproxy",
+            "*",
+            "--http2-prior-knowledge",
+            "--dump-header",
+            "-",
+        ]))
+        .args(["-H", "content-type: application/grpc", "-H", "te: trailers", "--unix-socket"])
+        .arg(self.socket())
+        .args(["--data-binary", &format!("@{}", request.display()), "--output"])
+        .arg(&reply)
+        .arg(format!("http://localhost/runtime.v1.RuntimeService/{method}"))
+        .run();
+        let reply = fs::read(reply).unwrap_or_default();
+        let id = String::from_utf8_lossy(reply.get(7..).unwrap_or_default()).into_owned();
+        if headers.stdout.contains("grpc-status: 0") {
+            Ok(id)
+        } else {
+            Err(format!("{method}: {headers:?}"))
+        }
+    }
+
+    /// Starts a pod's sandbox. [`Self::IMAGE`] must be imported into `k8s.io`.
+    pub fn pod(&self, name: &str, namespace: &str, labels: &[(&str, &str)]) -> Pod<'_> {
+        eventually("CRI is ready", || self.cri("ListPodSandbox", &Message::default()).is_ok());
+        let linux = with(1, format!("/{}/kubepods/pod{name}", self.scratch.name()))
+            .bytes(2, with(1, namespaces()));
+        let metadata = with(1, name).bytes(2, name).bytes(3, namespace);
+        let config =
+            with(1, metadata).bytes(3, self.scratch.arg("cri")).map(6, labels).bytes(8, linux);
+        let id = self.cri("RunPodSandbox", &with(1, &config)).expect("a sandbox");
+        Pod { containerd: self, id, config }
+    }
+}
+
+pub struct Pod<'a> {
+    containerd: &'a Containerd,
+    id: String,
+    config: Message,
+}
+
+impl Pod<'_> {
+    /// Starts a container, and gives its id.
+    pub fn container(&self, name: &str, script: &str) -> String {
+        let config = (with(1, with(1, name)).bytes(2, with(1, Containerd::IMAGE)))
+            .bytes(3, "sh")
+            .bytes(3, "-c")
+            .bytes(3, script)
+            .bytes(11, format!("{name}.log"))
+            .bytes(15, with(2, with(3, namespaces())));
+        let request = with(1, &self.id).bytes(2, config).bytes(3, &self.config);
+        let id = self.containerd.cri("CreateContainer", &request).expect("a container");
+        self.containerd.cri("StartContainer", &with(1, &id)).expect("a start");
+        id
+    }
+
+    /// What a container has printed.
+    pub fn log(&self, name: &str) -> String {
+        fs::read_to_string(self.containerd.scratch.path(&format!("cri/{name}.log")))
+            .unwrap_or_default()
+    }
+
+    pub fn exec(&self, container: &str, line: &str) -> Output {
+        let mut ctr = self.containerd.ctr("k8s.io");
+        ctr.args(["tasks", "exec", "--exec-id=test", container]).args(line.split(' ')).run()
+    }
+}
+
+impl Drop for Pod<'_> {
+    fn drop(&mut self) {
+        for method in ["StopPodSandbox", "RemovePodSandbox"] {
+            let _ = self.containerd.cri(method, &with(1, &self.id));
+        }
+    }
+}

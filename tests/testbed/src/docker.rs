@@ -1,0 +1,134 @@
+//! A private Docker daemon, and its containers.
+
+use std::{path::PathBuf, process::Command};
+
+use crate::{Containerd, Daemon, Image, Output, Run as _, Scratch, image::which};
+
+pub struct Docker {
+    daemon: Daemon,
+    _containerd: Containerd,
+    client: Client,
+}
+
+#[derive(Clone)]
+struct Client(Scratch);
+
+impl Client {
+    fn command(&self) -> Command {
+        let mut docker = Command::new(which("docker"));
+        docker.env("DOCKER_CONFIG", self.0.path("docker/client")).env_remove("DOCKER_CONTEXT");
+        docker.arg(format!("--host=unix://{}", Docker::socket_in(&self.0).display()));
+        docker
+    }
+
+    fn start_daemon(&self) -> Daemon {
+        let scratch = &self.0;
+        let config = serde_json::json!({
+            "hosts": [format!("unix://{}", Docker::socket_in(scratch).display())],
+            "data-root": scratch.path("docker/data"),
+            "exec-root": scratch.path("docker/exec"),
+            "pidfile": scratch.path("docker/pid"),
+            "deprecated-key-path": scratch.path("docker/key.json"),
+            "containerd": scratch.path("containerd/sock"),
+            "cgroup-parent": format!("/{}", scratch.name()),
+            "exec-opts": ["native.cgroupdriver=cgroupfs"],
+            "storage-driver": "overlay2",
+            "live-restore": true,
+            "bridge": "none", "iptables": false, "ip-forward": false, "ip-masq": false,
+        });
+        let mut command = Daemon::command(which("dockerd"));
+        command.arg("--config-file").arg(scratch.write("docker/daemon.json", config.to_string()));
+        let mut daemon = Daemon::start(&mut command, &scratch.path("dockerd.log"));
+        daemon.until("dockerd answers", || {
+            Docker::socket_in(scratch).exists()
+                && self.command().arg("version").run().code == Some(0)
+        });
+        daemon
+    }
+}
+
+impl Docker {
+    pub fn start(scratch: &Scratch) -> Self {
+        let (containerd, client) = (Containerd::start(scratch), Client(scratch.clone()));
+        Self { daemon: client.start_daemon(), _containerd: containerd, client }
+    }
+
+    /// Where a daemon on this scratch listens, or will.
+    pub fn socket_in(scratch: &Scratch) -> PathBuf {
+        scratch.path("docker/sock")
+    }
+
+    pub fn signal(&self, signal: rustix::process::Signal) {
+        self.daemon.signal(signal);
+    }
+
+    /// Its containers keep running meanwhile.
+    pub fn restart(&mut self, while_down: impl FnOnce()) {
+        self.daemon.stop();
+        while_down();
+        self.daemon = self.client.start_daemon();
+    }
+
+    pub fn command(&self) -> Command {
+        self.client.command()
+    }
+
+    pub fn import(&self, name: &str, image: &Image) {
+        self.command().arg("import").arg(image.tar()).arg(name).run().ok();
+    }
+
+    /// `docker run`, with no network. `arguments` end with the image and the command.
+    pub fn run(&self, arguments: &[&str]) -> Output {
+        self.command().args(["run", "--network=none", "--stop-timeout=0"]).args(arguments).run()
+    }
+
+    /// Starts a container that sleeps.
+    pub fn container(&self, image: &str, options: &[&str]) -> Container {
+        let id = self.run(&[&["--detach"], options, &[image, "/bin/sleep", "3600"]].concat()).ok();
+        Container { id, client: self.client.clone() }
+    }
+}
+
+impl Drop for Docker {
+    fn drop(&mut self) {
+        self.signal(rustix::process::Signal::CONT);
+        let containers = self.command().args(["ps", "--all", "--quiet"]).run().stdout;
+        self.command().args(["rm", "--force"]).args(containers.lines()).run();
+    }
+}
+
+pub struct Container {
+    pub id: String,
+    client: Client,
+}
+
+impl Container {
+    /// Runs one program, whose arguments are parted by spaces.
+    pub fn exec(&self, line: &str) -> Output {
+        self.command().args(line.split(' ')).run()
+    }
+
+    /// Runs a script, which stops at its first failure.
+    pub fn sh(&self, script: &str) -> Output {
+        self.command().args(["sh", "-ec", script]).run()
+    }
+
+    /// `docker exec`, up to the program.
+    pub fn command(&self) -> Command {
+        let mut docker = self.client.command();
+        docker.args(["exec", &self.id]);
+        docker
+    }
+
+    /// `docker <verb> <id>`.
+    pub fn docker(&self, verb: &str) {
+        self.client.command().args(verb.split(' ')).arg(&self.id).run().ok();
+    }
+
+    /// Its first process, in the node's pid namespace.
+    pub fn pid(&self) -> u32 {
+        let pid =
+            self.client.command().args(["inspect", "--format={{.State.Pid}}", &self.id]).run().ok();
+        pid.parse().expect("a pid")
+    }
+}

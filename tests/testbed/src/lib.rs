@@ -1,0 +1,27 @@
+//! Private container engines, auditd and sensors, for fanward's tests and demo.
+//!
+//! Everything lives on a [`Scratch`] mount and is undone when dropped. The sensor is pointed at
+//! that mount alone, so it marks no file of the machine's. Every command and wait has a time limit,
+//! and what cannot be set up panics with the reason.
+
+mod auditd;
+mod containerd;
+mod cri;
+mod docker;
+mod image;
+mod podman;
+mod process;
+mod scratch;
+mod sensor;
+
+pub use self::{
+    auditd::Auditd,
+    containerd::Containerd,
+    cri::Pod,
+    docker::{Container, Docker},
+    image::Image,
+    podman::Podman,
+    process::{Daemon, Output, Run, eventually, eventually_moving, eventually_some},
+    scratch::Scratch,
+    sensor::{Launch, Reply, Sensor},
+};

@@ -1,0 +1,109 @@
+//! A directory on a mount of its own, so that a mark on it touches nothing of the machine's.
+
+use std::{
+    fs,
+    os::unix::fs::PermissionsExt as _,
+    path::{Path, PathBuf},
+    sync::Arc,
+};
+
+use rustix::mount::{MountFlags, MountPropagationFlags, UnmountFlags};
+use tempfile::TempDir;
+
+struct Mount(TempDir);
+
+/// It is unmounted when the last clone is dropped.
+#[derive(Clone)]
+pub struct Scratch(Arc<Mount>);
+
+impl Scratch {
+    #[expect(clippy::new_without_default, reason = "it mounts a file system")]
+    pub fn new() -> Self {
+        // Under /tmp whatever TMPDIR says: the paths of sockets have to be short.
+        let directory = tempfile::Builder::new()
+            .prefix("fw")
+            .tempdir_in("/tmp")
+            .expect("a temporary directory");
+        rustix::mount::mount(
+            "tmpfs",
+            directory.path(),
+            "tmpfs",
+            MountFlags::empty(),
+            c"mode=755,nr_inodes=0",
+        )
+        .and_then(|()| rustix::mount::mount_change(directory.path(), MountPropagationFlags::SHARED))
+        .unwrap_or_else(|error| {
+            panic!("cannot mount a tmpfs ({error}): this needs root; run `cargo xtask test`")
+        });
+        Self(Arc::new(Mount(directory)))
+    }
+
+    /// A name that no other scratch has, for cgroups and the like.
+    pub fn name(&self) -> String {
+        self.0.0.path().file_name().unwrap_or_default().to_string_lossy().into_owned()
+    }
+
+    /// The path of `name`, which may begin with a slash.
+    pub fn path(&self, name: &str) -> PathBuf {
+        self.0.0.path().join(name.trim_start_matches('/'))
+    }
+
+    /// The same, for a command line.
+    pub fn arg(&self, name: &str) -> String {
+        self.path(name).display().to_string()
+    }
+
+    pub fn directory(&self, name: &str) -> PathBuf {
+        fs::create_dir_all(self.path(name)).expect("a directory");
+        self.path(name)
+    }
+
+    pub fn write(&self, name: &str, contents: impl AsRef<[u8]>) -> PathBuf {
+        let path = self.path(name);
+        fs::create_dir_all(path.parent().expect("a parent"))
+            .and_then(|()| fs::write(&path, contents))
+            .expect("a file");
+        path
+    }
+
+    pub fn write_executable(&self, name: &str, contents: impl AsRef<[u8]>) -> PathBuf {
+        let path = self.write(name, contents);
+        fs::set_permissions(&path, fs::Permissions::from_mode(0o755)).expect("a mode");
+        path
+    }
+
+    /// A copy of runc of this scratch's own: a sensor that holds it holds nobody else's.
+    pub fn runc(&self) -> PathBuf {
+        let copy = self.directory("bin").join("runc");
+        if !copy.exists() {
+            // By a process of its own: a descriptor of ours could be open in a fork, and bar the exec.
+            crate::Run::run(
+                std::process::Command::new("cp").arg(crate::image::which("runc")).arg(&copy),
+            )
+            .ok();
+        }
+        copy
+    }
+}
+
+fn remove_cgroup(path: &Path) {
+    for entry in
+        fs::read_dir(path).into_iter().flatten().flatten().filter(|entry| entry.path().is_dir())
+    {
+        remove_cgroup(&entry.path());
+    }
+    let _ = fs::remove_dir(path);
+}
+
+impl Drop for Mount {
+    fn drop(&mut self) {
+        let _ = rustix::mount::unmount(self.0.path(), UnmountFlags::DETACH);
+        let (base, name) =
+            (Path::new("/sys/fs/cgroup"), self.0.path().file_name().unwrap_or_default());
+        let hierarchies =
+            fs::read_dir(base).into_iter().flatten().flatten().map(|entry| entry.path());
+        hierarchies
+            .chain([base.to_owned()])
+            .for_each(|hierarchy| remove_cgroup(&hierarchy.join(name)));
+    }
+}

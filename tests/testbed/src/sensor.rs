@@ -1,0 +1,272 @@
+//! The real binary, running.
+
+use std::{
+    fs,
+    path::{Path, PathBuf},
+    process::Command,
+    time::Duration,
+};
+
+use serde_json::Value;
+use ureq::{Agent, http::Request};
+
+use crate::{Daemon, Docker, Output, Run as _, Scratch, eventually, eventually_some};
+
+/// How a sensor is to be started. Unless told otherwise, it watches the Docker and the runc of
+/// its scratch, and no host.
+#[derive(Clone)]
+pub struct Launch {
+    binary: PathBuf,
+    scratch: Scratch,
+    name: String,
+    flags: Vec<String>,
+    wrapper: Vec<String>,
+}
+
+impl Launch {
+    pub fn new(binary: impl Into<PathBuf>, scratch: &Scratch) -> Self {
+        Self {
+            binary: binary.into(),
+            scratch: scratch.clone(),
+            name: "sensor".to_owned(),
+            flags: Vec::new(),
+            wrapper: Vec::new(),
+        }
+    }
+
+    /// Gives it a state directory and logs of its own, beside another sensor's.
+    pub fn named(self, name: &str) -> Self {
+        Self { name: name.to_owned(), ..self }
+    }
+
+    pub fn policy(self, text: &str) -> Self {
+        let path = self.scratch.write("p.yaml", text);
+        self.flags(&["--policy", &path.to_string_lossy()])
+    }
+
+    pub fn flags(mut self, flags: &[&str]) -> Self {
+        self.flags.extend(flags.iter().map(|flag| flag.to_string()));
+        self
+    }
+
+    /// A command that ends by executing its remaining arguments, such as `setpriv`.
+    pub fn under(self, wrapper: &[&str]) -> Self {
+        Self { wrapper: wrapper.iter().map(|word| word.to_string()).collect(), ..self }
+    }
+
+    pub fn state_dir(&self) -> PathBuf {
+        self.scratch.path(&self.name)
+    }
+
+    pub fn command(&self) -> Command {
+        let mut words = self.wrapper.iter().map(Path::new).chain([&*self.binary]);
+        let mut command = Daemon::command(words.next().expect("a program"));
+        command.args(words).arg("run").args(&self.flags).arg("--state-dir").arg(self.state_dir());
+        let (socket, runc) = (Docker::socket_in(&self.scratch), self.scratch.runc());
+        for (flag, default) in [
+            ("--listen", "--listen=127.0.0.1:0".to_owned()),
+            ("--host-root", "--no-host".to_owned()),
+            ("--runtime-socket", format!("--runtime-socket={}", socket.display())),
+            ("--runtime-binary", format!("--runtime-binary={}", runc.display())),
+            // Tests run side by side on few cores, and a late start must not pass for a fault.
+            ("--hold-timeout", "--hold-timeout=60".to_owned()),
+        ] {
+            command
+                .args((!self.flags.iter().any(|given| given.starts_with(flag))).then_some(default));
+        }
+        command
+    }
+
+    /// Starts it, and waits until it is ready.
+    pub fn start(&self) -> Sensor {
+        self.start_by(Daemon::start)
+    }
+
+    pub fn start_by(&self, start: impl FnOnce(&mut Command, &Path) -> Daemon) -> Sensor {
+        let address = self.state_dir().join("address");
+        let _ = fs::remove_file(&address);
+        let mut daemon =
+            start(&mut self.command(), &self.scratch.path(&format!("{}.log", self.name)));
+        daemon.until("the sensor listens", || address.exists());
+        let read = |path| fs::read_to_string(path).expect("a state file").trim().to_owned();
+        let (address, token) = (read(address), read(self.state_dir().join("token")));
+        let sensor = Sensor { daemon, address, token, launch: self.clone() };
+        eventually("the sensor is ready", || {
+            sensor.request("GET", "/readyz", &[], "").status == 200
+        });
+        sensor
+    }
+}
+
+#[derive(Debug)]
+pub struct Reply {
+    pub status: u16,
+    pub text: String,
+}
+
+impl Reply {
+    /// `Null` if the body is not JSON.
+    pub fn json(&self) -> Value {
+        serde_json::from_str(&self.text).unwrap_or_default()
+    }
+
+    /// The body. The status must be 200.
+    #[track_caller]
+    pub fn ok(&self) -> Value {
+        assert_eq!(self.status, 200, "{self:?}");
+        self.json()
+    }
+}
+
+pub struct Sensor {
+    pub daemon: Daemon,
+    pub address: String,
+    pub token: String,
+    pub launch: Launch,
+}
+
+/// Whether `value` has each of the fields of `pattern`. A null there stands for an absent field.
+fn has(value: &Value, pattern: &Value) -> bool {
+    pattern.as_object().expect("an object").iter().all(|(key, expected)| value[key] == *expected)
+}
+
+impl Sensor {
+    pub fn request(&self, method: &str, path: &str, headers: &[(&str, &str)], body: &str) -> Reply {
+        let config = Agent::config_builder()
+            .proxy(None)
+            .http_status_as_error(false)
+            .timeout_global(Some(Duration::from_secs(90)));
+        let request =
+            Request::builder().method(method).uri(format!("http://{}{path}", self.address));
+        let request =
+            headers.iter().fold(request, |request, (name, value)| request.header(*name, *value));
+        let agent = config.build().new_agent();
+        let sent = match body {
+            "" => agent.run(request.body(()).expect("a request")),
+            _ => agent.run(request.body(body).expect("a request")),
+        };
+        let mut reply = sent.unwrap_or_else(|error| panic!("{method} {path}: {error}"));
+        let text = reply.body_mut().with_config().limit(1 << 28).read_to_string().expect("a body");
+        Reply { status: reply.status().as_u16(), text }
+    }
+
+    /// With the token.
+    pub fn call(&self, method: &str, path: &str, body: &Value) -> Reply {
+        let body = if body.is_null() { String::new() } else { body.to_string() };
+        self.request(method, path, &[("x-auth-token", &self.token)], &body)
+    }
+
+    #[track_caller]
+    pub fn get(&self, path: &str) -> Value {
+        self.call("GET", path, &Value::Null).ok()
+    }
+
+    /// Runs a subcommand that talks to this sensor.
+    pub fn cli(&self, arguments: &[&str]) -> Output {
+        Command::new(&self.launch.binary)
+            .args(arguments)
+            .env("FANWARD_STATE_DIR", self.launch.state_dir())
+            .run()
+    }
+
+    /// The sum of the series that begin with `series`, of which there must be one.
+    #[track_caller]
+    pub fn metric(&self, series: &str) -> u64 {
+        let text = self.request("GET", "/metrics", &[], "").text;
+        let lines = text.lines().filter(|line| line.starts_with(series));
+        let values = lines.map(|line| {
+            line.rsplit(' ').next().and_then(|value| value.parse::<f64>().ok()).expect("a sample")
+        });
+        values.reduce(|a, b| a + b).unwrap_or_else(|| panic!("no series {series} in:\n{text}"))
+            as u64
+    }
+
+    /// The incidents on standard output so far that have the fields of `pattern`.
+    pub fn incidents(&self, pattern: &Value) -> Vec<Value> {
+        let stdout = self.daemon.stdout();
+        let lines = stdout.split_inclusive('\n').filter(|line| line.ends_with('\n'));
+        let incidents = lines.map(|line| {
+            serde_json::from_str(line).unwrap_or_else(|error| panic!("{error}: {line}"))
+        });
+        incidents.filter(|incident| has(incident, pattern)).collect()
+    }
+
+    /// Waits for the first such incident.
+    #[track_caller]
+    pub fn incident(&self, pattern: &Value) -> Value {
+        eventually_some(&format!("an incident with {pattern}"), || {
+            self.incidents(pattern).into_iter().next()
+        })
+    }
+
+    /// How many events such incidents stand for.
+    pub fn count(&self, pattern: &Value) -> u64 {
+        self.incidents(pattern).iter().filter_map(|incident| incident["count"].as_u64()).sum()
+    }
+
+    /// Stops it, which brings out all that it holds: only then can an incident be said to be absent.
+    #[track_caller]
+    pub fn stop(&mut self) {
+        assert_eq!(self.daemon.stop().and_then(|status| status.code()), Some(0));
+    }
+
+    /// Replaces the policy file, and waits until the sensor has applied or refused it.
+    pub fn reload(&self, policy: &str) {
+        let before = self.metric("fanward_policy_reloads_total");
+        let scratch = &self.launch.scratch;
+        fs::rename(scratch.write("p.new", policy), scratch.path("p.yaml")).expect("a rename");
+        eventually("a reload", || self.metric("fanward_policy_reloads_total") > before);
+    }
+
+    /// The reasons for which a feature is degraded.
+    pub fn degraded(&self, feature: &str) -> String {
+        let status = self.get("/v1/status");
+        let entries = status["degraded"]
+            .as_array()
+            .into_iter()
+            .flatten()
+            .filter(|entry| entry["feature"] == feature);
+        entries.filter_map(|entry| entry["reason"].as_str()).collect()
+    }
+}
+
+impl Drop for Sensor {
+    fn drop(&mut self) {
+        if std::thread::panicking() {
+            let tail = |text: String| {
+                text.lines()
+                    .rev()
+                    .take(30)
+                    .collect::<Vec<_>>()
+                    .into_iter()
+                    .rev()
+                    .collect::<Vec<_>>()
+                    .join("\n")
+            };
+            let brief = |incident: &Value| {
+                let fields = [
+                    "name",
+                    "operation",
+                    "message",
+                    "count",
+                    "proc_name",
+                    "file_path",
+                    "file_path_before",
+                    "workload_name",
+                ];
+                fields
+                    .iter()
+                    .filter_map(|field| incident.get(field))
+                    .map(|value| format!("{value} "))
+                    .collect::<String>()
+                    + "\n"
+            };
+            let incidents = self.incidents(&serde_json::json!({})).iter().map(brief).collect();
+            eprintln!(
+                "--- the sensor's log\n{}\n--- its incidents\n{}",
+                tail(self.daemon.log()),
+                tail(incidents)
+            );
+        }
+    }
+}

@@ -1,0 +1,60 @@
+//! The main job on a real container, with a Docker daemon and an auditd that are made for it and
+//! removed again.
+
+use std::{env, os::unix::process::CommandExt as _, path::PathBuf};
+
+use anyhow::{Context as _, Result};
+use serde_json::json;
+use testbed::{Auditd, Docker, Image, Launch, Scratch, eventually_some};
+
+use crate::{setup, shell};
+
+const POLICY: &str = "\
+version: 1
+groups:
+  - name: web
+    criteria: [{key: image, op: '=', value: demo}]
+    mode: protect
+    rules:
+      - filter: /secrets/
+        behavior: block_access
+        applications: [/bin/cat]
+        number: 17
+";
+
+/// Builds as the user, and shows as root.
+pub fn run(sensor: Option<PathBuf>) -> Result<()> {
+    if let Some(sensor) = sensor {
+        return show(sensor);
+    }
+    setup::install(setup::DEMO)?;
+    let sensor = shell::build_sensor()?;
+    Err(shell::as_root(env::current_exe()?).args(["demo", "--sensor"]).arg(sensor).exec())
+        .context("cannot become root")
+}
+
+fn show(sensor: PathBuf) -> Result<()> {
+    println!(
+        "Starting a private auditd, a private dockerd and fanward, with this policy:\n\n{POLICY}"
+    );
+    let scratch = Scratch::new();
+    let auditd = Auditd::start(&scratch);
+    let docker = Docker::start(&scratch);
+    docker.import("demo", &Image::busybox());
+    let sensor = Launch::new(sensor, &scratch).policy(POLICY).start();
+    let web = docker.container("demo", &["--name=web"]);
+
+    for line in ["cat /secrets/key", "head /secrets/key"] {
+        let output = web.exec(line);
+        println!("$ docker exec web {line}\n{}{}", output.stdout, output.stderr);
+    }
+    let incident = sensor.incident(&json!({"action": "deny"}));
+    println!("The incident:\n{}\n", serde_json::to_string_pretty(&incident)?);
+    let events = eventually_some("the audit record", || auditd.events_of(17).pop());
+    let record = events.lines().find(|line| line.starts_with("type=FANOTIFY")).unwrap_or_default();
+    println!(
+        "$ ausearch -m FANOTIFY    # fan_info is the rule's number in hexadecimal\n{record}\n"
+    );
+    println!("Removing the container and the daemons.");
+    Ok(())
+}

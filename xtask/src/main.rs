@@ -1,0 +1,49 @@
+//! `cargo xtask`: the commands that build, run, show and test fanward, each with its own set-up.
+
+mod demo;
+mod ebpf;
+mod setup;
+mod shell;
+mod test;
+
+use std::os::unix::process::CommandExt as _;
+
+use anyhow::{Context as _, Result};
+use clap::Parser;
+
+#[derive(Parser)]
+#[command(bin_name = "cargo xtask", about = "Build, run, show and test fanward")]
+enum Task {
+    /// Compile the eBPF programs into the object that the sensor embeds
+    BuildEbpf,
+    /// Build the sensor and start it
+    Run {
+        /// Flags for `fanward run`
+        #[arg(trailing_var_arg = true, allow_hyphen_values = true)]
+        flags: Vec<String>,
+    },
+    /// Show an allowed read, a denial, its incident and its audit record, on a real container
+    Demo {
+        /// Show this binary, and build and install nothing
+        #[arg(long, value_name = "PATH")]
+        sensor: Option<std::path::PathBuf>,
+    },
+    /// Check formatting and lints, and run every test
+    Test {
+        /// Run only the tests whose name contains this, and no lints
+        filter: Option<String>,
+    },
+}
+
+fn main() -> Result<()> {
+    match Task::parse() {
+        Task::BuildEbpf => ebpf::build(),
+        Task::Run { flags } => {
+            let sensor = shell::build_sensor()?;
+            Err(shell::as_root(sensor).arg("run").args(flags).exec())
+                .context("cannot start fanward")
+        }
+        Task::Demo { sensor } => demo::run(sensor),
+        Task::Test { filter } => test::run_all(filter.as_deref()),
+    }
+}

@@ -1,0 +1,45 @@
+//! Installs the Debian packages that a task needs and the machine lacks.
+
+use std::process::Command;
+
+use anyhow::{Result, ensure};
+
+use crate::shell::{as_root, output, run};
+
+/// A C compiler, for the bundled SQLite.
+pub const BUILD: &[&str] = &["gcc", "libc6-dev"];
+/// An engine, the audit daemon and the stuff of a container image.
+pub const DEMO: &[&str] = &["docker.io", "auditd", "busybox-static"];
+/// The other engines, and the programs that the tests put in images or call.
+pub const TEST: &[&str] = &["containerd", "podman", "nginx-light", "curl", "openssl"];
+/// A Rust compiler that has the source of `core`, which the BPF target is built from.
+pub const EBPF_COMPILER: &[&str] = &["rustc-web", "cargo-web", "rust-web-src", "rust-web-clippy"];
+/// What bpf-linker is built against.
+pub const EBPF_LINKER: &[&str] = &["llvm-22-dev", "libpolly-22-dev", "libzstd-dev"];
+
+fn is_installed(package: &str) -> bool {
+    output(Command::new("dpkg-query").args(["-W", "-f=${db:Status-Status}", package]))
+        .is_some_and(|status| status == "installed")
+}
+
+pub fn install(packages: &[&str]) -> Result<()> {
+    let missing: Vec<_> = packages.iter().copied().filter(|name| !is_installed(name)).collect();
+    if missing.is_empty() {
+        return Ok(());
+    }
+    if output(Command::new("apt-get").arg("--version")).is_none() {
+        eprintln!("No apt-get here. Assuming that you have the likes of: {}", missing.join(" "));
+        return Ok(());
+    }
+    eprintln!("Installing Debian packages: {}", missing.join(" "));
+    run(as_root("apt-get").args(["update", "-qq"]))?;
+    run(as_root("apt-get")
+        .args(["install", "-qq", "--yes", "--no-install-recommends"])
+        .args(&missing)
+        .env("DEBIAN_FRONTEND", "noninteractive")
+        // Keeps systemd from starting the packages' daemons now: the tests start private ones,
+        // and a kernel takes only one audit daemon.
+        .env("SYSTEMD_OFFLINE", "1"))?;
+    ensure!(missing.iter().all(|name| is_installed(name)), "apt-get left packages uninstalled");
+    Ok(())
+}
