@@ -144,3 +144,14 @@ fn neither_an_idle_open_nor_an_ignored_program_is_a_change() {
     assert_eq!(node.sensor.count(&json!({"operation": "write", "proc_path": "/tmp/sed"})), 1);
     assert_eq!(node.sensor.count(&json!({})), node.sensor.count(&json!({"proc_path": "/tmp/sed"})));
 }
+
+#[test]
+fn a_file_goes_by_its_new_name_after_a_save_by_rename() {
+    let node = Node::new("monitor", &[WATCH_DATA]);
+    let app = node.container();
+    app.sh("echo two > /data/draft; sleep 0.3; mv /data/draft /data/config; sleep 0.3; chmod 600 /data/config").ok();
+    assert_eq!(
+        node.sensor.incident(&json!({"operation": "attribute"}))["file_path"],
+        "/data/config"
+    );
+}

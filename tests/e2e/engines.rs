@@ -131,3 +131,32 @@ fn neither_a_moved_tag_nor_kubernetes_labels_take_a_container_out_of_its_group()
     node.docker.import("app", &Image::busybox().file("/new", ""));
     node.docker.command().args(["start", "--attach", "old"]).run().denied();
 }
+
+#[test]
+fn a_container_that_dockerd_restarts_before_it_serves_is_armed_first() {
+    let mut node =
+        Node::with(&Image::busybox(), |launch| launch.policy(&policy("protect", &[ONLY_TAC])));
+    let script = "cat /secrets/key >> /out/log 2>&1; exec sleep 600";
+    node.docker
+        .run(&[
+            "--detach",
+            "--restart=always",
+            "--name=always",
+            &node.volume("out", "/out"),
+            "app",
+            "sh",
+            "-c",
+            script,
+        ])
+        .ok();
+    let log = || std::fs::read_to_string(node.scratch.path("out/log")).unwrap_or_default();
+    eventually("its first run", || log().lines().count() == 1);
+    let pid =
+        node.docker.command().args(["inspect", "--format={{.State.Pid}}", "always"]).run().ok();
+    node.docker.restart(|| {
+        drop(std::process::Command::new("sh").args(["-c", "kill -KILL $0", &pid]).run().ok())
+    });
+    eventually("its second run", || log().lines().count() == 2);
+    assert_eq!(log().matches("Operation not permitted").count(), 2, "{}", log());
+    assert_eq!(node.sensor.metric(r#"fanward_armings_total{outcome="before_start"}"#), 2);
+}

@@ -97,6 +97,12 @@ fn what_was_learned_holds_for_its_service_alone_and_exports_to_the_same_verdicts
     node.sensor = Launch::new(FANWARD, &node.scratch).named("fresh").policy(&exported).start();
     assert_eq!(verdicts(), expected, "{exported}");
     node.sensor.incident(&json!({"workload_id": app.id, "proc_name": "tac", "rule_number": 17}));
+    let own_rules = &node.sensor.get("/v1/file_monitor/nv.app")["profile"]["filters"];
+    assert_eq!(
+        *own_rules,
+        json!([]),
+        "members of the service outside the rule's group gain no rule"
+    );
 }
 
 #[test]

@@ -188,3 +188,14 @@ fn names_that_are_not_utf8_are_reported_without_loss() {
         node.sensor.incident(&json!({"operation": operation, "file_path": "/secrets/a\\xff\nb"}));
     }
 }
+
+#[test]
+fn a_file_that_was_moved_out_of_sight_in_monitor_is_denied_in_protect() {
+    let node = Node::new("monitor", &[KEY]);
+    let app = node.container();
+    app.sh("mv /secrets/key /tmp/key").ok();
+    node.sensor.incident(&json!({"operation": "rename"}));
+    node.sensor.reload(&policy("protect", &[KEY]));
+    app.sh("echo > /tmp/other; head /tmp/other; sleep 0.2; head /tmp/key").denied();
+    app.exec("head /tmp/key").denied();
+}

@@ -166,3 +166,12 @@ fn block_write_in_monitor_reports_the_opener_and_in_discover_learns_it() {
         1
     );
 }
+
+#[test]
+fn block_write_denies_no_read_of_an_opener_that_is_short_of_cpu() {
+    let node = Node::new("protect", &[WRITERS]);
+    let app = node.container();
+    // At the lowest priority beside busy loops, an opener stays runnable for long.
+    let script = "(while [ ! -e /tmp/done ]; do :; done) & (while [ ! -e /tmp/done ]; do :; done) & probe idle open /data/config 100 || failed=1; touch /tmp/done; exit ${failed:-0}";
+    app.sh(script).ok();
+}

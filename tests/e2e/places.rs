@@ -172,3 +172,14 @@ fn a_change_of_mode_opens_no_gap() {
         "every open is denied or reported"
     );
 }
+
+#[test]
+fn a_directory_that_is_renamed_away_makes_no_open_wait() {
+    let node = Node::new("protect", &["{filter: /v/d/*.key, behavior: block_access}"]);
+    node.scratch.write("v/d/plain", "");
+    let app = node.docker.container("app", &[&node.volume("v", "/v")]);
+    app.exec("mv /v/d /v/old").ok();
+    node.sensor.incident(&json!({"operation": "rename"}));
+    fs::read(node.scratch.path("v/old/plain")).unwrap();
+    assert_eq!(node.sensor.metric("fanward_decisions_total"), 0);
+}

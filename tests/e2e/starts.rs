@@ -92,7 +92,7 @@ fn the_hook_arms_a_container_of_a_single_runc_run() {
     spec["process"]["terminal"] = json!(false);
     spec["process"]["args"] = json!(["cat", "/secrets/key"]);
     spec["linux"]["cgroupsPath"] = json!(format!("/{}/any/where", scratch.name()));
-    spec["hooks"] = json!({"createRuntime": [{"path": FANWARD, "args": ["fanward", "hook", "--state-dir", launch.state_dir()]}]});
+    spec["hooks"] = json!({"createRuntime": [{"path": FANWARD, "args": ["fanward", "hook", "--state-dir", launch.state_dir()]}], "createContainer": [{"path": "/bin/sleep", "args": ["sleep", "0.1"]}]});
     scratch.write("bundle/config.json", spec.to_string());
     let run = || {
         Command::new(scratch.runc())

@@ -37,6 +37,7 @@ pub struct RuleView {
     applications: BTreeSet<String>,
     /// What was learned under it, by service group.
     learned: BTreeMap<String, Vec<String>>,
+    applications_by_service: BTreeMap<String, Vec<Application>>,
     audit: bool,
     ignore_changes_by: Vec<String>,
     predefined: bool,
@@ -64,6 +65,7 @@ impl RuleView {
             behavior: rule.behavior.word(),
             applications: rule.applications.iter().map(Application::to_string).chain(own).collect(),
             learned,
+            applications_by_service: rule.applications_by_service.clone(),
             audit: rule.audit,
             ignore_changes_by: rule.ignore_changes_by.iter().map(Application::to_string).collect(),
             predefined: rule.is_predefined(),

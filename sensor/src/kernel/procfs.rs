@@ -134,18 +134,11 @@ impl Proc {
         fs::File::open(self.path("cmdline")).and_then(|mut file| file.read(into)).unwrap_or(0)
     }
 
-    /// Whether this thread, which waits for our answer to an open, is known only to read.
-    pub fn opens_only_to_read(self) -> bool {
-        // The kernel shows the call once the thread sleeps, which may be just after we wake.
-        for _ in 0..200 {
-            match self.text("syscall") {
-                Some(call) if call.starts_with("running") => {
-                    std::thread::sleep(std::time::Duration::from_micros(20));
-                }
-                call => return call.is_some_and(|call| only_reads(&call)),
-            }
-        }
-        false
+    /// Whether this thread, which waits for our answer to an open, is known only to read. `None`
+    /// until it has gone to sleep: the kernel does not show the call of a thread that can run.
+    pub fn opens_only_to_read(self) -> Option<bool> {
+        let call = self.text("syscall").unwrap_or_default();
+        (!call.starts_with("running")).then(|| only_reads(&call))
     }
 }
 
@@ -162,7 +155,7 @@ fn only_reads(call: &str) -> bool {
     };
     let flags =
         words.nth(flags_at).and_then(|hex| u64::from_str_radix(hex.strip_prefix("0x")?, 16).ok());
-    let writing = (libc::O_ACCMODE | libc::O_TRUNC | libc::O_CREAT) as u64;
+    let writing = (libc::O_ACCMODE | libc::O_TRUNC) as u64;
     flags.is_some_and(|flags| flags & writing == 0)
 }
 
@@ -187,9 +180,9 @@ mod tests {
         let call = |number: libc::c_long, flags: i32| {
             only_reads(&format!("{number} 0xffffff9c 0x7ffd {flags:#x} 0x0"))
         };
-        assert!(call(libc::SYS_openat, libc::O_RDONLY | libc::O_CLOEXEC));
+        assert!(call(libc::SYS_openat, libc::O_RDONLY | libc::O_CREAT));
         assert!(call(libc::SYS_execve, libc::O_RDWR));
-        for flags in [libc::O_WRONLY, libc::O_RDWR, libc::O_TRUNC, libc::O_CREAT] {
+        for flags in [libc::O_WRONLY, libc::O_RDWR, libc::O_TRUNC] {
             assert!(!call(libc::SYS_openat, flags), "{flags:#x}");
         }
         assert!(!call(libc::SYS_openat2, 0) && !call(libc::SYS_io_uring_enter, 0));

@@ -2,6 +2,8 @@
 //!
 //! Scalars stay text here, so that `parse` can name what is wrong with each in the user's terms.
 
+use std::collections::BTreeMap;
+
 use serde::Deserialize;
 use serde_saphyr::{Error, Spanned};
 
@@ -49,6 +51,7 @@ pub struct RuleText {
     pub recursive: Option<Text>,
     pub behavior: Text,
     pub applications: Option<Vec<Text>>,
+    pub applications_by_service: Option<BTreeMap<String, Spanned<Vec<Text>>>>,
     pub number: Option<Text>,
     pub audit: Option<Text>,
     pub ignore_changes_by: Option<Vec<Text>>,

@@ -1,8 +1,8 @@
 //! What was learned, written as rules.
 
-use std::{collections::BTreeMap, sync::Arc};
+use std::sync::Arc;
 
-use super::{Group, Origin, Policy, Rule, Rulebook};
+use super::{Policy, Rule, Rulebook};
 
 impl Rulebook {
     /// The rules of any group under which a service has learned something.
@@ -12,40 +12,27 @@ impl Rulebook {
             .filter(move |rule| self.learned.of(service_group, rule).next().is_some())
     }
 
-    /// A policy that gives the same verdicts with nothing learned and nothing stored. Each service
-    /// gets its own copy of the rules that it taught, as equal rules unite their applications.
+    /// A policy that gives the same verdicts with nothing learned and nothing stored.
     pub fn export(&self) -> Policy {
-        let mut groups: BTreeMap<_, _> = self
-            .policy
-            .groups
-            .iter()
-            .map(|group| (group.name.clone(), Group::clone(group)))
-            .collect();
-        for service in self.learned.services() {
-            for taught in self.taught_by(service) {
-                let group = groups
-                    .entry(service.to_owned())
-                    .or_insert_with(|| Group::empty(service, Origin::File));
-                let at = group
-                    .rules
-                    .iter()
-                    .position(|own| own.identity() == taught.identity())
-                    .unwrap_or_else(|| {
-                        let copy = Rule::new(
-                            Some(service),
-                            taught.filter.clone(),
-                            taught.recursive,
-                            taught.behavior,
-                        );
-                        group.rules.push(Arc::new(copy));
-                        group.rules.len() - 1
-                    });
-                let applications = &mut Arc::make_mut(&mut group.rules[at]).applications;
-                applications.extend(self.learned.of(service, taught).cloned());
-                applications.sort();
-                applications.dedup();
+        let mut policy = self.policy.clone();
+        let services: Vec<_> = self.learned.services().collect();
+        for rule in policy.groups.iter_mut().flat_map(|group| &mut Arc::make_mut(group).rules) {
+            for service in &services {
+                let taught: Vec<_> = self.learned.of(service, rule).cloned().collect();
+                if taught.is_empty() {
+                    continue;
+                }
+                let rule = Arc::make_mut(rule);
+                let list = if rule.group.as_deref() == Some(service) {
+                    &mut rule.applications
+                } else {
+                    rule.applications_by_service.entry(service.to_string()).or_default()
+                };
+                list.extend(taught);
+                list.sort();
+                list.dedup();
             }
         }
-        Policy { groups: groups.into_values().map(Arc::new).collect(), ..self.policy.clone() }
+        policy
     }
 }

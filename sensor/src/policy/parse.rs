@@ -1,7 +1,7 @@
 //! Checks policy files and makes one [`Policy`] of them, or names all that is wrong.
 
 use std::{
-    collections::{HashMap, HashSet},
+    collections::{BTreeMap, HashMap, HashSet},
     sync::Arc,
 };
 
@@ -9,7 +9,7 @@ use serde_saphyr::Spanned;
 
 use super::{
     Application, Group, HOST_GROUP, Keyword, Mode, Origin, Policy, Problem, Problems, Rule,
-    RuleNumber, VERSION,
+    RuleNumber, SERVICE_PREFIX, VERSION,
     criteria::{Criterion, Operator},
     document::{self, CriterionText, Document, GroupText, RuleText, Text},
     filter::Filter,
@@ -192,9 +192,30 @@ impl Checker<'_> {
         let applications = self.applications(text.applications.as_deref());
         let ignore_changes_by = self.applications(text.ignore_changes_by.as_deref());
 
+        let mut applications_by_service = BTreeMap::new();
+        for (service, list) in text.applications_by_service.iter().flatten() {
+            if !service.starts_with(SERVICE_PREFIX) || Group::check_name(service).is_err() {
+                self.error(
+                    line(list),
+                    format!(
+                        "`{}` is not a service group, such as `nv.web`",
+                        service.escape_debug()
+                    ),
+                );
+            }
+            applications_by_service.insert(service.clone(), self.applications(Some(&list.value)));
+        }
+
         let plain = Rule::new(Some(group), filter?, recursive, behavior?);
         let number = number.unwrap_or(plain.number);
-        let rule = Rule { number, applications, audit, ignore_changes_by, ..plain };
+        let rule = Rule {
+            number,
+            applications,
+            applications_by_service,
+            audit,
+            ignore_changes_by,
+            ..plain
+        };
         let at = line(&text.behavior);
         if rule.behavior.blocks() && group == HOST_GROUP {
             self.error(at, "the host never blocks: `nodes` takes only `monitor_change` rules");

@@ -41,6 +41,7 @@ pub struct Judgement<'a> {
 pub struct Ruling {
     /// Never empty. The first answers for all of them.
     rules: Vec<Arc<Rule>>,
+    /// Those that are allowed in this service alone.
     learned: Vec<Application>,
 }
 
@@ -136,10 +137,7 @@ impl Plan {
         let kept = |rule: &&Arc<Rule>| {
             !groups.iter().any(|group| group.without_predefined.contains(&rule.filter))
         };
-        // The service group comes last, so that a rule which it repeats keeps its number.
-        let (own, others): (Vec<&Group>, Vec<&Group>) =
-            groups.iter().partition(|group| group.name == own_group);
-        let custom = others.iter().chain(&own).flat_map(|group| &group.rules);
+        let custom = groups.iter().flat_map(|group| &group.rules);
 
         let mut equals: BTreeMap<_, Vec<Arc<Rule>>> = BTreeMap::new();
         for rule in custom.chain(predefined_rules().iter().filter(kept)) {
@@ -157,7 +155,11 @@ impl Plan {
             .map(|rules| Ruling {
                 learned: rules
                     .iter()
-                    .flat_map(|rule| learned.of(&own_group, rule))
+                    .flat_map(|rule| {
+                        learned.of(&own_group, rule).chain(
+                            rule.applications_by_service.get(&own_group).into_iter().flatten(),
+                        )
+                    })
                     .cloned()
                     .collect(),
                 rules,
@@ -172,9 +174,10 @@ impl Plan {
                 beneath.entry(directory.into()).or_default().push(rank);
             }
         }
-        let mut names: Vec<String> = others.iter().map(|group| group.name.clone()).collect();
+        let mut names: Vec<String> = groups.iter().map(|group| group.name.clone()).collect();
         names.push(own_group.clone());
         names.sort();
+        names.dedup();
         Self { mode, own_group, groups: names, rulings, anchored, beneath }
     }
 

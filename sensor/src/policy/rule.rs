@@ -1,6 +1,6 @@
 //! A rule, and the number that names it in the audit trail.
 
-use std::{fmt, num::NonZeroU32, str::FromStr};
+use std::{collections::BTreeMap, fmt, num::NonZeroU32, str::FromStr};
 
 use serde::Serialize;
 use sha2::{Digest as _, Sha256};
@@ -63,6 +63,9 @@ pub struct Rule {
     pub recursive: bool,
     pub behavior: Behavior,
     pub applications: Vec<Application>,
+    /// Those that are allowed in one service alone, by its group.
+    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
+    pub applications_by_service: BTreeMap<String, Vec<Application>>,
     pub number: RuleNumber,
     /// Whether allowed opens get an audit record too.
     pub audit: bool,
@@ -79,6 +82,7 @@ impl Rule {
             recursive,
             behavior,
             applications: Vec::new(),
+            applications_by_service: BTreeMap::new(),
             audit: false,
             ignore_changes_by: Vec::new(),
         }

@@ -4,11 +4,12 @@
 //! first, and report afterwards through queues that drop rather than block.
 
 use std::{
-    cell::LazyCell,
+    cell::{LazyCell, OnceCell},
+    collections::VecDeque,
     io,
     os::fd::{AsFd as _, BorrowedFd, OwnedFd},
     sync::Arc,
-    time::Instant,
+    time::{Duration, Instant},
 };
 
 use sensor_common::ProcessRecord;
@@ -34,6 +35,17 @@ use crate::{
 
 /// The most events, and so descriptors, that one read takes.
 const BATCH: usize = 32;
+
+/// How often, and how long, the gate looks for the intent of an opener that has not gone to sleep.
+/// A throttled container can stay runnable for a while. After that the open counts as a write.
+const RETRY: Duration = Duration::from_micros(50);
+const INTENT_PATIENCE: Duration = Duration::from_secs(2);
+
+struct Open {
+    tid: u32,
+    file: OwnedFd,
+    read_at: Instant,
+}
 
 #[derive(Clone, Copy, PartialEq)]
 enum Lane {
@@ -63,17 +75,21 @@ impl Gate<'_> {
     fn serve(&self) {
         system::favour_this_thread();
         let mut buffer = [0; BATCH * PLAIN_EVENT];
+        let mut undecided = VecDeque::new();
         loop {
-            let _ = system::readable([self.group.as_fd()], None);
-            let Ok(events) = self.group.read(&mut buffer) else {
-                METRICS.lose(Stage::Kernel, 1);
-                continue;
-            };
-            let read_at = Instant::now();
-            for event in events {
-                if let Some(file) = event.file {
-                    self.decide(event.pid, file, read_at);
-                }
+            let _ =
+                system::readable([self.group.as_fd()], (!undecided.is_empty()).then_some(RETRY));
+            let events =
+                self.group.read(&mut buffer).inspect_err(|_| METRICS.lose(Stage::Kernel, 1));
+            let (read_at, waiting) = (Instant::now(), undecided.len());
+            for (tid, file) in
+                events.into_iter().flatten().filter_map(|event| Some((event.pid, event.file?)))
+            {
+                undecided.extend(self.decide(Open { tid, file, read_at }));
+            }
+            for _ in 0..waiting {
+                let again = undecided.pop_front().and_then(|open| self.decide(open));
+                undecided.extend(again);
             }
         }
     }
@@ -87,19 +103,27 @@ impl Gate<'_> {
         Some((record, guard))
     }
 
-    fn decide(&self, tid: u32, file: OwnedFd, read_at: Instant) {
+    /// Answers an open, or gives it back if its intent matters and cannot be seen yet.
+    fn decide(&self, Open { tid, file, read_at }: Open) -> Option<Open> {
         let Some((record, guard)) = self.opener(tid) else {
-            return self.answer(file.as_fd(), Answer::ALLOW, read_at);
+            self.answer(file.as_fd(), Answer::ALLOW, read_at);
+            return None;
         };
         let rules = guard.rules.load();
         let Some(seen) = guard.sight(&rules.plan, file.as_fd()) else {
-            return self.answer(file.as_fd(), Answer::ALLOW, read_at);
+            self.answer(file.as_fd(), Answer::ALLOW, read_at);
+            return None;
         };
         let protecting = rules.plan.mode == Mode::Protect;
-        let access = LazyCell::new(|| {
-            if Proc(tid).opens_only_to_read() { Access::Read } else { Access::Write }
-        });
-        let decision = rules.decide(&seen.names, &record.program, || *access);
+        let reads = OnceCell::new();
+        let access = || match reads.get_or_init(|| Proc(tid).opens_only_to_read()) {
+            Some(true) => Access::Read,
+            _ => Access::Write,
+        };
+        let decision = rules.decide(&seen.names, &record.program, access);
+        if reads.get() == Some(&None) && read_at.elapsed() < INTENT_PATIENCE {
+            return Some(Open { tid, file, read_at });
+        }
         let decision =
             decision.filter(|decision| protecting && decision.judgement.rule.behavior.blocks());
 
@@ -134,10 +158,12 @@ impl Gate<'_> {
             guard.inbox.hint(Input::Quiet(directory.to_owned()));
         }
         // The keeper is to know of a new file, and to re-mark one that it lost sight of.
-        if (new && decision.is_some()) || (!new && !protecting) {
+        let strayed = !new && (!protecting || self.lane == Lane::Net);
+        if strayed || (new && decision.is_some()) {
             drop(path);
             guard.inbox.hint(Input::Adopt { file, names: seen.names.clone() });
         }
+        None
     }
 
     /// Marks a new file before its opener goes on, so that it is never unguarded under another name.
@@ -146,7 +172,7 @@ impl Gate<'_> {
         if files.len() < 2 * MAX_FILES {
             files.insert(
                 seen.attributes.inode,
-                Guarded { handle: seen.handle, names: seen.names.clone() },
+                Guarded { identity: seen.identity, names: seen.names.clone() },
             );
             let _ = self.watch.marks.gate.mark(Scope::Inode, mask::OPEN_PERM, file);
         }

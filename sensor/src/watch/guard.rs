@@ -49,9 +49,30 @@ pub(super) struct Rules {
 /// The names that rules know a file by. They stay with it, wherever it is moved or linked.
 pub(super) type Names = SmallVec<[Arc<Path>; 1]>;
 
+/// What tells a file from a later one with its inode number.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Identity {
+    Handle(Handle),
+    /// Where there are no handles, the birth time of a file that the workload made. That of an
+    /// image's file is no use, as it changes at copy-up.
+    Born(i64),
+    Unknown,
+}
+
+impl Identity {
+    pub fn new(handle: Option<Handle>, file: &Attributes, started: i64) -> Self {
+        let born = || file.born.filter(|born| *born >= started).map_or(Self::Unknown, Self::Born);
+        handle.map_or_else(born, Self::Handle)
+    }
+
+    pub fn fits(self, now: Self) -> bool {
+        self == Self::Unknown || self == now
+    }
+}
+
 #[derive(Clone)]
 pub(super) struct Guarded {
-    pub handle: Option<Handle>,
+    pub identity: Identity,
     pub names: Names,
 }
 
@@ -78,7 +99,7 @@ pub struct Guard {
 /// An opened file, as the guard knows it.
 pub(super) struct Sighting {
     pub attributes: Attributes,
-    pub handle: Option<Handle>,
+    pub identity: Identity,
     /// Empty if no rule covers it.
     pub names: Names,
     /// Set if it was not known by its inode, and so was looked up by this path.
@@ -118,7 +139,8 @@ impl Guard {
 
     /// Finds a file by its inode, or, if it is too new for that, by the path it was opened by.
     pub(super) fn sight(&self, plan: &Plan, fd: BorrowedFd<'_>) -> Option<Sighting> {
-        let (attributes, handle) = (file::attributes(fd).ok()?, Handle::of(fd));
+        let attributes = file::attributes(fd).ok()?;
+        let identity = Identity::new(Handle::of(fd), &attributes, self.workload.started);
         // Some kernels ask about FIFOs and devices, and some do not.
         if attributes.kind != FileType::RegularFile {
             return None;
@@ -127,14 +149,14 @@ impl Guard {
             .files
             .pin()
             .get(&attributes.inode)
-            .filter(|known| known.handle == handle)
+            .filter(|known| known.identity.fits(identity))
             .map(|known| known.names.clone());
         if let Some(names) = known.or_else(|| self.copied_up(&attributes)) {
-            return Some(Sighting { attributes, handle, names, path: None });
+            return Some(Sighting { attributes, identity, names, path: None });
         }
         let path = file::opened_path(fd, &attributes)?;
         let names = self.aliases.load().bindings(plan, &path).into_iter().map(Arc::from).collect();
-        Some(Sighting { attributes, handle, names, path: Some(path) })
+        Some(Sighting { attributes, identity, names, path: Some(path) })
     }
 
     fn copied_up(&self, opened: &Attributes) -> Option<Names> {

@@ -1,7 +1,7 @@
 //! The directories, files and mounts that one workload has marked, and how marks come and go.
 
 use std::{
-    collections::{BTreeMap, HashMap},
+    collections::{BTreeMap, HashMap, HashSet},
     io,
     ops::Bound,
     os::fd::{AsFd as _, BorrowedFd, OwnedFd},
@@ -23,13 +23,16 @@ use crate::{
     watch::{
         Guard, Watch,
         aliases::Aliases,
-        guard::{Guarded, Names},
+        guard::{Guarded, Identity, Names},
         marks::{Shape, Spot, Wants},
     },
 };
 
 /// The most files, and the most directories, that are marked in one workload.
 pub const MAX_FILES: usize = 50_000;
+
+/// How many more there may be for blocking rules, which a large monitored tree must not crowd out.
+const RESERVE: usize = 10_000;
 
 /// A name that a file got while it lay at the real path `origin`.
 #[derive(Clone)]
@@ -43,7 +46,7 @@ pub struct Node {
     pub spot: Spot,
     pub wants: Wants,
     pub inode: Inode,
-    pub handle: Option<Handle>,
+    pub identity: Identity,
     /// Its real paths, as far as they are known.
     pub paths: SmallVec<[Arc<Path>; 1]>,
     /// Empty for a directory.
@@ -66,7 +69,7 @@ pub struct Found {
     pub fd: OwnedFd,
     pub attributes: Attributes,
     pub file_system: FileSystem,
-    pub handle: Option<Handle>,
+    pub identity: Identity,
     pub spot: Spot,
 }
 
@@ -86,6 +89,8 @@ pub struct Coverage {
     pub nodes: HashMap<FileId, Node>,
     pub paths: BTreeMap<Arc<Path>, FileId>,
     pub nets: HashMap<FileId, Net>,
+    /// Files that were moved out of sight, and lack the marks of this mode.
+    pub strays: HashSet<FileId>,
     /// Why some files are not covered.
     pub gap: Option<String>,
     /// The device of the root, if that is an overlay of the workload's own.
@@ -110,6 +115,7 @@ impl Coverage {
             nodes: HashMap::new(),
             paths: BTreeMap::new(),
             nets: HashMap::new(),
+            strays: HashSet::new(),
             gap: None,
             directories: 0,
             file_systems: HashMap::new(),
@@ -123,6 +129,13 @@ impl Coverage {
     pub fn note_gap(&mut self, path: &Path, why: impl std::fmt::Display) {
         self.gap
             .get_or_insert_with(|| format!("{}: {why}", crate::text::path(path).escape_debug()));
+    }
+
+    pub fn note_full(&mut self, path: &Path) {
+        self.note_gap(
+            path,
+            format_args!("the rules cover more than {MAX_FILES} files or directories"),
+        );
     }
 
     pub fn identify(&mut self, fd: OwnedFd) -> io::Result<Found> {
@@ -152,7 +165,8 @@ impl Coverage {
             },
             inotify: by_handle.is_none(),
         };
-        Ok(Found { fd, attributes, file_system, handle, spot })
+        let identity = Identity::new(handle, &attributes, self.guard.workload.started);
+        Ok(Found { fd, attributes, file_system, identity, spot })
     }
 
     /// Opens a node by each of its paths that still leads to it.
@@ -164,6 +178,11 @@ impl Coverage {
 
     pub fn open(&self, id: FileId) -> Option<OwnedFd> {
         self.ways_to(self.nodes.get(&id)?).next()
+    }
+
+    /// Whether a file with these names is under a blocking rule.
+    pub fn blocks<N: AsRef<Path>>(&self, names: impl IntoIterator<Item = N>) -> bool {
+        self.plan.ruling(names).is_some_and(|(ruling, _)| ruling.rule().behavior.blocks())
     }
 
     /// How opens are heard in this mode.
@@ -200,23 +219,28 @@ impl Coverage {
         &mut self,
         found: &Found,
         path: Option<&Arc<Path>>,
-        bindings: impl IntoIterator<Item = Binding>,
+        bindings: Vec<Binding>,
     ) -> bool {
-        let Found { spot, attributes, handle, .. } = *found;
+        let Found { spot, attributes, identity, .. } = *found;
         let shown = path.map_or(Path::new("a new file"), |path| path);
         // Without handles, a new file can take over the id of one whose end was not heard.
-        if self.nodes.get(&spot.id).is_some_and(|node| node.spot.shape != spot.shape) {
+        if self
+            .nodes
+            .get(&spot.id)
+            .is_some_and(|node| node.spot.shape != spot.shape || !node.identity.fits(identity))
+        {
             self.forget(spot.id);
         }
         if !self.nodes.contains_key(&spot.id) {
             let directory = spot.shape == Shape::Directory;
-            if MAX_FILES
-                <= if directory { self.directories } else { self.nodes.len() - self.directories }
-            {
-                self.note_gap(
-                    shown,
-                    format!("the rules cover more than {MAX_FILES} files or directories"),
-                );
+            let marked =
+                if directory { self.directories } else { self.nodes.len() - self.directories };
+            let blocking = || match path {
+                Some(path) if directory => self.leads_to_blocking(path),
+                _ => self.blocks(bindings.iter().map(|binding| &binding.name)),
+            };
+            if marked >= MAX_FILES && (marked >= MAX_FILES + RESERVE || !blocking()) {
+                self.note_full(shown);
                 return false;
             }
             self.directories += usize::from(directory);
@@ -230,7 +254,7 @@ impl Coverage {
             spot,
             wants: Wants::empty(),
             inode: attributes.inode,
-            handle,
+            identity,
             paths: SmallVec::new(),
             bindings: SmallVec::new(),
             content: Content::unread(&attributes),
@@ -240,8 +264,14 @@ impl Coverage {
             self.plan.ruling([&binding.name]).map(|(ruling, _)| std::ptr::from_ref(ruling))
         };
         for binding in bindings {
-            if !node.bindings.iter().any(|known| ruling_of(known) == ruling_of(&binding)) {
-                node.bindings.push(binding);
+            let lies_at = |binding: &Binding| node.paths.contains(&binding.origin);
+            match node.bindings.iter().position(|known| ruling_of(known) == ruling_of(&binding)) {
+                None => node.bindings.push(binding),
+                // Under one rule, it goes by the name that it has now.
+                Some(at) if lies_at(&binding) && !lies_at(&node.bindings[at]) => {
+                    node.bindings[at] = binding
+                }
+                Some(_) => {}
             }
         }
         if let Err(error) = self.widen(spot.id, found.fd.as_fd()) {
@@ -258,6 +288,7 @@ impl Coverage {
             return Ok(());
         };
         self.nodes.entry(id).and_modify(|node| node.wants |= wants);
+        self.strays.remove(&id);
         self.publish(id);
         self.watch.marks.claim(&self.guard, self.nodes[&id].spot, wants, fd)
     }
@@ -269,6 +300,13 @@ impl Coverage {
         for id in lacking.map(|(id, _)| *id).collect::<Vec<_>>() {
             if let Some(fd) = self.open(id) {
                 let _ = self.widen(id, fd.as_fd());
+            } else if self.wants_of(&self.nodes[&id]).contains(self.lane()) {
+                // It is somewhere on the mount where it was. Until it is opened, all there is heard.
+                self.strays.insert(id);
+                for binding in self.nodes[&id].bindings.clone() {
+                    self.spread_net_above(&binding.origin);
+                }
+                self.publish(id);
             }
         }
     }
@@ -276,11 +314,11 @@ impl Coverage {
     /// Lets the gate know a file by its inode.
     pub fn publish(&self, id: FileId) {
         let Some(node) = self.nodes.get(&id).filter(|node| !node.is_directory()) else { return };
-        if node.wants.intersects(Wants::GATE | Wants::OPENS) {
+        if node.wants.intersects(Wants::GATE | Wants::OPENS) || self.strays.contains(&id) {
             self.guard
                 .files
                 .pin()
-                .insert(node.inode, Guarded { handle: node.handle, names: node.names() });
+                .insert(node.inode, Guarded { identity: node.identity, names: node.names() });
         }
     }
 
@@ -308,13 +346,17 @@ impl Coverage {
     }
 
     fn unpublish(&self, node: &Node) {
-        let _ =
-            self.guard.files.pin().remove_if(&node.inode, |_, known| known.handle == node.handle);
+        let _ = self
+            .guard
+            .files
+            .pin()
+            .remove_if(&node.inode, |_, known| known.identity == node.identity);
     }
 
     /// Drops a node whose marks are gone.
     pub fn forget(&mut self, id: FileId) -> Option<Node> {
         let node = self.nodes.remove(&id)?;
+        self.strays.remove(&id);
         self.directories -= usize::from(node.is_directory());
         self.unpublish(&node);
         node.paths.iter().for_each(|path| {
@@ -341,6 +383,15 @@ impl Coverage {
             if node.is_directory() && node.paths.is_empty() {
                 self.forget(id);
             }
+        }
+    }
+
+    /// Takes the marks off a directory that was forgotten as it moved, and is found again.
+    pub fn scrub(&self, directory: &Found, had: Wants) {
+        if !self.nodes.contains_key(&directory.spot.id) {
+            let (marks, fd) = (&self.watch.marks, directory.fd.as_fd());
+            let _ = marks.claim(&self.guard, directory.spot, had, fd);
+            marks.narrow(&self.guard, directory.spot, Wants::empty(), &[fd]);
         }
     }
 

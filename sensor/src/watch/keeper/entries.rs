@@ -1,6 +1,7 @@
 //! Follows entries as they are created, renamed and deleted: keeps the marks current, and reports.
 
 use std::{
+    collections::HashSet,
     os::fd::AsFd as _,
     path::{Path, PathBuf},
     sync::Arc,
@@ -16,6 +17,7 @@ use crate::{
         fanotify::mask,
         file::{self, FileId},
     },
+    watch::marks::Wants,
 };
 
 impl Keeper {
@@ -185,6 +187,8 @@ impl Keeper {
         }
         if let Some(to) = to {
             let released = !directory && self.releases(moved, to, actor);
+            // First the marks that its new place needs, so that none is taken off in between.
+            self.take_in(to, directory);
             if let Some(from) = from {
                 self.follow_move(
                     from,
@@ -194,7 +198,6 @@ impl Keeper {
                     moved,
                 );
             }
-            self.take_in(to, directory);
             if let Some(id) = moved.filter(|_| released) {
                 let fresh = self.coverage.bindings_at(&to.into());
                 self.coverage.nodes.entry(id).and_modify(|node| node.bindings = fresh.into());
@@ -248,14 +251,23 @@ impl Keeper {
         moved: Option<FileId>,
     ) {
         let coverage = &mut self.coverage;
+        let marked: HashSet<_> = carried.iter().map(|(_, id)| *id).collect();
         let mut arrive = |path: Arc<Path>, id: Option<FileId>, bindings: Vec<_>| {
             let found = coverage.root.open(&path).and_then(|fd| coverage.identify(fd));
-            if let Some(found) = found.ok().filter(|found| {
-                found.attributes.kind == FileType::RegularFile
-                    && id.is_none_or(|id| id == found.spot.id)
-            }) && (!bindings.is_empty() || coverage.nodes.contains_key(&found.spot.id))
-            {
-                coverage.track(&found, Some(&path), bindings);
+            let Some(found) = found.ok().filter(|found| id.is_none_or(|id| id == found.spot.id))
+            else {
+                return;
+            };
+            match found.attributes.kind {
+                FileType::Directory if marked.contains(&found.spot.id) => {
+                    coverage.scrub(&found, Wants::ENTRIES | Wants::WRITES | coverage.lane())
+                }
+                FileType::RegularFile
+                    if !bindings.is_empty() || coverage.nodes.contains_key(&found.spot.id) =>
+                {
+                    coverage.track(&found, Some(&path), bindings);
+                }
+                _ => {}
             }
         };
         arrive(to.into(), moved, inherited);

@@ -87,12 +87,20 @@ pub struct Inbox {
     receiver: Receiver<Input>,
     spill: Mutex<Spill>,
     missed: AtomicBool,
+    /// A [`Input::Rescan`] is in the queue.
+    rescanning: AtomicBool,
 }
 
 impl Default for Inbox {
     fn default() -> Self {
         let (sender, receiver) = unbounded();
-        Self { sender, receiver, spill: Mutex::default(), missed: false.into() }
+        Self {
+            sender,
+            receiver,
+            spill: Mutex::default(),
+            missed: false.into(),
+            rescanning: false.into(),
+        }
     }
 }
 
@@ -126,6 +134,12 @@ impl Inbox {
         }
     }
 
+    pub fn rescan(&self) {
+        if !self.rescanning.swap(true, Relaxed) {
+            self.order(Input::Rescan);
+        }
+    }
+
     pub(super) fn take_spill(&self) -> Spill {
         std::mem::take(&mut self.spill.lock())
     }
@@ -138,10 +152,12 @@ impl Inbox {
     }
 
     pub(super) fn next(&self, until: Option<Instant>) -> Option<Input> {
-        match until {
-            Some(deadline) => self.receiver.recv_deadline(deadline).ok(),
-            None => self.receiver.recv().ok(),
+        let input = until
+            .map_or_else(|| self.receiver.recv().ok(), |at| self.receiver.recv_deadline(at).ok());
+        if matches!(input, Some(Input::Rescan)) {
+            self.rescanning.store(false, Relaxed);
         }
+        input
     }
 
     pub(super) fn is_empty(&self) -> bool {

@@ -28,11 +28,6 @@ const MAX_SEARCHED: usize = 1_000_000;
 
 impl Coverage {
     pub fn guard_image_links(&mut self) {
-        let blocks = |node: &Node| {
-            self.plan
-                .ruling(node.names())
-                .is_some_and(|(ruling, _)| ruling.rule().behavior.blocks())
-        };
         let linked = |node: &&Node| {
             !node.is_directory() && node.content.links > 1 && self.is_own_overlay(node.inode)
         };
@@ -40,7 +35,7 @@ impl Coverage {
             .nodes
             .values()
             .filter(linked)
-            .filter(|node| blocks(node))
+            .filter(|node| self.blocks(node.names()))
             .map(|node| node.spot.id)
             .collect();
         self.find_other_names(&ids);
@@ -59,7 +54,7 @@ impl Coverage {
                 } else if pinned.len() >= room {
                     self.note_gap(&path, "too many guarded files are hard links in their images");
                 } else if let Ok(found) = self.root.open(&path).and_then(|fd| self.identify(fd)) {
-                    self.track(&found, Some(&path), []);
+                    self.track(&found, Some(&path), Vec::new());
                     pinned.push(Arc::new(Pinned { file: found.fd, path, names: names.clone() }));
                 }
             }
@@ -99,7 +94,7 @@ impl Coverage {
                         .ok()
                         .filter(|found| found.spot.id == id)
                     {
-                        self.track(&found, Some(&path), []);
+                        self.track(&found, Some(&path), Vec::new());
                     }
                     if !is_short(&self.nodes[&id]) {
                         sought.remove(&entry.inode);

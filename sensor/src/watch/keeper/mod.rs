@@ -44,7 +44,7 @@ use crate::{
     workload::{ProgramExt as _, Stamp},
 };
 
-/// A keeper that fell behind catches up after this much quiet.
+/// A keeper that fell behind catches up after this long, and spends at most a fifth of its time so.
 const CATCH_UP: Duration = Duration::from_millis(500);
 const MAX_PASSWD: u64 = 256 << 10;
 const MAX_TAUGHT: usize = 4096;
@@ -128,15 +128,24 @@ impl Keeper {
         self.apply(guard.plan(), true);
         self.update_state();
         self.coverage.watch.signal(Signal::Armed(Arc::clone(&guard), Ok(())));
+        let (mut catch_up, mut pause) = (None, CATCH_UP);
         loop {
             self.hurrying = guard.inbox.is_busy();
             self.missed |= guard.inbox.take_missed();
-            let catch_up = (self.hurried || self.missed).then(|| Instant::now() + CATCH_UP);
+            if self.hurried || self.missed {
+                catch_up.get_or_insert_with(|| Instant::now() + pause);
+            }
             match guard.inbox.next(self.pending.next_due().into_iter().chain(catch_up).min()) {
                 Some(Input::Stop) => return self.settle_all(),
                 Some(input) => self.take(input),
-                None if catch_up.is_some_and(|at| at <= Instant::now()) => self.catch_up(),
                 None => {}
+            }
+            if let Some(began) = catch_up
+                .map(|_| Instant::now())
+                .filter(|now| Some(*now) >= catch_up && !guard.inbox.is_busy())
+            {
+                self.catch_up();
+                (catch_up, pause) = (None, CATCH_UP.max(4 * began.elapsed()));
             }
             self.settle_due();
             self.update_state();
@@ -200,7 +209,7 @@ impl Keeper {
             .into_iter()
             .filter(|_| !known)
             .map(|name| Binding { origin: Arc::clone(&name), name });
-        coverage.track(&found, None, bindings);
+        coverage.track(&found, None, bindings.collect());
         coverage.narrow(found.spot.id, Some(found.fd.as_fd()));
     }
 

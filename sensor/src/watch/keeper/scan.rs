@@ -46,6 +46,15 @@ impl Coverage {
                 self.note_gap(&path, error);
             }
         }
+        // The gate enters new files itself, and the keeper may never have heard of some.
+        let files = self.guard.files.pin();
+        if files.len() >= 2 * super::MAX_FILES {
+            let known: HashSet<_> = self.nodes.values().map(|node| node.inode).collect();
+            files.keys().filter(|inode| !known.contains(inode)).for_each(|inode| {
+                files.remove(inode);
+            });
+        }
+        drop(files);
         if scan.aliases_changed {
             self.publish_aliases();
         }
@@ -103,7 +112,7 @@ impl Coverage {
                         target.parent().filter(|holder| self.paths.contains_key(*holder))
                         && let Ok(found) = self.root.open(holder).and_then(|fd| self.identify(fd))
                     {
-                        self.track(&found, Some(&holder.into()), []);
+                        self.track(&found, Some(&holder.into()), Vec::new());
                     }
                 }
             }
@@ -136,7 +145,7 @@ impl Coverage {
             path,
             when(reach.blocking_below, self.lane()) | when(reach.custom_below, Wants::WRITES),
         );
-        if self.track(found, Some(path), []) {
+        if self.track(found, Some(path), Vec::new()) {
             scan.new.push(Arc::clone(path));
         } else if !self.paths.contains_key(path) {
             return Ok(());
@@ -155,11 +164,14 @@ impl Coverage {
             rotates |= entry.name == "..data";
             let child = path.join(&entry.name);
             if self.concerns(&child, entry.kind) {
-                if scan.queue.len() > 2 * super::MAX_FILES {
-                    self.note_gap(path, "it has too many entries");
-                    break;
+                if scan.queue.len() <= super::MAX_FILES || self.leads_to_blocking(&child) {
+                    scan.queue.push_back(child.into());
+                } else {
+                    self.note_full(path);
+                    if awaited.is_empty() {
+                        break;
+                    }
                 }
-                scan.queue.push_back(child.into());
             }
         }
         // A directory is due to appear here, and files in it at once.
@@ -170,17 +182,20 @@ impl Coverage {
     }
 
     /// Whether a blocking rule is anchored at or under a real directory.
-    fn leads_to_blocking(&self, path: &Path) -> bool {
+    pub fn leads_to_blocking(&self, path: &Path) -> bool {
         self.aliases.directory_names(path).iter().any(|name| self.plan.blocks_at_or_under(name))
     }
 
     /// A directory that a blocking rule names has gone, and its successor may come at any moment.
     pub fn await_directory(&mut self, path: &Path) {
-        let Some(above) = path.ancestors().skip(1).find(|above| self.paths.contains_key(*above))
-        else {
-            return;
-        };
-        if self.leads_to_blocking(path)
+        if self.leads_to_blocking(path) {
+            self.spread_net_above(path);
+        }
+    }
+
+    /// Has all opens heard on the mount that a path was on.
+    pub fn spread_net_above(&mut self, path: &Path) {
+        if let Some(above) = path.ancestors().skip(1).find(|above| self.paths.contains_key(*above))
             && let Ok(found) = self.root.open(above).and_then(|fd| self.identify(fd))
         {
             self.spread_net(&found, above, self.lane());
@@ -194,7 +209,10 @@ impl Coverage {
         let born = found.attributes.born.unwrap_or(found.attributes.changed);
         let settled = self.is_own_overlay(found.attributes.inode)
             || born + SETTLED_NANOSECONDS < system::wall_now();
-        if settled && (marked || !self.aliases.reach(&self.plan, path).relevant) {
+        if settled
+            && self.strays.is_empty()
+            && (marked || !self.aliases.reach(&self.plan, path).relevant)
+        {
             // Without ignore marks, as before Linux 6.0, the net only costs more.
             let _ = self.watch.marks.net.ignore_files_of(mask::OPEN_PERM, found.fd.as_fd());
             let _ = self.watch.marks.closes.ignore_files_of(mask::CLOSE_WRITE, found.fd.as_fd());

@@ -1,5 +1,5 @@
 //! Merges the streams: reads every notification, names its process from the eBPF events, and
-//! passes it on. It touches no workload's file system, so none can stall it.
+//! passes it on. It leaves all walking and reading of files to the keepers.
 
 mod changes;
 mod opens;

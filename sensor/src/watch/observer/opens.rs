@@ -140,9 +140,10 @@ impl Observer<'_> {
                 Verdict::Learn => guard
                     .inbox
                     .post(Input::Learn(decision.ruling.rules().to_vec(), Arc::clone(program))),
-                // In Protect the gate judges; these events are for another workload of the volume.
-                Verdict::Deny => {}
-                Verdict::Violate => {
+                // The close of a descriptor that the gate let somebody open.
+                Verdict::Deny if !opened => {}
+                // A denied open raises no notification, so this one got through: just before Protect.
+                Verdict::Violate | Verdict::Deny => {
                     let opened = seen
                         .path
                         .clone()

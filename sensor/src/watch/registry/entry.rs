@@ -15,10 +15,7 @@ use tokio::io::{Interest, unix::AsyncFd};
 use super::Signal;
 use crate::{
     kernel::{cgroupfs::Cgroup, file, procfs::Proc, root::Root, system},
-    watch::{
-        Guard, Watch,
-        keeper::{Doorway, Input},
-    },
+    watch::{Guard, Watch, keeper::Doorway},
     workload::{ProgramExt as _, Tracker},
 };
 
@@ -35,24 +32,26 @@ pub struct Entry {
 }
 
 impl Entry {
-    /// The oldest process of a cgroup that runs in the container, or that has built the container
-    /// and waits to be started.
+    /// The oldest process of a cgroup, if it runs in the container, or has built the container and
+    /// waits to be started.
     pub fn find(tracker: &Tracker, cgroup: &Cgroup) -> Option<Self> {
         let members = tracker.cgroups.members(cgroup).into_iter();
         let mut members: Vec<_> =
             members.filter_map(|pid| Some((Proc(pid).stat()?, pid))).collect();
         members.sort_by_key(|(stat, pid)| (stat.born, *pid));
-        members.into_iter().find_map(|(stat, pid)| {
-            let running = tracker.of_process(pid)?.program.homes().any(|home| home == cgroup.id);
-            let root_of =
-                |pid| Some(file::attributes(Proc(pid).follow("root").ok()?.as_fd()).ok()?.inode);
-            // Until it pivots, a runtime has the root of the one that started it.
-            if !running && root_of(pid)? == root_of(stat.parent)? {
-                return None;
-            }
-            let root = Root::new(&Proc(pid).path("root")).ok()?;
-            Some(Self { process: Proc(pid), started: system::wall_time(stat.born), running, root })
-        })
+        // The oldest alone: a younger one may be a hook, which runs before the runtime pivots.
+        let (stat, pid, record) = members
+            .into_iter()
+            .find_map(|(stat, pid)| Some((stat, pid, tracker.of_process(pid)?)))?;
+        let running = record.program.homes().any(|home| home == cgroup.id);
+        let root_of =
+            |pid| Some(file::attributes(Proc(pid).follow("root").ok()?.as_fd()).ok()?.inode);
+        // Until it pivots, a runtime has the root of the one that started it.
+        if !running && root_of(pid)? == root_of(stat.parent)? {
+            return None;
+        }
+        let root = Root::new(&Proc(pid).path("root")).ok()?;
+        Some(Self { process: Proc(pid), started: system::wall_time(stat.born), running, root })
     }
 
     /// A runtime that has mounted the container's volumes under `rootfs`, and not pivoted yet.
@@ -86,7 +85,7 @@ impl Entry {
                     Ok(mut changed) = mounts.ready(Interest::PRIORITY) => {
                         tokio::time::sleep(MOUNTS_SETTLE).await;
                         changed.clear_ready();
-                        guard.inbox.hint(Input::Rescan);
+                        guard.inbox.rescan();
                     }
                 }
             }

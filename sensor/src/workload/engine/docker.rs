@@ -1,6 +1,9 @@
 //! Docker's API, which Podman serves too.
 
-use std::{collections::BTreeMap, path::Path, time::Duration};
+use std::{
+    collections::BTreeMap,
+    path::{Path, PathBuf},
+};
 
 use anyhow::{Result, anyhow, ensure};
 use bytes::Bytes;
@@ -47,6 +50,7 @@ pub async fn ping(socket: &Path) -> Result<Kind> {
 #[derive(Deserialize)]
 #[serde(rename_all = "PascalCase")]
 struct Summary {
+    #[serde(default)]
     id: String,
     names: Option<Vec<String>>,
     image: String,
@@ -80,43 +84,56 @@ pub async fn list_one(
     }))
 }
 
-pub async fn describe(socket: &Path, claim: &Claim) -> Result<Answer> {
-    let Some(mut found) = list_one(socket, &claim.id, "docker").await? else {
-        return Ok(Answer::Unknown);
-    };
-    if found.image == found.image_id
-        && let Some(image) = image_asked_for(socket, &claim.id).await
-    {
-        found.image = image;
+/// The directory in which the engine keeps its containers' files.
+pub async fn data_root(socket: &Path) -> Option<PathBuf> {
+    let info: serde_json::Value = get_json(socket, "/info").await.ok()?;
+    Some(info["DockerRootDir"].as_str()?.into())
+}
+
+/// A container from the engine's own file, which has it also while the API does not answer: dockerd
+/// restarts containers before it serves. The file also keeps the image's name when its tag moves on.
+pub fn read_file(data_root: &Path, claim: &Claim) -> Option<Answer> {
+    #[derive(Deserialize)]
+    #[serde(rename_all = "PascalCase")]
+    struct Saved {
+        name: String,
+        image: String,
+        config: Summary,
     }
+    let path = data_root.join("containers").join(&claim.id).join("config.v2.json");
+    let Saved { name, image: image_id, config } =
+        serde_json::from_slice(&std::fs::read(path).ok()?).ok()?;
+    let (id, name) = (claim.id.clone(), name.trim_start_matches('/').to_owned());
+    let labels = config.labels.unwrap_or_default();
+    Some(classify(
+        Description {
+            engine: "docker",
+            id,
+            name,
+            image: config.image,
+            image_id,
+            labels,
+            pod: None,
+        },
+        claim,
+    ))
+}
+
+pub async fn describe(socket: &Path, claim: &Claim) -> Result<Answer> {
+    let found = list_one(socket, &claim.id, "docker").await?;
+    Ok(found.map_or(Answer::Unknown, |found| classify(found, claim)))
+}
+
+fn classify(mut found: Description, claim: &Claim) -> Answer {
     // Any image can carry these labels, and they could exempt it; only the kubelet makes the cgroup.
     if claim.kubernetes {
         let label = |name: &str| found.labels.get(&format!("io.kubernetes.{name}")).cloned();
         if label("docker.type").as_deref() == Some("podsandbox") {
-            return Ok(Answer::NotAWorkload);
+            return Answer::NotAWorkload;
         }
         found.pod = label("pod.name")
             .zip(label("pod.namespace"))
             .map(|(name, namespace)| Pod { name, namespace });
     }
-    Ok(Answer::Workload(found))
-}
-
-/// The list gives an image's id once its tag has moved on, and groups select by the name. The
-/// engine's own file has the name, also while inspect would wait.
-async fn image_asked_for(socket: &Path, id: &str) -> Option<String> {
-    use serde_json::Value;
-    let from_file = async {
-        let info: Value = get_json(socket, "/info").await.ok()?;
-        let path = format!("{}/containers/{id}/config.v2.json", info["DockerRootDir"].as_str()?);
-        serde_json::from_slice::<Value>(&std::fs::read(path).ok()?).ok()
-    };
-    let either = async {
-        match from_file.await {
-            Some(config) => Some(config),
-            None => get_json(socket, &format!("/containers/{id}/json")).await.ok(),
-        }
-    };
-    let config = tokio::time::timeout(Duration::from_secs(1), either).await.ok()??;
-    Some(config["Config"]["Image"].as_str()?.to_owned())
+    Answer::Workload(found)
 }

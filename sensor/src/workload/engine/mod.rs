@@ -66,6 +66,8 @@ struct Engine {
     socket: PathBuf,
     /// What the last probe found; `None` before the first.
     found: Mutex<Option<Result<Kind, String>>>,
+    /// Where a Docker behind this socket last kept its files.
+    data_root: Mutex<Option<PathBuf>>,
 }
 
 pub struct Engines {
@@ -104,6 +106,10 @@ impl Engine {
     }
 
     async fn describe(&self, claim: &Claim) -> Result<Answer> {
+        let data_root = self.data_root.lock().clone().filter(|_| claim.has_id());
+        if let Some(answer) = data_root.and_then(|root| docker::read_file(&root, claim)) {
+            return Ok(answer);
+        }
         let kind = match self.kind() {
             Some(kind) => kind,
             None => detect(&self.socket).await?,
@@ -139,6 +145,9 @@ impl Engines {
                 .and_then(|text| text.strip_prefix("unix://"))
                 .map_or(socket.clone(), PathBuf::from),
             found: Mutex::new(None),
+            data_root: Mutex::new(
+                socket.ends_with("run/docker.sock").then(|| "/var/lib/docker".into()),
+            ),
         };
         Self { engines: sockets.into_iter().map(engine).collect(), named }
     }
@@ -167,6 +176,10 @@ impl Engines {
             }
             if let (true, Ok(kind)) = (new, &found) {
                 tracing::info!(socket, ?kind, "found a container engine");
+            }
+            if new && matches!(found, Ok(Kind::Docker)) {
+                let asked = tokio::time::timeout(PATIENCE, docker::data_root(&engine.socket)).await;
+                *engine.data_root.lock() = asked.ok().flatten();
             }
             *engine.found.lock() = Some(found.map_err(|error| format!("{error:#}")));
             new
@@ -211,7 +224,10 @@ impl Engines {
             match answer {
                 Ok(Answer::Unknown) => {}
                 Ok(answer) => return Ok(answer),
-                Err(error) if is_absent(&error) => {}
+                // Noted as down, so that its return is news and the question is put again.
+                Err(error) if is_absent(&error) => {
+                    *engine.found.lock() = Some(Err(format!("{error:#}")))
+                }
                 Err(error) => outcome = Err(error.context(engine.socket.display().to_string())),
             }
         }

@@ -25,6 +25,7 @@ unsafe extern "C" {
         offset: i64,
     ) -> *mut u8;
     fn wait(status: *mut c_int) -> c_int;
+    safe fn nice(by: c_int) -> c_int;
     safe fn setuid(uid: u32) -> c_int;
 }
 
@@ -58,9 +59,10 @@ fn true_as_pid(pid: u32) -> Result<()> {
     // SAFETY: with no flags this is a fork, and this process has one thread.
     match unsafe { syscall(SYS_CLONE3, clone_args.as_ptr(), size_of_val(&clone_args)) } {
         0 => Err(Command::new("true").exec()),
-        // SAFETY: the status may be null.
         child => {
-            checked(child).and_then(|()| checked(unsafe { wait(std::ptr::null_mut()) }.into()))
+            checked(child)?;
+            // SAFETY: the status may be null.
+            checked(unsafe { wait(std::ptr::null_mut()) }.into())
         }
     }
 }
@@ -93,6 +95,7 @@ fn hammer(path: &str, stop: &str) {
 
 fn run(arguments: &[&str]) -> Result<()> {
     match *arguments {
+        ["idle", ref rest @ ..] => checked(nice(19).into()).and_then(|()| run(rest)),
         ["open", path] => File::open(path).map(drop),
         ["open", path, times] => (0..number(times)).try_for_each(|_| File::open(path).map(drop)),
         ["try-open", path, times] => {
