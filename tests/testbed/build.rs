@@ -3,7 +3,7 @@
 use std::{env, process::Command};
 
 fn main() {
-    println!("cargo::rerun-if-changed=src/bin/probe.rs");
+    println!("cargo::rerun-if-changed=src/bin/probe");
     let variable = |name| env::var(name).expect(name);
     let built = Command::new(variable("RUSTC"))
         .args([
@@ -11,7 +11,7 @@ fn main() {
             "-O",
             "-Cstrip=symbols",
             "-Cpanic=abort",
-            "src/bin/probe.rs",
+            "src/bin/probe/main.rs",
             "-o",
         ])
         .arg(variable("OUT_DIR") + "/probe")

@@ -1,9 +1,9 @@
 //! The main job on a real container, with a Docker daemon and an auditd that are made for it and
 //! removed again.
 
-use std::{env, os::unix::process::CommandExt as _, path::PathBuf};
+use std::path::PathBuf;
 
-use anyhow::{Context as _, Result};
+use anyhow::Result;
 use serde_json::json;
 use testbed::{Auditd, Docker, Image, Launch, Scratch, eventually_some};
 
@@ -28,9 +28,7 @@ pub fn run(sensor: Option<PathBuf>) -> Result<()> {
         return show(sensor);
     }
     setup::install(setup::DEMO)?;
-    let sensor = shell::build_sensor()?;
-    Err(shell::as_root(env::current_exe()?).args(["demo", "--sensor"]).arg(sensor).exec())
-        .context("cannot become root")
+    shell::again_as_root(&shell::build_sensor()?)
 }
 
 fn show(sensor: PathBuf) -> Result<()> {

@@ -1,5 +1,6 @@
 //! `cargo xtask`: the commands that build, run, show and test fanward, each with its own set-up.
 
+mod bench;
 mod demo;
 mod ebpf;
 mod setup;
@@ -28,6 +29,8 @@ enum Task {
         #[arg(long, value_name = "PATH")]
         sensor: Option<std::path::PathBuf>,
     },
+    /// Measure the sensor against no sensor, a minimal responder and fapolicyd
+    Bench(bench::Options),
     /// Check formatting and lints, and run every test
     Test {
         /// Run only the tests whose name contains this, and no lints
@@ -44,6 +47,7 @@ fn main() -> Result<()> {
                 .context("cannot start fanward")
         }
         Task::Demo { sensor } => demo::run(sensor),
+        Task::Bench(options) => bench::run(options),
         Task::Test { filter } => test::run_all(filter.as_deref()),
     }
 }

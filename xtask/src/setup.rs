@@ -11,11 +11,16 @@ pub const BUILD: &[&str] = &["gcc", "libc6-dev"];
 /// An engine, the audit daemon and the stuff of a container image.
 pub const DEMO: &[&str] = &["docker.io", "auditd", "busybox-static"];
 /// The other engines, and the programs that the tests put in images or call.
-pub const TEST: &[&str] = &["containerd", "podman", "nginx-light", "curl", "openssl"];
+pub const TEST: &[&str] =
+    &["containerd", "podman", "nginx-light", "curl", "openssl", "fapolicyd", "wrk"];
 /// A Rust compiler that has the source of `core`, which the BPF target is built from.
 pub const EBPF_COMPILER: &[&str] = &["rustc-web", "cargo-web", "rust-web-src", "rust-web-clippy"];
 /// What bpf-linker is built against.
 pub const EBPF_LINKER: &[&str] = &["llvm-22-dev", "libpolly-22-dev", "libzstd-dev"];
+
+/// The packages whose service is disabled if it is we who install them.
+const SERVICES: &[(&str, &str)] =
+    &[("auditd", "auditd"), ("fapolicyd", "fapolicyd"), ("nginx-light", "nginx")];
 
 fn is_installed(package: &str) -> bool {
     output(Command::new("dpkg-query").args(["-W", "-f=${db:Status-Status}", package]))
@@ -40,6 +45,13 @@ pub fn install(packages: &[&str]) -> Result<()> {
         // Keeps systemd from starting the packages' daemons now: the tests start private ones,
         // and a kernel takes only one audit daemon.
         .env("SYSTEMD_OFFLINE", "1"))?;
+    // Nor at the next boot: fapolicyd would refuse to run what cargo builds.
+    for (package, unit) in SERVICES {
+        if missing.contains(package) && output(Command::new("systemctl").arg("--version")).is_some()
+        {
+            run(as_root("systemctl").args(["disable", unit]).env("SYSTEMD_OFFLINE", "1"))?;
+        }
+    }
     ensure!(missing.iter().all(|name| is_installed(name)), "apt-get left packages uninstalled");
     Ok(())
 }

@@ -3,6 +3,7 @@
 use std::{
     env,
     ffi::OsStr,
+    os::unix::process::CommandExt as _,
     path::{Path, PathBuf},
     process::{Command, Stdio},
 };
@@ -25,6 +26,17 @@ pub fn as_root(program: impl AsRef<OsStr>) -> Command {
     let mut sudo = Command::new("sudo");
     sudo.arg("--preserve-env").arg(program);
     sudo
+}
+
+/// Becomes this same task again, as root, with the sensor that the user has built.
+pub fn again_as_root(sensor: &Path) -> Result<()> {
+    let mut task = as_root(env::current_exe()?);
+    Err(task.args(env::args_os().skip(1)).arg("--sensor").arg(sensor).exec())
+        .context("cannot become root")
+}
+
+pub fn target(path: &str) -> PathBuf {
+    workspace().join(env::var_os("CARGO_TARGET_DIR").unwrap_or_else(|| "target".into())).join(path)
 }
 
 pub fn cargo() -> Command {
@@ -57,6 +69,5 @@ pub fn output(command: &mut Command) -> Option<String> {
 pub fn build_sensor() -> Result<PathBuf> {
     crate::setup::install(crate::setup::BUILD)?;
     run(cargo().args(["build", "--locked", "--release", "--package", "fanward"]))?;
-    let target = env::var_os("CARGO_TARGET_DIR").unwrap_or_else(|| "target".into());
-    Ok(workspace().join(target).join("release/fanward"))
+    Ok(target("release/fanward"))
 }

@@ -1,10 +1,10 @@
-//! Everything that CI checks: formatting, lints, unit tests and end-to-end tests.
+//! Everything that CI checks: formatting, lints, every test, and that the benchmark runs.
 
 use anyhow::Result;
 
 use crate::{
     ebpf, setup,
-    shell::{cargo, is_root, run},
+    shell::{as_root, cargo, is_root, run, target},
 };
 
 fn run_lints() -> Result<()> {
@@ -28,5 +28,11 @@ pub fn run_all(filter: Option<&str>) -> Result<()> {
         // Build as the user; only the tests themselves need root.
         test.args(["--config", "target.'cfg(unix)'.runner = 'sudo --preserve-env'"]);
     }
-    run(&mut test)
+    run(&mut test)?;
+    if filter.is_none() {
+        run(as_root(std::env::current_exe()?)
+            .args(["bench", "--smoke", "--sensor"])
+            .arg(target("debug/fanward")))?;
+    }
+    Ok(())
 }

@@ -9,6 +9,7 @@ use std::{
 use rustix::{
     event::{PollFd, PollFlags},
     process::{Resource, Rlimit},
+    thread::CpuSet,
     time::{ClockId, Timespec},
 };
 use tokio::io::{Interest, unix::AsyncFd};
@@ -43,6 +44,19 @@ pub fn raise_descriptor_limit() {
 /// Puts the calling thread ahead of the workloads that wait for it, where we may.
 pub fn favour_this_thread() {
     let _ = rustix::process::setpriority_process(Some(rustix::thread::gettid()), -10);
+}
+
+/// The CPUs that this thread may run on.
+pub fn allowed_cpus() -> Vec<usize> {
+    let allowed = rustix::thread::sched_getaffinity(None).unwrap_or_default();
+    (0..CpuSet::MAX_CPU).filter(|cpu| allowed.is_set(*cpu)).collect()
+}
+
+/// Keeps the calling thread on these CPUs, where we may.
+pub fn run_on(cpus: &[usize]) {
+    let mut set = CpuSet::new();
+    cpus.iter().for_each(|cpu| set.set(*cpu));
+    let _ = rustix::thread::sched_setaffinity(None, &set);
 }
 
 /// Gives the allocator's free pages back to the kernel.

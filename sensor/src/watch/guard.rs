@@ -73,6 +73,8 @@ impl Identity {
 #[derive(Clone)]
 pub(super) struct Guarded {
     pub identity: Identity,
+    /// A change time that it has had. While it still has that, its identity need not be asked.
+    pub changed: i64,
     pub names: Names,
 }
 
@@ -139,19 +141,18 @@ impl Guard {
 
     /// Finds a file by its inode, or, if it is too new for that, by the path it was opened by.
     pub(super) fn sight(&self, plan: &Plan, fd: BorrowedFd<'_>) -> Option<Sighting> {
-        let attributes = file::attributes(fd).ok()?;
-        let identity = Identity::new(Handle::of(fd), &attributes, self.workload.started);
         // Some kernels ask about FIFOs and devices, and some do not.
-        if attributes.kind != FileType::RegularFile {
-            return None;
-        }
-        let known = self
-            .files
-            .pin()
-            .get(&attributes.inode)
-            .filter(|known| known.identity.fits(identity))
-            .map(|known| known.names.clone());
-        if let Some(names) = known.or_else(|| self.copied_up(&attributes)) {
+        let attributes =
+            file::attributes(fd).ok().filter(|file| file.kind == FileType::RegularFile)?;
+        let files = self.files.pin();
+        let known = files.get(&attributes.inode);
+        let identity = match known.filter(|known| known.changed == attributes.changed) {
+            Some(known) => known.identity,
+            None => Identity::new(Handle::of(fd), &attributes, self.workload.started),
+        };
+        let names =
+            known.filter(|known| known.identity.fits(identity)).map(|known| known.names.clone());
+        if let Some(names) = names.or_else(|| self.copied_up(&attributes)) {
             return Some(Sighting { attributes, identity, names, path: None });
         }
         let path = file::opened_path(fd, &attributes)?;
@@ -165,6 +166,14 @@ impl Guard {
             file::attributes(pinned.file.as_fd()).is_ok_and(|now| now.inode == opened.inode)
         };
         pinned.iter().find(is_it).map(|pinned| pinned.names.clone())
+    }
+}
+
+impl Sighting {
+    /// Whether no rule covers it and it is as the workload started with it. Such a file is heard
+    /// only for its directory's or its mount's sake.
+    pub fn is_bystander(&self, guard: &Guard) -> bool {
+        self.names.is_empty() && self.attributes.changed < guard.workload.started
     }
 }
 

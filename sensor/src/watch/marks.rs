@@ -252,6 +252,22 @@ impl Marks {
         }
     }
 
+    /// Has no open of this file heard, until it is modified or [`heed`](Self::heed) is called.
+    pub(super) fn overlook(&self, lane: Wants, file: BorrowedFd<'_>) {
+        let (group, mask) = if lane == Wants::GATE {
+            (&self.gate, mask::OPEN_PERM)
+        } else {
+            (&self.opens, mask::OPEN)
+        };
+        // Without evictable marks, as before Linux 5.19, its opens only cost more.
+        let _ = group.ignore_file(mask, file);
+    }
+
+    pub(super) fn heed(&self, file: BorrowedFd<'_>) {
+        self.gate.heed_file(mask::OPEN_PERM, file);
+        self.opens.heed_file(mask::OPEN, file);
+    }
+
     /// The workloads that have claimed any of these.
     pub(super) fn claimants(
         &self,

@@ -62,6 +62,7 @@ pub struct Watch {
     pub tracker: Tracker,
     pub engines: Engines,
     pub reporter: Arc<Reporter>,
+    own_pid: u32,
     guards: ArcSwap<HashMap<CgroupId, Arc<Guard>>>,
     /// The service groups of the containers that have run, the latest last.
     services: Mutex<VecDeque<String>>,
@@ -101,6 +102,7 @@ impl Watch {
             tracker,
             engines,
             reporter,
+            own_pid: std::process::id(),
             guards,
             services: Mutex::default(),
             observer,

@@ -103,6 +103,11 @@ impl Group {
         Self::new(sys::FAN_CLASS_NOTIF | libc::FAN_REPORT_DFID_NAME_TARGET)
     }
 
+    /// Makes [`read`](Self::read) wait for an event, which saves a call to `poll`.
+    pub fn make_reads_wait(&self) -> io::Result<()> {
+        Ok(rustix::io::ioctl_fionbio(&self.fd, false)?)
+    }
+
     pub fn audit(&self) -> Audit {
         self.audit
     }
@@ -125,6 +130,20 @@ impl Group {
     pub fn ignore_files_of(&self, mask: u64, directory: BorrowedFd<'_>) -> io::Result<()> {
         let flags = sys::FAN_MARK_ADD | libc::FAN_MARK_IGNORE_SURV | libc::FAN_MARK_EVICTABLE;
         self.change_mark(flags, mask | mask::ON_CHILD, directory)
+    }
+
+    /// Silences the group about one file, until that is modified or leaves the kernel's cache.
+    pub fn ignore_file(&self, mask: u64, file: BorrowedFd<'_>) -> io::Result<()> {
+        self.change_mark(
+            sys::FAN_MARK_ADD | sys::FAN_MARK_IGNORED_MASK | libc::FAN_MARK_EVICTABLE,
+            mask,
+            file,
+        )
+    }
+
+    /// Undoes [`ignore_file`](Self::ignore_file), if it was done.
+    pub fn heed_file(&self, mask: u64, file: BorrowedFd<'_>) {
+        let _ = self.change_mark(sys::FAN_MARK_REMOVE | sys::FAN_MARK_IGNORED_MASK, mask, file);
     }
 
     /// Reads the waiting events that fit in `buffer`, which so bounds the descriptors in use.

@@ -12,7 +12,7 @@ use std::{
 use rustix::fs::FileType;
 use smallvec::SmallVec;
 
-use super::content::Content;
+use super::{content::Content, quiet::Tour};
 use crate::{
     kernel::{
         fanotify::Scope,
@@ -91,6 +91,7 @@ pub struct Coverage {
     pub nets: HashMap<FileId, Net>,
     /// Files that were moved out of sight, and lack the marks of this mode.
     pub strays: HashSet<FileId>,
+    pub tour: Tour,
     /// Why some files are not covered.
     pub gap: Option<String>,
     /// The device of the root, if that is an overlay of the workload's own.
@@ -116,6 +117,7 @@ impl Coverage {
             paths: BTreeMap::new(),
             nets: HashMap::new(),
             strays: HashSet::new(),
+            tour: Tour::default(),
             gap: None,
             directories: 0,
             file_systems: HashMap::new(),
@@ -290,7 +292,11 @@ impl Coverage {
         self.nodes.entry(id).and_modify(|node| node.wants |= wants);
         self.strays.remove(&id);
         self.publish(id);
-        self.watch.marks.claim(&self.guard, self.nodes[&id].spot, wants, fd)
+        let node = &self.nodes[&id];
+        if self.tour.has_overlooked && !node.is_directory() {
+            self.watch.marks.heed(fd);
+        }
+        self.watch.marks.claim(&self.guard, node.spot, wants, fd)
     }
 
     /// Marks the files that a scan cannot find by their names, as they were moved.
@@ -315,10 +321,14 @@ impl Coverage {
     pub fn publish(&self, id: FileId) {
         let Some(node) = self.nodes.get(&id).filter(|node| !node.is_directory()) else { return };
         if node.wants.intersects(Wants::GATE | Wants::OPENS) || self.strays.contains(&id) {
-            self.guard
-                .files
-                .pin()
-                .insert(node.inode, Guarded { identity: node.identity, names: node.names() });
+            self.guard.files.pin().insert(
+                node.inode,
+                Guarded {
+                    identity: node.identity,
+                    changed: node.content.changed,
+                    names: node.names(),
+                },
+            );
         }
     }
 
@@ -418,6 +428,9 @@ impl Coverage {
         });
         if !net.wants.contains(wants) {
             net.wants |= wants;
+            if scope == Scope::FileSystem && wants.contains(Wants::GATE) {
+                self.tour.begin();
+            }
             if let Err(error) =
                 self.watch.marks.claim(&self.guard, spot, wants, directory.fd.as_fd())
             {

@@ -69,6 +69,8 @@ pub enum Input {
         file: OwnedFd,
         names: Names,
     },
+    /// An open file whose opens need not be heard.
+    Overlook(OwnedFd),
     /// The net caught an open in this directory.
     Quiet(PathBuf),
     /// The token is dropped once the plan is in force.

@@ -7,6 +7,7 @@ mod entries;
 mod findings;
 mod inbox;
 mod links;
+mod quiet;
 mod scan;
 mod spill;
 mod writes;
@@ -135,10 +136,14 @@ impl Keeper {
             if self.hurried || self.missed {
                 catch_up.get_or_insert_with(|| Instant::now() + pause);
             }
-            match guard.inbox.next(self.pending.next_due().into_iter().chain(catch_up).min()) {
+            let chores = self.coverage.has_quietening_to_do().then(Instant::now);
+            match guard
+                .inbox
+                .next(self.pending.next_due().into_iter().chain(catch_up).chain(chores).min())
+            {
                 Some(Input::Stop) => return self.settle_all(),
                 Some(input) => self.take(input),
-                None => {}
+                None => self.coverage.quieten_next(),
             }
             if let Some(began) = catch_up
                 .map(|_| Instant::now())
@@ -163,7 +168,8 @@ impl Keeper {
             Input::Witness(path, actor) => self.report_unwitnessed(&path, Some(&actor)),
             Input::Learn(rules, program) => self.learn(&rules, &program),
             Input::Adopt { file, names } => self.adopt(file, names),
-            Input::Quiet(directory) => self.coverage.quieten(&directory),
+            Input::Overlook(file) => self.coverage.overlook(file),
+            Input::Quiet(directory) => drop(self.coverage.quieten(&directory)),
             Input::Replan(plan, _in_force) => {
                 let rescan = !plan.watches_like(&self.coverage.plan);
                 self.apply(Arc::from(plan), rescan);

@@ -13,13 +13,9 @@ use rustix::fs::FileType;
 
 use super::coverage::{Binding, Coverage, Found};
 use crate::{
-    kernel::{fanotify::mask, root, system},
+    kernel::{fanotify::mask, root},
     watch::marks::Wants,
 };
-
-/// How old a directory on a volume must be before the net lets go of it: by then every other
-/// workload on that volume has marked it, if it needs to.
-const SETTLED_NANOSECONDS: i64 = 2_000_000_000;
 
 /// Whether an error means only that the path has changed under us, which brings its own event.
 fn is_stale(error: &io::Error) -> bool {
@@ -199,23 +195,6 @@ impl Coverage {
             && let Ok(found) = self.root.open(above).and_then(|fd| self.identify(fd))
         {
             self.spread_net(&found, above, self.lane());
-        }
-    }
-
-    /// Lets opens in a directory pass the net, if it has marks of its own or needs none.
-    pub fn quieten(&mut self, path: &Path) {
-        let Ok(found) = self.root.open(path).and_then(|fd| self.identify(fd)) else { return };
-        let marked = self.paths.get(path) == Some(&found.spot.id);
-        let born = found.attributes.born.unwrap_or(found.attributes.changed);
-        let settled = self.is_own_overlay(found.attributes.inode)
-            || born + SETTLED_NANOSECONDS < system::wall_now();
-        if settled
-            && self.strays.is_empty()
-            && (marked || !self.aliases.reach(&self.plan, path).relevant)
-        {
-            // Without ignore marks, as before Linux 6.0, the net only costs more.
-            let _ = self.watch.marks.net.ignore_files_of(mask::OPEN_PERM, found.fd.as_fd());
-            let _ = self.watch.marks.closes.ignore_files_of(mask::CLOSE_WRITE, found.fd.as_fd());
         }
     }
 

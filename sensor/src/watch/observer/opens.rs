@@ -42,7 +42,7 @@ impl Observer<'_> {
             return false;
         };
         for (event, index) in events.zip(first.index..) {
-            let Some(file) = event.file.filter(|_| event.pid != std::process::id()) else {
+            let Some(file) = event.file.filter(|_| event.pid != self.watch.own_pid) else {
                 continue;
             };
             let actor = self.actor(event.pid, Position { index, ..first });
@@ -65,7 +65,11 @@ impl Observer<'_> {
             if let Some(guard) = self.watch.guard_of(&actor.process.program)
                 && let Some(seen) = guard.sight(&guard.plan(), file.as_fd())
             {
-                self.judge(&guard, event.mask, file, &seen, actor);
+                if seen.is_bystander(&guard) {
+                    guard.inbox.hint(Input::Overlook(file));
+                } else {
+                    self.judge(&guard, event.mask, file, &seen, actor);
+                }
             }
         }
         emptied

@@ -3,10 +3,10 @@
 //! These threads never log, never write to a disk and never wait for another thread. They reply
 //! first, and report afterwards through queues that drop rather than block.
 
+mod responders;
+
 use std::{
     cell::{LazyCell, OnceCell},
-    collections::VecDeque,
-    io,
     os::fd::{AsFd as _, BorrowedFd, OwnedFd},
     sync::Arc,
     time::{Duration, Instant},
@@ -14,31 +14,26 @@ use std::{
 
 use sensor_common::ProcessRecord;
 
+pub use self::responders::start;
 use super::{
     Guard, Watch,
     guard::{Guarded, Sighting},
     keeper::{Input, MAX_FILES},
     observer::Report,
-    spawn,
 };
 use crate::{
     incident::{Finding, Kind},
     kernel::{
-        fanotify::{Answer, Group, PLAIN_EVENT, Scope, mask},
+        fanotify::{Answer, Group, Scope, mask},
         file,
         procfs::Proc,
-        system,
     },
-    metrics::{METRICS, Stage},
+    metrics::METRICS,
     policy::{Access, Mode, Verdict},
 };
 
-/// The most events, and so descriptors, that one read takes.
-const BATCH: usize = 32;
-
-/// How often, and how long, the gate looks for the intent of an opener that has not gone to sleep.
-/// A throttled container can stay runnable for a while. After that the open counts as a write.
-const RETRY: Duration = Duration::from_micros(50);
+/// How long the gate looks for the intent of an opener that has not gone to sleep: one that is
+/// short of CPU can stay runnable for a while. After that the open counts as a write.
 const INTENT_PATIENCE: Duration = Duration::from_secs(2);
 
 struct Open {
@@ -53,51 +48,25 @@ enum Lane {
     Net,
 }
 
-pub fn start(watch: &Arc<Watch>) -> io::Result<()> {
-    for (name, lane) in [("gate", Lane::Marked), ("gate-net", Lane::Net)] {
-        let watch = Arc::clone(watch);
-        spawn(name, move || {
-            let group = if lane == Lane::Net { &watch.marks.net } else { &watch.marks.gate };
-            Gate { watch: &watch, group, lane, own_pid: std::process::id() }.serve();
-        })?;
-    }
-    Ok(())
-}
-
 struct Gate<'a> {
     watch: &'a Watch,
     group: &'a Group,
     lane: Lane,
-    own_pid: u32,
 }
 
-impl Gate<'_> {
-    fn serve(&self) {
-        system::favour_this_thread();
-        let mut buffer = [0; BATCH * PLAIN_EVENT];
-        let mut undecided = VecDeque::new();
-        loop {
-            let _ =
-                system::readable([self.group.as_fd()], (!undecided.is_empty()).then_some(RETRY));
-            let events =
-                self.group.read(&mut buffer).inspect_err(|_| METRICS.lose(Stage::Kernel, 1));
-            let (read_at, waiting) = (Instant::now(), undecided.len());
-            for (tid, file) in
-                events.into_iter().flatten().filter_map(|event| Some((event.pid, event.file?)))
-            {
-                undecided.extend(self.decide(Open { tid, file, read_at }));
-            }
-            for _ in 0..waiting {
-                let again = undecided.pop_front().and_then(|open| self.decide(open));
-                undecided.extend(again);
-            }
-        }
+impl<'a> Gate<'a> {
+    fn new(watch: &'a Watch, lane: Lane) -> Self {
+        let group = if lane == Lane::Net { &watch.marks.net } else { &watch.marks.gate };
+        Self { watch, group, lane }
     }
 
     /// The opener, if some container's rules bind it.
     fn opener(&self, tid: u32) -> Option<(ProcessRecord, Arc<Guard>)> {
-        let mut record =
-            self.watch.tracker.of_thread(tid).filter(|record| record.header.pid != self.own_pid)?;
+        let mut record = self
+            .watch
+            .tracker
+            .of_thread(tid)
+            .filter(|record| record.header.pid != self.watch.own_pid)?;
         let guard = self.watch.guard_of(&record.program)?;
         self.watch.tracker.complete(&mut record);
         Some((record, guard))
@@ -116,7 +85,13 @@ impl Gate<'_> {
         };
         let protecting = rules.plan.mode == Mode::Protect;
         let reads = OnceCell::new();
-        let access = || match reads.get_or_init(|| Proc(tid).opens_only_to_read()) {
+        let access = || match reads.get_or_init(|| {
+            // On the opener's own CPU, it is we who keep it from going to sleep.
+            Proc(tid).opens_only_to_read().or_else(|| {
+                std::thread::yield_now();
+                Proc(tid).opens_only_to_read()
+            })
+        }) {
             Some(true) => Access::Read,
             _ => Access::Write,
         };
@@ -162,6 +137,9 @@ impl Gate<'_> {
         if strayed || (new && decision.is_some()) {
             drop(path);
             guard.inbox.hint(Input::Adopt { file, names: seen.names.clone() });
+        } else if self.lane == Lane::Marked && seen.is_bystander(&guard) {
+            drop(path);
+            guard.inbox.hint(Input::Overlook(file));
         }
         None
     }
@@ -172,7 +150,11 @@ impl Gate<'_> {
         if files.len() < 2 * MAX_FILES {
             files.insert(
                 seen.attributes.inode,
-                Guarded { identity: seen.identity, names: seen.names.clone() },
+                Guarded {
+                    identity: seen.identity,
+                    changed: seen.attributes.changed,
+                    names: seen.names.clone(),
+                },
             );
             let _ = self.watch.marks.gate.mark(Scope::Inode, mask::OPEN_PERM, file);
         }

@@ -2,6 +2,8 @@
 //! It uses nothing but `std`, as the build script compiles it alone.
 #![allow(unsafe_code, reason = "std has no wrapper for these calls")]
 
+mod timing;
+
 use std::{
     env,
     ffi::{CString, c_char, c_int, c_long},
@@ -95,6 +97,7 @@ fn hammer(path: &str, stop: &str) {
 
 fn run(arguments: &[&str]) -> Result<()> {
     match *arguments {
+        ["time", ref rest @ ..] => timing::run(rest),
         ["idle", ref rest @ ..] => checked(nice(19).into()).and_then(|()| run(rest)),
         ["open", path] => File::open(path).map(drop),
         ["open", path, times] => (0..number(times)).try_for_each(|_| File::open(path).map(drop)),

@@ -1,0 +1,129 @@
+//! What the sensor itself takes: memory, idle CPU, and how those and arming grow.
+
+use std::{fs, thread, time::Duration};
+
+use testbed::Sensor;
+
+use super::{
+    Bench,
+    images::{self, FILES_PER_DIRECTORY},
+    only_probe,
+    table::{Figures, Table, Target},
+};
+
+/// The sum of a field over the files that a pattern's directory holds.
+fn sum(
+    files: impl IntoIterator<Item = std::path::PathBuf>,
+    field: impl Fn(&str) -> Option<&str>,
+) -> f64 {
+    let value = |text: String| field(&text)?.split_whitespace().next()?.parse::<f64>().ok();
+    files.into_iter().filter_map(|file| value(fs::read_to_string(file).ok()?)).sum()
+}
+
+fn entries(sensor: &Sensor, directory: &str) -> impl Iterator<Item = std::path::PathBuf> {
+    fs::read_dir(format!("/proc/{}/{directory}", sensor.daemon.pid()))
+        .expect("a live sensor")
+        .flatten()
+        .map(|entry| entry.path())
+}
+
+fn after<'a>(text: &'a str, name: &str) -> Option<&'a str> {
+    Some(text.split_once(name)?.1)
+}
+
+fn resident_mb(sensor: &Sensor) -> f64 {
+    sum([format!("/proc/{}/status", sensor.daemon.pid()).into()], |text| after(text, "VmRSS:"))
+        * 1024.0
+        / 1e6
+}
+
+/// The sensor holds two descriptors of some maps.
+fn ebpf_mb(sensor: &Sensor) -> f64 {
+    let id = |file: &std::path::PathBuf| sum([file.clone()], |text| after(text, "map_id:")) as u64;
+    let maps: std::collections::HashMap<_, _> = entries(sensor, "fdinfo")
+        .map(|file| (id(&file), file))
+        .filter(|(id, _)| *id != 0)
+        .collect();
+    sum(maps.into_values(), |text| after(text, "memlock:")) / 1e6
+}
+
+fn cpu_seconds(sensor: &Sensor) -> f64 {
+    sum(entries(sensor, "task").map(|task| task.join("schedstat")), |text| Some(text)) / 1e9
+}
+
+/// Starts a sensor beside the containers that run, a few times. Notes the CPU time that its keepers
+/// took to arm them, and its memory beyond `idle`.
+fn arm(bench: &Bench, groups: &[(&str, String)], idle: f64, figures: &mut Figures, name: &str) {
+    for _ in 0..bench.rounds.min(3) {
+        let sensor = bench.sensor(groups);
+        thread::sleep(Duration::from_millis(bench.size(1000) as u64));
+        let keepers = entries(&sensor, "task").filter(|task| {
+            fs::read_to_string(task.join("comm")).is_ok_and(|name| name == "keeper\n")
+        });
+        figures.add(
+            format!("{name} time"),
+            sum(keepers.map(|task| task.join("schedstat")), |text| Some(text)) / 1e6,
+        );
+        figures.add(format!("{name} memory"), resident_mb(&sensor) - idle);
+    }
+}
+
+pub fn measure(bench: &Bench, table: &mut Table) {
+    let groups =
+        [("plain", only_probe("/secrets/key", false)), ("tree", only_probe("/tree/", true))];
+    let (settle, mut figures) =
+        (Duration::from_millis(bench.size(3000) as u64), Figures::default());
+    let sensor = bench.sensor(&groups);
+    thread::sleep(settle);
+    let idle = resident_mb(&sensor);
+    table.figure("resident memory, idle", "MB", idle, Target::AtMost(25.0));
+    table.figure("eBPF maps beside it", "MB", ebpf_mb(&sensor), Target::None);
+    drop(sensor);
+
+    for (name, files) in [("few files", 4000), ("many files", 40_000)] {
+        bench.docker.import("tree", &images::with_tree(bench.size(files) / FILES_PER_DIRECTORY));
+        let container = bench.docker.container("tree", &["--label=tree"]);
+        arm(bench, &groups, idle, &mut figures, name);
+        container.docker("rm --force");
+    }
+
+    let start = |count: usize| {
+        let half = || {
+            (0..count.div_ceil(2))
+                .for_each(|_| drop(bench.docker.container("app", &["--label=plain"])))
+        };
+        thread::scope(|scope| [scope.spawn(half), scope.spawn(half)].map(drop));
+    };
+    start(bench.size(10));
+    arm(bench, &groups, idle, &mut figures, "few containers");
+    let sensor = bench.sensor(&groups);
+    start(bench.size(90));
+    thread::sleep(settle);
+    // Long enough for the slowest of its periodic work.
+    let (before, window) =
+        (cpu_seconds(&sensor), Duration::from_secs(if bench.smoke { 1 } else { 60 }));
+    thread::sleep(window);
+    let busy = (cpu_seconds(&sensor) - before) / window.as_secs_f64();
+    table.figure(
+        "resident memory, 100 containers",
+        "MB",
+        resident_mb(&sensor),
+        Target::AtMost(60.0),
+    );
+    table.figure("eBPF maps beside it", "MB", ebpf_mb(&sensor), Target::None);
+    table.figure("idle CPU, 100 containers", "% of a core", 100.0 * busy, Target::AtMost(0.1));
+    drop(sensor);
+    arm(bench, &groups, idle, &mut figures, "many containers");
+
+    for (what, many, few) in
+        [("files", "40,000 guarded files", "4,000"), ("containers", "100 containers", "10")]
+    {
+        for (figure, unit, work) in
+            [("time", "ms", "CPU time to arm"), ("memory", "MB", "memory beyond idle for")]
+        {
+            let [ours, theirs] =
+                ["many", "few"].map(|size| figures.of(&format!("{size} {what} {figure}")));
+            table.ratio(&format!("{work} {many}"), unit, ours, (few, theirs), Target::AtMost(10.0));
+        }
+    }
+}

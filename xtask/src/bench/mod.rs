@@ -1,0 +1,132 @@
+//! `cargo xtask bench`: fanward against no sensor, a minimal responder and fapolicyd, in one run.
+//!
+//! Each part takes its contenders in turn, round after round, so that a drift of the machine
+//! falls on all alike. Targets are ratios within a round.
+
+mod fapolicyd;
+mod footprint;
+mod images;
+mod opens;
+mod table;
+mod workloads;
+
+use std::path::PathBuf;
+
+use anyhow::Result;
+use clap::{Args, ValueEnum};
+use testbed::{Docker, Launch, Output, Scratch, Sensor};
+
+use self::table::Table;
+use crate::{setup, shell};
+
+#[derive(Clone, Copy, PartialEq, ValueEnum)]
+enum Part {
+    Opens,
+    Tree,
+    Nginx,
+    Starts,
+    Latency,
+    Footprint,
+}
+
+#[derive(Args)]
+pub struct Options {
+    /// The parts to run [default: all]
+    #[arg(value_enum)]
+    parts: Vec<Part>,
+    /// How many rounds each part takes
+    #[arg(long, default_value_t = 15, value_parser = clap::value_parser!(u32).range(1..))]
+    rounds: u32,
+    /// One round of everything at a tiny size: it shows that the benchmark runs, and no more
+    #[arg(long)]
+    smoke: bool,
+    /// Measure this binary, and build and install nothing
+    #[arg(long, value_name = "PATH")]
+    sensor: Option<PathBuf>,
+}
+
+/// What every part works with.
+struct Bench {
+    docker: Docker,
+    scratch: Scratch,
+    binary: PathBuf,
+    rounds: usize,
+    smoke: bool,
+}
+
+impl Bench {
+    /// A count, or a twentieth of it in a smoke run.
+    fn size(&self, count: usize) -> usize {
+        if self.smoke { count.div_ceil(20) } else { count }
+    }
+
+    /// Starts a sensor in Protect. Each group selects the containers that have its name as a label.
+    fn sensor(&self, groups: &[(&str, String)]) -> Sensor {
+        self.launch(groups).start()
+    }
+
+    fn launch(&self, groups: &[(&str, String)]) -> Launch {
+        let group = |(name, rules): &(&str, String)| {
+            format!(
+                "\n  - {{name: {name}, criteria: [{{key: {name}, op: '=', value: any}}], rules: [{rules}]}}"
+            )
+        };
+        let policy = format!(
+            "version: 1\ndefault_mode: protect\ngroups:{}\n",
+            groups.iter().map(group).collect::<String>()
+        );
+        Launch::new(&self.binary, &self.scratch).policy(&policy)
+    }
+
+    /// Calls `turn` for each contender in each round, and begins each round with the next one.
+    fn in_turns<C: Copy>(&self, contenders: &[C], mut turn: impl FnMut(C)) {
+        for round in 0..self.rounds {
+            contenders
+                .iter()
+                .cycle()
+                .skip(round)
+                .take(contenders.len())
+                .for_each(|contender| turn(*contender));
+        }
+    }
+}
+
+/// A rule that lets only the probe open what the filter covers.
+fn only_probe(filter: &str, recursive: bool) -> String {
+    format!(
+        "{{filter: '{filter}', recursive: {recursive}, behavior: block_access, applications: [/usr/bin/probe]}}"
+    )
+}
+
+fn numbers(output: Output) -> Vec<f64> {
+    output.ok().split_whitespace().map(|word| word.parse().expect("a number")).collect()
+}
+
+pub fn run(options: Options) -> Result<()> {
+    let Some(binary) = options.sensor else {
+        setup::install(&[setup::DEMO, setup::TEST].concat())?;
+        return shell::again_as_root(&shell::build_sensor()?);
+    };
+    let scratch = Scratch::new();
+    let rounds = if options.smoke { 1 } else { options.rounds as usize };
+    let bench =
+        Bench { docker: Docker::start(&scratch), scratch, binary, rounds, smoke: options.smoke };
+    let mut table = Table::default();
+    let image = images::debian_sized(&bench);
+    bench.docker.import("app", &image);
+    for part in Part::value_variants()
+        .iter()
+        .filter(|part| options.parts.is_empty() || options.parts.contains(part))
+    {
+        match part {
+            Part::Opens => opens::measure(&bench, &image, &mut table),
+            Part::Tree => opens::first_pass(&bench, &mut table),
+            Part::Nginx => workloads::nginx(&bench, &mut table),
+            Part::Starts => workloads::starts(&bench, &mut table),
+            Part::Latency => workloads::latency(&bench, &mut table),
+            Part::Footprint => footprint::measure(&bench, &mut table),
+        }
+    }
+    println!("{table}");
+    Ok(())
+}
