@@ -8,6 +8,7 @@ mod health;
 mod incident;
 mod kernel;
 mod metrics;
+mod paths;
 mod policy;
 mod preflight;
 mod store;

@@ -173,3 +173,33 @@ fn the_host_is_watched_as_nodes_and_never_blocked() {
     sensor.incident(&json!({"operation": "delete", "file_path": "/data/config", "rule_number": 18, "proc_pid": std::process::id()}));
     assert_eq!(sensor.metric("fanward_decisions_total"), 0);
 }
+
+#[test]
+fn a_program_that_is_changed_through_a_link_by_the_first_instruction_is_reported() {
+    // So many programs that the last is marked well after the start.
+    let image =
+        (0..3000).fold(Image::debian(), |image, n| image.file(&format!("/usr/bin/{n}"), ""));
+    let node = Node::with(&image.file("/usr/local/bin/app", ""), |launch| launch);
+    node.docker
+        .run(&[
+            "app",
+            "sh",
+            "-c",
+            "ln /usr/local/bin/app /tmp/x; echo evil > /tmp/x; rm /tmp/x; sleep 2",
+        ])
+        .ok();
+    node.sensor.incident(&json!({"operation": "write", "file_path": "/usr/local/bin/app"}));
+}
+
+#[test]
+fn a_new_program_is_reported_with_what_was_written_to_it() {
+    let node = Node::with(&Image::debian(), |launch| launch);
+    let app = node.container();
+    for name in ["/usr/bin/first", "/usr/bin/second"] {
+        app.sh(&format!("sleep 0.5; echo new > {name}")).ok();
+        for operation in ["create", "write"] {
+            node.sensor
+                .incident(&json!({"operation": operation, "file_path": name, "proc_name": "sh"}));
+        }
+    }
+}

@@ -2,11 +2,12 @@
 
 use std::{
     fmt,
-    os::unix::ffi::OsStrExt as _,
     path::{Path, PathBuf},
 };
 
 use serde::{Serialize, Serializer};
+
+use crate::paths::{ancestors, bytes, is_within, split};
 
 const MAX_LENGTH: usize = 4096;
 
@@ -52,14 +53,6 @@ fn glob(pattern: &[u8], text: &[u8]) -> bool {
         }
     }
     rest.ends_with(last)
-}
-
-/// A path's bytes, with the root as empty, to match `Filter::directory`.
-fn bytes(path: &Path) -> &[u8] {
-    match path.as_os_str().as_bytes() {
-        b"/" => b"",
-        bytes => bytes,
-    }
 }
 
 impl Filter {
@@ -128,16 +121,16 @@ impl Filter {
     }
 
     pub fn matches(&self, path: &Path, recursive: bool) -> bool {
-        let (Some(directory), Some(name)) = (path.parent(), path.file_name()) else {
+        let Some((directory, name)) = split(path) else {
             return false;
         };
         (self.exact && glob(self.directory.as_bytes(), bytes(path)))
-            || (glob(self.name.as_bytes(), name.as_bytes()) && self.covers(directory, recursive))
+            || (glob(self.name.as_bytes(), name) && self.covers(directory, recursive))
     }
 
     fn covers(&self, directory: &Path, recursive: bool) -> bool {
         let depth = if recursive { usize::MAX } else { 1 };
-        directory.ancestors().take(depth).any(|path| glob(self.directory.as_bytes(), bytes(path)))
+        ancestors(directory).take(depth).any(|path| glob(self.directory.as_bytes(), bytes(path)))
     }
 
     /// Whether a file directly in `directory` could match.
@@ -149,11 +142,11 @@ impl Filter {
 
     /// Whether a file at any depth under `directory` could match.
     pub fn may_reach(&self, directory: &Path, recursive: bool) -> bool {
-        self.anchor.starts_with(directory)
+        is_within(&self.anchor, directory)
             || match self.directory.split_once('*') {
                 // A `*` can span slashes, so no depth is too deep.
                 Some((before, _)) => bytes(directory).starts_with(before.as_bytes()),
-                None => recursive && directory.starts_with(&self.anchor),
+                None => recursive && is_within(directory, &self.anchor),
             }
     }
 

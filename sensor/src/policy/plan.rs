@@ -11,6 +11,8 @@ use std::{
 
 use super::{Application, Behavior, Group, Learned, Mode, Rule, predefined_rules};
 
+use crate::paths::{ancestors, is_within};
+
 /// What an open is for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Access {
@@ -95,6 +97,8 @@ pub struct Reach {
     pub relevant: bool,
     /// Some rule could match a file directly in it.
     pub files_here: bool,
+    /// So could a custom rule.
+    pub custom_here: bool,
     /// Opens could matter of a file directly in it.
     pub opens_here: bool,
     /// A custom rule could match in a directory that is made in it, of whatever name.
@@ -110,6 +114,7 @@ impl BitOr for Reach {
         Self {
             relevant: self.relevant || other.relevant,
             files_here: self.files_here || other.files_here,
+            custom_here: self.custom_here || other.custom_here,
             opens_here: self.opens_here || other.opens_here,
             custom_below: self.custom_below || other.custom_below,
             blocking_below: self.blocking_below || other.blocking_below,
@@ -188,7 +193,7 @@ impl Plan {
     /// The ranks of the rulings that are anchored at or above `path`. The cost of a look-up
     /// follows the depth of the path, not the number of rules.
     fn at_or_above<'a>(&'a self, path: &'a Path) -> impl Iterator<Item = usize> + 'a {
-        path.ancestors().filter_map(|at| self.anchored.get(at.as_os_str())).flatten().copied()
+        ancestors(path).filter_map(|at| self.anchored.get(at.as_os_str())).flatten().copied()
     }
 
     /// The ranks of all the rulings that could have to do with `directory`.
@@ -235,10 +240,11 @@ impl Plan {
             let files_here = relevant && filter.may_hold(directory, *recursive);
             let below = relevant
                 && (*recursive || filter.has_wild_directory())
-                && directory.starts_with(filter.anchor());
+                && is_within(directory, filter.anchor());
             Reach {
                 relevant,
                 files_here,
+                custom_here: files_here && !rule.is_predefined(),
                 opens_here: files_here && self.cares_for_opens(ruling),
                 custom_below: below && !rule.is_predefined(),
                 blocking_below: below && rule.behavior.blocks(),

@@ -5,14 +5,16 @@
 
 use std::{
     borrow::Cow,
-    collections::BTreeMap,
-    ops::Bound,
     path::{Component, Path, PathBuf},
+    sync::Arc,
 };
 
 use smallvec::SmallVec;
 
-use crate::policy::{Plan, Reach, Ruling};
+use crate::{
+    paths::{self, PathMap, rebase},
+    policy::{Plan, Reach, Ruling},
+};
 
 /// The most symlinks that are followed in one workload.
 const MAX_ALIASES: usize = 4096;
@@ -35,7 +37,7 @@ struct Alias {
 /// By their targets, which are real paths as far as is known.
 #[derive(Clone, Debug, Default)]
 pub struct Aliases {
-    by_target: BTreeMap<PathBuf, Vec<Alias>>,
+    by_target: PathMap<Vec<Alias>>,
     count: usize,
     /// Some symlink was not followed, for the limit.
     pub full: bool,
@@ -49,17 +51,15 @@ struct Name<'a> {
 /// The kubelet writes each version of a secret into a directory such as `..2026_01_02_03_04_05.6`,
 /// and links the files into the volume's top. Their names are known before the links exist.
 fn without_versions(real: &Path) -> Option<PathBuf> {
+    if !paths::bytes(real).windows(3).any(|part| part == b"/..") {
+        return None;
+    }
     let is_version =
         |part: &Component<'_>| matches!(part.as_os_str().as_encoded_bytes(), [b'.', b'.', _, ..]);
     let (directory, name) = (real.parent()?, real.file_name()?);
     let plain =
         || directory.components().filter(|part| !is_version(part)).collect::<PathBuf>().join(name);
     directory.components().any(|part| is_version(&part)).then(plain)
-}
-
-/// `base` and then `rest`, without the slash that `join` leaves after an empty `rest`.
-fn extend(base: &Path, rest: &Path) -> PathBuf {
-    base.components().chain(rest.components()).collect()
 }
 
 /// Where a symlink at the real path `link` points.
@@ -79,11 +79,10 @@ impl Aliases {
     fn names<'a>(&self, real: &'a Path) -> SmallVec<[Name<'a>; 2]> {
         let own = without_versions(real).map(Cow::Owned).into_iter().chain([real.into()]);
         let mut names: SmallVec<_> = own.map(|path| Name { path, late: false }).collect();
-        for target in real.ancestors().take_while(|_| self.count > 0) {
-            let rest = real.strip_prefix(target).unwrap_or(real);
+        for target in paths::ancestors(real).take_while(|_| self.count > 0) {
             for alias in self.by_target.get(target).into_iter().flatten() {
                 if alias.directory || target == real {
-                    let path = extend(&alias.name, rest);
+                    let path = rebase(real, target, &alias.name);
                     let plain = without_versions(&path).into_iter().chain([path]);
                     names.extend(plain.map(|path| Name { path: path.into(), late: alias.late }));
                 }
@@ -92,9 +91,12 @@ impl Aliases {
         names
     }
 
-    fn under<'a>(&'a self, real: &'a Path) -> impl Iterator<Item = (&'a PathBuf, &'a Alias)> {
-        (self.by_target.range::<Path, _>((Bound::Excluded(real), Bound::Unbounded)))
-            .take_while(move |(target, _)| target.starts_with(real))
+    fn under<'a>(
+        &'a self,
+        real: &Path,
+    ) -> impl Iterator<Item = (&'a Arc<Path>, &'a Alias)> + use<'a> {
+        self.by_target
+            .under(real)
             .flat_map(|(target, aliases)| aliases.iter().map(move |alias| (target, alias)))
     }
 
@@ -109,13 +111,12 @@ impl Aliases {
     }
 
     /// The names that the entries of a real directory have before their own last component.
-    pub fn directory_names(&self, real: &Path) -> Vec<PathBuf> {
-        let names = self
-            .names(&real.join("entry"))
-            .into_iter()
-            .map(|name| name.path.into_owned())
-            .collect::<Vec<_>>();
-        names.into_iter().filter_map(|mut name| name.pop().then_some(name)).collect()
+    pub fn directory_names(&self, real: &Path) -> SmallVec<[PathBuf; 2]> {
+        let entry = real.join("entry");
+        self.names(&entry)
+            .iter()
+            .filter_map(|name| Some(paths::split(&name.path)?.0.to_owned()))
+            .collect()
     }
 
     pub fn reach(&self, plan: &Plan, real: &Path) -> Reach {
@@ -125,10 +126,12 @@ impl Aliases {
             .fold(Reach::default(), |all, name| all | plan.reach(name));
         for (target, alias) in self.under(real) {
             reach.relevant = true;
-            if let Some((ruling, _)) =
-                plan.ruling([&alias.name]).filter(|_| target.parent() == Some(real))
+            if paths::split(target)
+                .is_some_and(|(holder, _)| holder.as_os_str() == real.as_os_str())
+                && let Some((ruling, _)) = plan.ruling([&alias.name])
             {
                 reach.files_here = true;
+                reach.custom_here |= !ruling.rule().is_predefined();
                 reach.opens_here |= plan.cares_for_opens(ruling);
             }
         }
@@ -174,7 +177,7 @@ impl Aliases {
                 hops: alias.hops + 1,
                 ..alias.clone()
             };
-            new.push((extend(&target, beyond.strip_prefix(link).unwrap_or(beyond)), through));
+            new.push((rebase(beyond, link, &target), through));
         }
         new.into_iter()
             .filter_map(|(target, alias)| self.add(&target, alias).then_some(target))
@@ -191,24 +194,26 @@ impl Aliases {
         self.full |= self.count >= MAX_ALIASES;
         if self.count < MAX_ALIASES {
             self.count += 1;
-            self.by_target.entry(target.to_owned()).or_default().push(alias);
+            self.by_target.get_or_default(target).push(alias);
             return true;
         }
         false
     }
 
     fn retain(&mut self, keep: impl Fn(&Alias) -> bool) -> bool {
-        self.by_target.retain(|_, aliases| {
+        let mut count = 0;
+        self.by_target.retain(|aliases| {
             aliases.retain(&keep);
+            count += aliases.len();
             !aliases.is_empty()
         });
-        let count = self.by_target.values().map(Vec::len).sum();
+
         std::mem::replace(&mut self.count, count) != count
     }
 
     /// Forgets the symlinks at or under a real path. True if there were any.
     pub fn forget_links(&mut self, real: &Path) -> bool {
-        self.retain(|alias| !alias.link.starts_with(real))
+        self.retain(|alias| !paths::is_within(&alias.link, real))
     }
 
     /// Forgets the names that mean nothing to this plan.

@@ -29,7 +29,7 @@ bitflags::bitflags! {
     /// What is to be heard of a file, or of the files of a directory or mount.
     #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
     pub struct Wants: u8 {
-        /// A directory's entries coming and going.
+        /// A directory's entries coming and going, and its own attributes.
         const ENTRIES = 1;
         /// Changes to contents and attributes.
         const WRITES = 2;
@@ -84,7 +84,8 @@ impl Spot {
                 for bits in [&mut masks.gate, &mut masks.opens, &mut masks.changes] {
                     *bits |= if *bits == 0 { 0 } else { mask::ON_CHILD };
                 }
-                let entries = mask::CREATE | mask::DELETE | mask::RENAME | mask::ON_DIRECTORY;
+                let entries =
+                    mask::CREATE | mask::DELETE | mask::RENAME | mask::ATTRIB | mask::ON_DIRECTORY;
                 masks.changes |= when(Wants::ENTRIES, entries);
             }
             Shape::Net(_) => {

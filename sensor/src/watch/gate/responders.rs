@@ -2,8 +2,7 @@
 //!
 //! Waking another CPU is most of what a decision costs. While opens come back to back, one
 //! responder is pinned to each CPU, so that one is always on the opener's own. While they come with
-//! pauses, or queue up so that the responder never sleeps, the extra wake-ups cost more than they
-//! save, and one unpinned responder serves alone.
+//! pauses, the extra wake-ups cost more than they save, and one unpinned responder serves alone.
 
 use std::{
     io,
@@ -30,7 +29,7 @@ const MAX_RESPONDERS: usize = 4;
 const BATCH: usize = 32;
 /// Reads that follow each other within this many nanoseconds are back to back.
 const BACK_TO_BACK: u64 = 300_000;
-/// The helpers join after this many such reads of one event, and leave after half as many others.
+/// The helpers join after this many such reads, and leave after half as many others.
 const HOT: u32 = 16;
 /// How soon an open whose intent could not be seen is looked at again.
 const RETRY: Duration = Duration::from_micros(50);
@@ -43,10 +42,10 @@ struct Pace {
 }
 
 impl Pace {
-    fn note_read(&self, events: usize) {
+    fn note_read(&self) {
         let (now, heat) = (system::monotonic_now(), self.heat.load(Relaxed));
         let soon = now.saturating_sub(self.last.swap(now, Relaxed)) < BACK_TO_BACK;
-        let next = if soon && events == 1 { HOT.min(heat + 1) } else { heat.saturating_sub(2) };
+        let next = if soon { HOT.min(heat + 1) } else { heat.saturating_sub(2) };
         if next != heat {
             self.heat.store(next, Relaxed);
         }
@@ -75,7 +74,7 @@ impl Team {
             return METRICS.lose(Stage::Kernel, 1);
         };
         let read_at = Instant::now();
-        self.pace.note_read(events.bytes() / PLAIN_EVENT);
+        self.pace.note_read();
         for (tid, file) in events.filter_map(|event| Some((event.pid, event.file?))) {
             if let Some(open) = gate.decide(Open { tid, file, read_at }) {
                 let _ = self.undecided.send((self.lane, open));

@@ -1,9 +1,8 @@
 //! The directories, files and mounts that one workload has marked, and how marks come and go.
 
 use std::{
-    collections::{BTreeMap, HashMap, HashSet},
+    collections::{HashMap, HashSet},
     io,
-    ops::Bound,
     os::fd::{AsFd as _, BorrowedFd, OwnedFd},
     path::{Path, PathBuf},
     sync::Arc,
@@ -19,6 +18,7 @@ use crate::{
         file::{self, Attributes, FileId, FileSystem, Handle, Inode},
         root::Root,
     },
+    paths::PathMap,
     policy::{Mode, Plan, Reach},
     watch::{
         Guard, Watch,
@@ -52,6 +52,8 @@ pub struct Node {
     /// Empty for a directory.
     pub bindings: SmallVec<[Binding; 1]>,
     pub content: Content,
+    /// It is a directory that has gained an entry since the workload started.
+    pub stirred: bool,
 }
 
 impl Node {
@@ -87,11 +89,13 @@ pub struct Coverage {
     pub plan: Arc<Plan>,
     pub aliases: Aliases,
     pub nodes: HashMap<FileId, Node>,
-    pub paths: BTreeMap<Arc<Path>, FileId>,
+    pub paths: PathMap<FileId>,
     pub nets: HashMap<FileId, Net>,
     /// Files that were moved out of sight, and lack the marks of this mode.
     pub strays: HashSet<FileId>,
     pub tour: Tour,
+    /// Some files were left unmarked, so that the workload could start.
+    pub starting: bool,
     /// Why some files are not covered.
     pub gap: Option<String>,
     /// The device of the root, if that is an overlay of the workload's own.
@@ -114,10 +118,11 @@ impl Coverage {
             root,
             aliases: Aliases::default(),
             nodes: HashMap::new(),
-            paths: BTreeMap::new(),
+            paths: PathMap::default(),
             nets: HashMap::new(),
             strays: HashSet::new(),
             tour: Tour::default(),
+            starting: false,
             gap: None,
             directories: 0,
             file_systems: HashMap::new(),
@@ -133,6 +138,7 @@ impl Coverage {
             .get_or_insert_with(|| format!("{}: {why}", crate::text::path(path).escape_debug()));
     }
 
+    /// Notes that files are left unmarked for the limit.
     pub fn note_full(&mut self, path: &Path) {
         self.note_gap(
             path,
@@ -192,10 +198,15 @@ impl Coverage {
         if self.plan.mode == Mode::Protect { Wants::GATE } else { Wants::OPENS }
     }
 
-    pub fn wants_of_directory(&self, reach: Reach) -> Wants {
+    /// A directory that hears of its files' writes slows every read of them by 7%; their own marks
+    /// by 1%. So under the predefined rules alone it does so only while some may be unmarked.
+    fn wants_of_directory(&self, reach: Reach, stirred: bool) -> Wants {
         let when = |holds, wants| if holds { wants } else { Wants::empty() };
         when(reach.relevant, Wants::ENTRIES)
-            | when(reach.files_here, Wants::WRITES)
+            | when(
+                reach.custom_here || (reach.files_here && (stirred || self.starting)),
+                Wants::WRITES,
+            )
             | when(reach.opens_here, self.lane())
     }
 
@@ -204,7 +215,9 @@ impl Coverage {
             return node
                 .paths
                 .iter()
-                .map(|path| self.wants_of_directory(self.aliases.reach(&self.plan, path)))
+                .map(|path| {
+                    self.wants_of_directory(self.aliases.reach(&self.plan, path), node.stirred)
+                })
                 .collect();
         }
         (node.bindings.iter().filter_map(|binding| self.plan.ruling([&binding.name])))
@@ -247,7 +260,7 @@ impl Coverage {
             }
             self.directories += usize::from(directory);
         }
-        let new_path = path.filter(|path| self.paths.get(*path) != Some(&spot.id));
+        let new_path = path.filter(|path| self.paths.get(path) != Some(&spot.id));
         if let Some(path) = new_path {
             self.vacate(path);
             self.paths.insert(Arc::clone(path), spot.id);
@@ -260,6 +273,7 @@ impl Coverage {
             paths: SmallVec::new(),
             bindings: SmallVec::new(),
             content: Content::unread(&attributes),
+            stirred: attributes.changed >= self.guard.workload.started,
         });
         node.paths.extend(new_path.cloned());
         let ruling_of = |binding: &Binding| {
@@ -297,6 +311,29 @@ impl Coverage {
             self.watch.marks.heed(fd);
         }
         self.watch.marks.claim(&self.guard, node.spot, wants, fd)
+    }
+
+    /// Has a directory hear of its files' writes from now on. True if it did not before.
+    pub fn stir(&mut self, id: FileId) -> bool {
+        let Some(node) = self.nodes.get_mut(&id).filter(|node| !node.stirred) else { return false };
+        node.stirred = true;
+        let deaf = !node.wants.contains(Wants::WRITES);
+        if let Some(fd) = self.open(id).filter(|_| deaf) {
+            let _ = self.widen(id, fd.as_fd());
+        }
+        deaf
+    }
+
+    /// Takes off the directories' marks that only the start needed.
+    pub fn end_start(&mut self) {
+        self.starting = false;
+        let listening = self
+            .nodes
+            .values()
+            .filter(|node| node.is_directory() && node.wants.contains(Wants::WRITES));
+        for id in listening.map(|node| node.spot.id).collect::<Vec<_>>() {
+            self.narrow(id, None);
+        }
     }
 
     /// Marks the files that a scan cannot find by their names, as they were moved.
@@ -378,10 +415,7 @@ impl Coverage {
 
     /// The paths at and under `top`, with their nodes.
     pub fn subtree(&self, top: &Path) -> Vec<(Arc<Path>, FileId)> {
-        (self.paths.range::<Path, _>((Bound::Included(top), Bound::Unbounded)))
-            .take_while(|(path, _)| path.starts_with(top))
-            .map(|(path, id)| (Arc::clone(path), *id))
-            .collect()
+        self.paths.within(top).map(|(path, id)| (Arc::clone(path), *id)).collect()
     }
 
     /// Notes that what lay at and under a path is no longer there. Files stay guarded.

@@ -34,6 +34,10 @@ impl Keeper {
     pub(super) fn changed(&mut self, change: &Change) {
         let has = |bits| change.mask & bits != 0;
         let paths = self.paths_of(change.entry.as_ref());
+        let named = paths.iter().filter_map(|path| self.coverage.paths.get(path)).copied();
+        named.chain(change.file).for_each(|id| self.pending.acquit(id));
+        let was_deaf = has(mask::CREATE | mask::RENAME)
+            && change.entry.as_ref().is_some_and(|entry| self.coverage.stir(entry.directory));
         if has(mask::RENAME) {
             let from = self.paths_of(change.old_entry.as_ref());
             for at in 0..from.len().max(paths.len()) {
@@ -47,6 +51,16 @@ impl Keeper {
         // Events that were merged have lost their order. This one is the likeliest.
         if has(mask::CREATE) {
             paths.iter().for_each(|path| self.created(path, change));
+            // What was written before the directory listened is taken to be its maker's.
+            let new = paths
+                .iter()
+                .filter_map(|path| self.coverage.nodes.get(self.coverage.paths.get(path)?));
+            let written = new.filter(|node| {
+                was_deaf && !node.is_directory() && node.content.size > 0 && node.content.links == 1
+            });
+            if let Some(id) = written.map(|node| node.spot.id).next() {
+                self.written(mask::MODIFY, id, change.actor.as_ref());
+            }
         }
         if has(mask::MODIFY | mask::CLOSE_WRITE | mask::ATTRIB) {
             self.touched(&paths, change);

@@ -57,19 +57,21 @@ pub struct Doorway {
     pub mount_namespace: Option<std::fs::File>,
     /// Whether its `/etc/passwd` speaks of the user ids that we see.
     pub shares_users: bool,
+    /// It waits to be started, and every moment of arming delays that.
+    pub held: bool,
 }
 
 /// Starts the keeper, which signals the registry when the workload is armed.
 pub fn start(watch: &Arc<Watch>, guard: &Arc<Guard>, doorway: Doorway) -> io::Result<()> {
     let (watch, guard) = (Arc::clone(watch), Arc::clone(guard));
     spawn("keeper", move || {
-        let Doorway { root, mount_namespace, shares_users } = doorway;
+        let Doorway { root, mount_namespace, shares_users, held } = doorway;
         if shares_users {
             guard.workload.users.get_or_init(|| users(&root).unwrap_or_default());
         }
         let executables = Executables::new(&root, guard.workload.started);
         match Coverage::new(Arc::clone(&watch), Arc::clone(&guard), root) {
-            Ok(coverage) => Keeper::new(coverage, executables).serve(),
+            Ok(coverage) => Keeper::new(coverage, executables).serve(held),
             Err(error) => {
                 watch.signal(Signal::Armed(
                     Arc::clone(&guard),
@@ -124,11 +126,9 @@ impl Keeper {
         }
     }
 
-    fn serve(mut self) {
+    fn serve(mut self, held: bool) {
         let guard = Arc::clone(&self.coverage.guard);
-        self.apply(guard.plan(), true);
-        self.update_state();
-        self.coverage.watch.signal(Signal::Armed(Arc::clone(&guard), Ok(())));
+        self.arm(held);
         let (mut catch_up, mut pause) = (None, CATCH_UP);
         loop {
             self.hurrying = guard.inbox.is_busy();
@@ -181,6 +181,25 @@ impl Keeper {
         }
     }
 
+    fn arm(&mut self, held: bool) {
+        let guard = Arc::clone(&self.coverage.guard);
+        let (new, left) = if held {
+            self.coverage.scan_for_start()
+        } else {
+            (self.coverage.scan(Path::new("/")), Vec::new())
+        };
+        self.coverage.guard_image_links();
+        self.apply(guard.plan(), false);
+        self.take_baselines(&new);
+        self.update_state();
+        self.coverage.watch.signal(Signal::Armed(guard, Ok(())));
+        if held {
+            let late = self.coverage.scan_each(left);
+            self.suspect_changes(&late);
+            self.coverage.end_start();
+        }
+    }
+
     /// Adds the new plan's marks, then switches to it, then takes the old plan's marks off. A file
     /// that both cover is never without one.
     fn apply(&mut self, plan: Arc<Plan>, rescan: bool) {
@@ -192,18 +211,14 @@ impl Keeper {
         if !rescan {
             return coverage.guard.rules.store(rules);
         }
-        let (first, nets) = (coverage.nodes.is_empty(), std::mem::take(&mut coverage.nets));
+        let nets = std::mem::take(&mut coverage.nets);
         coverage.gap = None;
         let new = coverage.scan(Path::new("/"));
         coverage.guard_image_links();
-        if !first {
-            coverage.widen_moved();
-        }
+        coverage.widen_moved();
         coverage.guard.rules.store(rules);
-        if !first {
-            coverage.sweep();
-            coverage.narrow_nets(nets);
-        }
+        coverage.sweep();
+        coverage.narrow_nets(nets);
         self.take_baselines(&new);
     }
 

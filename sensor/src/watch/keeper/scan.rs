@@ -14,6 +14,7 @@ use rustix::fs::FileType;
 use super::coverage::{Binding, Coverage, Found};
 use crate::{
     kernel::{fanotify::mask, root},
+    policy::Ruling,
     watch::marks::Wants,
 };
 
@@ -29,12 +30,42 @@ struct Scan {
     queue: VecDeque<Arc<Path>>,
     new: Vec<Arc<Path>>,
     aliases_changed: bool,
+    /// Where files that can wait are put, if any can.
+    put_off: Option<Vec<Arc<Path>>>,
 }
 
 impl Coverage {
     /// Marks what is covered at and under a real path. Gives the paths that were new.
     pub fn scan(&mut self, top: &Path) -> Vec<Arc<Path>> {
-        let mut scan = Scan { queue: [top.into()].into(), ..Scan::default() };
+        self.scan_each(vec![top.into()])
+    }
+
+    pub fn scan_each(&mut self, tops: Vec<Arc<Path>>) -> Vec<Arc<Path>> {
+        self.run(Scan { queue: tops.into(), ..Scan::default() }).new
+    }
+
+    /// Marks all but the hundreds of programs and libraries that only a predefined rule covers,
+    /// whose directories hear of them meanwhile. Gives the new paths, and those that are left.
+    pub fn scan_for_start(&mut self) -> (Vec<Arc<Path>>, Vec<Arc<Path>>) {
+        self.starting = true;
+        let scan = self.run(Scan {
+            queue: [Path::new("/").into()].into(),
+            put_off: Some(Vec::new()),
+            ..Scan::default()
+        });
+        (scan.new, scan.put_off.unwrap_or_default())
+    }
+
+    fn can_wait(&self, path: &Path, kind: FileType) -> bool {
+        let is_bulk =
+            |(ruling, _): (&Ruling, _)| ruling.rule().is_predefined() && ruling.rule().recursive;
+        let leads_on = || self.aliases.on_the_way(&self.plan, path).is_some();
+        matches!(kind, FileType::RegularFile | FileType::Symlink)
+            && self.plan.ruling(self.aliases.bindings(&self.plan, path)).is_some_and(is_bulk)
+            && !(kind == FileType::Symlink && leads_on())
+    }
+
+    fn run(&mut self, mut scan: Scan) -> Scan {
         while let Some(path) = scan.queue.pop_front() {
             if let Err(error) = self.visit(&path, &mut scan)
                 && !is_stale(&error)
@@ -54,7 +85,7 @@ impl Coverage {
         if scan.aliases_changed {
             self.publish_aliases();
         }
-        scan.new
+        scan
     }
 
     pub fn publish_aliases(&mut self) {
@@ -101,11 +132,11 @@ impl Coverage {
                     scan.aliases_changed = true;
                     // From the top down, as an ancestor may be a symlink in its turn.
                     let unseen =
-                        target.ancestors().skip(1).filter(|above| !self.paths.contains_key(*above));
+                        target.ancestors().skip(1).filter(|above| !self.paths.contains_key(above));
                     scan.queue.push_back(unseen.last().unwrap_or(&target).into());
                     // The directory that holds the target may need more marks now.
                     if let Some(holder) =
-                        target.parent().filter(|holder| self.paths.contains_key(*holder))
+                        target.parent().filter(|holder| self.paths.contains_key(holder))
                         && let Ok(found) = self.root.open(holder).and_then(|fd| self.identify(fd))
                     {
                         self.track(&found, Some(&holder.into()), Vec::new());
@@ -159,7 +190,11 @@ impl Coverage {
             awaited.remove(&*entry.name);
             rotates |= entry.name == "..data";
             let child = path.join(&entry.name);
-            if self.concerns(&child, entry.kind) {
+            if let Some(put_off) = scan.put_off.as_mut().filter(|put_off| {
+                put_off.len() < super::MAX_FILES && self.can_wait(&child, entry.kind)
+            }) {
+                put_off.push(child.into());
+            } else if self.concerns(&child, entry.kind) {
                 if scan.queue.len() <= super::MAX_FILES || self.leads_to_blocking(&child) {
                     scan.queue.push_back(child.into());
                 } else {
@@ -191,7 +226,7 @@ impl Coverage {
 
     /// Has all opens heard on the mount that a path was on.
     pub fn spread_net_above(&mut self, path: &Path) {
-        if let Some(above) = path.ancestors().skip(1).find(|above| self.paths.contains_key(*above))
+        if let Some(above) = path.ancestors().skip(1).find(|above| self.paths.contains_key(above))
             && let Ok(found) = self.root.open(above).and_then(|fd| self.identify(fd))
         {
             self.spread_net(&found, above, self.lane());

@@ -39,7 +39,9 @@ pub struct Pending {
     /// Paths that were found in a new directory, made before it was marked. An event that names
     /// their maker may yet come.
     unwitnessed: HashMap<Arc<Path>, Instant>,
-    /// The earliest time in the two above, or earlier.
+    /// Files that had changed by the time that they were marked, with no event yet to say how.
+    suspects: HashMap<FileId, Instant>,
+    /// The earliest time in the three above, or earlier.
     due: Option<Instant>,
     /// Files whose first hash is still to be taken.
     baselines: Vec<FileId>,
@@ -61,6 +63,10 @@ impl Pending {
     pub fn await_witness(&mut self, path: Arc<Path>) {
         let at = self.later();
         self.unwitnessed.insert(path, at);
+    }
+
+    pub fn acquit(&mut self, id: FileId) {
+        self.suspects.remove(&id);
     }
 
     /// True if the path was waiting for a witness.
@@ -236,7 +242,22 @@ impl Keeper {
         );
     }
 
+    /// Of files that were marked after the start: one that was changed before that through another
+    /// name gave no event.
+    pub(super) fn suspect_changes(&mut self, late: &[Arc<Path>]) {
+        let Coverage { nodes, paths, guard, .. } = &self.coverage;
+        for node in late.iter().filter_map(|path| nodes.get(paths.get(path)?)) {
+            if !node.is_directory() && node.content.changed >= guard.workload.started {
+                let at = self.pending.later();
+                self.pending.suspects.insert(node.spot.id, at);
+            }
+        }
+    }
+
     fn settle_until(&mut self, now: Instant) {
+        for (id, _) in self.pending.suspects.extract_if(|_, at| *at <= now).collect::<Vec<_>>() {
+            self.report_write(id, None, None);
+        }
         let Pending { dirty, unwitnessed, .. } = &mut self.pending;
         let mut found: Vec<_> =
             unwitnessed.extract_if(|_, at| *at <= now).map(|(path, _)| path).collect();
@@ -245,8 +266,13 @@ impl Keeper {
         found.sort();
         found.iter().for_each(|path| self.report_found(path, None));
         written.into_iter().for_each(|id| self.settle(id));
-        let Pending { dirty, unwitnessed, due, .. } = &mut self.pending;
-        let next = dirty.values().map(|(at, _)| at).chain(unwitnessed.values()).min();
+        let Pending { dirty, unwitnessed, suspects, due, .. } = &mut self.pending;
+        let next = dirty
+            .values()
+            .map(|(at, _)| at)
+            .chain(unwitnessed.values())
+            .chain(suspects.values())
+            .min();
         *due = next.map(|next| *next.max(&(now + SETTLE / 4)));
     }
 

@@ -14,6 +14,8 @@ use crate::{
     workload::{Claim, Description, engine::Answer},
 };
 
+/// How long after its cgroup a container is usually built.
+const BUILD: Duration = Duration::from_secs(1);
 const FIRST_RETRY: Duration = Duration::from_millis(100);
 const LONGEST_RETRY: Duration = Duration::from_secs(5);
 
@@ -46,6 +48,7 @@ pub struct Candidate {
     pub asking: Option<bool>,
     pub ask_at: Option<Instant>,
     retry: Duration,
+    noticed: Instant,
     /// When it was first seen ready to run. The time to arm it counts from here.
     pub ready_since: Option<Instant>,
     pub announced: Option<Announcement>,
@@ -65,6 +68,7 @@ impl Candidate {
             asking: None,
             ask_at: Some(Instant::now()),
             retry: FIRST_RETRY,
+            noticed: Instant::now(),
             ready_since: None,
             announced: None,
             progress: Progress::Idle,
@@ -81,6 +85,12 @@ impl Candidate {
                 self.identity,
                 Identity::NotAWorkload | Identity::Foreign { confirmed: true }
             )
+    }
+
+    /// Whether its runtime is likely to be building it just now.
+    pub fn is_being_built(&self) -> bool {
+        matches!((&self.identity, &self.progress), (Identity::Known(_), Progress::Idle))
+            && self.noticed.elapsed() < BUILD
     }
 
     /// Whether a held start should wait for it.

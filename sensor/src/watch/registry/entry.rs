@@ -28,6 +28,8 @@ pub struct Entry {
     pub started: i64,
     /// It runs the container's own program already.
     pub running: bool,
+    /// The run of the runtime that created it has ended, so its mounts are final.
+    pub orphaned: bool,
     root: Root,
 }
 
@@ -51,7 +53,13 @@ impl Entry {
             return None;
         }
         let root = Root::new(&Proc(pid).path("root")).ok()?;
-        Some(Self { process: Proc(pid), started: system::wall_time(stat.born), running, root })
+        Some(Self {
+            process: Proc(pid),
+            started: system::wall_time(stat.born),
+            running,
+            orphaned: stat.parent != record.header.parent,
+            root,
+        })
     }
 
     /// A runtime that has mounted the container's volumes under `rootfs`, and not pivoted yet.
@@ -62,6 +70,7 @@ impl Entry {
             process,
             started: system::wall_time(process.stat()?.born),
             running: false,
+            orphaned: false,
             root,
         })
     }
@@ -70,6 +79,7 @@ impl Entry {
         Doorway {
             root: self.root,
             mount_namespace: File::open(self.process.path("ns/mnt")).ok(),
+            held: !self.running,
             shares_users: self.process.shares_our_users(),
         }
     }

@@ -34,6 +34,8 @@ use crate::{
 const POLL: Duration = Duration::from_secs(1);
 /// How often the tree is read with eBPF, in case anything was missed.
 const RESYNC: Duration = Duration::from_secs(60);
+/// How often a container that is being built is looked at.
+const LOOK_AHEAD: Duration = Duration::from_millis(8);
 /// The time to arm a container where starts are not held.
 const UNHELD_TIMEOUT: Duration = Duration::from_secs(5);
 
@@ -73,6 +75,11 @@ pub async fn serve(
             resync_at = Instant::now() + period;
         }
         let wake_at = containers.advance().map_or(resync_at, |due| due.min(resync_at));
+        let wake_at = if containers.look_ahead() {
+            wake_at.min(Instant::now() + LOOK_AHEAD)
+        } else {
+            wake_at
+        };
         registry.ready.store(containers.is_ready(), Relaxed);
         if let Ok(Some(signal)) = tokio::time::timeout_at(wake_at.into(), signals.recv()).await {
             containers.take(signal);
@@ -184,6 +191,21 @@ impl Containers {
             .filter(|candidate| candidate.asking.is_none())
             .filter_map(|candidate| candidate.ask_at);
         asks.chain(candidates.values().filter_map(deadline)).min()
+    }
+
+    /// Begins to arm the containers that are built, while their engines get round to starting them.
+    /// True if more are to come.
+    fn look_ahead(&mut self) -> bool {
+        let mut building =
+            self.candidates.values().filter(|candidate| candidate.is_being_built()).peekable();
+        let more = building.peek().is_some();
+        let built = building.filter(|candidate| {
+            Entry::find(&self.watch.tracker, &candidate.cgroup).is_some_and(|entry| entry.orphaned)
+        });
+        for id in built.map(|candidate| candidate.cgroup.id).collect::<Vec<_>>() {
+            self.examine(id);
+        }
+        more
     }
 
     fn is_ready(&self) -> bool {
@@ -336,7 +358,8 @@ impl Containers {
     fn watch_host(&mut self) {
         let Some(path) = &self.watch.options.host_root else { return };
         let guard = self.install(Workload::host(&self.watch.options.node_name));
-        let doorway = |root| Doorway { root, mount_namespace: None, shares_users: true };
+        let doorway =
+            |root| Doorway { root, mount_namespace: None, shares_users: true, held: false };
         self.host_armed = false;
         if let Err(error) =
             Root::new(path).and_then(|root| keeper::start(&self.watch, &guard, doorway(root)))
