@@ -3,6 +3,7 @@
 mod offsets;
 
 use std::{
+    cell::Cell,
     ffi::CStr,
     os::fd::{AsFd, AsRawFd as _, BorrowedFd},
 };
@@ -94,7 +95,16 @@ impl Tables {
     }
 
     pub fn process_of_thread(&self, tid: u32) -> Option<ProcessRecord> {
-        self.process(tid).or_else(|| self.process(self.threads.get(&tid, 0).ok()?))
+        thread_local! {
+            /// The last opener was a later thread of its process, as the next is then likely to be.
+            static WAS_THREAD: Cell<bool> = const { Cell::new(false) };
+        }
+        let pid_of_thread = || self.threads.get(&tid, 0).ok();
+        let found = match WAS_THREAD.get() {
+            true => self.process(pid_of_thread().unwrap_or(tid)),
+            false => self.process(tid).or_else(|| self.process(pid_of_thread()?)),
+        };
+        found.inspect(|record| WAS_THREAD.set(record.header.pid != tid))
     }
 
     pub fn processes(&self) -> impl Iterator<Item = ProcessRecord> {
