@@ -14,7 +14,7 @@ use tokio::{
 };
 
 use crate::{
-    api,
+    api, compliance,
     control::{self, Control, files},
     incident::{Node, Reporter},
     kernel::system,
@@ -37,6 +37,7 @@ pub struct Settings {
     pub inotify: bool,
     pub node: Node,
     pub watch: watch::Options,
+    pub compliance: compliance::Options,
 }
 
 async fn listen(address: SocketAddr, flag: &str) -> Result<TcpListener> {
@@ -76,7 +77,10 @@ pub async fn run(settings: Settings) -> Result<()> {
     let parts = Parts { marks, tracker, ring, engines, reporter: Arc::clone(&reporter), lessons };
     let (watch, registry) = Watch::start(settings.watch, parts, Arc::clone(&rulebook))?;
 
-    let state = control::State { files, stored, store: Arc::new(store.into()) };
+    let store = Arc::new(store.into());
+    let compliance =
+        compliance::Service::start(settings.compliance, Arc::clone(&watch), Arc::clone(&store))?;
+    let state = control::State { files, stored, store };
     let control = Arc::new(Control::new(state, rulebook, registry.clone()));
     tokio::spawn(Arc::clone(&control).follow_lessons(learned));
     if let Some((signature, path)) = followed {
@@ -84,7 +88,7 @@ pub async fn run(settings: Settings) -> Result<()> {
     }
 
     let (address, attribution) = (listener.local_addr()?, watch.tracker.source());
-    let sensor = Arc::new(api::Sensor { node, token, watch, registry, control });
+    let sensor = Arc::new(api::Sensor { node, token, watch, registry, control, compliance });
     tokio::spawn(axum::serve(listener, api::all_routes(&sensor)).into_future());
     if let Some(listener) = metrics_listener {
         tracing::info!(address = %listener.local_addr()?, "serving metrics");

@@ -12,6 +12,7 @@ pub enum Feature {
     Attribution,
     Audit,
     Changes,
+    Compliance,
     Coverage,
     Hold,
     Policy,
@@ -19,8 +20,17 @@ pub enum Feature {
     Store,
 }
 
-pub const FEATURES: [&str; 8] =
-    ["attribution", "audit", "changes", "coverage", "hold", "policy", "runtime", "store"];
+pub const FEATURES: [&str; 9] = [
+    "attribution",
+    "audit",
+    "changes",
+    "compliance",
+    "coverage",
+    "hold",
+    "policy",
+    "runtime",
+    "store",
+];
 
 #[derive(Serialize)]
 pub struct Degradation {

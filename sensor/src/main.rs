@@ -2,6 +2,7 @@
 
 mod api;
 mod cli;
+mod compliance;
 mod control;
 mod daemon;
 mod health;

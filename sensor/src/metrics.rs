@@ -60,6 +60,8 @@ pub struct Metrics {
     pub policy_loads: IntCounterVec,
     pub degraded: IntGaugeVec,
     pub marks: IntGauge,
+    pub compliance_checks: IntGaugeVec,
+    pub compliance_regressions: IntCounter,
     /// The log keeps its own count of dropped lines.
     pub log_losses: OnceLock<ErrorCounter>,
 }
@@ -101,6 +103,8 @@ fn gauges(name: &str, help: &str, labels: &[Label<'_>]) -> IntGaugeVec {
 }
 
 pub const MODES: [&str; 3] = ["discover", "monitor", "protect"];
+pub const CATEGORIES: [&str; 3] = ["docker", "kubernetes", "custom"];
+pub const LEVELS: [&str; 5] = ["WARN", "ERROR", "MANUAL", "PASS", "INFO"];
 pub const STATES: [&str; 4] = ["arming", "armed", "partial", "unguarded"];
 
 impl Metrics {
@@ -172,6 +176,15 @@ impl Metrics {
             marks: register(IntGauge::new(
                 "fanward_marks",
                 "Files, directories and mounts that are marked",
+            )),
+            compliance_checks: gauges(
+                "fanward_compliance_checks",
+                "Results in the latest compliance reports",
+                &[("category", &CATEGORIES), ("level", &LEVELS)],
+            ),
+            compliance_regressions: register(IntCounter::new(
+                "fanward_compliance_regressions_total",
+                "Checks that passed and then failed",
             )),
             log_losses: OnceLock::new(),
             degraded: gauges(

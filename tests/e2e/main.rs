@@ -5,6 +5,7 @@ mod attribution;
 mod audit;
 mod changes;
 mod command_line;
+mod compliance;
 mod engines;
 mod learning;
 mod limits;

@@ -11,16 +11,29 @@ pub const BUILD: &[&str] = &["gcc", "libc6-dev"];
 /// An engine, the audit daemon and the stuff of a container image.
 pub const DEMO: &[&str] = &["docker.io", "auditd", "busybox-static"];
 /// The other engines, and the programs that the tests put in images or call.
-pub const TEST: &[&str] =
-    &["containerd", "podman", "nginx-light", "curl", "openssl", "fapolicyd", "wrk"];
+pub const TEST: &[&str] = &[
+    "containerd",
+    "podman",
+    "nginx-light",
+    "curl",
+    "openssl",
+    "fapolicyd",
+    "wrk",
+    "docker-registry",
+    "zstd",
+];
 /// A Rust compiler that has the source of `core`, which the BPF target is built from.
 pub const EBPF_COMPILER: &[&str] = &["rustc-web", "cargo-web", "rust-web-src", "rust-web-clippy"];
 /// What bpf-linker is built against.
 pub const EBPF_LINKER: &[&str] = &["llvm-22-dev", "libpolly-22-dev", "libzstd-dev"];
 
 /// The packages whose service is disabled if it is we who install them.
-const SERVICES: &[(&str, &str)] =
-    &[("auditd", "auditd"), ("fapolicyd", "fapolicyd"), ("nginx-light", "nginx")];
+const SERVICES: &[(&str, &str)] = &[
+    ("auditd", "auditd"),
+    ("docker-registry", "docker-registry"),
+    ("fapolicyd", "fapolicyd"),
+    ("nginx-light", "nginx"),
+];
 
 fn is_installed(package: &str) -> bool {
     output(Command::new("dpkg-query").args(["-W", "-f=${db:Status-Status}", package]))

@@ -19,6 +19,10 @@ pub enum Code {
     BadRequest = 6,
     NotFound = 7,
     WriteFailed = 8,
+    ReadFailed = 9,
+    InUse = 16,
+    Benchmark = 23,
+    Forbidden = 25,
 }
 
 #[derive(Debug, Serialize)]
@@ -40,6 +44,10 @@ impl Code {
             Self::BadRequest => (StatusCode::BAD_REQUEST, "Request in wrong format"),
             Self::NotFound => (StatusCode::NOT_FOUND, "Object not found"),
             Self::WriteFailed => (StatusCode::INTERNAL_SERVER_ERROR, "Write to cluster failed"),
+            Self::ReadFailed => (StatusCode::INTERNAL_SERVER_ERROR, "Read from cluster failed"),
+            Self::InUse => (StatusCode::INTERNAL_SERVER_ERROR, "Object in use"),
+            Self::Benchmark => (StatusCode::INTERNAL_SERVER_ERROR, "CIS benchmark error"),
+            Self::Forbidden => (StatusCode::FORBIDDEN, "Object access denied"),
         };
         ApiError { status, code: self as u8, error, message: message.into() }
     }
@@ -90,14 +98,26 @@ impl<T: DeserializeOwned, S: Send + Sync> FromRequest<S> for Body<T> {
     }
 }
 
-/// The one variable part of a route's path.
-pub struct Segment(pub String);
+/// The variable part of a route's path, or a tuple of them.
+pub struct Segment<T = String>(pub T);
 
-impl<S: Send + Sync> FromRequestParts<S> for Segment {
+impl<T: DeserializeOwned + Send, S: Send + Sync> FromRequestParts<S> for Segment<T> {
     type Rejection = ApiError;
 
     async fn from_request_parts(parts: &mut Parts, state: &S) -> Result<Self, ApiError> {
         let path = axum::extract::Path::from_request_parts(parts, state).await;
         path.map(|path| Self(path.0)).map_err(|error| Code::BadRequest.with(error.body_text()))
+    }
+}
+
+/// The parameters of the query.
+pub struct Params<T>(pub T);
+
+impl<T: DeserializeOwned, S: Send + Sync> FromRequestParts<S> for Params<T> {
+    type Rejection = ApiError;
+
+    async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self, ApiError> {
+        let query = axum::extract::Query::try_from_uri(&parts.uri);
+        query.map(|query| Self(query.0)).map_err(|error| Code::BadRequest.with(error.body_text()))
     }
 }

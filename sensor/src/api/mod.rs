@@ -1,5 +1,6 @@
 //! The HTTP API. Where NeuVector has a route for a job, its path and JSON are used.
 
+mod compliance;
 mod error;
 mod hook;
 mod incidents;
@@ -37,6 +38,7 @@ pub struct Sensor {
     pub watch: Arc<Watch>,
     pub registry: Registry,
     pub control: Arc<Control>,
+    pub compliance: Arc<crate::compliance::Service>,
 }
 
 type Shared = State<Arc<Sensor>>;
@@ -60,7 +62,7 @@ pub fn all_routes(sensor: &Arc<Sensor>) -> Router {
         .route("/v1/service/config/profile", patch(services::configure))
         .route("/v1/policy/export", get(profiles::export))
         .route("/v1/hook", post(hook::announce));
-    with_errors(unauthenticated().merge(v1))
+    with_errors(unauthenticated().merge(v1).merge(compliance::routes()))
         .layer(middleware::from_fn_with_state(Arc::clone(sensor), authenticate))
         .with_state(Arc::clone(sensor))
 }

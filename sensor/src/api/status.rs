@@ -10,6 +10,7 @@ use serde::Serialize;
 
 use super::Shared;
 use crate::{
+    compliance,
     health::{self, Degradation},
     kernel::fanotify::Audit,
     metrics::{METRICS, MODES, STATES},
@@ -27,6 +28,7 @@ pub struct Status {
     kernel: String,
     features: Features,
     runtimes: Vec<engine::Status>,
+    compliance: std::collections::BTreeMap<compliance::Bench, compliance::State>,
     degraded: Vec<Degradation>,
 }
 
@@ -45,7 +47,7 @@ pub async fn status(State(sensor): Shared) -> Json<Status> {
         version: env!("CARGO_PKG_VERSION"),
         pid: std::process::id(),
         node: sensor.node.name.clone(),
-        ready: sensor.registry.is_ready(),
+        ready: sensor.watch.is_ready(),
         kernel: rustix::system::uname().release().to_string_lossy().into_owned(),
         features: Features {
             attribution: watch.tracker.source(),
@@ -53,6 +55,7 @@ pub async fn status(State(sensor): Shared) -> Json<Status> {
             changes: if watch.marks.changes.is_some() { "fanotify" } else { "inotify" },
         },
         runtimes: watch.engines.statuses(),
+        compliance: sensor.compliance.states(),
         degraded: health::degradations(),
     })
 }
@@ -63,7 +66,7 @@ pub async fn health() -> &'static str {
 }
 
 pub async fn readiness(State(sensor): Shared) -> (StatusCode, &'static str) {
-    if sensor.registry.is_ready() {
+    if sensor.watch.is_ready() {
         (StatusCode::OK, "ok\n")
     } else {
         (StatusCode::SERVICE_UNAVAILABLE, "not every running container is armed\n")

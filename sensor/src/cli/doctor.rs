@@ -63,7 +63,7 @@ impl Doctor {
             checks.push(failure);
         }
 
-        let engines = Engines::new(&self.runtimes.runtime_socket);
+        let engines = Engines::new(&self.runtimes.sockets.runtime_socket);
         super::runtime()?.block_on(engines.probe());
         checks.extend(
             health::reason(Feature::Runtime, "").map(|reason| Check::new("engine", "fail", reason)),

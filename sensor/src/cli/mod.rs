@@ -2,7 +2,9 @@
 //! policy.
 
 mod client;
+mod compliance;
 mod doctor;
+mod enter;
 mod hook;
 mod mode;
 mod policy;
@@ -18,7 +20,7 @@ use crate::policy::Problems;
 #[command(name = "fanward", version, about = "A file sensor for Linux containers")]
 enum Command {
     /// Guard this node's containers. Incidents go to standard output, logs to standard error
-    Run(run::Run),
+    Run(Box<run::Run>),
     /// Show what this kernel and these runtimes allow, and how to mend the rest
     Doctor(doctor::Doctor),
     /// Check or export a policy
@@ -28,6 +30,10 @@ enum Command {
     Mode(mode::SetMode),
     /// Arm a container before it starts, as an OCI createRuntime or prestart hook
     Hook(hook::Hook),
+    /// Check this node and its containers, or an image, against the CIS benchmarks. It needs no sensor
+    Compliance(compliance::Compliance),
+    #[command(hide = true)]
+    Enter(enter::Enter),
 }
 
 pub fn main() -> ExitCode {
@@ -37,6 +43,8 @@ pub fn main() -> ExitCode {
         Command::Policy(policy) => policy.execute(),
         Command::Mode(mode) => mode.execute(),
         Command::Hook(hook) => hook.execute(),
+        Command::Compliance(compliance) => compliance.execute(),
+        Command::Enter(enter) => enter.execute(),
     };
     outcome.unwrap_or_else(|error| match error.downcast_ref::<Problems>() {
         Some(problems) => {

@@ -7,8 +7,12 @@ use clap::{Args, builder::BoolishValueParser};
 use tracing_appender::non_blocking::{NonBlockingBuilder, WorkerGuard};
 use tracing_subscriber::EnvFilter;
 
-use super::client::{DEFAULT_LISTEN, DEFAULT_STATE_DIR};
+use super::{
+    client::{DEFAULT_LISTEN, DEFAULT_STATE_DIR},
+    compliance::Checks,
+};
 use crate::{
+    compliance,
     daemon::{self, Settings},
     incident::Node,
     metrics::METRICS,
@@ -16,12 +20,43 @@ use crate::{
     watch,
 };
 
-/// Where the engines and their runtimes are.
 #[derive(Args)]
-pub struct Runtimes {
+pub struct Sockets {
     /// A Docker, Podman, containerd or CRI socket; replaces the search of the usual places
     #[arg(long, env = "FANWARD_RUNTIME_SOCKET", value_name = "PATH", value_delimiter = ',')]
     pub runtime_socket: Vec<PathBuf>,
+}
+
+#[derive(Args)]
+pub struct HostRoot {
+    /// The root of the host's files
+    #[arg(long, env = "FANWARD_HOST_ROOT", value_name = "DIR", default_value = "/")]
+    host_root: PathBuf,
+    /// Neither watch nor check the host
+    #[arg(long, env = "FANWARD_NO_HOST", value_parser = BoolishValueParser::new())]
+    no_host: bool,
+}
+
+impl HostRoot {
+    pub fn path(&self) -> Result<Option<PathBuf>> {
+        ensure!(
+            self.no_host || self.host_root.is_dir(),
+            "--host-root {} is not a directory",
+            self.host_root.display()
+        );
+        Ok((!self.no_host).then_some(std::path::absolute(&self.host_root)?))
+    }
+}
+
+pub fn host_name() -> String {
+    rustix::system::uname().nodename().to_string_lossy().into_owned()
+}
+
+/// Where the engines and their runtimes are.
+#[derive(Args)]
+pub struct Runtimes {
+    #[command(flatten)]
+    pub sockets: Sockets,
     /// An OCI runtime, such as runc, whose start of a container waits until that is armed;
     /// replaces the search of the usual places
     #[arg(long, env = "FANWARD_RUNTIME_BINARY", value_name = "PATH", value_delimiter = ',')]
@@ -57,12 +92,19 @@ pub struct Run {
     /// The longest that a container's start waits to be armed; 0 holds none
     #[arg(long, env = "FANWARD_HOLD_TIMEOUT", value_name = "SECONDS", default_value = "5", value_parser = seconds)]
     hold_timeout: Duration,
-    /// The root of the host's files
-    #[arg(long, env = "FANWARD_HOST_ROOT", value_name = "DIR", default_value = "/")]
-    host_root: PathBuf,
-    /// Do not watch the host's files
-    #[arg(long, env = "FANWARD_NO_HOST", value_parser = BoolishValueParser::new())]
-    no_host: bool,
+    #[command(flatten)]
+    host: HostRoot,
+    #[command(flatten)]
+    checks: Checks,
+    /// How often compliance is checked; 0 checks on request alone, and not at start or for new containers
+    #[arg(long, env = "FANWARD_COMPLIANCE_INTERVAL", value_name = "SECONDS", default_value = "21600", value_parser = seconds)]
+    compliance_interval: Duration,
+    /// Let the API set custom checks. Whoever has the token can then run commands on this node
+    #[arg(long, env = "FANWARD_CUSTOM_CHECKS", value_parser = BoolishValueParser::new())]
+    custom_checks: bool,
+    /// The longest that one custom check may take
+    #[arg(long, env = "FANWARD_CUSTOM_CHECK_TIMEOUT", value_name = "SECONDS", default_value = "60", value_parser = seconds)]
+    custom_check_timeout: Duration,
     /// Hear of changes through inotify everywhere, not only where fanotify cannot tell of them
     #[arg(long, env = "FANWARD_INOTIFY", value_parser = BoolishValueParser::new())]
     inotify: bool,
@@ -84,7 +126,7 @@ pub struct Run {
 
 fn seconds(text: &str) -> Result<Duration> {
     let seconds: f64 = text.parse()?;
-    ensure!((0.0..=600.0).contains(&seconds), "give from 0 to 600 seconds");
+    ensure!((0.0..=1e8).contains(&seconds), "give from 0 to 100000000 seconds");
     Ok(Duration::from_secs_f64(seconds))
 }
 
@@ -108,15 +150,7 @@ impl Run {
             report_panic(panic);
             std::process::abort();
         }));
-        ensure!(
-            self.no_host || self.host_root.is_dir(),
-            "--host-root {} is not a directory",
-            self.host_root.display()
-        );
-
-        let name = self
-            .node_name
-            .unwrap_or_else(|| rustix::system::uname().nodename().to_string_lossy().into_owned());
+        let name = self.node_name.unwrap_or_else(host_name);
         let settings = Settings {
             policy: self.policy,
             state_dir: StateDir(self.state_dir),
@@ -126,11 +160,17 @@ impl Run {
             node: Node { cluster: self.cluster_name, id: name.clone(), name: name.clone() },
             watch: watch::Options {
                 node_name: name,
-                host_root: (!self.no_host).then_some(self.host_root),
+                host_root: self.host.path()?,
                 runtime_binaries: self.runtimes.binaries(),
                 hold_timeout: self.hold_timeout,
             },
-            runtime_sockets: self.runtimes.runtime_socket,
+            compliance: compliance::Options {
+                setup: self.checks.setup(&self.runtimes.sockets, &self.host)?,
+                interval: self.compliance_interval,
+                custom: self.custom_checks.then_some(self.custom_check_timeout),
+                profile: self.checks.profile()?,
+            },
+            runtime_sockets: self.runtimes.sockets.runtime_socket,
         };
         let runtime = super::runtime()?;
         let outcome = runtime.block_on(daemon::run(settings));

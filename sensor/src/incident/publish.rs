@@ -24,6 +24,8 @@ enum Job<T> {
     Item(T),
     /// Answered once all before it is out.
     Flush(Sender<()>),
+    /// An incident that is about no file, and is never folded.
+    Whole(Box<Incident>),
     /// Look at the folder.
     Wake,
 }
@@ -60,6 +62,12 @@ impl Reporter {
         }
     }
 
+    pub fn announce(&self, incident: Incident) {
+        if self.queue.try_send(Job::Whole(Box::new(incident))).is_err() {
+            METRICS.lose(Stage::Publish, 1);
+        }
+    }
+
     /// Sends out all that waits, and gives up at `deadline`.
     pub fn flush(&self, deadline: Instant) {
         let (done, flushed) = bounded(1);
@@ -75,9 +83,9 @@ impl Reporter {
         node: &Node,
     ) {
         let mut seq = 0;
-        let mut emit = |folded: Folded| {
+        let mut emit = |incident: Incident| {
             seq += 1;
-            let incident = Arc::new(Incident::new(seq, folded, node));
+            let incident = Arc::new(incident.stamped(seq, node));
             if let Some(operation) = &incident.operation {
                 METRICS
                     .incidents
@@ -98,10 +106,11 @@ impl Reporter {
                 findings.recv_deadline(tick)
             };
             match job {
-                Ok(Job::Item(folded)) => emit(*folded),
+                Ok(Job::Item(folded)) => emit(Incident::new(*folded)),
+                Ok(Job::Whole(incident)) => emit(*incident),
                 Ok(Job::Flush(done)) => {
                     let waiting = self.folder.lock().drain();
-                    waiting.into_iter().for_each(&mut emit);
+                    waiting.into_iter().map(Incident::new).for_each(&mut emit);
                     let _ = lines.try_send(Job::Flush(done));
                 }
                 Ok(Job::Wake) | Err(RecvTimeoutError::Timeout) => {}
@@ -111,7 +120,7 @@ impl Reporter {
             if now >= tick {
                 tick = now + TICK;
                 let due = self.folder.lock().due(now);
-                due.into_iter().for_each(&mut emit);
+                due.into_iter().map(Incident::new).for_each(&mut emit);
             }
         }
     }
@@ -127,7 +136,7 @@ fn print(lines: &Receiver<Job<Arc<Incident>>>) {
                 }
             }
             Job::Flush(done) => drop(done),
-            Job::Wake => {}
+            Job::Whole(_) | Job::Wake => {}
         }
     }
 }

@@ -39,6 +39,8 @@ pub struct Incident {
     pub operation: Option<String>,
     pub message: String,
     pub reason: Option<String>,
+    /// The compliance check that has begun to fail.
+    pub test_number: Option<String>,
     pub count: u64,
     pub reported_at: String,
     pub reported_timestamp: i64,
@@ -52,6 +54,7 @@ pub struct Incident {
     pub file_sha256: Option<String>,
     pub file_sha256_before: Option<String>,
 
+    #[serde(default, skip_serializing_if = "String::is_empty")]
     pub mode: String,
     pub group: String,
     pub rule_id: String,
@@ -101,7 +104,7 @@ fn name_of(program: &Program) -> String {
 }
 
 impl Incident {
-    pub(super) fn new(seq: u64, folded: Folded, node: &Node) -> Self {
+    pub(super) fn new(folded: Folded) -> Self {
         let Folded { finding, count, since, paths } = folded;
         let Finding { workload, kind, rule, .. } = &finding;
         let (several, host) = (paths.len() > 1, workload.is_host());
@@ -120,8 +123,6 @@ impl Incident {
             _ => kind.message(finding.directory),
         };
         let mut incident = Self {
-            seq,
-            id: uuid::Uuid::new_v4().to_string(),
             name: format!("{}.{name}", if host { "Host" } else { "Container" }),
             level: if matches!(kind, Kind::Denied | Kind::Unguarded) {
                 "Critical"
@@ -155,17 +156,31 @@ impl Incident {
             workload_service: of_container(&subject.service),
             workload_domain: of_container(&subject.namespace),
             workload_pod: workload.pod.clone(),
-            cluster_name: node.cluster.clone(),
-            host_id: node.id.clone(),
-            host_name: node.name.clone(),
-            enforcer_id: node.id.clone(),
-            enforcer_name: "fanward".to_owned(),
             ..Self::default()
         };
         if let Some(actor) = &finding.actor {
             incident.add_process(actor, &finding);
         }
         incident
+    }
+
+    /// Adds what every incident has, and the time of one that has none.
+    pub(super) fn stamped(mut self, seq: u64, node: &Node) -> Self {
+        if self.reported_at.is_empty() {
+            let now = jiff::Timestamp::now();
+            (self.reported_at, self.reported_timestamp, self.count) =
+                (format!("{now:.3}"), now.as_second(), 1);
+        }
+        Self {
+            seq,
+            id: uuid::Uuid::new_v4().to_string(),
+            cluster_name: node.cluster.clone(),
+            host_id: node.id.clone(),
+            host_name: node.name.clone(),
+            enforcer_id: node.id.clone(),
+            enforcer_name: "fanward".to_owned(),
+            ..self
+        }
     }
 
     fn add_process(&mut self, Actor { process, workload }: &Actor, finding: &Finding) {

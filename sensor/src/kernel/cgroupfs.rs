@@ -88,6 +88,14 @@ impl Hierarchy {
         }
     }
 
+    /// The limit on processes of the pod that a cgroup is in.
+    pub fn pod_pids_limit(&self, cgroup: &Cgroup) -> Option<i64> {
+        let (pod, _) = cgroup.path.rsplit_once('/').filter(|(pod, _)| pod.contains("kubepods"))?;
+        ["/sys/fs/cgroup", "/sys/fs/cgroup/pids"].iter().find_map(|mount| {
+            fs::read_to_string(format!("{mount}{pod}/pids.max")).ok()?.trim().parse().ok()
+        })
+    }
+
     /// The processes in a cgroup and in those under it.
     pub fn members(&self, cgroup: &Cgroup) -> Vec<u32> {
         let mut pids = Vec::new();

@@ -2,8 +2,10 @@
 //! `unsafe` is here.
 #![allow(unsafe_code, reason = "system calls that no crate wraps")]
 
+pub mod audit;
 pub mod cgroupfs;
 pub mod ebpf;
+pub mod enter;
 pub mod fanotify;
 pub mod file;
 pub mod inotify;

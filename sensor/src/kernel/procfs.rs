@@ -71,6 +71,14 @@ pub struct Status {
     pub euid: u32,
 }
 
+fn field_of<'a>(status: &'a str, name: &str, at: usize) -> Option<&'a str> {
+    status
+        .lines()
+        .find_map(|line| line.strip_prefix(name)?.strip_prefix(':'))?
+        .split_whitespace()
+        .nth(at)
+}
+
 /// The directory of a process or thread.
 #[derive(Clone, Copy)]
 pub struct Proc(pub u32);
@@ -90,11 +98,8 @@ impl Proc {
 
     pub fn status(self) -> Option<Status> {
         let text = self.text("status")?;
-        let field = |name: &str, at: usize| {
-            let values = text.lines().find_map(|line| line.strip_prefix(name))?;
-            values.split_whitespace().nth(at)?.parse().ok()
-        };
-        Some(Status { pid: field("Tgid:", 0)?, uid: field("Uid:", 0)?, euid: field("Uid:", 1)? })
+        let field = |name, at| field_of(&text, name, at)?.parse().ok();
+        Some(Status { pid: field("Tgid", 0)?, uid: field("Uid", 0)?, euid: field("Uid", 1)? })
     }
 
     pub fn threads(self) -> Vec<u32> {
@@ -118,10 +123,25 @@ impl Proc {
         self.text("mountinfo").is_some_and(|text| text.lines().any(|line| line.starts_with(&id)))
     }
 
-    /// Whether its user ids mean what ours do.
-    pub fn shares_our_users(self) -> bool {
-        let namespace = |path: PathBuf| fs::metadata(path).map(|ns| ns.ino()).ok();
-        namespace(self.path("ns/user")) == namespace("/proc/self/ns/user".into())
+    /// Whether its user ids mean what another's do.
+    pub fn shares_users_with(self, other: Self) -> bool {
+        let namespace =
+            |process: Self| fs::metadata(process.path("ns/user")).map(|ns| ns.ino()).ok();
+        namespace(self) == namespace(other)
+    }
+
+    /// One value of a line of `status`.
+    pub fn field(self, name: &str, at: usize) -> Option<String> {
+        field_of(&self.text("status")?, name, at).map(str::to_owned)
+    }
+
+    /// One of our ids as it numbers it, by its `uid_map` or `gid_map`.
+    pub fn own_id(self, map: &str, id: u32) -> Option<u32> {
+        let numbers: Vec<u32> =
+            self.text(map)?.split_whitespace().filter_map(|number| number.parse().ok()).collect();
+        numbers.as_chunks().0.iter().find_map(|[inside, outside, count]| {
+            Some(inside + id.checked_sub(*outside).filter(|offset| offset < count)?)
+        })
     }
 
     /// An `O_PATH` descriptor of what a link such as `exe` or `root` leads to.

@@ -46,6 +46,15 @@ pub fn favour_this_thread() {
     let _ = rustix::process::setpriority_process(Some(rustix::thread::gettid()), -10);
 }
 
+/// Gives the calling thread, and what it starts, the last claim on CPUs and disks.
+pub fn disfavour_this_thread() {
+    const THREAD: libc::c_int = 1;
+    const LOWEST_BEST_EFFORT: libc::c_int = 2 << 13 | 7;
+    let _ = rustix::process::setpriority_process(Some(rustix::thread::gettid()), 19);
+    // SAFETY: the call takes three integers.
+    unsafe { libc::syscall(libc::SYS_ioprio_set, THREAD, 0, LOWEST_BEST_EFFORT) };
+}
+
 /// The CPUs that this thread may run on.
 pub fn allowed_cpus() -> Vec<usize> {
     let allowed = rustix::thread::sched_getaffinity(None).unwrap_or_default();

@@ -3,7 +3,7 @@
 use std::{path::Path, sync::Arc};
 
 use anyhow::{Context as _, Result, anyhow, bail, ensure};
-use rusqlite::{Connection, params};
+use rusqlite::{Connection, OptionalExtension as _, params};
 
 use crate::policy::{Application, Group, Learned, Lesson, Topic};
 
@@ -21,6 +21,12 @@ const MIGRATIONS: &[&str] = &["
         application TEXT NOT NULL,
         PRIMARY KEY (service_group, rule_group, filter, recursive, application)
     ) STRICT, WITHOUT ROWID;
+    CREATE TABLE documents (
+        kind TEXT NOT NULL,
+        name TEXT NOT NULL,
+        body TEXT NOT NULL, -- JSON
+        PRIMARY KEY (kind, name)
+    ) STRICT;
 "];
 
 #[derive(Clone, Default)]
@@ -63,6 +69,7 @@ impl Store {
             "it is damaged ({check}); restore it, or move it away to start afresh"
         );
         self.0.pragma_update(None, "synchronous", "EXTRA")?;
+        self.0.pragma_update(None, "cache_size", -256)?;
         if !steps.is_empty() {
             let transaction = self.0.transaction()?;
             steps.iter().try_for_each(|step| transaction.execute_batch(step))?;
@@ -97,6 +104,37 @@ impl Store {
             stored.learned.add(Lesson { topic, application });
         }
         Ok(stored)
+    }
+
+    pub fn document(&self, kind: &str, name: &str) -> Result<Option<String>> {
+        Ok(self
+            .0
+            .query_row(
+                "SELECT body FROM documents WHERE (kind, name) = (?, ?)",
+                [kind, name],
+                |row| row.get(0),
+            )
+            .optional()?)
+    }
+
+    pub fn document_names(&self, kind: &str) -> Result<Vec<String>> {
+        let mut names =
+            self.0.prepare("SELECT name FROM documents WHERE kind = ? ORDER BY name")?;
+        Ok(names.query_map([kind], |row| row.get(0))?.collect::<Result<_, _>>()?)
+    }
+
+    pub fn put_document(&self, kind: &str, name: &str, body: &str) -> Result<()> {
+        Ok(self
+            .0
+            .execute("INSERT OR REPLACE INTO documents VALUES (?, ?, ?)", [kind, name, body])
+            .map(drop)?)
+    }
+
+    pub fn delete_document(&self, kind: &str, name: &str) -> Result<()> {
+        Ok(self
+            .0
+            .execute("DELETE FROM documents WHERE (kind, name) = (?, ?)", [kind, name])
+            .map(drop)?)
     }
 
     /// All of the edits, or none.

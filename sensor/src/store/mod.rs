@@ -1,4 +1,4 @@
-//! The state directory: the API's token, the groups made over the API, and what was learned.
+//! The state directory: the API's token, what was changed over the API or learned, and reports.
 
 mod database;
 mod directory;

@@ -20,7 +20,10 @@ use std::{
     collections::{HashMap, VecDeque},
     io,
     path::PathBuf,
-    sync::Arc,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::Relaxed},
+    },
     thread,
     time::Duration,
 };
@@ -63,6 +66,7 @@ pub struct Watch {
     pub engines: Engines,
     pub reporter: Arc<Reporter>,
     own_pid: u32,
+    ready: AtomicBool,
     guards: ArcSwap<HashMap<CgroupId, Arc<Guard>>>,
     /// The service groups of the containers that have run, the latest last.
     services: Mutex<VecDeque<String>>,
@@ -102,6 +106,7 @@ impl Watch {
             tracker,
             engines,
             reporter,
+            ready: AtomicBool::default(),
             own_pid: std::process::id(),
             guards,
             services: Mutex::default(),
@@ -119,6 +124,11 @@ impl Watch {
     /// The guards of the running containers, and the host's.
     pub fn guards(&self) -> Vec<Arc<Guard>> {
         self.guards.load().values().cloned().collect()
+    }
+
+    /// Whether every running container, and the host, is armed.
+    pub fn is_ready(&self) -> bool {
+        self.ready.load(Relaxed)
     }
 
     /// The service groups of the containers that have run since the sensor started.

@@ -21,7 +21,7 @@ impl Client {
         docker
     }
 
-    fn start_daemon(&self) -> Daemon {
+    fn start_daemon(&self, flags: &[&str]) -> Daemon {
         let scratch = &self.0;
         let config = serde_json::json!({
             "hosts": [format!("unix://{}", Docker::socket_in(scratch).display())],
@@ -37,7 +37,10 @@ impl Client {
             "bridge": "none", "iptables": false, "ip-forward": false, "ip-masq": false,
         });
         let mut command = Daemon::command(which("dockerd"));
-        command.arg("--config-file").arg(scratch.write("docker/daemon.json", config.to_string()));
+        command
+            .args(flags)
+            .arg("--config-file")
+            .arg(scratch.write("docker/daemon.json", config.to_string()));
         let mut daemon = Daemon::start(&mut command, &scratch.path("dockerd.log"));
         daemon.until("dockerd answers", || {
             Docker::socket_in(scratch).exists()
@@ -49,8 +52,12 @@ impl Client {
 
 impl Docker {
     pub fn start(scratch: &Scratch) -> Self {
+        Self::start_with(scratch, &[])
+    }
+
+    pub fn start_with(scratch: &Scratch, flags: &[&str]) -> Self {
         let (containerd, client) = (Containerd::start(scratch), Client(scratch.clone()));
-        Self { daemon: client.start_daemon(), _containerd: containerd, client }
+        Self { daemon: client.start_daemon(flags), _containerd: containerd, client }
     }
 
     /// Where a daemon on this scratch listens, or will.
@@ -66,7 +73,7 @@ impl Docker {
     pub fn restart(&mut self, while_down: impl FnOnce()) {
         self.daemon.stop();
         while_down();
-        self.daemon = self.client.start_daemon();
+        self.daemon = self.client.start_daemon(&[]);
     }
 
     pub fn command(&self) -> Command {

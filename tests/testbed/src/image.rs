@@ -2,14 +2,14 @@
 
 use std::{
     env, fs,
-    os::unix::fs::symlink,
+    os::unix::fs::{PermissionsExt as _, symlink},
     path::{Path, PathBuf},
     process::Command,
 };
 
 use crate::{Run as _, Scratch};
 
-const PROBE: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/probe"));
+pub(crate) const PROBE: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/probe"));
 const PROGRAMS: &[&str] = &[
     "cat", "chmod", "chown", "cp", "dash", "env", "head", "ln", "mkdir", "mkfifo", "mount", "mv",
     "rm", "sed", "sleep", "tac", "touch", "true", "truncate", "unshare",
@@ -90,7 +90,11 @@ impl Image {
 
     pub fn copy(self, from: &Path, to: &str) -> Self {
         if !self.place(to).exists() {
+            // Without the setuid bit that `mount` has here.
             fs::copy(from, self.place(to))
+                .and_then(|_| {
+                    fs::set_permissions(self.place(to), fs::Permissions::from_mode(0o755))
+                })
                 .unwrap_or_else(|error| panic!("cannot copy {}: {error}", from.display()));
         }
         self

@@ -9,6 +9,7 @@ mod containerd;
 mod cri;
 mod docker;
 mod image;
+mod mock_engine;
 mod podman;
 mod process;
 mod scratch;
@@ -20,6 +21,7 @@ pub use self::{
     cri::Pod,
     docker::{Container, Docker},
     image::Image,
+    mock_engine::MockEngine,
     podman::Podman,
     process::{Daemon, Output, Run, eventually, eventually_moving, eventually_some},
     scratch::Scratch,

@@ -4,11 +4,14 @@ use std::{
     fs,
     os::unix::fs::PermissionsExt as _,
     path::{Path, PathBuf},
+    process::Command,
     sync::Arc,
 };
 
 use rustix::mount::{MountFlags, MountPropagationFlags, UnmountFlags};
 use tempfile::TempDir;
+
+use crate::Run as _;
 
 struct Mount(TempDir);
 
@@ -74,13 +77,19 @@ impl Scratch {
 
     /// A copy of runc of this scratch's own: a sensor that holds it holds nobody else's.
     pub fn runc(&self) -> PathBuf {
-        let copy = self.directory("bin").join("runc");
+        self.program("runc", || crate::image::which("runc"))
+    }
+
+    /// A program of this name that takes any flags, and sleeps.
+    pub fn stand_in(&self, name: &str) -> PathBuf {
+        self.program(name, || self.write_executable("probe", crate::image::PROBE))
+    }
+
+    fn program(&self, name: &str, original: impl FnOnce() -> PathBuf) -> PathBuf {
+        let copy = self.directory("bin").join(name);
         if !copy.exists() {
             // By a process of its own: a descriptor of ours could be open in a fork, and bar the exec.
-            crate::Run::run(
-                std::process::Command::new("cp").arg(crate::image::which("runc")).arg(&copy),
-            )
-            .ok();
+            Command::new("cp").arg(original()).arg(&copy).run().ok();
         }
         copy
     }

@@ -68,6 +68,7 @@ impl Launch {
             ("--host-root", "--no-host".to_owned()),
             ("--runtime-socket", format!("--runtime-socket={}", socket.display())),
             ("--runtime-binary", format!("--runtime-binary={}", runc.display())),
+            ("--compliance-interval", "--compliance-interval=0".to_owned()),
             // Tests run side by side on few cores, and a late start must not pass for a fault.
             ("--hold-timeout", "--hold-timeout=60".to_owned()),
         ] {

@@ -80,7 +80,7 @@ impl Entry {
             root: self.root,
             mount_namespace: File::open(self.process.path("ns/mnt")).ok(),
             held: !self.running,
-            shares_users: self.process.shares_our_users(),
+            shares_users: self.process.shares_users_with(Proc(std::process::id())),
         }
     }
 

@@ -4,13 +4,7 @@ mod candidate;
 mod entry;
 mod state;
 
-use std::{
-    path::PathBuf,
-    sync::{
-        Arc,
-        atomic::{AtomicBool, Ordering::Relaxed},
-    },
-};
+use std::{path::PathBuf, sync::Arc};
 
 use tokio::sync::{mpsc::UnboundedReceiver, oneshot};
 
@@ -57,7 +51,6 @@ pub enum Signal {
 #[derive(Clone)]
 pub struct Registry {
     watch: Arc<Watch>,
-    ready: Arc<AtomicBool>,
 }
 
 impl Registry {
@@ -66,14 +59,8 @@ impl Registry {
         rulebook: Arc<Rulebook>,
         signals: UnboundedReceiver<Signal>,
     ) -> Self {
-        let registry = Self { watch: Arc::clone(watch), ready: Arc::default() };
-        tokio::spawn(state::serve(registry.clone(), rulebook, signals));
-        registry
-    }
-
-    /// Whether every running container, and the host, is armed.
-    pub fn is_ready(&self) -> bool {
-        self.ready.load(Relaxed)
+        tokio::spawn(state::serve(Arc::clone(watch), rulebook, signals));
+        Self { watch: Arc::clone(watch) }
     }
 
     /// Sends new rules on their way. The future ends when every workload is under them.

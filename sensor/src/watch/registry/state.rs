@@ -9,7 +9,7 @@ use std::{
 use tokio::sync::{mpsc::UnboundedReceiver, oneshot};
 
 use super::{
-    Announcement, Registry, Signal,
+    Announcement, Signal,
     candidate::{Candidate, Identity, Progress},
     entry::Entry,
 };
@@ -53,11 +53,10 @@ struct Containers {
 }
 
 pub async fn serve(
-    registry: Registry,
+    watch: Arc<Watch>,
     rulebook: Arc<Rulebook>,
     mut signals: UnboundedReceiver<Signal>,
 ) {
-    let watch = registry.watch;
     tokio::spawn(probe_engines(Arc::clone(&watch)));
     let period = if watch.tracker.tables.is_some() { RESYNC } else { POLL };
     let mut containers = Containers {
@@ -80,7 +79,7 @@ pub async fn serve(
         } else {
             wake_at
         };
-        registry.ready.store(containers.is_ready(), Relaxed);
+        containers.watch.ready.store(containers.is_ready(), Relaxed);
         if let Ok(Some(signal)) = tokio::time::timeout_at(wake_at.into(), signals.recv()).await {
             containers.take(signal);
         }

@@ -7,7 +7,7 @@ use prost::Message;
 use tonic::Request;
 
 use super::{
-    Answer,
+    Answer, Inspection,
     grpc::{Client, Nothing, Text},
 };
 use crate::workload::{Claim, Description, Pod};
@@ -117,4 +117,50 @@ pub async fn describe(client: &mut Client, claim: &Claim) -> Result<Answer> {
         labels: sandbox.labels.into_iter().chain(container.labels).collect(),
         pod: sandbox.metadata.map(|SandboxMetadata { name, namespace }| Pod { name, namespace }),
     }))
+}
+
+/// `ContainerStatusRequest` and `PodSandboxStatusRequest`.
+#[derive(Message)]
+struct Verbose {
+    #[prost(string, tag = "1")]
+    id: String,
+    #[prost(bool, tag = "2")]
+    verbose: bool,
+}
+
+#[derive(Message)]
+struct VerboseReply {
+    /// The engine's own JSON, under the key `info`.
+    #[prost(btree_map = "string, string", tag = "2")]
+    info: BTreeMap<String, String>,
+}
+
+async fn info(
+    client: &mut Client,
+    method: &'static str,
+    id: &str,
+) -> Result<Option<serde_json::Value>> {
+    let reply: Option<VerboseReply> =
+        client.call(method, Request::new(Verbose { id: id.to_owned(), verbose: true })).await?;
+    reply
+        .map(|reply| {
+            Ok(serde_json::from_str(reply.info.get("info").context("the status has no details")?)?)
+        })
+        .transpose()
+}
+
+pub async fn inspect(client: &mut Client, claim: &Claim) -> Result<Option<Inspection>> {
+    let Some(mut container) =
+        info(client, "/runtime.v1.RuntimeService/ContainerStatus", &claim.id).await?
+    else {
+        return Ok(None);
+    };
+    let spec = container.get_mut("runtimeSpec").context("the status has no OCI spec")?.take();
+    let pod = info(
+        client,
+        "/runtime.v1.RuntimeService/PodSandboxStatus",
+        container["sandboxID"].as_str().unwrap_or_default(),
+    )
+    .await?;
+    Ok(Some(Inspection::Oci { spec, pod: pod.and_then(|pod| pod.get("config").cloned()) }))
 }

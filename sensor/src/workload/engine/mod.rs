@@ -52,6 +52,14 @@ pub enum Answer {
     Unknown,
 }
 
+/// What a container was started with.
+pub enum Inspection {
+    /// As Docker's inspect call gives it.
+    Docker(serde_json::Value),
+    /// Its OCI spec, and its pod's configuration.
+    Oci { spec: serde_json::Value, pod: Option<serde_json::Value> },
+}
+
 #[derive(Clone, Serialize)]
 pub struct Status {
     pub socket: PathBuf,
@@ -87,6 +95,10 @@ async fn in_time<T>(question: impl Future<Output = Result<T>>) -> Result<T> {
     tokio::time::timeout(PATIENCE, question).await.map_err(late)?
 }
 
+pub async fn docker_get(socket: &Path, path: &str) -> Result<serde_json::Value> {
+    in_time(docker::get_json(socket, path)).await
+}
+
 async fn detect(socket: &Path) -> Result<Kind> {
     UnixStream::connect(socket).await?;
     if let Ok(kind) = docker::ping(socket).await {
@@ -103,6 +115,22 @@ async fn detect(socket: &Path) -> Result<Kind> {
 impl Engine {
     fn kind(&self) -> Option<Kind> {
         self.found.lock().clone()?.ok()
+    }
+
+    /// True if it answers and did not before.
+    async fn look(&self) -> bool {
+        // Connecting is enough to see that a known engine is still there.
+        let found = match self.kind() {
+            Some(kind) => UnixStream::connect(&self.socket).await.map(|_| kind).map_err(Into::into),
+            None => in_time(detect(&self.socket)).await,
+        };
+        let new = self.kind().is_none() && found.is_ok();
+        if new && matches!(found, Ok(Kind::Docker)) {
+            let asked = tokio::time::timeout(PATIENCE, docker::data_root(&self.socket)).await;
+            *self.data_root.lock() = asked.ok().flatten();
+        }
+        *self.found.lock() = Some(found.map_err(|error| format!("{error:#}")));
+        new
     }
 
     async fn describe(&self, claim: &Claim) -> Result<Answer> {
@@ -153,38 +181,30 @@ impl Engines {
     }
 
     /// Finds out which engines answer. True if one does that did not before.
+    pub async fn look(&self) -> bool {
+        join_all(self.engines.iter().map(Engine::look)).await.contains(&true)
+    }
+
+    /// As [`look`](Self::look), and says what it finds in the log and the sensor's health.
     pub async fn probe(&self) -> bool {
-        let probe = async |engine: &Engine| {
-            // Connecting is enough to see that a known engine is still there.
-            let found = match engine.kind() {
-                Some(kind) => {
-                    UnixStream::connect(&engine.socket).await.map(|_| kind).map_err(Into::into)
-                }
-                None => in_time(detect(&engine.socket)).await,
-            };
-            let (socket, new) =
-                (engine.socket.display().to_string(), engine.kind().is_none() && found.is_ok());
-            match &found {
-                Err(error) if self.named || !is_absent(error) => {
-                    health::degrade(
-                        Feature::Runtime,
-                        &socket,
-                        format!("the engine does not answer: {error:#}"),
-                    );
-                }
-                _ => health::recover(Feature::Runtime, &socket),
+        let news = self.look().await;
+        for Status { socket, kind, error } in self.statuses() {
+            let socket = socket.display().to_string();
+            match error {
+                Some(error) => health::degrade(
+                    Feature::Runtime,
+                    &socket,
+                    format!("the engine does not answer: {error}"),
+                ),
+                None => health::recover(Feature::Runtime, &socket),
             }
-            if let (true, Ok(kind)) = (new, &found) {
-                tracing::info!(socket, ?kind, "found a container engine");
+            if let Some(kind) = kind.filter(|_| news) {
+                tracing::info!(socket, ?kind, "a container engine answers");
             }
-            if new && matches!(found, Ok(Kind::Docker)) {
-                let asked = tokio::time::timeout(PATIENCE, docker::data_root(&engine.socket)).await;
-                *engine.data_root.lock() = asked.ok().flatten();
-            }
-            *engine.found.lock() = Some(found.map_err(|error| format!("{error:#}")));
-            new
-        };
-        let news = join_all(self.engines.iter().map(probe)).await;
+        }
+        for engine in self.engines.iter().filter(|engine| !self.named && !engine.socket.exists()) {
+            health::recover(Feature::Runtime, &engine.socket.display().to_string());
+        }
         if self.named || self.engines.iter().any(|engine| engine.kind().is_some()) {
             health::recover(Feature::Runtime, "");
         } else {
@@ -194,7 +214,39 @@ impl Engines {
                 "no engine at the usual sockets; start one, or name its socket with --runtime-socket",
             );
         }
-        news.contains(&true)
+        news
+    }
+
+    /// What a container was started with, from the engine that described it.
+    pub async fn inspect(&self, claim: &Claim, description: &Description) -> Result<Inspection> {
+        let mut outcome = Err(anyhow!("no engine knows the container any more"));
+        for engine in &self.engines {
+            let ask = async {
+                match (engine.kind(), description.engine) {
+                    (Some(Kind::Docker), "docker") | (Some(Kind::Podman), "podman") => {
+                        let path = format!("/containers/{}/json", claim.id);
+                        Ok(Some(Inspection::Docker(docker::get_json(&engine.socket, &path).await?)))
+                    }
+                    (Some(Kind::Containerd | Kind::Cri), "cri") => {
+                        cri::inspect(&mut grpc::Client::connect(&engine.socket).await?, claim).await
+                    }
+                    (Some(Kind::Containerd), "containerd") => {
+                        containerd::inspect(
+                            &mut grpc::Client::connect(&engine.socket).await?,
+                            claim,
+                        )
+                        .await
+                    }
+                    _ => Ok(None),
+                }
+            };
+            match in_time(ask).await {
+                Ok(Some(inspection)) => return Ok(inspection),
+                Ok(None) => {}
+                Err(error) => outcome = Err(error),
+            }
+        }
+        outcome
     }
 
     /// The sockets that were named or that exist.

@@ -145,6 +145,10 @@ fn run(arguments: &[&str]) -> Result<()> {
 }
 
 fn main() -> ExitCode {
+    // Under any other name, it stands in for a daemon.
+    if env::args().next().is_some_and(|name| !name.ends_with("probe")) {
+        thread::sleep(std::time::Duration::from_secs(600));
+    }
     let arguments: Vec<String> = env::args().skip(1).collect();
     match run(&arguments.iter().map(String::as_str).collect::<Vec<_>>()) {
         Ok(()) => ExitCode::SUCCESS,

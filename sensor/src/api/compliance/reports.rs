@@ -1,0 +1,195 @@
+//! Asking for runs, and reading their reports.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use axum::{Json, extract::State};
+use serde::Deserialize;
+use serde_json::{Value, json};
+
+use super::{off_thread, unreadable};
+use crate::{
+    api::{
+        Reply, Sensor, Shared,
+        error::{ApiError, Code, Params, Segment},
+    },
+    compliance::{self, Bench, DOCKER_CIS, Item, KUBERNETES_CIS, Level, Report},
+};
+
+#[derive(Deserialize)]
+pub struct Filter {
+    /// Tags, parted by commas.
+    tag: Option<String>,
+}
+
+impl Sensor {
+    fn check_host(&self, id: &str) -> Result<(), ApiError> {
+        let ours = id == self.node.id || id == "self";
+        ours.then_some(())
+            .ok_or_else(|| Code::NotFound.with(format!("this node is {}, or `self`", self.node.id)))
+    }
+
+    fn bench(&self, (id, bench): &(String, String)) -> Result<Bench, ApiError> {
+        self.check_host(id)?;
+        match bench.as_str() {
+            "docker" => Ok(Bench::Docker),
+            "kubernetes" => Ok(Bench::Kubernetes),
+            _ => Err(Code::NoSuchUrl.with("the benchmarks are docker and kubernetes")),
+        }
+    }
+
+    fn select(&self, report: Report, filter: &Filter) -> Result<Report, ApiError> {
+        let tags: Vec<_> =
+            filter.tag.iter().flat_map(|tags| tags.split(',')).map(str::to_owned).collect();
+        self.compliance
+            .profile()
+            .map_err(unreadable)?
+            .apply(report, &tags)
+            .map_err(|cause| Code::BadRequest.with(cause))
+    }
+}
+
+pub async fn hosts(State(sensor): Shared) -> Json<Value> {
+    Json(json!({"hosts": [{"id": sensor.node.id, "name": sensor.node.name}]}))
+}
+
+pub async fn schedule(
+    State(sensor): Shared,
+    Segment(path): Segment<(String, String)>,
+) -> Result<(), ApiError> {
+    sensor.bench(&path).map(|bench| sensor.compliance.request(bench))
+}
+
+pub async fn bench(
+    State(sensor): Shared,
+    Segment(path): Segment<(String, String)>,
+    Params(filter): Params<Filter>,
+) -> Reply<Value> {
+    let bench = sensor.bench(&path)?;
+    let state = sensor.compliance.states().remove(&bench);
+    off_thread(move || match (&state, sensor.compliance.host_report(bench).map_err(unreadable)?) {
+        (Some(compliance::State::Scheduled | compliance::State::Running), _) => Err(Code::InUse.with("the benchmark is scheduled or running")),
+        (Some(compliance::State::Failed(cause)), _) => Err(Code::Benchmark.with(cause)),
+        (_, None) => {
+            sensor.compliance.request(bench);
+            Err(Code::ReadFailed.with("there is no report yet; a run is now scheduled"))
+        }
+        (_, Some(report)) => {
+            let Report { run_timestamp, run_at, docker_cis_version, kubernetes_cis_version, mut items } = sensor.select(report, &filter)?;
+            items.sort_by_key(|item| item.kind == "worker");
+            let version = if bench == Bench::Docker { docker_cis_version } else { kubernetes_cis_version };
+            Ok(Json(json!({"run_timestamp": run_timestamp, "run_at": run_at, "cis_version": version, "items": items})))
+        }
+    })
+    .await
+}
+
+pub async fn host(
+    State(sensor): Shared,
+    Segment(id): Segment,
+    Params(filter): Params<Filter>,
+) -> Reply<Report> {
+    sensor.check_host(&id)?;
+    off_thread(move || {
+        let mut all = Report::default();
+        // Kubernetes comes last, as its report knows its benchmark's version.
+        for bench in [Bench::Custom, Bench::Docker, Bench::Kubernetes] {
+            let Some(mut report) = sensor.compliance.host_report(bench).map_err(unreadable)? else {
+                continue;
+            };
+            report.items.append(&mut all.items);
+            if report.run_timestamp < all.run_timestamp {
+                (report.run_timestamp, report.run_at) = (all.run_timestamp, all.run_at);
+            }
+            all = report;
+        }
+        sensor.select(all, &filter).map(Json)
+    })
+    .await
+}
+
+/// A container that has not been checked yet has no items.
+pub async fn workload(
+    State(sensor): Shared,
+    Segment(id): Segment,
+    Params(filter): Params<Filter>,
+) -> Reply<Report> {
+    let guard = sensor.container(&id)?;
+    off_thread(move || {
+        let report = sensor.compliance.container_report(&guard.workload.id).map_err(unreadable)?;
+        sensor.select(report.unwrap_or_default(), &filter).map(Json)
+    })
+    .await
+}
+
+/// The failed items, each with the time of its report.
+fn failures(sensor: &Sensor) -> Result<Vec<(Item, i64, String)>, ApiError> {
+    let mut failed = Vec::new();
+    let take = |report: Report| {
+        failed.extend(
+            report
+                .items
+                .into_iter()
+                .filter(|item| item.level == Level::Warn)
+                .map(|item| (item, report.run_timestamp, report.run_at.clone())),
+        )
+    };
+    sensor.compliance.each_report(take).map_err(unreadable)?;
+    Ok(failed)
+}
+
+pub async fn assets(State(sensor): Shared) -> Reply<Value> {
+    off_thread(move || {
+        let (mut checks, mut workloads) = (BTreeMap::<_, (Item, BTreeSet<_>, BTreeSet<_>)>::new(), BTreeMap::new());
+        for (item, ..) in failures(&sensor)? {
+            let (_, containers, nodes) = checks.entry(item.test_number.clone()).or_insert_with(|| (item.clone(), BTreeSet::new(), BTreeSet::new()));
+            let Some(id) = item.workload_id else {
+                nodes.insert(&sensor.node.id);
+                continue;
+            };
+            workloads.insert(id.clone(), json!([{"id": id, "display_name": item.workload_name, "image": item.workload_image}]));
+            containers.insert(id);
+        }
+        let check = |(item, workloads, nodes): (Item, _, _)| {
+            json!({
+                "name": item.test_number, "category": item.category, "type": item.kind, "level": item.level, "profile": item.profile,
+                "scored": item.scored, "description": item.title, "remediation": item.remediation, "tags": item.tags,
+                "workloads": workloads, "nodes": nodes, "images": [], "platforms": [],
+            })
+        };
+        let kubernetes = sensor.compliance.host_report(Bench::Kubernetes).map_err(unreadable)?.map(|report| report.kubernetes_cis_version);
+        Ok(Json(json!({
+            "compliances": checks.into_values().map(check).collect::<Vec<_>>(),
+            "workloads": workloads,
+            "nodes": {&sensor.node.id: [{"id": sensor.node.id, "display_name": sensor.node.name}]},
+            "images": {},
+            "platforms": {},
+            "docker_cis_version": DOCKER_CIS,
+            "kubernetes_cis_version": kubernetes.as_deref().unwrap_or(KUBERNETES_CIS),
+        })))
+    })
+    .await
+}
+
+/// One entry for each kind of failure that the host or a container has now.
+pub async fn audits(State(sensor): Shared) -> Reply<Value> {
+    off_thread(move || {
+        let mut audits = BTreeMap::new();
+        for (item, timestamp, at) in failures(&sensor)? {
+            let entry = || {
+                let mut entry = json!({"name": item.audit_name(), "level": "Warning", "reported_timestamp": timestamp, "reported_at": at, "host_id": sensor.node.id, "host_name": sensor.node.name});
+                if item.workload_id.is_some() {
+                    (entry["workload_id"], entry["workload_name"]) = (json!(item.workload_id), json!(item.workload_name));
+                }
+                (entry, Vec::new())
+            };
+            let key = (-timestamp, item.workload_id.clone(), item.audit_name());
+            audits.entry(key).or_insert_with(entry).1.push(format!("{} {}", item.test_number, item.description));
+        }
+        let complete = |(mut entry, items): (Value, Vec<String>)| {
+            entry["items"] = json!(items);
+            entry
+        };
+        Ok(Json(json!({"audits": audits.into_values().map(complete).collect::<Vec<_>>()})))
+    })
+    .await
+}

@@ -1,0 +1,105 @@
+//! The built-in checks, from `sensor/checks`. They are read for each run, and not kept.
+
+use serde::Deserialize;
+
+use super::{Item, check::Check, expectation::Expectation, files};
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Test {
+    probe: String,
+    expect: String,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Written {
+    id: String,
+    title: String,
+    level: Option<u8>,
+    #[serde(rename = "type")]
+    kind: Option<String>,
+    needs: Option<String>,
+    manual: Option<String>,
+    evidence: Option<String>,
+    all: Option<Vec<Test>>,
+    any: Option<Vec<Test>>,
+    remediation: String,
+}
+
+fn load(text: &str, category: &str, kind: &str) -> Vec<Check> {
+    let written: Vec<Written> =
+        serde_saphyr::from_str(text).expect("the built-in checks are valid");
+    let check = |check: Written| {
+        let item = Item {
+            profile: format!("Level {}", check.level.unwrap_or(1)),
+            scored: check.manual.is_none(),
+            automated: check.manual.is_none(),
+            ..Item::new(
+                &check.id,
+                category,
+                check.kind.as_deref().unwrap_or(kind),
+                &check.title,
+                &check.remediation,
+            )
+        };
+        let test = |test: Test| {
+            (test.probe, Expectation::parse(&test.expect).expect("a valid expectation"))
+        };
+        Check {
+            item,
+            needs: check.needs,
+            any: check.any.is_some(),
+            tests: check.all.or(check.any).into_iter().flatten().map(test).collect(),
+            manual: check.manual.map(|why| (why, check.evidence)),
+        }
+    };
+    written.into_iter().map(check).collect()
+}
+
+pub fn docker_host() -> Vec<Check> {
+    load(include_str!("../../checks/docker-host.yaml"), "docker", "host")
+}
+
+pub fn container() -> Vec<Check> {
+    load(include_str!("../../checks/container.yaml"), "docker", "container")
+}
+
+pub fn kubernetes() -> Vec<Check> {
+    load(include_str!("../../checks/kubernetes.yaml"), "kubernetes", "master")
+}
+
+pub fn image() -> Vec<Check> {
+    load(include_str!("../../checks/image.yaml"), "image", "image")
+}
+
+/// Every built-in check, without a result.
+pub fn all_checks() -> Vec<Item> {
+    let checks = [docker_host(), container(), kubernetes(), image()].into_iter().flatten();
+    let mut items: Vec<_> =
+        checks.map(|check| check.item).chain(files::items("I", "image", "image")).collect();
+    items.sort_by_key(Item::order);
+    items
+}
+
+#[cfg(test)]
+mod tests {
+    use super::{super::profile::expand, *};
+
+    #[test]
+    fn every_id_of_both_benchmarks_is_there_once() {
+        let expected = "D.1.1.1-18 D.1.2.1-2 D.2.1-18 D.3.1-24 D.4.1-12 D.5.1-32 D.6.1-2 D.7.1-9 I.4.1 I.4.6 I.4.8-10 \
+            K.1.1.1-21 K.1.2.1-30 K.1.3.1-7 K.1.4.1-2 K.2.1-7 K.3.1.1-3 K.3.2.1-2 K.4.1.1-10 K.4.2.1-14 K.4.3.1 \
+            K.5.1.1-13 K.5.2.1-12 K.5.3.1-2 K.5.4.1-2 K.5.5.1 K.5.6.1-4";
+        let checks = all_checks();
+        assert_eq!(
+            checks.iter().map(|item| item.test_number.clone()).collect::<Vec<_>>(),
+            expand(expected).collect::<Vec<_>>()
+        );
+        let count = |prefix| {
+            let own = checks.iter().filter(|item| item.test_number.starts_with(prefix));
+            (own.clone().count(), own.filter(|item| item.automated).count())
+        };
+        assert_eq!([count("D."), count("K.")], [(117, 90), (131, 92)]);
+    }
+}

@@ -1,0 +1,223 @@
+//! What a container was started with, in one form for Docker's inspection and for an OCI spec.
+
+use serde_json::Value;
+
+use crate::{
+    compliance::{
+        check::{Probed, Reading, Unread},
+        host::unknown,
+        image::has_health_check,
+    },
+    workload::engine::Inspection,
+};
+
+struct Mount {
+    source: String,
+    writable: bool,
+    shared: bool,
+}
+
+/// A `None` is something that the engine does not do.
+pub struct Settings {
+    apparmor: Option<String>,
+    selinux: Option<String>,
+    privileged: bool,
+    read_only: bool,
+    host_users: bool,
+    mounts: Vec<Mount>,
+    /// Each with its address on the host.
+    ports: Option<Vec<(String, String)>>,
+    memory: Option<i64>,
+    cpu: Option<i64>,
+    pids: Option<i64>,
+    devices: Vec<String>,
+    ulimits: Vec<String>,
+    /// A parent other than the engine's own.
+    cgroup_parent: Option<String>,
+    restarts: Option<String>,
+    health_check: Option<bool>,
+    networks: Option<Vec<String>>,
+}
+
+fn list(value: &Value) -> impl Iterator<Item = &Value> {
+    value.as_array().into_iter().flatten()
+}
+
+fn text(value: &Value) -> Option<String> {
+    value.as_str().filter(|text| !text.is_empty()).map(str::to_owned)
+}
+
+fn texts(values: &Value, key: &str) -> Vec<String> {
+    list(values).filter_map(|value| text(&value[key])).collect()
+}
+
+fn limit(value: &Value) -> Option<i64> {
+    value.as_i64().filter(|limit| *limit > 0)
+}
+
+fn any_address(value: &Value) -> String {
+    text(value).unwrap_or_else(|| "0.0.0.0".to_owned())
+}
+
+impl From<Inspection> for Settings {
+    fn from(inspection: Inspection) -> Self {
+        match inspection {
+            Inspection::Docker(inspected) => Self::of_docker(&inspected),
+            Inspection::Oci { spec, pod } => Self::of_spec(&spec, pod.as_ref()),
+        }
+    }
+}
+
+impl Settings {
+    fn of_docker(inspected: &Value) -> Self {
+        let (config, network) = (&inspected["HostConfig"], &inspected["NetworkSettings"]);
+        let bindings = network["Ports"]
+            .as_object()
+            .into_iter()
+            .flat_map(|ports| ports.values())
+            .flat_map(list);
+        let mount = |mount: &Value| Mount {
+            source: text(&mount["Source"]).unwrap_or_default(),
+            writable: mount["RW"] == true,
+            shared: text(&mount["Propagation"]).is_some_and(|kind| kind.ends_with("shared")),
+        };
+        let restart = &config["RestartPolicy"];
+        let restarts = match (
+            restart["Name"].as_str().unwrap_or_default(),
+            limit(&restart["MaximumRetryCount"]),
+        ) {
+            ("" | "no", _) => "0".to_owned(),
+            ("on-failure", Some(count)) => count.to_string(),
+            _ => "unlimited".to_owned(),
+        };
+        Self {
+            apparmor: text(&inspected["AppArmorProfile"]),
+            selinux: text(&inspected["ProcessLabel"]),
+            privileged: config["Privileged"] == true,
+            read_only: config["ReadonlyRootfs"] == true,
+            host_users: config["UsernsMode"] == "host",
+            mounts: list(&inspected["Mounts"]).map(mount).collect(),
+            ports: Some(
+                bindings
+                    .filter_map(|port| {
+                        Some((any_address(&port["HostIp"]), text(&port["HostPort"])?))
+                    })
+                    .collect(),
+            ),
+            memory: limit(&config["Memory"]),
+            cpu: limit(&config["CpuShares"])
+                .filter(|shares| *shares != 1024)
+                .or(limit(&config["NanoCpus"]))
+                .or(limit(&config["CpuQuota"])),
+            pids: limit(&config["PidsLimit"]),
+            devices: texts(&config["Devices"], "PathOnHost"),
+            ulimits: texts(&config["Ulimits"], "Name"),
+            cgroup_parent: text(&config["CgroupParent"]).filter(|parent| {
+                !["machine.slice", "user.slice", "/libpod_parent"].contains(&parent.as_str())
+            }),
+            restarts: Some(restarts),
+            health_check: Some(has_health_check(&inspected["Config"])),
+            networks: Some(
+                network["Networks"]
+                    .as_object()
+                    .into_iter()
+                    .flat_map(|networks| networks.keys().cloned())
+                    .collect(),
+            ),
+        }
+    }
+
+    fn of_spec(spec: &Value, pod: Option<&Value>) -> Self {
+        let (process, linux) = (&spec["process"], &spec["linux"]);
+        let resources = &linux["resources"];
+        let mount = |mount: &Value| {
+            let has = |option: &str| list(&mount["options"]).any(|known| known == option);
+            let source = text(&mount["source"])
+                .filter(|_| mount["type"] == "bind" || has("bind") || has("rbind"))?;
+            Some(Mount { source, writable: !has("ro"), shared: has("shared") || has("rshared") })
+        };
+        let port = |port: &Value| {
+            Some((any_address(&port["host_ip"]), limit(&port["host_port"])?.to_string()))
+        };
+        let cgroup = text(&linux["cgroupsPath"]).unwrap_or_default();
+        let usual = cgroup.contains("kubepods")
+            || cgroup.starts_with("system.slice:")
+            || (pod.is_none() && cgroup.matches('/').count() <= 2);
+        Self {
+            apparmor: text(&process["apparmorProfile"]),
+            selinux: text(&process["selinuxLabel"]),
+            privileged: list(&process["capabilities"]["bounding"])
+                .any(|name| name == "CAP_SYS_ADMIN")
+                && list(&linux["maskedPaths"]).next().is_none(),
+            read_only: spec["root"]["readonly"] == true,
+            host_users: !list(&linux["namespaces"]).any(|namespace| namespace["type"] == "user"),
+            mounts: list(&spec["mounts"]).filter_map(mount).collect(),
+            ports: pod.map(|pod| list(&pod["port_mappings"]).filter_map(port).collect()),
+            memory: limit(&resources["memory"]["limit"]),
+            // Two shares are what a pod without requests gets.
+            cpu: limit(&resources["cpu"]["shares"])
+                .filter(|shares| ![2, 1024].contains(shares))
+                .or(limit(&resources["cpu"]["quota"])),
+            pids: limit(&resources["pids"]["limit"]),
+            devices: texts(&linux["devices"], "path"),
+            ulimits: texts(&process["rlimits"], "type"),
+            cgroup_parent: (!usual).then_some(cgroup),
+            restarts: None,
+            health_check: None,
+            networks: None,
+        }
+    }
+
+    /// The kubelet limits the processes of a pod in the pod's own cgroup.
+    pub fn with_pids_limit(self, inherited: Option<i64>) -> Self {
+        Self { pids: self.pids.or(inherited), ..self }
+    }
+
+    pub fn read(&self, name: &str) -> Probed {
+        fn kept<T>(value: Option<T>, what: &str) -> Result<T, Unread> {
+            value
+                .ok_or_else(|| Unread::NotApplicable(format!("this engine does not manage {what}")))
+        }
+        let sources = |wanted: fn(&Mount) -> bool| {
+            self.mounts.iter().filter(move |mount| wanted(mount)).map(|mount| {
+                let source: std::path::PathBuf =
+                    std::path::Path::new(&mount.source).components().collect();
+                source.display().to_string()
+            })
+        };
+        Ok(match name {
+            "apparmor" => Reading::of("the AppArmor profile", &self.apparmor),
+            "selinux" => Reading::of("the SELinux label", &self.selinux),
+            "privileged" => Reading::of("privileged", [self.privileged]),
+            "read-only" => Reading::of("a read-only root", [self.read_only]),
+            "host-users" => Reading::of("the host's user namespace", [self.host_users]),
+            "mounts" => Reading::of("a mount from the host", sources(|_| true)),
+            "writable-mounts" => {
+                Reading::of("a writable mount from the host", sources(|mount| mount.writable))
+            }
+            "shared-mounts" => Reading::of("a shared mount", sources(|mount| mount.shared)),
+            "host-ports" => Reading::of(
+                "a host port",
+                kept(self.ports.as_ref(), "ports")?.iter().map(|(_, port)| port),
+            ),
+            "host-addresses" => Reading::of(
+                "the address of a host port",
+                kept(self.ports.as_ref(), "ports")?.iter().map(|(address, _)| address),
+            ),
+            "memory-limit" => Reading::of("a memory limit", self.memory),
+            "cpu-limit" => Reading::of("a CPU weight or limit", self.cpu),
+            "pids-limit" => Reading::of("a limit on processes", self.pids),
+            "devices" => Reading::of("a host device", &self.devices),
+            "ulimits" => Reading::of("a ulimit of its own", &self.ulimits),
+            "cgroup-parent" => Reading::of("the cgroup parent", &self.cgroup_parent),
+            "restarts" => {
+                Reading::of("the number of restarts", [kept(self.restarts.as_ref(), "restarts")?])
+            }
+            "health-check" => {
+                Reading::of("a health check", [kept(self.health_check, "health checks")?])
+            }
+            "networks" => Reading::of("a network", kept(self.networks.as_ref(), "networks")?),
+            _ => return Err(unknown(&[name])),
+        })
+    }
+}

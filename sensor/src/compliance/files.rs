@@ -1,0 +1,176 @@
+//! The secret and setuid scans, as containers and images share them: what is read, the limits, and
+//! the items.
+
+use std::{
+    collections::BTreeMap,
+    io::Read,
+    path::{Path, PathBuf},
+    time::{Duration, Instant},
+};
+
+use super::{
+    Item, Level,
+    secrets::{Finder, Secret},
+};
+use crate::text;
+
+/// Larger files are not searched.
+const MAX_FILE: u64 = 256 << 10;
+const MAX_READ: u64 = 1 << 30;
+const MAX_ENTRIES: usize = 2_000_000;
+const MAX_TIME: Duration = Duration::from_secs(180);
+const MAX_FINDINGS: usize = 500;
+const NOT_TEXT: &[&str] = &[
+    "so", "a", "o", "gz", "xz", "zip", "jar", "tar", "png", "jpg", "gif", "pdf", "mo", "pyc",
+    "mp3", "mp4",
+];
+
+/// The setuid check and the secret check, without results.
+pub fn items(prefix: &str, category: &str, kind: &str) -> [Item; 2] {
+    let item = |number, title, remediation| {
+        Item::new(&format!("{prefix}.4.{number}"), category, kind, title, remediation)
+    };
+    let setuid = item(
+        8,
+        "No file is setuid or setgid",
+        "Clear the bit when the image is built, unless the program needs it.",
+    );
+    let secret = item(
+        10,
+        "No secret lies in a file or a variable",
+        "Replace the secret, and pass the new one at run time, as a mounted file.",
+    );
+    [Item { profile: "Level 2".to_owned(), ..setuid }, secret]
+}
+
+pub struct Scan<'a> {
+    finder: &'a Finder,
+    deadline: Instant,
+    read: u64,
+    entries: usize,
+    pub privileged: BTreeMap<PathBuf, u32>,
+    /// Each with its place, and a remark.
+    pub secrets: Vec<(PathBuf, Secret, String)>,
+    /// Why the scan has not seen everything.
+    pub incomplete: Option<String>,
+}
+
+impl<'a> Scan<'a> {
+    pub fn new(finder: &'a Finder) -> Self {
+        let deadline = Instant::now() + MAX_TIME;
+        Self {
+            finder,
+            deadline,
+            read: 0,
+            entries: 0,
+            privileged: BTreeMap::new(),
+            secrets: Vec::new(),
+            incomplete: None,
+        }
+    }
+
+    /// Counts an entry. False once a limit is reached.
+    pub fn may_go_on(&mut self) -> bool {
+        self.entries += 1;
+        let limit = if self.entries > MAX_ENTRIES {
+            format!("{MAX_ENTRIES} files")
+        } else if self.read > MAX_READ {
+            format!("{} MiB", MAX_READ >> 20)
+        } else if self.secrets.len() + self.privileged.len() >= MAX_FINDINGS {
+            format!("{MAX_FINDINGS} findings")
+        } else if Instant::now() > self.deadline {
+            format!("{MAX_TIME:?}")
+        } else {
+            return true;
+        };
+        self.incomplete = Some(format!("it stopped at its limit of {limit}"));
+        false
+    }
+
+    pub fn note_mode(&mut self, path: &Path, mode: u32) {
+        if mode & 0o6000 != 0 {
+            self.privileged.insert(path.to_owned(), mode);
+        }
+    }
+
+    pub fn wants(path: &Path, size: u64) -> bool {
+        (1..=MAX_FILE).contains(&size)
+            && !path
+                .extension()
+                .is_some_and(|extension| NOT_TEXT.iter().any(|known| extension == *known))
+    }
+
+    pub fn search_file(
+        &mut self,
+        path: &Path,
+        file: impl Read,
+        remark: &str,
+    ) -> std::io::Result<()> {
+        let (mut file, mut text) = (file.take(MAX_FILE), Vec::new());
+        file.by_ref().take(512).read_to_end(&mut text)?;
+        if !text.contains(&0) {
+            file.read_to_end(&mut text)?;
+            self.search(path, &text, remark);
+        }
+        self.read += text.len() as u64;
+        Ok(())
+    }
+
+    pub fn search(&mut self, place: &Path, text: &[u8], remark: &str) {
+        self.secrets.extend(
+            self.finder
+                .find(text)
+                .into_iter()
+                .map(|secret| (place.to_owned(), secret, remark.to_owned())),
+        );
+    }
+
+    /// One item for each finding. A check with none passes only if the scan saw everything.
+    pub fn into_items(self, [setuid, secret]: [Item; 2]) -> Vec<Item> {
+        let finding = |check: &Item, path: &Path, message, evidence| Item {
+            location: Some(text::path(path)),
+            evidence: Some(evidence),
+            ..check.with(Level::Warn, vec![message])
+        };
+        let privileged = self.privileged.iter().map(|(path, mode)| {
+            let bits = ["setgid", "setuid", "setuid and setgid"]
+                [(*mode as usize >> 10 & 3).saturating_sub(1)];
+            finding(&setuid, path, format!("{} is {bits}", text::path(path)), mode_string(*mode))
+        });
+        let secrets = self.secrets.iter().map(|(path, Secret { rule, line, evidence }, remark)| {
+            finding(
+                &secret,
+                path,
+                format!("{rule} in {}, line {line}{remark}", text::path(path)),
+                evidence.clone(),
+            )
+        });
+        let mut items = Vec::new();
+        for (check, found) in
+            [(&setuid, privileged.collect::<Vec<_>>()), (&secret, secrets.collect())]
+        {
+            match &self.incomplete {
+                Some(why) => items
+                    .push(check.with(Level::Error, vec![format!("the scan is incomplete: {why}")])),
+                None if found.is_empty() => items.push(check.with(Level::Pass, Vec::new())),
+                None => {}
+            }
+            items.extend(found);
+        }
+        items
+    }
+}
+
+/// As `ls -l` shows a mode.
+fn mode_string(mode: u32) -> String {
+    let class = |shift: u32, special: u32, letters: [char; 2]| {
+        let bit = |bit: u32, letter| if mode >> shift & bit != 0 { letter } else { '-' };
+        let execute =
+            if mode & special != 0 { letters[(mode >> shift & 1) as usize] } else { bit(1, 'x') };
+        [bit(4, 'r'), bit(2, 'w'), execute]
+    };
+    let kind = if mode & libc::S_IFMT == libc::S_IFDIR { 'd' } else { '-' };
+    let classes =
+        [class(6, 0o4000, ['S', 's']), class(3, 0o2000, ['S', 's']), class(0, 0o1000, ['T', 't'])];
+    [kind].iter().chain(classes.as_flattened()).collect()
+}

@@ -1,0 +1,153 @@
+//! Finds a daemon by its name, and reads its flags. No other process's arguments are read.
+
+use std::{
+    fs,
+    path::{Path, PathBuf},
+};
+
+/// The flags of ours that take no value unless it follows an `=`.
+const SWITCHES: &[&str] = &[
+    "anonymous-auth",
+    "auto-tls",
+    "client-cert-auth",
+    "debug",
+    "D",
+    "enable-bootstrap-token-auth",
+    "icc",
+    "iptables",
+    "make-iptables-util-chains",
+    "no-new-privileges",
+    "peer-auto-tls",
+    "peer-client-cert-auth",
+    "profiling",
+    "rotate-certificates",
+    "rotate-server-certificates",
+    "seccomp-default",
+    "service-account-extend-token-expiration",
+    "service-account-lookup",
+    "tls",
+    "tlsverify",
+    "use-service-account-credentials",
+    "userland-proxy",
+];
+
+pub struct Daemon {
+    /// Its directory in /proc.
+    pub directory: PathBuf,
+    pub arguments: Vec<String>,
+    flags: Vec<(String, String)>,
+}
+
+/// Go's spellings of a truth value, as `true` or `false`.
+pub fn truth(value: &str) -> &str {
+    match value {
+        "1" | "t" | "T" | "TRUE" | "True" => "true",
+        "0" | "f" | "F" | "FALSE" | "False" => "false",
+        other => other,
+    }
+}
+
+fn parse_flags(arguments: &[String]) -> Vec<(String, String)> {
+    let mut words = arguments.iter().skip(1).take_while(|word| *word != "--").peekable();
+    let mut flags = Vec::new();
+    while let Some(word) = words.next() {
+        let Some(flag) = word.strip_prefix("--").or_else(|| word.strip_prefix('-')) else {
+            continue;
+        };
+        let (name, value) =
+            flag.split_once('=').map_or((flag, None), |(name, value)| (name, Some(value)));
+        let name = name.replace('_', "-");
+        let value = match SWITCHES.contains(&&*name) {
+            true => truth(value.unwrap_or("true")),
+            false => value
+                .or_else(|| words.next_if(|next| !next.starts_with('-')).map(String::as_str))
+                .unwrap_or("true"),
+        };
+        flags.push((name, value.to_owned()));
+    }
+    flags
+}
+
+fn words_of(file: PathBuf) -> Vec<String> {
+    let bytes = fs::read(file).unwrap_or_default();
+    String::from_utf8_lossy(&bytes).split_terminator('\0').map(str::to_owned).collect()
+}
+
+impl Daemon {
+    /// The process of this directory, if it is called `name`.
+    pub fn at(directory: PathBuf, name: &str) -> Option<Self> {
+        let comm = fs::read_to_string(directory.join("comm")).ok()?;
+        let arguments = (comm.trim_end() == name.get(..15).unwrap_or(name))
+            .then(|| words_of(directory.join("cmdline")))?;
+        (!arguments.is_empty()).then(|| Self {
+            flags: parse_flags(&arguments),
+            arguments,
+            directory,
+        })
+    }
+
+    /// Every value that a flag was given.
+    pub fn flag<'a>(&'a self, name: &'a str) -> impl DoubleEndedIterator<Item = &'a str> {
+        self.flags.iter().filter(move |(known, _)| known == name).map(|(_, value)| value.as_str())
+    }
+
+    pub fn last(&self, name: &str) -> Option<String> {
+        self.flag(name).next_back().map(str::to_owned)
+    }
+
+    /// Opens a path as the daemon would.
+    pub fn open(&self, path: &str) -> std::io::Result<std::os::fd::OwnedFd> {
+        let start = fs::read_link(self.directory.join("cwd")).unwrap_or_default();
+        crate::kernel::root::Root::new(&self.directory.join("root"))?.resolve(&start.join(path))
+    }
+
+    pub fn environment(&self) -> Vec<String> {
+        words_of(self.directory.join("environ"))
+    }
+}
+
+/// The host's /proc: the one under its root, if that is mounted, or else ours.
+pub fn proc_of(host_root: &Path) -> PathBuf {
+    let own = host_root.join("proc");
+    if fs::read_dir(&own).is_ok_and(|mut entries| entries.next().is_some()) {
+        own
+    } else {
+        "/proc".into()
+    }
+}
+
+/// The oldest process of this name, with those outside containers first: anything in a container
+/// may call itself anything.
+pub fn find(host_root: &Path, name: &str) -> Option<Daemon> {
+    let entries = fs::read_dir(proc_of(host_root)).ok()?.flatten();
+    let processes = entries
+        .filter(|entry| entry.file_name().to_str().is_some_and(|name| name.parse::<u32>().is_ok()));
+    processes.filter_map(|entry| Daemon::at(entry.path(), name)).min_by_key(|daemon| {
+        let text = |name| fs::read_to_string(daemon.directory.join(name)).unwrap_or_default();
+        let depth = text("status")
+            .lines()
+            .find(|line| line.starts_with("NSpid:"))
+            .map(|line| line.split_whitespace().count());
+        let born = text("stat")
+            .rsplit(')')
+            .next()
+            .and_then(|rest| rest.split_whitespace().nth(19)?.parse::<u64>().ok());
+        (depth, born)
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn flags_are_read_as_go_reads_them() {
+        let line = "d --a=1 --b 2 -c=3 --d_e=x=y --profiling false --icc=0 --other --a= -- --z=1";
+        let flags = parse_flags(&line.split(' ').map(str::to_owned).collect::<Vec<_>>());
+        let flags: Vec<_> = flags.iter().map(|(name, value)| format!("{name}:{value}")).collect();
+        assert_eq!(
+            flags,
+            ["a:1", "b:2", "c:3", "d-e:x=y", "profiling:true", "icc:false", "other:true", "a:"]
+        );
+    }
+}

@@ -1,0 +1,203 @@
+//! Probes of the Docker engine, through its API.
+
+use std::{
+    cell::OnceCell,
+    os::{fd::OwnedFd, unix::net::UnixStream},
+    path::PathBuf,
+};
+
+use serde_json::Value;
+
+use super::{Daemon, Host, at, daemons, dockerd::Settings, unknown, values_of};
+use crate::{
+    compliance::{
+        Runner,
+        check::{Probed, Reading, Unread},
+        image::{has_health_check, is_add},
+    },
+    kernel::root::Root,
+    workload::engine::Kind,
+};
+
+pub struct Docker<'a> {
+    runner: &'a Runner,
+    socket: PathBuf,
+    info: Value,
+    settings: Result<Settings, Unread>,
+    /// Each image's name and id.
+    images: OnceCell<Result<Vec<(String, String)>, Unread>>,
+}
+
+fn list(value: &Value) -> impl Iterator<Item = &Value> {
+    value.as_array().into_iter().flatten()
+}
+
+impl<'a> Docker<'a> {
+    pub fn find(host: &Host<'a>) -> Result<Self, Unread> {
+        let (runner, engines) = (host.runner, host.runner.engines.statuses());
+        let Some(socket) = engines
+            .iter()
+            .find(|engine| engine.kind == Some(Kind::Docker))
+            .map(|engine| engine.socket.clone())
+        else {
+            let broken = engines.iter().find_map(|engine| {
+                Some(Unread::error(engine.socket.display(), engine.error.as_ref()?))
+            });
+            return Err(broken
+                .unwrap_or_else(|| Unread::NotApplicable("this node runs no Docker".to_owned())));
+        };
+        // Under socket activation the listener is systemd.
+        let listener = UnixStream::connect(&socket)
+            .ok()
+            .and_then(|stream| rustix::net::sockopt::socket_peercred(stream).ok());
+        let daemon = listener.and_then(|peer| {
+            Daemon::at(format!("/proc/{}", peer.pid.as_raw_nonzero()).into(), "dockerd")
+        });
+        let daemon = daemon.or_else(|| daemons::find(runner.host_root()?, "dockerd"));
+        let settings = daemon.ok_or_else(|| {
+            Unread::Error(
+                "the dockerd process is out of sight; run in the node's pid namespace".to_owned(),
+            )
+        });
+        let info = runner.docker_get(&socket, "/info")?;
+        Ok(Self {
+            runner,
+            socket,
+            info,
+            settings: settings.and_then(|daemon| Settings::read(host, daemon)),
+            images: OnceCell::new(),
+        })
+    }
+
+    pub fn settings(&self) -> Result<&Settings, Unread> {
+        self.settings.as_ref().map_err(Clone::clone)
+    }
+
+    /// Opens a path that the daemon or our own flags have named.
+    pub fn open_own(&self, path: &str) -> Option<OwnedFd> {
+        if self.socket.to_str() == Some(path) {
+            return Root::new("/".as_ref()).ok()?.resolve(&std::path::absolute(path).ok()?).ok();
+        }
+        self.settings.as_ref().ok()?.open(path)
+    }
+
+    fn get(&self, path: &str) -> Result<Value, Unread> {
+        self.runner.docker_get(&self.socket, path)
+    }
+
+    fn images(&self) -> Result<&[(String, String)], Unread> {
+        let named = |image: &Value| {
+            let id = image["Id"].as_str()?;
+            let name =
+                image["RepoTags"][0].as_str().filter(|name| !name.starts_with('<')).unwrap_or(id);
+            Some((name.to_owned(), id.to_owned()))
+        };
+        match self
+            .images
+            .get_or_init(|| Ok(list(&self.get("/images/json")?).filter_map(named).collect()))
+        {
+            Ok(images) if images.is_empty() => {
+                Err(Unread::NotApplicable("there are no images".to_owned()))
+            }
+            images => images.as_deref().map_err(Clone::clone),
+        }
+    }
+
+    fn info(&self, path: &str) -> Reading {
+        Reading::of(path, values_of(at(&self.info, path)))
+    }
+
+    pub fn read(&self, words: &[&str]) -> Probed {
+        let only_if = |holds: bool, otherwise: &str| {
+            if holds {
+                Ok(Reading::default())
+            } else {
+                Err(Unread::NotApplicable(otherwise.to_owned()))
+            }
+        };
+        let in_swarm = self.info["Swarm"]["LocalNodeState"] == "active";
+        match *words {
+            ["info", ref paths @ ..] => Ok(Reading {
+                what: paths.join(", "),
+                values: paths.iter().flat_map(|path| self.info(path).values).collect(),
+            }),
+            ["data-root"] => Ok(self.info("DockerRootDir")),
+            ["socket"] => Ok(Reading::of("the socket", [self.socket.display()])),
+            ["swarm"] => only_if(
+                self.info["Swarm"]["ControlAvailable"] == true,
+                "this node manages no swarm",
+            ),
+            ["live-restore"] => only_if(!in_swarm, "a swarm cannot have it")
+                .map(|_| self.info("LiveRestoreEnabled")),
+            ["tcp"] => {
+                let hosts = self.settings()?.get("hosts").values;
+                only_if(
+                    hosts
+                        .iter()
+                        .any(|(_, host)| !host.starts_with("unix:") && !host.starts_with("fd:")),
+                    "the daemon listens on no TCP port",
+                )
+            }
+            ["count", path] => Ok(Reading::of(
+                format!("the number of {}", &path[1..]),
+                [list(&self.get(path)?).count()],
+            )),
+            ["images"] => Ok(Reading::of("an image", self.images()?.iter().map(|(name, _)| name))),
+            ["healthchecks"] => {
+                let checked = |(name, id): &(String, String)| {
+                    let image = self.get(&format!("/images/{id}/json"))?;
+                    Ok((
+                        format!("a health check in {name}"),
+                        has_health_check(&image["Config"]).to_string(),
+                    ))
+                };
+                Ok(Reading {
+                    what: String::new(),
+                    values: self.images()?.iter().map(checked).collect::<Result<_, _>>()?,
+                })
+            }
+            // Only the image is named: a step's text may hold a secret.
+            ["history", kind] => {
+                let is_it = |step: &str| {
+                    if kind == "add" {
+                        is_add(step)
+                    } else {
+                        step.contains(" update") && !step.contains("install")
+                    }
+                };
+                let mut names = Vec::new();
+                for (name, id) in self.images()? {
+                    let history = self.get(&format!("/images/{id}/history"))?;
+                    names.extend(
+                        list(&history)
+                            .filter_map(|step| step["CreatedBy"].as_str())
+                            .any(is_it)
+                            .then_some(name.as_str()),
+                    );
+                }
+                Ok(Reading::of(
+                    "an image with such a step",
+                    if names.is_empty() { vec!["none"] } else { names },
+                ))
+            }
+            ["overlays"] => {
+                let networks = self.get("/networks")?;
+                let overlays = list(&networks)
+                    .filter(|network| network["Driver"] == "overlay" && network["Ingress"] != true);
+                let encrypted = |network: &Value| {
+                    (
+                        format!("encryption of {}", network["Name"]),
+                        network["Options"]
+                            .get("encrypted")
+                            .is_some_and(|on| on != "false")
+                            .to_string(),
+                    )
+                };
+                let values: Vec<_> = overlays.map(encrypted).collect();
+                only_if(!values.is_empty(), "there are no overlay networks")
+                    .map(|_| Reading { what: String::new(), values })
+            }
+            _ => Err(unknown(words)),
+        }
+    }
+}

@@ -1,0 +1,322 @@
+//! Probes of the host's files, which are all opened inside its root.
+
+use std::{
+    fs::{self, File},
+    io::{self, ErrorKind, Read as _},
+    net::{Ipv4Addr, Ipv6Addr},
+    os::{
+        fd::{AsFd as _, OwnedFd},
+        unix::fs::MetadataExt as _,
+    },
+    path::{Path, PathBuf},
+};
+
+use rustix::fs::FileType;
+use serde_json::Value;
+
+use super::{Daemon, Host, daemons};
+use crate::{
+    compliance::check::{Probed, Reading, Unread},
+    kernel::{audit, file, root},
+};
+
+const MAX_FILE: u64 = 4 << 20;
+const MAX_TREE: usize = 10_000;
+const UNIT_DIRECTORIES: [&str; 4] = [
+    "/etc/systemd/system",
+    "/run/systemd/system",
+    "/usr/lib/systemd/system",
+    "/lib/systemd/system",
+];
+
+fn is_missing(error: &io::Error) -> bool {
+    matches!(error.kind(), ErrorKind::NotFound | ErrorKind::NotADirectory)
+}
+
+/// The paths that an audit rule watches.
+fn watched_by(rules: &str) -> impl Iterator<Item = PathBuf> {
+    rules
+        .lines()
+        .filter(|line| !line.trim_start().starts_with('#') && !line.contains("never"))
+        .flat_map(|line| {
+            let words: Vec<_> = line.split_whitespace().collect();
+            let path = |pair: &[&str]| match *pair {
+                ["-w", path] => Some(path.into()),
+                ["-F", field] => field
+                    .strip_prefix("path=")
+                    .or_else(|| field.strip_prefix("dir="))
+                    .map(PathBuf::from),
+                _ => None,
+            };
+            words.windows(2).filter_map(path).collect::<Vec<_>>()
+        })
+}
+
+impl Host<'_> {
+    /// A file that dockerd itself names may lie outside the root that we were given.
+    fn open(&self, path: &str) -> io::Result<OwnedFd> {
+        self.root.resolve(path.as_ref()).or_else(|error| match self.docker.get() {
+            Some(Ok(docker)) if is_missing(&error) => docker.open_own(path).ok_or(error),
+            _ => Err(error),
+        })
+    }
+
+    /// `None` if there is no such file.
+    pub(super) fn bytes(&self, path: &str) -> Result<Option<Vec<u8>>, Unread> {
+        match self.open(path) {
+            Err(error) if is_missing(&error) => Ok(None),
+            opened => {
+                opened.and_then(read_all).map(Some).map_err(|error| Unread::error(path, error))
+            }
+        }
+    }
+
+    fn text(&self, path: &str) -> Result<String, Unread> {
+        Ok(String::from_utf8_lossy(&self.bytes(path)?.unwrap_or_default()).into_owned())
+    }
+
+    /// A daemon's configuration, in YAML or JSON. It has to exist.
+    pub(super) fn document(&self, path: &str) -> Result<Value, Unread> {
+        parse_document(path, &self.bytes(path)?.ok_or_else(|| Unread::error(path, "no such file"))?)
+    }
+
+    /// As [`document`](Self::document), but from the daemon's own root if the host has no such file.
+    pub(super) fn document_of(&self, daemon: &Daemon, path: &str) -> Result<Value, Unread> {
+        let own =
+            || daemon.open(path).and_then(read_all).map_err(|error| Unread::error(path, error));
+        parse_document(path, &self.bytes(path)?.map_or_else(own, Ok)?)
+    }
+
+    /// A value for each of the paths that exists. With none, the check does not apply.
+    fn of_each(
+        &self,
+        paths: &Reading,
+        value: impl Fn(&str, OwnedFd) -> io::Result<(String, String)>,
+    ) -> Probed {
+        let mut values = Vec::new();
+        for (_, path) in &paths.values {
+            match self.open(path).and_then(|fd| value(path, fd)) {
+                Ok(found) => values.push(found),
+                Err(error) if is_missing(&error) => {}
+                Err(error) => return Err(Unread::error(path, error)),
+            }
+        }
+        match paths.first() {
+            _ if !values.is_empty() => Ok(Reading { what: paths.what.clone(), values }),
+            Some(path) => Err(Unread::NotApplicable(format!("{path} does not exist"))),
+            None => Err(Unread::NotApplicable(format!("{} is not set", paths.what))),
+        }
+    }
+
+    pub(super) fn mode(&self, paths: &Reading) -> Probed {
+        self.of_each(paths, |path, fd| {
+            Ok((
+                format!("the mode of {path}"),
+                format!("{:03o}", File::from(fd).metadata()?.mode() & 0o7777),
+            ))
+        })
+    }
+
+    pub(super) fn owner(&self, paths: &Reading) -> Probed {
+        let (users, groups) = (self.text("/etc/passwd")?, self.text("/etc/group")?);
+        let name = |table: &str, id: u32| {
+            let named = table
+                .lines()
+                .find(|line| line.split(':').nth(2) == Some(&id.to_string()))
+                .and_then(|line| line.split(':').next());
+            if id == 0 {
+                "root".to_owned()
+            } else {
+                named.map_or_else(|| id.to_string(), str::to_owned)
+            }
+        };
+        self.of_each(paths, |path, fd| {
+            let file = File::from(fd).metadata()?;
+            Ok((
+                format!("the owner of {path}"),
+                format!("{}:{}", name(&users, file.uid()), name(&groups, file.gid())),
+            ))
+        })
+    }
+
+    /// The rules in /etc/audit, and on the node itself those that the kernel has loaded.
+    pub(super) fn audited(&self, paths: &Reading) -> Probed {
+        let watched = self.audited.get_or_init(|| {
+            let files = self
+                .tree(&Reading::of("", ["/etc/audit"]), Some(".rules"))
+                .unwrap_or_default()
+                .values;
+            let rules: String = files
+                .iter()
+                .filter_map(|(_, path)| self.text(path).ok())
+                .map(|text| text + "\n")
+                .collect();
+            let loaded = (self.runner.host_root() == Some("/".as_ref()))
+                .then(|| audit::watched_paths().unwrap_or_default());
+            watched_by(&rules).chain(loaded.into_iter().flatten()).collect()
+        });
+        let inode = |fd: &OwnedFd| file::attributes(fd.as_fd()).map(|file| file.inode).ok();
+        // By inode, as /lib may be /usr/lib. A rule for a directory covers all under it.
+        let inodes: Vec<_> =
+            watched.iter().filter_map(|path| inode(&self.open(path.to_str()?).ok()?)).collect();
+        self.of_each(paths, |path, _| {
+            let is_watched = |above: &Path| {
+                self.open(&above.to_string_lossy())
+                    .ok()
+                    .and_then(|fd| inode(&fd))
+                    .is_some_and(|found| inodes.contains(&found))
+            };
+            Ok((
+                format!("auditing of {path}"),
+                Path::new(path).ancestors().any(is_watched).to_string(),
+            ))
+        })
+    }
+
+    pub(super) fn mountpoint(&self, paths: &Reading) -> Probed {
+        self.of_each(paths, |path, fd| {
+            let above = rustix::fs::openat(
+                &fd,
+                c"..",
+                rustix::fs::OFlags::PATH | rustix::fs::OFlags::CLOEXEC,
+                rustix::fs::Mode::empty(),
+            )?;
+            let own = file::attributes(fd.as_fd())?.inode.device
+                != file::attributes(above.as_fd())?.inode.device;
+            Ok((format!("a file system of its own at {path}"), own.to_string()))
+        })
+    }
+
+    /// The unit that systemd would load, and its drop-ins.
+    pub(super) fn unit(&self, name: &str) -> Reading {
+        let places = UNIT_DIRECTORIES.map(|directory| format!("{directory}/{name}"));
+        let unit = places.iter().find(|place| self.open(place).is_ok()).unwrap_or(&places[0]);
+        let drop_ins = self.tree(
+            &Reading::of("", places[..3].iter().map(|place| format!("{place}.d"))),
+            Some(".conf"),
+        );
+        Reading::of(
+            name,
+            [unit.clone()]
+                .into_iter()
+                .chain(drop_ins.unwrap_or_default().values.into_iter().map(|(_, path)| path)),
+        )
+    }
+
+    /// The paths and all under them, in order; or only the files with a suffix.
+    pub(super) fn tree(&self, tops: &Reading, suffix: Option<&str>) -> Probed {
+        let mut ahead: Vec<_> =
+            tops.values.iter().rev().map(|(_, top)| (top.clone(), true)).collect();
+        let mut found = Vec::new();
+        while let Some((path, directory)) = ahead.pop() {
+            match self.open(&path).and_then(|fd| {
+                if directory { root::entries(fd.as_fd()).map(Some) } else { Ok(None) }
+            }) {
+                Ok(entries) => {
+                    let mut entries: Vec<_> = entries.into_iter().flatten().collect();
+                    entries.sort_by(|a, b| b.name.cmp(&a.name));
+                    ahead.extend(entries.iter().map(|entry| {
+                        (
+                            format!("{path}/{}", entry.name.display()),
+                            entry.kind == FileType::Directory,
+                        )
+                    }));
+                    found.extend(
+                        suffix
+                            .is_none_or(|suffix| !directory && path.ends_with(suffix))
+                            .then_some(path),
+                    );
+                }
+                Err(error) if is_missing(&error) => {}
+                Err(error) => return Err(Unread::error(path, error)),
+            }
+            if found.len() + ahead.len() > MAX_TREE {
+                return Err(Unread::error(
+                    tops.first().unwrap_or_default(),
+                    format!("it has more than {MAX_TREE} files"),
+                ));
+            }
+        }
+        if found.is_empty() {
+            return Err(Unread::NotApplicable(format!(
+                "there are no such files in {}",
+                tops.first().unwrap_or_default()
+            )));
+        }
+        Ok(Reading::of("the file", found))
+    }
+
+    /// The accounts of a group, but root.
+    pub(super) fn members(&self, group: &str) -> Probed {
+        let (users, groups) = (self.text("/etc/passwd")?, self.text("/etc/group")?);
+        let fields = |line| str::split(line, ':').collect::<Vec<_>>();
+        let own = groups.lines().map(fields).find(|fields| fields.len() > 3 && fields[0] == group);
+        let own = own.ok_or_else(|| Unread::NotApplicable(format!("there is no group {group}")))?;
+        let primary = users
+            .lines()
+            .map(fields)
+            .filter(|user| user.get(3) == Some(&own[2]))
+            .map(|user| user[0]);
+        let members = own[3]
+            .split(',')
+            .chain(primary)
+            .map(str::trim)
+            .filter(|name| !["", "root"].contains(name));
+        Ok(Reading::of(format!("a member of {group}"), members))
+    }
+
+    /// A variable as every login gets it.
+    pub(super) fn environment(&self, name: &str) -> Reading {
+        let scripts =
+            self.tree(&Reading::of("", ["/etc/profile.d"]), Some(".sh")).unwrap_or_default().values;
+        let files = ["/etc/environment", "/etc/profile"]
+            .into_iter()
+            .chain(scripts.iter().map(|(_, path)| path.as_str()));
+        let text: String =
+            files.filter_map(|path| self.text(path).ok()).map(|text| text + "\n").collect();
+        let assigned = text.lines().filter_map(|line| {
+            line.trim().trim_start_matches("export ").strip_prefix(name)?.strip_prefix('=')
+        });
+        Reading::of(name, assigned.map(|value| value.trim_matches(['"', '\''])).next_back())
+    }
+
+    /// The addresses at which a TCP port is open.
+    pub(super) fn listening(&self, port: &str) -> Probed {
+        let net = daemons::proc_of(self.runner.host_root().unwrap_or("/".as_ref())).join("net");
+        let table = fs::read_to_string(net.join("tcp"))
+            .map_err(|error| Unread::error(net.display(), error))?
+            + &fs::read_to_string(net.join("tcp6")).unwrap_or_default();
+        let address = |line: &str| {
+            let fields: Vec<_> = line.split_whitespace().collect();
+            let (address, own) =
+                fields.get(1)?.split_once(':').filter(|_| fields.get(3) == Some(&"0A"))?;
+            let mut bytes = hex::decode(address)
+                .ok()
+                .filter(|_| u16::from_str_radix(own, 16).ok() == port.parse().ok())?;
+            bytes.chunks_mut(4).for_each(<[u8]>::reverse);
+            let four = <[u8; 4]>::try_from(&bytes[..]).map(|four| Ipv4Addr::from(four).to_string());
+            four.or_else(|_| {
+                <[u8; 16]>::try_from(&bytes[..]).map(|six| Ipv6Addr::from(six).to_string())
+            })
+            .ok()
+        };
+        Ok(Reading::of(format!("an address of port {port}"), table.lines().filter_map(address)))
+    }
+}
+
+fn read_all(fd: OwnedFd) -> io::Result<Vec<u8>> {
+    let mut bytes = Vec::new();
+    file::read_regular(fd.as_fd())?.take(MAX_FILE + 1).read_to_end(&mut bytes)?;
+    if bytes.len() as u64 > MAX_FILE {
+        Err(io::Error::other("it is larger than 4 MiB"))
+    } else {
+        Ok(bytes)
+    }
+}
+
+fn parse_document(path: &str, bytes: &[u8]) -> Result<Value, Unread> {
+    match crate::text::document(bytes).map_err(|cause| Unread::error(path, cause))? {
+        document @ (Value::Object(_) | Value::Null) => Ok(document),
+        _ => Err(Unread::error(path, "it is not a mapping")),
+    }
+}

@@ -1,0 +1,109 @@
+//! Reads one layer, as a stream.
+
+use std::{
+    ffi::OsStr,
+    io::{self, BufRead as _, BufReader, Read},
+    os::unix::ffi::OsStrExt as _,
+    path::{Component, Path, PathBuf},
+};
+
+use anyhow::{Result, bail};
+
+use crate::compliance::files::Scan;
+
+const GONE: &str = ", which a later layer hides but the image still holds";
+/// The most that one layer may unpack to.
+const MAX_LAYER: u64 = 64 << 30;
+/// The most that may lie between two files: the tar reader keeps long names in memory.
+const MAX_HEADERS: u64 = 1 << 20;
+
+/// Plain, gzip or zstd, by its first bytes.
+pub fn decompress(stream: impl Read + 'static) -> Result<Box<dyn Read>> {
+    let mut stream = BufReader::with_capacity(64 << 10, stream);
+    Ok(match stream.fill_buf()? {
+        [0x1f, 0x8b, ..] => Box::new(flate2::bufread::MultiGzDecoder::new(stream)),
+        [0x28, 0xb5, 0x2f, 0xfd, ..] => Box::new(ruzstd::decoding::StreamingDecoder::new(stream)?),
+        _ => Box::new(stream),
+    })
+}
+
+/// A name in an archive as an absolute path, with no way up.
+pub fn absolute(name: &Path) -> PathBuf {
+    name.components().fold(PathBuf::from("/"), |mut path, part| {
+        match part {
+            Component::Normal(name) => path.push(name),
+            Component::ParentDir => drop(path.pop()),
+            _ => {}
+        }
+        path
+    })
+}
+
+/// A stream that ends with an error when its allowance, which its user renews, runs out.
+struct Rationed<'a>(Box<dyn Read>, &'a std::cell::Cell<u64>);
+
+impl Read for Rationed<'_> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        let len = self.0.read(buffer)?;
+        self.1.set(
+            self.1
+                .get()
+                .checked_sub(len as u64)
+                .ok_or_else(|| io::Error::other("a header is too large"))?,
+        );
+        Ok(len)
+    }
+}
+
+pub fn scan(blob: Box<dyn Read>, number: usize, scan: &mut Scan<'_>) -> Result<()> {
+    let allowance = std::cell::Cell::new(MAX_HEADERS);
+    let mut archive = tar::Archive::new(Rationed(decompress(blob)?, &allowance));
+    let (remark, mut unpacked) = (format!(", in layer {number}"), 0u64);
+    // Whiteouts apply to the layers below, wherever they stand in this one.
+    let (below, mut privileged) = (scan.secrets.len(), Vec::new());
+    for entry in archive.entries()? {
+        let mut entry = entry?;
+        unpacked = unpacked.saturating_add(entry.size());
+        if unpacked > MAX_LAYER {
+            bail!("it holds more than {} GiB", MAX_LAYER >> 30);
+        } else if !scan.may_go_on() {
+            return Ok(());
+        }
+        allowance.set(entry.size() + MAX_HEADERS);
+        let (path, kind) = (absolute(&entry.path()?), entry.header().entry_type());
+        let whiteout = path.file_name().and_then(|name| name.as_bytes().strip_prefix(b".wh."));
+        let target = match whiteout {
+            Some(b".wh..opq") => path.parent().unwrap_or(&path).to_owned(),
+            Some(name) => path.with_file_name(OsStr::from_bytes(name)),
+            None => path.clone(),
+        };
+        let hides = |known: &Path| {
+            if kind.is_dir() && whiteout.is_none() {
+                known == target
+            } else {
+                known.starts_with(&target)
+            }
+        };
+        scan.privileged.retain(|known, _| !hides(known));
+        for (_, _, remark) in scan.secrets[..below]
+            .iter_mut()
+            .filter(|(known, _, remark)| hides(known) && !remark.ends_with(GONE))
+        {
+            remark.push_str(GONE);
+        }
+        let mode = entry.header().mode()? | if kind.is_dir() { libc::S_IFDIR } else { 0 };
+        if whiteout.is_none() && !kind.is_symlink() && mode & 0o6000 != 0 && privileged.len() < 1000
+        {
+            privileged.push((path.clone(), mode));
+        }
+        if kind.is_file() && Scan::wants(&path, entry.size()) {
+            scan.search_file(&path, &mut entry, &remark)?;
+        }
+        io::copy(&mut entry, &mut io::sink())?;
+        allowance.set(MAX_HEADERS);
+    }
+    privileged.iter().for_each(|(path, mode)| scan.note_mode(path, *mode));
+    // To its end, where its digest is checked.
+    io::copy(&mut archive.into_inner(), &mut io::sink())?;
+    Ok(())
+}

@@ -1,0 +1,84 @@
+//! Checks an image that is not running. Its layers are streamed, and nothing is unpacked.
+
+mod layers;
+mod registry;
+mod source;
+
+use anyhow::{Context as _, Result};
+use serde_json::Value;
+
+use self::source::Source;
+use super::{
+    Item, catalogue,
+    check::Reading,
+    files::{self, Scan},
+    host::unknown,
+    secrets::Finder,
+};
+
+/// Whether an image's or a container's `Config` has a health check that is not turned off.
+pub fn has_health_check(config: &Value) -> bool {
+    config["Healthcheck"]["Test"][0].as_str().is_some_and(|kind| kind != "NONE")
+}
+
+/// Whether a step of a history is an ADD, other than the one that makes a base image's root.
+pub fn is_add(step: &str) -> bool {
+    let step =
+        step.trim().trim_start_matches("/bin/sh -c #(nop)").trim_end_matches("# buildkit").trim();
+    step.starts_with("ADD ") && !step.ends_with(" /")
+}
+
+/// `reference` is a tar file, an OCI layout, or `HOST/NAME[:TAG][@DIGEST]`.
+pub fn check_image(reference: &str) -> Result<Vec<Item>> {
+    let source = Source::open(reference)?;
+    let manifest = source.manifest()?;
+    let config = source.json(&manifest.config).context("cannot read the image's configuration")?;
+    let steps: Vec<_> = config["history"]
+        .as_array()
+        .into_iter()
+        .flatten()
+        .filter_map(|step| step["created_by"].as_str())
+        .collect();
+
+    let probe = |probe: &String| match probe.as_str() {
+        "user" => Ok(Reading::of(
+            "the user",
+            [config["config"]["User"].as_str().filter(|user| !user.is_empty()).unwrap_or("root")],
+        )),
+        "health-check" => Ok(Reading::of("a health check", [has_health_check(&config["config"])])),
+        "adds" => Ok(Reading::of(
+            "an ADD",
+            steps
+                .iter()
+                .zip(1..)
+                .filter(|(step, _)| is_add(step))
+                .map(|(_, number)| format!("step {number}")),
+        )),
+        other => Err(unknown(&[other])),
+    };
+    let mut items: Vec<_> = catalogue::image().iter().map(|check| check.evaluate(probe)).collect();
+
+    let finder = Finder::new();
+    let mut scan = Scan::new(&finder);
+    let variables: Vec<_> = config["config"]["Env"]
+        .as_array()
+        .into_iter()
+        .flatten()
+        .filter_map(Value::as_str)
+        .collect();
+    scan.search("$EnvVariables".as_ref(), variables.join("\n").as_bytes(), "");
+    steps.iter().zip(1..).for_each(|(step, number)| {
+        scan.search("$History".as_ref(), step.as_bytes(), &format!(" of step {number}"))
+    });
+    for (layer, number) in manifest.layers.iter().zip(1..) {
+        if let Err(error) =
+            source.blob(layer).and_then(|blob| layers::scan(blob, number, &mut scan))
+        {
+            scan.incomplete
+                .get_or_insert_with(|| format!("layer {number} cannot be read: {error:#}"));
+        }
+    }
+    items.extend(scan.into_items(files::items("I", "image", "image")));
+    items.iter_mut().for_each(|item| item.workload_image = Some(reference.to_owned()));
+    Ok(items)
+}

@@ -1,0 +1,133 @@
+//! kube-bench's `config.yaml`: which benchmark fits a version, and what its variables stand for.
+
+use std::{collections::HashMap, path::Path, time::Duration};
+
+use anyhow::{Context as _, Result, anyhow};
+use serde_json::Value;
+
+use super::read_trusted;
+use crate::compliance::{
+    host::{Daemon, find_daemon, merge},
+    shell,
+};
+
+/// A variable's suffix, the key of its candidates, and the key of its default.
+const FILES: [(&str, &str, &str); 5] = [
+    ("conf", "confs", "defaultconf"),
+    ("svc", "svc", "defaultsvc"),
+    ("kubeconfig", "kubeconfig", "defaultkubeconfig"),
+    ("cafile", "cafile", "defaultcafile"),
+    ("datadir", "datadirs", "defaultdatadir"),
+];
+const TARGETS: [&str; 6] =
+    ["master", "etcd", "controlplane", "node", "policies", "managedservices"];
+
+pub struct Config(Value);
+
+/// One file's view of this node.
+pub struct Target {
+    pub name: String,
+    /// The longest first, so that none is taken for the start of another.
+    pub variables: Vec<(String, String)>,
+    /// By the variable of their binary.
+    pub running: HashMap<String, Daemon>,
+    /// Whether this node has the role that the file is for.
+    pub applies: bool,
+}
+
+fn strings(list: &Value) -> impl Iterator<Item = &str> {
+    list.as_array().into_iter().flatten().filter_map(Value::as_str)
+}
+
+fn read(directory: &Path) -> Result<Value> {
+    let path = directory.join("config.yaml");
+    crate::text::document(&read_trusted(&path)?)
+        .map_err(|cause| anyhow!("{}: {cause}", path.display()))
+}
+
+pub fn kubelet_version() -> Result<String> {
+    let asked = shell::run(shell::sh("kubelet --version"), Duration::from_secs(10), 256)
+        .ok()
+        .filter(|asked| asked.status.success());
+    let version = asked.and_then(|asked| Some(asked.output.split_whitespace().nth(1)?.to_owned()));
+    version
+        .context("the kubelet does not tell its version; give --kubernetes-version or --benchmark")
+}
+
+impl Config {
+    pub fn read(directory: &Path) -> Result<Self> {
+        read(directory).map(Self)
+    }
+
+    /// Lays a benchmark's own configuration over this.
+    pub fn add(&mut self, directory: &Path) -> Result<()> {
+        if directory.join("config.yaml").exists() {
+            merge(&mut self.0, read(directory)?);
+        }
+        Ok(())
+    }
+
+    /// That of the version, or else of the nearest one before it.
+    pub fn benchmark_for(&self, version: &str) -> Result<String> {
+        let mapped = |version: &str| self.0["version_mapping"][version].as_str().map(str::to_owned);
+        let mut numbers = version
+            .trim_start_matches('v')
+            .split(|c: char| !c.is_ascii_digit())
+            .map_while(|number| number.parse::<u8>().ok());
+        let earlier = numbers.next().zip(numbers.next()).and_then(|(major, minor)| {
+            (0..=minor).rev().find_map(|minor| mapped(&format!("{major}.{minor}")))
+        });
+        mapped(version)
+            .or(earlier)
+            .with_context(|| format!("version_mapping has no benchmark for Kubernetes {version}"))
+    }
+
+    pub fn targets(&self, benchmark: &str) -> Vec<String> {
+        let mapped: Vec<_> =
+            strings(&self.0["target_mapping"][benchmark]).map(str::to_owned).collect();
+        if mapped.is_empty() { TARGETS.map(str::to_owned).into() } else { mapped }
+    }
+
+    pub fn target(&self, name: &str, host_root: &Path) -> Target {
+        let (mut variables, mut running) = (Vec::new(), HashMap::new());
+        let on_host = |path: &str| host_root.join(path.trim_start_matches('/'));
+        for component in strings(&self.0[name]["components"]) {
+            let settings = &self.0[name][component];
+            // A candidate such as `hyperkube apiserver` has arguments.
+            let find = |bin: &str| {
+                let mut words = bin.trim_matches(['"', '\'']).split_whitespace();
+                let daemon = find_daemon(host_root, words.next()?.rsplit('/').next()?)?;
+                words
+                    .zip(&daemon.arguments[1..])
+                    .all(|(wanted, given)| wanted == given)
+                    .then_some(daemon)
+            };
+            let (bin, daemon) =
+                strings(&settings["bins"]).find_map(|bin| Some((bin, find(bin)?))).unzip();
+            variables.push((format!("${component}bin"), bin.unwrap_or(component).to_owned()));
+            running.extend(daemon.map(|daemon| (format!("${component}bin"), daemon)));
+            for (suffix, candidates, default) in FILES {
+                let path = strings(&settings[candidates])
+                    .find(|path| on_host(path).exists())
+                    .or(settings[default].as_str());
+                variables.push((
+                    format!("${component}{suffix}"),
+                    path.map_or_else(
+                        || component.to_owned(),
+                        |path| on_host(path).display().to_string(),
+                    ),
+                ));
+            }
+        }
+        variables.sort_by_key(|(name, _)| std::cmp::Reverse(name.len()));
+        let role = match name {
+            "master" | "controlplane" => Some("$apiserverbin"),
+            "etcd" => Some("$etcdbin"),
+            "node" => Some("$kubeletbin"),
+            _ => None,
+        };
+        let named = |role: &&str| variables.iter().any(|(name, _)| name == role);
+        let applies = role.filter(named).is_none_or(|role| running.contains_key(role));
+        Target { name: name.to_owned(), variables, running, applies }
+    }
+}

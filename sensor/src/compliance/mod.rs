@@ -1,0 +1,35 @@
+//! CIS checks of the host, its containers, images and Kubernetes.
+//!
+//! A check is data: probes, and what each is expected to give. `check` evaluates any check against
+//! anything that answers probes: the `host`, a `container`, an `image` or `kubebench`'s commands.
+
+mod catalogue;
+mod check;
+mod container;
+mod custom;
+mod expectation;
+mod files;
+mod host;
+mod image;
+mod item;
+mod kubebench;
+mod profile;
+pub mod render;
+mod runner;
+mod secrets;
+mod service;
+mod shell;
+
+pub use self::{
+    catalogue::all_checks,
+    custom::{Script, Scripts},
+    image::check_image,
+    item::{Item, Level, Report},
+    kubebench::Benchmark,
+    profile::{Entry, Profile, Waiver},
+    runner::{Runner, Setup},
+    service::{Bench, Options, Service, State},
+};
+
+pub const DOCKER_CIS: &str = "1.6.0";
+pub const KUBERNETES_CIS: &str = "1.12";

@@ -1,0 +1,395 @@
+//! Runs the checks in the sensor: at start, for each new container, on a schedule and on request.
+//! One thread of the lowest priority does it all, and keeps the reports.
+
+use std::{
+    collections::{BTreeMap, BTreeSet, HashSet},
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use anyhow::Result;
+use crossbeam_channel::{Receiver, Sender, bounded};
+use parking_lot::Mutex;
+use serde::{Serialize, de::DeserializeOwned};
+
+use super::{
+    Item, KUBERNETES_CIS, Level, Profile, Report, Runner, Scripts, Setup, runner::Running,
+};
+use crate::{
+    health::{self, Feature},
+    incident::Incident,
+    kernel::{cgroupfs::CgroupId, system},
+    metrics::{CATEGORIES, METRICS},
+    policy::HOST_GROUP,
+    store::Store,
+    watch::Watch,
+};
+
+/// A new container is checked after this long, so that short-lived ones cost nothing.
+const NEW_CONTAINER: Duration = Duration::from_secs(5);
+/// The kinds of documents in the store.
+const REPORT: &str = "compliance report";
+const SETTING: &str = "compliance setting";
+/// The report of the host's custom checks.
+const CUSTOM: &str = "custom";
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Bench {
+    /// The host, and every container.
+    Docker,
+    Kubernetes,
+    Custom,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize)]
+#[serde(rename_all = "snake_case", tag = "state", content = "cause")]
+pub enum State {
+    Idle,
+    Scheduled,
+    Running,
+    Finished,
+    /// None of its checks applies to this node.
+    NotSupported,
+    Failed(String),
+}
+
+pub struct Options {
+    pub setup: Setup,
+    /// Zero runs checks on request alone.
+    pub interval: Duration,
+    /// The time limit of custom checks, if they are enabled.
+    pub custom: Option<Duration>,
+    /// A profile from a file, which the API cannot change.
+    pub profile: Option<Profile>,
+}
+
+pub struct Service {
+    pub options: Options,
+    watch: Arc<Watch>,
+    store: Arc<Mutex<Store>>,
+    states: Mutex<BTreeMap<Bench, State>>,
+    wake: Sender<()>,
+    /// Held while the profile or the scripts are changed.
+    editing: Mutex<()>,
+}
+
+fn container_key(id: &str) -> String {
+    format!("container {id}")
+}
+
+impl Bench {
+    fn key(self) -> &'static str {
+        ["docker", "kubernetes", CUSTOM][self as usize]
+    }
+}
+
+impl Service {
+    pub fn start(
+        options: Options,
+        watch: Arc<Watch>,
+        store: Arc<Mutex<Store>>,
+    ) -> std::io::Result<Arc<Self>> {
+        let (wake, woken) = bounded(1);
+        let states =
+            [Bench::Docker, Bench::Kubernetes, Bench::Custom].map(|bench| (bench, State::Idle));
+        let service = Arc::new(Self {
+            options,
+            watch,
+            store,
+            states: Mutex::new(states.into()),
+            wake,
+            editing: Mutex::default(),
+        });
+        let worker = Arc::clone(&service);
+        std::thread::Builder::new()
+            .name("compliance".into())
+            .spawn(move || worker.serve(&woken))?;
+        Ok(service)
+    }
+
+    pub fn states(&self) -> BTreeMap<Bench, State> {
+        self.states.lock().clone()
+    }
+
+    pub fn request(&self, bench: Bench) {
+        self.states.lock().insert(bench, State::Scheduled);
+        let _ = self.wake.try_send(());
+    }
+
+    /// Reports are read from the store when they are asked for, and so take no memory.
+    fn load<T: DeserializeOwned>(&self, kind: &str, name: &str) -> Result<Option<T>> {
+        let document = self.store.lock().document(kind, name)?;
+        Ok(document.map(|json| serde_json::from_str(&json)).transpose()?)
+    }
+
+    pub fn profile(&self) -> Result<Profile> {
+        self.options
+            .profile
+            .clone()
+            .map_or_else(|| Ok(self.load(SETTING, "profile")?.unwrap_or_default()), Ok)
+    }
+
+    pub fn scripts(&self) -> Result<Scripts> {
+        Ok(self.load(SETTING, "scripts")?.unwrap_or_default())
+    }
+
+    fn edit<T: Default + Serialize + DeserializeOwned, E>(
+        &self,
+        name: &str,
+        change: impl FnOnce(&mut T) -> Result<(), E>,
+    ) -> Result<Result<(), E>> {
+        let _turn = self.editing.lock();
+        let mut setting: T = self.load(SETTING, name)?.unwrap_or_default();
+        let changed = change(&mut setting);
+        if changed.is_ok() {
+            self.store.lock().put_document(SETTING, name, &serde_json::to_string(&setting)?)?;
+            tracing::info!(name, "changed a compliance setting");
+        }
+        Ok(changed)
+    }
+
+    pub fn edit_profile<E>(
+        &self,
+        change: impl FnOnce(&mut Profile) -> Result<(), E>,
+    ) -> Result<Result<(), E>> {
+        self.edit("profile", change).inspect(|_| self.count())
+    }
+
+    pub fn edit_scripts<E>(
+        &self,
+        change: impl FnOnce(&mut Scripts) -> Result<(), E>,
+    ) -> Result<Result<(), E>> {
+        self.edit("scripts", change)
+            .inspect(|changed| changed.iter().for_each(|()| self.request(Bench::Custom)))
+    }
+
+    pub fn host_report(&self, bench: Bench) -> Result<Option<Report>> {
+        self.load(REPORT, bench.key())
+    }
+
+    pub fn container_report(&self, id: &str) -> Result<Option<Report>> {
+        self.load(REPORT, &container_key(id))
+    }
+
+    /// Passes each report to `take`, with tags and waivers.
+    pub fn each_report(&self, mut take: impl FnMut(Report)) -> Result<()> {
+        let (profile, names) = (self.profile()?, self.store.lock().document_names(REPORT)?);
+        for name in names {
+            self.load(REPORT, &name)?
+                .into_iter()
+                .filter_map(|report| profile.apply(report, &[]).ok())
+                .for_each(&mut take);
+        }
+        Ok(())
+    }
+
+    fn count(&self) {
+        let mut counts = BTreeMap::<_, i64>::new();
+        let _ = self.each_report(|report| {
+            report
+                .items
+                .into_iter()
+                .for_each(|item| *counts.entry((item.category, item.level)).or_default() += 1)
+        });
+        for (category, level) in
+            CATEGORIES.into_iter().flat_map(|category| Level::ALL.map(|level| (category, level)))
+        {
+            let count = counts.get(&(category.to_owned(), level)).copied().unwrap_or(0);
+            METRICS.compliance_checks.with_label_values(&[category, level.word()]).set(count);
+        }
+    }
+
+    fn serve(&self, woken: &Receiver<()>) {
+        system::disfavour_this_thread();
+        self.count();
+        let automatic = !self.options.interval.is_zero();
+        let (mut due, mut checked, mut seen) = (Instant::now(), HashSet::new(), HashSet::new());
+        loop {
+            if automatic && due <= Instant::now() {
+                due = Instant::now() + self.options.interval;
+                [Bench::Docker, Bench::Kubernetes, Bench::Custom]
+                    .into_iter()
+                    .for_each(|bench| self.request(bench));
+            }
+            let _ = woken.recv_timeout(if automatic {
+                NEW_CONTAINER.min(due.saturating_duration_since(Instant::now()))
+            } else {
+                12 * NEW_CONTAINER
+            });
+            let alive: HashSet<_> = self
+                .watch
+                .guards()
+                .iter()
+                .filter(|guard| !guard.workload.is_host())
+                .map(|guard| guard.workload.cgroup)
+                .collect();
+            // Those that were there at the last look too.
+            let new =
+                automatic && alive.iter().any(|id| seen.contains(id) && !checked.contains(id));
+            let gone = checked.extract_if(|id| !alive.contains(id)).count() > 0;
+            let scheduled: Vec<_> = self
+                .states()
+                .into_iter()
+                .filter(|(_, state)| *state == State::Scheduled)
+                .map(|(bench, _)| bench)
+                .collect();
+            if new || gone || !scheduled.is_empty() {
+                match self.work(&scheduled, new, &mut checked) {
+                    Ok(()) => health::recover(Feature::Compliance, ""),
+                    Err(error) => health::degrade(Feature::Compliance, "", format!("{error:#}")),
+                }
+                checked.extend(alive.intersection(&seen).filter(|_| new));
+                self.count();
+                system::release_free_memory();
+            }
+            seen = alive;
+        }
+    }
+
+    fn work(&self, scheduled: &[Bench], new: bool, checked: &mut HashSet<CgroupId>) -> Result<()> {
+        let runner = Runner::new(self.options.setup.clone());
+        for bench in scheduled {
+            self.states.lock().insert(*bench, State::Running);
+            let outcome = runner
+                .as_ref()
+                .map_err(|error| anyhow::anyhow!("{error:#}"))
+                .and_then(|runner| self.run(runner, *bench, checked));
+            let state = outcome.unwrap_or_else(|error| State::Failed(format!("{error:#}")));
+            tracing::info!(?bench, ?state, "ran compliance checks");
+            self.count();
+            // It may have been asked for again meanwhile.
+            self.states.lock().entry(*bench).and_modify(|now| {
+                *now = if *now == State::Running { state } else { State::Scheduled }
+            });
+        }
+        let runner = runner?;
+        if new {
+            self.check_containers(&runner, &runner.running(checked), checked)?;
+        }
+        // Until every container is known, a missing one may only be late.
+        if self.watch.is_ready() {
+            let kept: BTreeSet<_> =
+                self.watch.guards().iter().map(|guard| container_key(&guard.workload.id)).collect();
+            let names = self.store.lock().document_names(REPORT)?;
+            let gone = names
+                .iter()
+                .filter(|name| name.starts_with(&container_key("")) && !kept.contains(*name));
+            gone.into_iter()
+                .try_for_each(|name| self.store.lock().delete_document(REPORT, name))?;
+        }
+        Ok(())
+    }
+
+    fn run(&self, runner: &Runner, bench: Bench, checked: &mut HashSet<CgroupId>) -> Result<State> {
+        let (version, items) = match bench {
+            Bench::Docker => (KUBERNETES_CIS.to_owned(), runner.docker()?),
+            Bench::Kubernetes => runner.kubernetes()?,
+            Bench::Custom => (KUBERNETES_CIS.to_owned(), self.custom_items(None)?),
+        };
+        let mut supported = items.iter().any(|item| item.level != Level::Info);
+        self.keep(bench.key(), Report::new(items, &version))?;
+        if bench == Bench::Docker || (bench == Bench::Custom && self.options.custom.is_some()) {
+            let running = runner.running(&HashSet::new());
+            supported |= !running.is_empty();
+            self.check_containers(runner, &running, checked)?;
+        }
+        Ok(if supported { State::Finished } else { State::NotSupported })
+    }
+
+    /// Files are scanned once in a container's run. Later reports carry those results over.
+    fn check_containers(
+        &self,
+        runner: &Runner,
+        containers: &[Running],
+        checked: &mut HashSet<CgroupId>,
+    ) -> Result<()> {
+        let (scanned, mut outcome) = (checked.clone(), Ok(()));
+        let keep = |running: &Running, mut items: Vec<Item>| {
+            let key = container_key(
+                items.first().and_then(|item| item.workload_id.as_deref()).unwrap_or_default(),
+            );
+            if scanned.contains(&running.cgroup.id) {
+                let before = self.load::<Report>(REPORT, &key)?.unwrap_or_default().items;
+                items.extend(
+                    before
+                        .into_iter()
+                        .filter(|item| ["D.4.8", "D.4.10"].contains(&item.test_number.as_str())),
+                );
+            }
+            items.extend(
+                self.custom_items(Some(running))?.into_iter().map(|item| running.label(item)),
+            );
+            self.keep(&key, Report::new(items, KUBERNETES_CIS))
+        };
+        runner.check_containers(
+            containers,
+            |running| !scanned.contains(&running.cgroup.id),
+            |running, items| {
+                checked.insert(running.cgroup.id);
+                outcome = std::mem::replace(&mut outcome, Ok(())).and(keep(running, items));
+            },
+        );
+        outcome
+    }
+
+    /// The custom checks of a container's groups, or of the host.
+    fn custom_items(&self, container: Option<&Running>) -> Result<Vec<Item>> {
+        let Some(timeout) = self.options.custom else { return Ok(Vec::new()) };
+        let guard = self.watch.guards().into_iter().find(|guard| {
+            Some(guard.workload.cgroup) == container.map(|running| running.cgroup.id)
+        });
+        let groups = guard.map(|guard| guard.plan().groups.clone()).unwrap_or_default();
+        let mut items = Vec::new();
+        for (group, scripts) in self.scripts()? {
+            items.extend(scripts.iter().filter_map(|script| {
+                match (container, &self.options.setup.host_root) {
+                    (Some(running), _) if groups.contains(&group) => {
+                        Some(script.run_in_container(&group, running.members[0], timeout))
+                    }
+                    (None, Some(root)) if group == HOST_GROUP => {
+                        Some(script.run_on_host(&group, root, timeout))
+                    }
+                    _ => None,
+                }
+            }));
+        }
+        Ok(items)
+    }
+
+    /// Stores a report, and raises an incident for each check that passed in the one before and
+    /// now fails, unless it is waived.
+    fn keep(&self, key: &str, report: Report) -> Result<()> {
+        let before = self.load::<Report>(REPORT, key)?.unwrap_or_default().items;
+        let mut passed: HashSet<_> = before
+            .into_iter()
+            .filter(|item| item.level == Level::Pass)
+            .map(|item| (item.test_number, item.group))
+            .collect();
+        self.store.lock().put_document(REPORT, key, &serde_json::to_string(&report)?)?;
+        let items = self.profile()?.apply(report, &[]).unwrap_or_default().items;
+        for item in items.into_iter().filter(|item| {
+            item.level == Level::Warn
+                && passed.remove(&(item.test_number.clone(), item.group.clone()))
+        }) {
+            METRICS.compliance_regressions.inc();
+            self.watch.reporter.announce(Incident {
+                name: item.audit_name(),
+                level: "Warning".to_owned(),
+                action: "violate".to_owned(),
+                message: format!(
+                    "{} passed before and fails now: {}",
+                    item.test_number, item.description
+                ),
+                test_number: Some(item.test_number),
+                group: item.group.unwrap_or_default(),
+                workload_id: item.workload_id,
+                workload_name: item.workload_name,
+                workload_image: item.workload_image,
+                workload_domain: item.workload_domain,
+                ..Incident::default()
+            });
+        }
+        Ok(())
+    }
+}
