@@ -194,4 +194,5 @@
   title: "No engine's socket is mounted in it"
   all:
     - {probe: "mounts", expect: "unset or notregex (docker|containerd|crio|podman)\\.sock$"}
+    - {probe: "mounts", expect: "unset or notregex ^(/|(/var)?/run(/(containerd|crio|podman|k0s|k3s|k3s/containerd))?)$"}
   remediation: "Remove the mount: the socket gives root on the host."

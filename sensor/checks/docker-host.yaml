@@ -479,7 +479,7 @@
   title: "The swarm listens on one interface"
   needs: "docker swarm"
   all:
-    - {probe: "listening 2377", expect: "unset or notregex ^(0\\.0\\.0\\.0|::)$"}
+    - {probe: "listening 2377", expect: "notregex ^(0\\.0\\.0\\.0|::)$"}
   remediation: "Join the swarm again with --listen-addr."
 
 - id: D.7.3

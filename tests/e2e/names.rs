@@ -199,3 +199,14 @@ fn a_file_that_was_moved_out_of_sight_in_monitor_is_denied_in_protect() {
     app.sh("echo > /tmp/other; head /tmp/other; sleep 0.2; head /tmp/key").denied();
     app.exec("head /tmp/key").denied();
 }
+
+#[test]
+fn a_file_that_was_moved_into_a_quietened_directory_is_denied_in_protect() {
+    let rule = "{filter: /secrets/, recursive: true, behavior: block_access}";
+    let node = Node::new("monitor", &[rule]);
+    let app = node.container();
+    app.sh("echo > /tmp/other; sleep 0.5; mv /secrets/key /tmp/key").ok();
+    node.sensor.incident(&json!({"operation": "rename"}));
+    node.sensor.reload(&policy("protect", &[rule]));
+    app.exec("head /tmp/key").denied();
+}

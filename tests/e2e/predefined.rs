@@ -203,3 +203,16 @@ fn a_new_program_is_reported_with_what_was_written_to_it() {
         }
     }
 }
+
+#[test]
+fn a_write_to_a_hard_link_of_the_image_is_reported_after_it_left_the_cache() {
+    let image = Image::debian()
+        .programs(&["mount"])
+        .file("/usr/sbin/a", "a")
+        .hard_link("/usr/sbin/b", "/usr/sbin/a");
+    let node = Node::with(&image, |launch| launch);
+    let app = node.docker.container("app", &MAY_MOUNT);
+    // The files are marked a while after the start. A remount empties the overlay's cache.
+    app.sh("sleep 3; mount -o remount --options-source disable none /; echo x >> /usr/sbin/b").ok();
+    node.sensor.incident(&json!({"operation": "write", "file_path": "/usr/sbin/b"}));
+}

@@ -13,13 +13,14 @@ use crate::kernel::{enter, procfs::Proc};
 #[derive(Args)]
 pub struct Enter {
     pid: u32,
+    born: u64,
     script: String,
 }
 
 impl Enter {
     pub fn execute(self) -> Result<ExitCode> {
         let run = || {
-            enter::become_like(Proc(self.pid))?;
+            enter::become_like(Proc(self.pid), self.born)?;
             let started = Command::new("/bin/sh").arg("-c").arg(&self.script).status();
             started.map_err(|error| anyhow::anyhow!("its /bin/sh does not start: {error}"))
         };

@@ -4,7 +4,7 @@ use std::{collections::BTreeMap, io, path::Path, process::Command, time::Duratio
 
 use serde::{Deserialize, Serialize};
 
-use super::{Item, Level, shell};
+use super::{Item, Level, runner::Running, shell};
 use crate::kernel::enter;
 
 const MAX_OUTPUT: usize = 8 << 10;
@@ -50,15 +50,16 @@ impl Script {
         self.judge(group, "host", shell::run(command, timeout, MAX_OUTPUT))
     }
 
-    /// With what the process `pid` has, and no more.
-    pub fn run_in_container(&self, group: &str, pid: u32, timeout: Duration) -> Item {
+    /// With what the container's first process has, and no more.
+    pub fn run_in_container(&self, group: &str, container: &Running, timeout: Duration) -> Item {
         let run = || {
             let copy = enter::sealed_copy_of_self()?;
             let mut command =
                 Command::new(crate::kernel::file::by_descriptor(std::os::fd::AsFd::as_fd(&copy)));
             command.env_clear().env("PATH", shell::PATH).args([
                 "enter",
-                &pid.to_string(),
+                &container.members[0].to_string(),
+                &container.born.to_string(),
                 "--",
                 &self.script,
             ]);

@@ -2,7 +2,7 @@
 //! the items.
 
 use std::{
-    collections::BTreeMap,
+    collections::{BTreeMap, HashSet},
     io::Read,
     path::{Path, PathBuf},
     time::{Duration, Instant},
@@ -114,6 +114,24 @@ impl<'a> Scan<'a> {
         }
         self.read += text.len() as u64;
         Ok(())
+    }
+
+    /// Each by itself, as the loose rules pass over long texts. Its place in the list is its line.
+    pub fn search_variables<'v>(&mut self, variables: impl IntoIterator<Item = &'v [u8]>) {
+        let mut seen = HashSet::new();
+        for (variable, line) in
+            variables.into_iter().filter(|variable| seen.insert(*variable)).zip(1..)
+        {
+            if let Some(secret) =
+                self.finder.find(variable).into_iter().next().filter(|_| self.may_go_on())
+            {
+                self.secrets.push((
+                    "$EnvVariables".into(),
+                    Secret { line, ..secret },
+                    String::new(),
+                ));
+            }
+        }
     }
 
     pub fn search(&mut self, place: &Path, text: &[u8], remark: &str) {

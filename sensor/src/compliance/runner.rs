@@ -44,9 +44,28 @@ pub struct Running {
     pub description: Result<Description, String>,
     /// Its first process first.
     pub members: Vec<u32>,
+    /// When that one began, which tells it from a later process with its pid.
+    pub born: u64,
 }
 
 impl Running {
+    pub fn id(&self) -> &str {
+        &self.claim.id
+    }
+
+    pub fn is_alive(&self) -> bool {
+        Proc(self.members[0]).lives_since(self.born)
+    }
+
+    /// Whether it may hold the node's own daemon of this name: a system pod, or a container that the
+    /// node's administrator named after that daemon.
+    pub fn may_be(&self, daemon: &str) -> bool {
+        self.description.as_ref().map_or(true, |described| match &described.pod {
+            Some(pod) => pod.namespace == "kube-system" || pod.namespace.starts_with("openshift-"),
+            None => described.name == daemon,
+        })
+    }
+
     pub fn label(&self, mut item: Item) -> Item {
         let described = self.description.as_ref().ok();
         item.workload_id = Some(self.claim.id.clone());
@@ -141,6 +160,7 @@ impl Runner {
                 cgroup: cgroup.clone(),
                 claim,
                 description,
+                born: members[0].0,
                 members: members.into_iter().map(|(_, pid)| pid).collect(),
             });
             false
@@ -158,11 +178,13 @@ impl Runner {
     ) {
         let (checks, finder) =
             (std::cell::LazyCell::new(catalogue::container), std::cell::LazyCell::new(Finder::new));
-        for running in containers {
+        for running in containers.iter().filter(|running| running.is_alive()) {
+            let mut variables = Vec::new();
             let mut items: Vec<_> = match &running.description {
                 Ok(description) => {
                     let inspection =
                         self.runtime.block_on(self.engines.inspect(&running.claim, description));
+                    variables.extend(inspection.iter().flat_map(container::variables));
                     let container =
                         Container::new(description, &running.members, inspection, || {
                             self.cgroups.pod_pids_limit(&running.cgroup)
@@ -178,9 +200,9 @@ impl Runner {
                     .collect(),
             };
             if self.setup.scan_files && running.description.is_ok() && scan(running) {
-                items.extend(container::scan(running.members[0], &finder));
+                items.extend(container::scan(running, &variables, &finder));
             }
-            if Proc(running.members[0]).stat().is_some_and(|stat| !stat.zombie) {
+            if running.is_alive() {
                 take(running, items.into_iter().map(|item| running.label(item)).collect());
             }
         }

@@ -89,14 +89,15 @@ impl Finder {
         for (rule, pattern, loose) in
             self.0.iter().filter(|(_, _, loose)| !loose || text.len() <= LOOSE_LIMIT)
         {
-            for secret in pattern.captures_iter(text).filter_map(|groups| groups.get(1)).take(20) {
+            let is_real = |value: &[u8]| {
+                !value.to_ascii_lowercase().windows(7).any(|word| word == b"example")
+                    && (!loose || looks_random(value))
+            };
+            let matches = pattern.captures_iter(text).filter_map(|groups| groups.get(1));
+            for secret in matches.filter(|secret| is_real(secret.as_bytes())).take(20) {
                 let value = secret.as_bytes();
                 let line = 1 + text[..secret.start()].iter().filter(|byte| **byte == b'\n').count();
-                let sample = value.to_ascii_lowercase().windows(7).any(|word| word == b"example");
-                if !sample
-                    && (!loose || looks_random(value))
-                    && secrets.iter().all(|known| known.line != line)
-                {
+                if secrets.iter().all(|known| known.line != line) {
                     secrets.push(Secret {
                         rule,
                         line,

@@ -304,27 +304,28 @@ impl Service {
         containers: &[Running],
         checked: &mut HashSet<CgroupId>,
     ) -> Result<()> {
-        let (scanned, mut outcome) = (checked.clone(), Ok(()));
+        let (earlier, mut outcome) = (checked.clone(), Ok(()));
+        let scan_of = |running: &Running| {
+            let report = self
+                .container_report(running.id())
+                .ok()
+                .flatten()
+                .filter(|_| earlier.contains(&running.cgroup.id));
+            let items = report.into_iter().flat_map(|report| report.items);
+            items
+                .filter(|item| ["D.4.8", "D.4.10"].contains(&item.test_number.as_str()))
+                .collect::<Vec<_>>()
+        };
         let keep = |running: &Running, mut items: Vec<Item>| {
-            let key = container_key(
-                items.first().and_then(|item| item.workload_id.as_deref()).unwrap_or_default(),
-            );
-            if scanned.contains(&running.cgroup.id) {
-                let before = self.load::<Report>(REPORT, &key)?.unwrap_or_default().items;
-                items.extend(
-                    before
-                        .into_iter()
-                        .filter(|item| ["D.4.8", "D.4.10"].contains(&item.test_number.as_str())),
-                );
-            }
+            items.extend(scan_of(running));
             items.extend(
                 self.custom_items(Some(running))?.into_iter().map(|item| running.label(item)),
             );
-            self.keep(&key, Report::new(items, KUBERNETES_CIS))
+            self.keep(&container_key(running.id()), Report::new(items, KUBERNETES_CIS))
         };
         runner.check_containers(
             containers,
-            |running| !scanned.contains(&running.cgroup.id),
+            |running| scan_of(running).is_empty(),
             |running, items| {
                 checked.insert(running.cgroup.id);
                 outcome = std::mem::replace(&mut outcome, Ok(())).and(keep(running, items));
@@ -345,7 +346,7 @@ impl Service {
             items.extend(scripts.iter().filter_map(|script| {
                 match (container, &self.options.setup.host_root) {
                     (Some(running), _) if groups.contains(&group) => {
-                        Some(script.run_in_container(&group, running.members[0], timeout))
+                        Some(script.run_in_container(&group, running, timeout))
                     }
                     (None, Some(root)) if group == HOST_GROUP => {
                         Some(script.run_on_host(&group, root, timeout))

@@ -2,14 +2,14 @@
 
 use std::{
     io::{self, Read as _},
-    os::{fd::AsFd as _, unix::process::CommandExt as _},
+    os::fd::AsFd as _,
     process::{Command, ExitStatus, Stdio},
     time::{Duration, Instant},
 };
 
 use rustix::process::{Pid, PidfdFlags, Signal};
 
-use crate::kernel::system::readable;
+use crate::kernel::system::{in_own_session, readable};
 
 pub const PATH: &str = "/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin";
 
@@ -31,11 +31,10 @@ pub fn sh(script: &str) -> Command {
 /// The command's process group is killed at the end, so nothing that it left behind goes on.
 pub fn run(mut command: Command, timeout: Duration, max_output: usize) -> io::Result<Finished> {
     let (mut reader, writer) = io::pipe()?;
-    let mut child = command
+    let mut child = in_own_session(&mut command)
         .stdin(Stdio::null())
         .stdout(writer.try_clone()?)
         .stderr(writer)
-        .process_group(0)
         .spawn()?;
     drop(command);
     let (deadline, mut output, mut cut) = (Instant::now() + timeout, Vec::new(), false);
@@ -63,9 +62,13 @@ pub fn run(mut command: Command, timeout: Duration, max_output: usize) -> io::Re
     };
     let collected = collect();
     let _ = rustix::process::kill_process_group(Pid::from_child(&child), Signal::KILL);
-    let status = child.wait()?;
-    collected.map(|()| Finished {
-        status,
+    if let Err(error) = collected {
+        // A process in a frozen cgroup dies only at the thaw.
+        std::thread::Builder::new().name("reaper".into()).spawn(move || child.wait())?;
+        return Err(error);
+    }
+    Ok(Finished {
+        status: child.wait()?,
         output: String::from_utf8_lossy(&output).into_owned(),
         cut,
     })

@@ -6,7 +6,7 @@ use std::{
     os::{fd::AsFd as _, unix::fs::MetadataExt as _},
 };
 
-use anyhow::{Context as _, Result};
+use anyhow::{Context as _, Result, ensure};
 use rustix::{
     fs::{MemfdFlags, SealFlags},
     process::{DumpableBehavior, Gid, Uid},
@@ -52,6 +52,12 @@ fn join_cgroups(target: Proc) -> Result<()> {
             .into_iter()
             .find(|mount| fs::exists(format!("{mount}/cgroup.procs")).unwrap_or(false));
         if let Some(mount) = mounted {
+            let state =
+                |file| fs::read_to_string(format!("{mount}{path}/{file}")).unwrap_or_default();
+            ensure!(
+                !state("freezer.state").starts_with('F') && state("cgroup.freeze") != "1\n",
+                "it is paused"
+            );
             fs::write(format!("{mount}{path}/cgroup.procs"), "0")
                 .with_context(|| format!("joining {mount}{path}"))?;
         }
@@ -62,7 +68,7 @@ fn join_cgroups(target: Proc) -> Result<()> {
 /// Takes the cgroups, namespaces, root, users and capabilities of `target`, and closes all
 /// descriptors but the standard ones. Its pid namespace and its AppArmor or SELinux label hold for
 /// our children. The process must have one thread.
-pub fn become_like(target: Proc) -> Result<()> {
+pub fn become_like(target: Proc, born: u64) -> Result<()> {
     // SAFETY: nothing in this process has opened a descriptor yet, so none that it uses is closed.
     if unsafe { libc::syscall(libc::SYS_close_range, 3, u32::MAX, 0) } != 0 {
         return Err(io::Error::last_os_error()).context("close_range");
@@ -99,6 +105,8 @@ pub fn become_like(target: Proc) -> Result<()> {
     }
 
     join_cgroups(target)?;
+    // All has been read. If the pid is still the same process's, all was that process's.
+    ensure!(target.lives_since(born), "its process has ended");
     thread::set_thread_groups(&[])?;
     // Until the exec, our child is ours, in the container's sight.
     rustix::process::set_dumpable_behavior(DumpableBehavior::NotDumpable)?;

@@ -96,6 +96,11 @@ impl Proc {
         Stat::parse(&fs::read(self.path("stat")).ok()?)
     }
 
+    /// Whether the pid is still that of the living process that was born then.
+    pub fn lives_since(self, born: u64) -> bool {
+        self.stat().is_some_and(|stat| !stat.zombie && stat.was_born_at(born))
+    }
+
     pub fn status(self) -> Option<Status> {
         let text = self.text("status")?;
         let field = |name, at| field_of(&text, name, at)?.parse().ok();

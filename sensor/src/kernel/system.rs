@@ -117,3 +117,10 @@ impl AsFd for Bell {
         self.0.as_fd()
     }
 }
+
+/// Starts a command in a session of its own, where it cannot reach our terminal.
+pub fn in_own_session(command: &mut std::process::Command) -> &mut std::process::Command {
+    use std::os::unix::process::CommandExt as _;
+    // SAFETY: setsid is one system call, which allocates nothing and takes no lock.
+    unsafe { command.pre_exec(|| Ok(rustix::process::setsid().map(drop)?)) }
+}

@@ -59,7 +59,7 @@ fn each_container_check_passes_and_fails() {
             (inspected["AppArmorProfile"], inspected["ProcessLabel"]) =
                 (json!("unconfined"), json!(""));
             (inspected["HostConfig"]["Privileged"], inspected["Mounts"]) =
-                (json!(true), json!([{"Source": "/etc/", "RW": true}]));
+                (json!(true), json!([{"Source": "/etc/", "RW": true}, {"Source": "/var/run/"}]));
         }
         answers["/containers/json"]
             .as_array_mut()
@@ -73,6 +73,7 @@ fn each_container_check_passes_and_fails() {
     let of = |name| [real.only("workload_name", name), mocked.only("workload_name", name)];
     assert_eq!(each_passes_and_fails(&of("good"), &of("bad")), 26 + 2);
     assert_eq!(of("good")[1].at("WARN"), BTreeSet::new());
+    of("bad")[1].expect(&[("D.5.32", "WARN", "/var/run")]);
     let only_mocked: Vec<_> =
         of("bad")[1].at("WARN").difference(&of("bad")[0].at("WARN")).cloned().collect();
     assert!(
@@ -184,4 +185,30 @@ fn a_scan_stays_inside_its_container_and_reveals_four_characters() {
     let bounded = check(&Docker::socket_in(&scratch)).only("test_number", "D.4.10");
     assert!(bounded.0.len() <= 501);
     bounded.only("level", "ERROR").expect(&[("D.4.10", "ERROR", "its limit of 500 findings")]);
+}
+
+#[test]
+fn a_password_is_found_however_the_environment_hides_it() {
+    let scratch = Scratch::new();
+    let docker = Docker::start(&scratch);
+    let password = format!("DB_PASSWORD={}", &secret()[4..]);
+    let placeholders = "PASSWORD=aaaaaaaaaaaaaaaaaaaa\n".repeat(25);
+    docker.import("app", &Image::debian().file("/app/env", &(placeholders + &password)));
+    let variables = [format!("--env=LONG={}", "x".repeat(20_000)), format!("--env={password}")];
+    docker
+        .run(&["--detach", &variables[0], &variables[1], "app", "env", "-i", "sleep", "600"])
+        .ok();
+    let found = check(&Docker::socket_in(&scratch)).only("test_number", "D.4.10");
+    found.only("location", "$EnvVariables").expect(&[("D.4.10", "WARN", "Credential")]);
+    found.only("location", "/app/env").expect(&[("D.4.10", "WARN", "line 26")]);
+}
+
+#[test]
+fn a_scan_keeps_only_so_many_directories_in_mind() {
+    let scratch = Scratch::new();
+    let docker = Docker::start(&scratch);
+    docker.import("app", &Image::debian().programs(&["seq"]));
+    let deep = format!("/{}", "d".repeat(250)).repeat(12);
+    docker.container("app", &[]).sh(&format!("mkdir -p {deep}; cd {deep}; mkdir $(seq 2000)")).ok();
+    check(&Docker::socket_in(&scratch)).expect(&[("D.4.10", "ERROR", "too many directories")]);
 }

@@ -48,7 +48,11 @@ fn a_check_has_no_more_than_its_container_and_is_bounded() {
     add(
         &node.sensor,
         "nodes",
-        &[("host", "grep etcd etc/passwd"), ("fails", "echo no >&2; exit 4")],
+        &[
+            ("host", "grep etcd etc/passwd"),
+            ("fails", "echo no >&2; exit 4"),
+            ("session", "read -r _ _ _ _ _ session _ < /proc/$$/stat; [ $session = $$ ]"),
+        ],
     )
     .ok();
 
@@ -67,8 +71,11 @@ fn a_check_has_no_more_than_its_container_and_is_bounded() {
     eventually("nothing is left behind", || {
         app.sh("! grep -a 'sleep.60[1]' /proc/[0-9]*/cmdline").code == Some(0)
     });
-    results(&node.sensor, "host/self", 2)
-        .expect(&[("host", "PASS", "etcd:x:900"), ("fails", "WARN", "exit status: 4")]);
+    results(&node.sensor, "host/self", 3).expect(&[
+        ("host", "PASS", "etcd:x:900"),
+        ("fails", "WARN", "exit status: 4"),
+        ("session", "PASS", ""),
+    ]);
 
     assert_eq!(node.sensor.get("/v1/custom_check/nodes")["config"]["scripts"][0]["name"], "host");
     for (group, name, code) in
@@ -80,4 +87,16 @@ fn a_check_has_no_more_than_its_container_and_is_bounded() {
             "{group} {name}"
         );
     }
+}
+
+#[test]
+fn a_check_enters_no_paused_container_and_no_successor_to_a_pid() {
+    let node = Node::with(&Image::debian(), |launch| launch.flags(&["--custom-checks"]));
+    let app = node.docker.container("app", &["--name=web"]);
+    let successor = fanward(&["enter", &app.pid().to_string(), "1", "true"]).run();
+    assert!(successor.code == Some(125) && successor.stderr.contains("has ended"), "{successor:?}");
+    app.docker("pause");
+    add(&node.sensor, "nv.app", &[("a", "true")]).ok();
+    results(&node.sensor, "workload/web", 1).expect(&[("a", "ERROR", "it is paused")]);
+    app.docker("unpause");
 }

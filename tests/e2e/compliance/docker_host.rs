@@ -26,7 +26,7 @@ fn fixture(good: bool, swarm: bool) -> Items {
         if good { "" } else { "-H tcp://0.0.0.0 --insecure-registry r" }
     ));
     host.file(
-        "/proc/net/tcp",
+        "/proc/1/net/tcp",
         format!("0: {}:0949 00000000:0000 0A", if good { "0100007F" } else { "00000000" }),
         0o444,
     );
@@ -120,4 +120,19 @@ fn an_engine_that_is_silent_is_an_error_and_one_that_is_not_docker_is_info() {
     assert_eq!((silent.at("ERROR").len(), silent.0.len()), (85, 85));
     let other = host.check(&[]);
     assert_eq!((other.at("INFO").len(), other.0.len()), (85 + 131, 85 + 131));
+}
+
+#[test]
+fn a_port_of_the_socket_unit_counts_and_an_unseen_swarm_port_does_not_pass() {
+    let mut host = FakeHost::new();
+    host.run("dockerd -H fd://");
+    let socket = host.scratch.arg("sock");
+    let answers = json!({"/info": {"Swarm": {"ControlAvailable": true}}});
+    let _engine = MockEngine::start(socket.as_ref(), false, answers);
+    let check = || Items::run(&["--host-root", &host.root(), "--runtime-socket", &socket]);
+    host.file("/lib/systemd/system/docker.socket", "[Socket]\nListenStream=2375\n", 0o644);
+    check().expect(&[("D.2.7", "WARN", "tlsverify"), ("D.7.2", "ERROR", "port 2377")]);
+    let local = "[Socket]\nListenStream=\nListenStream=/run/docker.sock\n";
+    host.file("/etc/systemd/system/docker.socket.d/local.conf", local, 0o644);
+    check().expect(&[("D.2.7", "INFO", "no TCP port")]);
 }

@@ -54,15 +54,19 @@ fn a_deleted_secret_is_found_in_a_saved_image_and_in_a_registry() {
     assert!(missing.code == Some(1) && missing.stderr.contains("404"), "{missing:?}");
 }
 
-/// An OCI layout with an index of two platforms and one zstd layer. Gives the layer's blob.
+/// An OCI layout with an index of two platforms and one layer of two zstd frames. Gives the layer's blob.
 fn layout(scratch: &Scratch, config: &Value) -> std::path::PathBuf {
     let blob = |bytes: &[u8]| {
         let digest = hex::encode(Sha256::digest(bytes));
         (scratch.write(&format!("oci/blobs/sha256/{digest}"), bytes), format!("sha256:{digest}"))
     };
     let image = Image::busybox();
-    Command::new("zstd").arg("-q").arg(image.tar()).args(["-fo", &scratch.arg("layer")]).run().ok();
-    let (path, layer) = blob(&fs::read(scratch.path("layer")).unwrap());
+    let tar = fs::read(image.tar()).unwrap();
+    let frame = |part: &[u8]| {
+        Command::new("zstd").arg("-qf").arg(scratch.write("part", part)).run().ok();
+        fs::read(scratch.path("part.zst")).unwrap()
+    };
+    let (path, layer) = blob(&[frame(&tar[..700]), frame(&tar[700..])].concat());
     let manifest = json!({"config": {"digest": blob(config.to_string().as_bytes()).1}, "layers": [{"digest": layer}]});
     let platform = |architecture, digest| json!({"digest": digest, "platform": {"os": "linux", "architecture": architecture}});
     let ours = blob(manifest.to_string().as_bytes()).1;
@@ -76,7 +80,7 @@ fn an_oci_layout_is_checked_and_a_damaged_layer_is_an_error() {
     let history = |step: &str| json!([{"created_by": "/bin/sh -c #(nop) ADD file:0 in / "}, {"created_by": step}]);
     layout(
         &scratch,
-        &json!({"config": {"User": "0:33", "Env": [format!("T={}", secret())]}, "history": history("ADD a.tgz /app # buildkit")}),
+        &json!({"config": {"User": "0:33", "Env": [format!("T={}", secret())]}, "history": history("ADD a.tgz / # buildkit")}),
     );
     check(&scratch.arg("oci")).expect(&[
         ("I.4.1", "WARN", "0:33"),

@@ -127,3 +127,28 @@ fn a_configuration_that_cannot_be_read_is_an_error() {
     worker("--config=/c", &[]).expect(&[("K.4.2.1", "ERROR", "/c: no such file")]);
     worker("--config=/c", &[("/c", b"a: 1\na: 2\n")]).expect(&[("K.4.2.1", "ERROR", "duplicate")]);
 }
+
+#[test]
+fn an_applications_etcd_is_not_the_nodes() {
+    let host = FakeHost::new();
+    let docker = Docker::start(&host.scratch);
+    docker.import("app", &Image::debian().copy("/bin/sleep".as_ref(), "/usr/bin/etcd"));
+    let socket = Docker::socket_in(&host.scratch).display().to_string();
+    for (name, level) in [("shop", "INFO"), ("etcd", "WARN")] {
+        docker.run(&["--detach", "--name", name, "app", "etcd", "600"]).ok();
+        let pid = docker.command().args(["inspect", "--format={{.State.Pid}}", name]).run().ok();
+        symlink(format!("/proc/{pid}"), host.path(&format!("/proc/{pid}"))).unwrap();
+        Items::run(&["--host-root", &host.root(), "--runtime-socket", &socket])
+            .expect(&[("K.2.1", level, "")]);
+    }
+}
+
+#[test]
+fn a_kubeconfig_that_only_kube_proxy_can_see_is_checked() {
+    let mut host = FakeHost::new();
+    let own = host.scratch.write("pod/kubeconfig", "{}");
+    fs::set_permissions(&own, fs::Permissions::from_mode(0o644)).unwrap();
+    host.run("kubelet");
+    host.run(&format!("kube-proxy --kubeconfig={}", own.display()));
+    check(&host).expect(&[("K.4.1.3", "WARN", "644"), ("K.4.1.4", "PASS", "")]);
+}

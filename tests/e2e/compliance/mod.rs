@@ -110,7 +110,7 @@ impl FakeHost {
         let host = Self { daemons: Vec::new(), scratch: Scratch::new() };
         host.file("/etc/passwd", "root:x:0:0\netcd:x:900:900\n", 0o644);
         host.file("/etc/group", "root:x:0:\netcd:x:900:\ndocker:x:999:\n", 0o644);
-        host.file("/proc/net/tcp", "", 0o444);
+        host.file("/proc/1/net/tcp", "", 0o444);
         host
     }
 

@@ -5,7 +5,7 @@ mod settings;
 
 use std::fs;
 
-pub use self::scan::scan;
+pub use self::scan::{scan, variables};
 use self::settings::Settings;
 use super::{
     check::{Probed, Reading, Unread},

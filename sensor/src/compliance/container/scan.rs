@@ -1,8 +1,8 @@
 //! Searches a container's own files and variables. It follows no link and enters no mount.
 
 use std::{
-    fs::{self, File},
-    io::{self, ErrorKind},
+    fs::File,
+    io::{self, ErrorKind, Read as _},
     os::{fd::AsFd as _, unix::fs::MetadataExt as _},
     path::{Path, PathBuf},
 };
@@ -13,6 +13,7 @@ use crate::{
     compliance::{
         Item,
         files::{self, Scan},
+        runner::Running,
         secrets::Finder,
     },
     kernel::{
@@ -20,25 +21,49 @@ use crate::{
         procfs::Proc,
         root::{self, Root},
     },
+    workload::engine::Inspection,
 };
 
-pub fn scan(pid: u32, finder: &Finder) -> Vec<Item> {
+/// The most that the names of the directories ahead may take.
+const MAX_AHEAD: usize = 4 << 20;
+
+/// What the container was started with. Servers such as nginx overwrite their copy.
+pub fn variables(inspection: &Inspection) -> Vec<String> {
+    let list = match inspection {
+        Inspection::Docker(inspected) => &inspected["Config"]["Env"],
+        Inspection::Oci { spec, .. } => &spec["process"]["env"],
+    };
+    list.as_array()
+        .into_iter()
+        .flatten()
+        .filter_map(|pair| Some(pair.as_str()?.to_owned()))
+        .collect()
+}
+
+pub fn scan(container: &Running, variables: &[String], finder: &Finder) -> Vec<Item> {
     let mut scan = Scan::new(finder);
-    if let Err(error) = walk(Proc(pid), &mut scan) {
+    if let Err(error) = walk(container, variables, &mut scan) {
         scan.incomplete = Some(format!("the container cannot be read: {error}"));
     }
     scan.into_items(files::items("D", "docker", "container"))
 }
 
-fn walk(process: Proc, scan: &mut Scan<'_>) -> io::Result<()> {
-    let mut variables = fs::read(process.path("environ"))?;
-    variables.iter_mut().filter(|byte| **byte == 0).for_each(|byte| *byte = b'\n');
-    scan.search("$EnvVariables".as_ref(), &variables, "");
+fn walk(container: &Running, variables: &[String], scan: &mut Scan<'_>) -> io::Result<()> {
+    let process = Proc(container.members[0]);
+    let alive = || container.is_alive().then_some(()).ok_or(io::Error::from(ErrorKind::NotFound));
+    let (mut environment, root) =
+        (File::open(process.path("environ"))?, Root::new(&process.path("root"))?);
+    alive()?;
+    let mut own = Vec::new();
+    environment.read_to_end(&mut own)?;
+    scan.search_variables(
+        variables.iter().map(String::as_bytes).chain(own.split(|byte| *byte == 0)),
+    );
 
-    let root = Root::new(&process.path("root"))?;
     let mount = file::attributes(root.fd())?.mount;
-    let mut directories = vec![PathBuf::from("/")];
+    let (mut directories, mut ahead) = (vec![PathBuf::from("/")], 1);
     while let Some(directory) = directories.pop() {
+        ahead -= directory.as_os_str().len();
         let Ok(entries) = root.open(&directory).and_then(|fd| root::entries(fd.as_fd())) else {
             continue;
         };
@@ -48,7 +73,15 @@ fn walk(process: Proc, scan: &mut Scan<'_>) -> io::Result<()> {
             }
             let path = directory.join(entry.name);
             match visit(&root, mount, &path, scan) {
-                Ok(true) => directories.push(path),
+                Ok(true) if ahead > MAX_AHEAD => {
+                    scan.incomplete.get_or_insert_with(|| {
+                        format!("{:.200} has too many directories", crate::text::path(&directory))
+                    });
+                }
+                Ok(true) => {
+                    ahead += path.as_os_str().len();
+                    directories.push(path);
+                }
                 Err(error) if error.kind() != ErrorKind::NotFound => {
                     scan.incomplete.get_or_insert_with(|| {
                         format!("{:.200}: {error}", crate::text::path(&path))
@@ -59,7 +92,7 @@ fn walk(process: Proc, scan: &mut Scan<'_>) -> io::Result<()> {
         }
     }
     // The files of a container that has ended prove nothing about it.
-    process.stat().map(drop).ok_or_else(|| ErrorKind::NotFound.into())
+    alive()
 }
 
 /// True for a directory that is to be entered.

@@ -51,6 +51,11 @@ fn parse_flags(arguments: &[String]) -> Vec<(String, String)> {
     let mut words = arguments.iter().skip(1).take_while(|word| *word != "--").peekable();
     let mut flags = Vec::new();
     while let Some(word) = words.next() {
+        // dockerd's short flag may have its value attached.
+        if let Some(address) = word.strip_prefix("-H").filter(|rest| !rest.is_empty()) {
+            flags.push(("H".to_owned(), address.trim_start_matches('=').to_owned()));
+            continue;
+        }
         let Some(flag) = word.strip_prefix("--").or_else(|| word.strip_prefix('-')) else {
             continue;
         };
@@ -116,13 +121,19 @@ pub fn proc_of(host_root: &Path) -> PathBuf {
     }
 }
 
-/// The oldest process of this name, with those outside containers first: anything in a container
-/// may call itself anything.
 pub fn find(host_root: &Path, name: &str) -> Option<Daemon> {
+    find_among(host_root, name, |_| true)
+}
+
+/// The oldest admitted process of this name, with those outside containers first: anything in a container
+/// may call itself anything.
+pub fn find_among(host_root: &Path, name: &str, admit: impl Fn(u32) -> bool) -> Option<Daemon> {
     let entries = fs::read_dir(proc_of(host_root)).ok()?.flatten();
-    let processes = entries
-        .filter(|entry| entry.file_name().to_str().is_some_and(|name| name.parse::<u32>().is_ok()));
-    processes.filter_map(|entry| Daemon::at(entry.path(), name)).min_by_key(|daemon| {
+    let named = entries.filter_map(|entry| {
+        let pid = entry.file_name().to_str()?.parse().ok()?;
+        Daemon::at(entry.path(), name).filter(|_| admit(pid))
+    });
+    named.min_by_key(|daemon| {
         let text = |name| fs::read_to_string(daemon.directory.join(name)).unwrap_or_default();
         let depth = text("status")
             .lines()
@@ -142,12 +153,22 @@ mod tests {
 
     #[test]
     fn flags_are_read_as_go_reads_them() {
-        let line = "d --a=1 --b 2 -c=3 --d_e=x=y --profiling false --icc=0 --other --a= -- --z=1";
+        let line = "d --a=1 --b 2 -c=3 --d_e=x=y --profiling false --icc=0 --other --a= -Htcp://x -- --z=1";
         let flags = parse_flags(&line.split(' ').map(str::to_owned).collect::<Vec<_>>());
         let flags: Vec<_> = flags.iter().map(|(name, value)| format!("{name}:{value}")).collect();
         assert_eq!(
             flags,
-            ["a:1", "b:2", "c:3", "d-e:x=y", "profiling:true", "icc:false", "other:true", "a:"]
+            [
+                "a:1",
+                "b:2",
+                "c:3",
+                "d-e:x=y",
+                "profiling:true",
+                "icc:false",
+                "other:true",
+                "a:",
+                "H:tcp://x"
+            ]
         );
     }
 }

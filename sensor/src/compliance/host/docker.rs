@@ -13,7 +13,7 @@ use crate::{
     compliance::{
         Runner,
         check::{Probed, Reading, Unread},
-        image::{has_health_check, is_add},
+        image::{adds, has_health_check},
     },
     kernel::root::Root,
     workload::engine::Kind,
@@ -107,7 +107,7 @@ impl<'a> Docker<'a> {
         Reading::of(path, values_of(at(&self.info, path)))
     }
 
-    pub fn read(&self, words: &[&str]) -> Probed {
+    pub fn read(&self, host: &Host<'_>, words: &[&str]) -> Probed {
         let only_if = |holds: bool, otherwise: &str| {
             if holds {
                 Ok(Reading::default())
@@ -131,10 +131,13 @@ impl<'a> Docker<'a> {
                 .map(|_| self.info("LiveRestoreEnabled")),
             ["tcp"] => {
                 let hosts = self.settings()?.get("hosts").values;
+                let is_tcp = |address: &str| match address.split(':').next() {
+                    Some("unix") => false,
+                    Some("fd") => host.activates_on_tcp("docker.socket"),
+                    _ => true,
+                };
                 only_if(
-                    hosts
-                        .iter()
-                        .any(|(_, host)| !host.starts_with("unix:") && !host.starts_with("fd:")),
+                    hosts.iter().any(|(_, address)| is_tcp(address)),
                     "the daemon listens on no TCP port",
                 )
             }
@@ -158,22 +161,19 @@ impl<'a> Docker<'a> {
             }
             // Only the image is named: a step's text may hold a secret.
             ["history", kind] => {
-                let is_it = |step: &str| {
-                    if kind == "add" {
-                        is_add(step)
-                    } else {
-                        step.contains(" update") && !step.contains("install")
-                    }
+                let has_it = |steps: &[&str]| match kind {
+                    "add" => !adds(steps).is_empty(),
+                    _ => steps
+                        .iter()
+                        .any(|step| step.contains(" update") && !step.contains("install")),
                 };
                 let mut names = Vec::new();
                 for (name, id) in self.images()? {
                     let history = self.get(&format!("/images/{id}/history"))?;
-                    names.extend(
-                        list(&history)
-                            .filter_map(|step| step["CreatedBy"].as_str())
-                            .any(is_it)
-                            .then_some(name.as_str()),
-                    );
+                    let mut steps: Vec<_> =
+                        list(&history).filter_map(|step| step["CreatedBy"].as_str()).collect();
+                    steps.reverse();
+                    names.extend(has_it(&steps).then_some(name.as_str()));
                 }
                 Ok(Reading::of(
                     "an image with such a step",

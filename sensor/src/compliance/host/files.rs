@@ -53,11 +53,15 @@ fn watched_by(rules: &str) -> impl Iterator<Item = PathBuf> {
 }
 
 impl Host<'_> {
-    /// A file that dockerd itself names may lie outside the root that we were given.
+    /// A file that a daemon itself names may lie outside the root that we were given.
     fn open(&self, path: &str) -> io::Result<OwnedFd> {
-        self.root.resolve(path.as_ref()).or_else(|error| match self.docker.get() {
-            Some(Ok(docker)) if is_missing(&error) => docker.open_own(path).ok_or(error),
-            _ => Err(error),
+        self.root.resolve(path.as_ref()).or_else(|error| {
+            let own = || {
+                self.kubernetes
+                    .open_own(path)
+                    .or_else(|| self.docker.get()?.as_ref().ok()?.open_own(path))
+            };
+            is_missing(&error).then(own).flatten().ok_or(error)
         })
     }
 
@@ -203,6 +207,20 @@ impl Host<'_> {
         )
     }
 
+    /// Whether a socket unit listens on a port. An empty assignment ends those before it.
+    pub(super) fn activates_on_tcp(&self, unit: &str) -> bool {
+        let files = self.unit(unit).values;
+        let text: String =
+            files.iter().filter_map(|(_, path)| Some(self.text(path).ok()? + "\n")).collect();
+        let streams = text.lines().rev().filter_map(|line| {
+            line.split_once('=').filter(|(key, _)| key.trim() == "ListenStream")
+        });
+        streams
+            .map(|(_, address)| address.trim())
+            .take_while(|address| !address.is_empty())
+            .any(|address| !address.starts_with(['/', '@', '%']))
+    }
+
     /// The paths and all under them, in order; or only the files with a suffix.
     pub(super) fn tree(&self, tops: &Reading, suffix: Option<&str>) -> Probed {
         let mut ahead: Vec<_> =
@@ -280,9 +298,9 @@ impl Host<'_> {
         Reading::of(name, assigned.map(|value| value.trim_matches(['"', '\''])).next_back())
     }
 
-    /// The addresses at which a TCP port is open.
+    /// The addresses at which a TCP port is open, in the network of the host's first process.
     pub(super) fn listening(&self, port: &str) -> Probed {
-        let net = daemons::proc_of(self.runner.host_root().unwrap_or("/".as_ref())).join("net");
+        let net = daemons::proc_of(self.runner.host_root().unwrap_or("/".as_ref())).join("1/net");
         let table = fs::read_to_string(net.join("tcp"))
             .map_err(|error| Unread::error(net.display(), error))?
             + &fs::read_to_string(net.join("tcp6")).unwrap_or_default();
@@ -300,7 +318,13 @@ impl Host<'_> {
             })
             .ok()
         };
-        Ok(Reading::of(format!("an address of port {port}"), table.lines().filter_map(address)))
+        let found =
+            Reading::of(format!("an address of port {port}"), table.lines().filter_map(address));
+        if found.values.is_empty() {
+            Err(Unread::Error(format!("nothing is seen to listen on port {port}")))
+        } else {
+            Ok(found)
+        }
     }
 }
 

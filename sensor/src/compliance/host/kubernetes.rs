@@ -1,9 +1,17 @@
 //! Probes of the Kubernetes components that run on this node. Which do is the node's role.
 
-use std::{cell::OnceCell, collections::HashMap, path::Path};
+use std::{
+    cell::{LazyCell, OnceCell},
+    collections::HashMap,
+    os::fd::OwnedFd,
+    path::Path,
+};
 
 use super::{Daemon, Host, at, daemons, kubelet::Kubelet, unknown, values_of};
-use crate::compliance::check::{Probed, Reading, Unread};
+use crate::compliance::{
+    Runner,
+    check::{Probed, Reading, Unread},
+};
 
 /// Each component's name in probes, and its process's.
 const COMPONENTS: [(&str, &str); 6] = [
@@ -26,6 +34,8 @@ const LISTS: [&str; 5] = [
 pub struct Kubernetes {
     running: HashMap<&'static str, Daemon>,
     kubelet: OnceCell<Result<Kubelet, Unread>>,
+    /// The path that kube-proxy gave for it.
+    proxy_kubeconfig: OnceCell<String>,
 }
 
 pub fn flag(daemon: &Daemon, name: &str) -> Reading {
@@ -58,15 +68,31 @@ fn etcd_setting(host: &Host<'_>, etcd: &Daemon, name: &str) -> Probed {
         None if name == "data-dir" => name.to_owned(),
         None => format!("client-transport-security.{name}"),
     };
-    Ok(Reading::of(&key, values_of(at(&host.document(&file)?, &key))))
+    Ok(Reading::of(&key, values_of(at(&host.document_of(etcd, &file)?, &key))))
 }
 
 impl Kubernetes {
-    pub fn find(host_root: &Path) -> Self {
-        let running = COMPONENTS
-            .iter()
-            .filter_map(|(component, name)| Some((*component, daemons::find(host_root, name)?)));
-        Self { running: running.collect(), kubelet: OnceCell::new() }
+    pub fn find(runner: &Runner, host_root: &Path) -> Self {
+        let containers = LazyCell::new(|| runner.running(&Default::default()));
+        let running = COMPONENTS.iter().filter_map(|(component, name)| {
+            let is_the_nodes = |pid| {
+                containers
+                    .iter()
+                    .all(|container| !container.members.contains(&pid) || container.may_be(name))
+            };
+            Some((*component, daemons::find_among(host_root, name, is_the_nodes)?))
+        });
+        Self {
+            running: running.collect(),
+            kubelet: OnceCell::new(),
+            proxy_kubeconfig: OnceCell::new(),
+        }
+    }
+
+    /// Opens kube-proxy's kubeconfig, which may be in its pod alone.
+    pub fn open_own(&self, path: &str) -> Option<OwnedFd> {
+        self.proxy_kubeconfig.get().filter(|named| *named == path)?;
+        self.running.get("proxy")?.open(path).ok()
     }
 
     fn daemon(&self, component: &str) -> Result<&Daemon, Unread> {
@@ -92,7 +118,9 @@ impl Kubernetes {
         let kubelet = || {
             self.kubelet.get_or_init(|| Kubelet::read(host, daemon)).as_ref().map_err(Clone::clone)
         };
-        let file = |name| flag(daemon, name).first().map(|path| host.document(path)).transpose();
+        let file = |name| {
+            flag(daemon, name).first().map(|path| host.document_of(daemon, path)).transpose()
+        };
         let &[word] = words else { return Err(unknown(words)) };
         match (component, word, word.strip_prefix("--")) {
             ("etcd", _, Some(name)) => etcd_setting(host, daemon, name),
@@ -174,6 +202,9 @@ impl Kubernetes {
                     Some(path) => values_of(at(&host.document_of(daemon, &path)?, key)).pop(),
                     None => daemon.last(name),
                 };
+                if let Some(path) = value.as_ref().filter(|_| word == "kubeconfig") {
+                    self.proxy_kubeconfig.get_or_init(|| path.clone());
+                }
                 Ok(Reading::of(key, value.or(default)))
             }
             _ => Err(unknown(words)),

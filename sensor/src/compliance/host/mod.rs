@@ -39,7 +39,7 @@ impl<'a> Host<'a> {
             runner,
             root: Root::new(path)?,
             docker: OnceCell::new(),
-            kubernetes: Kubernetes::find(path),
+            kubernetes: Kubernetes::find(runner, path),
             audited: OnceCell::new(),
         })
     }
@@ -77,7 +77,7 @@ impl<'a> Host<'a> {
             ["environment", name] => Ok(self.environment(name)),
             ["listening", port] => self.listening(port),
             ["dockerd", key] => Ok(setting(self.docker()?.settings()?.get(key))),
-            ["docker", ref rest @ ..] => self.docker()?.read(rest),
+            ["docker", ref rest @ ..] => self.docker()?.read(self, rest),
             [component, ref rest @ ..] => self.kubernetes.read(self, component, rest).map(setting),
             [] => Err(unknown(words)),
         }

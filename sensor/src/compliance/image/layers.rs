@@ -15,14 +15,14 @@ const GONE: &str = ", which a later layer hides but the image still holds";
 /// The most that one layer may unpack to.
 const MAX_LAYER: u64 = 64 << 30;
 /// The most that may lie between two files: the tar reader keeps long names in memory.
-const MAX_HEADERS: u64 = 1 << 20;
+pub const MAX_HEADERS: u64 = 1 << 20;
 
 /// Plain, gzip or zstd, by its first bytes.
 pub fn decompress(stream: impl Read + 'static) -> Result<Box<dyn Read>> {
     let mut stream = BufReader::with_capacity(64 << 10, stream);
     Ok(match stream.fill_buf()? {
         [0x1f, 0x8b, ..] => Box::new(flate2::bufread::MultiGzDecoder::new(stream)),
-        [0x28, 0xb5, 0x2f, 0xfd, ..] => Box::new(ruzstd::decoding::StreamingDecoder::new(stream)?),
+        [0x28, 0xb5, 0x2f, 0xfd, ..] => Box::new(zstd::Decoder::with_buffer(stream)?),
         _ => Box::new(stream),
     })
 }
@@ -40,7 +40,7 @@ pub fn absolute(name: &Path) -> PathBuf {
 }
 
 /// A stream that ends with an error when its allowance, which its user renews, runs out.
-struct Rationed<'a>(Box<dyn Read>, &'a std::cell::Cell<u64>);
+pub struct Rationed<'a>(pub Box<dyn Read>, pub &'a std::cell::Cell<u64>);
 
 impl Read for Rationed<'_> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {

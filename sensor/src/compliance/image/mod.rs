@@ -21,11 +21,26 @@ pub fn has_health_check(config: &Value) -> bool {
     config["Healthcheck"]["Test"][0].as_str().is_some_and(|kind| kind != "NONE")
 }
 
-/// Whether a step of a history is an ADD, other than the one that makes a base image's root.
-pub fn is_add(step: &str) -> bool {
-    let step =
-        step.trim().trim_start_matches("/bin/sh -c #(nop)").trim_end_matches("# buildkit").trim();
-    step.starts_with("ADD ") && !step.ends_with(" /")
+/// The numbers of the ADD steps of a history, oldest first, but for one that makes the image's root.
+pub fn adds(steps: &[&str]) -> Vec<usize> {
+    let steps: Vec<_> = steps
+        .iter()
+        .map(|step| {
+            step.trim()
+                .trim_start_matches("/bin/sh -c #(nop)")
+                .trim_end_matches("# buildkit")
+                .trim()
+        })
+        .collect();
+    let has_no_layer = |step: &str| {
+        ["ARG ", "ENV ", "LABEL ", "MAINTAINER "].iter().any(|word| step.starts_with(word))
+    };
+    let root =
+        steps.iter().position(|step| !has_no_layer(step)).filter(|at| steps[*at].ends_with(" /"));
+    (0..steps.len())
+        .filter(|at| steps[*at].starts_with("ADD ") && Some(*at) != root)
+        .map(|at| at + 1)
+        .collect()
 }
 
 /// `reference` is a tar file, an OCI layout, or `HOST/NAME[:TAG][@DIGEST]`.
@@ -46,27 +61,17 @@ pub fn check_image(reference: &str) -> Result<Vec<Item>> {
             [config["config"]["User"].as_str().filter(|user| !user.is_empty()).unwrap_or("root")],
         )),
         "health-check" => Ok(Reading::of("a health check", [has_health_check(&config["config"])])),
-        "adds" => Ok(Reading::of(
-            "an ADD",
-            steps
-                .iter()
-                .zip(1..)
-                .filter(|(step, _)| is_add(step))
-                .map(|(_, number)| format!("step {number}")),
-        )),
+        "adds" => {
+            Ok(Reading::of("an ADD", adds(&steps).iter().map(|number| format!("step {number}"))))
+        }
         other => Err(unknown(&[other])),
     };
     let mut items: Vec<_> = catalogue::image().iter().map(|check| check.evaluate(probe)).collect();
 
     let finder = Finder::new();
     let mut scan = Scan::new(&finder);
-    let variables: Vec<_> = config["config"]["Env"]
-        .as_array()
-        .into_iter()
-        .flatten()
-        .filter_map(Value::as_str)
-        .collect();
-    scan.search("$EnvVariables".as_ref(), variables.join("\n").as_bytes(), "");
+    let variables = config["config"]["Env"].as_array().into_iter().flatten();
+    scan.search_variables(variables.filter_map(Value::as_str).map(str::as_bytes));
     steps.iter().zip(1..).for_each(|(step, number)| {
         scan.search("$History".as_ref(), step.as_bytes(), &format!(" of step {number}"))
     });

@@ -1,6 +1,7 @@
 //! Where an image's parts come from: a directory, a tar file or a registry.
 
 use std::{
+    cell::Cell,
     collections::HashMap,
     fs::File,
     io::{self, Read, Seek as _, SeekFrom},
@@ -13,7 +14,7 @@ use serde_json::Value;
 use sha2::{Digest as _, Sha256};
 
 use super::{
-    layers::{absolute, decompress},
+    layers::{MAX_HEADERS, Rationed, absolute, decompress},
     registry::Registry,
 };
 use crate::kernel::{file, root::Root};
@@ -56,9 +57,13 @@ impl Read for Verified {
     }
 }
 
-fn members_of<R: Read>(entries: tar::Entries<'_, R>) -> Result<HashMap<PathBuf, Member>> {
+fn members_of<R: Read>(
+    entries: tar::Entries<'_, R>,
+    allowance: &Cell<u64>,
+) -> Result<HashMap<PathBuf, Member>> {
     let member = |entry: io::Result<tar::Entry<'_, R>>| {
         let entry = entry?;
+        allowance.set(entry.size().saturating_add(MAX_HEADERS));
         let name = absolute(&entry.path()?);
         let member = match entry.link_name()? {
             Some(target) if entry.header().entry_type().is_symlink() => {
@@ -83,9 +88,16 @@ impl Source {
         let mut magic = [0; 2];
         let compressed = File::open(path)?.read_exact(&mut magic).is_ok()
             && matches!(magic, [0x1f, 0x8b] | [0x28, 0xb5]);
+        let allowance = Cell::new(MAX_HEADERS);
         let members = match compressed {
-            true => members_of(tar::Archive::new(decompress(File::open(path)?)?).entries()?),
-            false => members_of(tar::Archive::new(File::open(path)?).entries_with_seek()?),
+            true => members_of(
+                tar::Archive::new(Rationed(decompress(File::open(path)?)?, &allowance))
+                    .entries()?,
+                &allowance,
+            ),
+            false => {
+                members_of(tar::Archive::new(File::open(path)?).entries_with_seek()?, &allowance)
+            }
         };
         Ok(Self::Archive {
             path: path.to_owned(),

@@ -146,6 +146,11 @@ impl Group {
         let _ = self.change_mark(sys::FAN_MARK_REMOVE | sys::FAN_MARK_IGNORED_MASK, mask, file);
     }
 
+    /// Takes off every mark on a file or directory, and leaves those on mounts.
+    pub fn heed_all(&self) {
+        let _ = fanotify_mark(self.fd.as_raw_fd(), sys::FAN_MARK_FLUSH, 0, sys::AT_FDCWD, "/");
+    }
+
     /// Reads the waiting events that fit in `buffer`, which so bounds the descriptors in use.
     ///
     /// An error means that the kernel could not open one event's file. That event is gone, and

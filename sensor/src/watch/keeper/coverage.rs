@@ -4,17 +4,16 @@ use std::{
     collections::{HashMap, HashSet},
     io,
     os::fd::{AsFd as _, BorrowedFd, OwnedFd},
-    path::{Path, PathBuf},
+    path::Path,
     sync::Arc,
 };
 
 use rustix::fs::FileType;
 use smallvec::SmallVec;
 
-use super::{content::Content, quiet::Tour};
+use super::{content::Content, nets::Net, quiet::Tour};
 use crate::{
     kernel::{
-        fanotify::Scope,
         file::{self, Attributes, FileId, FileSystem, Handle, Inode},
         root::Root,
     },
@@ -52,7 +51,8 @@ pub struct Node {
     /// Empty for a directory.
     pub bindings: SmallVec<[Binding; 1]>,
     pub content: Content,
-    /// It is a directory that has gained an entry since the workload started.
+    /// It is a directory whose files may lack marks: it has gained an entry since the workload
+    /// started, or holds a hard link of the image.
     pub stirred: bool,
 }
 
@@ -73,13 +73,6 @@ pub struct Found {
     pub file_system: FileSystem,
     pub identity: Identity,
     pub spot: Spot,
-}
-
-pub struct Net {
-    spot: Spot,
-    wants: Wants,
-    /// A directory on its mount.
-    path: PathBuf,
 }
 
 pub struct Coverage {
@@ -293,7 +286,32 @@ impl Coverage {
         if let Err(error) = self.widen(spot.id, found.fd.as_fd()) {
             self.note_gap(shown, format!("cannot mark it: {error}"));
         }
+        // A hard link in an image loses its marks when it leaves the kernel's cache.
+        if spot.shape == Shape::File
+            && attributes.links > 1
+            && self.is_own_overlay(attributes.inode)
+            && let Some(&parent) = path.and_then(|path| self.paths.get(path.parent()?))
+        {
+            self.stir(parent);
+        }
         new_path.is_some()
+    }
+
+    /// Has a file with several paths under one rule go by the one that was just used.
+    pub fn prefer_name(&mut self, id: FileId, path: &Path) {
+        let has_others = |node: &Node| node.paths.len() > 1;
+        if !self.nodes.get(&id).is_some_and(has_others) {
+            return;
+        }
+        let ruling_of = |binding: &Binding| {
+            self.plan.ruling([&binding.name]).map(|(ruling, _)| std::ptr::from_ref(ruling))
+        };
+        for binding in self.bindings_at(&path.into()) {
+            let mut known = self.nodes.get_mut(&id).into_iter().flat_map(|node| &mut node.bindings);
+            if let Some(known) = known.find(|known| ruling_of(known) == ruling_of(&binding)) {
+                *known = binding;
+            }
+        }
     }
 
     /// Puts on a node the marks that the plan asks for.
@@ -345,7 +363,9 @@ impl Coverage {
                 let _ = self.widen(id, fd.as_fd());
             } else if self.wants_of(&self.nodes[&id]).contains(self.lane()) {
                 // It is somewhere on the mount where it was. Until it is opened, all there is heard.
-                self.strays.insert(id);
+                if self.strays.insert(id) {
+                    self.watch.marks.net.heed_all();
+                }
                 for binding in self.nodes[&id].bindings.clone() {
                     self.spread_net_above(&binding.origin);
                 }
@@ -436,57 +456,6 @@ impl Coverage {
             let (marks, fd) = (&self.watch.marks, directory.fd.as_fd());
             let _ = marks.claim(&self.guard, directory.spot, had, fd);
             marks.narrow(&self.guard, directory.spot, Wants::empty(), &[fd]);
-        }
-    }
-
-    /// Spreads a net over the mount of a directory. Only an overlay of the workload's own takes it
-    /// on the whole file system: on a volume that would catch the host's opens too.
-    pub fn spread_net(&mut self, directory: &Found, path: &Path, wants: Wants) {
-        let scope = if self.is_own_overlay(directory.attributes.inode) {
-            Scope::FileSystem
-        } else {
-            Scope::Mount
-        };
-        let spot = Spot {
-            id: FileId::of_mount(directory.attributes.mount),
-            shape: Shape::Net(scope),
-            inotify: false,
-        };
-        if wants.is_empty() || self.guard.workload.is_host() {
-            return;
-        }
-        let net = self.nets.entry(spot.id).or_insert_with(|| Net {
-            spot,
-            wants: Wants::empty(),
-            path: path.to_owned(),
-        });
-        if !net.wants.contains(wants) {
-            net.wants |= wants;
-            if scope == Scope::FileSystem && wants.contains(Wants::GATE) {
-                self.tour.begin();
-            }
-            if let Err(error) =
-                self.watch.marks.claim(&self.guard, spot, wants, directory.fd.as_fd())
-            {
-                self.note_gap(path, format!("cannot mark its mount: {error}"));
-            }
-        }
-    }
-
-    /// Takes in what is no longer wanted of the nets that were spread before.
-    pub fn narrow_nets(&self, before: HashMap<FileId, Net>) {
-        for (id, net) in before {
-            let on_it = |fd: &OwnedFd| {
-                file::attributes(fd.as_fd()).is_ok_and(|now| FileId::of_mount(now.mount) == id)
-            };
-            let way = net.path.ancestors().filter_map(|path| self.root.open(path).ok()).find(on_it);
-            let kept = self.nets.get(&id).map_or(Wants::empty(), |net| net.wants);
-            self.watch.marks.narrow(
-                &self.guard,
-                net.spot,
-                kept,
-                way.as_ref().map(|fd| fd.as_fd()).as_slice(),
-            );
         }
     }
 }

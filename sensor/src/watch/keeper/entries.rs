@@ -203,6 +203,9 @@ impl Keeper {
             let released = !directory && self.releases(moved, to, actor);
             // First the marks that its new place needs, so that none is taken off in between.
             self.take_in(to, directory);
+            if self.hurrying && !directory {
+                self.coverage.heed(to);
+            }
             if let Some(from) = from {
                 self.follow_move(
                     from,

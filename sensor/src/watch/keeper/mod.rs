@@ -7,6 +7,7 @@ mod entries;
 mod findings;
 mod inbox;
 mod links;
+mod nets;
 mod quiet;
 mod scan;
 mod spill;

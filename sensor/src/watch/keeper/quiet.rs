@@ -73,6 +73,15 @@ impl Coverage {
         Some(found)
     }
 
+    /// Hears again of a file that may have been overlooked under another name.
+    pub fn heed(&self, path: &Path) {
+        if self.tour.has_overlooked
+            && let Ok(file) = self.root.open(path)
+        {
+            self.watch.marks.heed(file.as_fd());
+        }
+    }
+
     /// Stops hearing of a file of the image that merely lies beside a guarded one. On a volume
     /// another workload might care for it.
     pub fn overlook(&mut self, file: OwnedFd) {

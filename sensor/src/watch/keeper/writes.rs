@@ -121,6 +121,7 @@ impl Keeper {
             }
             return;
         };
+        paths.iter().for_each(|path| self.coverage.prefer_name(id, path));
         // inotify tells both the directory and the file, and the file hears of more.
         if self.coverage.nodes[&id].spot.inotify && change.entry.is_some() && has(mask::ATTRIB) {
             return;
