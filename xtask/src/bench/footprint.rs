@@ -2,7 +2,7 @@
 
 use std::{fs, thread, time::Duration};
 
-use testbed::Sensor;
+use testbed::{Sensor, eventually};
 
 use super::{
     Bench,
@@ -73,7 +73,8 @@ pub fn measure(bench: &Bench, table: &mut Table) {
         [("plain", only_probe("/secrets/key", false)), ("tree", only_probe("/tree/", true))];
     let (settle, mut figures) =
         (Duration::from_millis(bench.size(3000) as u64), Figures::default());
-    let sensor = bench.sensor(&groups);
+    let checking = || bench.launch(&groups).flags(&["--compliance-interval=21600"]).start();
+    let sensor = checking();
     thread::sleep(settle);
     let idle = resident_mb(&sensor);
     table.figure("resident memory, idle", "MB", idle, Target::AtMost(25.0));
@@ -87,17 +88,15 @@ pub fn measure(bench: &Bench, table: &mut Table) {
         container.docker("rm --force");
     }
 
-    let start = |count: usize| {
-        let half = || {
-            (0..count.div_ceil(2))
-                .for_each(|_| drop(bench.docker.container("app", &["--label=plain"])))
-        };
-        thread::scope(|scope| [scope.spawn(half), scope.spawn(half)].map(drop));
-    };
-    start(bench.size(10));
+    let mut containers = bench.containers(bench.size(10), "plain");
     arm(bench, &groups, idle, &mut figures, "few containers");
-    let sensor = bench.sensor(&groups);
-    start(bench.size(90));
+    let sensor = checking();
+    containers.extend(bench.containers(bench.size(90), "plain"));
+    // Their files are searched at the lowest priority, which takes minutes.
+    for container in &containers {
+        let path = format!("/v1/workload/{}/compliance", container.id);
+        eventually("a new container is checked", || sensor.get(&path)["items"][0].is_object());
+    }
     thread::sleep(settle);
     // Long enough for the slowest of its periodic work.
     let (before, window) =

@@ -3,6 +3,7 @@
 //! Each part takes its contenders in turn, round after round, so that a drift of the machine
 //! falls on all alike. Targets are ratios within a round.
 
+mod compliance;
 mod fapolicyd;
 mod footprint;
 mod images;
@@ -10,11 +11,11 @@ mod opens;
 mod table;
 mod workloads;
 
-use std::path::PathBuf;
+use std::{path::PathBuf, thread};
 
 use anyhow::Result;
 use clap::{Args, ValueEnum};
-use testbed::{Docker, Launch, Output, Scratch, Sensor};
+use testbed::{Container, Docker, Launch, Output, Scratch, Sensor};
 
 use self::table::Table;
 use crate::{setup, shell};
@@ -26,6 +27,7 @@ enum Part {
     Nginx,
     Starts,
     Latency,
+    Compliance,
     Footprint,
 }
 
@@ -78,6 +80,20 @@ impl Bench {
         Launch::new(&self.binary, &self.scratch).policy(&policy)
     }
 
+    /// Starts containers with a label, two at a time.
+    fn containers(&self, count: usize, label: &str) -> Vec<Container> {
+        let start = |count| {
+            (0..count)
+                .map(|_| self.docker.container("app", &["--label", label]))
+                .collect::<Vec<_>>()
+        };
+        thread::scope(|scope| {
+            let halves =
+                [count / 2, count.div_ceil(2)].map(|half| scope.spawn(move || start(half)));
+            halves.into_iter().flat_map(|half| half.join().expect("no panic")).collect()
+        })
+    }
+
     /// Calls `turn` for each contender in each round, and begins each round with the next one.
     fn in_turns<C: Copy>(&self, contenders: &[C], mut turn: impl FnMut(C)) {
         for round in 0..self.rounds {
@@ -124,6 +140,7 @@ pub fn run(options: Options) -> Result<()> {
             Part::Nginx => workloads::nginx(&bench, &mut table),
             Part::Starts => workloads::starts(&bench, &mut table),
             Part::Latency => workloads::latency(&bench, &mut table),
+            Part::Compliance => compliance::measure(&bench, &mut table),
             Part::Footprint => footprint::measure(&bench, &mut table),
         }
     }
