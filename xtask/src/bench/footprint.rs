@@ -47,8 +47,12 @@ fn ebpf_mb(sensor: &Sensor) -> f64 {
     sum(maps.into_values(), |text| after(text, "memlock:")) / 1e6
 }
 
+/// The process's own count, in hundredths of a second: a sum over threads would lose those that end.
 fn cpu_seconds(sensor: &Sensor) -> f64 {
-    sum(entries(sensor, "task").map(|task| task.join("schedstat")), |text| Some(text)) / 1e9
+    let stat =
+        fs::read_to_string(format!("/proc/{}/stat", sensor.daemon.pid())).expect("a live sensor");
+    let times = after(&stat, ") ").expect("its name").split(' ').skip(11).take(2);
+    times.map(|ticks| ticks.parse::<f64>().expect("a number")).sum::<f64>() / 100.0
 }
 
 /// Starts a sensor beside the containers that run, a few times. Notes the CPU time that its keepers
