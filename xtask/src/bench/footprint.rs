@@ -80,11 +80,15 @@ pub fn measure(bench: &Bench, table: &mut Table) {
     let checking = || bench.launch(&groups).flags(&["--compliance-interval=21600"]).start();
     let sensor = checking();
     thread::sleep(settle);
-    let idle = resident_mb(&sensor);
-    table.figure("resident memory, idle", "MB", idle, Target::AtMost(25.0));
+    table.figure("resident memory, idle", "MB", resident_mb(&sensor), Target::AtMost(25.0));
     table.figure("eBPF maps beside it", "MB", ebpf_mb(&sensor), Target::None);
     drop(sensor);
 
+    // Growth is measured without the checks, and so is what it starts from.
+    let sensor = bench.sensor(&groups);
+    thread::sleep(settle);
+    let idle = resident_mb(&sensor);
+    drop(sensor);
     for (name, files) in [("few files", 4000), ("many files", 40_000)] {
         bench.docker.import("tree", &images::with_tree(bench.size(files) / FILES_PER_DIRECTORY));
         let container = bench.docker.container("tree", &["--label=tree"]);
