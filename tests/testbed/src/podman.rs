@@ -65,6 +65,18 @@ impl Podman {
 
 impl Drop for Podman {
     fn drop(&mut self) {
+        let ids = self.command().args(["ps", "--quiet"]).run().stdout;
+        let monitors = self
+            .command()
+            .args(["inspect", "--format={{.State.ConmonPid}}"])
+            .args(ids.lines())
+            .run()
+            .stdout;
         self.command().args(["rm", "--all", "--force", "--time=0"]).run();
+        // Each conmon ends with a clean-up, which would mount the storage anew after the scratch is gone.
+        let runs = |pid| std::fs::read_link(format!("/proc/{pid}/exe")).is_ok();
+        crate::process::poll(std::time::Duration::from_secs(10), || {
+            (!monitors.lines().any(runs)).then_some(())
+        });
     }
 }

@@ -16,7 +16,7 @@ use rustix::process::{Pid, Signal};
 const COMMAND_LIMIT: Duration = Duration::from_secs(300);
 const WAIT_LIMIT: Duration = Duration::from_secs(60);
 
-fn poll<T>(limit: Duration, mut look: impl FnMut() -> Option<T>) -> Option<T> {
+pub(crate) fn poll<T>(limit: Duration, mut look: impl FnMut() -> Option<T>) -> Option<T> {
     let (deadline, mut pause) = (Instant::now() + limit, Duration::from_millis(1));
     loop {
         match look() {
