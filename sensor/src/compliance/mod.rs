@@ -12,6 +12,7 @@ mod files;
 mod host;
 mod image;
 mod item;
+mod json;
 mod kubebench;
 mod profile;
 pub mod render;

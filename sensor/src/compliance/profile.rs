@@ -1,6 +1,9 @@
 //! Regulations, as tags on checks, and the user's profile, which changes them and waives checks.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    sync::LazyLock,
+};
 
 use serde::{Deserialize, Serialize};
 
@@ -17,7 +20,7 @@ pub(super) fn expand(list: &str) -> impl Iterator<Item = String> {
 }
 
 /// The built-in tags of each check.
-fn regulations() -> BTreeMap<String, BTreeSet<String>> {
+static REGULATIONS: LazyLock<BTreeMap<String, BTreeSet<String>>> = LazyLock::new(|| {
     let lists: BTreeMap<String, String> =
         serde_saphyr::from_str(include_str!("../../checks/regulations.yaml"))
             .expect("the built-in regulations are valid");
@@ -29,7 +32,7 @@ fn regulations() -> BTreeMap<String, BTreeSet<String>> {
         });
     }
     tags
-}
+});
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -107,13 +110,13 @@ impl Profile {
             .flat_map(|entry| &entry.tags)
             .chain(self.regulations.keys())
             .cloned();
-        regulations().into_values().flatten().chain(own).collect()
+        REGULATIONS.values().flatten().cloned().chain(own).collect()
     }
 
     /// The report with tags and waivers, in order, and with only the items that have one of `wanted`,
     /// if that names any.
     pub fn apply(&self, mut report: Report, wanted: &[String]) -> Result<Report, String> {
-        let (built_in, known) = (regulations(), self.tags());
+        let known = self.tags();
         if let Some(tag) =
             wanted.iter().find(|tag| !known.iter().any(|known| known.eq_ignore_ascii_case(tag)))
         {
@@ -129,7 +132,7 @@ impl Profile {
         for item in &mut report.items {
             let id = item.test_number.clone();
             let entry = self.entries.iter().rfind(|entry| entry.test_number == id);
-            let usual = built_in.get(&id).filter(|_| same_numbering || !id.starts_with("K."));
+            let usual = REGULATIONS.get(&id).filter(|_| same_numbering || !id.starts_with("K."));
             let mut tags = entry.map_or_else(
                 || usual.cloned().unwrap_or_default(),
                 |entry| entry.tags.iter().cloned().collect(),
@@ -208,7 +211,7 @@ mod tests {
     fn every_tagged_check_exists() {
         let all: Vec<_> =
             super::super::all_checks().into_iter().map(|item| item.test_number).collect();
-        assert_eq!(regulations().keys().find(|id| !all.contains(id)), None);
+        assert_eq!(REGULATIONS.keys().find(|id| !all.contains(id)), None);
         assert!(tagged("MLPS").len() > tagged("MLPS.security-audit").len());
     }
 }

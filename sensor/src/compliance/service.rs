@@ -306,11 +306,9 @@ impl Service {
     ) -> Result<()> {
         let (earlier, mut outcome) = (checked.clone(), Ok(()));
         let scan_of = |running: &Running| {
-            let report = self
-                .container_report(running.id())
-                .ok()
-                .flatten()
-                .filter(|_| earlier.contains(&running.cgroup.id));
+            let report = earlier
+                .get(&running.cgroup.id)
+                .and_then(|_| self.container_report(running.id()).ok()?);
             let items = report.into_iter().flat_map(|report| report.items);
             items
                 .filter(|item| ["D.4.8", "D.4.10"].contains(&item.test_number.as_str()))

@@ -13,6 +13,7 @@ use crate::{
     compliance::{
         Item,
         files::{self, Scan},
+        json,
         runner::Running,
         secrets::Finder,
     },
@@ -33,11 +34,7 @@ pub fn variables(inspection: &Inspection) -> Vec<String> {
         Inspection::Docker(inspected) => &inspected["Config"]["Env"],
         Inspection::Oci { spec, .. } => &spec["process"]["env"],
     };
-    list.as_array()
-        .into_iter()
-        .flatten()
-        .filter_map(|pair| Some(pair.as_str()?.to_owned()))
-        .collect()
+    json::list(list).filter_map(|pair| Some(pair.as_str()?.to_owned())).collect()
 }
 
 pub fn scan(container: &Running, variables: &[String], finder: &Finder) -> Vec<Item> {

@@ -7,6 +7,7 @@ use crate::{
         check::{Probed, Reading, Unread},
         host::unknown,
         image::has_health_check,
+        json::list,
     },
     workload::engine::Inspection,
 };
@@ -37,10 +38,6 @@ pub struct Settings {
     restarts: Option<String>,
     health_check: Option<bool>,
     networks: Option<Vec<String>>,
-}
-
-fn list(value: &Value) -> impl Iterator<Item = &Value> {
-    value.as_array().into_iter().flatten()
 }
 
 fn text(value: &Value) -> Option<String> {

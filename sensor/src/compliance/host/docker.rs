@@ -14,6 +14,7 @@ use crate::{
         Runner,
         check::{Probed, Reading, Unread},
         image::{adds, has_health_check},
+        json::list,
     },
     kernel::root::Root,
     workload::engine::Kind,
@@ -26,10 +27,6 @@ pub struct Docker<'a> {
     settings: Result<Settings, Unread>,
     /// Each image's name and id.
     images: OnceCell<Result<Vec<(String, String)>, Unread>>,
-}
-
-fn list(value: &Value) -> impl Iterator<Item = &Value> {
-    value.as_array().into_iter().flatten()
 }
 
 impl<'a> Docker<'a> {

@@ -58,7 +58,8 @@ impl Host<'_> {
         self.root.resolve(path.as_ref()).or_else(|error| {
             let own = || {
                 self.kubernetes
-                    .open_own(path)
+                    .get()
+                    .and_then(|kubernetes| kubernetes.open_own(path))
                     .or_else(|| self.docker.get()?.as_ref().ok()?.open_own(path))
             };
             is_missing(&error).then(own).flatten().ok_or(error)

@@ -11,6 +11,7 @@ use super::{Daemon, Host, at, daemons, kubelet::Kubelet, unknown, values_of};
 use crate::compliance::{
     Runner,
     check::{Probed, Reading, Unread},
+    json::list,
 };
 
 /// Each component's name in probes, and its process's.
@@ -139,10 +140,7 @@ impl Kubernetes {
             }
             ("apiserver", "authorizers", _) => Ok(match file("authorization-config")? {
                 Some(config) => {
-                    let kinds = config["authorizers"]
-                        .as_array()
-                        .into_iter()
-                        .flatten()
+                    let kinds = list(&config["authorizers"])
                         .filter_map(|authorizer| authorizer["type"].as_str());
                     Reading::of("the list of authorizers", [kinds.collect::<Vec<_>>().join(",")])
                 }
@@ -154,10 +152,7 @@ impl Kubernetes {
             // The first provider of each resource is the one that writes.
             ("apiserver", "encryption-providers", _) => {
                 let config = file("encryption-provider-config")?.unwrap_or_default();
-                let first = config["resources"]
-                    .as_array()
-                    .into_iter()
-                    .flatten()
+                let first = list(&config["resources"])
                     .filter_map(|resource| resource["providers"][0].as_object()?.keys().next());
                 Ok(Reading::of("the first encryption provider", first))
             }

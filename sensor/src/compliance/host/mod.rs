@@ -27,19 +27,21 @@ use crate::kernel::root::Root;
 
 pub struct Host<'a> {
     runner: &'a Runner,
+    path: &'a Path,
     root: Root,
     docker: OnceCell<Result<Docker<'a>, Unread>>,
-    kubernetes: Kubernetes,
+    kubernetes: OnceCell<Kubernetes>,
     audited: OnceCell<Vec<PathBuf>>,
 }
 
 impl<'a> Host<'a> {
-    pub fn new(runner: &'a Runner, path: &Path) -> std::io::Result<Self> {
+    pub fn new(runner: &'a Runner, path: &'a Path) -> std::io::Result<Self> {
         Ok(Self {
             runner,
+            path,
             root: Root::new(path)?,
             docker: OnceCell::new(),
-            kubernetes: Kubernetes::find(runner, path),
+            kubernetes: OnceCell::new(),
             audited: OnceCell::new(),
         })
     }
@@ -78,7 +80,11 @@ impl<'a> Host<'a> {
             ["listening", port] => self.listening(port),
             ["dockerd", key] => Ok(setting(self.docker()?.settings()?.get(key))),
             ["docker", ref rest @ ..] => self.docker()?.read(self, rest),
-            [component, ref rest @ ..] => self.kubernetes.read(self, component, rest).map(setting),
+            [component, ref rest @ ..] => self
+                .kubernetes
+                .get_or_init(|| Kubernetes::find(self.runner, self.path))
+                .read(self, component, rest)
+                .map(setting),
             [] => Err(unknown(words)),
         }
     }

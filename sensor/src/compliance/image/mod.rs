@@ -13,6 +13,7 @@ use super::{
     check::Reading,
     files::{self, Scan},
     host::unknown,
+    json::list,
     secrets::Finder,
 };
 
@@ -48,12 +49,8 @@ pub fn check_image(reference: &str) -> Result<Vec<Item>> {
     let source = Source::open(reference)?;
     let manifest = source.manifest()?;
     let config = source.json(&manifest.config).context("cannot read the image's configuration")?;
-    let steps: Vec<_> = config["history"]
-        .as_array()
-        .into_iter()
-        .flatten()
-        .filter_map(|step| step["created_by"].as_str())
-        .collect();
+    let steps: Vec<_> =
+        list(&config["history"]).filter_map(|step| step["created_by"].as_str()).collect();
 
     let probe = |probe: &String| match probe.as_str() {
         "user" => Ok(Reading::of(
@@ -70,7 +67,7 @@ pub fn check_image(reference: &str) -> Result<Vec<Item>> {
 
     let finder = Finder::new();
     let mut scan = Scan::new(&finder);
-    let variables = config["config"]["Env"].as_array().into_iter().flatten();
+    let variables = list(&config["config"]["Env"]);
     scan.search_variables(variables.filter_map(Value::as_str).map(str::as_bytes));
     steps.iter().zip(1..).for_each(|(step, number)| {
         scan.search("$History".as_ref(), step.as_bytes(), &format!(" of step {number}"))

@@ -8,7 +8,7 @@ use serde_json::Value;
 use super::read_trusted;
 use crate::compliance::{
     host::{Daemon, find_daemon, merge},
-    shell,
+    json, shell,
 };
 
 /// A variable's suffix, the key of its candidates, and the key of its default.
@@ -36,7 +36,7 @@ pub struct Target {
 }
 
 fn strings(list: &Value) -> impl Iterator<Item = &str> {
-    list.as_array().into_iter().flatten().filter_map(Value::as_str)
+    json::list(list).filter_map(Value::as_str)
 }
 
 fn read(directory: &Path) -> Result<Value> {

@@ -61,6 +61,15 @@ impl Node {
         self.spot.shape == Shape::Directory
     }
 
+    /// The place of its binding that is under the same rule as this one.
+    fn rival_of(&self, binding: &Binding, plan: &Plan) -> Option<usize> {
+        let ruling_of = |binding: &Binding| {
+            plan.ruling([&binding.name]).map(|(ruling, _)| std::ptr::from_ref(ruling))
+        };
+        let ruling = ruling_of(binding);
+        self.bindings.iter().position(|known| ruling_of(known) == ruling)
+    }
+
     pub fn names(&self) -> Names {
         self.bindings.iter().map(|binding| Arc::clone(&binding.name)).collect()
     }
@@ -269,12 +278,9 @@ impl Coverage {
             stirred: attributes.changed >= self.guard.workload.started,
         });
         node.paths.extend(new_path.cloned());
-        let ruling_of = |binding: &Binding| {
-            self.plan.ruling([&binding.name]).map(|(ruling, _)| std::ptr::from_ref(ruling))
-        };
         for binding in bindings {
             let lies_at = |binding: &Binding| node.paths.contains(&binding.origin);
-            match node.bindings.iter().position(|known| ruling_of(known) == ruling_of(&binding)) {
+            match node.rival_of(&binding, &self.plan) {
                 None => node.bindings.push(binding),
                 // Under one rule, it goes by the name that it has now.
                 Some(at) if lies_at(&binding) && !lies_at(&node.bindings[at]) => {
@@ -303,13 +309,11 @@ impl Coverage {
         if !self.nodes.get(&id).is_some_and(has_others) {
             return;
         }
-        let ruling_of = |binding: &Binding| {
-            self.plan.ruling([&binding.name]).map(|(ruling, _)| std::ptr::from_ref(ruling))
-        };
         for binding in self.bindings_at(&path.into()) {
-            let mut known = self.nodes.get_mut(&id).into_iter().flat_map(|node| &mut node.bindings);
-            if let Some(known) = known.find(|known| ruling_of(known) == ruling_of(&binding)) {
-                *known = binding;
+            if let Some(node) = self.nodes.get_mut(&id)
+                && let Some(at) = node.rival_of(&binding, &self.plan)
+            {
+                node.bindings[at] = binding;
             }
         }
     }
