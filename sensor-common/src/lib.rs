@@ -73,7 +73,8 @@ pub struct Header {
     pub born: u64,
     /// How many unread events each notification queue held at this moment.
     pub backlog: [u32; QUEUES],
-    pub padding: u32,
+    /// A bit for each queue whose newest unread event is this process's own.
+    pub newest_is_own: u32,
 }
 
 /// What a process runs: fixed by an exec, inherited by a fork.
@@ -123,7 +124,7 @@ pub struct ProcessRecord {
 #[repr(C)]
 #[derive(Clone, Copy, Debug, Pod, Zeroable)]
 pub struct CgroupEvent {
-    /// Only `kind`, `time` and `backlog` are set.
+    /// Only `kind` is set.
     pub header: Header,
     /// The cgroup's id, which is also its directory's inode number.
     pub id: u64,
@@ -158,6 +159,7 @@ pub struct Offsets {
     pub cred_uid: u32,
     pub cred_euid: u32,
     pub signal_live: u32,
+    pub signal_pids: u32,
     pub nsproxy_mnt_ns: u32,
     pub mnt_ns_inum: u32,
     pub mm_exe_file: u32,
@@ -183,4 +185,7 @@ pub struct Offsets {
     pub files_fdt: u32,
     pub fdtable_fd: u32,
     pub fsnotify_group_q_len: u32,
+    pub fsnotify_group_newest: u32,
+    pub fanotify_event_list: u32,
+    pub fanotify_event_pid: u32,
 }

@@ -57,20 +57,29 @@ pub fn send_cgroup(kind: u32, id: u64, path: Address) {
     };
     // SAFETY: ring memory is always initialised, and any bytes are a valid `CgroupEvent`.
     let event = unsafe { slot.assume_init_mut() };
-    event.header = header(kind);
+    event.header = Header { kind, ..Header::zeroed() };
     event.id = id;
     path.copy_string(&mut event.path);
     slot.submit(BPF_RB_FORCE_WAKEUP.into());
 }
 
 #[inline(always)]
-fn header(kind: u32) -> Header {
-    let mut header = Header { kind, time: kernel::monotonic_now(), ..Header::zeroed() };
+fn header(kind: u32, process: Address) -> Header {
+    let mut header = Header { kind, ..Header::zeroed() };
     if let Some(groups) = GROUPS.get(0) {
-        for (backlog, group) in header.backlog.iter_mut().zip(groups) {
-            *backlog = Address::new(*group).read(offset!(fsnotify_group_q_len));
+        for (queue, (backlog, group)) in header.backlog.iter_mut().zip(groups).enumerate() {
+            let group = Address::new(*group);
+            *backlog = group.read(offset!(fsnotify_group_q_len));
+            if *backlog > 0 {
+                let newest = group.follow(offset!(fsnotify_group_newest));
+                let event = newest.container(offset!(fanotify_event_list));
+                let is_own = event.follow(offset!(fanotify_event_pid)) == process;
+                header.newest_is_own |= u32::from(is_own) << queue;
+            }
         }
     }
+    // Last, so that a read which began after this time has changed none of the above.
+    header.time = kernel::monotonic_now();
     header
 }
 
@@ -83,7 +92,7 @@ pub fn about_task(kind: u32, task: Address) -> Header {
         uid: cred.read(offset!(cred_uid)),
         euid: cred.read(offset!(cred_euid)),
         born: task.read(offset!(task_start_boottime)),
-        ..header(kind)
+        ..header(kind, kernel::process_id(task))
     }
 }
 

@@ -88,6 +88,11 @@ pub fn pid(task: Address) -> u32 {
     task.read(offset!(task_tgid))
 }
 
+/// The `struct pid` of a task's process, which is the second of its kinds of id.
+pub fn process_id(task: Address) -> Address {
+    task.follow(offset!(task_signal)).follow(offset!(signal_pids).wrapping_add(8))
+}
+
 pub fn live_threads(task: Address) -> u32 {
     task.follow(offset!(task_signal)).read(offset!(signal_live))
 }

@@ -3,6 +3,7 @@
 use std::{fs, thread};
 
 use rustix::process::Signal;
+use testbed::Daemon;
 
 use crate::node::*;
 
@@ -35,6 +36,31 @@ fn a_thousand_denied_processes() {
 #[test]
 fn a_thousand_processes_that_never_waited() {
     a_thousand_short_lived_processes_are_all_named("monitor");
+}
+
+/// A busy node takes the CPU from the observer at any point. Here strace holds it up on its way
+/// into each read of a queue, and then on its way out.
+#[test]
+fn a_read_that_is_held_up_blames_neither_side_of_an_exec_for_the_other() {
+    for delay in ["delay_enter", "delay_exit"] {
+        let mut node = Node::new("monitor", &[NOBODY]);
+        let app = node.container();
+        let observer = node.sensor.thread("observer");
+        let mut strace = Daemon::command("strace");
+        strace.args(["-o/dev/null", "-etrace=read", &format!("-einject=read:{delay}=4ms")]);
+        let log = node.scratch.path("strace.log");
+        let mut strace = Daemon::start(strace.arg(format!("-p{observer}")), &log);
+        eventually("strace is attached", || strace.log().contains("attached"));
+        app.sh("i=0; while [ $i -lt 60 ]; do head /secrets/key; sleep 0.01; (exec tac < /secrets/key); sleep 0.02; i=$((i+1)); done").ok();
+        strace.stop();
+        node.sensor.stop();
+        let count = |path| node.sensor.count(&json!({"proc_path": path}));
+        assert_eq!(
+            ["/usr/bin/head", "/usr/bin/dash", "/usr/bin/tac"].map(count),
+            [60, 60, 0],
+            "{delay}"
+        );
+    }
 }
 
 /// With the sensor stopped, every process has gone long before its event is read.

@@ -21,6 +21,7 @@ pub const TEST: &[&str] = &[
     "wrk",
     "docker-registry",
     "zstd",
+    "strace",
 ];
 /// A Rust compiler that has the source of `core`, which the BPF target is built from.
 pub const EBPF_COMPILER: &[&str] = &["rustc-web", "cargo-web", "rust-web-src", "rust-web-clippy"];

@@ -1,8 +1,7 @@
 //! Names the process behind a notification, as it was when the event happened.
 //!
 //! A notification carries a pid and no time, and is read late: by then the process may have ended,
-//! begun another program or left its pid to a stranger. So eBPF stamps each fork, exec and exit
-//! with the length of the notification queues, which gives its exact place among their events.
+//! begun another program or left its pid to a stranger. The [`Timeline`] says which came first.
 
 use std::{
     collections::{HashMap, VecDeque},
@@ -10,78 +9,19 @@ use std::{
     time::{Duration, Instant},
 };
 
-use sensor_common::{Header, ProcessRecord, QUEUES};
+use sensor_common::{Header, ProcessRecord};
 use smallvec::SmallVec;
 
-use super::{Process, process::Ancestor};
+use super::{
+    Process,
+    process::Ancestor,
+    timeline::{Places, Position, Timeline},
+};
 
 /// Files are closed after the exit is traced, and the gate's reports take a moment to arrive.
 const GRACE: Duration = Duration::from_secs(2);
 /// The most processes that are remembered after their end.
 const MAX_ENDED: usize = 16_384;
-const READS_KEPT: usize = 8;
-
-/// For each queue, how many of its events came before some moment.
-type Places = [u64; QUEUES];
-
-/// One event's place in its queue.
-#[derive(Clone, Copy, Debug)]
-pub struct Position {
-    pub queue: usize,
-    pub index: u64,
-}
-
-struct Read {
-    started: u64,
-    ended: u64,
-    before: u64,
-    events: u64,
-    emptied: bool,
-}
-
-/// When the events of each queue were read.
-#[derive(Default)]
-pub struct Timeline {
-    consumed: Places,
-    reads: [VecDeque<Read>; QUEUES],
-}
-
-impl Timeline {
-    /// Notes a read between two monotonic times, and gives the position of its first event.
-    pub fn read(
-        &mut self,
-        queue: usize,
-        (started, ended): (u64, u64),
-        events: usize,
-        emptied: bool,
-    ) -> Position {
-        let (before, events) = (self.consumed[queue], events as u64);
-        if events > 0 {
-            self.consumed[queue] += events;
-            self.reads[queue].push_front(Read { started, ended, before, events, emptied });
-            self.reads[queue].truncate(READS_KEPT);
-        }
-        Position { queue, index: before }
-    }
-
-    fn place(&self, event: &Header) -> Places {
-        std::array::from_fn(|queue| {
-            let backlog = u64::from(event.backlog[queue]);
-            let read = self.reads[queue].iter().take_while(|read| event.time <= read.ended).last();
-            match read {
-                None => self.consumed[queue] + backlog,
-                Some(read) if event.time < read.started => read.before + backlog,
-                // During a read it is unknown how many had left the queue, so take it to be steady.
-                Some(read) => {
-                    let gone = read.events * (event.time - read.started)
-                        / (read.ended - read.started).max(1);
-                    let most = if read.emptied { read.events } else { u64::MAX };
-                    read.before + (gone + backlog).clamp(1, most)
-                }
-            }
-        })
-    }
-}
 
 struct Life {
     from: Places,
@@ -193,9 +133,8 @@ impl History {
     /// Drops the processes that no unread event can name.
     pub fn expire(&mut self, timeline: &Timeline, now: Instant) {
         while let Some(Ended { pid, at, places }) = self.ended.front() {
-            let read =
-                places.iter().zip(timeline.consumed).all(|(place, consumed)| *place <= consumed);
-            // A place that was estimated too high is never reached in a quiet queue.
+            let read = timeline.has_reached(places);
+            // A place that is one too high is never reached in a quiet queue.
             let waited = now.saturating_duration_since(*at);
             if self.ended.len() <= MAX_ENDED && waited < if read { GRACE } else { 30 * GRACE } {
                 break;
@@ -230,7 +169,7 @@ mod tests {
     fn late_events_go_to_whoever_had_the_pid_then() {
         let (mut history, mut timeline) = (History::default(), Timeline::default());
         history.reset(vec![running(event(1, 0, 0), 100)]);
-        timeline.read(0, (90, 99), 4, true);
+        (0..4).for_each(|at| timeline.took(0, 90 + 2 * at..=91 + 2 * at, 1));
         history.forked(&event(7, 10, 0), &timeline);
         history.executed(&running(event(7, 20, 1), 200), &timeline);
         history.exited(&event(7, 30, 2), &timeline);
@@ -247,15 +186,5 @@ mod tests {
         assert_eq!(inode(&history, 1), 200);
         history.expire(&timeline, Instant::now() + GRACE);
         assert_eq!((history.lives.len(), history.ended.len()), (1, 0));
-    }
-
-    #[test]
-    fn a_moment_is_placed_before_during_and_after_reads() {
-        let mut timeline = Timeline::default();
-        timeline.read(0, (100, 200), 10, false);
-        timeline.read(0, (300, 310), 1, true);
-        let places = [(50, 4), (150, 6), (250, 1), (301, 0), (309, 1), (400, 2)]
-            .map(|(time, backlog)| timeline.place(&event(7, time, backlog))[0]);
-        assert_eq!(places, [4, 11, 11, 11, 11, 13]);
     }
 }

@@ -4,14 +4,16 @@ mod cgroup_path;
 pub mod engine;
 mod history;
 mod process;
+mod timeline;
 mod tracker;
 
 use std::{collections::HashMap, sync::OnceLock};
 
 pub use self::{
     cgroup_path::Claim,
-    history::{History, Position, Timeline},
+    history::History,
     process::{Process, ProgramExt, Stamp},
+    timeline::{Position, Timeline},
     tracker::Tracker,
 };
 use crate::{

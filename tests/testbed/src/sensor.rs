@@ -219,6 +219,16 @@ impl Sensor {
         eventually("a reload", || self.metric("fanward_policy_reloads_total") > before);
     }
 
+    /// The id of the deciding process's thread of this name.
+    pub fn thread(&self, name: &str) -> String {
+        let threads = fs::read_dir(format!("/proc/{}/task", self.get("/v1/status")["pid"]));
+        let mut threads = threads.expect("its threads").flatten();
+        let named = threads.find(|thread| {
+            fs::read_to_string(thread.path().join("comm")).is_ok_and(|comm| comm.trim() == name)
+        });
+        named.expect("such a thread").file_name().to_string_lossy().into_owned()
+    }
+
     /// The reasons for which a feature is degraded.
     pub fn degraded(&self, feature: &str) -> String {
         let status = self.get("/v1/status");

@@ -55,6 +55,7 @@ pub fn read() -> Result<Offsets> {
         cred_uid: at("cred", "uid")?,
         cred_euid: at("cred", "euid")?,
         signal_live: at("signal_struct", "live")?,
+        signal_pids: at("signal_struct", "pids")?,
         nsproxy_mnt_ns: at("nsproxy", "mnt_ns")?,
         mnt_ns_inum: at("mnt_namespace", "ns.inum")?,
         mm_exe_file: at("mm_struct", "exe_file")?,
@@ -80,5 +81,8 @@ pub fn read() -> Result<Offsets> {
         files_fdt: at("files_struct", "fdt")?,
         fdtable_fd: at("fdtable", "fd")?,
         fsnotify_group_q_len: at("fsnotify_group", "q_len")?,
+        fsnotify_group_newest: at("fsnotify_group", "notification_list.prev")?,
+        fanotify_event_list: at("fanotify_event", "fse.list")?,
+        fanotify_event_pid: at("fanotify_event", "pid")?,
     })
 }

@@ -5,6 +5,7 @@ mod reply;
 
 use std::{
     io,
+    ops::RangeInclusive,
     os::fd::{AsFd, AsRawFd as _, BorrowedFd, FromRawFd as _, OwnedFd},
 };
 
@@ -16,7 +17,7 @@ pub use self::{
     record::{Named, Subjects},
     reply::{Answer, Audit},
 };
-use super::file::by_descriptor;
+use super::{file::by_descriptor, system::monotonic_now};
 
 /// The bits of event masks.
 pub mod mask {
@@ -32,6 +33,9 @@ pub mod mask {
 
 /// The size of an event that carries a descriptor and nothing more.
 pub const PLAIN_EVENT: usize = record::METADATA;
+
+/// The metadata, an information header, a file system's id and a handle of eight bytes.
+const SMALLEST_WITH_HANDLE: usize = record::METADATA + 28;
 
 /// What a mark is put on.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -70,6 +74,7 @@ impl<'a> Event<'a> {
 pub struct Group {
     fd: OwnedFd,
     audit: Audit,
+    by_handle: bool,
 }
 
 impl Group {
@@ -81,7 +86,11 @@ impl Group {
         let fd =
             fanotify_init(flags | unlimited | sys::FAN_CLOEXEC | sys::FAN_NONBLOCK, files as u32)?;
         // SAFETY: the call has just made this descriptor, and nothing else knows of it.
-        Ok(Self { fd: unsafe { OwnedFd::from_raw_fd(fd) }, audit: Audit::None })
+        Ok(Self {
+            fd: unsafe { OwnedFd::from_raw_fd(fd) },
+            audit: Audit::None,
+            by_handle: flags & libc::FAN_REPORT_FID != 0,
+        })
     }
 
     /// A group whose events wait for an [`Answer`], with as much of the audit trail as we may have.
@@ -163,6 +172,37 @@ impl Group {
         }
     }
 
+    /// Fills `buffer` with events, one for each read, and tells `took` when each read ran and how
+    /// many events it took. Each was in the queue before its read began.
+    pub fn read_singly<'a>(
+        &self,
+        buffer: &'a mut [u8],
+        mut took: impl FnMut(RangeInclusive<u64>, usize),
+    ) -> Batch<'a> {
+        // An event that does not fit stays in the queue, and the read fails with EINVAL. The first
+        // size fits none, and no step lets in a second.
+        let step = if self.by_handle { SMALLEST_WITH_HANDLE } else { PLAIN_EVENT };
+        let (mut len, mut size) = (0, 1);
+        let end = loop {
+            let Some(room) = buffer.get_mut(len..len + size) else { break BatchEnd::Full };
+            let started = monotonic_now();
+            match rustix::io::read(&self.fd, &mut *room) {
+                Ok(read) => {
+                    took(started..=monotonic_now(), Records::new(&room[..read]).count());
+                    (len, size) = (len + read, 1);
+                }
+                Err(Errno::INVAL) => size += step,
+                Err(Errno::INTR) => {}
+                Err(Errno::AGAIN) => break BatchEnd::Emptied,
+                Err(_) => {
+                    took(started..=monotonic_now(), 1);
+                    break BatchEnd::Lost;
+                }
+            }
+        };
+        Batch { events: Events(Records::new(&buffer[..len])), end }
+    }
+
     /// Lets the opener of an event's file go on. Gives the audit trail that the kernel took.
     pub fn answer(&self, file: BorrowedFd<'_>, answer: Answer) -> Option<Audit> {
         answer.send(file.as_raw_fd(), self.audit, |bytes| {
@@ -177,20 +217,21 @@ impl AsFd for Group {
     }
 }
 
+pub struct Batch<'a> {
+    pub events: Events<'a>,
+    pub end: BatchEnd,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum BatchEnd {
+    Emptied,
+    Full,
+    /// The kernel could not open the next event's file, and dropped it.
+    Lost,
+}
+
 /// The events of one read. It owns the descriptors of those not yet taken.
 pub struct Events<'a>(Records<'a>);
-
-impl Events<'_> {
-    /// How many events are left.
-    pub fn len(&self) -> usize {
-        self.0.clone().count()
-    }
-
-    /// How many bytes they take.
-    pub fn bytes(&self) -> usize {
-        self.0.remaining()
-    }
-}
 
 impl<'a> Iterator for Events<'a> {
     type Item = Event<'a>;

@@ -25,10 +25,6 @@ impl<'a> Records<'a> {
     pub fn new(bytes: &'a [u8]) -> Self {
         Self(bytes)
     }
-
-    pub fn remaining(&self) -> usize {
-        self.0.len()
-    }
 }
 
 impl<'a> Iterator for Records<'a> {

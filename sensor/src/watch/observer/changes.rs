@@ -18,9 +18,7 @@ impl Observer<'_> {
     /// True if the queue was emptied.
     pub(super) fn read_changes(&mut self, buffer: &mut [u8]) -> bool {
         let Some(group) = &self.watch.marks.changes else { return true };
-        let Some((events, first, emptied)) = self.read(CHANGES, group, buffer) else {
-            return false;
-        };
+        let (events, first, emptied) = self.read(CHANGES, group, buffer);
         for (event, index) in events.zip(first.index..) {
             if event.mask & mask::OVERFLOW != 0 {
                 self.overflowed();

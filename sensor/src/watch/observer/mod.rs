@@ -14,12 +14,12 @@ use std::{
 use crossbeam_channel::{Receiver, Sender, bounded, unbounded};
 use sensor_common::{ProcessRecord, flag};
 
-use super::{Watch, keeper::Input, marks::CHANGES, registry::Signal, spawn};
+use super::{Watch, keeper::Input, registry::Signal, spawn};
 use crate::{
     incident::{Actor, Finding},
     kernel::{
         ebpf::{Ring, Traced},
-        fanotify::{Events, Group, PLAIN_EVENT},
+        fanotify::{BatchEnd, Events, Group, PLAIN_EVENT},
         system::{self, Bell},
     },
     metrics::{METRICS, Stage},
@@ -106,7 +106,7 @@ impl Observer<'_> {
     fn serve(&mut self) {
         system::favour_this_thread();
         let Watch { marks, observer: mailbox, .. } = self.watch;
-        let (mut opens, mut changes) = ([0; 128 * PLAIN_EVENT], vec![0; 32 * LARGEST_EVENT]);
+        let (mut opens, mut changes) = ([0; 128 * PLAIN_EVENT], vec![0; 16 * LARGEST_EVENT]);
         let mut tick = Instant::now() + TICK;
         loop {
             let bell = mailbox.bell.as_fd();
@@ -164,20 +164,13 @@ impl Observer<'_> {
         queue: usize,
         group: &Group,
         buffer: &'b mut [u8],
-    ) -> Option<(Events<'b>, Position, bool)> {
-        let (room, started) = (buffer.len(), system::monotonic_now());
-        let events = group.read(buffer);
-        let span = (started, system::monotonic_now());
-        let Ok(events) = events else {
-            METRICS.lose(Stage::Kernel, 1);
-            self.timeline.read(queue, span, 1, false);
-            return None;
-        };
-        let emptied =
-            events.bytes() + if queue == CHANGES { LARGEST_EVENT } else { PLAIN_EVENT } <= room;
-        let first = self.timeline.read(queue, span, events.len(), emptied);
+    ) -> (Events<'b>, Position, bool) {
+        let first = self.timeline.next(queue);
+        let batch =
+            group.read_singly(buffer, |during, events| self.timeline.took(queue, during, events));
+        METRICS.lose(Stage::Kernel, (batch.end == BatchEnd::Lost).into());
         self.read_ring();
-        Some((events, first, emptied))
+        (batch.events, first, batch.end == BatchEnd::Emptied)
     }
 
     fn read_ring(&mut self) {

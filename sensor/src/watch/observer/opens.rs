@@ -37,10 +37,7 @@ pub struct Writers(HashMap<(u32, Inode), Actor>);
 impl Observer<'_> {
     /// True if the queue was emptied.
     pub(super) fn read_opens(&mut self, buffer: &mut [u8], writes: &mut Writes) -> bool {
-        let Some((events, first, emptied)) = self.read(OPENS, &self.watch.marks.opens, buffer)
-        else {
-            return false;
-        };
+        let (events, first, emptied) = self.read(OPENS, &self.watch.marks.opens, buffer);
         for (event, index) in events.zip(first.index..) {
             let Some(file) = event.file.filter(|_| event.pid != self.watch.own_pid) else {
                 continue;
@@ -77,10 +74,7 @@ impl Observer<'_> {
 
     /// True if the queue was emptied.
     pub(super) fn read_closes(&mut self, buffer: &mut [u8], writes: &mut Writes) -> bool {
-        let Some((events, first, emptied)) = self.read(CLOSES, &self.watch.marks.closes, buffer)
-        else {
-            return false;
-        };
+        let (events, first, emptied) = self.read(CLOSES, &self.watch.marks.closes, buffer);
         for (event, index) in events.zip(first.index..) {
             if let Some((file, actor)) =
                 event.file.zip(self.actor(event.pid, Position { index, ..first }))
