@@ -9,18 +9,19 @@ use std::{
 
 use anyhow::{Context as _, Result, anyhow};
 use tokio::{
-    net::TcpListener,
+    net::{TcpListener, UnixListener},
     signal::unix::{SignalKind, signal},
 };
 
 use crate::{
-    api, compliance,
+    api::{self, Certificate, Role, Server, Tokens},
+    compliance,
     control::{self, Control, files},
-    incident::{Node, Reporter},
+    incident::{Log, Node, Reporter},
     kernel::system,
     policy::Policy,
-    preflight,
-    store::{StateDir, Store},
+    preflight, sink,
+    store::{Archive, Retention, StateDir, Store},
     watch::{self, Parts, Watch},
     workload::engine::Engines,
 };
@@ -28,11 +29,21 @@ use crate::{
 /// How long the last incidents may take to leave.
 const FLUSH: Duration = Duration::from_secs(2);
 
+/// Who can reach the API.
+pub struct Access {
+    pub listen: SocketAddr,
+    pub metrics_listen: Option<SocketAddr>,
+    pub certificate: Option<Arc<Certificate>>,
+    /// Beside those in the state directory.
+    pub tokens: Vec<(String, Role)>,
+}
+
 pub struct Settings {
     pub policy: Option<PathBuf>,
     pub state_dir: StateDir,
-    pub listen: SocketAddr,
-    pub metrics_listen: Option<SocketAddr>,
+    pub access: Access,
+    pub retention: Retention,
+    pub sinks: Vec<sink::Address>,
     pub runtime_sockets: Vec<PathBuf>,
     pub inotify: bool,
     pub node: Node,
@@ -46,7 +57,7 @@ async fn listen(address: SocketAddr, flag: &str) -> Result<TcpListener> {
 
 /// Runs until SIGTERM or SIGINT. Nothing is marked before all that can refuse to start has agreed.
 pub async fn run(settings: Settings) -> Result<()> {
-    let Settings { policy, state_dir, node, .. } = settings;
+    let Settings { policy, state_dir, node, mut access, .. } = settings;
     let (mut terminate, mut interrupt) =
         (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
     let hangups = signal(SignalKind::hangup())?;
@@ -59,19 +70,23 @@ pub async fn run(settings: Settings) -> Result<()> {
     system::raise_descriptor_limit();
     let marks = preflight::marks(settings.inotify)?;
     state_dir.create()?;
-    let token = state_dir.ensure_token()?;
+    let [token, read_token] = state_dir.ensure_tokens()?;
+    access.tokens.extend([(token, Role::Admin), (read_token, Role::Reader)]);
+    let log = Log::new(Archive::open(&state_dir.incidents())?)?;
     let (store, stored) = Store::open(&state_dir.database())?;
     let rulebook = control::rulebook(&files, &stored).map_err(|cause| anyhow!(cause))?;
-    let listener = listen(settings.listen, "--listen").await?;
-    let metrics_listener = match settings.metrics_listen {
+    let listener = listen(access.listen, "--listen").await?;
+    let metrics_listener = match access.metrics_listen {
         Some(address) => Some(listen(address, "--metrics-listen").await?),
         None => None,
     };
 
+    sink::start(settings.sinks, &log)?;
+
     let (tracker, ring) = preflight::tracker(&marks)?;
     tracker.seed();
     system::release_free_memory();
-    let reporter = Reporter::start(node.clone())?;
+    let reporter = Reporter::start(log, settings.retention, node.clone())?;
     let (lessons, learned) = tokio::sync::mpsc::unbounded_channel();
     let engines = Engines::new(&settings.runtime_sockets);
     let parts = Parts { marks, tracker, ring, engines, reporter: Arc::clone(&reporter), lessons };
@@ -88,11 +103,16 @@ pub async fn run(settings: Settings) -> Result<()> {
     }
 
     let (address, attribution) = (listener.local_addr()?, watch.tracker.source());
-    let sensor = Arc::new(api::Sensor { node, token, watch, registry, control, compliance });
-    tokio::spawn(axum::serve(listener, api::all_routes(&sensor)).into_future());
+    let tokens = Tokens::new(&access.tokens);
+    let sensor = Arc::new(api::Sensor { node, tokens, watch, registry, control, compliance });
+    let routes = api::all_routes(&sensor);
+    tokio::spawn(Server::new(routes.clone(), access.certificate).serve_tcp(listener));
+    tokio::spawn(
+        Server::new(routes, None).serve_unix(UnixListener::from_std(state_dir.listen()?)?),
+    );
     if let Some(listener) = metrics_listener {
         tracing::info!(address = %listener.local_addr()?, "serving metrics");
-        tokio::spawn(axum::serve(listener, api::open_routes(&sensor)).into_future());
+        tokio::spawn(Server::new(api::open_routes(&sensor), None).serve_tcp(listener));
     }
     state_dir.set_address(address)?;
     tracing::info!(version = env!("CARGO_PKG_VERSION"), %address, attribution, "fanward is running");

@@ -17,10 +17,12 @@ pub enum Feature {
     Hold,
     Policy,
     Runtime,
+    Sink,
     Store,
+    Tls,
 }
 
-pub const FEATURES: [&str; 9] = [
+pub const FEATURES: [&str; 11] = [
     "attribution",
     "audit",
     "changes",
@@ -29,10 +31,12 @@ pub const FEATURES: [&str; 9] = [
     "hold",
     "policy",
     "runtime",
+    "sink",
     "store",
+    "tls",
 ];
 
-#[derive(Serialize)]
+#[derive(Serialize, utoipa::ToSchema)]
 pub struct Degradation {
     feature: &'static str,
     /// Which socket or workload, where the feature has several.

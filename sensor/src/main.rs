@@ -12,8 +12,11 @@ mod metrics;
 mod paths;
 mod policy;
 mod preflight;
+mod sink;
 mod store;
+mod suggest;
 mod text;
+mod tls;
 mod watch;
 mod workload;
 

@@ -1,8 +1,12 @@
-//! The Prometheus metrics. Every label takes its values from a fixed set, and every series exists
-//! from the start.
+//! The Prometheus metrics. Labels take their values from fixed sets, so their series exist from the
+//! start. Those of rules are capped, and those of sinks follow the command line.
 
-use std::sync::{LazyLock, OnceLock};
+use std::{
+    collections::HashSet,
+    sync::{LazyLock, OnceLock},
+};
 
+use parking_lot::Mutex;
 use prometheus::{
     Histogram, HistogramOpts, IntCounter, IntCounterVec, IntGauge, IntGaugeVec, Opts, TextEncoder,
     core::Collector,
@@ -27,13 +31,17 @@ pub enum Stage {
     Changes,
     /// The queue to the publisher was full.
     Publish,
+    /// The disk did not take an incident.
+    Store,
+    /// An incident left the store before some sink had it.
+    Sink,
     /// Standard output was blocked or closed.
     Stdout,
     /// Standard error was blocked.
     Log,
 }
 
-const STAGES: [&str; 9] = [
+const STAGES: [&str; 11] = [
     "ebpf_ring",
     "ebpf_map",
     "kernel",
@@ -41,15 +49,26 @@ const STAGES: [&str; 9] = [
     "gate",
     "changes",
     "publish",
+    "store",
+    "sink",
     "stdout",
     "log",
 ];
+
+/// The most pairs of group and rule that get series of their own.
+const MAX_RULES: usize = 100;
 
 pub struct Metrics {
     pub allowed: IntCounter,
     pub denied: IntCounter,
     pub decision_duration: Histogram,
     pub incidents: IntCounterVec,
+    by_rule: IntCounterVec,
+    labelled_rules: Mutex<HashSet<(String, String)>>,
+    pub sink_deliveries: IntCounterVec,
+    pub sink_failures: IntCounterVec,
+    pub sink_backlog: IntGaugeVec,
+    pub api_requests: IntCounterVec,
     lost: [IntCounter; STAGES.len()],
     pub containers: IntGaugeVec,
     pub armings: IntCounterVec,
@@ -139,6 +158,32 @@ impl Metrics {
                 "File events that were reported; a folded incident adds its count",
                 &[("action", &["deny", "violate"]), ("operation", &operations)],
             ),
+            by_rule: counters(
+                "fanward_rule_incidents_total",
+                "File events that were reported, by the deciding rule",
+                &[("group", &["other"]), ("rule", &["other"]), ("action", &["deny", "violate"])],
+            ),
+            labelled_rules: Mutex::default(),
+            sink_deliveries: counters(
+                "fanward_sink_deliveries_total",
+                "Incidents that a sink has taken",
+                &[("sink", &[])],
+            ),
+            sink_failures: counters(
+                "fanward_sink_failures_total",
+                "Deliveries that failed, and are tried again",
+                &[("sink", &[])],
+            ),
+            sink_backlog: gauges(
+                "fanward_sink_backlog",
+                "Incidents that a sink has yet to take",
+                &[("sink", &[])],
+            ),
+            api_requests: counters(
+                "fanward_api_requests_total",
+                "Requests under /v1 and /v2, and connections that were turned away",
+                &[("result", &["ok", "unauthorized", "refused", "failed", "busy"])],
+            ),
             lost: STAGES.map(|stage| lost.with_label_values(&[stage])),
             containers: gauges(
                 "fanward_containers",
@@ -193,6 +238,17 @@ impl Metrics {
                 &[("feature", &crate::health::FEATURES)],
             ),
         }
+    }
+
+    pub fn count_under_rule(&self, group: &str, rule: &str, action: &str, events: u64) {
+        let (mut labelled, key) = (self.labelled_rules.lock(), (group.to_owned(), rule.to_owned()));
+        let labels = if labelled.len() < MAX_RULES || labelled.contains(&key) {
+            labelled.insert(key);
+            [group, rule, action]
+        } else {
+            ["other", "other", action]
+        };
+        self.by_rule.with_label_values(&labels).inc_by(events);
     }
 
     pub fn lose(&self, stage: Stage, events: u64) {

@@ -1,6 +1,8 @@
 //! Turns bytes into text: files as editors save them, and names that need not be UTF-8.
 
-use std::{borrow::Cow, fmt::Write as _};
+use std::{borrow::Cow, collections::BTreeSet, fmt::Write as _};
+
+use serde_json::Value;
 
 #[derive(Debug, thiserror::Error)]
 #[error("the text is not valid {encoding}; save the file as UTF-8")]
@@ -48,7 +50,7 @@ fn utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Result<Cow<'static, str>, Un
 }
 
 /// One document of YAML or JSON, however it was saved. An empty file is null.
-pub fn document(bytes: &[u8]) -> Result<serde_json::Value, String> {
+pub fn document(bytes: &[u8]) -> Result<Value, String> {
     let text = decode(bytes).map_err(|bad| format!("line {}: {bad}", bad.line))?;
     let options = serde_saphyr::options! { with_snippet: false };
     let mut documents = serde_saphyr::from_multiple_with_options(&text, options)
@@ -78,19 +80,75 @@ pub fn path(path: &std::path::Path) -> String {
     lossless(path.as_os_str().as_encoded_bytes())
 }
 
+/// Whether a terminal would obey it, a log reader take it for the end of a line, or XML refuse it.
+fn is_unsafe(c: char) -> bool {
+    c.is_control()
+        || matches!(c, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}' | '\u{fffe}' | '\u{ffff}')
+}
+
+/// Text from outside, for one line of a terminal or a report.
+pub fn visible(text: &str) -> String {
+    let mut shown = String::new();
+    for c in text.chars() {
+        if is_unsafe(c) { shown.extend(c.escape_default()) } else { shown.push(c) }
+    }
+    shown
+}
+
 /// One line of JSON. Beyond what JSON demands, it escapes the characters that a terminal would
 /// obey or a log reader would take for the end of a line.
 pub fn json_line(value: &impl serde::Serialize) -> String {
-    let json = serde_json::to_string(value).expect("our types serialise");
+    harmless(&serde_json::to_string(value).expect("our types serialise"))
+}
+
+/// The same, indented.
+pub fn json_pretty(value: &impl serde::Serialize) -> String {
+    serde_json::to_string_pretty(value)
+        .expect("our types serialise")
+        .lines()
+        .map(harmless)
+        .collect()
+}
+
+fn harmless(json: &str) -> String {
     let mut line = String::with_capacity(json.len() + 1);
     for c in json.chars() {
-        if c.is_control() || matches!(c, '\u{2028}' | '\u{2029}') {
+        if is_unsafe(c) {
             let _ = write!(line, r"\u{:04x}", u32::from(c));
         } else {
             line.push(c);
         }
     }
     line + "\n"
+}
+
+/// What was added to and taken from a JSON value, on one line.
+pub fn differences(before: &Value, after: &Value) -> String {
+    fn walk(at: &str, before: &Value, after: &Value, found: &mut Vec<String>) {
+        if before.is_object() || after.is_object() {
+            let keys =
+                [before, after].into_iter().filter_map(Value::as_object).flat_map(|it| it.keys());
+            for key in keys.collect::<BTreeSet<_>>() {
+                walk(
+                    format!("{at}.{key}").trim_start_matches('.'),
+                    &before[key],
+                    &after[key],
+                    found,
+                );
+            }
+        } else if before.is_array() || after.is_array() {
+            let [old, new] = [before, after].map(|list| {
+                list.as_array().into_iter().flatten().map(Value::to_string).collect::<BTreeSet<_>>()
+            });
+            found.extend(old.difference(&new).map(|item| format!("{at} -= {item}")));
+            found.extend(new.difference(&old).map(|item| format!("{at} += {item}")));
+        } else if before != after {
+            found.push(format!("{at}: {before} -> {after}"));
+        }
+    }
+    let mut found = Vec::new();
+    walk("", before, after, &mut found);
+    if found.is_empty() { "none".to_owned() } else { visible(&found.join("; ")) }
 }
 
 #[cfg(test)]

@@ -1,8 +1,9 @@
-//! `cargo xtask`: the commands that build, run, show and test fanward, each with its own set-up.
+//! `cargo xtask`: the commands that build, run, show, test and package fanward, each with its own set-up.
 
 mod bench;
 mod demo;
 mod ebpf;
+mod package;
 mod setup;
 mod shell;
 mod test;
@@ -13,7 +14,7 @@ use anyhow::{Context as _, Result};
 use clap::Parser;
 
 #[derive(Parser)]
-#[command(bin_name = "cargo xtask", about = "Build, run, show and test fanward")]
+#[command(bin_name = "cargo xtask", about = "Build, run, show, test and package fanward")]
 enum Task {
     /// Compile the eBPF programs into the object that the sensor embeds
     BuildEbpf,
@@ -31,6 +32,8 @@ enum Task {
     },
     /// Measure the sensor against no sensor, a minimal responder and fapolicyd
     Bench(bench::Options),
+    /// Build a Debian package and a container image
+    Package(package::Options),
     /// Check formatting and lints, and run every test
     Test {
         /// Run only the tests whose name contains this, and no lints
@@ -48,6 +51,7 @@ fn main() -> Result<()> {
         }
         Task::Demo { sensor } => demo::run(sensor),
         Task::Bench(options) => bench::run(options),
+        Task::Package(options) => package::run(options),
         Task::Test { filter } => test::run_all(filter.as_deref()),
     }
 }

@@ -1,10 +1,10 @@
-//! Installs the Debian packages that a task needs and the machine lacks.
+//! Installs the Debian and Python packages that a task needs and the machine lacks.
 
-use std::process::Command;
+use std::{fs, path::PathBuf, process::Command};
 
 use anyhow::{Result, ensure};
 
-use crate::shell::{as_root, output, run};
+use crate::shell::{as_root, output, run, workspace};
 
 /// A C compiler, for the bundled SQLite.
 pub const BUILD: &[&str] = &["gcc", "libc6-dev"];
@@ -21,8 +21,20 @@ pub const TEST: &[&str] = &[
     "wrk",
     "docker-registry",
     "zstd",
-    "strace",
 ];
+/// What the tests alone need: the sensor's peers, and the linters of other languages.
+pub const PEERS: &[&str] = &[
+    "jq",
+    "prometheus",
+    "prometheus-alertmanager",
+    "python3-venv",
+    "rsyslog",
+    "rsyslog-gnutls",
+    "shellcheck",
+    "strace",
+    "systemd",
+];
+pub const PACKAGE: &[&str] = &["binutils", "dpkg-dev"];
 /// A Rust compiler that has the source of `core`, which the BPF target is built from.
 pub const EBPF_COMPILER: &[&str] = &["rustc-web", "cargo-web", "rust-web-src", "rust-web-clippy"];
 /// What bpf-linker is built against.
@@ -34,6 +46,9 @@ const SERVICES: &[(&str, &str)] = &[
     ("docker-registry", "docker-registry"),
     ("fapolicyd", "fapolicyd"),
     ("nginx-light", "nginx"),
+    ("prometheus", "prometheus"),
+    ("prometheus-alertmanager", "prometheus-alertmanager"),
+    ("rsyslog", "rsyslog"),
 ];
 
 fn is_installed(package: &str) -> bool {
@@ -68,4 +83,20 @@ pub fn install(packages: &[&str]) -> Result<()> {
     }
     ensure!(missing.iter().all(|name| is_installed(name)), "apt-get left packages uninstalled");
     Ok(())
+}
+
+/// Installs the validators that only Python has, and gives the directory of their programs. The
+/// tests look for it in this place.
+pub fn python_tools() -> Result<PathBuf> {
+    let (home, wanted) =
+        (workspace().join("target/python"), workspace().join("tests/schemas/requirements.txt"));
+    let installed = home.join("requirements.txt");
+    if fs::read(&installed).ok() != Some(fs::read(&wanted)?) {
+        run(Command::new("python3").args(["-m", "venv", "--clear"]).arg(&home))?;
+        run(Command::new(home.join("bin/pip"))
+            .args(["install", "--quiet", "--requirement"])
+            .arg(&wanted))?;
+        fs::copy(wanted, installed)?;
+    }
+    Ok(home.join("bin"))
 }

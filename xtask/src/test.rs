@@ -1,13 +1,25 @@
 //! Everything that CI checks: formatting, lints, every test, and that the benchmark runs.
 
+use std::{path::Path, process::Command};
+
 use anyhow::Result;
 
 use crate::{
     ebpf, setup,
-    shell::{as_root, cargo, is_root, run, target},
+    shell::{as_root, cargo, is_root, run, target, workspace},
 };
 
-fn run_lints() -> Result<()> {
+fn run_lints(python: &Path) -> Result<()> {
+    let tool = |program: &Path, arguments: &[&str]| {
+        run(Command::new(program).args(arguments).current_dir(workspace()))
+    };
+    tool(&python.join("ruff"), &["format", "--check", "tests/schemas"])?;
+    tool(&python.join("ruff"), &["check", "tests/schemas"])?;
+    tool(&python.join("mypy"), &["--config-file=tests/schemas/pyproject.toml", "tests/schemas"])?;
+    tool(
+        "shellcheck".as_ref(),
+        &[".ci/run", "deploy/debian/postinst", "deploy/debian/postrm", "deploy/debian/prerm"],
+    )?;
     for manifest in ["Cargo.toml", "sensor-ebpf/Cargo.toml"] {
         run(cargo().args(["fmt", "--all", "--check", "--manifest-path", manifest]))?;
     }
@@ -18,12 +30,16 @@ fn run_lints() -> Result<()> {
 }
 
 pub fn run_all(filter: Option<&str>) -> Result<()> {
-    setup::install(&[setup::BUILD, setup::DEMO, setup::TEST].concat())?;
+    setup::install(
+        &[setup::BUILD, setup::DEMO, setup::TEST, setup::PEERS, setup::PACKAGE].concat(),
+    )?;
+    let python = setup::python_tools()?;
     if filter.is_none() {
-        run_lints()?;
+        run_lints(&python)?;
     }
     let mut test = cargo();
     test.args(["test", "--locked", "--workspace", "--no-fail-fast"]).args(filter);
+    test.env("FANWARD_XTASK", std::env::current_exe()?);
     if !is_root() {
         // Build as the user; only the tests themselves need root.
         test.args(["--config", "target.'cfg(unix)'.runner = 'sudo --preserve-env'"]);

@@ -2,11 +2,11 @@
 
 use axum::{
     Json,
-    extract::{FromRequest, FromRequestParts, Request},
-    http::{StatusCode, request::Parts},
+    http::StatusCode,
     response::{IntoResponse, Response},
 };
-use serde::{Serialize, de::DeserializeOwned};
+use serde::Serialize;
+use utoipa::ToSchema;
 
 use crate::control::Refusal;
 
@@ -20,17 +20,22 @@ pub enum Code {
     NotFound = 7,
     WriteFailed = 8,
     ReadFailed = 9,
+    Duplicate = 13,
+    BadName = 15,
     InUse = 16,
     Benchmark = 23,
     Forbidden = 25,
+    /// NeuVector has no such error, nor a code this high.
+    Busy = 200,
 }
 
-#[derive(Debug, Serialize)]
+#[derive(Debug, Serialize, ToSchema)]
 pub struct ApiError {
     #[serde(skip)]
     status: StatusCode,
     code: u8,
     error: &'static str,
+    /// The cause.
     message: String,
 }
 
@@ -45,6 +50,9 @@ impl Code {
             Self::NotFound => (StatusCode::NOT_FOUND, "Object not found"),
             Self::WriteFailed => (StatusCode::INTERNAL_SERVER_ERROR, "Write to cluster failed"),
             Self::ReadFailed => (StatusCode::INTERNAL_SERVER_ERROR, "Read from cluster failed"),
+            Self::Duplicate => (StatusCode::BAD_REQUEST, "Duplicate name"),
+            Self::BadName => (StatusCode::BAD_REQUEST, "Name in wrong format"),
+            Self::Busy => (StatusCode::SERVICE_UNAVAILABLE, "Sensor is busy"),
             Self::InUse => (StatusCode::INTERNAL_SERVER_ERROR, "Object in use"),
             Self::Benchmark => (StatusCode::INTERNAL_SERVER_ERROR, "CIS benchmark error"),
             Self::Forbidden => (StatusCode::FORBIDDEN, "Object access denied"),
@@ -54,6 +62,10 @@ impl Code {
 }
 
 impl ApiError {
+    pub fn under(self, status: StatusCode) -> Self {
+        Self { status, ..self }
+    }
+
     pub fn is(&self, code: Code) -> bool {
         self.code == code as u8
     }
@@ -75,49 +87,10 @@ impl From<Refusal> for ApiError {
     }
 }
 
-/// A JSON body, whatever its content type: `curl -d` sends another.
-pub struct Body<T>(pub T);
-
-impl<T: DeserializeOwned, S: Send + Sync> FromRequest<S> for Body<T> {
-    type Rejection = ApiError;
-
-    async fn from_request(request: Request, _: &S) -> Result<Self, ApiError> {
-        let bytes =
-            axum::body::to_bytes(request.into_body(), super::MAX_BODY).await.map_err(|error| {
-                ApiError {
-                    status: StatusCode::PAYLOAD_TOO_LARGE,
-                    ..Code::BadRequest.with(format!(
-                        "cannot read the body, which may have {} bytes: {error}",
-                        super::MAX_BODY
-                    ))
-                }
-            })?;
-        serde_json::from_slice(&bytes)
-            .map(Self)
-            .map_err(|error| Code::BadRequest.with(error.to_string()))
-    }
+pub fn unreadable(error: anyhow::Error) -> ApiError {
+    Code::ReadFailed.with(format!("{error:#}"))
 }
 
-/// The variable part of a route's path, or a tuple of them.
-pub struct Segment<T = String>(pub T);
-
-impl<T: DeserializeOwned + Send, S: Send + Sync> FromRequestParts<S> for Segment<T> {
-    type Rejection = ApiError;
-
-    async fn from_request_parts(parts: &mut Parts, state: &S) -> Result<Self, ApiError> {
-        let path = axum::extract::Path::from_request_parts(parts, state).await;
-        path.map(|path| Self(path.0)).map_err(|error| Code::BadRequest.with(error.body_text()))
-    }
-}
-
-/// The parameters of the query.
-pub struct Params<T>(pub T);
-
-impl<T: DeserializeOwned, S: Send + Sync> FromRequestParts<S> for Params<T> {
-    type Rejection = ApiError;
-
-    async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self, ApiError> {
-        let query = axum::extract::Query::try_from_uri(&parts.uri);
-        query.map(|query| Self(query.0)).map_err(|error| Code::BadRequest.with(error.body_text()))
-    }
+pub fn invalid(cause: String) -> ApiError {
+    Code::BadRequest.with(cause)
 }

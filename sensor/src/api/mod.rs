@@ -1,10 +1,19 @@
 //! The HTTP API. Where NeuVector has a route for a job, its path and JSON are used.
 
+mod auth;
+mod certificate;
 mod compliance;
 mod error;
+mod explain;
+mod extract;
+mod groups;
 mod hook;
 mod incidents;
+mod listing;
+mod openapi;
 mod profiles;
+mod rules;
+mod server;
 mod services;
 mod status;
 mod workloads;
@@ -12,29 +21,31 @@ mod workloads;
 use std::sync::Arc;
 
 use axum::{
-    Router,
-    extract::{Request, State},
-    http::{Method, Uri, header::AUTHORIZATION},
-    middleware::{self, Next},
-    response::Response,
-    routing::{get, patch, post},
+    Json, Router,
+    extract::State,
+    http::{Method, Uri},
+    middleware,
 };
-use sha2::{Digest as _, Sha256};
-use subtle::ConstantTimeEq as _;
+use tokio::sync::{Semaphore, oneshot};
+use tower_http::compression::{CompressionLayer, Predicate as _, predicate};
+use utoipa_axum::{router::OpenApiRouter, routes};
 
 use self::error::{ApiError, Code};
-pub use self::hook::HookRequest;
+pub use self::{
+    auth::{Role, Tokens},
+    certificate::Certificate,
+    hook::HookRequest,
+    server::Server,
+};
 use crate::{
     control::Control,
     incident::Node,
     watch::{Registry, Watch},
 };
 
-const MAX_BODY: usize = 1 << 20;
-
 pub struct Sensor {
     pub node: Node,
-    pub token: String,
+    pub tokens: Tokens,
     pub watch: Arc<Watch>,
     pub registry: Registry,
     pub control: Arc<Control>,
@@ -42,40 +53,62 @@ pub struct Sensor {
 }
 
 type Shared = State<Arc<Sensor>>;
-type Reply<T> = Result<axum::Json<T>, ApiError>;
+type Reply<T> = Result<Json<T>, ApiError>;
+type Routes = OpenApiRouter<Arc<Sensor>>;
 
-/// The routes that need no token.
+fn health() -> Routes {
+    Routes::new()
+        .routes(routes!(status::health))
+        .routes(routes!(status::readiness))
+        .routes(routes!(status::metrics))
+}
+
+fn everything() -> Routes {
+    health()
+        .routes(routes!(description))
+        .routes(routes!(status::status))
+        .routes(routes!(auth::log_in, auth::refresh, auth::log_out))
+        .routes(routes!(incidents::list))
+        .routes(routes!(incidents::security))
+        .routes(routes!(incidents::follow))
+        .routes(routes!(explain::explain))
+        .routes(routes!(workloads::list))
+        .routes(routes!(workloads::one))
+        .routes(routes!(workloads::list_nested))
+        .routes(routes!(workloads::one_nested))
+        .routes(routes!(workloads::file_profile))
+        .routes(routes!(workloads::marked_files))
+        .routes(routes!(groups::list, groups::create))
+        .routes(routes!(groups::one, groups::change, groups::delete))
+        .routes(routes!(services::list, services::create))
+        .routes(routes!(services::one))
+        .routes(routes!(services::called_config, services::configure))
+        .routes(routes!(services::configure_profile))
+        .routes(routes!(services::configure_network))
+        .routes(routes!(profiles::list))
+        .routes(routes!(profiles::one, profiles::change))
+        .routes(routes!(rules::one))
+        .routes(routes!(rules::export))
+        .routes(routes!(rules::allow))
+        .routes(routes!(hook::announce))
+        .merge(compliance::routes())
+}
+
+/// Metrics and health, which need no token.
 pub fn open_routes(sensor: &Arc<Sensor>) -> Router {
-    with_errors(unauthenticated()).with_state(Arc::clone(sensor))
+    with_errors(health()).with_state(Arc::clone(sensor))
 }
 
 pub fn all_routes(sensor: &Arc<Sensor>) -> Router {
-    let v1 = Router::new()
-        .route("/v1/status", get(status::status))
-        .route("/v1/log/incident", get(incidents::list))
-        .route("/v1/workload", get(workloads::list))
-        .route("/v1/workload/{id}", get(workloads::one))
-        .route("/v1/rule/{number}", get(profiles::rule))
-        .route("/v1/file_monitor", get(profiles::list))
-        .route("/v1/file_monitor/{name}", get(profiles::one).patch(profiles::change))
-        .route("/v1/service/config", patch(services::configure))
-        .route("/v1/service/config/profile", patch(services::configure))
-        .route("/v1/policy/export", get(profiles::export))
-        .route("/v1/hook", post(hook::announce));
-    with_errors(unauthenticated().merge(v1).merge(compliance::routes()))
-        .layer(middleware::from_fn_with_state(Arc::clone(sensor), authenticate))
+    let large = predicate::DefaultPredicate::new().and(predicate::SizeAbove::new(16 << 10));
+    with_errors(everything())
+        .layer(middleware::from_fn_with_state(Arc::clone(sensor), auth::guard))
+        .layer(CompressionLayer::new().compress_when(large))
         .with_state(Arc::clone(sensor))
 }
 
-fn unauthenticated() -> Router<Arc<Sensor>> {
-    Router::new()
-        .route("/healthz", get(status::health))
-        .route("/readyz", get(status::readiness))
-        .route("/metrics", get(status::metrics))
-}
-
-fn with_errors(router: Router<Arc<Sensor>>) -> Router<Arc<Sensor>> {
-    router
+fn with_errors(routes: Routes) -> Router<Arc<Sensor>> {
+    Router::from(routes)
         .fallback(async |uri: Uri| {
             Code::NoSuchUrl.with(format!("there is no route {}", uri.path()))
         })
@@ -84,28 +117,27 @@ fn with_errors(router: Router<Arc<Sensor>>) -> Router<Arc<Sensor>> {
         })
 }
 
-/// Loopback is no protection: a container on the host's network can reach it.
-async fn authenticate(
-    State(sensor): Shared,
-    request: Request,
-    next: Next,
-) -> Result<Response, ApiError> {
-    let headers = request.headers();
-    let header = |name: &str| headers.get(name)?.to_str().ok();
-    let bearer = header(AUTHORIZATION.as_str()).and_then(|value| {
-        let (scheme, token) = value.split_once(' ')?;
-        scheme.eq_ignore_ascii_case("bearer").then_some(token)
-    });
-    // Digests are compared, so that not even the length shows in the time taken.
-    let is_right = |token: &str| {
-        bool::from(Sha256::digest(token.trim()).ct_eq(&Sha256::digest(&sensor.token)))
-    };
-    if request.uri().path().starts_with("/v1")
-        && !bearer.into_iter().chain(header("x-auth-token")).any(is_right)
-    {
-        return Err(Code::Unauthenticated.with(
-            "send the token in <state-dir>/token as `Authorization: Bearer` or `X-Auth-Token`",
-        ));
-    }
-    Ok(next.run(request).await)
+/// This description
+#[utoipa::path(get, path = "/openapi.json", responses((status = OK, body = Object)))]
+async fn description() -> Reply<serde_json::Value> {
+    off_thread(|| Ok(Json(openapi::document(everything().into_openapi())))).await
+}
+
+/// Runs slow work, which the runtime's one thread must not wait for. Only a little runs at once, so
+/// that readers cannot use up the sensor's memory.
+async fn off_thread<T: Send + 'static>(
+    work: impl FnOnce() -> Result<T, ApiError> + Send + 'static,
+) -> Result<T, ApiError> {
+    static TURNS: Semaphore = Semaphore::const_new(4);
+    let turn = TURNS.acquire().await;
+    let done = tokio::task::spawn_blocking(move || (work(), drop(turn)).0).await;
+    done.map_err(|error| error::unreadable(error.into()))?
+}
+
+/// What a workload's keeper answers, unless it is busy or waits for a hung volume.
+async fn answer_of<T>(asked: oneshot::Receiver<T>) -> Result<T, ApiError> {
+    let answer = tokio::time::timeout(server::PATIENCE, asked).await.ok().and_then(Result::ok);
+    answer.ok_or_else(|| {
+        Code::Busy.with("the container's files cannot be looked at just now; ask again")
+    })
 }

@@ -1,106 +1,31 @@
 //! The rules of each group, with what was learned under them.
 
-use std::{
-    collections::{BTreeMap, BTreeSet},
-    sync::Arc,
-};
+use std::{collections::BTreeMap, sync::Arc};
 
-use axum::{
-    Json,
-    extract::{RawQuery, State},
-};
+use axum::{Json, extract::State};
 use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
 
 use super::{
     Reply, Shared,
-    error::{ApiError, Body, Code, Segment},
-    services::{Config, put},
+    error::{ApiError, Code, invalid},
+    extract::{Body, Config, Segment},
+    groups::put,
+    listing::{Listing, Paging},
+    rules::{RuleView, applications},
 };
 use crate::{
     policy::{
-        Application, Behavior, Filter, Group, HOST_GROUP, Keyword as _, Origin, Policy, Rule,
-        RuleNumber, Rulebook, SERVICE_PREFIX, Topic, predefined_rules,
+        Behavior, Filter, Group, HOST_GROUP, Keyword as _, Rule, Rulebook, SERVICE_PREFIX,
+        Technique, Topic, predefined_rules,
     },
     store::Edit,
 };
 
-#[serde_with::skip_serializing_none]
-#[derive(Serialize)]
-pub struct RuleView {
-    number: u32,
-    /// Absent for a predefined rule.
-    group: Option<String>,
-    filter: String,
-    recursive: bool,
-    behavior: &'static str,
-    /// In a service's profile, those that it has learned too.
-    applications: BTreeSet<String>,
-    /// What was learned under it, by service group.
-    learned: BTreeMap<String, Vec<String>>,
-    applications_by_service: BTreeMap<String, Vec<Application>>,
-    audit: bool,
-    ignore_changes_by: Vec<String>,
-    predefined: bool,
-    cfg_type: Option<Origin>,
-}
-
-impl RuleView {
-    pub fn of(rulebook: &Rulebook, rule: &Rule, service: Option<&str>) -> Self {
-        let services = rulebook
-            .learned
-            .services()
-            .filter(|name| service.is_none_or(|service| service == *name));
-        let taught = |name: &str| {
-            rulebook.learned.of(name, rule).map(Application::to_string).collect::<Vec<_>>()
-        };
-        let mut learned: BTreeMap<_, _> =
-            services.map(|name| (name.to_owned(), taught(name))).collect();
-        learned.retain(|_, applications| !applications.is_empty());
-        let own = service.and_then(|service| learned.get(service)).into_iter().flatten().cloned();
-        Self {
-            number: rule.number.get(),
-            group: rule.group.clone(),
-            filter: rule.filter.to_string(),
-            recursive: rule.recursive,
-            behavior: rule.behavior.word(),
-            applications: rule.applications.iter().map(Application::to_string).chain(own).collect(),
-            learned,
-            applications_by_service: rule.applications_by_service.clone(),
-            audit: rule.audit,
-            ignore_changes_by: rule.ignore_changes_by.iter().map(Application::to_string).collect(),
-            predefined: rule.is_predefined(),
-            cfg_type: rule
-                .group
-                .as_ref()
-                .and_then(|name| rulebook.policy.group(name))
-                .map(|group| group.origin),
-        }
-    }
-}
-
-#[derive(Serialize)]
-pub struct OneRule {
-    rule: RuleView,
-}
-
-pub async fn rule(State(sensor): Shared, Segment(number): Segment) -> Reply<OneRule> {
-    let number: RuleNumber = number.parse().map_err(|cause| {
-        Code::BadRequest.with(format!(
-            "{cause}; write the hexadecimal `fan_info` of an audit record after `0x`"
-        ))
-    })?;
-    let rulebook = sensor.control.rulebook();
-    let rule = rulebook
-        .policy
-        .rule(number)
-        .ok_or_else(|| Code::NotFound.with(format!("no rule has number {number}")))?;
-    Ok(Json(OneRule { rule: RuleView::of(&rulebook, rule, None) }))
-}
-
-#[derive(Serialize)]
-pub struct Profile {
-    group: String,
-    filters: Vec<RuleView>,
+#[derive(Serialize, ToSchema)]
+pub struct FileProfile {
+    pub group: String,
+    pub filters: Vec<RuleView>,
 }
 
 /// The predefined rules that a group holds.
@@ -116,56 +41,49 @@ fn inherited<'a>(rulebook: &'a Rulebook, group: &'a Group) -> impl Iterator<Item
     rulebook.taught_by(&group.name).filter(|rule| rule.group.as_ref() != Some(&group.name))
 }
 
-fn profile(rulebook: &Rulebook, group: &Group, query: Option<&str>) -> Profile {
+fn profile(rulebook: &Rulebook, group: &Group, listing: &Listing) -> FileProfile {
     let service = Some(group.name.as_str()).filter(|name| name.starts_with(SERVICE_PREFIX));
     let view = |rule: &Arc<Rule>| RuleView::of(rulebook, rule, service);
-    let filters = if query.is_some_and(|query| {
-        query.split('&').any(|pair| pair.split('=').next() == Some("predefined"))
-    }) {
+    let filters = if listing.get("predefined").is_some() {
         predefined_in(group).map(view).collect()
     } else {
         group.rules.iter().chain(inherited(rulebook, group)).map(view).collect()
     };
-    Profile { group: group.name.clone(), filters }
+    FileProfile { group: group.name.clone(), filters }
 }
 
-#[derive(Serialize)]
+#[derive(Serialize, ToSchema)]
 pub struct Profiles {
-    profiles: Vec<Profile>,
+    profiles: Vec<FileProfile>,
 }
 
-#[derive(Serialize)]
+#[derive(Serialize, ToSchema)]
 pub struct OneProfile {
-    profile: Profile,
+    pub profile: FileProfile,
 }
 
-pub async fn list(State(sensor): Shared, RawQuery(query): RawQuery) -> Json<Profiles> {
+/// The rules of every group
+#[utoipa::path(get, path = "/v1/file_monitor", params(Paging, ("predefined" = Option<String>, Query, description = "With any value: the predefined rules, in place of the custom ones")), responses((status = OK, body = Profiles)))]
+pub async fn list(State(sensor): Shared, listing: Listing) -> Reply<Profiles> {
     let rulebook = sensor.control.rulebook();
-    let groups = sensor
-        .group_names(&rulebook)
-        .into_iter()
-        .filter_map(|name| sensor.group(&rulebook, &name).ok());
-    Json(Profiles {
-        profiles: groups.map(|group| profile(&rulebook, &group, query.as_deref())).collect(),
-    })
+    let profiles =
+        sensor.groups(&rulebook).into_iter().map(|group| profile(&rulebook, &group, &listing));
+    Ok(Json(Profiles { profiles: listing.select(profiles)? }))
 }
 
+/// The rules of one group
+#[utoipa::path(get, path = "/v1/file_monitor/{name}", params(("predefined" = Option<String>, Query, description = "With any value: the predefined rules, in place of the custom ones")), responses((status = OK, body = OneProfile)))]
 pub async fn one(
     State(sensor): Shared,
     Segment(name): Segment,
-    RawQuery(query): RawQuery,
+    listing: Listing,
 ) -> Reply<OneProfile> {
     let rulebook = sensor.control.rulebook();
-    Ok(Json(OneProfile {
-        profile: profile(&rulebook, &sensor.group(&rulebook, &name)?, query.as_deref()),
-    }))
+    Ok(Json(OneProfile { profile: profile(&rulebook, &sensor.group(&rulebook, &name)?, &listing) }))
 }
 
-pub async fn export(State(sensor): Shared) -> Json<Policy> {
-    Json(sensor.control.rulebook().export())
-}
-
-#[derive(Deserialize)]
+/// An update keeps those of the keys after `applications` that it does not give.
+#[derive(Deserialize, ToSchema)]
 pub struct FilterConfig {
     filter: String,
     recursive: Option<bool>,
@@ -173,9 +91,12 @@ pub struct FilterConfig {
     applications: Option<Vec<String>>,
     audit: Option<bool>,
     ignore_changes_by: Option<Vec<String>>,
+    applications_by_service: Option<BTreeMap<String, Vec<String>>>,
+    attack: Option<Vec<String>>,
+    number: Option<u32>,
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, ToSchema)]
 pub struct ProfileConfig {
     delete_filters: Option<Vec<FilterConfig>>,
     add_filters: Option<Vec<FilterConfig>>,
@@ -189,21 +110,41 @@ impl FilterConfig {
         })
     }
 
-    fn rule(&self, group: &str) -> Result<Arc<Rule>, ApiError> {
-        let behavior =
-            Behavior::from_word(self.behavior.as_deref().unwrap_or_default()).map_err(|cause| {
-                Code::BadRequest.with(format!("Invalid File access option ({cause})"))
-            })?;
-        let applications = |list: &Option<Vec<String>>| {
-            let parsed = list.iter().flatten().map(|text| Application::parse(text));
-            parsed.collect::<Result<_, _>>().map_err(|cause| Code::BadRequest.with(cause))
+    fn rule(&self, group: &str, old: Option<&Rule>) -> Result<Arc<Rule>, ApiError> {
+        let behavior = Behavior::from_word(self.behavior.as_deref().unwrap_or_default())
+            .map_err(|cause| invalid(format!("Invalid File access option ({cause})")))?;
+        let new = Rule::new(Some(group), self.filter()?, self.recursive.unwrap_or(false), behavior);
+        let mut rule = match old.cloned() {
+            Some(old) => Rule {
+                filter: new.filter,
+                recursive: new.recursive,
+                behavior,
+                number: if old.has_own_number() { old.number } else { new.number },
+                ..old
+            },
+            None => new,
         };
-        Ok(Arc::new(Rule {
-            applications: applications(&self.applications)?,
-            ignore_changes_by: applications(&self.ignore_changes_by)?,
-            audit: self.audit.unwrap_or(false),
-            ..Rule::new(Some(group), self.filter()?, self.recursive.unwrap_or(false), behavior)
-        }))
+        rule.applications = applications(self.applications.as_deref().unwrap_or_default())?;
+        rule.audit = self.audit.unwrap_or(rule.audit);
+        if let Some(number) = self.number {
+            rule.number = number.to_string().parse().map_err(invalid)?;
+        }
+        if let Some(list) = &self.ignore_changes_by {
+            rule.ignore_changes_by = applications(list)?;
+        }
+        if let Some(lists) = &self.applications_by_service {
+            let lists =
+                lists.iter().map(|(service, list)| Ok((service.clone(), applications(list)?)));
+            rule.applications_by_service = lists.collect::<Result<_, ApiError>>()?;
+        }
+        if let Some(ids) = &self.attack {
+            rule.attack = ids
+                .iter()
+                .map(|id| Technique::parse(id))
+                .collect::<Result<_, _>>()
+                .map_err(invalid)?;
+        }
+        Ok(Arc::new(rule))
     }
 }
 
@@ -228,14 +169,16 @@ impl ProfileConfig {
             }
         }
         for config in self.add_filters.iter().flatten() {
-            let rule = config.rule(&name)?;
+            let rule = config.rule(&name, None)?;
             if group.rules.iter().any(|known| is(known, &rule.filter)) {
                 return Err(Code::BadRequest.with(format!("duplicate filter: {}", config.filter)));
             }
             group.rules.push(rule);
         }
         for config in self.update_filters.iter().flatten() {
-            let rule = config.rule(&name)?;
+            let filter = config.filter()?;
+            let rule = config
+                .rule(&name, group.rules.iter().map(Arc::as_ref).find(|old| is(old, &filter)))?;
             if remove(&mut group, &rule.filter) {
                 group.rules.push(rule);
             }
@@ -245,6 +188,8 @@ impl ProfileConfig {
     }
 }
 
+/// Delete, add and update a group's rules, in that order
+#[utoipa::path(patch, path = "/v1/file_monitor/{name}", request_body = Config<ProfileConfig>, responses((status = OK)))]
 pub async fn change(
     State(sensor): Shared,
     Segment(name): Segment,
@@ -256,8 +201,9 @@ pub async fn change(
     {
         return Err(Code::BadRequest.with("give add_filters, update_filters or delete_filters"));
     }
-    let control = Arc::clone(&sensor.control);
-    control
-        .edit(move |rulebook| config.edits(rulebook, sensor.group_to_edit(rulebook, &name)?))
+    sensor
+        .edit(move |sensor, rulebook| {
+            config.edits(rulebook, sensor.group_to_edit(rulebook, &name)?)
+        })
         .await
 }

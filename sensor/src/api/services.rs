@@ -1,62 +1,112 @@
-//! Service groups, and their modes.
+//! Services, and their modes. A service is its group's name without `nv.`.
 
-use std::{collections::BTreeSet, sync::Arc};
-
-use axum::extract::State;
-use serde::Deserialize;
+use axum::{Json, extract::State};
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
 
 use super::{
-    Sensor, Shared,
-    error::{ApiError, Body, Code},
+    Reply, Sensor, Shared,
+    error::{ApiError, Code},
+    extract::{Body, Config, Segment},
+    groups::{GroupView, mode, put},
+    listing::{Listing, Paging},
+    workloads::Workload,
 };
-use crate::{
-    policy::{Group, HOST_GROUP, Keyword as _, Mode, Origin, Rulebook, SERVICE_PREFIX},
-    store::Edit,
-};
+use crate::policy::{Group, HOST_GROUP, Rulebook, SERVICE_PREFIX};
 
-impl Sensor {
-    /// Every group that exists: defined, taught, or the service of a container that was seen.
-    pub(super) fn group_names(&self, rulebook: &Rulebook) -> BTreeSet<String> {
-        let defined = rulebook.policy.groups.iter().map(|group| group.name.as_str());
-        let names =
-            defined.chain(rulebook.learned.services()).chain([HOST_GROUP]).map(str::to_owned);
-        names.chain(self.watch.services()).collect()
-    }
+#[derive(Serialize, ToSchema)]
+pub struct Service {
+    name: String,
+    comment: String,
+    domain: String,
+    profile_mode: &'static str,
+    members: Vec<Workload>,
+}
 
-    /// A group as it stands. One that exists unasked has nothing in it.
-    pub(super) fn group(&self, rulebook: &Rulebook, name: &str) -> Result<Group, ApiError> {
-        match rulebook.policy.group(name) {
-            Some(group) => Ok(Group::clone(group)),
-            None if self.group_names(rulebook).contains(name) => {
-                Ok(Group::empty(name, Origin::Api))
-            }
-            None => Err(Code::NotFound.with(format!("there is no group {name}"))),
+impl Service {
+    fn of(group: GroupView) -> Self {
+        Self {
+            name: group.name.strip_prefix(SERVICE_PREFIX).unwrap_or(&group.name).to_owned(),
+            comment: group.comment,
+            domain: group.domain,
+            profile_mode: group.profile_mode.unwrap_or_default(),
+            members: group.members.unwrap_or_default(),
         }
     }
-
-    /// A group that the API may change.
-    pub(super) fn group_to_edit(&self, rulebook: &Rulebook, name: &str) -> Result<Group, ApiError> {
-        let group = self.group(rulebook, name)?;
-        if group.origin == Origin::File {
-            return Err(Code::NotAllowed
-                .with(format!("the group {name} comes from a policy file; change it there")));
-        }
-        Ok(group)
-    }
 }
 
-/// Checks an edited group as a policy file's would be.
-pub fn put(group: &Group) -> Result<Edit, ApiError> {
-    let json = crate::text::json_line(group);
-    Group::from_json(&json).map(Edit::Put).map_err(|cause| Code::BadRequest.with(cause))
+#[derive(Serialize, ToSchema)]
+pub struct Services {
+    services: Vec<Service>,
 }
 
-#[derive(Deserialize)]
-pub struct Config<T> {
-    pub config: T,
+#[derive(Serialize, ToSchema)]
+pub struct OneService {
+    service: Service,
 }
 
-#[derive(Deserialize)]
+fn group_of(service: &str) -> String {
+    if service == HOST_GROUP { service.to_owned() } else { format!("{SERVICE_PREFIX}{service}") }
+}
+
+/// Every service
+#[utoipa::path(get, path = "/v1/service", params(Paging), responses((status = OK, body = Services)))]
+pub async fn list(State(sensor): Shared, listing: Listing) -> Reply<Services> {
+    let (rulebook, running) = (sensor.control.rulebook(), sensor.containers());
+    let groups =
+        sensor.groups(&rulebook).into_iter().filter(|group| group.name.starts_with(SERVICE_PREFIX));
+    let services =
+        groups.map(|group| Service::of(GroupView::of(&sensor, &rulebook, group, &running)));
+    Ok(Json(Services { services: listing.select(services)? }))
+}
+
+/// One service
+#[utoipa::path(get, path = "/v1/service/{name}", responses((status = OK, body = OneService)))]
+pub async fn one(State(sensor): Shared, Segment(name): Segment) -> Reply<OneService> {
+    let rulebook = sensor.control.rulebook();
+    let group = sensor.group(&rulebook, &group_of(&name))?;
+    Ok(Json(OneService {
+        service: Service::of(GroupView::of(&sensor, &rulebook, group, &sensor.containers())),
+    }))
+}
+
+/// The service that is called `config`, whose path is also the next route's
+#[utoipa::path(get, path = "/v1/service/config", responses((status = OK, body = OneService)))]
+pub async fn called_config(sensor: Shared) -> Reply<OneService> {
+    one(sensor, Segment("config".to_owned())).await
+}
+
+#[derive(Deserialize, ToSchema)]
+pub struct ServiceConfig {
+    name: String,
+    /// Its Kubernetes namespace.
+    domain: Option<String>,
+    comment: Option<String>,
+    profile_mode: Option<String>,
+}
+
+/// Make a service before its first container runs
+#[utoipa::path(post, path = "/v1/service", request_body = Config<ServiceConfig>, responses((status = OK)))]
+pub async fn create(
+    State(sensor): Shared,
+    Body(Config { config }): Body<Config<ServiceConfig>>,
+) -> Result<(), ApiError> {
+    let name = match config.domain.filter(|domain| !domain.is_empty() && !config.name.is_empty()) {
+        Some(domain) => format!("{SERVICE_PREFIX}{}.{domain}", config.name),
+        None => format!("{SERVICE_PREFIX}{}", config.name),
+    };
+    let (mode, comment) = (mode(config.profile_mode.as_ref())?, config.comment.unwrap_or_default());
+    let draft = move |sensor: &Sensor, rulebook: &Rulebook| {
+        Ok(vec![put(&Group {
+            mode,
+            comment: comment.clone(),
+            ..sensor.new_group(rulebook, &name)?
+        })?])
+    };
+    sensor.edit(draft).await
+}
+
+#[derive(Deserialize, ToSchema)]
 pub struct ServicesConfig {
     /// Without `nv.`.
     services: Vec<String>,
@@ -64,29 +114,21 @@ pub struct ServicesConfig {
     profile_mode: Option<String>,
 }
 
-/// As in NeuVector, services that are unknown or come from a file are passed over, and it is an
-/// error only if all are.
+type Modes = Body<Config<ServicesConfig>>;
+
+/// Set the mode of services
+///
+/// Services that are unknown or come from a file are passed over, and it is an error only if all are.
+#[utoipa::path(patch, path = "/v1/service/config", request_body = Config<ServicesConfig>, responses((status = OK)))]
 pub async fn configure(
     State(sensor): Shared,
-    Body(Config { config }): Body<Config<ServicesConfig>>,
+    Body(Config { config }): Modes,
 ) -> Result<(), ApiError> {
-    let mode = config
-        .profile_mode
-        .as_deref()
-        .map(Mode::from_word)
-        .transpose()
-        .map_err(|cause| Code::BadRequest.with(cause))?;
-    let control = Arc::clone(&sensor.control);
-    let draft = move |rulebook: &Rulebook| {
-        let mut refusal = Code::NotFound.with("no service is named");
-        let mut groups = Vec::new();
+    let mode = mode(config.profile_mode.as_ref())?;
+    let draft = move |sensor: &Sensor, rulebook: &Rulebook| {
+        let (mut refusal, mut groups) = (Code::NotFound.with("no service is named"), Vec::new());
         for service in &config.services {
-            let name = if service == HOST_GROUP {
-                service.clone()
-            } else {
-                format!("{SERVICE_PREFIX}{service}")
-            };
-            match sensor.group_to_edit(rulebook, &name) {
+            match sensor.group_to_edit(rulebook, &group_of(service)) {
                 Ok(group) => groups.push(group),
                 Err(error) if !refusal.is(Code::NotAllowed) => refusal = error,
                 Err(_) => {}
@@ -101,5 +143,21 @@ pub async fn configure(
             .map(|group| put(&Group { mode, ..group }))
             .collect()
     };
-    control.edit(draft).await
+    sensor.edit(draft).await
+}
+
+/// The same as /v1/service/config
+#[utoipa::path(patch, path = "/v1/service/config/profile", request_body = Config<ServicesConfig>, responses((status = OK)))]
+pub async fn configure_profile(sensor: Shared, body: Modes) -> Result<(), ApiError> {
+    configure(sensor, body).await
+}
+
+/// Checks that a service exists, and changes nothing: there is no network policy here
+#[utoipa::path(patch, path = "/v1/service/config/network", request_body = Config<ServicesConfig>, responses((status = OK)))]
+pub async fn configure_network(
+    sensor: Shared,
+    Body(Config { config }): Modes,
+) -> Result<(), ApiError> {
+    configure(sensor, Body(Config { config: ServicesConfig { profile_mode: None, ..config } }))
+        .await
 }

@@ -7,6 +7,7 @@ use axum::{
     response::IntoResponse,
 };
 use serde::Serialize;
+use utoipa::ToSchema;
 
 use super::Shared;
 use crate::{
@@ -18,7 +19,7 @@ use crate::{
     workload::engine,
 };
 
-#[derive(Serialize)]
+#[derive(Serialize, ToSchema)]
 pub struct Status {
     version: &'static str,
     /// The process that decides.
@@ -28,19 +29,24 @@ pub struct Status {
     kernel: String,
     features: Features,
     runtimes: Vec<engine::Status>,
+    #[schema(value_type = Object)]
     compliance: std::collections::BTreeMap<compliance::Bench, compliance::State>,
     degraded: Vec<Degradation>,
 }
 
-#[derive(Serialize)]
+#[derive(Serialize, ToSchema)]
 struct Features {
     /// `ebpf` or `proc`.
     attribution: &'static str,
+    /// `rule_number`, `record` or `none`.
+    #[schema(value_type = String)]
     audit: Audit,
     /// `fanotify`, with inotify where a file system needs it, or `inotify` alone.
     changes: &'static str,
 }
 
+/// The version, the kernel features in use, and whatever is degraded
+#[utoipa::path(get, path = "/v1/status", responses((status = OK, body = Status)))]
 pub async fn status(State(sensor): Shared) -> Json<Status> {
     let watch = &sensor.watch;
     Json(Status {
@@ -60,11 +66,15 @@ pub async fn status(State(sensor): Shared) -> Json<Status> {
     })
 }
 
-/// A thread that panics ends the process, so whoever can answer this is deciding.
+/// 200 while the sensor decides
+#[utoipa::path(get, path = "/healthz", responses((status = OK, body = String, content_type = "text/plain")))]
 pub async fn health() -> &'static str {
+    // A thread that panics ends the process, so whoever can answer this is deciding.
     "ok\n"
 }
 
+/// 200 once every running container is armed
+#[utoipa::path(get, path = "/readyz", responses((status = OK, body = String, content_type = "text/plain"), (status = 503, body = String, content_type = "text/plain")))]
 pub async fn readiness(State(sensor): Shared) -> (StatusCode, &'static str) {
     if sensor.watch.is_ready() {
         (StatusCode::OK, "ok\n")
@@ -73,6 +83,8 @@ pub async fn readiness(State(sensor): Shared) -> (StatusCode, &'static str) {
     }
 }
 
+/// Metrics for Prometheus
+#[utoipa::path(get, path = "/metrics", responses((status = OK, body = String, content_type = "text/plain")))]
 pub async fn metrics(State(sensor): Shared) -> impl IntoResponse {
     let watch = &sensor.watch;
     let containers = watch.guards().into_iter().filter(|guard| !guard.workload.is_host());
@@ -84,6 +96,9 @@ pub async fn metrics(State(sensor): Shared) -> impl IntoResponse {
     }
     for (map, entries) in watch.tracker.tables.iter().flat_map(|tables| tables.sizes()) {
         METRICS.ebpf_entries.with_label_values(&[map]).set(entries as i64);
+    }
+    for (sink, backlog) in watch.reporter.log.backlogs() {
+        METRICS.sink_backlog.with_label_values(&[sink]).set(backlog as i64);
     }
     METRICS.marks.set(watch.marks.count() as i64);
     ([(CONTENT_TYPE, prometheus::TEXT_FORMAT)], METRICS.render())

@@ -4,17 +4,23 @@ use std::{collections::BTreeMap, sync::Arc};
 
 use axum::{Json, extract::State};
 use serde::Serialize;
+use serde_json::{Value, json};
+use utoipa::ToSchema;
 
 use super::{
-    Reply, Sensor, Shared,
-    error::{ApiError, Code, Segment},
+    Reply, Sensor, Shared, answer_of,
+    error::{ApiError, Code},
+    extract::Segment,
+    listing::{Listing, Paging},
+    profiles::{FileProfile, OneProfile},
+    rules::RuleView,
 };
-use crate::{policy::Keyword as _, watch::Guard};
+use crate::{policy::Keyword as _, text, watch::Guard};
 
 /// Fewer digits of an id than this are more likely meant as a name.
 const SHORTEST_PREFIX: usize = 6;
 
-#[derive(Serialize)]
+#[derive(Serialize, ToSchema)]
 pub struct Workload {
     id: String,
     name: String,
@@ -37,7 +43,9 @@ pub struct Workload {
     running: bool,
     #[serde(skip_serializing_if = "Option::is_none")]
     started_at: Option<String>,
-    labels: BTreeMap<String, String>,
+    /// Left out of the brief form.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    labels: Option<BTreeMap<String, String>>,
 }
 
 impl Workload {
@@ -64,8 +72,12 @@ impl Workload {
             runtime: workload.engine,
             running: true,
             started_at: started.filter(|_| workload.started > 0).map(|at| format!("{at:.0}")),
-            labels: subject.labels,
+            labels: Some(subject.labels),
         }
+    }
+
+    pub fn brief(self) -> Self {
+        Self { labels: None, ..self }
     }
 }
 
@@ -101,22 +113,126 @@ impl Sensor {
     }
 }
 
-#[derive(Serialize)]
+#[derive(Serialize, ToSchema)]
 pub struct Workloads {
     workloads: Vec<Workload>,
 }
 
-#[derive(Serialize)]
+#[derive(Serialize, ToSchema)]
 pub struct OneWorkload {
     workload: Workload,
 }
 
-pub async fn list(State(sensor): Shared) -> Json<Workloads> {
-    Json(Workloads {
-        workloads: sensor.containers().iter().map(|guard| Workload::of(&sensor, guard)).collect(),
-    })
+/// The running containers
+#[utoipa::path(get, path = "/v1/workload", params(Paging), responses((status = OK, body = Workloads)))]
+pub async fn list(State(sensor): Shared, listing: Listing) -> Reply<Workloads> {
+    let workloads =
+        listing.select(sensor.containers().iter().map(|guard| Workload::of(&sensor, guard)))?;
+    let workloads =
+        workloads.into_iter().map(|it| if listing.has("brief") { it.brief() } else { it });
+    Ok(Json(Workloads { workloads: workloads.collect() }))
 }
 
+/// One container, by its id, the start of its id, or its name
+#[utoipa::path(get, path = "/v1/workload/{id}", responses((status = OK, body = OneWorkload)))]
 pub async fn one(State(sensor): Shared, Segment(id): Segment) -> Reply<OneWorkload> {
     Ok(Json(OneWorkload { workload: Workload::of(&sensor, &*sensor.container(&id)?) }))
+}
+
+/// Version 2 has the same fields under three keys.
+#[derive(Serialize, ToSchema)]
+pub struct Nested {
+    #[schema(value_type = Object)]
+    brief: Value,
+    #[schema(value_type = Object)]
+    security: Value,
+    #[schema(value_type = Object)]
+    rt_attributes: Value,
+    enforcer_id: String,
+    running: bool,
+    started_at: Option<String>,
+}
+
+impl From<Workload> for Nested {
+    fn from(workload: Workload) -> Self {
+        let mut brief = json!(workload);
+        let mut take = |keys: &[&str]| {
+            keys.iter()
+                .filter_map(|key| brief.as_object_mut()?.remove_entry(*key))
+                .collect::<Value>()
+        };
+        let (security, rt_attributes) =
+            (take(&["profile_mode", "guard", "groups"]), take(&["pod_name", "labels", "runtime"]));
+        take(&["running", "started_at"]);
+        let Workload { host_id, running, started_at, .. } = workload;
+        Self { brief, security, rt_attributes, enforcer_id: host_id, running, started_at }
+    }
+}
+
+#[derive(Serialize, ToSchema)]
+pub struct NestedWorkloads {
+    workloads: Vec<Nested>,
+}
+
+#[derive(Serialize, ToSchema)]
+pub struct OneNested {
+    workload: Nested,
+}
+
+/// The running containers, in nested form
+#[utoipa::path(get, path = "/v2/workload", params(Paging), responses((status = OK, body = NestedWorkloads)))]
+pub async fn list_nested(sensor: Shared, listing: Listing) -> Reply<NestedWorkloads> {
+    let Json(Workloads { workloads }) = list(sensor, listing).await?;
+    Ok(Json(NestedWorkloads { workloads: workloads.into_iter().map(Nested::from).collect() }))
+}
+
+/// One container, in nested form
+#[utoipa::path(get, path = "/v2/workload/{id}", responses((status = OK, body = OneNested)))]
+pub async fn one_nested(sensor: Shared, id: Segment) -> Reply<OneNested> {
+    Ok(Json(OneNested { workload: one(sensor, id).await?.0.workload.into() }))
+}
+
+/// The rules of all the groups of a container, the deciding one first
+#[utoipa::path(get, path = "/v1/workload/{id}/file_profile", responses((status = OK, body = OneProfile)))]
+pub async fn file_profile(State(sensor): Shared, Segment(id): Segment) -> Reply<OneProfile> {
+    let (rulebook, plan) = (sensor.control.rulebook(), sensor.container(&id)?.plan());
+    let rules = plan.rulings().iter().flat_map(|ruling| ruling.rules());
+    let filters = rules.map(|rule| RuleView::of(&rulebook, rule, Some(&plan.own_group))).collect();
+    Ok(Json(OneProfile { profile: FileProfile { group: plan.own_group.clone(), filters } }))
+}
+
+#[derive(Serialize, ToSchema)]
+pub struct MarkedFile {
+    path: String,
+    is_dir: bool,
+    /// Its opens, or those of its files, wait for a decision.
+    protect: bool,
+}
+
+#[derive(Serialize, ToSchema)]
+pub struct MarkedFiles {
+    files: Vec<MarkedFile>,
+}
+
+/// The files and directories that are marked in a container, or on the host
+#[utoipa::path(get, path = "/v1/file_monitor_file", params(Paging, ("f_workload" = Option<String>, Query, description = "A container"), ("f_enforcer" = Option<String>, Query, description = "`self`, for the host")), responses((status = OK, body = MarkedFiles)))]
+pub async fn marked_files(State(sensor): Shared, mut listing: Listing) -> Reply<MarkedFiles> {
+    let host = || sensor.watch.guards().into_iter().find(|guard| guard.workload.is_host());
+    let guard = match (listing.take_filter("workload"), listing.take_filter("enforcer")) {
+        (Some(id), _) => sensor.container(&id)?,
+        (None, Some(id)) => sensor
+            .check_host(&id)
+            .and(host().ok_or_else(|| Code::NotFound.with("the host is not watched")))?,
+        (None, None) => {
+            return Err(Code::BadRequest.with("give f_workload, or f_enforcer=self for the host"));
+        }
+    };
+    let mut marked = answer_of(guard.marked()).await?;
+    marked.sort_by(|a, b| a.path.cmp(&b.path));
+    let files = marked.into_iter().map(|it| MarkedFile {
+        path: text::path(&it.path),
+        is_dir: it.directory,
+        protect: it.gated,
+    });
+    Ok(Json(MarkedFiles { files: listing.select(files)? }))
 }

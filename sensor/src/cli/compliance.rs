@@ -5,7 +5,10 @@ use std::{path::PathBuf, process::ExitCode};
 use anyhow::{Context as _, Result, anyhow};
 use clap::{Args, builder::BoolishValueParser};
 
-use super::run::{HostRoot, Sockets};
+use super::{
+    output::{self, Json},
+    run::{HostRoot, Sockets},
+};
 use crate::{
     compliance::{self, Benchmark, KUBERNETES_CIS, Profile, Report, Runner, Setup, render::Format},
     policy::Problems,
@@ -77,6 +80,8 @@ pub struct Compliance {
     #[arg(long, env = "FANWARD_FORMAT", value_enum, default_value = "table")]
     format: Format,
     #[command(flatten)]
+    output: Json,
+    #[command(flatten)]
     sockets: Sockets,
     #[command(flatten)]
     host: HostRoot,
@@ -92,17 +97,15 @@ impl Compliance {
         };
         select(Report::default())?;
         crate::kernel::system::disfavour_this_thread();
-        let report = select(match &self.image {
-            Some(image) => Report::new(
-                compliance::check_image(image)
-                    .with_context(|| format!("cannot check the image {image}"))?,
-                KUBERNETES_CIS,
-            ),
-            None => Runner::new(self.checks.setup(&self.sockets, &self.host)?)?.run()?,
-        })?;
-        super::print(
-            &self.format.render(&report, &self.image.unwrap_or_else(super::run::host_name))?,
-        )?;
+        let check = || match &self.image {
+            Some(image) => compliance::check_image(image)
+                .map(|items| Report::new(items, KUBERNETES_CIS))
+                .with_context(|| format!("cannot check the image {image}")),
+            None => Runner::new(self.checks.setup(&self.sockets, &self.host)?)?.run(),
+        };
+        let report = select(output::with_progress(compliance::progress, check)?)?;
+        let format = if self.output.json { Format::Json } else { self.format };
+        output::print(&format.render(&report, &self.image.unwrap_or_else(super::run::host_name))?)?;
         Ok(if report.items.iter().any(|item| item.level.is_finding()) {
             ExitCode::FAILURE
         } else {

@@ -3,10 +3,13 @@
 use std::process::ExitCode;
 
 use anyhow::Result;
-use clap::{Args, builder::BoolishValueParser};
+use clap::Args;
 use serde::Serialize;
 
-use super::{print, print_json, run::Runtimes};
+use super::{
+    output::{Json, print, print_json},
+    run::Runtimes,
+};
 use crate::{
     health::{self, Feature},
     preflight, watch,
@@ -17,9 +20,8 @@ use crate::{
 pub struct Doctor {
     #[command(flatten)]
     runtimes: Runtimes,
-    /// Print JSON
-    #[arg(long, env = "FANWARD_JSON", value_parser = BoolishValueParser::new())]
-    json: bool,
+    #[command(flatten)]
+    output: Json,
 }
 
 #[derive(Serialize)]
@@ -93,7 +95,7 @@ impl Doctor {
             names => Check::new("hold", "ok", format!("starts can be held at {names}")),
         });
 
-        if self.json {
+        if self.output.json {
             print_json(&serde_json::json!({"checks": checks}))?;
         } else {
             let line = |check: &Check| {

@@ -47,8 +47,12 @@ impl Hook {
         let rootfs =
             bundle.join(spec["root"]["path"].as_str().context("the bundle names no root")?);
         let request = HookRequest { id, pid, rootfs, annotations: annotations.unwrap_or_default() };
-        let reply =
-            self.sensor.call("POST", "/v1/hook", &serde_json::to_value(request)?, PATIENCE)?;
+        let reply = self.sensor.send_within(
+            PATIENCE,
+            "POST",
+            "/v1/hook",
+            &serde_json::to_value(request)?,
+        )?;
         ensure!(reply["armed"] == true, "the sensor could not arm it in time");
         Ok(())
     }

@@ -5,33 +5,59 @@ mod client;
 mod compliance;
 mod doctor;
 mod enter;
+mod explain;
 mod hook;
+mod incidents;
+mod manual;
 mod mode;
+mod output;
+mod overview;
 mod policy;
 mod run;
+mod serving;
+mod suggest;
 
-use std::{io::Write as _, process::ExitCode};
+use std::process::ExitCode;
 
-use clap::Parser;
+use clap::{CommandFactory as _, Parser};
 
 use crate::policy::Problems;
 
 #[derive(Parser)]
 #[command(name = "fanward", version, about = "A file sensor for Linux containers")]
+#[command(
+    after_long_help = "Exit status: 0 for success, 1 for a finding or a failure, 2 for wrong usage or an invalid policy."
+)]
 enum Command {
     /// Guard this node's containers. Incidents go to standard output, logs to standard error
     Run(Box<run::Run>),
     /// Show what this kernel and these runtimes allow, and how to mend the rest
     Doctor(doctor::Doctor),
+    /// Show how the running sensor is doing
+    Status(overview::Overview),
+    /// List the running containers, with their modes and groups
+    Workloads(overview::Overview),
+    /// List the groups
+    Groups(overview::Overview),
+    /// Print the latest incidents, oldest first
+    Incidents(incidents::Incidents),
+    /// Say whether an open would be allowed, and by which rule. A denial exits with 1
+    Explain(explain::Explain),
+    /// Print the smallest policy change that would allow what was denied. It applies nothing
+    Suggest(suggest::Suggest),
     /// Check or export a policy
     #[command(subcommand)]
     Policy(policy::PolicyCommand),
-    /// Set the mode of a service group in the running sensor
+    /// Set the mode of a group in the running sensor
     Mode(mode::SetMode),
     /// Arm a container before it starts, as an OCI createRuntime or prestart hook
     Hook(hook::Hook),
     /// Check this node and its containers, or an image, against the CIS benchmarks. It needs no sensor
     Compliance(compliance::Compliance),
+    /// Print the completions for a shell
+    Completions(manual::Completions),
+    /// Print the manual page
+    Man(manual::Man),
     #[command(hide = true)]
     Enter(enter::Enter),
 }
@@ -40,6 +66,14 @@ pub fn main() -> ExitCode {
     let outcome = match Command::parse() {
         Command::Run(run) => run.execute(),
         Command::Doctor(doctor) => doctor.execute(),
+        Command::Status(overview) => overview.status(),
+        Command::Workloads(overview) => overview.workloads(),
+        Command::Groups(overview) => overview.groups(),
+        Command::Incidents(incidents) => incidents.execute(),
+        Command::Explain(explain) => explain.execute(),
+        Command::Suggest(suggest) => suggest.execute(),
+        Command::Completions(completions) => completions.execute(Command::command()),
+        Command::Man(man) => man.execute(Command::command()),
         Command::Policy(policy) => policy.execute(),
         Command::Mode(mode) => mode.execute(),
         Command::Hook(hook) => hook.execute(),
@@ -56,18 +90,6 @@ pub fn main() -> ExitCode {
             ExitCode::FAILURE
         }
     })
-}
-
-/// Writes to standard output. A reader that has had enough, such as `head`, is no error.
-fn print(text: &str) -> anyhow::Result<()> {
-    match std::io::stdout().write_all(text.as_bytes()) {
-        Err(error) if error.kind() != std::io::ErrorKind::BrokenPipe => Err(error.into()),
-        _ => Ok(()),
-    }
-}
-
-fn print_json(value: &impl serde::Serialize) -> anyhow::Result<()> {
-    print(&(serde_json::to_string_pretty(value)? + "\n"))
 }
 
 fn runtime() -> std::io::Result<tokio::runtime::Runtime> {

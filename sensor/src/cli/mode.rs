@@ -4,14 +4,20 @@ use std::process::ExitCode;
 
 use anyhow::Result;
 use clap::Args;
-use serde_json::json;
+use serde_json::{Value, json};
 
-use super::client::Client;
-use crate::policy::{Keyword as _, Mode, SERVICE_PREFIX};
+use super::{
+    client::{Client, encoded},
+    output::print,
+};
+use crate::{
+    policy::{Keyword as _, Mode, SERVICE_PREFIX},
+    text::json_line,
+};
 
 #[derive(Args)]
 pub struct SetMode {
-    /// A service group, such as nv.web.shop; `nv.` may be left out
+    /// A group, such as nv.web.shop; `nv.` may be left out
     group: String,
     /// discover, monitor or protect
     #[arg(value_parser = Mode::from_word)]
@@ -22,33 +28,20 @@ pub struct SetMode {
 
 impl SetMode {
     pub fn execute(self) -> Result<ExitCode> {
-        let service = self.group.strip_prefix(SERVICE_PREFIX).unwrap_or(&self.group);
-        let (group, mode) = (format!("{SERVICE_PREFIX}{service}"), self.mode.title());
-        let policy = self.sensor.get("/v1/policy/export")?;
-        if service == self.group
-            && policy["groups"]
-                .as_array()
-                .into_iter()
-                .flatten()
-                .any(|defined| defined["name"] == service)
-        {
-            anyhow::bail!(
-                "{service} is not a service group; set its `mode` in its policy file, or name the service group of its members"
-            );
-        }
-        self.sensor.patch(
-            "/v1/service/config",
-            &json!({"config": {"services": [service], "profile_mode": mode}}),
-        )?;
-        super::print(&format!("{group} is set to {mode}\n"))?;
-        for member in self.sensor.get("/v1/workload")?["workloads"].as_array().into_iter().flatten()
-        {
-            if member["service_group"] == group && member["profile_mode"] != mode {
-                let (name, mode) = (&member["name"], &member["profile_mode"]);
-                eprintln!(
-                    "warning: {name} is in {mode}, by another of its groups or by its namespace"
-                );
-            }
+        let path = |group: &str| format!("/v1/group/{}", encoded(group));
+        let is_whole =
+            self.group.starts_with(SERVICE_PREFIX) || self.sensor.get(&path(&self.group)).is_ok();
+        let group = if is_whole { self.group } else { format!("{SERVICE_PREFIX}{}", self.group) };
+        let mode = self.mode.title();
+        self.sensor.send("PATCH", &path(&group), &json!({"config": {"profile_mode": mode}}))?;
+        print(&format!("{group} is set to {mode}\n"))?;
+        for member in self.sensor.list::<Value>(
+            &format!("/v1/workload?f_groups=eq,{}&f_profile_mode=neq,{mode}", encoded(&group)),
+            "workloads",
+        )? {
+            let [name, mode] =
+                ["name", "profile_mode"].map(|key| json_line(&member[key]).trim_end().to_owned());
+            eprintln!("warning: {name} is in {mode}, by another of its groups or by its namespace");
         }
         Ok(ExitCode::SUCCESS)
     }

@@ -6,10 +6,13 @@ use anyhow::Result;
 use clap::{Subcommand, builder::BoolishValueParser};
 use serde_json::json;
 
-use super::{client::Client, print, print_json};
+use super::{
+    client::Client,
+    output::{print, print_json},
+};
 use crate::{
     control::files,
-    policy::{self, Origin, Source},
+    policy::{self, Origin, Policy, Source},
 };
 
 #[derive(Subcommand)]
@@ -31,6 +34,13 @@ pub enum PolicyCommand {
         #[command(flatten)]
         sensor: Client,
     },
+}
+
+/// Parsing it proves that it loads, and puts its keys in the usual order.
+pub fn of_sensor(sensor: &Client) -> Result<Policy> {
+    let bytes = sensor.get("/v1/policy/export")?.to_string().into();
+    Ok(policy::parse(&[Source { name: "the sensor's policy".to_owned(), bytes }], Origin::File)?
+        .policy)
 }
 
 impl PolicyCommand {
@@ -60,12 +70,7 @@ impl PolicyCommand {
                 }
             }
             Self::Export { json, sensor } => {
-                // Parsing it proves that it loads, and puts its keys in the usual order.
-                let source = Source {
-                    name: "the sensor's policy".to_owned(),
-                    bytes: sensor.get("/v1/policy/export")?.to_string().into(),
-                };
-                let policy = policy::parse(&[source], Origin::File)?.policy;
+                let policy = of_sensor(&sensor)?;
                 if json { print_json(&policy)? } else { print(&serde_saphyr::to_string(&policy)?)? }
             }
         }

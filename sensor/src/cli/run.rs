@@ -1,6 +1,6 @@
 //! `fanward run`.
 
-use std::{io::IsTerminal as _, net::SocketAddr, path::PathBuf, process::ExitCode, time::Duration};
+use std::{io::IsTerminal as _, path::PathBuf, process::ExitCode, time::Duration};
 
 use anyhow::{Result, ensure};
 use clap::{Args, builder::BoolishValueParser};
@@ -8,8 +8,9 @@ use tracing_appender::non_blocking::{NonBlockingBuilder, WorkerGuard};
 use tracing_subscriber::EnvFilter;
 
 use super::{
-    client::{DEFAULT_LISTEN, DEFAULT_STATE_DIR},
+    client::DEFAULT_STATE_DIR,
     compliance::Checks,
+    serving::{Api, Outlets},
 };
 use crate::{
     compliance,
@@ -78,15 +79,9 @@ pub struct Run {
     /// A policy file, or a directory of them. Without it, only the predefined rules apply
     #[arg(long, env = "FANWARD_POLICY", value_name = "FILE|DIR")]
     policy: Option<PathBuf>,
-    /// Where the token, API changes and learned applications are kept
+    /// Where the tokens, API changes, learned applications and incidents are kept
     #[arg(long, env = "FANWARD_STATE_DIR", value_name = "DIR", default_value = DEFAULT_STATE_DIR)]
     state_dir: PathBuf,
-    /// The address of the API, metrics and health checks
-    #[arg(long, env = "FANWARD_LISTEN", value_name = "ADDR", default_value = DEFAULT_LISTEN, value_parser = loopback)]
-    listen: SocketAddr,
-    /// A second address, for metrics and health checks alone
-    #[arg(long, env = "FANWARD_METRICS_LISTEN", value_name = "ADDR")]
-    metrics_listen: Option<SocketAddr>,
     #[command(flatten)]
     runtimes: Runtimes,
     /// The longest that a container's start waits to be armed; 0 holds none
@@ -122,23 +117,16 @@ pub struct Run {
     /// What is logged: error, warn, info, debug, or a filter such as `info,sensor_ebpf=debug`
     #[arg(long, env = "FANWARD_LOG", value_name = "FILTER", default_value = "info")]
     log: String,
+    #[command(flatten)]
+    api: Api,
+    #[command(flatten)]
+    outlets: Outlets,
 }
 
 fn seconds(text: &str) -> Result<Duration> {
     let seconds: f64 = text.parse()?;
     ensure!((0.0..=1e8).contains(&seconds), "give from 0 to 100000000 seconds");
     Ok(Duration::from_secs_f64(seconds))
-}
-
-fn loopback(text: &str) -> Result<SocketAddr> {
-    let address: SocketAddr = text
-        .parse()
-        .map_err(|_| anyhow::anyhow!("write an IP address and a port, as in {DEFAULT_LISTEN}"))?;
-    ensure!(
-        address.ip().is_loopback(),
-        "the token would cross the network in the clear; use a loopback address, and --metrics-listen for Prometheus"
-    );
-    Ok(address)
 }
 
 impl Run {
@@ -154,8 +142,9 @@ impl Run {
         let settings = Settings {
             policy: self.policy,
             state_dir: StateDir(self.state_dir),
-            listen: self.listen,
-            metrics_listen: self.metrics_listen,
+            access: self.api.access()?,
+            retention: self.outlets.retention(),
+            sinks: self.outlets.sinks()?,
             inotify: self.inotify,
             node: Node { cluster: self.cluster_name, id: name.clone(), name: name.clone() },
             watch: watch::Options {

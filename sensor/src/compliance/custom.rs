@@ -3,6 +3,7 @@
 use std::{collections::BTreeMap, io, path::Path, process::Command, time::Duration};
 
 use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
 
 use super::{Item, Level, runner::Running, shell};
 use crate::kernel::enter;
@@ -10,7 +11,7 @@ use crate::kernel::enter;
 const MAX_OUTPUT: usize = 8 << 10;
 const MAX_SCRIPT: usize = 64 << 10;
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
 pub struct Script {
     pub name: String,
     #[serde(default)]

@@ -9,7 +9,7 @@ use std::{
 };
 
 use super::{
-    Item, Level,
+    Item, Level, progress,
     secrets::{Finder, Secret},
 };
 use crate::text;
@@ -72,6 +72,7 @@ impl<'a> Scan<'a> {
     /// Counts an entry. False once a limit is reached.
     pub fn may_go_on(&mut self) -> bool {
         self.entries += 1;
+        progress::FILES.add(1);
         let limit = if self.entries > MAX_ENTRIES {
             format!("{MAX_ENTRIES} files")
         } else if self.read > MAX_READ {
@@ -113,6 +114,7 @@ impl<'a> Scan<'a> {
             self.search(path, &text, remark);
         }
         self.read += text.len() as u64;
+        progress::BYTES.add(text.len());
         Ok(())
     }
 

@@ -1,9 +1,12 @@
 //! The result of one check, with NeuVector's fields.
 
 use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
 
 /// In the order of concern.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[derive(
+    Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, ToSchema,
+)]
 #[serde(rename_all = "UPPERCASE")]
 pub enum Level {
     /// It failed.
@@ -30,7 +33,7 @@ impl Level {
 }
 
 #[serde_with::skip_serializing_none]
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize, ToSchema)]
 pub struct Item {
     pub test_number: String,
     /// `docker`, `kubernetes`, `custom` or `image`.
@@ -110,7 +113,7 @@ impl Item {
     }
 }
 
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize, ToSchema)]
 pub struct Report {
     pub run_timestamp: i64,
     pub run_at: String,

@@ -15,6 +15,7 @@ mod item;
 mod json;
 mod kubebench;
 mod profile;
+mod progress;
 pub mod render;
 mod runner;
 mod secrets;
@@ -28,6 +29,7 @@ pub use self::{
     item::{Item, Level, Report},
     kubebench::Benchmark,
     profile::{Entry, Profile, Waiver},
+    progress::progress,
     runner::{Runner, Setup},
     service::{Bench, Options, Service, State},
 };

@@ -6,6 +6,7 @@ use std::{
 };
 
 use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
 
 use super::{Item, KUBERNETES_CIS, Level, Report};
 
@@ -34,7 +35,7 @@ static REGULATIONS: LazyLock<BTreeMap<String, BTreeSet<String>>> = LazyLock::new
     tags
 });
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Entry {
     pub test_number: String,
@@ -43,7 +44,7 @@ pub struct Entry {
     pub tags: Vec<String>,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Waiver {
     pub test_number: String,
@@ -53,7 +54,7 @@ pub struct Waiver {
     pub workload: Option<String>,
 }
 
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize, ToSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct Profile {
     /// Leaves out the containers of `kube-system`.

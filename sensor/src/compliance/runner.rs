@@ -13,6 +13,7 @@ use super::{
     check::{Check, Unread},
     container::{self, Container},
     host::Host,
+    progress,
     secrets::Finder,
 };
 use crate::{
@@ -178,7 +179,12 @@ impl Runner {
     ) {
         let (checks, finder) =
             (std::cell::LazyCell::new(catalogue::container), std::cell::LazyCell::new(Finder::new));
-        for running in containers.iter().filter(|running| running.is_alive()) {
+        progress::CONTAINERS.add(containers.len());
+        for running in containers
+            .iter()
+            .inspect(|_| progress::BEGUN.add(1))
+            .filter(|running| running.is_alive())
+        {
             let mut variables = Vec::new();
             let mut items: Vec<_> = match &running.description {
                 Ok(description) => {

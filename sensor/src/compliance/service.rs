@@ -141,10 +141,12 @@ impl Service {
     ) -> Result<Result<(), E>> {
         let _turn = self.editing.lock();
         let mut setting: T = self.load(SETTING, name)?.unwrap_or_default();
+        let before = serde_json::json!(setting);
         let changed = change(&mut setting);
         if changed.is_ok() {
             self.store.lock().put_document(SETTING, name, &serde_json::to_string(&setting)?)?;
-            tracing::info!(name, "changed a compliance setting");
+            let changes = crate::text::differences(&before, &serde_json::json!(setting));
+            tracing::info!(name, %changes, "changed a compliance setting");
         }
         Ok(changed)
     }

@@ -7,6 +7,7 @@ pub mod files;
 use std::{path::PathBuf, sync::Arc, time::Duration};
 
 use arc_swap::ArcSwap;
+use serde_json::json;
 use tokio::{
     signal::unix::Signal,
     sync::{Mutex, mpsc::UnboundedReceiver},
@@ -73,7 +74,7 @@ impl Control {
     /// disk and in force, and runs to that end even if its caller goes away.
     pub async fn edit<E>(
         self: &Arc<Self>,
-        draft: impl FnOnce(&Rulebook) -> Result<Vec<Edit>, E> + Send + 'static,
+        draft: impl Fn(&Rulebook) -> Result<Vec<Edit>, E> + Send + Sync + 'static,
     ) -> Result<(), E>
     where
         E: From<Refusal> + Send + 'static,
@@ -81,7 +82,12 @@ impl Control {
         let control = Arc::clone(self);
         let task = tokio::spawn(async move {
             let mut state = control.state.lock().await;
-            let edits = draft(&control.rulebook())?;
+            let before = control.rulebook();
+            let current = Arc::clone(&before);
+            // Checking a large group takes a while.
+            let edits = spawn_blocking(move || draft(&current))
+                .await
+                .map_err(|error| Refusal::Store(error.into()))??;
             if edits.is_empty() {
                 return Ok(());
             }
@@ -91,7 +97,7 @@ impl Control {
             let store = Arc::clone(&state.store);
             let written = spawn_blocking(move || store.lock().write(&edits).map(|()| edits)).await;
             let edits = written.map_err(Into::into).flatten().map_err(Refusal::Store)?;
-            edits.iter().for_each(log_edit);
+            edits.iter().for_each(|edit| log_edit(&before.policy, edit));
             state.stored = stored;
             control.enforce(rulebook, state).await;
             Ok(())
@@ -179,8 +185,9 @@ impl Control {
         let new = move |rulebook: &Rulebook| {
             let mut learned = rulebook.learned.clone();
             Ok(lessons
-                .into_iter()
-                .filter(|lesson| learned.add(lesson.clone()))
+                .iter()
+                .filter(|lesson| learned.add(Lesson::clone(lesson)))
+                .cloned()
                 .map(Edit::Learn)
                 .collect())
         };
@@ -188,14 +195,15 @@ impl Control {
     }
 }
 
-fn log_edit(edit: &Edit) {
+fn log_edit(before: &Policy, edit: &Edit) {
+    let changes = |name, after| crate::text::differences(&json!(before.group(name)), &after);
     match edit {
+        Edit::Delete(group) => {
+            tracing::info!(group, changes = %changes(group, json!(null)), "deleted a group")
+        }
         Edit::Put(group) => tracing::info!(
             group = group.name,
-            definition = crate::text::json_line(group).trim_end(),
-            "stored a group"
-        ),
-
+changes = %changes(&group.name, json!(group)), "stored a group"),
         Edit::Learn(Lesson { topic, application }) => {
             tracing::info!(
                 group = topic.service_group,

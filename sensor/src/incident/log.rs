@@ -1,53 +1,152 @@
-//! The latest incidents, in memory, for the API.
+//! The stored incidents: their one writer, and how readers hear that there are more.
 
 use std::{
-    collections::{HashMap, VecDeque},
-    sync::Arc,
+    collections::VecDeque,
+    sync::{
+        Arc,
+        atomic::{AtomicU64, Ordering::Relaxed},
+    },
+    time::{Duration, Instant},
 };
 
+use anyhow::Result;
+use crossbeam_channel::{Receiver, Sender, bounded};
 use parking_lot::Mutex;
+use tokio::sync::watch;
 
-use super::Incident;
+use super::{Incident, Node};
+use crate::{
+    health::{self, Feature},
+    metrics::{METRICS, Stage},
+    store::{Archive, Incidents, Retention, Row},
+};
 
-const CAPACITY: usize = 4096;
+/// How many incidents wait in memory while the disk takes none.
+const MAX_UNSTORED: usize = 1024;
+const RETRY: Duration = Duration::from_secs(1);
+const EXPIRY: Duration = Duration::from_secs(60);
 
-/// When it is full, the workload with the most incidents loses its oldest: a noisy container
-/// cannot push out another's.
-#[derive(Default)]
-pub struct Log(Mutex<HashMap<Option<String>, VecDeque<Arc<Incident>>>>);
+/// A sink's place in the log.
+pub struct Cursor {
+    pub name: String,
+    pub delivered: AtomicU64,
+    bell: Sender<()>,
+}
+
+pub struct Log {
+    pub archive: Archive,
+    /// The `seq` of the newest that is stored.
+    pub newest: watch::Sender<u64>,
+    cursors: Mutex<Vec<Arc<Cursor>>>,
+}
 
 impl Log {
-    pub fn add(&self, incident: Arc<Incident>) {
-        let mut workloads = self.0.lock();
-        workloads.entry(incident.workload_id.clone()).or_default().push_back(incident);
-        if workloads.values().map(VecDeque::len).sum::<usize>() > CAPACITY {
-            let age = |log: &VecDeque<Arc<Incident>>| {
-                std::cmp::Reverse(log.front().map(|oldest| oldest.seq))
-            };
-            workloads.values_mut().max_by_key(|log| (log.len(), age(log))).map(VecDeque::pop_front);
-            workloads.retain(|_, log| !log.is_empty());
-        }
+    pub fn new(archive: Archive) -> Result<Arc<Self>> {
+        let newest = watch::Sender::new(archive.connect()?.last()?);
+        Ok(Arc::new(Self { archive, newest, cursors: Mutex::default() }))
     }
 
-    pub fn newest_first(&self) -> Vec<Arc<Incident>> {
-        let mut all: Vec<_> = self.0.lock().values().flatten().cloned().collect();
-        all.sort_by_key(|incident| std::cmp::Reverse(incident.seq));
-        all
+    /// The receiver rings whenever more is stored.
+    pub fn follow(&self, name: String, delivered: u64) -> (Arc<Cursor>, Receiver<()>) {
+        let (bell, rung) = bounded(1);
+        let cursor = Arc::new(Cursor { name, delivered: delivered.into(), bell });
+        self.cursors.lock().push(Arc::clone(&cursor));
+        (cursor, rung)
+    }
+
+    /// Each sink's name, and how far it is behind.
+    pub fn backlogs(&self) -> Vec<(String, u64)> {
+        let newest = *self.newest.borrow();
+        let behind = |cursor: &Cursor| newest.saturating_sub(cursor.delivered.load(Relaxed));
+        self.cursors.lock().iter().map(|cursor| (cursor.name.clone(), behind(cursor))).collect()
     }
 }
 
-#[cfg(test)]
-mod tests {
-    use super::*;
+pub(super) struct Writer {
+    log: Arc<Log>,
+    incidents: Incidents,
+    retention: Retention,
+    node: Node,
+    seq: u64,
+    unstored: VecDeque<Row>,
+    /// When to [`tidy`](Self::tidy) next.
+    pub due: Instant,
+}
 
-    #[test]
-    fn a_noisy_workload_pushes_out_only_its_own() {
-        let log = Log::default();
-        for seq in 0..5000 {
-            let workload_id = Some(if seq == 0 { "quiet" } else { "noisy" }.to_owned());
-            log.add(Arc::new(Incident { seq, workload_id, ..Incident::default() }));
+impl Writer {
+    pub fn new(log: Arc<Log>, retention: Retention, node: Node) -> Result<Self> {
+        let (incidents, seq) = (log.archive.connect()?, *log.newest.borrow());
+        Ok(Self {
+            log,
+            incidents,
+            retention,
+            node,
+            seq,
+            unstored: VecDeque::new(),
+            due: Instant::now(),
+        })
+    }
+
+    /// Numbers and stores incidents, and gives each as a line, whether the disk took it or not.
+    pub fn add(&mut self, batch: Vec<Incident>) -> Vec<String> {
+        let appending = self.incidents.append();
+        self.seq = self.seq.max(appending.as_ref().map_or(0, |appending| appending.last));
+        let mut lines = Vec::new();
+        for incident in batch {
+            self.seq += 1;
+            let incident = incident.stamped(self.seq, &self.node);
+            let line = crate::text::json_line(&incident);
+            self.unstored.push_back(Row {
+                seq: self.seq,
+                at: incident.reported_timestamp,
+                workload: incident.workload_id.unwrap_or_default(),
+                body: line.trim_end().to_owned(),
+            });
+            lines.push(line);
         }
-        let kept: Vec<_> = log.newest_first().iter().map(|incident| incident.seq).collect();
-        assert_eq!((kept.len(), kept[0], &kept[CAPACITY - 2..]), (CAPACITY, 4999, &[905, 0][..]));
+        let stored = appending.and_then(|appending| appending.commit(&self.unstored));
+        if stored.is_ok() {
+            self.unstored = VecDeque::new();
+            self.log.newest.send_replace(self.seq);
+            for cursor in self.log.cursors.lock().iter() {
+                let _ = cursor.bell.try_send(());
+            }
+        } else {
+            let excess = self.unstored.len().saturating_sub(MAX_UNSTORED);
+            METRICS.lose(Stage::Store, self.unstored.drain(..excess).count() as u64);
+        }
+        let trimmed = stored.and_then(|()| self.incidents.trim(self.retention));
+        self.note(trimmed);
+        lines
+    }
+
+    /// Deletes what is too old, and stores what the disk did not take before.
+    pub fn tidy(&mut self) {
+        self.due = Instant::now() + EXPIRY.min(self.retention.age.max(RETRY));
+        self.note(self.incidents.expire(self.retention, jiff::Timestamp::now().as_second()));
+        self.add(Vec::new());
+    }
+
+    fn note(&mut self, deleted: Result<Vec<u64>>) {
+        match deleted {
+            Ok(deleted) => {
+                let cursors = self.log.cursors.lock();
+                let slowest = cursors.iter().map(|cursor| cursor.delivered.load(Relaxed)).min();
+                let undelivered = deleted.iter().filter(|seq| **seq > slowest.unwrap_or(u64::MAX));
+                METRICS.lose(Stage::Sink, undelivered.count() as u64);
+                drop(cursors);
+                if self.unstored.is_empty() {
+                    health::recover(Feature::Store, "incidents");
+                }
+            }
+            Err(error) => {
+                health::degrade(
+                    Feature::Store,
+                    "incidents",
+                    format!("cannot store incidents: {error:#}"),
+                );
+                self.due = self.due.min(Instant::now() + RETRY);
+            }
+        }
     }
 }

@@ -9,7 +9,7 @@ mod record;
 
 pub use self::{
     finding::{Actor, Finding, Kind, Sha256},
-    log::Log,
+    log::{Cursor, Log},
     publish::Reporter,
     record::{Incident, Node},
 };

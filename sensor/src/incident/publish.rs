@@ -7,21 +7,34 @@ use std::{
     time::{Duration, Instant},
 };
 
-use crossbeam_channel::{Receiver, RecvTimeoutError, Sender, bounded};
+use anyhow::Result;
+use crossbeam_channel::{Receiver, Sender, bounded};
 use parking_lot::Mutex;
 
 use super::{
     Finding, Incident, Log, Node,
     fold::{Folded, Folder},
+    log::Writer,
 };
-use crate::metrics::{METRICS, Stage};
+use crate::{
+    metrics::{METRICS, Stage},
+    store::Retention,
+};
 
 const QUEUE: usize = 8192;
+/// The most incidents that are stored in one transaction.
+const BATCH: usize = 256;
 /// How often folded repeats are looked at, while there are any.
 const TICK: Duration = Duration::from_millis(200);
 
-enum Job<T> {
-    Item(T),
+enum Line {
+    Text(String),
+    Flush(Sender<()>),
+}
+
+enum Job {
+    /// The first finding of its kind.
+    First(Box<Folded>),
     /// Answered once all before it is out.
     Flush(Sender<()>),
     /// An incident that is about no file, and is never folded.
@@ -32,18 +45,19 @@ enum Job<T> {
 
 pub struct Reporter {
     folder: Mutex<Folder>,
-    queue: Sender<Job<Box<Folded>>>,
-    pub log: Log,
+    queue: Sender<Job>,
+    pub log: Arc<Log>,
 }
 
 impl Reporter {
-    pub fn start(node: Node) -> io::Result<Arc<Self>> {
-        let ((queue, findings), (lines, printing)) = (bounded(QUEUE), bounded(QUEUE));
-        let reporter = Arc::new(Self { folder: Mutex::default(), queue, log: Log::default() });
+    pub fn start(log: Arc<Log>, retention: Retention, node: Node) -> Result<Arc<Self>> {
+        let ((queue, jobs), (lines, printing)) = (bounded(QUEUE), bounded(QUEUE));
+        let writer = Writer::new(Arc::clone(&log), retention, node)?;
+        let reporter = Arc::new(Self { folder: Mutex::default(), queue, log });
         let shared = Arc::clone(&reporter);
         thread::Builder::new()
             .name("publish".into())
-            .spawn(move || shared.publish(&findings, &lines, &node))?;
+            .spawn(move || shared.publish(&jobs, writer, &lines))?;
         thread::Builder::new().name("stdout".into()).spawn(move || print(&printing))?;
         Ok(reporter)
     }
@@ -52,7 +66,7 @@ impl Reporter {
         let mut folder = self.folder.lock();
         let was_idle = folder.is_empty();
         let job = match folder.add(finding, Instant::now()) {
-            Some(first) => Job::Item(Box::new(first)),
+            Some(first) => Job::First(Box::new(first)),
             None if was_idle => Job::Wake,
             None => return,
         };
@@ -76,67 +90,60 @@ impl Reporter {
         }
     }
 
-    fn publish(
-        &self,
-        findings: &Receiver<Job<Box<Folded>>>,
-        lines: &Sender<Job<Arc<Incident>>>,
-        node: &Node,
-    ) {
-        let mut seq = 0;
-        let mut emit = |incident: Incident| {
-            seq += 1;
-            let incident = Arc::new(incident.stamped(seq, node));
-            if let Some(operation) = &incident.operation {
-                METRICS
-                    .incidents
-                    .with_label_values(&[&incident.action, operation])
-                    .inc_by(incident.count);
-            }
-            self.log.add(Arc::clone(&incident));
-            if lines.try_send(Job::Item(incident)).is_err() {
-                METRICS.lose(Stage::Stdout, 1);
-            }
-        };
+    /// An incident is stored before it is printed, so whoever has seen a line can ask for it.
+    fn publish(&self, jobs: &Receiver<Job>, mut writer: Writer, lines: &Sender<Line>) {
         let mut tick = Instant::now();
         loop {
-            let idle = self.folder.lock().is_empty();
-            let job = if idle {
-                findings.recv().map_err(Into::into)
-            } else {
-                findings.recv_deadline(tick)
-            };
-            match job {
-                Ok(Job::Item(folded)) => emit(Incident::new(*folded)),
-                Ok(Job::Whole(incident)) => emit(*incident),
-                Ok(Job::Flush(done)) => {
-                    let waiting = self.folder.lock().drain();
-                    waiting.into_iter().map(Incident::new).for_each(&mut emit);
-                    let _ = lines.try_send(Job::Flush(done));
+            let wake =
+                if self.folder.lock().is_empty() { writer.due } else { tick.min(writer.due) };
+            let (mut batch, mut flushes) = (Vec::new(), Vec::new());
+            for job in jobs.recv_deadline(wake).into_iter().chain(jobs.try_iter()).take(BATCH) {
+                match job {
+                    Job::First(folded) => batch.push(Incident::new(*folded)),
+                    Job::Whole(incident) => batch.push(*incident),
+                    Job::Flush(done) => flushes.push(Line::Flush(done)),
+                    Job::Wake => {}
                 }
-                Ok(Job::Wake) | Err(RecvTimeoutError::Timeout) => {}
-                Err(RecvTimeoutError::Disconnected) => return,
             }
             let now = Instant::now();
-            if now >= tick {
+            if now >= tick || !flushes.is_empty() {
                 tick = now + TICK;
-                let due = self.folder.lock().due(now);
-                due.into_iter().map(Incident::new).for_each(&mut emit);
+                let due = if flushes.is_empty() {
+                    self.folder.lock().due(now)
+                } else {
+                    self.folder.lock().drain()
+                };
+                batch.extend(due.into_iter().map(Incident::new));
+            }
+            batch.iter().for_each(count);
+            for line in (!batch.is_empty()).then(|| writer.add(batch)).into_iter().flatten() {
+                if lines.try_send(Line::Text(line)).is_err() {
+                    METRICS.lose(Stage::Stdout, 1);
+                }
+            }
+            flushes.into_iter().for_each(|flush| drop(lines.try_send(flush)));
+            if now >= writer.due {
+                writer.tidy();
             }
         }
     }
 }
 
-fn print(lines: &Receiver<Job<Arc<Incident>>>) {
-    for job in lines {
-        match job {
-            Job::Item(incident) => {
-                let line = crate::text::json_line(&*incident);
-                if io::stdout().write_all(line.as_bytes()).is_err() {
-                    METRICS.lose(Stage::Stdout, 1);
-                }
+fn count(incident: &Incident) {
+    if let Some(operation) = &incident.operation {
+        let Incident { action, group, rule_id, count, .. } = incident;
+        METRICS.incidents.with_label_values(&[action, operation]).inc_by(*count);
+        METRICS.count_under_rule(group, rule_id, action, *count);
+    }
+}
+
+fn print(lines: &Receiver<Line>) {
+    for line in lines {
+        match line {
+            Line::Text(text) => {
+                METRICS.lose(Stage::Stdout, io::stdout().write_all(text.as_bytes()).is_err().into())
             }
-            Job::Flush(done) => drop(done),
-            Job::Whole(_) | Job::Wake => {}
+            Line::Flush(done) => drop(done),
         }
     }
 }

@@ -4,6 +4,7 @@ use std::time::SystemTime;
 
 use sensor_common::Program;
 use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
 
 use super::{Actor, Finding, Kind, fold::Folded, mask};
 use crate::{
@@ -20,7 +21,7 @@ pub struct Node {
     pub id: String,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
 pub struct Ancestor {
     pub pid: u32,
     pub name: String,
@@ -29,7 +30,7 @@ pub struct Ancestor {
 
 /// An absent value is left out.
 #[serde_with::skip_serializing_none]
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize, ToSchema)]
 pub struct Incident {
     pub seq: u64,
     pub id: String,
@@ -60,6 +61,8 @@ pub struct Incident {
     pub rule_id: String,
     pub rule_number: Option<u32>,
     pub rule_filter: Option<String>,
+    /// The rule's MITRE ATT&CK techniques.
+    pub attack: Option<Vec<String>>,
 
     pub proc_pid: Option<u32>,
     pub proc_name: Option<String>,
@@ -150,6 +153,10 @@ impl Incident {
             rule_id: rule.as_ref().map(|rule| rule.number.to_string()).unwrap_or_default(),
             rule_number: rule.as_ref().map(|rule| rule.number.get()),
             rule_filter: rule.as_ref().map(|rule| rule.filter.to_string()),
+            attack: rule
+                .as_ref()
+                .filter(|rule| !rule.attack.is_empty())
+                .map(|rule| rule.attack.iter().map(ToString::to_string).collect()),
             workload_id: of_container(&workload.id),
             workload_name: of_container(&subject.name),
             workload_image: of_container(&subject.image),
@@ -162,6 +169,17 @@ impl Incident {
             incident.add_process(actor, &finding);
         }
         incident
+    }
+
+    /// One sentence for people. It may hold any character of a file's name.
+    pub fn summary(&self) -> String {
+        let parts = [
+            (" ", self.file_path.as_ref().or(self.reason.as_ref())),
+            (" by ", self.proc_name.as_ref()),
+            (" in ", self.workload_name.as_ref()),
+        ];
+        let parts = parts.into_iter().filter_map(|(lead, text)| Some(format!("{lead}{}", text?)));
+        self.message.clone() + &parts.collect::<String>()
     }
 
     /// Adds what every incident has, and the time of one that has none.

@@ -7,8 +7,12 @@ use serde::Serialize;
 
 use super::{Keyword, SERVICE_PREFIX, keyword};
 
-/// The most memory that one compiled expression may take.
-const REGEX_BYTES: usize = 1 << 20;
+/// A compiled expression is reckoned at the smaller of these sizes that it fits in.
+const SMALL: usize = 16 << 10;
+pub const LARGE: usize = 1 << 20;
+/// The most that all the expressions and globs of a policy may take.
+pub const MAX_BYTES: usize = 64 << 20;
+const MAX_VALUE: usize = 1024;
 const KEYS: [&str; 7] = ["image", "node", "container", "service", "domain", "namespace", "address"];
 
 /// The facts about a container that criteria can test.
@@ -59,9 +63,19 @@ pub struct Criterion {
     #[serde(serialize_with = "keyword::serialize")]
     op: Operator,
     value: String,
-    /// The value as an expression, where it is one or holds a glob.
+    /// The value as an expression, with its size, where it is one or holds a glob.
     #[serde(skip)]
-    pattern: Option<Regex>,
+    pattern: Option<(Regex, usize)>,
+}
+
+impl PartialEq for Criterion {
+    fn eq(&self, other: &Self) -> bool {
+        self.parts() == other.parts()
+    }
+}
+
+pub fn over_budget() -> String {
+    format!("the policy's regular expressions and globs need more than {} MiB", MAX_BYTES >> 20)
 }
 
 impl Criterion {
@@ -70,6 +84,8 @@ impl Criterion {
         let equality = matches!(op, Operator::Equal | Operator::NotEqual);
         if key.is_empty() {
             return Err("the criterion's key is empty".to_owned());
+        } else if key.len().max(value.len()) > MAX_VALUE {
+            return Err(format!("a criterion's key and value may have {MAX_VALUE} bytes each"));
         } else if value.is_empty() && !equality {
             return Err(format!("the operator `{}` needs a value", op.word()));
         }
@@ -87,7 +103,11 @@ impl Criterion {
             )),
         };
         let pattern = expression
-            .map(|expression| RegexBuilder::new(&expression).size_limit(REGEX_BYTES).build())
+            .map(|expression| {
+                let within =
+                    |size| Ok((RegexBuilder::new(&expression).size_limit(size).build()?, size));
+                within(SMALL).or_else(|_: regex::Error| within(LARGE))
+            })
             .transpose()
             .map_err(|error| {
                 // The last line is the cause; those above it draw the expression.
@@ -96,6 +116,15 @@ impl Criterion {
                 format!("the regular expression `{}` is invalid: {cause}", value.escape_debug())
             })?;
         Ok(Self { key: key.to_owned(), op, value: value.to_owned(), pattern })
+    }
+
+    /// The key, the operator and the value.
+    pub fn parts(&self) -> [&str; 3] {
+        [&self.key, self.op.word(), &self.value]
+    }
+
+    pub(super) fn bytes(&self) -> usize {
+        self.pattern.as_ref().map_or(0, |(_, size)| *size)
     }
 
     /// Why this criterion is unlikely to do what its author meant.
@@ -130,7 +159,7 @@ impl Criterion {
 
     fn holds_for(&self, found: &str) -> bool {
         let hit = match (&self.pattern, self.op) {
-            (Some(pattern), _) => pattern.is_match(found),
+            (Some((pattern, _)), _) => pattern.is_match(found),
             (None, Operator::Contains) => found.contains(&self.value),
             (None, Operator::Prefix) => found.starts_with(&self.value),
             (None, op) => found == self.value || (op == Operator::Equal && self.value == "any"),

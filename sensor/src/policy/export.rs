@@ -19,18 +19,9 @@ impl Rulebook {
         for rule in policy.groups.iter_mut().flat_map(|group| &mut Arc::make_mut(group).rules) {
             for service in &services {
                 let taught: Vec<_> = self.learned.of(service, rule).cloned().collect();
-                if taught.is_empty() {
-                    continue;
+                if !taught.is_empty() {
+                    Arc::make_mut(rule).allow(Some(service), taught);
                 }
-                let rule = Arc::make_mut(rule);
-                let list = if rule.group.as_deref() == Some(service) {
-                    &mut rule.applications
-                } else {
-                    rule.applications_by_service.entry(service.to_string()).or_default()
-                };
-                list.extend(taught);
-                list.sort();
-                list.dedup();
             }
         }
         policy

@@ -75,6 +75,29 @@ impl Group {
             || (!Self::is_automatic(&self.name) && criteria::select(&self.criteria, subject))
     }
 
+    /// Adds what another resource says of this group: its rules, and its mode if that is stricter.
+    /// False if the two have different criteria.
+    pub(super) fn unite(&mut self, other: Self) -> bool {
+        self.mode = self.mode.max(other.mode);
+        for rule in other.rules {
+            match self.rules.iter_mut().find(|known| known.identity() == rule.identity()) {
+                Some(known) => Arc::make_mut(known).allow(None, rule.applications.clone()),
+                None => self.rules.push(rule),
+            }
+        }
+        if self.criteria.is_empty() {
+            self.criteria.clone_from(&other.criteria);
+        }
+        other.criteria.is_empty() || self.criteria == other.criteria
+    }
+
+    pub(super) fn check_service_name(name: &str) -> Result<(), String> {
+        let valid = name.starts_with(SERVICE_PREFIX) && Self::check_name(name).is_ok();
+        valid.then_some(()).ok_or_else(|| {
+            format!("`{}` is not a service group, such as `nv.web`", name.escape_debug())
+        })
+    }
+
     pub fn check_name(name: &str) -> Result<(), String> {
         let plain = |c: char| c.is_ascii_alphanumeric() || ".:_-".contains(c);
         // A service is named by its image or labels, which may hold more than a user's name may.

@@ -23,15 +23,20 @@ pub trait Keyword: Copy + PartialEq + 'static {
     }
 }
 
+/// The known word that `found` is likely a misspelling of.
+pub fn nearest<'a>(found: &str, known: &[&'a str]) -> Option<&'a str> {
+    let lower = found.to_lowercase();
+    (known.iter().map(|word| (strsim::jaro_winkler(&lower, word), *word)))
+        .filter(|(likeness, _)| *likeness > 0.8)
+        .max_by(|a, b| a.0.total_cmp(&b.0))
+        .map(|(_, word)| word)
+}
+
 /// The complaint about an unknown word, with the nearest known one if any is near.
 pub fn unknown(kind: &str, found: &str, known: &[&str]) -> String {
-    let lower = found.to_lowercase();
-    let nearest = (known.iter().map(|word| (strsim::jaro_winkler(&lower, word), word)))
-        .filter(|(likeness, _)| *likeness > 0.8)
-        .max_by(|a, b| a.0.total_cmp(&b.0));
-    let found = found.escape_debug();
+    let (nearest, found) = (nearest(found, known), found.escape_debug());
     match nearest {
-        Some((_, word)) => format!("unknown {kind} `{found}`; did you mean `{word}`?"),
+        Some(word) => format!("unknown {kind} `{found}`; did you mean `{word}`?"),
         None => format!("unknown {kind} `{found}`; expected one of: {}", known.join(", ")),
     }
 }

@@ -54,6 +54,10 @@ impl Learned {
         known.flatten().into_iter().flatten()
     }
 
+    pub fn topics(&self) -> impl Iterator<Item = &Topic> {
+        self.0.keys()
+    }
+
     /// The service groups that have taught anything.
     pub fn services(&self) -> impl Iterator<Item = &str> {
         self.0.keys().map(|topic| topic.service_group.as_str()).collect::<BTreeSet<_>>().into_iter()

@@ -3,9 +3,9 @@
 //! Text becomes a [`Policy`] in `parse`. A policy and one workload's facts give that workload's
 //! [`Plan`], which judges its opens.
 
+mod allowance;
 mod application;
 mod criteria;
-mod document;
 mod export;
 mod filter;
 mod group;
@@ -25,18 +25,18 @@ use std::{collections::HashMap, sync::Arc};
 use serde::Serialize;
 
 pub use self::{
+    allowance::Allowance,
     application::{Application, MULTI_CALL, is_multi_call},
-    criteria::Subject,
-    document::MAX_BYTES,
-    filter::Filter,
-    group::{Group, HOST_GROUP, Origin, SERVICE_PREFIX},
-    keyword::{Behavior, Keyword, Mode},
+    criteria::{Criterion, Operator, Subject},
+    filter::{Filter, clean},
+    group::{ALL_CONTAINERS, Group, HOST_GROUP, Origin, SERVICE_PREFIX},
+    keyword::{Behavior, Keyword, Mode, unknown},
     learned::{Learned, Lesson, Topic},
-    parse::{Parsed, Source, parse},
+    parse::{MAX_BYTES, Parsed, Source, parse},
     plan::{Access, Judgement, Plan, Reach, Ruling, Verdict},
     predefined::{is_package_database, is_package_manager, predefined_rules},
     problem::{Problem, Problems},
-    rule::{Rule, RuleNumber},
+    rule::{Rule, RuleNumber, Technique},
     service::service_name,
 };
 
@@ -78,6 +78,14 @@ impl Policy {
         Some(&self.groups[at])
     }
 
+    /// Adds a group, or replaces the one of its name.
+    pub fn put(&mut self, group: Group) {
+        match self.groups.binary_search_by(|known| known.name.cmp(&group.name)) {
+            Ok(at) => self.groups[at] = Arc::new(group),
+            Err(at) => self.groups.insert(at, Arc::new(group)),
+        }
+    }
+
     /// Every rule that a number can name: the groups' and the predefined.
     pub fn rules(&self) -> impl Iterator<Item = &Arc<Rule>> {
         predefined_rules().iter().chain(self.groups.iter().flat_map(|group| &group.rules))
@@ -93,6 +101,10 @@ impl Policy {
         let mut merged = self.clone();
         merged.groups.extend(stored.iter().filter(|g| self.group(&g.name).is_none()).cloned());
         merged.groups.sort_by(|a, b| a.name.cmp(&b.name));
+        let all = merged.groups.iter().flat_map(|group| &group.criteria);
+        if all.map(Criterion::bytes).sum::<usize>() > criteria::MAX_BYTES {
+            return Err(criteria::over_budget());
+        }
         let mut seen = HashMap::new();
         for rule in merged.rules() {
             if let Some(other) = seen.insert(rule.number, rule) {

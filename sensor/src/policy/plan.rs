@@ -9,7 +9,7 @@ use std::{
     sync::Arc,
 };
 
-use super::{Application, Behavior, Group, Learned, Mode, Rule, predefined_rules};
+use super::{Application, Behavior, Group, Keyword, Learned, Mode, Rule, predefined_rules};
 
 use crate::paths::{ancestors, is_within};
 
@@ -18,6 +18,11 @@ use crate::paths::{ancestors, is_within};
 pub enum Access {
     Read,
     Write,
+}
+
+impl Keyword for Access {
+    const KIND: &'static str = "access";
+    const WORDS: &'static [(&'static str, Self)] = &[("read", Self::Read), ("write", Self::Write)];
 }
 
 /// The strictest is greatest.
@@ -30,6 +35,12 @@ pub enum Verdict {
     /// Allowed, and reported: Protect would have denied it.
     Violate,
     Deny,
+}
+
+impl Verdict {
+    pub fn word(self) -> &'static str {
+        ["allow", "learn", "violate", "deny"][self as usize]
+    }
 }
 
 #[derive(Clone, Copy, Debug)]

@@ -54,6 +54,30 @@ impl fmt::Display for RuleNumber {
     }
 }
 
+/// The id of a MITRE ATT&CK technique, such as `T1552` or `T1552.001`.
+#[derive(Clone, Debug, Serialize)]
+pub struct Technique(String);
+
+impl Technique {
+    pub fn parse(written: &str) -> Result<Self, String> {
+        let id = written.trim().to_ascii_uppercase();
+        let shape: String = id.chars().map(|c| if c.is_ascii_digit() { '0' } else { c }).collect();
+        match shape.as_str() {
+            "T0000" | "T0000.000" => Ok(Self(id)),
+            _ => Err(format!(
+                "`{}` is not the id of an ATT&CK technique, such as T1552.001",
+                written.escape_debug()
+            )),
+        }
+    }
+}
+
+impl fmt::Display for Technique {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        out.write_str(&self.0)
+    }
+}
+
 #[derive(Clone, Debug, Serialize)]
 pub struct Rule {
     /// `None` for a predefined rule, which every service group and the host share.
@@ -70,6 +94,9 @@ pub struct Rule {
     /// Whether allowed opens get an audit record too.
     pub audit: bool,
     pub ignore_changes_by: Vec<Application>,
+    /// What an incident under this rule may be a sign of.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub attack: Vec<Technique>,
 }
 
 impl Rule {
@@ -85,7 +112,25 @@ impl Rule {
             applications_by_service: BTreeMap::new(),
             audit: false,
             ignore_changes_by: Vec::new(),
+            attack: Vec::new(),
         }
+    }
+
+    /// Lists more applications: in one service group, or in all.
+    pub(super) fn allow(&mut self, service: Option<&str>, applications: Vec<Application>) {
+        let list = match service.filter(|service| self.group.as_deref() != Some(service)) {
+            Some(service) => self.applications_by_service.entry(service.to_owned()).or_default(),
+            None => &mut self.applications,
+        };
+        list.extend(applications);
+        list.sort();
+        list.dedup();
+    }
+
+    /// Whether the user chose its number.
+    pub fn has_own_number(&self) -> bool {
+        let group = self.group.as_deref().unwrap_or("");
+        self.number != RuleNumber::derive(group, &self.filter, self.recursive, self.behavior)
     }
 
     pub fn is_predefined(&self) -> bool {

@@ -2,12 +2,13 @@
 
 use std::{path::Path, sync::Arc};
 
-use anyhow::{Context as _, Result, anyhow, bail, ensure};
+use anyhow::{Result, anyhow};
 use rusqlite::{Connection, OptionalExtension as _, params};
 
+use super::schema;
 use crate::policy::{Application, Group, Learned, Lesson, Topic};
 
-/// Step `n` takes the format from version `n` to `n + 1`. Released steps never change.
+/// Released steps never change.
 const MIGRATIONS: &[&str] = &["
     CREATE TABLE groups (
         name TEXT PRIMARY KEY,
@@ -37,6 +38,7 @@ pub struct Stored {
 
 pub enum Edit {
     Put(Arc<Group>),
+    Delete(String),
     Learn(Lesson),
     Forget(Topic),
 }
@@ -46,49 +48,21 @@ pub struct Store(Connection);
 impl Store {
     /// Opens or makes the database, and reads all of it. One that cannot be read is left as it is.
     pub fn open(path: &Path) -> Result<(Self, Stored)> {
-        let open = || {
-            let mut store = Self(Connection::open(path)?);
-            store.migrate()?;
-            let stored = store.read()?;
-            anyhow::Ok((store, stored))
-        };
-        open().with_context(|| format!("cannot open {}; it was not changed", path.display()))
+        let (connection, stored) = schema::open(path, MIGRATIONS, Self::read)?;
+        connection.pragma_update(None, "synchronous", "EXTRA")?;
+        Ok((Self(connection), stored))
     }
 
-    fn migrate(&mut self) -> Result<()> {
-        let version: usize = self.0.pragma_query_value(None, "user_version", |row| row.get(0))?;
-        let Some(steps) = MIGRATIONS.get(version..) else {
-            bail!(
-                "its format is version {version}, from a later fanward; this one reads up to {}",
-                MIGRATIONS.len()
-            );
-        };
-        let check: String = self.0.pragma_query_value(None, "quick_check", |row| row.get(0))?;
-        ensure!(
-            check == "ok",
-            "it is damaged ({check}); restore it, or move it away to start afresh"
-        );
-        self.0.pragma_update(None, "synchronous", "EXTRA")?;
-        self.0.pragma_update(None, "cache_size", -256)?;
-        if !steps.is_empty() {
-            let transaction = self.0.transaction()?;
-            steps.iter().try_for_each(|step| transaction.execute_batch(step))?;
-            transaction.pragma_update(None, "user_version", MIGRATIONS.len())?;
-            transaction.commit()?;
-        }
-        Ok(())
-    }
-
-    fn read(&self) -> Result<Stored> {
+    fn read(connection: &Connection) -> Result<Stored> {
         let mut stored = Stored::default();
-        let mut groups = self.0.prepare("SELECT definition FROM groups ORDER BY name")?;
+        let mut groups = connection.prepare("SELECT definition FROM groups ORDER BY name")?;
         for definition in groups.query_map([], |row| row.get::<_, String>(0))? {
             stored.groups.push(
                 Group::from_json(&definition?)
                     .map_err(|cause| anyhow!("a stored group is invalid: {cause}"))?,
             );
         }
-        let mut learned = self.0.prepare(
+        let mut learned = connection.prepare(
             "SELECT service_group, rule_group, filter, recursive, application FROM learned",
         )?;
         let mut rows = learned.query([])?;
@@ -146,7 +120,7 @@ impl Store {
                     "INSERT OR REPLACE INTO groups VALUES (?, ?)",
                     params![group.name, serde_json::to_string(group)?],
                 ),
-
+Edit::Delete(name) => transaction.execute("DELETE FROM groups WHERE name = ?", [name]),
                 Edit::Learn(Lesson { topic, application }) => transaction.execute(
                     "INSERT OR IGNORE INTO learned VALUES (?, ?, ?, ?, ?)",
                     params![topic.service_group, topic.rule_group, topic.filter, topic.recursive, application.as_str()],
@@ -168,7 +142,7 @@ impl Stored {
                 self.groups.retain(|old| old.name != group.name);
                 self.groups.push(Arc::clone(group));
             }
-
+            Edit::Delete(name) => self.groups.retain(|old| old.name != *name),
             Edit::Learn(lesson) => drop(self.learned.add(lesson.clone())),
             Edit::Forget(topic) => self.learned.forget(topic),
         }

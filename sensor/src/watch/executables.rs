@@ -72,11 +72,16 @@ impl Executables {
     }
 
     fn named(&self, root: &Root, name: &str) -> impl Iterator<Item = (PathBuf, Stamp)> {
-        let paths = DIRECTORIES.iter().map(move |directory| Path::new(directory).join(name));
-        paths.filter_map(|path| self.at(root, &path).map(|stamp| (path, stamp)))
+        self.candidates(name).filter_map(|path| self.at(root, &path).map(|stamp| (path, stamp)))
     }
 
-    fn is_original(&self, program: &Program) -> bool {
+    /// Where a program of this path or name may be.
+    pub fn candidates(&self, application: &str) -> impl Iterator<Item = PathBuf> {
+        let directories = if application.contains('/') { &["/"][..] } else { &DIRECTORIES };
+        directories.iter().map(move |directory| Path::new(directory).join(application))
+    }
+
+    pub fn is_original(&self, program: &Program) -> bool {
         program.stamp().changed < self.started
     }
 

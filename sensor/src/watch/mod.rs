@@ -36,6 +36,7 @@ use tokio::sync::mpsc::UnboundedSender;
 pub use self::{
     guard::{Guard, State},
     hold::{NO_RUNTIME_BINARY, usual_binaries},
+    keeper::Question,
     marks::Marks,
     registry::{Announcement, Registry},
 };
@@ -134,6 +135,10 @@ impl Watch {
     /// The service groups of the containers that have run since the sensor started.
     pub fn services(&self) -> Vec<String> {
         self.services.lock().iter().cloned().collect()
+    }
+
+    pub fn forget_service(&self, group: &str) {
+        self.services.lock().retain(|known| known != group);
     }
 
     fn note_service(&self, group: String) {

@@ -12,7 +12,7 @@ use std::{collections::HashMap, sync::OnceLock};
 pub use self::{
     cgroup_path::Claim,
     history::History,
-    process::{Process, ProgramExt, Stamp},
+    process::{Process, ProgramExt, Stamp, program_of},
     timeline::{Position, Timeline},
     tracker::Tracker,
 };

@@ -3,14 +3,15 @@
 use std::{
     ffi::OsString,
     os::unix::ffi::OsStringExt as _,
-    path::PathBuf,
+    path::{Path, PathBuf},
     sync::{
         Arc,
         atomic::{AtomicBool, AtomicU64, Ordering::Relaxed},
     },
 };
 
-use sensor_common::{Header, Program, flag};
+use bytemuck::Zeroable as _;
+use sensor_common::{EXE_COMPONENT, EXE_LIMIT, Header, Program, flag};
 
 use crate::kernel::{
     cgroupfs::CgroupId,
@@ -34,6 +35,27 @@ impl From<&Attributes> for Stamp {
     fn from(file: &Attributes) -> Self {
         Self { inode: file.inode.number, changed: file.changed }
     }
+}
+
+/// The record that eBPF makes of an executable, with nothing of its process.
+pub fn program_of(attributes: &Attributes, path: &Path) -> Program {
+    let mut program = Program {
+        inode: attributes.inode.number,
+        changed_sec: attributes.changed.div_euclid(1_000_000_000),
+        changed_nsec: attributes.changed.rem_euclid(1_000_000_000) as u32,
+        ..Program::zeroed()
+    };
+    for name in path.ancestors().filter_map(Path::file_name) {
+        let at = usize::from(program.exe_len);
+        if at >= EXE_LIMIT {
+            program.flags = flag::EXE_CUT;
+            break;
+        }
+        let len = name.len().min(EXE_COMPONENT - 1);
+        program.exe[at..at + len].copy_from_slice(&name.as_encoded_bytes()[..len]);
+        program.exe_len += len as u16 + 1;
+    }
+    program
 }
 
 fn base_name(path: &[u8]) -> &[u8] {
@@ -178,8 +200,6 @@ impl Process {
 
 #[cfg(test)]
 mod tests {
-    use bytemuck::Zeroable as _;
-
     use super::*;
 
     #[test]

@@ -3,11 +3,11 @@
 use std::{collections::HashSet, os::fd::AsFd as _, sync::Arc};
 
 use bytemuck::Zeroable as _;
-use sensor_common::{EXE_COMPONENT, EXE_LIMIT, Header, ProcessRecord, Program, flag};
+use sensor_common::{Header, ProcessRecord};
 
 use super::{
     Claim, Process,
-    process::{ANCESTORS, Ancestor},
+    process::{ANCESTORS, Ancestor, program_of},
 };
 use crate::{
     kernel::{
@@ -105,24 +105,11 @@ impl Tracker {
         let stat = Proc(status.pid).stat()?;
         let exe = thread.follow("exe").ok()?;
         let attributes = file::attributes(exe.as_fd()).ok()?;
-        let mut program = Program {
-            inode: attributes.inode.number,
-            changed_sec: attributes.changed.div_euclid(1_000_000_000),
-            changed_nsec: attributes.changed.rem_euclid(1_000_000_000) as u32,
-            ..Program::zeroed()
-        };
+        let mut program = program_of(
+            &attributes,
+            &file::opened_path(exe.as_fd(), &attributes).unwrap_or_default(),
+        );
         program.comm.iter_mut().zip(&stat.comm).for_each(|(to, from)| *to = *from);
-        let path = file::opened_path(exe.as_fd(), &attributes).unwrap_or_default();
-        for name in path.ancestors().filter_map(std::path::Path::file_name) {
-            let at = usize::from(program.exe_len);
-            if at >= EXE_LIMIT {
-                program.flags = flag::EXE_CUT;
-                break;
-            }
-            let len = name.len().min(EXE_COMPONENT - 1);
-            program.exe[at..at + len].copy_from_slice(&name.as_encoded_bytes()[..len]);
-            program.exe_len += len as u16 + 1;
-        }
         // A runtime keeps no home and no namespace, so that its exec counts as entering one.
         if !is_runtime(thread, &stat, attributes.mount) {
             let lineage = self.cgroups.lineage(thread);

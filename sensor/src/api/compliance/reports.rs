@@ -3,26 +3,29 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use axum::{Json, extract::State};
-use serde::Deserialize;
+use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
+use utoipa::{IntoParams, ToSchema};
 
-use super::{off_thread, unreadable};
 use crate::{
     api::{
         Reply, Sensor, Shared,
-        error::{ApiError, Code, Params, Segment},
+        error::{ApiError, Code, unreadable},
+        extract::{Params, Segment},
+        off_thread,
     },
     compliance::{self, Bench, DOCKER_CIS, Item, KUBERNETES_CIS, Level, Report},
 };
 
-#[derive(Deserialize)]
+#[derive(Deserialize, IntoParams)]
+#[into_params(parameter_in = Query)]
 pub struct Filter {
     /// Tags, parted by commas.
     tag: Option<String>,
 }
 
 impl Sensor {
-    fn check_host(&self, id: &str) -> Result<(), ApiError> {
+    pub(in crate::api) fn check_host(&self, id: &str) -> Result<(), ApiError> {
         let ours = id == self.node.id || id == "self";
         ours.then_some(())
             .ok_or_else(|| Code::NotFound.with(format!("this node is {}, or `self`", self.node.id)))
@@ -48,10 +51,14 @@ impl Sensor {
     }
 }
 
+/// The nodes
+#[utoipa::path(get, path = "/v1/host", responses((status = OK, body = Object)))]
 pub async fn hosts(State(sensor): Shared) -> Json<Value> {
     Json(json!({"hosts": [{"id": sensor.node.id, "name": sensor.node.name}]}))
 }
 
+/// Schedule a run of `docker` or `kubernetes` on a node
+#[utoipa::path(post, path = "/v1/bench/host/{id}/{bench}", responses((status = OK)))]
 pub async fn schedule(
     State(sensor): Shared,
     Segment(path): Segment<(String, String)>,
@@ -59,30 +66,51 @@ pub async fn schedule(
     sensor.bench(&path).map(|bench| sensor.compliance.request(bench))
 }
 
+#[derive(Serialize, ToSchema)]
+pub struct BenchReport {
+    run_timestamp: i64,
+    run_at: String,
+    cis_version: String,
+    items: Vec<Item>,
+}
+
+/// A node's latest report of `docker` or `kubernetes`
+#[utoipa::path(get, path = "/v1/bench/host/{id}/{bench}", params(Filter), responses((status = OK, body = BenchReport)))]
 pub async fn bench(
     State(sensor): Shared,
     Segment(path): Segment<(String, String)>,
     Params(filter): Params<Filter>,
-) -> Reply<Value> {
+) -> Reply<BenchReport> {
     let bench = sensor.bench(&path)?;
     let state = sensor.compliance.states().remove(&bench);
     off_thread(move || match (&state, sensor.compliance.host_report(bench).map_err(unreadable)?) {
-        (Some(compliance::State::Scheduled | compliance::State::Running), _) => Err(Code::InUse.with("the benchmark is scheduled or running")),
+        (Some(compliance::State::Scheduled | compliance::State::Running), _) => {
+            Err(Code::InUse.with("the benchmark is scheduled or running"))
+        }
         (Some(compliance::State::Failed(cause)), _) => Err(Code::Benchmark.with(cause)),
         (_, None) => {
             sensor.compliance.request(bench);
             Err(Code::ReadFailed.with("there is no report yet; a run is now scheduled"))
         }
         (_, Some(report)) => {
-            let Report { run_timestamp, run_at, docker_cis_version, kubernetes_cis_version, mut items } = sensor.select(report, &filter)?;
+            let Report {
+                run_timestamp,
+                run_at,
+                docker_cis_version,
+                kubernetes_cis_version,
+                mut items,
+            } = sensor.select(report, &filter)?;
             items.sort_by_key(|item| item.kind == "worker");
-            let version = if bench == Bench::Docker { docker_cis_version } else { kubernetes_cis_version };
-            Ok(Json(json!({"run_timestamp": run_timestamp, "run_at": run_at, "cis_version": version, "items": items})))
+            let version =
+                if bench == Bench::Docker { docker_cis_version } else { kubernetes_cis_version };
+            Ok(Json(BenchReport { run_timestamp, run_at, cis_version: version, items }))
         }
     })
     .await
 }
 
+/// A node's report of both benchmarks and its custom checks
+#[utoipa::path(get, path = "/v1/host/{id}/compliance", params(Filter), responses((status = OK, body = Report)))]
 pub async fn host(
     State(sensor): Shared,
     Segment(id): Segment,
@@ -107,7 +135,10 @@ pub async fn host(
     .await
 }
 
+/// A container's report
+///
 /// A container that has not been checked yet has no items.
+#[utoipa::path(get, path = "/v1/workload/{id}/compliance", params(Filter), responses((status = OK, body = Report)))]
 pub async fn workload(
     State(sensor): Shared,
     Segment(id): Segment,
@@ -137,6 +168,8 @@ fn failures(sensor: &Sensor) -> Result<Vec<(Item, i64, String)>, ApiError> {
     Ok(failed)
 }
 
+/// Each check that fails, with the containers and the node that fail it
+#[utoipa::path(get, path = "/v1/compliance/asset", responses((status = OK, body = Object)))]
 pub async fn assets(State(sensor): Shared) -> Reply<Value> {
     off_thread(move || {
         let (mut checks, mut workloads) = (BTreeMap::<_, (Item, BTreeSet<_>, BTreeSet<_>)>::new(), BTreeMap::new());
@@ -170,7 +203,10 @@ pub async fn assets(State(sensor): Shared) -> Reply<Value> {
     .await
 }
 
+/// The failures, by subject
+///
 /// One entry for each kind of failure that the host or a container has now.
+#[utoipa::path(get, path = "/v1/log/audit", responses((status = OK, body = Object)))]
 pub async fn audits(State(sensor): Shared) -> Reply<Value> {
     off_thread(move || {
         let mut audits = BTreeMap::new();

@@ -5,13 +5,14 @@ use std::{collections::BTreeMap, sync::Arc};
 use axum::{Json, extract::State};
 use serde::Deserialize;
 use serde_json::{Value, json};
+use utoipa::ToSchema;
 
-use super::{off_thread, unreadable};
 use crate::{
     api::{
         Reply, Sensor, Shared,
-        error::{ApiError, Body, Code, Segment},
-        services::Config,
+        error::{ApiError, Code, unreadable},
+        extract::{Body, Config, Segment},
+        off_thread,
     },
     compliance::{self, Entry, KUBERNETES_CIS, Profile, Report, Script, Waiver},
     control::Refusal,
@@ -25,6 +26,8 @@ async fn current(sensor: Arc<Sensor>) -> Result<Profile, ApiError> {
     off_thread(move || sensor.compliance.profile().map_err(unreadable)).await
 }
 
+/// The built-in checks
+#[utoipa::path(get, path = "/v1/list/compliance", responses((status = OK, body = Object)))]
 pub async fn checks(State(sensor): Shared) -> Reply<Value> {
     let profile = current(sensor).await?;
     off_thread(move || {
@@ -41,6 +44,8 @@ pub async fn checks(State(sensor): Shared) -> Reply<Value> {
     .await
 }
 
+/// The tags that reports can be filtered by
+#[utoipa::path(get, path = "/v1/compliance/available_filter", responses((status = OK, body = Object)))]
 pub async fn tags(State(sensor): Shared) -> Reply<Value> {
     Ok(Json(json!({"available_filter": current(sensor).await?.tags()})))
 }
@@ -59,10 +64,14 @@ fn check_name(name: &str) -> Result<(), ApiError> {
         .ok_or_else(|| Code::NotFound.with(format!("the one profile is `{NAME}`")))
 }
 
+/// The compliance profiles, of which `default` is the only one
+#[utoipa::path(get, path = "/v1/compliance/profile", responses((status = OK, body = Object)))]
 pub async fn profiles(State(sensor): Shared) -> Reply<Value> {
     Ok(Json(json!({"profiles": [view(sensor).await?]})))
 }
 
+/// The compliance profile
+#[utoipa::path(get, path = "/v1/compliance/profile/{name}", responses((status = OK, body = Object)))]
 pub async fn profile(State(sensor): Shared, Segment(name): Segment) -> Reply<Value> {
     check_name(&name)?;
     Ok(Json(json!({"profile": view(sensor).await?})))
@@ -85,18 +94,20 @@ async fn edit_profile(
 }
 
 /// What is given replaces what was there.
-#[derive(Deserialize)]
-pub struct ProfileConfig {
+#[derive(Deserialize, ToSchema)]
+pub struct ComplianceConfig {
     disable_system: Option<bool>,
     regulations: Option<BTreeMap<String, Vec<String>>>,
     entries: Option<Vec<Entry>>,
     waivers: Option<Vec<Waiver>>,
 }
 
+/// Change the compliance profile
+#[utoipa::path(patch, path = "/v1/compliance/profile/{name}", request_body = Config<ComplianceConfig>, responses((status = OK)))]
 pub async fn change_profile(
     State(sensor): Shared,
     Segment(name): Segment,
-    Body(Config { config }): Body<Config<ProfileConfig>>,
+    Body(Config { config }): Body<Config<ComplianceConfig>>,
 ) -> Result<(), ApiError> {
     edit_profile(sensor, &name, move |profile| {
         let old = std::mem::take(profile);
@@ -110,6 +121,8 @@ pub async fn change_profile(
     .await
 }
 
+/// Set one check's tags
+#[utoipa::path(patch, path = "/v1/compliance/profile/{name}/entry/{check}", request_body = Config<Entry>, responses((status = OK)))]
 pub async fn put_entry(
     State(sensor): Shared,
     Segment((name, check)): Segment<(String, String)>,
@@ -126,6 +139,8 @@ pub async fn put_entry(
     .await
 }
 
+/// Give one check its own tags again
+#[utoipa::path(delete, path = "/v1/compliance/profile/{name}/entry/{check}", responses((status = OK)))]
 pub async fn delete_entry(
     State(sensor): Shared,
     Segment((name, check)): Segment<(String, String)>,
@@ -145,6 +160,8 @@ impl Sensor {
     }
 }
 
+/// The custom checks of every group
+#[utoipa::path(get, path = "/v1/custom_check", responses((status = OK, body = Object)))]
 pub async fn all_scripts(State(sensor): Shared) -> Reply<Value> {
     off_thread(move || {
         let scripts = sensor.compliance.scripts().map_err(unreadable)?;
@@ -153,6 +170,8 @@ pub async fn all_scripts(State(sensor): Shared) -> Reply<Value> {
     .await
 }
 
+/// The custom checks of one group
+#[utoipa::path(get, path = "/v1/custom_check/{group}", responses((status = OK, body = Object)))]
 pub async fn scripts(State(sensor): Shared, Segment(group): Segment) -> Reply<Value> {
     off_thread(move || {
         let scripts = sensor.compliance.scripts().map_err(unreadable)?.remove(&group);
@@ -164,12 +183,12 @@ pub async fn scripts(State(sensor): Shared, Segment(group): Segment) -> Reply<Va
     .await
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, ToSchema)]
 pub struct ScriptList {
     scripts: Vec<Script>,
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, ToSchema)]
 pub struct ScriptsConfig {
     delete: Option<ScriptList>,
     add: Option<ScriptList>,
@@ -203,6 +222,8 @@ impl ScriptsConfig {
     }
 }
 
+/// Delete, add and update a group's custom checks, in that order
+#[utoipa::path(patch, path = "/v1/custom_check/{group}", request_body = Config<ScriptsConfig>, responses((status = OK)))]
 pub async fn change_scripts(
     State(sensor): Shared,
     Segment(group): Segment,

@@ -7,13 +7,10 @@ use base64::{Engine as _, prelude::BASE64_STANDARD};
 use ureq::{
     Agent, Body,
     http::{Response, StatusCode},
-    tls::{PemItem, RootCerts, TlsConfig},
 };
 
 const ACCEPT: &str = "application/vnd.oci.image.index.v1+json, application/vnd.oci.image.manifest.v1+json, \
     application/vnd.docker.distribution.manifest.list.v2+json, application/vnd.docker.distribution.manifest.v2+json";
-const CA_BUNDLES: [&str; 2] =
-    ["/etc/ssl/certs/ca-certificates.crt", "/etc/pki/tls/certs/ca-bundle.crt"];
 /// `user:password`. It is no flag, as others can see those.
 const CREDENTIALS: &str = "FANWARD_REGISTRY_AUTH";
 
@@ -38,16 +35,6 @@ fn is_loopback(host: &str) -> bool {
             .is_ok_and(|address| address.is_loopback())
 }
 
-fn trusted_roots() -> RootCerts {
-    let mut bundles = env::var("SSL_CERT_FILE").into_iter().chain(CA_BUNDLES.map(str::to_owned));
-    let Some(bundle) = bundles.find_map(|path| std::fs::read(path).ok()) else {
-        return RootCerts::WebPki;
-    };
-    let certificate =
-        |item| if let PemItem::Certificate(certificate) = item { Some(certificate) } else { None };
-    RootCerts::from(ureq::tls::parse_pem(&bundle).flatten().filter_map(certificate))
-}
-
 impl Registry {
     pub fn new(reference: &str) -> Result<Self> {
         let names_host = |(host, _): &(&str, &str)| {
@@ -66,7 +53,7 @@ impl Registry {
             .timeout_connect(Some(Duration::from_secs(15)))
             .timeout_recv_response(Some(Duration::from_secs(30)))
             .timeout_recv_body(Some(Duration::from_secs(180)))
-            .tls_config(TlsConfig::builder().root_certs(trusted_roots()).build());
+            .tls_config(crate::tls::for_http(&crate::tls::authorities(None)?));
         let agent = if is_loopback(host) { config.proxy(None) } else { config.https_only(true) }
             .build()
             .new_agent();

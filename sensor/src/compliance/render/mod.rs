@@ -7,6 +7,7 @@ use std::fmt::Write as _;
 use clap::ValueEnum;
 
 use super::{Item, Level, Report};
+use crate::text::visible;
 
 #[derive(Clone, Copy, ValueEnum)]
 pub enum Format {
@@ -22,7 +23,7 @@ impl Format {
     pub fn render(self, report: &Report, title: &str) -> anyhow::Result<String> {
         Ok(match self {
             Self::Table => table(report),
-            Self::Json => serde_json::to_string_pretty(report)? + "\n",
+            Self::Json => crate::text::json_pretty(report),
             Self::Html => html::page(report, title),
             Self::Csv => csv(report)?,
             Self::Junit => junit(report),
@@ -40,21 +41,6 @@ fn subject(item: &Item) -> &str {
 fn sections(report: &Report) -> impl Iterator<Item = (&str, &[Item])> {
     let same = |a: &Item, b: &Item| (subject(a), &a.workload_id) == (subject(b), &b.workload_id);
     report.items.chunk_by(same).map(|items| (subject(&items[0]), items))
-}
-
-/// Control characters are written out, as a terminal would obey them and XML cannot hold them.
-fn visible(text: &str) -> String {
-    let mut shown = String::new();
-    for c in text.chars() {
-        if c.is_control()
-            || matches!(c, '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}' | '\u{fffe}' | '\u{ffff}')
-        {
-            shown.extend(c.escape_default());
-        } else {
-            shown.push(c);
-        }
-    }
-    shown
 }
 
 /// For HTML and XML, in text and in attributes.

@@ -86,11 +86,8 @@ impl Group {
         let fd =
             fanotify_init(flags | unlimited | sys::FAN_CLOEXEC | sys::FAN_NONBLOCK, files as u32)?;
         // SAFETY: the call has just made this descriptor, and nothing else knows of it.
-        Ok(Self {
-            fd: unsafe { OwnedFd::from_raw_fd(fd) },
-            audit: Audit::None,
-            by_handle: flags & libc::FAN_REPORT_FID != 0,
-        })
+        let fd = unsafe { OwnedFd::from_raw_fd(fd) };
+        Ok(Self { fd, audit: Audit::None, by_handle: flags & libc::FAN_REPORT_FID != 0 })
     }
 
     /// A group whose events wait for an [`Answer`], with as much of the audit trail as we may have.

@@ -3,6 +3,7 @@
 mod files;
 mod filters;
 mod groups;
+mod neuvector;
 mod verdicts;
 
 use super::*;

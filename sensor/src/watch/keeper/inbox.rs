@@ -15,7 +15,7 @@ use crossbeam_channel::{Receiver, Sender, unbounded};
 use parking_lot::Mutex;
 use sensor_common::Program;
 
-use super::spill::Spill;
+use super::{questions::Query, spill::Spill};
 use crate::{
     incident::Actor,
     kernel::{fanotify::mask, file::FileId},
@@ -79,6 +79,7 @@ pub enum Input {
     Flush(Arc<dyn Send + Sync>),
     /// The workload's mounts have changed.
     Rescan,
+    Query(Box<Query>),
     /// Events were lost.
     Missed,
     Stop,

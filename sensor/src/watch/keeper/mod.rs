@@ -8,6 +8,7 @@ mod findings;
 mod inbox;
 mod links;
 mod nets;
+mod questions;
 mod quiet;
 mod scan;
 mod spill;
@@ -27,6 +28,7 @@ use sensor_common::Program;
 pub use self::{
     coverage::MAX_FILES,
     inbox::{Change, Entry, Inbox, Input},
+    questions::Question,
 };
 use self::{
     coverage::{Binding, Coverage},
@@ -177,6 +179,7 @@ impl Keeper {
             }
             Input::Flush(_reported) => self.settle_all(),
             Input::Rescan => self.apply(Arc::clone(&self.coverage.plan), true),
+            Input::Query(query) => self.answer(*query),
             Input::Missed => self.missed = true,
             Input::Stop => {}
         }

@@ -34,7 +34,7 @@ const USUAL_SOCKETS: [&str; 6] = [
 ];
 const PATIENCE: Duration = Duration::from_secs(10);
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, utoipa::ToSchema)]
 #[serde(rename_all = "lowercase")]
 pub enum Kind {
     Docker,
@@ -60,8 +60,10 @@ pub enum Inspection {
     Oci { spec: serde_json::Value, pod: Option<serde_json::Value> },
 }
 
-#[derive(Clone, Serialize)]
+#[derive(Clone, Serialize, utoipa::ToSchema)]
+#[schema(as = Runtime)]
 pub struct Status {
+    #[schema(value_type = String)]
     pub socket: PathBuf,
     /// Absent while it does not answer.
     #[serde(skip_serializing_if = "Option::is_none")]

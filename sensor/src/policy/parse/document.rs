@@ -4,15 +4,18 @@
 
 use std::collections::BTreeMap;
 
-use serde::Deserialize;
+use serde::{Deserialize, de::IgnoredAny};
 use serde_saphyr::{Error, Spanned};
 
-use super::{Problem, keyword::unknown};
+use super::resource::{Metadata, Spec};
+use crate::policy::{Problem, keyword::unknown};
 
 /// The largest policy file.
 pub const MAX_BYTES: usize = 16 << 20;
 const MAX_NODES: usize = 1_000_000;
-const MAX_DEPTH: usize = 16;
+const MAX_DEPTH: usize = 32;
+/// How many of the keys of a [`Document`] are those of our own format.
+const OWN_KEYS: usize = 5;
 
 pub type Text = Spanned<String>;
 
@@ -23,6 +26,43 @@ pub struct Document {
     pub default_mode: Option<Text>,
     pub system_namespaces: Option<Spanned<Vec<Text>>>,
     pub groups: Option<Vec<GroupText>>,
+    pub allow: Option<Vec<AllowanceText>>,
+
+    #[serde(rename = "apiVersion")]
+    pub api_version: Option<Text>,
+    pub kind: Option<Text>,
+    pub metadata: Option<Spanned<Metadata>>,
+    pub spec: Option<Spanned<Spec>>,
+    pub items: Option<Spanned<Vec<Document>>>,
+    #[serde(rename = "status")]
+    _status: Option<IgnoredAny>,
+}
+
+impl Document {
+    /// The line of a key that only a Kubernetes resource has.
+    pub fn resource_key(&self) -> Option<Option<u64>> {
+        let Self { metadata, spec, items, .. } = self;
+        (metadata.as_ref().map(super::line))
+            .or(spec.as_ref().map(super::line))
+            .or(items.as_ref().map(super::line))
+    }
+
+    pub fn has_own_keys(&self) -> bool {
+        let Self { version, default_mode, system_namespaces, groups, allow, .. } = self;
+        version.is_some()
+            || default_mode.is_some()
+            || system_namespaces.is_some()
+            || groups.is_some()
+            || allow.is_some()
+    }
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct AllowanceText {
+    pub rule: Text,
+    pub service: Option<Text>,
+    pub applications: Vec<Text>,
 }
 
 #[derive(Deserialize)]
@@ -55,6 +95,7 @@ pub struct RuleText {
     pub number: Option<Text>,
     pub audit: Option<Text>,
     pub ignore_changes_by: Option<Vec<Text>>,
+    pub attack: Option<Vec<Text>>,
 }
 
 /// The documents of one file, without the empty ones.
@@ -83,7 +124,10 @@ pub fn read(file: &str, bytes: &[u8]) -> Result<Vec<Document>, Problem> {
 
 fn cause(error: &Error) -> String {
     match error.original_error() {
-        Error::SerdeUnknownField { field, expected, .. } => unknown("key", field, expected),
+        Error::SerdeUnknownField { field, expected, .. } => {
+            let own = if expected.contains(&"apiVersion") { OWN_KEYS } else { expected.len() };
+            unknown("key", field, &expected[..own])
+        }
         Error::SerdeMissingField { field, .. } => format!("the key `{field}` is missing"),
         other => {
             let text = other.render_with_formatter(&serde_saphyr::UserMessageFormatter);

@@ -1,0 +1,199 @@
+//! Who may do what. Loopback is no protection: a container on the host's network can reach it.
+
+use std::{
+    collections::HashMap,
+    time::{Duration, Instant},
+};
+
+use axum::{
+    Extension, Json,
+    extract::{Request, State},
+    http::{HeaderMap, Method},
+    middleware::Next,
+    response::{IntoResponse as _, Response},
+};
+use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
+use sha2::{Digest as _, Sha256};
+use subtle::ConstantTimeEq as _;
+use utoipa::ToSchema;
+
+use super::{
+    Reply, Shared,
+    error::{ApiError, Code},
+    extract::Body,
+    server::Peer,
+};
+use crate::{metrics::METRICS, store};
+
+const MAX_LOGINS: usize = 1024;
+/// A login ends when it has not been used for this long.
+const IDLE: Duration = Duration::from_secs(300);
+
+#[derive(Clone, Copy, PartialEq, PartialOrd, Serialize, ToSchema)]
+#[serde(rename_all = "lowercase")]
+pub enum Role {
+    Reader,
+    Admin,
+}
+
+/// Tokens are kept and compared as digests, so that not even a length shows in the time taken.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub struct Digest([u8; 32]);
+
+impl Digest {
+    fn of(token: &str) -> Self {
+        Self(Sha256::digest(token.trim()).into())
+    }
+}
+
+pub struct Tokens {
+    fixed: Vec<(Digest, Role)>,
+    logins: Mutex<HashMap<Digest, (Role, Instant)>>,
+}
+
+impl Tokens {
+    pub fn new(tokens: &[(String, Role)]) -> Self {
+        let fixed = tokens.iter().map(|(token, role)| (Digest::of(token), *role)).collect();
+        Self { fixed, logins: Mutex::default() }
+    }
+
+    fn fixed_role(&self, token: Digest) -> Option<Role> {
+        let matching = self.fixed.iter().filter(|(known, _)| known.0.ct_eq(&token.0).into());
+        matching.map(|(_, role)| *role).reduce(|a, b| if a < b { a } else { b })
+    }
+
+    fn role(&self, token: Digest) -> Option<Role> {
+        self.fixed_role(token).or_else(|| {
+            let mut logins = self.logins.lock();
+            let (role, used) = logins.get_mut(&token).filter(|(_, used)| used.elapsed() < IDLE)?;
+            *used = Instant::now();
+            Some(*role)
+        })
+    }
+}
+
+fn offered(headers: &HeaderMap) -> impl Iterator<Item = Digest> {
+    let header = |name: &str| headers.get(name)?.to_str().ok();
+    let bearer = header("authorization").and_then(|value| value.split_once(' '));
+    let bearer = bearer.filter(|(scheme, _)| scheme.eq_ignore_ascii_case("bearer"));
+    let key = header("x-auth-apikey").and_then(|value| value.split_once(':'));
+    let tokens =
+        bearer.into_iter().chain(key).map(|(_, token)| token).chain(header("x-auth-token"));
+    tokens.map(Digest::of)
+}
+
+pub fn is_guarded(path: &str) -> bool {
+    path.starts_with("/v1") || path.starts_with("/v2")
+}
+
+/// The least role that a guarded route needs. Logging in needs none.
+pub fn needed(method: &Method, path: &str) -> Option<Role> {
+    match (method, path) {
+        (&Method::POST, "/v1/auth") => None,
+        (&Method::GET | &Method::HEAD, _) | (_, "/v1/auth" | "/v1/explain") => Some(Role::Reader),
+        _ => Some(Role::Admin),
+    }
+}
+
+pub async fn guard(State(sensor): Shared, mut request: Request, next: Next) -> Response {
+    let (method, path) = (request.method().clone(), request.uri().path().to_owned());
+    if !is_guarded(&path) {
+        return next.run(request).await;
+    }
+    let peer = request.extensions().get().and_then(|peer: &Peer| peer.0);
+    let held =
+        offered(request.headers()).find_map(|token| Some((token, sensor.tokens.role(token)?)));
+    let response = match (needed(&method, &path), held) {
+        (None, _) => next.run(request).await,
+        (_, None) => Code::Unauthenticated
+            .with(
+                "send the token in <state-dir>/token as `Authorization: Bearer` or `X-Auth-Token`",
+            )
+            .into_response(),
+        (Some(needed), Some((_, role))) if role < needed => {
+            Code::Forbidden.with("this token is read-only").into_response()
+        }
+        (Some(needed), Some((token, _))) => {
+            request.extensions_mut().insert(token);
+            let response = next.run(request).await;
+            if needed == Role::Admin && path != "/v1/hook" {
+                let peer = peer.map_or("local".to_owned(), |peer| peer.to_string());
+                tracing::info!(%method, path, peer, status = response.status().as_u16(), "answered a write");
+            }
+            response
+        }
+    };
+    let result = match response.status().as_u16() {
+        401 | 403 => "unauthorized",
+        400..500 => "refused",
+        500.. => "failed",
+        _ => "ok",
+    };
+    METRICS.api_requests.with_label_values(&[result]).inc();
+    response
+}
+
+#[derive(Deserialize, ToSchema)]
+pub struct LoginRequest {
+    password: Credentials,
+}
+
+#[derive(Deserialize, ToSchema)]
+pub struct Credentials {
+    /// Any name.
+    #[serde(default)]
+    username: String,
+    /// One of the sensor's tokens.
+    password: String,
+}
+
+#[derive(Serialize, ToSchema)]
+pub struct LoginReply {
+    token: Login,
+}
+
+#[derive(Serialize, ToSchema)]
+pub struct Login {
+    token: String,
+    username: String,
+    role: Role,
+    /// It ends when it has not been used for this many seconds.
+    timeout: u64,
+}
+
+/// Log in, with a token as the password
+#[utoipa::path(post, path = "/v1/auth", request_body = LoginRequest, responses((status = OK, body = LoginReply)))]
+pub async fn log_in(State(sensor): Shared, Body(request): Body<LoginRequest>) -> Reply<LoginReply> {
+    let Credentials { username, password } = request.password;
+    let role = sensor.tokens.fixed_role(Digest::of(&password));
+    let role = role.ok_or_else(|| {
+        Code::Unauthenticated.with("the password is the token in <state-dir>/token")
+    })?;
+    let token = store::new_token().map_err(super::error::unreadable)?;
+    let mut logins = sensor.tokens.logins.lock();
+    // By role, so that a reader's logins cannot end an administrator's.
+    let peers = || logins.iter().filter(|(_, (theirs, _))| *theirs == role);
+    let oldest = peers().min_by_key(|(_, (_, used))| *used).map(|(token, _)| *token);
+    if let Some(oldest) = oldest.filter(|_| peers().count() >= MAX_LOGINS) {
+        logins.remove(&oldest);
+    }
+    logins.insert(Digest::of(&token), (role, Instant::now()));
+    Ok(Json(LoginReply { token: Login { token, username, role, timeout: IDLE.as_secs() } }))
+}
+
+/// Keep a login alive, as any request does
+#[utoipa::path(patch, path = "/v1/auth", responses((status = OK)))]
+pub async fn refresh() {}
+
+/// End a login
+#[utoipa::path(delete, path = "/v1/auth", responses((status = OK)))]
+pub async fn log_out(
+    State(sensor): Shared,
+    Extension(token): Extension<Digest>,
+) -> Result<(), ApiError> {
+    let ended = sensor.tokens.logins.lock().remove(&token).map(drop);
+    ended.ok_or_else(|| {
+        Code::NotAllowed.with("this token is not a login's; it ends when its file is replaced")
+    })
+}

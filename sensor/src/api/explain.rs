@@ -1,0 +1,68 @@
+//! Why an open would be allowed or denied.
+
+use axum::{Json, extract::State};
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
+
+use super::{Reply, Shared, answer_of, error::invalid, extract::Body, rules::RuleView};
+use crate::{
+    policy::{Access, Keyword as _, Verdict},
+    text,
+    watch::Question,
+};
+
+#[derive(Deserialize, ToSchema)]
+pub struct ExplainRequest {
+    /// A running container's name, id, or the start of its id.
+    workload: String,
+    /// The file, as the container sees it.
+    path: String,
+    /// A program's path in the container, or its name.
+    application: String,
+    /// `read`, which is the default, or `write`.
+    access: Option<String>,
+}
+
+#[serde_with::skip_serializing_none]
+#[derive(Serialize, ToSchema)]
+pub struct Explanation {
+    /// `allow`, `learn`, `violate` or `deny`.
+    verdict: &'static str,
+    /// False for `deny` alone.
+    allowed: bool,
+    reason: String,
+    mode: &'static str,
+    workload_id: String,
+    /// The executable that `application` leads to.
+    executable: String,
+    /// The name that the rule knows the file by.
+    file_path: Option<String>,
+    rule_number: Option<u32>,
+    rule: Option<RuleView>,
+}
+
+/// The verdict on an open, from the tables that the gate uses, with the deciding rule
+#[utoipa::path(post, path = "/v1/explain", request_body = ExplainRequest, responses((status = OK, body = Explanation)))]
+pub async fn explain(
+    State(sensor): Shared,
+    Body(request): Body<ExplainRequest>,
+) -> Reply<Explanation> {
+    let ExplainRequest { workload, path, application, access } = request;
+    let access = Access::from_word(access.as_deref().unwrap_or("read")).map_err(invalid)?;
+    let guard = sensor.container(&workload)?;
+    let answer =
+        answer_of(guard.explain(Question { path, application, access })).await?.map_err(invalid)?;
+    let (rulebook, plan) = (sensor.control.rulebook(), guard.plan());
+    let (rule, name) = answer.rule.unzip();
+    Ok(Json(Explanation {
+        verdict: answer.verdict.word(),
+        allowed: answer.verdict != Verdict::Deny,
+        reason: answer.reason,
+        mode: answer.mode.word(),
+        workload_id: guard.workload.id.clone(),
+        executable: text::path(&answer.executable),
+        file_path: name.as_deref().map(text::path),
+        rule_number: rule.as_ref().map(|rule| rule.number.get()),
+        rule: rule.map(|rule| RuleView::of(&rulebook, &rule, Some(&plan.own_group))),
+    }))
+}

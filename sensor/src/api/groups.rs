@@ -1,0 +1,295 @@
+//! Groups: those of the policy, and those that exist unasked.
+
+use std::{collections::BTreeSet, sync::Arc};
+
+use axum::{Json, extract::State};
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
+
+use super::{
+    Reply, Sensor, Shared,
+    error::{ApiError, Code, invalid},
+    extract::{Body, Config, Segment},
+    listing::{Listing, Paging},
+    workloads::Workload,
+};
+use crate::{
+    policy::{
+        ALL_CONTAINERS, Criterion, Group, HOST_GROUP, Keyword as _, Mode, Operator, Origin,
+        Rulebook, SERVICE_PREFIX,
+    },
+    store::Edit,
+    watch::Guard,
+};
+
+const MAX_CRITERIA: usize = 64;
+
+impl Sensor {
+    /// Every group that exists: defined, taught, or the service of a container that was seen.
+    pub(super) fn group_names(&self, rulebook: &Rulebook) -> BTreeSet<String> {
+        let defined = rulebook.policy.groups.iter().map(|group| group.name.as_str());
+        let names = defined.chain(rulebook.learned.services()).chain([HOST_GROUP, ALL_CONTAINERS]);
+        names.map(str::to_owned).chain(self.watch.services()).collect()
+    }
+
+    /// One that exists unasked has nothing in it.
+    pub(super) fn groups(&self, rulebook: &Rulebook) -> Vec<Group> {
+        let group = |name: String| {
+            rulebook
+                .policy
+                .group(&name)
+                .map_or_else(|| Group::empty(&name, Origin::Api), |it| Group::clone(it))
+        };
+        self.group_names(rulebook).into_iter().map(group).collect()
+    }
+
+    pub(super) fn group(&self, rulebook: &Rulebook, name: &str) -> Result<Group, ApiError> {
+        match rulebook.policy.group(name) {
+            Some(group) => Ok(Group::clone(group)),
+            None if self.group_names(rulebook).contains(name) => {
+                Ok(Group::empty(name, Origin::Api))
+            }
+            None => Err(Code::NotFound.with(format!("there is no group {name}"))),
+        }
+    }
+
+    /// A group that the API may change.
+    pub(super) fn group_to_edit(&self, rulebook: &Rulebook, name: &str) -> Result<Group, ApiError> {
+        editable(self.group(rulebook, name)?)
+    }
+
+    /// An empty group of a name that is valid and free.
+    pub(super) fn new_group(&self, rulebook: &Rulebook, name: &str) -> Result<Group, ApiError> {
+        Group::check_name(name).map_err(|cause| Code::BadName.with(cause))?;
+        match self.group(rulebook, name) {
+            Ok(_) => Err(Code::Duplicate.with(format!("there is a group {name} already"))),
+            Err(_) => Ok(Group::empty(name, Origin::Api)),
+        }
+    }
+
+    /// Stores the edits that `draft` makes of the rules as they are, and puts them in force.
+    pub(super) async fn edit(
+        self: Arc<Self>,
+        draft: impl Fn(&Self, &Rulebook) -> Result<Vec<Edit>, ApiError> + Send + Sync + 'static,
+    ) -> Result<(), ApiError> {
+        Arc::clone(&self.control).edit(move |rulebook| draft(&self, rulebook)).await
+    }
+}
+
+pub fn editable(group: Group) -> Result<Group, ApiError> {
+    match group.origin {
+        Origin::Api => Ok(group),
+        Origin::File => Err(Code::NotAllowed
+            .with(format!("the group {} comes from a policy file; change it there", group.name))),
+    }
+}
+
+/// Checks an edited group as a policy file's would be.
+pub fn put(group: &Group) -> Result<Edit, ApiError> {
+    Group::from_json(&crate::text::json_line(group)).map(Edit::Put).map_err(invalid)
+}
+
+/// NeuVector's clients send an empty string for a mode that they leave alone.
+pub fn mode(word: Option<&String>) -> Result<Option<Mode>, ApiError> {
+    word.filter(|word| !word.is_empty())
+        .map(|word| Mode::from_word(word))
+        .transpose()
+        .map_err(invalid)
+}
+
+#[derive(Clone, Serialize, Deserialize, ToSchema)]
+pub struct CriterionView {
+    key: String,
+    /// `=`, `!=`, `contains`, `prefix`, `regex` or `!regex`.
+    op: String,
+    #[serde(default)]
+    value: String,
+}
+
+#[serde_with::skip_serializing_none]
+#[derive(Serialize, ToSchema)]
+pub struct GroupView {
+    pub name: String,
+    pub comment: String,
+    /// It is a service's own group.
+    learned: bool,
+    reserved: bool,
+    /// `container`, or `node` for the host.
+    kind: &'static str,
+    /// `learned`, `user_created`, or `ground` for one from a file.
+    cfg_type: &'static str,
+    /// The namespace of a service's running containers.
+    pub domain: String,
+    /// A service's mode, or the one that another group sets.
+    pub profile_mode: Option<&'static str>,
+    cap_change_mode: bool,
+    criteria: Vec<CriterionView>,
+    /// Its running containers on this node. `brief` leaves them out.
+    pub members: Option<Vec<Workload>>,
+}
+
+impl GroupView {
+    pub fn of(sensor: &Sensor, rulebook: &Rulebook, group: Group, running: &[Arc<Guard>]) -> Self {
+        let members: Vec<_> =
+            running.iter().filter(|guard| guard.plan().groups.contains(&group.name)).collect();
+        let (service, host) = (group.name.strip_prefix(SERVICE_PREFIX), group.name == HOST_GROUP);
+        let domain =
+            service.and(members.first()).map_or("", |guard| &guard.workload.subject.namespace);
+        let criteria = match service {
+            Some(service) if domain.is_empty() => vec![["service", "=", service]],
+            Some(service) => vec![["service", "=", service], ["domain", "=", domain]],
+            None if group.name == ALL_CONTAINERS => vec![["container", "=", "*"]],
+            None => group.criteria.iter().map(Criterion::parts).collect(),
+        };
+        let criterion = |parts: [&str; 3]| {
+            let [key, op, value] = parts.map(str::to_owned);
+            CriterionView { key, op, value }
+        };
+        let mode = if host {
+            Some(Mode::Monitor)
+        } else {
+            group.mode.or(service.map(|_| rulebook.policy.default_mode))
+        };
+        Self {
+            learned: service.is_some(),
+            reserved: service.is_none() && Group::is_automatic(&group.name),
+            kind: if host { "node" } else { "container" },
+            cfg_type: match group.origin {
+                Origin::File => "ground",
+                Origin::Api if service.is_some() => "learned",
+                Origin::Api => "user_created",
+            },
+            domain: domain.to_owned(),
+            profile_mode: mode.map(Mode::title),
+            cap_change_mode: group.origin == Origin::Api && !host,
+            criteria: criteria.into_iter().map(criterion).collect(),
+            members: Some(
+                members.iter().map(|guard| Workload::of(sensor, guard).brief()).collect(),
+            ),
+            name: group.name,
+            comment: group.comment,
+        }
+    }
+}
+
+#[derive(Serialize, ToSchema)]
+pub struct Groups {
+    groups: Vec<GroupView>,
+}
+
+#[derive(Serialize, ToSchema)]
+pub struct OneGroup {
+    group: GroupView,
+}
+
+/// Every group
+#[utoipa::path(get, path = "/v1/group", params(Paging), responses((status = OK, body = Groups)))]
+pub async fn list(State(sensor): Shared, listing: Listing) -> Reply<Groups> {
+    let (rulebook, running) = (sensor.control.rulebook(), sensor.containers());
+    let views = sensor
+        .groups(&rulebook)
+        .into_iter()
+        .map(|group| GroupView::of(&sensor, &rulebook, group, &running));
+    let mut groups = listing.select(views)?;
+    groups.iter_mut().filter(|_| listing.has("brief")).for_each(|group| group.members = None);
+    Ok(Json(Groups { groups }))
+}
+
+/// One group
+#[utoipa::path(get, path = "/v1/group/{name}", responses((status = OK, body = OneGroup)))]
+pub async fn one(State(sensor): Shared, Segment(name): Segment) -> Reply<OneGroup> {
+    let rulebook = sensor.control.rulebook();
+    let group = sensor.group(&rulebook, &name)?;
+    Ok(Json(OneGroup { group: GroupView::of(&sensor, &rulebook, group, &sensor.containers()) }))
+}
+
+/// What is given replaces what was there.
+#[derive(Deserialize, ToSchema)]
+pub struct GroupConfig {
+    name: Option<String>,
+    comment: Option<String>,
+    criteria: Option<Vec<CriterionView>>,
+    /// `Discover`, `Monitor` or `Protect`; empty for none.
+    profile_mode: Option<String>,
+    /// `user_created`, if it is given for a new group.
+    cfg_type: Option<String>,
+}
+
+impl GroupConfig {
+    fn edits(&self, mut group: Group) -> Result<Vec<Edit>, ApiError> {
+        if let Some(criteria) = &self.criteria {
+            if Group::is_automatic(&group.name) {
+                return Err(
+                    Code::NotAllowed.with(format!("{} has its members by its name", group.name))
+                );
+            } else if !(1..=MAX_CRITERIA).contains(&criteria.len()) {
+                return Err(invalid(format!("give from 1 to {MAX_CRITERIA} criteria")));
+            }
+            let parse = |it: &CriterionView| {
+                Criterion::new(&it.key, Operator::from_word(&it.op)?, &it.value)
+            };
+            group.criteria =
+                criteria.iter().map(parse).collect::<Result<_, _>>().map_err(invalid)?;
+        }
+        if self.profile_mode.is_some() {
+            group.mode = mode(self.profile_mode.as_ref())?;
+        }
+        group.comment = self.comment.clone().unwrap_or(group.comment);
+        Ok(vec![put(&group)?])
+    }
+}
+
+/// Make a group, from a name and criteria
+#[utoipa::path(post, path = "/v1/group", request_body = Config<GroupConfig>, responses((status = OK)))]
+pub async fn create(
+    State(sensor): Shared,
+    Body(Config { config }): Body<Config<GroupConfig>>,
+) -> Result<(), ApiError> {
+    let name = config.name.clone().unwrap_or_default();
+    if Group::is_automatic(&name) {
+        return Err(Code::BadName.with(format!(
+            "the name {name} is reserved; POST /v1/service makes a service's group"
+        )));
+    } else if config.criteria.is_none() {
+        return Err(invalid("a new group needs criteria".to_owned()));
+    } else if config.cfg_type.as_deref().is_some_and(|given| !["", "user_created"].contains(&given))
+    {
+        return Err(invalid("the `cfg_type` of a new group is user_created".to_owned()));
+    }
+    sensor.edit(move |sensor, rulebook| config.edits(sensor.new_group(rulebook, &name)?)).await
+}
+
+/// Change a group's comment, criteria or mode
+#[utoipa::path(patch, path = "/v1/group/{name}", request_body = Config<GroupConfig>, responses((status = OK)))]
+pub async fn change(
+    State(sensor): Shared,
+    Segment(name): Segment,
+    Body(Config { config }): Body<Config<GroupConfig>>,
+) -> Result<(), ApiError> {
+    if let Some(other) = config.name.as_ref().filter(|given| **given != name) {
+        return Err(invalid(format!("the path names {name}, and the body {other}")));
+    }
+    sensor.edit(move |sensor, rulebook| config.edits(sensor.group_to_edit(rulebook, &name)?)).await
+}
+
+/// Delete a group, with its rules and all that was learned in it or under them
+#[utoipa::path(delete, path = "/v1/group/{name}", responses((status = OK)))]
+pub async fn delete(State(sensor): Shared, Segment(name): Segment) -> Result<(), ApiError> {
+    let (watch, service) = (Arc::clone(&sensor.watch), name.clone());
+    let draft = move |sensor: &Sensor, rulebook: &Rulebook| {
+        sensor.group_to_edit(rulebook, &name)?;
+        if name == HOST_GROUP || name == ALL_CONTAINERS {
+            return Err(Code::NotAllowed.with(format!("the group {name} is reserved")));
+        } else if sensor.containers().iter().any(|guard| guard.plan().own_group == name) {
+            return Err(
+                Code::NotAllowed.with(format!("the service of {name} has running containers"))
+            );
+        }
+        let topics = rulebook
+            .learned
+            .topics()
+            .filter(|it| it.service_group == name || it.rule_group == name);
+        Ok(topics.cloned().map(Edit::Forget).chain([Edit::Delete(name.clone())]).collect())
+    };
+    sensor.edit(draft).await.map(|()| watch.forget_service(&service))
+}

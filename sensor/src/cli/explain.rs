@@ -1,0 +1,62 @@
+//! `fanward explain`.
+
+use std::process::ExitCode;
+
+use anyhow::Result;
+use clap::{Args, builder::BoolishValueParser};
+use serde_json::json;
+
+use super::{
+    client::Client,
+    output::{self, Json, cell},
+};
+
+#[derive(Args)]
+pub struct Explain {
+    /// A running container's name or id
+    workload: String,
+    /// The file, as the container sees it
+    path: String,
+    /// The program's path in the container, or its name. For a script, give its interpreter
+    application: String,
+    /// Ask about an open for writing, not for reading
+    #[arg(long, env = "FANWARD_WRITE", value_parser = BoolishValueParser::new())]
+    write: bool,
+    #[command(flatten)]
+    output: Json,
+    #[command(flatten)]
+    sensor: Client,
+}
+
+impl Explain {
+    pub fn execute(self) -> Result<ExitCode> {
+        let Self { workload, path, application, write, output, sensor } = self;
+        let access = if write { "write" } else { "read" };
+        let question = json!({"workload": workload, "path": path, "application": application, "access": access});
+        let answer = sensor.send("POST", "/v1/explain", &question)?;
+        let (allowed, rule) = (answer["allowed"] == true, &answer["rule"]);
+        if output.json {
+            output::print_json(&answer)?;
+        } else {
+            let mut rows = vec![
+                [if allowed { "allowed" } else { "denied" }.to_owned(), cell(&answer["reason"])],
+                ["mode".to_owned(), cell(&answer["mode"])],
+                ["program".to_owned(), cell(&answer["executable"])],
+            ];
+            if let Some(number) = rule["number"].as_u64() {
+                let depth = if rule["recursive"] == true { ", recursive" } else { "" };
+                let facts = [
+                    ("file", cell(&answer["file_path"])),
+                    ("rule", format!("{number} (fan_info={number:X})")),
+                    ("group", rule["group"].as_str().unwrap_or("predefined").to_owned()),
+                    ("filter", cell(&rule["filter"]) + depth),
+                    ("behavior", cell(&rule["behavior"])),
+                    ("applications", cell(&rule["applications"])),
+                ];
+                rows.extend(facts.map(|(name, value)| [name.to_owned(), value]));
+            }
+            output::print(&output::table(rows))?;
+        }
+        Ok(if allowed { ExitCode::SUCCESS } else { ExitCode::FAILURE })
+    }
+}

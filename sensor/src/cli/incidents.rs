@@ -1,0 +1,140 @@
+//! `fanward incidents`.
+
+use std::{
+    io::{self, Write as _},
+    process::ExitCode,
+    thread,
+    time::Duration,
+};
+
+use anyhow::{Context as _, Result};
+use clap::{Args, builder::BoolishValueParser};
+
+use super::{
+    client::{Client, Refused, encoded},
+    output::{self, Json},
+};
+use crate::{incident::Incident, text};
+
+const TITLES: [&str; 9] =
+    ["SEQ", "TIME", "ACTION", "OPERATION", "COUNT", "RULE", "WORKLOAD", "PROGRAM", "FILE"];
+/// For lines that are printed one by one.
+const WIDTHS: [usize; 9] = [6, 20, 7, 9, 5, 10, 20, 15, 0];
+
+/// Which of the stored incidents.
+#[derive(Args)]
+pub struct Choice {
+    /// Only those of the container of this name
+    #[arg(long, env = "FANWARD_WORKLOAD", value_name = "NAME")]
+    workload: Option<String>,
+    /// Only those of the last while, such as 90s, 10m or 2h
+    #[arg(long, env = "FANWARD_SINCE", value_name = "DURATION")]
+    since: Option<jiff::SignedDuration>,
+    /// Only those with this value, such as action=deny or file_path=prefix,/etc/; may be repeated
+    #[arg(long, env = "FANWARD_FILTER", value_name = "FIELD=[OP,]VALUE", value_parser = filter)]
+    filter: Vec<String>,
+}
+
+fn filter(text: &str) -> Result<String> {
+    let (field, value) = text.split_once('=').context("write FIELD=VALUE, as in action=deny")?;
+    Ok(format!("f_{}={}", encoded(field), encoded(value)))
+}
+
+impl Choice {
+    pub fn query(&self) -> String {
+        let workload =
+            self.workload.as_ref().map(|name| format!("f_workload_name=eq,{}", encoded(name)));
+        let start = self
+            .since
+            .map(|since| jiff::Timestamp::now().as_second().saturating_sub(since.abs().as_secs()));
+        let start = start.map(|seconds| format!("f_reported_timestamp=gte,{seconds}"));
+        self.filter.iter().cloned().chain(workload).chain(start).collect::<Vec<_>>().join("&")
+    }
+}
+
+#[derive(Args)]
+pub struct Incidents {
+    /// Go on to print new ones as they come, also across restarts of the sensor
+    #[arg(short, long, env = "FANWARD_FOLLOW", value_parser = BoolishValueParser::new())]
+    follow: bool,
+    /// How many of the latest to print
+    #[arg(short = 'n', long, env = "FANWARD_LIMIT", value_name = "COUNT", default_value = "50")]
+    limit: usize,
+    #[command(flatten)]
+    choice: Choice,
+    #[command(flatten)]
+    output: Json,
+    #[command(flatten)]
+    sensor: Client,
+}
+
+fn row(incident: &Incident) -> [String; 9] {
+    let or_empty = |text: &Option<String>| text.clone().unwrap_or_default();
+    let at = jiff::Timestamp::from_second(incident.reported_timestamp).unwrap_or_default();
+    let workload = incident.workload_name.as_ref().or(incident.workload_id.as_ref());
+    [
+        incident.seq.to_string(),
+        at.to_string(),
+        incident.action.clone(),
+        or_empty(&incident.operation),
+        incident.count.to_string(),
+        incident.rule_id.clone(),
+        workload.map_or("host", String::as_str).to_owned(),
+        or_empty(&incident.proc_name),
+        incident.file_path.clone().unwrap_or_else(|| incident.summary()),
+    ]
+}
+
+fn line(cells: [String; 9]) -> String {
+    let padded = |(cell, width): (&String, usize)| {
+        format!("{:width$}", text::visible(if cell.is_empty() { "-" } else { cell }))
+    };
+    cells.iter().zip(WIDTHS).map(padded).collect::<Vec<_>>().join("  ") + "\n"
+}
+
+impl Incidents {
+    pub fn execute(self) -> Result<ExitCode> {
+        let (query, mut latest, mut seen) = (self.choice.query(), Vec::new(), 0);
+        self.sensor.incidents("", 1, |newest| seen = newest.seq)?;
+        self.sensor
+            .incidents(&format!("f_seq=lte,{seen}&{query}"), self.limit, |it| latest.push(it))?;
+        latest.reverse();
+        let titles = TITLES.map(str::to_owned);
+        output::print(&match (self.output.json, self.follow) {
+            (true, _) => latest.iter().map(text::json_line).collect(),
+            (false, true) => [titles].into_iter().chain(latest.iter().map(row)).map(line).collect(),
+            (false, false) => output::table([titles].into_iter().chain(latest.iter().map(row))),
+        })?;
+        if self.follow { self.stream(&query, seen) } else { Ok(ExitCode::SUCCESS) }
+    }
+
+    fn stream(&self, query: &str, mut seen: u64) -> Result<ExitCode> {
+        let mut was_lost = false;
+        loop {
+            let mut unwritable = None;
+            let ended = self.sensor.lines(
+                &format!("/v1/log/incident/stream?after={seen}&{query}"),
+                |text| {
+                    was_lost = false;
+                    let Some(json) = text.strip_prefix("data: ") else { return Ok(()) };
+                    let incident: Incident = serde_json::from_str(json)?;
+                    let shown =
+                        if self.output.json { format!("{json}\n") } else { line(row(&incident)) };
+                    seen = incident.seq;
+                    Ok(io::stdout()
+                        .write_all(shown.as_bytes())
+                        .inspect_err(|error| unwritable = Some(error.kind()))?)
+                },
+            );
+            match ended {
+                _ if unwritable == Some(io::ErrorKind::BrokenPipe) => return Ok(ExitCode::SUCCESS),
+                Err(error) if unwritable.is_some() || error.is::<Refused>() => return Err(error),
+                _ if !std::mem::replace(&mut was_lost, true) => {
+                    eprintln!("warning: the sensor has gone; waiting for it")
+                }
+                _ => {}
+            }
+            thread::sleep(Duration::from_millis(500));
+        }
+    }
+}

@@ -1,0 +1,97 @@
+//! `fanward status`, `fanward workloads` and `fanward groups`.
+
+use std::process::ExitCode;
+
+use anyhow::Result;
+use clap::Args;
+use serde_json::{Value, json};
+
+use super::{
+    client::Client,
+    output::{self, Json, cell},
+};
+
+#[derive(Args)]
+pub struct Overview {
+    #[command(flatten)]
+    output: Json,
+    #[command(flatten)]
+    sensor: Client,
+}
+
+fn each(list: &Value) -> impl Iterator<Item = &Value> {
+    list.as_array().into_iter().flatten()
+}
+
+impl Overview {
+    fn show(&self, path: &str, table: impl FnOnce(&Value) -> String) -> Result<ExitCode> {
+        let reply = self.sensor.get(path)?;
+        if self.output.json { output::print_json(&reply) } else { output::print(&table(&reply)) }
+            .map(|()| ExitCode::SUCCESS)
+    }
+
+    pub fn status(self) -> Result<ExitCode> {
+        self.show("/v1/status", |status| {
+            let own = ["version", "node", "ready", "kernel"].map(|key| (key, cell(&status[key])));
+            let features = status["features"].as_object().into_iter().flatten();
+            let features = features.map(|(name, value)| (name.as_str(), cell(value)));
+            let engines = each(&status["runtimes"]).map(|it| {
+                (
+                    "engine",
+                    format!("{}: {}{}", cell(&it["socket"]), cell(&it["kind"]), cell(&it["error"])),
+                )
+            });
+            let degraded = each(&status["degraded"]).map(|it| {
+                (
+                    "degraded",
+                    format!(
+                        "{}: {}",
+                        [cell(&it["feature"]), cell(&it["subject"])].join(" ").trim_end(),
+                        cell(&it["reason"])
+                    ),
+                )
+            });
+            let rows = own.into_iter().chain(features).chain(engines).chain(degraded);
+            output::table(rows.map(|(name, value)| [name.to_owned(), value]))
+        })
+    }
+
+    pub fn workloads(self) -> Result<ExitCode> {
+        let columns = [
+            ("ID", "id"),
+            ("NAME", "name"),
+            ("POD", "pod_name"),
+            ("IMAGE", "image"),
+            ("MODE", "state"),
+            ("GUARD", "guard"),
+            ("GROUPS", "groups"),
+        ];
+        self.show("/v1/workload", |reply| {
+            let mut workloads: Vec<_> = each(&reply["workloads"]).cloned().collect();
+            workloads
+                .iter_mut()
+                .for_each(|it| it["id"] = json!(format!("{:.12}", cell(&it["id"]))));
+            output::table_of(&columns, &workloads)
+        })
+    }
+
+    pub fn groups(self) -> Result<ExitCode> {
+        let columns = [
+            ("NAME", "name"),
+            ("TYPE", "cfg_type"),
+            ("MODE", "profile_mode"),
+            ("MEMBERS", "members"),
+            ("CRITERIA", "criteria"),
+        ];
+        self.show("/v1/group", |reply| {
+            let mut groups: Vec<_> = each(&reply["groups"]).cloned().collect();
+            for group in &mut groups {
+                group["members"] = json!(each(&group["members"]).count());
+                let criteria = each(&group["criteria"])
+                    .map(|it| ["key", "op", "value"].map(|part| cell(&it[part])).join(" "));
+                group["criteria"] = json!(criteria.collect::<Vec<_>>().join(", "));
+            }
+            output::table_of(&columns, &groups)
+        })
+    }
+}

@@ -1,0 +1,149 @@
+//! The flags of `fanward run` that say who can reach the API, and where incidents go.
+
+use std::{net::SocketAddr, path::PathBuf, time::Duration};
+
+use anyhow::{Result, anyhow, ensure};
+use clap::{Args, builder::BoolishValueParser};
+
+use crate::{
+    api::{Certificate, Role},
+    daemon::Access,
+    policy::Problems,
+    sink::{Address, Kind},
+    store::{self, Retention},
+};
+
+const DEFAULT_LISTEN: &str = "127.0.0.1:9465";
+const SHORTEST_TOKEN: usize = 16;
+
+#[derive(Args)]
+#[command(next_help_heading = "API")]
+pub struct Api {
+    /// The address of the API, metrics and health checks
+    #[arg(long, env = "FANWARD_LISTEN", value_name = "ADDR", default_value = DEFAULT_LISTEN, value_parser = address)]
+    listen: SocketAddr,
+    /// A second address, for metrics and health checks alone, without TLS
+    #[arg(long, env = "FANWARD_METRICS_LISTEN", value_name = "ADDR", value_parser = address)]
+    metrics_listen: Option<SocketAddr>,
+    /// Serve --listen over TLS, with this PEM certificate chain. It is read again when it changes
+    #[arg(long, env = "FANWARD_TLS_CERT", value_name = "FILE", requires = "tls_key")]
+    tls_cert: Option<PathBuf>,
+    /// The certificate's PEM private key
+    #[arg(long, env = "FANWARD_TLS_KEY", value_name = "FILE", requires = "tls_cert")]
+    tls_key: Option<PathBuf>,
+    /// Listen beyond loopback without TLS, although the token then crosses the network in the clear
+    #[arg(long, env = "FANWARD_ALLOW_PLAIN_HTTP", value_parser = BoolishValueParser::new())]
+    allow_plain_http: bool,
+    /// A file with a further token, such as one that all nodes share
+    #[arg(long, env = "FANWARD_TOKEN_FILE", value_name = "FILE")]
+    token_file: Option<PathBuf>,
+    /// A file with a further read-only token
+    #[arg(long, env = "FANWARD_READ_TOKEN_FILE", value_name = "FILE")]
+    read_token_file: Option<PathBuf>,
+}
+
+fn address(text: &str) -> Result<SocketAddr> {
+    text.parse().map_err(|_| anyhow!("write an IP address and a port, as in {DEFAULT_LISTEN}"))
+}
+
+impl Api {
+    pub fn access(self) -> Result<Access> {
+        let Self { listen, metrics_listen, .. } = self;
+        let usage = |flag, error: anyhow::Error| Problems::in_file(flag, format!("{error:#}"));
+        let certificate =
+            self.tls_cert.zip(self.tls_key).map(|files| Certificate::load(files.into()));
+        let certificate = certificate.transpose().map_err(|error| usage("--tls-cert", error))?;
+        ensure!(
+            listen.ip().is_loopback() || certificate.is_some() || self.allow_plain_http,
+            Problems::in_file(
+                format!("--listen {listen}"),
+                "the token would cross the network in the clear; give --tls-cert and --tls-key, or --allow-plain-http. \
+                 Prometheus needs only --metrics-listen",
+            )
+        );
+        let mut tokens = Vec::new();
+        for (flag, file, role) in [
+            ("--token-file", self.token_file, Role::Admin),
+            ("--read-token-file", self.read_token_file, Role::Reader),
+        ] {
+            let Some(file) = file else { continue };
+            let token = store::read_token(&file).map_err(|error| usage(flag, error))?;
+            ensure!(
+                token.len() >= SHORTEST_TOKEN,
+                Problems::in_file(
+                    flag,
+                    format!("a token needs at least {SHORTEST_TOKEN} characters")
+                )
+            );
+            tokens.push((token, role));
+        }
+        Ok(Access { listen, metrics_listen, certificate, tokens })
+    }
+}
+
+#[derive(Args)]
+#[command(next_help_heading = "Incidents")]
+pub struct Outlets {
+    /// The most that the stored incidents may take
+    #[arg(long, env = "FANWARD_KEEP_MEGABYTES", value_name = "MIB", default_value = "64", value_parser = clap::value_parser!(u32).range(1..))]
+    keep_megabytes: u32,
+    /// How long incidents are stored
+    #[arg(long, env = "FANWARD_KEEP_DAYS", value_name = "DAYS", default_value = "30", value_parser = days)]
+    keep_days: Duration,
+    /// Send incidents to syslog, at tcp://HOST:PORT, tls://, udp:// or unix:///dev/log. Each sink may
+    /// be repeated, and takes options after `#`, as in #format=ocsf&ca=FILE
+    #[arg(
+        long,
+        env = "FANWARD_SYSLOG",
+        hide_env_values = true,
+        value_name = "URL",
+        value_delimiter = ','
+    )]
+    syslog: Vec<String>,
+    /// POST each incident to this URL. The option headers=FILE adds the headers in a file
+    #[arg(
+        long,
+        env = "FANWARD_WEBHOOK",
+        hide_env_values = true,
+        value_name = "URL",
+        value_delimiter = ','
+    )]
+    webhook: Vec<String>,
+    /// Send incidents as alerts to the Alertmanager at this URL
+    #[arg(
+        long,
+        env = "FANWARD_ALERTMANAGER",
+        hide_env_values = true,
+        value_name = "URL",
+        value_delimiter = ','
+    )]
+    alertmanager: Vec<String>,
+}
+
+fn days(text: &str) -> Result<Duration> {
+    let days: f64 = text.parse()?;
+    ensure!(days > 0.0 && days <= 36_500.0, "give more than 0 days, and at most 36500");
+    Ok(Duration::from_secs_f64(86_400.0 * days))
+}
+
+impl Outlets {
+    pub fn retention(&self) -> Retention {
+        Retention { bytes: u64::from(self.keep_megabytes) << 20, age: self.keep_days }
+    }
+
+    /// Not by clap, which would repeat a URL and its secret in an error.
+    pub fn sinks(&self) -> Result<Vec<Address>, Problems> {
+        let lists = [
+            (Kind::Syslog, &self.syslog),
+            (Kind::Webhook, &self.webhook),
+            (Kind::Alertmanager, &self.alertmanager),
+        ];
+        let urls =
+            lists.into_iter().flat_map(|(kind, urls)| urls.iter().map(move |url| (kind, url)));
+        urls.map(|(kind, url)| {
+            Address::parse(kind, url)
+                .map_err(|error| Problems::in_file(format!("--{kind:?}").to_lowercase(), error))
+        })
+        .collect()
+    }
+}

@@ -1,0 +1,195 @@
+//! Makes groups of NeuVector's exported resources, and names what they hold beside file rules.
+
+use super::{
+    Checker,
+    document::{Document, GroupText, RuleText, Text},
+    line,
+    resource::{FileRule, Other, ProcessProfile, Selector, Spec, Target},
+};
+use crate::policy::{
+    Application, Group, HOST_GROUP, SERVICE_PREFIX,
+    keyword::{nearest, unknown},
+};
+
+const NAMESPACED: &str = "NvSecurityRule";
+const KINDS: [&str; 3] = [NAMESPACED, "NvClusterSecurityRule", "NvGroupDefinition"];
+/// The keys of features that we lack, with what they stand for.
+const FOREIGN: &[(&str, &str)] = &[
+    ("ingress", "network rules"),
+    ("egress", "network rules"),
+    ("process", "process rules"),
+    ("baseline", "the process baseline"),
+    ("dlp", "data loss sensors"),
+    ("waf", "web application firewall sensors"),
+    ("response", "response rules"),
+    ("mon_metric", "network metrics"),
+    ("grp_sess_cur", "network metrics"),
+    ("grp_sess_rate", "network metrics"),
+    ("grp_band_width", "network metrics"),
+    ("original_name", "the name before the export"),
+];
+
+impl Checker<'_> {
+    pub(super) fn resource(&mut self, document: Document) {
+        let at = document.kind.as_ref().or(document.api_version.as_ref()).and_then(line);
+        if document.has_own_keys() {
+            return self.error(
+                at,
+                "this document is both a resource and a policy; part the two with `---`",
+            );
+        }
+        let Some(kind) = document.kind.as_ref().map(|kind| kind.value.trim()) else {
+            return self.error(at, "the key `kind` is missing");
+        };
+        let namespace = document.metadata.and_then(|metadata| metadata.value.namespace);
+        let known = KINDS.iter().find(|known| known.eq_ignore_ascii_case(kind));
+        match (known, document.spec.map(|spec| spec.value)) {
+            _ if kind.ends_with("List") => match document.items {
+                Some(items) if !items.value.is_empty() => {
+                    items.value.into_iter().for_each(|item| self.resource(item));
+                }
+                _ => self.warn(at, "the list has no items"),
+            },
+            (Some(&"NvGroupDefinition"), Some(spec)) => self.definition(spec, at),
+            (Some(&NAMESPACED), Some(spec)) => self.security_rule(spec, namespace.as_deref(), at),
+            (Some(_), Some(spec)) => self.security_rule(spec, None, at),
+            (Some(_), None) => self.error(at, "the key `spec` is missing"),
+            (None, Some(spec)) if spec.file.is_some() => {
+                self.error(at, unknown("kind", kind, &KINDS))
+            }
+            (None, _) => {
+                self.warn(at, format!("ignored: a resource of kind `{}`", kind.escape_debug()))
+            }
+        }
+    }
+
+    /// A misspelt `file` would drop every rule, so a key near one that is read is an error.
+    fn pass_over(&mut self, others: &[Other], read: &[&str], group: &str) {
+        for Other { key, says_something } in others {
+            let (at, key) = (line(key), key.value.as_str());
+            let what = match FOREIGN.iter().find(|(foreign, _)| *foreign == key) {
+                Some((_, what)) => what,
+                None if nearest(key, read).is_some() => {
+                    self.error(at, unknown("key", key, read));
+                    continue;
+                }
+                None => "an unknown key",
+            };
+            if *says_something {
+                let (key, group) = (key.escape_debug(), group.escape_debug());
+                self.warn(at, format!("ignored in `{group}`: `{key}`, {what}"));
+            }
+        }
+    }
+
+    fn definition(&mut self, spec: Spec, at: Option<u64>) {
+        let Some(Selector { name: Some(name), criteria, .. }) = spec.selector else {
+            return self.error(at, "the key `spec.selector.name` is missing");
+        };
+        let criteria = self.criteria(&criteria.unwrap_or_default());
+        self.definitions.insert(name.value.trim().to_owned(), criteria);
+    }
+
+    fn security_rule(&mut self, spec: Spec, namespace: Option<&str>, at: Option<u64>) {
+        let (target, profile) =
+            (spec.target.unwrap_or_default(), spec.process_profile.unwrap_or_default());
+        let selector = target.selector.unwrap_or_default();
+        let group = selector.name.as_ref().map_or("", |name| name.value.trim());
+        self.pass_over(&spec.others, Spec::KEYS, group);
+        self.pass_over(&target.others, Target::KEYS, group);
+        self.pass_over(&profile.others, ProcessProfile::KEYS, group);
+        self.pass_over(&selector.others, Selector::KEYS, group);
+        let Some(name) = &selector.name else {
+            return self.error(at, "the key `spec.target.selector.name` is missing");
+        };
+        if group == "external" || group.starts_with("nv.ip.") {
+            return self.warn(
+                line(name),
+                format!("ignored: the group `{}`, which has no containers", group.escape_debug()),
+            );
+        }
+
+        let automatic = Group::is_automatic(group);
+        let refers = self.keyword(selector.name_referral.as_ref()).unwrap_or(false) && !automatic;
+        let criteria = selector.criteria.filter(|_| !automatic && !refers);
+        if refers {
+            self.referrals.push((self.file, name.clone()));
+        } else if let Some(namespace) = namespace.map(str::trim).filter(|it| !it.is_empty()) {
+            let in_name =
+                group.starts_with(SERVICE_PREFIX) && group.ends_with(&format!(".{namespace}"));
+            let in_criteria = criteria.iter().flatten().any(|criterion| {
+                let parts = [&criterion.key, &criterion.op].map(|text| text.value.trim());
+                matches!(parts, ["domain" | "namespace", "="])
+                    && criterion.value.as_deref().map(str::trim) == Some(namespace)
+            });
+            if !in_name && !in_criteria {
+                let namespace = namespace.escape_debug();
+                self.error(line(name), format!("an {NAMESPACED} must keep to its namespace: give it the criterion `domain = {namespace}`"));
+            }
+        }
+        let is_set =
+            |mode: &Text| !["", "n/a"].contains(&mode.value.trim().to_lowercase().as_str());
+        let mode = [profile.mode, target.policymode].into_iter().flatten().find(is_set);
+        let rules =
+            spec.file.into_iter().flatten().filter_map(|rule| self.file_rule(rule)).collect();
+        let text = GroupText {
+            name: name.clone(),
+            comment: selector.comment,
+            criteria,
+            mode: mode.filter(|_| group != HOST_GROUP),
+            without_predefined: None,
+            rules: Some(rules),
+        };
+        self.define(&text, true);
+    }
+
+    /// What NeuVector accepts and never matches is left out, so that no verdict changes.
+    fn file_rule(&mut self, rule: FileRule) -> Option<RuleText> {
+        let FileRule { filter, recursive, behavior, mut app } = rule;
+        if !filter.value.trim().starts_with('/') && filter.value.contains('/') {
+            let shown = filter.value.escape_debug();
+            self.warn(line(&filter), format!("ignored: the filter `{shown}`, which is not an absolute path and matches nothing"));
+            return None;
+        }
+        for list in app.iter_mut() {
+            list.retain(|entry| {
+                let usable = Application::parse(&entry.value).is_ok_and(|it| it != Application::Any);
+                if !usable {
+                    let shown = entry.value.escape_debug();
+                    self.warn(line(entry), format!("ignored: the application `{shown}`, which matches no program in NeuVector"));
+                }
+                usable
+            });
+        }
+        Some(RuleText {
+            filter,
+            recursive,
+            behavior,
+            applications: app,
+            applications_by_service: None,
+            number: None,
+            audit: None,
+            ignore_changes_by: None,
+            attack: None,
+        })
+    }
+
+    pub(super) fn resolve_referrals(&mut self) {
+        for (file, name) in std::mem::take(&mut self.referrals) {
+            self.file = file;
+            let wanted = name.value.trim();
+            let Some(group) = self.groups.get_mut(wanted).map(|it| &mut it.group) else { continue };
+            match self.definitions.get(wanted) {
+                _ if !group.criteria.is_empty() => {}
+                Some(criteria) => group.criteria.clone_from(criteria),
+                None => self.error(
+                    line(&name),
+                    format!(
+                        "the group `{}` refers to an NvGroupDefinition that is not in these files",
+                        wanted.escape_debug()
+                    ),
+                ),
+            }
+        }
+    }
+}

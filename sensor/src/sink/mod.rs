@@ -1,0 +1,128 @@
+//! Delivers the stored incidents to syslog, webhooks and Alertmanager, each at least once.
+//!
+//! A sink has a thread of its own, which reads from the store and notes how far it has got. Nothing
+//! waits for it.
+
+mod address;
+mod alertmanager;
+mod http;
+mod ocsf;
+mod syslog;
+
+use std::{
+    sync::{Arc, atomic::Ordering::Relaxed},
+    thread,
+    time::Duration,
+};
+
+use anyhow::{Context as _, Result};
+use crossbeam_channel::Receiver;
+
+use self::address::Format;
+pub use self::address::{Address, Kind};
+use crate::{
+    health::{self, Feature},
+    incident::{Cursor, Incident, Log},
+    metrics::METRICS,
+    store::Incidents,
+};
+
+const FIRST_PAUSE: Duration = Duration::from_millis(250);
+const LONGEST_PAUSE: Duration = Duration::from_secs(30);
+/// The longest that one delivery may take.
+const PATIENCE: Duration = Duration::from_secs(10);
+
+/// An incident, with its JSON in the sink's format.
+struct Record {
+    incident: Incident,
+    json: String,
+}
+
+trait Sink: Send {
+    /// How many records one delivery may have.
+    fn batch(&self) -> usize;
+    /// An error means that any of them may not have arrived.
+    fn deliver(&mut self, records: &[Record]) -> Result<()>;
+}
+
+struct Courier {
+    sink: Box<dyn Sink>,
+    address: Address,
+    incidents: Incidents,
+    cursor: Arc<Cursor>,
+}
+
+/// Fails for a file that a sink needs and cannot read, and not for a sink that is down.
+pub fn start(addresses: Vec<Address>, log: &Log) -> Result<()> {
+    for address in addresses {
+        let mut name = address.name();
+        let twins = log.backlogs().iter().filter(|(known, _)| known.starts_with(&name)).count();
+        if twins > 0 {
+            name = format!("{name} ({})", twins + 1);
+        }
+        let sink: Result<Box<dyn Sink>> = match address.kind {
+            Kind::Syslog => syslog::Syslog::new(&address).map(|sink| Box::new(sink) as _),
+            Kind::Webhook => http::Endpoint::new(&address, "").map(|sink| Box::new(sink) as _),
+            Kind::Alertmanager => {
+                alertmanager::Alertmanager::new(&address).map(|sink| Box::new(sink) as _)
+            }
+        };
+        let (sink, incidents) = (sink.with_context(|| name.clone())?, log.archive.connect()?);
+        let (cursor, bell) = log.follow(name, incidents.delivered(&address.id())?);
+        let courier = Courier { sink, address, incidents, cursor };
+        thread::Builder::new().name("sink".into()).spawn(move || courier.serve(&bell))?;
+    }
+    Ok(())
+}
+
+impl Courier {
+    fn serve(mut self, bell: &Receiver<()>) {
+        let name = self.cursor.name.clone();
+        let (delivered, failures) = (
+            METRICS.sink_deliveries.with_label_values(&[&name]),
+            METRICS.sink_failures.with_label_values(&[&name]),
+        );
+        let mut pause = FIRST_PAUSE;
+        loop {
+            match self.deliver_next() {
+                Ok(0) => bell.recv().unwrap_or_default(),
+                Ok(count) => {
+                    delivered.inc_by(count as u64);
+                    health::recover(Feature::Sink, &name);
+                    pause = FIRST_PAUSE;
+                }
+                Err(error) => {
+                    failures.inc();
+                    health::degrade(
+                        Feature::Sink,
+                        &name,
+                        format!("cannot deliver, and will try again: {error:#}"),
+                    );
+                    thread::sleep(pause);
+                    pause = LONGEST_PAUSE.min(2 * pause);
+                }
+            }
+        }
+    }
+
+    fn deliver_next(&mut self) -> Result<usize> {
+        let rows = self.incidents.after(self.cursor.delivered.load(Relaxed), self.sink.batch())?;
+        let Some(&(last, _)) = rows.last() else { return Ok(0) };
+        let record = |(_, body): (u64, String)| {
+            let incident = serde_json::from_str(&body)?;
+            let json = match self.address.format {
+                Format::Native => body,
+                Format::Ocsf => {
+                    crate::text::json_line(&ocsf::event(&incident)).trim_end().to_owned()
+                }
+            };
+            Ok(Record { incident, json })
+        };
+        let records = rows.into_iter().map(record).collect::<Result<Vec<_>>>()?;
+        self.sink.deliver(&records)?;
+        self.cursor.delivered.store(last, Relaxed);
+        // If the disk does not take this, these are only sent again after a restart.
+        let _ = self.incidents.set_delivered(&self.address.id(), last);
+        Ok(records.len())
+    }
+}

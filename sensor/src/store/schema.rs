@@ -1,0 +1,55 @@
+//! Opens a SQLite file in this release's format, or refuses it and leaves it as it is.
+
+use std::{fs::File, os::unix::fs::OpenOptionsExt as _, path::Path, time::Duration};
+
+use anyhow::{Context as _, Result, bail, ensure};
+use rusqlite::{Connection, TransactionBehavior};
+
+/// How long a write waits for another's: two sensors share the files during an upgrade.
+const BUSY: Duration = Duration::from_secs(5);
+
+pub fn connect(path: &Path) -> Result<Connection> {
+    let connection = Connection::open(path)?;
+    connection.busy_timeout(BUSY)?;
+    connection.pragma_update(None, "cache_size", -128)?;
+    Ok(connection)
+}
+
+/// Step `n` of `migrations` takes the format from version `n` to `n + 1`. `read` may still refuse
+/// the file, and then no step has been taken.
+pub fn open<T>(
+    path: &Path,
+    migrations: &[&str],
+    read: impl FnOnce(&Connection) -> Result<T>,
+) -> Result<(Connection, T)> {
+    let open = || {
+        if !path.exists() {
+            File::options().append(true).create(true).mode(0o600).open(path)?;
+        }
+        let mut connection = connect(path)?;
+        let check: String = connection.pragma_query_value(None, "quick_check", |row| row.get(0))?;
+        ensure!(check == "ok", "it is damaged ({check})");
+        let transaction = connection.transaction_with_behavior(TransactionBehavior::Immediate)?;
+        let version: usize =
+            transaction.pragma_query_value(None, "user_version", |row| row.get(0))?;
+        let Some(steps) = migrations.get(version..) else {
+            bail!(
+                "its format is version {version}, from a later fanward; this one reads up to {}",
+                migrations.len()
+            );
+        };
+        if !steps.is_empty() {
+            steps.iter().try_for_each(|step| transaction.execute_batch(step))?;
+            transaction.pragma_update(None, "user_version", migrations.len())?;
+        }
+        let contents = read(&transaction)?;
+        transaction.commit()?;
+        Ok((connection, contents))
+    };
+    open().with_context(|| {
+        format!(
+            "cannot open {}; it was not changed, and can be restored or moved away",
+            path.display()
+        )
+    })
+}

@@ -1,0 +1,52 @@
+//! Certificates and keys from PEM files, for the API's server and for every client.
+
+use std::{
+    env,
+    path::{Path, PathBuf},
+    sync::Arc,
+};
+
+use anyhow::{Context as _, Result, ensure};
+use rustls::{
+    crypto::{CryptoProvider, aws_lc_rs},
+    pki_types::{CertificateDer, PrivateKeyDer, pem::PemObject as _},
+};
+use ureq::tls::{Certificate, RootCerts, TlsConfig};
+
+const BUNDLES: [&str; 2] =
+    ["/etc/ssl/certs/ca-certificates.crt", "/etc/pki/tls/certs/ca-bundle.crt"];
+
+pub fn provider() -> Arc<CryptoProvider> {
+    Arc::new(aws_lc_rs::default_provider())
+}
+
+pub fn certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>> {
+    let read = || {
+        let all = CertificateDer::pem_file_iter(path)?.collect::<Result<Vec<_>, _>>()?;
+        ensure!(!all.is_empty(), "it has no `BEGIN CERTIFICATE` section");
+        Ok(all)
+    };
+    read().with_context(|| format!("cannot read the certificates in {}", path.display()))
+}
+
+pub fn key(path: &Path) -> Result<PrivateKeyDer<'static>> {
+    PrivateKeyDer::from_pem_file(path)
+        .with_context(|| format!("cannot read an unencrypted private key in {}", path.display()))
+}
+
+/// The authorities in `file`, or else the system's, of which there may be none.
+pub fn authorities(file: Option<&Path>) -> Result<Vec<CertificateDer<'static>>> {
+    let system = env::var_os("SSL_CERT_FILE").map(PathBuf::from).into_iter();
+    let mut system = system.chain(BUNDLES.map(PathBuf::from));
+    file.map_or_else(
+        || Ok(system.find_map(|path| certificates(&path).ok()).unwrap_or_default()),
+        certificates,
+    )
+}
+
+/// For HTTP clients. Mozilla's authorities serve where the system has none.
+pub fn for_http(authorities: &[CertificateDer<'_>]) -> TlsConfig {
+    let own = authorities.iter().map(|der| Certificate::from_der(der).to_owned());
+    let roots = if authorities.is_empty() { RootCerts::WebPki } else { RootCerts::from(own) };
+    TlsConfig::builder().root_certs(roots).build()
+}
