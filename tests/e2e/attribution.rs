@@ -3,7 +3,6 @@
 use std::{fs, thread};
 
 use rustix::process::Signal;
-use testbed::Daemon;
 
 use crate::node::*;
 

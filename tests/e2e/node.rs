@@ -1,10 +1,14 @@
 //! What most tests start from: a Docker daemon with one image, and a sensor beside it.
 
-use std::process::Command;
+use std::{
+    path::{Path, PathBuf},
+    process::Command,
+};
 
 pub use serde_json::{Value, json};
 pub use testbed::{
-    Container, Docker, Image, Launch, Run as _, Scratch, Sensor, eventually, eventually_some,
+    Container, Daemon, Docker, Image, Launch, Run as _, Runc, Scratch, Sensor, eventually,
+    eventually_some,
 };
 
 pub const FANWARD: &str = env!("CARGO_BIN_EXE_fanward");
@@ -21,6 +25,26 @@ pub fn fanward(arguments: &[&str]) -> Command {
     let mut command = Command::new(FANWARD);
     command.args(arguments);
     command
+}
+
+/// A file of this repository.
+pub fn source(path: &str) -> PathBuf {
+    Path::new(env!("CARGO_MANIFEST_DIR")).with_file_name(path)
+}
+
+/// One of the Python programs that `cargo xtask test` installs.
+pub fn python_tool(name: &str) -> Command {
+    Command::new(source("target/python/bin").join(name))
+}
+
+/// A sensor with no engine and no policy.
+pub fn lone_sensor(flags: &[&str]) -> Sensor {
+    Launch::new(FANWARD, &Scratch::new()).flags(flags).start()
+}
+
+/// One field of each object in a list.
+pub fn column(list: &Value, field: &str) -> Value {
+    list.as_array().expect("a list").iter().map(|item| item[field].clone()).collect()
 }
 
 /// A policy that puts every container in one mode and under the same rules, written as YAML's

@@ -1,6 +1,6 @@
 //! A container is armed before its first instruction, and never held for long.
 
-use std::{fs, process::Command, thread};
+use std::{fs, thread};
 
 use rustix::process::Signal;
 
@@ -84,22 +84,10 @@ fn a_container_that_cannot_be_armed_in_time_starts_and_is_reported() {
 fn the_hook_arms_a_container_of_a_single_runc_run() {
     let (scratch, image) = (Scratch::new(), Image::busybox());
     let launch = Launch::new(FANWARD, &scratch).policy(&policy("protect", &[NOBODY]));
-    let bundle = scratch.directory("bundle");
-    Command::new(scratch.runc()).arg("spec").current_dir(&bundle).run().ok();
-    let mut spec: Value =
-        serde_json::from_slice(&fs::read(bundle.join("config.json")).unwrap()).unwrap();
-    spec["root"]["path"] = json!(image.root());
-    spec["process"]["terminal"] = json!(false);
-    spec["process"]["args"] = json!(["cat", "/secrets/key"]);
-    spec["linux"]["cgroupsPath"] = json!(format!("/{}/any/where", scratch.name()));
-    spec["hooks"] = json!({"createRuntime": [{"path": FANWARD, "args": ["fanward", "hook", "--state-dir", launch.state_dir()]}], "createContainer": [{"path": "/bin/sleep", "args": ["sleep", "0.1"]}]});
-    scratch.write("bundle/config.json", spec.to_string());
-    let run = || {
-        Command::new(scratch.runc())
-            .args(["--root", &scratch.arg("runc"), "run", "solo"])
-            .current_dir(&bundle)
-            .run()
-    };
+    let mut runc = Runc::new(&launch, &image);
+    runc.spec["hooks"]["createContainer"] =
+        json!([{"path": "/bin/sleep", "args": ["sleep", "0.1"]}]);
+    let run = || runc.run("solo", &["cat", "/secrets/key"]);
 
     let mut sensor = launch.flags(&["--hold-timeout=0"]).start();
     (0..10).for_each(|_| run().denied());

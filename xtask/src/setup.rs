@@ -25,6 +25,7 @@ pub const TEST: &[&str] = &[
 /// What the tests alone need: the sensor's peers, and the linters of other languages.
 pub const PEERS: &[&str] = &[
     "jq",
+    "man-db",
     "prometheus",
     "prometheus-alertmanager",
     "python3-venv",

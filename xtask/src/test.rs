@@ -39,7 +39,6 @@ pub fn run_all(filter: Option<&str>) -> Result<()> {
     }
     let mut test = cargo();
     test.args(["test", "--locked", "--workspace", "--no-fail-fast"]).args(filter);
-    test.env("FANWARD_XTASK", std::env::current_exe()?);
     if !is_root() {
         // Build as the user; only the tests themselves need root.
         test.args(["--config", "target.'cfg(unix)'.runner = 'sudo --preserve-env'"]);

@@ -98,7 +98,6 @@ pub struct Paging {
     /// How many items to pass over; if negative, where to begin from the end.
     start: Option<i32>,
     /// The most items to give; 0 for all. `f_<field>=[<op>,]<value>` filters, and `s_<field>=asc|desc` sorts.
-    #[param(maximum = 4_294_967_295u32)]
     limit: Option<u32>,
 }
 
@@ -147,7 +146,8 @@ impl Listing {
             } else if key == "start" {
                 listing.start = value.parse().map_err(|_| bad("a whole number"))?;
             } else if key == "limit" {
-                let limit: u32 = value.parse().map_err(|_| bad("a count"))?;
+                let limit: i32 =
+                    value.parse().ok().filter(|limit| *limit >= 0).ok_or_else(|| bad("a count"))?;
                 listing.limit = (limit > 0).then_some(limit as usize);
             } else {
                 listing.rest.push((key, value));

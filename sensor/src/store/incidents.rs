@@ -24,8 +24,9 @@ const MIGRATIONS: &[&str] = &["
     CREATE INDEX incidents_by_age ON incidents (at);
     CREATE TABLE sinks (id TEXT PRIMARY KEY, delivered INTEGER NOT NULL) STRICT;
 "];
-/// So much of each workload's newest is spared while the noisiest are cut back.
-const FAIR_SHARE: u64 = 64 << 10;
+/// No workload is cut back to less than one of this many shares. If that leaves too much, as after
+/// many short-lived ones, the oldest go whoever's they are.
+const SHARES: u64 = 256;
 
 #[derive(Clone, Copy)]
 pub struct Retention {
@@ -176,7 +177,7 @@ impl Incidents {
         let room = (0.9 * total as f64 * retention.bytes as f64 / used as f64) as u64;
         let (mut deleted, mut kept) = (Vec::new(), 0);
         for ((workload, bytes), left) in totals.iter().zip((1..=totals.len() as u64).rev()) {
-            let share = FAIR_SHARE.max(room.saturating_sub(kept) / left).min(*bytes);
+            let share = (room / SHARES).max(room.saturating_sub(kept) / left).min(*bytes);
             kept += share;
             if share < *bytes {
                 deleted.extend(self.cut(Some(workload), bytes - share)?);

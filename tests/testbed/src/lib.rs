@@ -10,10 +10,14 @@ mod cri;
 mod docker;
 mod image;
 mod mock_engine;
+mod network;
 mod podman;
 mod process;
+mod runc;
 mod scratch;
 mod sensor;
+mod systemd;
+mod webhook;
 
 pub use self::{
     auditd::Auditd,
@@ -22,8 +26,12 @@ pub use self::{
     docker::{Container, Docker},
     image::Image,
     mock_engine::MockEngine,
+    network::{Certificates, free_address, http},
     podman::Podman,
     process::{Daemon, Output, Run, eventually, eventually_moving, eventually_some},
+    runc::Runc,
     scratch::Scratch,
     sensor::{Launch, Reply, Sensor},
+    systemd::Systemd,
+    webhook::Webhook,
 };

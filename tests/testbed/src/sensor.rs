@@ -4,11 +4,9 @@ use std::{
     fs,
     path::{Path, PathBuf},
     process::Command,
-    time::Duration,
 };
 
 use serde_json::Value;
-use ureq::{Agent, http::Request};
 
 use crate::{Daemon, Docker, Output, Run as _, Scratch, eventually, eventually_some};
 
@@ -54,6 +52,14 @@ impl Launch {
         Self { wrapper: wrapper.iter().map(|word| word.to_string()).collect(), ..self }
     }
 
+    pub fn binary(&self) -> &Path {
+        &self.binary
+    }
+
+    pub fn scratch(&self) -> &Scratch {
+        &self.scratch
+    }
+
     pub fn state_dir(&self) -> PathBuf {
         self.scratch.path(&self.name)
     }
@@ -78,12 +84,28 @@ impl Launch {
         command
     }
 
+    /// The binary, for a subcommand that talks to this sensor.
+    pub fn client(&self) -> Command {
+        let mut command = Daemon::command(&self.binary);
+        command.env("FANWARD_STATE_DIR", self.state_dir());
+        command
+    }
+
     /// Starts it, and waits until it is ready.
     pub fn start(&self) -> Sensor {
         self.start_by(Daemon::start)
     }
 
     pub fn start_by(&self, start: impl FnOnce(&mut Command, &Path) -> Daemon) -> Sensor {
+        let sensor = self.spawn(start);
+        eventually("the sensor is ready", || {
+            sensor.request("GET", "/readyz", &[], "").status == 200
+        });
+        sensor
+    }
+
+    /// Waits only until it listens.
+    pub fn spawn(&self, start: impl FnOnce(&mut Command, &Path) -> Daemon) -> Sensor {
         let address = self.state_dir().join("address");
         let _ = fs::remove_file(&address);
         let mut daemon =
@@ -91,11 +113,7 @@ impl Launch {
         daemon.until("the sensor listens", || address.exists());
         let read = |path| fs::read_to_string(path).expect("a state file").trim().to_owned();
         let (address, token) = (read(address), read(self.state_dir().join("token")));
-        let sensor = Sensor { daemon, address, token, launch: self.clone() };
-        eventually("the sensor is ready", || {
-            sensor.request("GET", "/readyz", &[], "").status == 200
-        });
-        sensor
+        Sensor { daemon, address, token, launch: self.clone() }
     }
 }
 
@@ -133,22 +151,8 @@ fn has(value: &Value, pattern: &Value) -> bool {
 
 impl Sensor {
     pub fn request(&self, method: &str, path: &str, headers: &[(&str, &str)], body: &str) -> Reply {
-        let config = Agent::config_builder()
-            .proxy(None)
-            .http_status_as_error(false)
-            .timeout_global(Some(Duration::from_secs(90)));
-        let request =
-            Request::builder().method(method).uri(format!("http://{}{path}", self.address));
-        let request =
-            headers.iter().fold(request, |request, (name, value)| request.header(*name, *value));
-        let agent = config.build().new_agent();
-        let sent = match body {
-            "" => agent.run(request.body(()).expect("a request")),
-            _ => agent.run(request.body(body).expect("a request")),
-        };
-        let mut reply = sent.unwrap_or_else(|error| panic!("{method} {path}: {error}"));
-        let text = reply.body_mut().with_config().limit(1 << 28).read_to_string().expect("a body");
-        Reply { status: reply.status().as_u16(), text }
+        let reply = crate::http(method, &format!("http://{}{path}", self.address), headers, body);
+        reply.unwrap_or_else(|error| panic!("{method} {path}: {error}"))
     }
 
     /// With the token.
@@ -164,10 +168,12 @@ impl Sensor {
 
     /// Runs a subcommand that talks to this sensor.
     pub fn cli(&self, arguments: &[&str]) -> Output {
-        Command::new(&self.launch.binary)
-            .args(arguments)
-            .env("FANWARD_STATE_DIR", self.launch.state_dir())
-            .run()
+        self.launch.client().args(arguments).run()
+    }
+
+    /// With the token, and the body inside NeuVector's `config`.
+    pub fn configure(&self, method: &str, path: &str, config: Value) -> Reply {
+        self.call(method, path, &serde_json::json!({"config": config}))
     }
 
     /// The sum of the series that begin with `series`, of which there must be one.

@@ -1,5 +1,11 @@
 //! The token, and the routes that tell of the sensor and its workloads.
 
+mod access;
+mod contract;
+mod groups;
+mod incidents;
+mod limits;
+
 use std::{fs, os::unix::fs::PermissionsExt as _};
 
 use crate::node::*;

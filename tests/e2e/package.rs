@@ -1,0 +1,133 @@
+//! The .deb, installed and run by systemd under its own unit, and the image.
+
+use std::{
+    fs,
+    path::{Path, PathBuf},
+    process::Command,
+};
+
+use testbed::Systemd;
+
+use crate::node::*;
+
+/// The paths of the .deb and of the image.
+pub fn packages(scratch: &Scratch) -> [PathBuf; 2] {
+    let mut xtask = Command::new(Path::new(FANWARD).with_file_name("xtask"));
+    let printed =
+        xtask.args(["package", "--sensor", FANWARD, "--out", &scratch.arg("packages")]).run().ok();
+    Vec::from_iter(printed.lines().map(PathBuf::from)).try_into().unwrap()
+}
+
+#[test]
+fn installed_from_the_deb_it_does_the_main_job_in_its_sandbox() {
+    let scratch = Scratch::new();
+    let ([deb, _], root) = (packages(&scratch), scratch.directory("root"));
+    let dpkg = |action: &str, subject: &Path| {
+        let mut dpkg = Command::new("dpkg");
+        dpkg.args(["--force-depends", "--force-script-chrootless", "--log=/dev/null", "--root"])
+            .arg(&root)
+            .arg(action)
+            .arg(subject)
+            .run()
+            .ok()
+    };
+    dpkg("--install", &deb);
+    let binary = root.join("usr/bin/fanward");
+    assert!(root.join("usr/share/man/man1/fanward-run.1.gz").exists());
+    Command::new(&binary)
+        .args(["policy", "check"])
+        .arg(root.join("usr/share/fanward/packs"))
+        .run()
+        .ok();
+
+    let docker = Docker::start(&scratch);
+    docker.import("app", &Image::debian());
+    // Its root stands in for the host's, and is reached as the unit reaches that.
+    let host = docker.container("app", &[]);
+    scratch.write(
+        "root/etc/fanward/policy/mine.yaml",
+        policy("protect", &[ONLY_CAT]).replace("default_mode: protect\n", "")
+            + "    mode: protect\n",
+    );
+    let unit = root.join("lib/systemd/system/fanward.service");
+    scratch.write("units/fanward.service", fs::read(&unit).unwrap());
+    let (top, state) = (scratch.arg(""), scratch.directory("state"));
+    let changes = format!(
+        "[Service]\nExecStart=\nExecStart={} run\nBindPaths={top}\nStateDirectory=\nEnvironmentFile=\nStandardOutput=append:{top}/unit.out\nStandardError=append:{top}/unit.log\n\
+         Environment=FANWARD_POLICY={top}/root/etc/fanward/policy FANWARD_STATE_DIR={} FANWARD_HOST_ROOT=/proc/{}/root FANWARD_LISTEN=127.0.0.1:0\n\
+         Environment=FANWARD_RUNTIME_SOCKET={} FANWARD_RUNTIME_BINARY={} FANWARD_HOLD_TIMEOUT=60 FANWARD_COMPLIANCE_INTERVAL=0\n",
+        binary.display(),
+        state.display(),
+        host.pid(),
+        Docker::socket_in(&scratch).display(),
+        scratch.runc().display(),
+    );
+    scratch.write("units/fanward.service.d/test.conf", changes);
+    let systemd = Systemd::start(&scratch);
+    let logs = || {
+        format!(
+            "{}{}",
+            systemd.daemon.log(),
+            fs::read_to_string(scratch.path("unit.log")).unwrap_or_default()
+        )
+    };
+    let started = systemd.ctl("start fanward");
+    assert_eq!(started.code, Some(0), "{started:?} {} {:?}", logs(), systemd.ctl("status fanward"));
+    let ask = |line: &str| {
+        Command::new(&binary).args(line.split(' ')).env("FANWARD_STATE_DIR", &state).run().stdout
+    };
+    let status = eventually_some("it is ready", || {
+        ask("status --json").parse::<Value>().ok().filter(|status| status["ready"] == true)
+    });
+    assert_eq!(
+        status["features"],
+        json!({"attribution": "ebpf", "audit": "rule_number", "changes": "fanotify"}),
+        "{}",
+        logs()
+    );
+    let process = fs::read_to_string(format!("/proc/{}/status", status["pid"])).unwrap();
+    assert!(
+        process.contains("Seccomp:\t2") && process.contains("CapBnd:\t0000000060a80004"),
+        "{process}"
+    );
+
+    docker.run(&["--rm", "app", "head", "/secrets/key"]).denied();
+    assert_eq!(docker.run(&["--rm", "app", "cat", "/secrets/key"]).ok(), "hunter2");
+    host.sh("echo >> /etc/passwd").ok();
+    eventually("both are reported", || {
+        let incidents = ask("incidents --json");
+        incidents.contains(r#""rule_number":17"#) && incidents.contains("Host.FileAccess.Violation")
+    });
+    systemd.ctl("stop fanward").ok();
+    assert_eq!(systemd.ctl("show --value --property=Result fanward").ok(), "success");
+
+    Command::new("systemd-analyze")
+        .args(["security", "--offline=true", "--threshold=40"])
+        .arg(unit)
+        .run()
+        .ok();
+    dpkg("--purge", "fanward".as_ref());
+    assert!(!binary.exists());
+}
+
+#[test]
+fn the_image_loads_into_docker_and_passes_its_own_scans() {
+    let scratch = Scratch::new();
+    let ([_, image], docker) = (packages(&scratch), Docker::start(&scratch));
+    docker.command().args(["load", "--input"]).arg(&image).run().ok();
+    let name = concat!("localhost/fanward:", env!("CARGO_PKG_VERSION"));
+    assert!(
+        docker
+            .run(&["--rm", name, "policy", "check", "/usr/share/fanward/packs"])
+            .ok()
+            .contains("3 groups")
+    );
+    let report: Value =
+        fanward(&["compliance", "--json", "--image"]).arg(image).run().stdout.parse().unwrap();
+    let scans = report["items"]
+        .as_array()
+        .unwrap()
+        .iter()
+        .filter(|item| item["test_number"] == "I.4.8" || item["test_number"] == "I.4.10");
+    assert_eq!(Vec::from_iter(scans.map(|item| &item["level"])), ["PASS", "PASS"]);
+}

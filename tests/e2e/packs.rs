@@ -1,0 +1,45 @@
+//! Policies that users do not write themselves: the rule packs, and NeuVector's exports.
+
+use crate::node::*;
+
+#[test]
+fn each_pack_denies_its_technique_and_names_it() {
+    let token = "/var/run/secrets/kubernetes.io/serviceaccount/token";
+    let image = Image::debian()
+        .symlink("/var/run", "../run")
+        .file(&token[4..], "jwt")
+        .file("/etc/cron.d/job", "");
+    let node = Node::with(&image, |launch| {
+        launch.flags(&["--policy", &source("packs").to_string_lossy()])
+    });
+    let app = node.container();
+    app.exec(&format!("cat {token}")).ok();
+    eventually("the token's reader is learned", || node.learned() == json!(["/usr/bin/cat"]));
+    node.sensor.cli(&["mode", "app", "protect"]).ok();
+    app.exec(&format!("cat {token} /etc/passwd /etc/cron.d/job")).ok();
+    for (script, id) in [
+        (&*format!("head {token}"), "T1528"),
+        ("echo x > /etc/cron.d/job", "T1053.003"),
+        ("echo /tmp/x.so > /etc/ld.so.preload", "T1574.006"),
+    ] {
+        app.sh(script).denied();
+        node.sensor.incident(&json!({"action": "deny", "attack": [id]}));
+    }
+}
+
+#[test]
+fn an_export_of_neuvectors_is_enforced_as_it_is() {
+    let export = source("tests/data/neuvector.yaml").display().to_string();
+    let checked = fanward(&["policy", "check", &export]).run();
+    assert!(
+        checked.stderr.contains("neuvector.yaml:21: ignored in `nv.web.shop`: `ingress`"),
+        "{checked:?}"
+    );
+    assert!(checked.ok().ends_with("is valid: 3 groups, 3 rules"));
+    let node = Node::with(&Image::debian(), |launch| launch.flags(&["--policy", &export]));
+    let app = node.docker.container("app", &["--label=tier=front"]);
+    app.sh("cat /secrets/key; rm /data/config").ok();
+    app.exec("head /secrets/key").denied();
+    node.sensor.incident(&json!({"group": "front", "operation": "delete"}));
+    assert!(node.sensor.daemon.log().contains("`process`, process rules"));
+}

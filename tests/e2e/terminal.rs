@@ -1,0 +1,109 @@
+//! The command line, as a person sees it.
+
+use std::{fs, process::Command};
+
+use crate::node::*;
+
+fn words(line: &str) -> Vec<&str> {
+    line.split_whitespace().collect()
+}
+
+#[test]
+fn tables_are_aligned_and_no_name_forges_a_line_or_steers_the_terminal() {
+    let name = "/secrets/a\n9  forged\x1b[2J\u{9b}\u{202e}";
+    let node = Node::with(&Image::debian().file(name, ""), |launch| {
+        launch.policy(&policy("protect", &[ONLY_CAT]))
+    });
+    let app = node.docker.container("app", &["--name=web"]);
+    app.command().args(["head", name]).run().denied();
+    let incident = node.sensor.incident(&json!({"file_path": name}));
+
+    let table = node.sensor.cli(&["incidents", "--workload=web", "--since=1h"]).ok();
+    let [titles, row] = table.lines().collect::<Vec<_>>()[..] else { panic!("{table}") };
+    assert_eq!(words(row)[2..8], ["deny", "open", "1", "17", "web", "head"]);
+    assert_eq!(
+        &row[titles.find("FILE").unwrap()..],
+        r"/secrets/a\n9  forged\u{1b}[2J\u{9b}\u{202e}"
+    );
+    assert_eq!(node.sensor.cli(&["incidents", "--json"]).ok().parse::<Value>().unwrap(), incident);
+    assert_eq!(node.sensor.cli(&["incidents", "--json", "--filter=action=violate"]).ok(), "");
+    for command in [
+        &["incidents", "--json"][..],
+        &["suggest"],
+        &["explain", "web", name, "cat"],
+        &["explain", "web", name, "cat", "--json"],
+    ] {
+        let shown = node.sensor.cli(command).ok();
+        assert!(
+            shown.contains("forged")
+                && !shown.contains(['\x1b', '\u{9b}', '\u{202e}'])
+                && !shown.contains("\n9"),
+            "{shown}"
+        );
+    }
+
+    let last_row = |command| node.sensor.cli(&[command]).ok().lines().last().unwrap().to_owned();
+    assert_eq!(
+        words(&last_row("workloads")),
+        [&app.id[..12], "web", "-", "app", "protect", "armed", "containers,nv.app"]
+    );
+    assert_eq!(
+        words(&last_row("groups")),
+        ["nv.app", "learned", "Protect", "1", "service", "=", "app"]
+    );
+    assert!(last_row("status").ends_with(": docker"));
+}
+
+#[test]
+fn follow_misses_nothing_across_a_restart() {
+    let mut node = Node::new("protect", &[ONLY_CAT]);
+    let app = node.container();
+    app.exec("head /secrets/key").denied();
+    node.sensor.incident(&json!({"seq": 1}));
+    let follower = Daemon::start(
+        node.sensor.launch.client().args(["incidents", "--follow"]),
+        &node.scratch.path("follow.log"),
+    );
+    eventually("it has begun", || follower.stdout().contains("head"));
+    app.exec("tac /secrets/key").denied();
+    node.restart_sensor();
+    app.exec("sed p /secrets/key").denied();
+    eventually("it has caught up", || follower.stdout().contains("sed"));
+    let shown = follower.stdout();
+    assert_eq!(
+        Vec::from_iter(shown.lines().map(|line| words(line)[7])),
+        ["PROGRAM", "head", "tac", "sed"]
+    );
+}
+
+#[test]
+fn completions_and_the_manual_page_work_in_their_programs() {
+    let script = format!(
+        "source <({FANWARD} completions bash); COMP_WORDS=(fanward incidents --fo); COMP_CWORD=2; _fanward fanward --fo incidents; echo ${{COMPREPLY[*]}}"
+    );
+    assert_eq!(Command::new("bash").args(["-c", &script]).run().ok(), "--follow");
+    let scratch = Scratch::new();
+    fanward(&["man", &scratch.arg("man")]).run().ok();
+    let page =
+        Command::new("man").args(["--warnings", "-l", &scratch.arg("man/fanward-run.1")]).run();
+    assert!(page.stdout.contains("--metrics-listen") && page.stderr.is_empty(), "{page:?}");
+}
+
+/// The registry never answers, so the scan lasts for as long as the test likes.
+#[test]
+fn a_long_scan_shows_its_progress_on_a_terminal_alone() {
+    let scratch = Scratch::new();
+    let (image, screen) = (Image::busybox(), scratch.arg("screen"));
+    let archive = image.archive("app").display().to_string();
+    let registry = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+    let line = format!("{FANWARD} compliance --image {}/app:1", registry.local_addr().unwrap());
+    let mut script = Daemon::command("script");
+    let terminal =
+        Daemon::start(script.args(["-qfec", &line, &screen]), &scratch.path("script.log"));
+    eventually("progress is shown", || {
+        fs::read_to_string(&screen).is_ok_and(|shown| shown.contains("Checking: 0 files seen"))
+    });
+    drop((registry, terminal));
+    let piped = fanward(&["compliance", "--json", "--image", &archive]).run();
+    assert!(piped.stderr.is_empty() && piped.stdout.starts_with('{'), "{piped:?}");
+}

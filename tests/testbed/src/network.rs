@@ -1,0 +1,80 @@
+//! Addresses, certificates and requests, all on loopback.
+
+use std::{
+    net::TcpListener,
+    process::{self, Command},
+    sync::atomic::{AtomicU32, Ordering::Relaxed},
+    time::Duration,
+};
+
+use ureq::{Agent, http::Request};
+
+use crate::{Reply, Run as _, Scratch};
+
+/// An address that is free, and that stays so while its server is down: the port is below those
+/// that the kernel hands out.
+pub fn free_address() -> String {
+    static NEXT: AtomicU32 = AtomicU32::new(0);
+    let port = || 10_000 + (process::id() % 40 * 500 + NEXT.fetch_add(1, Relaxed)) % 20_000;
+    let mut addresses = (0..20_000).map(|_| format!("127.0.0.1:{}", port()));
+    addresses.find(|address| TcpListener::bind(address).is_ok()).expect("a free port")
+}
+
+pub fn http(
+    method: &str,
+    url: &str,
+    headers: &[(&str, &str)],
+    body: &str,
+) -> Result<Reply, ureq::Error> {
+    let config = Agent::config_builder()
+        .proxy(None)
+        .http_status_as_error(false)
+        .timeout_global(Some(Duration::from_secs(90)));
+    let request = Request::builder().method(method).uri(url);
+    let request =
+        headers.iter().fold(request, |request, (name, value)| request.header(*name, *value));
+    let agent = config.build().new_agent();
+    let mut reply = match body {
+        "" => agent.run(request.body(())?),
+        _ => agent.run(request.body(body)?),
+    }?;
+    let text = reply.body_mut().with_config().limit(1 << 28).read_to_string()?;
+    Ok(Reply { status: reply.status().as_u16(), text })
+}
+
+/// The paths of an authority's certificate, and of one that it has signed for 127.0.0.1, good for
+/// servers and clients.
+pub struct Certificates {
+    pub ca: String,
+    pub cert: String,
+    pub key: String,
+}
+
+impl Certificates {
+    pub fn new(scratch: &Scratch, name: &str) -> Self {
+        scratch.directory(name);
+        let [ca, ca_key, cert, key] = ["ca.pem", "ca.key", "cert.pem", "cert.key"]
+            .map(|file| scratch.arg(&format!("{name}/{file}")));
+        let make = |subject: &str, cert: &str, key: &str, more: &[&str]| {
+            Command::new("openssl")
+                .args(
+                    "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -days 2"
+                        .split(' '),
+                )
+                .args(["-subj", subject, "-out", cert, "-keyout", key])
+                .args(more)
+                .run()
+                .ok();
+        };
+        make(&format!("/CN={name} authority"), &ca, &ca_key, &[]);
+        let leaf =
+            ["-addext", "subjectAltName=IP:127.0.0.1", "-addext", "basicConstraints=CA:FALSE"];
+        make(
+            &format!("/CN={name}"),
+            &cert,
+            &key,
+            &[&["-CA", &ca, "-CAkey", &ca_key], &leaf[..]].concat(),
+        );
+        Self { ca, cert, key }
+    }
+}
