@@ -19,7 +19,7 @@ groups:
       - {filter: /etc/ssh/ssh_host_*_key, behavior: block_access, attack: [T1552.004]}
       # What command-line tools keep.
       - {filter: /root/.aws/credentials, behavior: block_access, attack: [T1552.001]}
-      - {filter: /root/.config/gcloud/, behavior: block_access, attack: [T1552.001]}
+      - {filter: /root/.config/gcloud/, recursive: true, behavior: block_access, attack: [T1552.001]}
       - {filter: /root/.docker/config.json, behavior: block_access, attack: [T1552.001]}
       - {filter: /root/.git-credentials, behavior: block_access, attack: [T1552.001]}
       - {filter: /root/.kube/config, behavior: block_access, attack: [T1552.001]}

@@ -16,14 +16,15 @@ use tokio::{
 use crate::{
     api::{self, Certificate, Role, Server, Tokens},
     compliance,
-    control::{self, Control, files},
+    control::{self, Control, Source, View, files},
+    fleet,
     incident::{Log, Node, Reporter},
     kernel::system,
     policy::Policy,
     preflight, sink,
-    store::{Archive, Retention, StateDir, Store},
+    store::{Archive, Database, Embedded, Retention, StateDir},
     watch::{self, Parts, Watch},
-    workload::engine::Engines,
+    workload::engine::{Engines, Places},
 };
 
 /// How long the last incidents may take to leave.
@@ -44,7 +45,8 @@ pub struct Settings {
     pub access: Access,
     pub retention: Retention,
     pub sinks: Vec<sink::Address>,
-    pub runtime_sockets: Vec<PathBuf>,
+    pub fleet: Option<fleet::Settings>,
+    pub runtime_sockets: Places,
     pub inotify: bool,
     pub node: Node,
     pub watch: watch::Options,
@@ -73,8 +75,18 @@ pub async fn run(settings: Settings) -> Result<()> {
     let [token, read_token] = state_dir.ensure_tokens()?;
     access.tokens.extend([(token, Role::Admin), (read_token, Role::Reader)]);
     let log = Log::new(Archive::open(&state_dir.incidents())?)?;
-    let (store, stored) = Store::open(&state_dir.database())?;
-    let rulebook = control::rulebook(&files, &stored).map_err(|cause| anyhow!(cause))?;
+    let (database, own) = Database::open(&state_dir.database())?;
+    let (database, own) = (Arc::new(database.into()), Arc::new(own));
+    let (fleet, source) = match settings.fleet {
+        Some(fleet) => {
+            fleet.join(&state_dir, &database, own).map(|(fleet, source)| (Some(fleet), source))?
+        }
+        None => {
+            let store = Arc::new(Embedded::new(Arc::clone(&database), Arc::clone(&own)));
+            (None, Source { store, last_known: own, mirror: None, before: None })
+        }
+    };
+    let view = View::new(&files, Arc::clone(&source.last_known)).map_err(|cause| anyhow!(cause))?;
     let listener = listen(access.listen, "--listen").await?;
     let metrics_listener = match access.metrics_listen {
         Some(address) => Some(listen(address, "--metrics-listen").await?),
@@ -90,21 +102,28 @@ pub async fn run(settings: Settings) -> Result<()> {
     let (lessons, learned) = tokio::sync::mpsc::unbounded_channel();
     let engines = Engines::new(&settings.runtime_sockets);
     let parts = Parts { marks, tracker, ring, engines, reporter: Arc::clone(&reporter), lessons };
-    let (watch, registry) = Watch::start(settings.watch, parts, Arc::clone(&rulebook))?;
+    let (watch, registry) = Watch::start(settings.watch, parts, Arc::clone(&view.rulebook))?;
 
-    let store = Arc::new(store.into());
-    let compliance =
-        compliance::Service::start(settings.compliance, Arc::clone(&watch), Arc::clone(&store))?;
-    let state = control::State { files, stored, store };
-    let control = Arc::new(Control::new(state, rulebook, registry.clone()));
-    tokio::spawn(Arc::clone(&control).follow_lessons(learned));
+    let control = Control::start(files, source, view, registry.clone());
+    let compliance = compliance::Service::start(
+        settings.compliance,
+        Arc::clone(&watch),
+        Arc::clone(&control),
+        Arc::clone(&database),
+    )?;
+    tokio::spawn(Arc::clone(&compliance).follow_settings());
+    tokio::spawn(Arc::clone(&control).follow_lessons(learned, database));
     if let Some((signature, path)) = followed {
         tokio::spawn(Arc::clone(&control).follow_files(path, signature, hangups));
     }
 
     let (address, attribution) = (listener.local_addr()?, watch.tracker.source());
     let tokens = Tokens::new(&access.tokens);
-    let sensor = Arc::new(api::Sensor { node, tokens, watch, registry, control, compliance });
+    let sensor =
+        Arc::new(api::Sensor { node, tokens, watch, registry, control, compliance, fleet });
+    if let Some(fleet) = &sensor.fleet {
+        tokio::spawn(Arc::clone(fleet).attend(sensor.local()));
+    }
     let routes = api::all_routes(&sensor);
     tokio::spawn(Server::new(routes.clone(), access.certificate).serve_tcp(listener));
     tokio::spawn(
@@ -124,7 +143,15 @@ pub async fn run(settings: Settings) -> Result<()> {
     tracing::info!("stopping");
     // The gate goes on deciding until the process ends, which closes the groups and frees all.
     let deadline = Instant::now() + FLUSH;
-    let _ = tokio::time::timeout_at(deadline.into(), sensor.registry.flush()).await;
+    let leave = async {
+        if let Some(fleet) = &sensor.fleet {
+            fleet.leave().await
+        }
+    };
+    let _ = tokio::join!(
+        tokio::time::timeout(FLUSH / 4, leave),
+        tokio::time::timeout_at(deadline.into(), sensor.registry.flush())
+    );
     reporter.flush(deadline);
     Ok(())
 }

@@ -14,6 +14,7 @@ pub enum Feature {
     Changes,
     Compliance,
     Coverage,
+    Fleet,
     Hold,
     Policy,
     Runtime,
@@ -22,12 +23,13 @@ pub enum Feature {
     Tls,
 }
 
-pub const FEATURES: [&str; 11] = [
+pub const FEATURES: [&str; 12] = [
     "attribution",
     "audit",
     "changes",
     "compliance",
     "coverage",
+    "fleet",
     "hold",
     "policy",
     "runtime",
@@ -38,7 +40,7 @@ pub const FEATURES: [&str; 11] = [
 
 #[derive(Serialize, utoipa::ToSchema)]
 pub struct Degradation {
-    feature: &'static str,
+    pub feature: &'static str,
     /// Which socket or workload, where the feature has several.
     #[serde(skip_serializing_if = "String::is_empty")]
     subject: String,

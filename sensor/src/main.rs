@@ -5,6 +5,7 @@ mod cli;
 mod compliance;
 mod control;
 mod daemon;
+mod fleet;
 mod health;
 mod incident;
 mod kernel;

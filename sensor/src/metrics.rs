@@ -77,6 +77,8 @@ pub struct Metrics {
     pub ebpf_entries: IntGaugeVec,
     pub audit_fallbacks: IntCounter,
     pub policy_loads: IntCounterVec,
+    pub policy_revision: IntGauge,
+    pub policy_stale: IntGauge,
     pub degraded: IntGaugeVec,
     pub marks: IntGauge,
     pub compliance_checks: IntGaugeVec,
@@ -218,6 +220,14 @@ impl Metrics {
                 "Reloads of the policy files",
                 &[("result", &["applied", "refused"])],
             ),
+            policy_revision: register(IntGauge::new(
+                "fanward_policy_revision",
+                "The revision of the stored policy that is in force",
+            )),
+            policy_stale: register(IntGauge::new(
+                "fanward_policy_stale",
+                "1 while the store's policy may be another than the one in force",
+            )),
             marks: register(IntGauge::new(
                 "fanward_marks",
                 "Files, directories and mounts that are marked",

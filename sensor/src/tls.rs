@@ -34,14 +34,16 @@ pub fn key(path: &Path) -> Result<PrivateKeyDer<'static>> {
         .with_context(|| format!("cannot read an unencrypted private key in {}", path.display()))
 }
 
+pub fn system_bundle() -> Option<PathBuf> {
+    let named = env::var_os("SSL_CERT_FILE").map(PathBuf::from);
+    named.into_iter().chain(BUNDLES.map(PathBuf::from)).find(|path| path.exists())
+}
+
 /// The authorities in `file`, or else the system's, of which there may be none.
 pub fn authorities(file: Option<&Path>) -> Result<Vec<CertificateDer<'static>>> {
-    let system = env::var_os("SSL_CERT_FILE").map(PathBuf::from).into_iter();
-    let mut system = system.chain(BUNDLES.map(PathBuf::from));
-    file.map_or_else(
-        || Ok(system.find_map(|path| certificates(&path).ok()).unwrap_or_default()),
-        certificates,
-    )
+    file.map(Path::to_owned)
+        .or_else(system_bundle)
+        .map_or(Ok(Vec::new()), |file| certificates(&file))
 }
 
 /// For HTTP clients. Mozilla's authorities serve where the system has none.

@@ -8,6 +8,8 @@ mod command_line;
 mod compliance;
 mod engines;
 mod explain;
+mod fleet;
+mod kubernetes;
 mod learning;
 mod limits;
 mod monitoring;

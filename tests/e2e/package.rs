@@ -42,13 +42,9 @@ fn installed_from_the_deb_it_does_the_main_job_in_its_sandbox() {
 
     let docker = Docker::start(&scratch);
     docker.import("app", &Image::debian());
-    // Its root stands in for the host's, and is reached as the unit reaches that.
+    // Its root stands in for the host's.
     let host = docker.container("app", &[]);
-    scratch.write(
-        "root/etc/fanward/policy/mine.yaml",
-        policy("protect", &[ONLY_CAT]).replace("default_mode: protect\n", "")
-            + "    mode: protect\n",
-    );
+    scratch.write("root/etc/fanward/policy/mine.yaml", policy("protect", &[ONLY_CAT]));
     let unit = root.join("lib/systemd/system/fanward.service");
     scratch.write("units/fanward.service", fs::read(&unit).unwrap());
     let (top, state) = (scratch.arg(""), scratch.directory("state"));

@@ -206,6 +206,31 @@ fn a_webhook_gets_all_in_order_beside_a_sink_that_hangs() {
 }
 
 #[test]
+fn a_refused_incident_is_given_up_only_where_the_receiver_takes_others() {
+    let webhook = Webhook::start();
+    let node = node_with(&[&format!("--webhook=http://{}/", webhook.address)]);
+    let app = node.container();
+    webhook.answer(400);
+    app.sh(&format!(
+        "head /secrets/key || tac /secrets/key {} || sed p /secrets/key",
+        Webhook::UNWELCOME
+    ))
+    .denied();
+    eventually("each was tried", || {
+        webhook.deliveries(400).iter().any(|it| it.body.contains("sed p /secrets/key\""))
+    });
+    assert_eq!(node.sensor.metric("fanward_events_lost_total"), 0);
+    webhook.answer(200);
+    eventually("nothing waits", || node.sensor.metric("fanward_sink_backlog") == 0);
+    let taken = webhook
+        .deliveries(200)
+        .into_iter()
+        .map(|it| it.body.parse::<Value>().unwrap()["seq"].to_string());
+    assert_eq!(Vec::from_iter(BTreeSet::from_iter(taken)), ["1", "3"]);
+    assert_eq!(node.sensor.metric(r#"fanward_events_lost_total{stage="sink"}"#), 1);
+}
+
+#[test]
 fn every_kind_of_incident_is_valid_ocsf() {
     let webhook = Webhook::start();
     let mut node = node_with(&[&format!("--webhook=http://{}/#format=ocsf", webhook.address)]);

@@ -18,7 +18,7 @@ fn tables_are_aligned_and_no_name_forges_a_line_or_steers_the_terminal() {
     app.command().args(["head", name]).run().denied();
     let incident = node.sensor.incident(&json!({"file_path": name}));
 
-    let table = node.sensor.cli(&["incidents", "--workload=web", "--since=1h"]).ok();
+    let table = node.sensor.cli(&["incidents", "--workload=web", "--since=7d"]).ok();
     let [titles, row] = table.lines().collect::<Vec<_>>()[..] else { panic!("{table}") };
     assert_eq!(words(row)[2..8], ["deny", "open", "1", "17", "web", "head"]);
     assert_eq!(

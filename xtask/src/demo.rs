@@ -28,7 +28,7 @@ pub fn run(sensor: Option<PathBuf>) -> Result<()> {
         return show(sensor);
     }
     setup::install(setup::DEMO)?;
-    shell::again_as_root(&shell::build_sensor()?)
+    shell::again_as_root(&std::env::current_exe()?, &shell::build_sensor()?)
 }
 
 fn show(sensor: PathBuf) -> Result<()> {

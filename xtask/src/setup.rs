@@ -21,6 +21,8 @@ pub const TEST: &[&str] = &[
     "wrk",
     "docker-registry",
     "zstd",
+    "etcd-server",
+    "etcd-client",
 ];
 /// What the tests alone need: the sensor's peers, and the linters of other languages.
 pub const PEERS: &[&str] = &[
@@ -45,6 +47,7 @@ pub const EBPF_LINKER: &[&str] = &["llvm-22-dev", "libpolly-22-dev", "libzstd-de
 const SERVICES: &[(&str, &str)] = &[
     ("auditd", "auditd"),
     ("docker-registry", "docker-registry"),
+    ("etcd-server", "etcd"),
     ("fapolicyd", "fapolicyd"),
     ("nginx-light", "nginx"),
     ("prometheus", "prometheus"),

@@ -29,8 +29,8 @@ pub fn as_root(program: impl AsRef<OsStr>) -> Command {
 }
 
 /// Becomes this same task again, as root, with the sensor that the user has built.
-pub fn again_as_root(sensor: &Path) -> Result<()> {
-    let mut task = as_root(env::current_exe()?);
+pub fn again_as_root(xtask: &Path, sensor: &Path) -> Result<()> {
+    let mut task = as_root(xtask);
     Err(task.args(env::args_os().skip(1)).arg("--sensor").arg(sensor).exec())
         .context("cannot become root")
 }

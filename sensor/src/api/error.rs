@@ -24,6 +24,7 @@ pub enum Code {
     BadName = 15,
     InUse = 16,
     Benchmark = 23,
+    Cluster = 24,
     Forbidden = 25,
     /// NeuVector has no such error, nor a code this high.
     Busy = 200,
@@ -55,6 +56,7 @@ impl Code {
             Self::Busy => (StatusCode::SERVICE_UNAVAILABLE, "Sensor is busy"),
             Self::InUse => (StatusCode::INTERNAL_SERVER_ERROR, "Object in use"),
             Self::Benchmark => (StatusCode::INTERNAL_SERVER_ERROR, "CIS benchmark error"),
+            Self::Cluster => (StatusCode::INTERNAL_SERVER_ERROR, "Cluster RPC error"),
             Self::Forbidden => (StatusCode::FORBIDDEN, "Object access denied"),
         };
         ApiError { status, code: self as u8, error, message: message.into() }
@@ -81,7 +83,7 @@ impl From<Refusal> for ApiError {
     fn from(refusal: Refusal) -> Self {
         match refusal {
             Refusal::Invalid(_) => Code::BadRequest,
-            Refusal::Store(_) => Code::WriteFailed,
+            Refusal::Store(_) | Refusal::Unreachable(_) => Code::WriteFailed,
         }
         .with(refusal.to_string())
     }

@@ -16,17 +16,20 @@ use super::{
 };
 
 const MAX_BODY: usize = 1 << 20;
+/// How many of the keys that are not read are looked at.
+const MAX_UNREAD: usize = 256;
 
 /// NeuVector wraps the body of every write in this.
 #[derive(Deserialize, ToSchema)]
 pub struct Config<T> {
+    #[schema(inline)]
     pub config: T,
 }
 
 /// A JSON body, whatever its content type: `curl -d` sends another.
 pub struct Body<T>(pub T);
 
-impl<T: DeserializeOwned, S: Send + Sync> FromRequest<S> for Body<T> {
+impl<T: DeserializeOwned + ToSchema, S: Send + Sync> FromRequest<S> for Body<T> {
     type Rejection = ApiError;
 
     async fn from_request(request: Request, _: &S) -> Result<Self, ApiError> {
@@ -49,10 +52,36 @@ impl<T: DeserializeOwned, S: Send + Sync> FromRequest<S> for Body<T> {
                 }
             };
         let text = crate::text::decode(&bytes).map_err(|bad| invalid(bad.to_string()))?;
-        serde_json::from_str(&text)
-            .map(Self)
-            .map_err(|error| Code::BadRequest.with(error.to_string()))
+        let (mut json, mut unread) = (serde_json::Deserializer::from_str(&text), Vec::new());
+        let note = |path: serde_ignored::Path<'_>| {
+            if let (serde_ignored::Path::Map { key, .. }, ..MAX_UNREAD) = (path, unread.len()) {
+                unread.push(key);
+            }
+        };
+        let body =
+            serde_ignored::deserialize(&mut json, note).and_then(|body| json.end().map(|()| body));
+        misspelling::<T>(&unread)
+            .map_or(body.map(Self).map_err(|error| error.to_string()), Err)
+            .map_err(invalid)
     }
+}
+
+/// Keys of NeuVector's other features are passed over. One that is nearly ours is an error.
+fn misspelling<T: ToSchema>(unread: &[String]) -> Option<String> {
+    let mut schemas = vec![(String::new(), unread.first().map(|_| T::schema())?)];
+    T::schemas(&mut schemas);
+    let (mut open, mut known) = (vec![serde_json::json!(schemas)], Vec::new());
+    while let Some(value) = open.pop() {
+        known.extend(value["properties"].as_object().into_iter().flat_map(|it| it.keys().cloned()));
+        open.extend(value.as_array().cloned().into_iter().flatten());
+        open.extend(value.as_object().into_iter().flat_map(|it| it.values().cloned()));
+    }
+    unread.iter().filter(|key| key.len() < 64 && !known.contains(key)).find_map(|key| {
+        // NeuVector's resources call it so, and its API does not.
+        let meant = if key == "app" { "applications".to_owned() } else { key.to_lowercase() };
+        let is_near = |ours: &&String| strsim::damerau_levenshtein(&meant, ours) <= ours.len() / 5;
+        Some(format!("unknown key `{key}`; did you mean `{}`?", known.iter().find(is_near)?))
+    })
 }
 
 /// The variable part of a route's path, or a tuple of them.

@@ -23,6 +23,7 @@ use crate::{
 };
 
 const MAX_CRITERIA: usize = 64;
+const MAX_COMMENT: usize = 1024;
 
 impl Sensor {
     /// Every group that exists: defined, taught, or the service of a container that was seen.
@@ -72,7 +73,7 @@ impl Sensor {
         self: Arc<Self>,
         draft: impl Fn(&Self, &Rulebook) -> Result<Vec<Edit>, ApiError> + Send + Sync + 'static,
     ) -> Result<(), ApiError> {
-        Arc::clone(&self.control).edit(move |rulebook| draft(&self, rulebook)).await
+        Arc::clone(&self.control).edit(move |view| draft(&self, &view.rulebook)).await
     }
 }
 
@@ -86,6 +87,9 @@ pub fn editable(group: Group) -> Result<Group, ApiError> {
 
 /// Checks an edited group as a policy file's would be.
 pub fn put(group: &Group) -> Result<Edit, ApiError> {
+    if group.comment.len() > MAX_COMMENT {
+        return Err(invalid(format!("a comment may have {MAX_COMMENT} bytes")));
+    }
     Group::from_json(&crate::text::json_line(group)).map(Edit::Put).map_err(invalid)
 }
 
@@ -209,7 +213,7 @@ pub struct GroupConfig {
     name: Option<String>,
     comment: Option<String>,
     criteria: Option<Vec<CriterionView>>,
-    /// `Discover`, `Monitor` or `Protect`; empty for none.
+    /// `Discover`, `Monitor` or `Protect`, or `N/A` for none of its own.
     profile_mode: Option<String>,
     /// `user_created`, if it is given for a new group.
     cfg_type: Option<String>,
@@ -231,8 +235,12 @@ impl GroupConfig {
             group.criteria =
                 criteria.iter().map(parse).collect::<Result<_, _>>().map_err(invalid)?;
         }
-        if self.profile_mode.is_some() {
-            group.mode = mode(self.profile_mode.as_ref())?;
+        group.mode = match &self.profile_mode {
+            Some(word) if word.eq_ignore_ascii_case("n/a") => None,
+            word => mode(word.as_ref())?.or(group.mode),
+        };
+        if group.name == HOST_GROUP && group.mode.is_some_and(|mode| mode != Mode::Monitor) {
+            return Err(Code::NotAllowed.with("the host is always in Monitor"));
         }
         group.comment = self.comment.clone().unwrap_or(group.comment);
         Ok(vec![put(&group)?])

@@ -13,6 +13,11 @@ use utoipa::{
 use super::error::{ApiError, invalid};
 use crate::policy::{Keyword, unknown};
 
+const MAX_SORTS: usize = 3;
+const MAX_FILTERS: usize = 32;
+/// Items are sorted by so much of a value, as that is kept for all of them.
+const SORTED_BYTES: usize = 128;
+
 #[derive(Clone, Copy, PartialEq)]
 enum Operator {
     Equal,
@@ -153,6 +158,9 @@ impl Listing {
                 listing.rest.push((key, value));
             }
         }
+        if listing.sorts.len() > MAX_SORTS || listing.filters.len() > MAX_FILTERS {
+            return Err(format!("give at most {MAX_SORTS} sorts and {MAX_FILTERS} filters"));
+        }
         Ok(listing)
     }
 
@@ -185,8 +193,25 @@ impl Listing {
             return Ok(());
         };
         let known: Vec<_> = item.properties.keys().map(String::as_str).collect();
-        used.find(|field| !known.contains(&field.as_str()))
-            .map_or(Ok(()), |field| Err(invalid(unknown("field", field, &known))))
+        if let Some(field) = used.find(|field| !known.contains(&field.as_str())) {
+            return Err(invalid(unknown("field", field, &known)));
+        }
+        let is_number = |field| {
+            serde_json::json!(item.properties.get(field))["type"].to_string().contains("integer")
+        };
+        let misfit = self.filters.iter().find(|it| {
+            let is_text =
+                matches!(it.operator, Operator::In | Operator::NotIn) || it.value.is_empty();
+            !is_text && is_number(&it.field) && it.value.parse::<i128>().is_err()
+        });
+        misfit.map_or(Ok(()), |Filter { field, value, .. }| {
+            let operators =
+                Vec::from_iter(Operator::WORDS.iter().map(|(word, _)| *word)).join(", ");
+            Err(invalid(format!(
+                "`{field}` is a number, and `{}` is not; the operators are {operators}",
+                value.escape_debug()
+            )))
+        })
     }
 
     pub fn admits(&self, item: &Value) -> bool {
@@ -225,7 +250,13 @@ impl<H> Selection<'_, H> {
 
     pub fn offer(&mut self, handle: H, item: &Value) {
         if self.listing.admits(item) {
-            let keys = self.listing.sorts.iter().map(|(field, _)| item[field].clone());
+            let keys = self.listing.sorts.iter().map(|(field, _)| match &item[field] {
+                plain @ (Value::Null | Value::Number(_)) => plain.clone(),
+                other => {
+                    let text = text(other);
+                    text[..text.floor_char_boundary(SORTED_BYTES)].into()
+                }
+            });
             self.admitted.push((keys.collect(), handle));
         }
     }
@@ -290,6 +321,10 @@ mod tests {
             items.iter().enumerate().for_each(|(at, item)| selection.offer(at, item));
             assert_eq!(selection.page(), expected, "{query}");
         }
+        assert!(
+            Listing::parse(&"s_n=asc&".repeat(4))
+                .is_err_and(|cause| cause.contains("at most 3 sorts"))
+        );
         assert_eq!(
             Listing::parse("limit=-1").err().unwrap(),
             "`limit` must be a count, and is `-1`"

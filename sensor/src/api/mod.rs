@@ -39,6 +39,7 @@ pub use self::{
 };
 use crate::{
     control::Control,
+    fleet::{Fleet, Local},
     incident::Node,
     watch::{Registry, Watch},
 };
@@ -50,6 +51,23 @@ pub struct Sensor {
     pub registry: Registry,
     pub control: Arc<Control>,
     pub compliance: Arc<crate::compliance::Service>,
+    pub fleet: Option<Arc<Fleet>>,
+}
+
+impl Sensor {
+    pub fn local(&self) -> Local {
+        let Self { node, watch, control, compliance, .. } = self;
+        Local {
+            name: node.id.clone(),
+            watch: Arc::clone(watch),
+            control: Arc::clone(control),
+            compliance: Arc::clone(compliance),
+        }
+    }
+
+    fn is_called(&self, id: &str) -> bool {
+        id == self.node.id || id == "self"
+    }
 }
 
 type Shared = State<Arc<Sensor>>;

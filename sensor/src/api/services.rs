@@ -1,5 +1,7 @@
 //! Services, and their modes. A service is its group's name without `nv.`.
 
+use std::collections::BTreeSet;
+
 use axum::{Json, extract::State};
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
@@ -109,7 +111,8 @@ pub async fn create(
 #[derive(Deserialize, ToSchema)]
 pub struct ServicesConfig {
     /// Without `nv.`.
-    services: Vec<String>,
+    #[schema(value_type = Vec<String>)]
+    services: BTreeSet<String>,
     /// `policy_mode` is NeuVector's mode for the network, and changes nothing here.
     profile_mode: Option<String>,
 }
@@ -139,7 +142,7 @@ pub async fn configure(
         }
         groups
             .into_iter()
-            .filter(|_| mode.is_some())
+            .filter(|group| mode.is_some() && group.name != HOST_GROUP)
             .map(|group| put(&Group { mode, ..group }))
             .collect()
     };

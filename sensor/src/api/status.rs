@@ -28,10 +28,21 @@ pub struct Status {
     ready: bool,
     kernel: String,
     features: Features,
+    policy: PolicyStatus,
     runtimes: Vec<engine::Status>,
     #[schema(value_type = Object)]
     compliance: std::collections::BTreeMap<compliance::Bench, compliance::State>,
     degraded: Vec<Degradation>,
+}
+
+#[derive(Serialize, ToSchema)]
+struct PolicyStatus {
+    /// `embedded` or `etcd`.
+    store: &'static str,
+    /// The revision of the stored policy that is in force.
+    revision: u64,
+    /// The store's policy may be another. `degraded` says why.
+    stale: bool,
 }
 
 #[derive(Serialize, ToSchema)]
@@ -48,12 +59,17 @@ struct Features {
 /// The version, the kernel features in use, and whatever is degraded
 #[utoipa::path(get, path = "/v1/status", responses((status = OK, body = Status)))]
 pub async fn status(State(sensor): Shared) -> Json<Status> {
-    let watch = &sensor.watch;
+    let (watch, progress) = (&sensor.watch, sensor.control.progress.borrow().clone());
     Json(Status {
         version: env!("CARGO_PKG_VERSION"),
         pid: std::process::id(),
         node: sensor.node.name.clone(),
-        ready: sensor.watch.is_ready(),
+        ready: sensor.local().is_ready(),
+        policy: PolicyStatus {
+            store: if sensor.fleet.is_some() { "etcd" } else { "embedded" },
+            revision: progress.enforced,
+            stale: progress.stale.is_some(),
+        },
         kernel: rustix::system::uname().release().to_string_lossy().into_owned(),
         features: Features {
             attribution: watch.tracker.source(),
@@ -76,7 +92,9 @@ pub async fn health() -> &'static str {
 /// 200 once every running container is armed
 #[utoipa::path(get, path = "/readyz", responses((status = OK, body = String, content_type = "text/plain"), (status = 503, body = String, content_type = "text/plain")))]
 pub async fn readiness(State(sensor): Shared) -> (StatusCode, &'static str) {
-    if sensor.watch.is_ready() {
+    if !sensor.control.has_policy() {
+        (StatusCode::SERVICE_UNAVAILABLE, "this node has never had its fleet's policy\n")
+    } else if sensor.watch.is_ready() {
         (StatusCode::OK, "ok\n")
     } else {
         (StatusCode::SERVICE_UNAVAILABLE, "not every running container is armed\n")

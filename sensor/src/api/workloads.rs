@@ -220,9 +220,9 @@ pub async fn marked_files(State(sensor): Shared, mut listing: Listing) -> Reply<
     let host = || sensor.watch.guards().into_iter().find(|guard| guard.workload.is_host());
     let guard = match (listing.take_filter("workload"), listing.take_filter("enforcer")) {
         (Some(id), _) => sensor.container(&id)?,
-        (None, Some(id)) => sensor
-            .check_host(&id)
-            .and(host().ok_or_else(|| Code::NotFound.with("the host is not watched")))?,
+        (None, Some(id)) => host().filter(|_| sensor.is_called(&id)).ok_or_else(|| {
+            Code::NotFound.with(format!("this sensor does not watch the host {id}"))
+        })?,
         (None, None) => {
             return Err(Code::BadRequest.with("give f_workload, or f_enforcer=self for the host"));
         }

@@ -49,7 +49,7 @@ impl Checks {
         let benchmark = self.benchmark_dir.clone().map(benchmark);
         benchmark.as_ref().map(Benchmark::check).transpose()?;
         Ok(Setup {
-            runtime_sockets: sockets.runtime_socket.clone(),
+            runtime_sockets: sockets.places(host),
             host_root: host.path()?,
             benchmark,
             scan_files: !self.no_secret_scan,
@@ -96,6 +96,7 @@ impl Compliance {
             profile.apply(report, &self.tag).map_err(|cause| Problems::in_file("--tag", cause))
         };
         select(Report::default())?;
+        crate::kernel::cgroupfs::see_whole_tree();
         crate::kernel::system::disfavour_this_thread();
         let check = || match &self.image {
             Some(image) => compliance::check_image(image)

@@ -8,7 +8,7 @@ use serde::Serialize;
 
 use super::{
     output::{Json, print, print_json},
-    run::Runtimes,
+    run::{HostRoot, Runtimes},
 };
 use crate::{
     health::{self, Feature},
@@ -20,6 +20,8 @@ use crate::{
 pub struct Doctor {
     #[command(flatten)]
     runtimes: Runtimes,
+    #[command(flatten)]
+    host: HostRoot,
     #[command(flatten)]
     output: Json,
 }
@@ -65,7 +67,7 @@ impl Doctor {
             checks.push(failure);
         }
 
-        let engines = Engines::new(&self.runtimes.sockets.runtime_socket);
+        let engines = Engines::new(&self.runtimes.sockets.places(&self.host));
         super::runtime()?.block_on(engines.probe());
         checks.extend(
             health::reason(Feature::Runtime, "").map(|reason| Check::new("engine", "fail", reason)),
@@ -85,8 +87,12 @@ impl Doctor {
             });
         }
 
-        let mut binaries: Vec<_> =
-            self.runtimes.binaries().iter().filter_map(|path| path.canonicalize().ok()).collect();
+        let mut binaries: Vec<_> = self
+            .runtimes
+            .binaries(&self.host)
+            .iter()
+            .filter_map(|path| path.canonicalize().ok())
+            .collect();
         binaries.sort();
         binaries.dedup();
         let names: Vec<_> = binaries.iter().map(|path| path.display().to_string()).collect();

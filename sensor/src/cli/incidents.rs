@@ -27,12 +27,19 @@ pub struct Choice {
     /// Only those of the container of this name
     #[arg(long, env = "FANWARD_WORKLOAD", value_name = "NAME")]
     workload: Option<String>,
-    /// Only those of the last while, such as 90s, 10m or 2h
-    #[arg(long, env = "FANWARD_SINCE", value_name = "DURATION")]
-    since: Option<jiff::SignedDuration>,
+    /// Only those of the last while, such as 90s, 2h or 7d
+    #[arg(long, env = "FANWARD_SINCE", value_name = "DURATION", value_parser = seconds)]
+    since: Option<u64>,
     /// Only those with this value, such as action=deny or file_path=prefix,/etc/; may be repeated
     #[arg(long, env = "FANWARD_FILTER", value_name = "FIELD=[OP,]VALUE", value_parser = filter)]
     filter: Vec<String>,
+}
+
+fn seconds(text: &str) -> Result<u64> {
+    let span = text
+        .parse::<jiff::Span>()
+        .and_then(|span| span.to_duration(jiff::SpanRelativeTo::days_are_24_hours()));
+    Ok(span.ok().context("write a length of time, such as 90s, 2h or 7d")?.as_secs().unsigned_abs())
 }
 
 fn filter(text: &str) -> Result<String> {
@@ -46,7 +53,7 @@ impl Choice {
             self.workload.as_ref().map(|name| format!("f_workload_name=eq,{}", encoded(name)));
         let start = self
             .since
-            .map(|since| jiff::Timestamp::now().as_second().saturating_sub(since.abs().as_secs()));
+            .map(|since| jiff::Timestamp::now().as_second().saturating_sub_unsigned(since));
         let start = start.map(|seconds| format!("f_reported_timestamp=gte,{seconds}"));
         self.filter.iter().cloned().chain(workload).chain(start).collect::<Vec<_>>().join("&")
     }

@@ -6,6 +6,7 @@ mod compliance;
 mod doctor;
 mod enter;
 mod explain;
+mod fleet;
 mod hook;
 mod incidents;
 mod manual;
@@ -39,6 +40,8 @@ enum Command {
     Workloads(overview::Overview),
     /// List the groups
     Groups(overview::Overview),
+    /// List the nodes of the fleet
+    Nodes(overview::Overview),
     /// Print the latest incidents, oldest first
     Incidents(incidents::Incidents),
     /// Say whether an open would be allowed, and by which rule. A denial exits with 1
@@ -69,6 +72,7 @@ pub fn main() -> ExitCode {
         Command::Status(overview) => overview.status(),
         Command::Workloads(overview) => overview.workloads(),
         Command::Groups(overview) => overview.groups(),
+        Command::Nodes(overview) => overview.nodes(),
         Command::Incidents(incidents) => incidents.execute(),
         Command::Explain(explain) => explain.execute(),
         Command::Suggest(suggest) => suggest.execute(),
@@ -82,7 +86,9 @@ pub fn main() -> ExitCode {
     };
     outcome.unwrap_or_else(|error| match error.downcast_ref::<Problems>() {
         Some(problems) => {
-            problems.0.iter().for_each(|problem| eprintln!("error: {problem}"));
+            problems.0.iter().for_each(|problem| {
+                eprintln!("error: {}", crate::text::visible(&problem.to_string()))
+            });
             ExitCode::from(2)
         }
         None => {

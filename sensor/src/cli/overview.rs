@@ -1,4 +1,4 @@
-//! `fanward status`, `fanward workloads` and `fanward groups`.
+//! `fanward status`, `workloads`, `groups` and `nodes`.
 
 use std::process::ExitCode;
 
@@ -51,7 +51,18 @@ impl Overview {
                     ),
                 )
             });
-            let rows = own.into_iter().chain(features).chain(engines).chain(degraded);
+            let policy = &status["policy"];
+            let age = if policy["stale"] == true { ", stale" } else { "" };
+            let policy = (
+                "policy",
+                format!(
+                    "revision {} of the {} store{age}",
+                    policy["revision"],
+                    cell(&policy["store"])
+                ),
+            );
+            let rows =
+                own.into_iter().chain([policy]).chain(features).chain(engines).chain(degraded);
             output::table(rows.map(|(name, value)| [name.to_owned(), value]))
         })
     }
@@ -72,6 +83,19 @@ impl Overview {
                 .iter_mut()
                 .for_each(|it| it["id"] = json!(format!("{:.12}", cell(&it["id"]))));
             output::table_of(&columns, &workloads)
+        })
+    }
+
+    pub fn nodes(self) -> Result<ExitCode> {
+        let columns = [
+            ("NAME", "name"),
+            ("VERSION", "version"),
+            ("HEALTH", "health"),
+            ("REVISION", "policy_revision"),
+            ("DEGRADED", "degraded"),
+        ];
+        self.show("/v1/host", |reply| {
+            output::table_of(&columns, &Vec::from_iter(each(&reply["hosts"]).cloned()))
         })
     }
 

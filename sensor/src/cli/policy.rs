@@ -52,7 +52,9 @@ impl PolicyCommand {
                     print_json(&json!({"errors": problems.0}))?;
                 }
                 let parsed = loaded?;
-                parsed.warnings.iter().for_each(|warning| eprintln!("warning: {warning}"));
+                parsed.warnings.iter().for_each(|warning| {
+                    eprintln!("warning: {}", crate::text::visible(&warning.to_string()))
+                });
                 let groups = &parsed.policy.groups;
                 let rules = groups.iter().map(|group| group.rules.len()).sum();
                 let count = |count: usize, what: &str| {

@@ -10,6 +10,7 @@ use tracing_subscriber::EnvFilter;
 use super::{
     client::DEFAULT_STATE_DIR,
     compliance::Checks,
+    fleet::Fleet,
     serving::{Api, Outlets},
 };
 use crate::{
@@ -19,18 +20,25 @@ use crate::{
     metrics::METRICS,
     store::StateDir,
     watch,
+    workload::engine,
 };
 
 #[derive(Args)]
 pub struct Sockets {
     /// A Docker, Podman, containerd or CRI socket; replaces the search of the usual places
     #[arg(long, env = "FANWARD_RUNTIME_SOCKET", value_name = "PATH", value_delimiter = ',')]
-    pub runtime_socket: Vec<PathBuf>,
+    runtime_socket: Vec<PathBuf>,
+}
+
+impl Sockets {
+    pub fn places(&self, host: &HostRoot) -> engine::Places {
+        engine::Places { named: self.runtime_socket.clone(), root: host.host_root.clone() }
+    }
 }
 
 #[derive(Args)]
 pub struct HostRoot {
-    /// The root of the host's files
+    /// The root of the host's files. The usual sockets and runtimes are looked for under it
     #[arg(long, env = "FANWARD_HOST_ROOT", value_name = "DIR", default_value = "/")]
     host_root: PathBuf,
     /// Neither watch nor check the host
@@ -65,9 +73,9 @@ pub struct Runtimes {
 }
 
 impl Runtimes {
-    pub fn binaries(&self) -> Vec<PathBuf> {
+    pub fn binaries(&self, host: &HostRoot) -> Vec<PathBuf> {
         if self.runtime_binary.is_empty() {
-            watch::usual_binaries()
+            watch::usual_binaries(&host.host_root)
         } else {
             self.runtime_binary.clone()
         }
@@ -121,6 +129,8 @@ pub struct Run {
     api: Api,
     #[command(flatten)]
     outlets: Outlets,
+    #[command(flatten)]
+    fleet: Fleet,
 }
 
 fn seconds(text: &str) -> Result<Duration> {
@@ -131,6 +141,8 @@ fn seconds(text: &str) -> Result<Duration> {
 
 impl Run {
     pub fn execute(self) -> Result<ExitCode> {
+        // Before any thread starts, as each has a namespace of its own.
+        crate::kernel::cgroupfs::see_whole_tree();
         let _log = start_log(&self.log)?;
         // A sensor that has lost a thread would leave opens waiting; one that has ended frees them.
         let report_panic = std::panic::take_hook();
@@ -142,6 +154,7 @@ impl Run {
         let settings = Settings {
             policy: self.policy,
             state_dir: StateDir(self.state_dir),
+            fleet: self.fleet.settings(self.api.allow_plain_http)?,
             access: self.api.access()?,
             retention: self.outlets.retention(),
             sinks: self.outlets.sinks()?,
@@ -150,7 +163,7 @@ impl Run {
             watch: watch::Options {
                 node_name: name,
                 host_root: self.host.path()?,
-                runtime_binaries: self.runtimes.binaries(),
+                runtime_binaries: self.runtimes.binaries(&self.host),
                 hold_timeout: self.hold_timeout,
             },
             compliance: compliance::Options {
@@ -159,7 +172,7 @@ impl Run {
                 custom: self.custom_checks.then_some(self.custom_check_timeout),
                 profile: self.checks.profile()?,
             },
-            runtime_sockets: self.runtimes.sockets.runtime_socket,
+            runtime_sockets: self.runtimes.sockets.places(&self.host),
         };
         let runtime = super::runtime()?;
         let outcome = runtime.block_on(daemon::run(settings));

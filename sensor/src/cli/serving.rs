@@ -31,9 +31,9 @@ pub struct Api {
     /// The certificate's PEM private key
     #[arg(long, env = "FANWARD_TLS_KEY", value_name = "FILE", requires = "tls_cert")]
     tls_key: Option<PathBuf>,
-    /// Listen beyond loopback without TLS, although the token then crosses the network in the clear
+    /// Listen, or reach etcd, beyond loopback without TLS
     #[arg(long, env = "FANWARD_ALLOW_PLAIN_HTTP", value_parser = BoolishValueParser::new())]
-    allow_plain_http: bool,
+    pub allow_plain_http: bool,
     /// A file with a further token, such as one that all nodes share
     #[arg(long, env = "FANWARD_TOKEN_FILE", value_name = "FILE")]
     token_file: Option<PathBuf>,

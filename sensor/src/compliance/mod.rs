@@ -20,6 +20,7 @@ pub mod render;
 mod runner;
 mod secrets;
 mod service;
+mod setting;
 mod shell;
 
 pub use self::{
@@ -32,6 +33,7 @@ pub use self::{
     progress::progress,
     runner::{Runner, Setup},
     service::{Bench, Options, Service, State},
+    setting::Setting,
 };
 
 pub const DOCKER_CIS: &str = "1.6.0";

@@ -29,7 +29,7 @@ use crate::{
 
 #[derive(Clone)]
 pub struct Setup {
-    pub runtime_sockets: Vec<PathBuf>,
+    pub runtime_sockets: engine::Places,
     /// `None` leaves the host unchecked.
     pub host_root: Option<PathBuf>,
     /// Replaces the built-in Kubernetes checks.

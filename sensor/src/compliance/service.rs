@@ -10,28 +10,27 @@ use std::{
 use anyhow::Result;
 use crossbeam_channel::{Receiver, Sender, bounded};
 use parking_lot::Mutex;
-use serde::{Serialize, de::DeserializeOwned};
+use serde::{Deserialize, Serialize};
 
 use super::{
-    Item, KUBERNETES_CIS, Level, Profile, Report, Runner, Scripts, Setup, runner::Running,
+    Item, KUBERNETES_CIS, Level, Profile, Report, Runner, Scripts, Setting as _, Setup,
+    runner::Running,
 };
 use crate::{
+    control::Control,
     health::{self, Feature},
     incident::Incident,
     kernel::{cgroupfs::CgroupId, system},
     metrics::{CATEGORIES, METRICS},
     policy::HOST_GROUP,
-    store::Store,
+    store::Database,
     watch::Watch,
 };
 
 /// A new container is checked after this long, so that short-lived ones cost nothing.
 const NEW_CONTAINER: Duration = Duration::from_secs(5);
-/// The kinds of documents in the store.
+/// The kind of its documents in the database.
 const REPORT: &str = "compliance report";
-const SETTING: &str = "compliance setting";
-/// The report of the host's custom checks.
-const CUSTOM: &str = "custom";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
 #[serde(rename_all = "lowercase")]
@@ -42,7 +41,7 @@ pub enum Bench {
     Custom,
 }
 
-#[derive(Clone, Debug, PartialEq, Serialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case", tag = "state", content = "cause")]
 pub enum State {
     Idle,
@@ -67,11 +66,13 @@ pub struct Options {
 pub struct Service {
     pub options: Options,
     watch: Arc<Watch>,
-    store: Arc<Mutex<Store>>,
-    states: Mutex<BTreeMap<Bench, State>>,
+    store: Arc<Mutex<Database>>,
+    control: Arc<Control>,
+    /// Each with a count of its changes.
+    states: Mutex<BTreeMap<Bench, (State, u64)>>,
     wake: Sender<()>,
-    /// Held while the profile or the scripts are changed.
-    editing: Mutex<()>,
+    /// The stored settings, as they were last noticed.
+    settings: Mutex<BTreeMap<String, String>>,
 }
 
 fn container_key(id: &str) -> String {
@@ -79,8 +80,10 @@ fn container_key(id: &str) -> String {
 }
 
 impl Bench {
-    fn key(self) -> &'static str {
-        ["docker", "kubernetes", CUSTOM][self as usize]
+    pub const ALL: [Self; 3] = [Self::Docker, Self::Kubernetes, Self::Custom];
+
+    pub fn key(self) -> &'static str {
+        CATEGORIES[self as usize]
     }
 }
 
@@ -88,18 +91,19 @@ impl Service {
     pub fn start(
         options: Options,
         watch: Arc<Watch>,
-        store: Arc<Mutex<Store>>,
+        control: Arc<Control>,
+        store: Arc<Mutex<Database>>,
     ) -> std::io::Result<Arc<Self>> {
         let (wake, woken) = bounded(1);
-        let states =
-            [Bench::Docker, Bench::Kubernetes, Bench::Custom].map(|bench| (bench, State::Idle));
+        let states = Bench::ALL.map(|bench| (bench, (State::Idle, 0)));
         let service = Arc::new(Self {
             options,
             watch,
             store,
             states: Mutex::new(states.into()),
             wake,
-            editing: Mutex::default(),
+            settings: Mutex::new(control.view().stored.settings.clone()),
+            control,
         });
         let worker = Arc::clone(&service);
         std::thread::Builder::new()
@@ -109,76 +113,79 @@ impl Service {
     }
 
     pub fn states(&self) -> BTreeMap<Bench, State> {
-        self.states.lock().clone()
+        self.states.lock().iter().map(|(bench, (state, _))| (*bench, state.clone())).collect()
+    }
+
+    /// It rises whenever a benchmark's state or report has changed.
+    pub fn changes(&self, bench: Bench) -> u64 {
+        self.states.lock()[&bench].1
+    }
+
+    fn set_state(&self, bench: Bench, next: impl FnOnce(&State) -> State) {
+        self.states
+            .lock()
+            .entry(bench)
+            .and_modify(|(state, changes)| (*state, *changes) = (next(state), *changes + 1));
     }
 
     pub fn request(&self, bench: Bench) {
-        self.states.lock().insert(bench, State::Scheduled);
+        self.set_state(bench, |_| State::Scheduled);
         let _ = self.wake.try_send(());
     }
 
     /// Reports are read from the store when they are asked for, and so take no memory.
-    fn load<T: DeserializeOwned>(&self, kind: &str, name: &str) -> Result<Option<T>> {
-        let document = self.store.lock().document(kind, name)?;
+    fn load(&self, name: &str) -> Result<Option<Report>> {
+        let document = self.store.lock().document(REPORT, name)?;
         Ok(document.map(|json| serde_json::from_str(&json)).transpose()?)
     }
 
     pub fn profile(&self) -> Result<Profile> {
-        self.options
-            .profile
-            .clone()
-            .map_or_else(|| Ok(self.load(SETTING, "profile")?.unwrap_or_default()), Ok)
+        self.options.profile.clone().map_or_else(|| Profile::read(&self.control.view().stored), Ok)
     }
 
     pub fn scripts(&self) -> Result<Scripts> {
-        Ok(self.load(SETTING, "scripts")?.unwrap_or_default())
+        Scripts::read(&self.control.view().stored)
     }
 
-    fn edit<T: Default + Serialize + DeserializeOwned, E>(
-        &self,
-        name: &str,
-        change: impl FnOnce(&mut T) -> Result<(), E>,
-    ) -> Result<Result<(), E>> {
-        let _turn = self.editing.lock();
-        let mut setting: T = self.load(SETTING, name)?.unwrap_or_default();
-        let before = serde_json::json!(setting);
-        let changed = change(&mut setting);
-        if changed.is_ok() {
-            self.store.lock().put_document(SETTING, name, &serde_json::to_string(&setting)?)?;
-            let changes = crate::text::differences(&before, &serde_json::json!(setting));
-            tracing::info!(name, %changes, "changed a compliance setting");
+    /// Acts on a change of the profile or of the custom checks, from whichever node.
+    pub fn notice_settings(&self) {
+        let now = self.control.view().stored.settings.clone();
+        let before = std::mem::replace(&mut *self.settings.lock(), now.clone());
+        if before.get(Scripts::NAME) != now.get(Scripts::NAME) {
+            self.request(Bench::Custom);
         }
-        Ok(changed)
+        if before.get(Profile::NAME) != now.get(Profile::NAME) {
+            self.count();
+        }
     }
 
-    pub fn edit_profile<E>(
-        &self,
-        change: impl FnOnce(&mut Profile) -> Result<(), E>,
-    ) -> Result<Result<(), E>> {
-        self.edit("profile", change).inspect(|_| self.count())
+    pub async fn follow_settings(self: Arc<Self>) {
+        let mut progress = self.control.progress.subscribe();
+        while progress.changed().await.is_ok() {
+            let service = Arc::clone(&self);
+            let _ = tokio::task::spawn_blocking(move || service.notice_settings()).await;
+        }
     }
 
-    pub fn edit_scripts<E>(
-        &self,
-        change: impl FnOnce(&mut Scripts) -> Result<(), E>,
-    ) -> Result<Result<(), E>> {
-        self.edit("scripts", change)
-            .inspect(|changed| changed.iter().for_each(|()| self.request(Bench::Custom)))
+    /// The state first: a report is stored before its run counts as finished.
+    pub fn standing(&self, bench: Bench) -> Result<(State, Option<Report>)> {
+        let state = self.states.lock()[&bench].0.clone();
+        Ok((state, self.host_report(bench)?))
     }
 
     pub fn host_report(&self, bench: Bench) -> Result<Option<Report>> {
-        self.load(REPORT, bench.key())
+        self.load(bench.key())
     }
 
     pub fn container_report(&self, id: &str) -> Result<Option<Report>> {
-        self.load(REPORT, &container_key(id))
+        self.load(&container_key(id))
     }
 
     /// Passes each report to `take`, with tags and waivers.
     pub fn each_report(&self, mut take: impl FnMut(Report)) -> Result<()> {
         let (profile, names) = (self.profile()?, self.store.lock().document_names(REPORT)?);
         for name in names {
-            self.load(REPORT, &name)?
+            self.load(&name)?
                 .into_iter()
                 .filter_map(|report| profile.apply(report, &[]).ok())
                 .for_each(&mut take);
@@ -210,9 +217,7 @@ impl Service {
         loop {
             if automatic && due <= Instant::now() {
                 due = Instant::now() + self.options.interval;
-                [Bench::Docker, Bench::Kubernetes, Bench::Custom]
-                    .into_iter()
-                    .for_each(|bench| self.request(bench));
+                Bench::ALL.into_iter().for_each(|bench| self.request(bench));
             }
             let _ = woken.recv_timeout(if automatic {
                 NEW_CONTAINER.min(due.saturating_duration_since(Instant::now()))
@@ -252,7 +257,7 @@ impl Service {
     fn work(&self, scheduled: &[Bench], new: bool, checked: &mut HashSet<CgroupId>) -> Result<()> {
         let runner = Runner::new(self.options.setup.clone());
         for bench in scheduled {
-            self.states.lock().insert(*bench, State::Running);
+            self.set_state(*bench, |_| State::Running);
             let outcome = runner
                 .as_ref()
                 .map_err(|error| anyhow::anyhow!("{error:#}"))
@@ -261,9 +266,10 @@ impl Service {
             tracing::info!(?bench, ?state, "ran compliance checks");
             self.count();
             // It may have been asked for again meanwhile.
-            self.states.lock().entry(*bench).and_modify(|now| {
-                *now = if *now == State::Running { state } else { State::Scheduled }
-            });
+            self.set_state(
+                *bench,
+                |now| if *now == State::Running { state } else { State::Scheduled },
+            );
         }
         let runner = runner?;
         if new {
@@ -358,10 +364,10 @@ impl Service {
         Ok(items)
     }
 
-    /// Stores a report, and raises an incident for each check that passed in the one before and
+    /// Databases a report, and raises an incident for each check that passed in the one before and
     /// now fails, unless it is waived.
     fn keep(&self, key: &str, report: Report) -> Result<()> {
-        let before = self.load::<Report>(REPORT, key)?.unwrap_or_default().items;
+        let before = self.load(key)?.unwrap_or_default().items;
         let mut passed: HashSet<_> = before
             .into_iter()
             .filter(|item| item.level == Level::Pass)

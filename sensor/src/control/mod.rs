@@ -1,221 +1,246 @@
-//! The one place where the rules change: by a reload, by a write to the API, or by learning.
+//! The one place where the rules change: by a reload of the files, or by a commit to the store.
 //!
-//! Changes take turns. Each is checked whole, then stored, then put in force.
+//! A write goes to the store, and comes back from it as any other node's does. So all apply the same
+//! changes in the same order, and no decision ever waits for the store.
 
 pub mod files;
+mod learning;
+mod log;
+mod mirror;
+mod reloading;
+mod writing;
 
-use std::{path::PathBuf, sync::Arc, time::Duration};
-
-use arc_swap::ArcSwap;
-use serde_json::json;
-use tokio::{
-    signal::unix::Signal,
-    sync::{Mutex, mpsc::UnboundedReceiver},
-    task::spawn_blocking,
+use std::{
+    sync::Arc,
+    time::{Duration, SystemTime},
 };
 
-use self::files::Signature;
+use arc_swap::ArcSwap;
+use tokio::{
+    sync::{Mutex, MutexGuard, watch},
+    task::JoinHandle,
+    time::{sleep, timeout},
+};
+
+pub use self::{log::warnings as log_warnings, mirror::Mirror, writing::Refusal};
 use crate::{
     health::{self, Feature},
     metrics::METRICS,
-    policy::{Lesson, Parsed, Policy, Rulebook},
-    store::{Edit, Store, Stored},
+    policy::{Policy, Rulebook},
+    store::{PolicyStore, Stored},
     watch::Registry,
 };
 
-/// How often the policy files are looked at. A change is taken when it has stood for this long, so
-/// that a file is not read half written.
-const LOOK: Duration = Duration::from_millis(400);
 /// How long a change waits for a workload that is slow to take it, as on a hung volume.
 const IN_FORCE: Duration = Duration::from_secs(30);
-const STORE_RETRY: Duration = Duration::from_secs(5);
 
-#[derive(Debug, thiserror::Error)]
-pub enum Refusal {
-    #[error("{0}")]
-    Invalid(String),
-    #[error("cannot store the change: {0:#}")]
-    Store(anyhow::Error),
+const STARTING: &str = "etcd has not been followed yet";
+
+/// Where the stored part of the policy is.
+pub struct Source {
+    pub store: Arc<dyn PolicyStore>,
+    /// What is in force until the store has answered.
+    pub last_known: Arc<Stored>,
+    /// In a fleet, the node's copy of that.
+    pub mirror: Option<Mirror>,
+    /// An import, which must end before the store is followed, or its groups would lapse meanwhile.
+    pub before: Option<JoinHandle<()>>,
 }
 
-pub struct State {
-    pub files: Policy,
-    pub stored: Stored,
-    pub store: Arc<parking_lot::Mutex<Store>>,
+/// The rules in force, and what of them came from the store.
+pub struct View {
+    pub rulebook: Arc<Rulebook>,
+    pub stored: Arc<Stored>,
 }
 
-pub fn rulebook(files: &Policy, stored: &Stored) -> Result<Arc<Rulebook>, String> {
-    Ok(Arc::new(Rulebook {
-        policy: files.with_stored(&stored.groups)?,
-        learned: stored.learned.clone(),
-    }))
+impl View {
+    pub fn new(files: &Policy, stored: Arc<Stored>) -> Result<Self, String> {
+        let policy = files.with_stored(stored.groups.values())?;
+        Ok(Self {
+            rulebook: Arc::new(Rulebook { policy, learned: stored.learned.clone() }),
+            stored,
+        })
+    }
 }
 
-pub fn log_warnings(parsed: &Parsed) {
-    parsed.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
+/// How far this node has followed the store.
+#[derive(Clone, Default)]
+pub struct Progress {
+    /// The revision that every workload is under.
+    pub enforced: u64,
+    /// Why the store's policy may be another.
+    pub stale: Option<String>,
+    /// The latest revision that was heard of; `None` until the store has answered.
+    pub heard: Option<u64>,
+    /// Why that revision cannot be applied.
+    refusal: Option<String>,
+    /// Why the store does not answer.
+    outage: Option<String>,
+    /// How many sets of rules have been sent to the workloads, and the last that all have taken.
+    sent: u64,
+    taken: u64,
+}
+
+struct State {
+    files: Policy,
+    /// The store's latest, which is not in force if it clashes with the files.
+    latest: Arc<Stored>,
+    mirror: Option<Mirror>,
 }
 
 pub struct Control {
+    store: Arc<dyn PolicyStore>,
+    pub is_fleet: bool,
     state: Mutex<State>,
-    current: ArcSwap<Rulebook>,
+    view: ArcSwap<View>,
+    pub progress: watch::Sender<Progress>,
+    /// This node's writes take turns, which spares them each other's conflicts.
+    writing: Mutex<()>,
     registry: Registry,
 }
 
+/// Up to `most`, and different on each node, so that a fleet does not act in step.
+pub fn jitter(most: Duration) -> Duration {
+    let noise = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().subsec_nanos();
+    most.mul_f64(f64::from(noise.wrapping_mul(0x9e37_79b9)) / f64::from(u32::MAX))
+}
+
 impl Control {
-    pub fn new(state: State, current: Arc<Rulebook>, registry: Registry) -> Self {
-        Self { state: Mutex::new(state), current: current.into(), registry }
+    pub fn start(files: Policy, source: Source, view: View, registry: Registry) -> Arc<Self> {
+        let Source { store, last_known, mirror, before } = source;
+        let control = Arc::new(Self {
+            store,
+            is_fleet: mirror.is_some(),
+            progress: watch::Sender::new(Progress {
+                enforced: last_known.revision,
+                ..Progress::default()
+            }),
+            state: Mutex::new(State { files, latest: last_known, mirror }),
+            view: ArcSwap::from_pointee(view),
+            writing: Mutex::default(),
+            registry,
+        });
+        control.note(|it| it.outage = control.is_fleet.then(|| STARTING.to_owned()));
+        tokio::spawn(Arc::clone(&control).follow_store(before));
+        control
+    }
+
+    pub fn view(&self) -> Arc<View> {
+        self.view.load_full()
     }
 
     pub fn rulebook(&self) -> Arc<Rulebook> {
-        self.current.load_full()
+        Arc::clone(&self.view.load().rulebook)
     }
 
-    /// Makes the edits that `draft` derives from the rules as they are. It ends when they are on
-    /// disk and in force, and runs to that end even if its caller goes away.
-    pub async fn edit<E>(
-        self: &Arc<Self>,
-        draft: impl Fn(&Rulebook) -> Result<Vec<Edit>, E> + Send + Sync + 'static,
-    ) -> Result<(), E>
-    where
-        E: From<Refusal> + Send + 'static,
-    {
-        let control = Arc::clone(self);
-        let task = tokio::spawn(async move {
-            let mut state = control.state.lock().await;
-            let before = control.rulebook();
-            let current = Arc::clone(&before);
-            // Checking a large group takes a while.
-            let edits = spawn_blocking(move || draft(&current))
-                .await
-                .map_err(|error| Refusal::Store(error.into()))??;
-            if edits.is_empty() {
-                return Ok(());
-            }
-            let mut stored = state.stored.clone();
-            edits.iter().for_each(|edit| stored.apply(edit));
-            let rulebook = rulebook(&state.files, &stored).map_err(Refusal::Invalid)?;
-            let store = Arc::clone(&state.store);
-            let written = spawn_blocking(move || store.lock().write(&edits).map(|()| edits)).await;
-            let edits = written.map_err(Into::into).flatten().map_err(Refusal::Store)?;
-            edits.iter().for_each(|edit| log_edit(&before.policy, edit));
-            state.stored = stored;
-            control.enforce(rulebook, state).await;
-            Ok(())
+    /// A node that has never had its fleet's policy does not know what to enforce.
+    pub fn has_policy(&self) -> bool {
+        let progress = self.progress.borrow();
+        !self.is_fleet || progress.enforced > 0 || progress.heard.is_some()
+    }
+
+    fn note(&self, change: impl FnOnce(&mut Progress)) {
+        self.progress.send_modify(|progress| {
+            change(progress);
+            progress.stale = progress.outage.clone().or(progress.refusal.clone());
         });
-        task.await.map_err(|error| Refusal::Store(error.into()))?
-    }
-
-    /// The next change may begin once this one is on its way.
-    async fn enforce(&self, rulebook: Arc<Rulebook>, turn: tokio::sync::MutexGuard<'_, State>) {
-        self.current.store(Arc::clone(&rulebook));
-        let in_force = self.registry.replan(rulebook);
-        drop(turn);
-        if tokio::time::timeout(IN_FORCE, in_force).await.is_err() {
-            tracing::warn!("some workload has not taken the new rules after {IN_FORCE:?}");
+        let Progress { enforced, stale, .. } = self.progress.borrow().clone();
+        METRICS.policy_revision.set(enforced as i64);
+        METRICS.policy_stale.set(stale.is_some().into());
+        match stale {
+            None => health::recover(Feature::Store, "policy"),
+            // Starting is no fault.
+            Some(cause) if cause == STARTING => {}
+            Some(cause) => health::degrade(
+                Feature::Store,
+                "policy",
+                format!("revision {enforced} stays in force: {cause}"),
+            ),
         }
     }
 
-    /// Reloads the policy files when they change and on SIGHUP. `loaded` is their signature from
-    /// before they were first read.
-    pub async fn follow_files(
-        self: Arc<Self>,
-        path: PathBuf,
-        mut loaded: Signature,
-        mut hangups: Signal,
-    ) {
-        let mut seen = loaded.clone();
+    async fn follow_store(self: Arc<Self>, before: Option<JoinHandle<()>>) {
+        if let Some(task) = before {
+            let _ = task.await;
+        }
+        let (latest, mut news) = watch::channel(None);
+        let control = Arc::clone(&self);
+        // Changes that come faster than they are applied are applied together.
+        tokio::spawn(async move {
+            while news.changed().await.is_ok() {
+                let stored = news.borrow_and_update().clone();
+                if let Some(stored) = stored {
+                    control.adopt(stored).await;
+                }
+            }
+        });
+        let take = |stored| {
+            latest.send_replace(Some(stored));
+            self.note(|it| it.outage = None);
+        };
         loop {
-            let asked = tokio::time::timeout(LOOK, hangups.recv()).await.is_ok();
-            let now = Signature::of(&path);
-            if asked || (now != loaded && now == seen) {
-                loaded = now.clone();
-                self.reload(path.clone()).await;
+            let known = latest.borrow().clone();
+            if let Err(error) = self.store.follow(known, &take).await {
+                self.note(|it| it.outage = Some(format!("{error:#}")));
             }
-            seen = now;
+            sleep(jitter(Duration::from_secs(1))).await;
         }
     }
 
-    async fn reload(&self, path: PathBuf) {
-        let Ok(parsed) = spawn_blocking(move || files::load(&path)).await else { return };
-        let mut state = self.state.lock().await;
-        let checked = parsed.map_err(|problems| problems.to_string()).and_then(|parsed| {
-            log_warnings(&parsed);
-            Ok((rulebook(&parsed.policy, &state.stored)?, parsed.policy))
-        });
-        let result = match checked {
-            Ok((rulebook, files)) => {
-                state.files = files;
-                self.enforce(rulebook, state).await;
-                health::recover(Feature::Policy, "");
-                tracing::info!("reloaded the policy");
-                "applied"
-            }
-            Err(cause) => {
-                health::degrade(
-                    Feature::Policy,
-                    "",
-                    format!(
-                        "the reload was refused, and the policy before it stays in force: {cause}"
-                    ),
-                );
-                "refused"
-            }
-        };
-        METRICS.policy_loads.with_label_values(&[result]).inc();
-    }
-
-    /// Stores what Discover learns, in batches.
-    pub async fn follow_lessons(self: Arc<Self>, mut lessons: UnboundedReceiver<Lesson>) {
-        let mut batch = Vec::new();
-        while lessons.recv_many(&mut batch, 1024).await > 0 {
-            while let Err(error) = self.learn(batch.clone()).await {
-                health::degrade(
-                    Feature::Store,
-                    "",
-                    format!("what was learned is not stored yet: {error}"),
-                );
-                tokio::time::sleep(STORE_RETRY).await;
-            }
-            health::recover(Feature::Store, "");
-            batch.clear();
+    async fn adopt(self: &Arc<Self>, stored: Arc<Stored>) {
+        let (mut state, revision) = (self.state.lock().await, stored.revision);
+        state.latest = stored;
+        match self.view_of(&state.files, &state.latest) {
+            Ok(view) => drop(self.enforce(view, state).await),
+            Err(cause) => self.note(|it| (it.heard, it.refusal) = (Some(revision), Some(cause))),
         }
     }
 
-    async fn learn(self: &Arc<Self>, lessons: Vec<Lesson>) -> Result<(), Refusal> {
-        let new = move |rulebook: &Rulebook| {
-            let mut learned = rulebook.learned.clone();
-            Ok(lessons
-                .iter()
-                .filter(|lesson| learned.add(Lesson::clone(lesson)))
-                .cloned()
-                .map(Edit::Learn)
-                .collect())
-        };
-        self.edit(new).await
-    }
-}
-
-fn log_edit(before: &Policy, edit: &Edit) {
-    let changes = |name, after| crate::text::differences(&json!(before.group(name)), &after);
-    match edit {
-        Edit::Delete(group) => {
-            tracing::info!(group, changes = %changes(group, json!(null)), "deleted a group")
-        }
-        Edit::Put(group) => tracing::info!(
-            group = group.name,
-changes = %changes(&group.name, json!(group)), "stored a group"),
-        Edit::Learn(Lesson { topic, application }) => {
-            tracing::info!(
-                group = topic.service_group,
-                filter = topic.filter,
-                application = application.as_str(),
-                "learned an application"
+    fn view_of(&self, files: &Policy, stored: &Arc<Stored>) -> Result<View, String> {
+        if stored.revision == 0 && self.view.load().stored.revision > 0 {
+            return Err(
+                "etcd has lost the policy; restore it, or restart one node with --etcd-import"
+                    .to_owned(),
             );
         }
-        Edit::Forget(topic) => tracing::info!(
-            group = topic.service_group,
-            filter = topic.filter,
-            "forgot what was learned"
-        ),
+        View::new(files, Arc::clone(stored)).map_err(|cause| {
+            format!("revision {} clashes with this node's files: {cause}", stored.revision)
+        })
+    }
+
+    /// Sends new rules on their way, and then the next change may begin. The task ends when they
+    /// are in force.
+    async fn enforce(
+        self: &Arc<Self>,
+        view: View,
+        mut state: MutexGuard<'_, State>,
+    ) -> JoinHandle<()> {
+        let (stored, in_force) =
+            (Arc::clone(&view.stored), self.registry.replan(Arc::clone(&view.rulebook)));
+        let before = self.view.swap(Arc::new(view));
+        before
+            .stored
+            .edits_to(&stored)
+            .iter()
+            .for_each(|edit| log::edit(&before.stored, edit, stored.revision));
+        if let Some(mirror) = state.mirror.take() {
+            state.mirror = mirror.follow(Arc::clone(&stored)).await;
+        }
+        let (is_latest, mut turn) = (Arc::ptr_eq(&stored, &state.latest), 0);
+        self.note(|it| {
+            (it.sent, turn) = (it.sent + 1, it.sent + 1);
+            if is_latest && (it.heard.is_some() || it.outage.is_none()) {
+                (it.heard, it.refusal) = (Some(stored.revision), None);
+            }
+        });
+        let control = Arc::clone(self);
+        tokio::spawn(async move {
+            if timeout(IN_FORCE, in_force).await.is_err() {
+                tracing::warn!("some workload has not taken the new rules after {IN_FORCE:?}");
+            }
+            control.note(|it| {
+                (it.taken, it.enforced) = (it.taken, it.enforced).max((turn, stored.revision))
+            });
+        })
     }
 }

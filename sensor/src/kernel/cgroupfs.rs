@@ -2,7 +2,10 @@
 
 use std::{
     fs, io,
-    os::unix::fs::{DirEntryExt as _, MetadataExt as _},
+    os::{
+        fd::AsFd as _,
+        unix::fs::{DirEntryExt as _, MetadataExt as _},
+    },
     path::{Path, PathBuf},
 };
 
@@ -19,6 +22,23 @@ pub struct Cgroup {
     pub id: CgroupId,
     /// From the root of the hierarchy, with a leading slash.
     pub path: String,
+}
+
+/// The inode number of the node's own cgroup namespace.
+const INITIAL_NAMESPACE: u64 = 0xEFFF_FFFB;
+
+/// In a container's cgroup namespace, /proc gives the paths of other cgroups from that container's.
+/// This moves the calling thread into the node's namespace, which its runtime is in, where it may.
+pub fn see_whole_tree() {
+    let parent = |process: &Proc| Some(Proc(process.stat()?.parent));
+    let mut line = std::iter::successors(Some(Proc(std::process::id())), parent);
+    let initial = line.find_map(|process| {
+        let namespace = fs::File::open(process.path("ns/cgroup")).ok()?;
+        (namespace.metadata().ok()?.ino() == INITIAL_NAMESPACE).then_some(namespace)
+    });
+    if let Some(namespace) = initial {
+        let _ = rustix::thread::move_into_link_name_space(namespace.as_fd(), None);
+    }
 }
 
 #[derive(Debug)]

@@ -94,7 +94,8 @@ impl Criterion {
             _ if !equality || !value.contains(['*', '?']) => None,
             _ if value.contains(['^', '$']) => {
                 return Err(format!(
-                    "the glob `{value}` holds `^` or `$`: use the operator `regex`"
+                    "the glob `{}` holds `^` or `$`: use the operator `regex`",
+                    value.escape_debug()
                 ));
             }
             _ => Some(format!(

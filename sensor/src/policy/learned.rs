@@ -2,6 +2,8 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use serde::{Deserialize, Serialize};
+
 use super::{Application, Rule};
 
 /// The most applications that one service can teach one rule.
@@ -9,7 +11,7 @@ const MAX_PER_RULE: usize = 256;
 
 /// What a lesson is filed under. The rule's behavior and number are no part of it, so what was
 /// learned survives turning a monitoring rule into a blocking one.
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct Topic {
     pub service_group: String,
     pub rule_group: String,
@@ -39,10 +41,34 @@ pub struct Lesson {
 pub struct Learned(BTreeMap<Topic, BTreeSet<Application>>);
 
 impl Learned {
-    /// False if the lesson was known, or its rule has learned all that it may.
-    pub fn add(&mut self, lesson: Lesson) -> bool {
-        let known = self.0.entry(lesson.topic).or_default();
-        known.len() < MAX_PER_RULE && known.insert(lesson.application)
+    /// False if the lesson is known, or its rule has learned all that it may.
+    pub fn wants(&self, Lesson { topic, application }: &Lesson) -> bool {
+        self.0
+            .get(topic)
+            .is_none_or(|known| known.len() < MAX_PER_RULE && !known.contains(application))
+    }
+
+    /// It takes any, so that nodes which hear of lessons in different orders know the same.
+    pub fn add(&mut self, lesson: Lesson) {
+        self.0.entry(lesson.topic).or_default().insert(lesson.application);
+    }
+
+    pub fn remove(&mut self, Lesson { topic, application }: &Lesson) {
+        if self.0.get_mut(topic).is_some_and(|known| known.remove(application) && known.is_empty())
+        {
+            self.forget(topic);
+        }
+    }
+
+    /// The lessons that `other` lacks, in order.
+    pub fn beyond<'a>(&'a self, other: &'a Self) -> impl Iterator<Item = Lesson> {
+        self.0.iter().flat_map(move |(topic, applications)| {
+            let theirs = other.0.get(topic);
+            let new = applications
+                .iter()
+                .filter(move |it| theirs.is_none_or(|theirs| !theirs.contains(it)));
+            new.map(|application| Lesson { topic: topic.clone(), application: application.clone() })
+        })
     }
 
     pub fn forget(&mut self, topic: &Topic) {

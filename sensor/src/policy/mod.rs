@@ -97,9 +97,12 @@ impl Policy {
 
     /// This policy with the groups that were made over the API. A group from a file hides a
     /// stored one of its name.
-    pub fn with_stored(&self, stored: &[Arc<Group>]) -> Result<Self, String> {
+    pub fn with_stored<'a>(
+        &self,
+        stored: impl Iterator<Item = &'a Arc<Group>>,
+    ) -> Result<Self, String> {
         let mut merged = self.clone();
-        merged.groups.extend(stored.iter().filter(|g| self.group(&g.name).is_none()).cloned());
+        merged.groups.extend(stored.filter(|g| self.group(&g.name).is_none()).cloned());
         merged.groups.sort_by(|a, b| a.name.cmp(&b.name));
         let all = merged.groups.iter().flat_map(|group| &group.criteria);
         if all.map(Criterion::bytes).sum::<usize>() > criteria::MAX_BYTES {

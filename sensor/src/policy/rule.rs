@@ -12,7 +12,7 @@ pub struct RuleNumber(NonZeroU32);
 
 impl RuleNumber {
     /// Numbers under this are never derived, so users can choose among them freely.
-    const FIRST_DERIVED: NonZeroU32 = NonZeroU32::new(1 << 16).unwrap();
+    pub const FIRST_DERIVED: NonZeroU32 = NonZeroU32::new(1 << 16).unwrap();
 
     /// The number of a rule that sets none. It depends on nothing but the rule's own identity,
     /// and audit logs outlive releases: this function must never change.

@@ -2,13 +2,13 @@
 
 use std::{fs, path::PathBuf};
 
-use anyhow::{Context as _, Result, ensure};
+use anyhow::{Context as _, Result, bail};
 use ureq::{
     Agent,
     http::{HeaderName, HeaderValue},
 };
 
-use super::{Address, PATIENCE, Record, Sink};
+use super::{Address, PATIENCE, Record, Refused, Sink};
 use crate::{text, tls};
 
 pub struct Endpoint {
@@ -69,8 +69,12 @@ impl Endpoint {
         let mut reply = request.send(json)?;
         // Reading it to its end lets the connection be used again.
         let _ = reply.body_mut().with_config().limit(64 << 10).read_to_vec();
-        ensure!(reply.status().is_success(), "it answered {}", reply.status());
-        Ok(())
+        let answer = format!("it answered {}", reply.status());
+        match reply.status().as_u16() {
+            200..300 => Ok(()),
+            400 | 403 | 406 | 413 | 422 => bail!(Refused(answer)),
+            _ => bail!(answer),
+        }
     }
 }
 

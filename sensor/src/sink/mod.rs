@@ -23,7 +23,7 @@ pub use self::address::{Address, Kind};
 use crate::{
     health::{self, Feature},
     incident::{Cursor, Incident, Log},
-    metrics::METRICS,
+    metrics::{METRICS, Stage},
     store::Incidents,
 };
 
@@ -38,6 +38,11 @@ struct Record {
     json: String,
 }
 
+/// The receiver works, and will not have these records.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+struct Refused(String);
+
 trait Sink: Send {
     /// How many records one delivery may have.
     fn batch(&self) -> usize;
@@ -50,6 +55,12 @@ struct Courier {
     address: Address,
     incidents: Incidents,
     cursor: Arc<Cursor>,
+    /// The last `seq` of a batch that was refused, up to which records go singly.
+    suspect: u64,
+    /// The last of a run of records that were each refused.
+    refused: u64,
+    /// One that was taken after those.
+    proven: u64,
 }
 
 /// Fails for a file that a sink needs and cannot read, and not for a sink that is down.
@@ -69,7 +80,8 @@ pub fn start(addresses: Vec<Address>, log: &Log) -> Result<()> {
         };
         let (sink, incidents) = (sink.with_context(|| name.clone())?, log.archive.connect()?);
         let (cursor, bell) = log.follow(name, incidents.delivered(&address.id())?);
-        let courier = Courier { sink, address, incidents, cursor };
+        let courier =
+            Courier { sink, address, incidents, cursor, suspect: 0, refused: 0, proven: 0 };
         thread::Builder::new().name("sink".into()).spawn(move || courier.serve(&bell))?;
     }
     Ok(())
@@ -85,8 +97,9 @@ impl Courier {
         let mut pause = FIRST_PAUSE;
         loop {
             match self.deliver_next() {
-                Ok(0) => bell.recv().unwrap_or_default(),
-                Ok(count) => {
+                Ok(None) => bell.recv().unwrap_or_default(),
+                Ok(Some(0)) => {}
+                Ok(Some(count)) => {
                     delivered.inc_by(count as u64);
                     health::recover(Feature::Sink, &name);
                     pause = FIRST_PAUSE;
@@ -105,11 +118,64 @@ impl Courier {
         }
     }
 
-    fn deliver_next(&mut self) -> Result<usize> {
-        let rows = self.incidents.after(self.cursor.delivered.load(Relaxed), self.sink.batch())?;
-        let Some(&(last, _)) = rows.last() else { return Ok(0) };
+    /// Gives how many were delivered, or `None` if there is nothing to send.
+    ///
+    /// A receiver may refuse one record for ever, for its size or its words, and a container chooses
+    /// both. It may also refuse all, for a while. So a refused record is given up only if it is
+    /// refused again after a later one was taken.
+    fn deliver_next(&mut self) -> Result<Option<usize>> {
+        let delivered = self.cursor.delivered.load(Relaxed);
+        let doubt = delivered < self.refused.max(self.proven);
+        let ahead = self.incidents.after(self.refused, 1)?;
+        let is_probe = delivered < self.refused && self.proven < self.refused && !ahead.is_empty();
+        let rows = if is_probe {
+            ahead
+        } else {
+            self.incidents.after(
+                delivered,
+                if doubt || delivered < self.suspect { 1 } else { self.sink.batch() },
+            )?
+        };
+        let Some(&(last, _)) = rows.last() else { return Ok(None) };
+        let count = rows.len();
+        let taken = match self.send(rows) {
+            Ok(()) if is_probe => {
+                self.proven = last;
+                return Ok(Some(0));
+            }
+            Ok(()) => {
+                self.refused = 0;
+                count
+            }
+            Err(error) if !error.is::<Refused>() => return Err(error),
+            Err(error) if last < self.proven => {
+                tracing::warn!(
+                    sink = self.cursor.name,
+                    seq = last,
+                    "gave up an incident: {error:#}"
+                );
+                METRICS.lose(Stage::Sink, 1);
+                0
+            }
+            Err(_) if count > 1 => {
+                self.suspect = last;
+                return Ok(Some(0));
+            }
+            Err(error) => {
+                self.refused = self.refused.max(last);
+                return if is_probe { Ok(Some(0)) } else { Err(error) };
+            }
+        };
+        self.cursor.delivered.store(last, Relaxed);
+        // If the disk does not take this, these are only sent again after a restart.
+        let _ = self.incidents.set_delivered(&self.address.id(), last);
+        Ok(Some(taken))
+    }
+
+    fn send(&mut self, rows: Vec<(u64, String)>) -> Result<()> {
         let record = |(_, body): (u64, String)| {
-            let incident = serde_json::from_str(&body)?;
+            let incident =
+                serde_json::from_str(&body).map_err(|error| Refused(error.to_string()))?;
             let json = match self.address.format {
                 Format::Native => body,
                 Format::Ocsf => {
@@ -119,10 +185,6 @@ impl Courier {
             Ok(Record { incident, json })
         };
         let records = rows.into_iter().map(record).collect::<Result<Vec<_>>>()?;
-        self.sink.deliver(&records)?;
-        self.cursor.delivered.store(last, Relaxed);
-        // If the disk does not take this, these are only sent again after a restart.
-        let _ = self.incidents.set_delivered(&self.address.id(), last);
-        Ok(records.len())
+        self.sink.deliver(&records)
     }
 }

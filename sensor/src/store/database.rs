@@ -1,12 +1,13 @@
-//! The SQLite database. A write is on disk before it returns.
+//! The SQLite database of a stored policy, and of the node's own documents. A write is on disk
+//! before it returns.
 
-use std::{path::Path, sync::Arc};
+use std::path::Path;
 
 use anyhow::{Result, anyhow};
-use rusqlite::{Connection, OptionalExtension as _, params};
+use rusqlite::{Connection, OptionalExtension as _, Transaction, TransactionBehavior, params};
 
-use super::schema;
-use crate::policy::{Application, Group, Learned, Lesson, Topic};
+use super::{Edit, Stored, schema};
+use crate::policy::{Application, Group, Lesson, Topic};
 
 /// Released steps never change.
 const MIGRATIONS: &[&str] = &["
@@ -22,6 +23,10 @@ const MIGRATIONS: &[&str] = &["
         application TEXT NOT NULL,
         PRIMARY KEY (service_group, rule_group, filter, recursive, application)
     ) STRICT, WITHOUT ROWID;
+    CREATE TABLE settings (name TEXT PRIMARY KEY, body TEXT NOT NULL) STRICT;
+    -- Of the last commit, and of the last that did more than learn.
+    CREATE TABLE revisions (latest INTEGER NOT NULL, edited INTEGER NOT NULL) STRICT;
+    INSERT INTO revisions VALUES (0, 0);
     CREATE TABLE documents (
         kind TEXT NOT NULL,
         name TEXT NOT NULL,
@@ -30,22 +35,9 @@ const MIGRATIONS: &[&str] = &["
     ) STRICT;
 "];
 
-#[derive(Clone, Default)]
-pub struct Stored {
-    pub groups: Vec<Arc<Group>>,
-    pub learned: Learned,
-}
+pub struct Database(Connection);
 
-pub enum Edit {
-    Put(Arc<Group>),
-    Delete(String),
-    Learn(Lesson),
-    Forget(Topic),
-}
-
-pub struct Store(Connection);
-
-impl Store {
+impl Database {
     /// Opens or makes the database, and reads all of it. One that cannot be read is left as it is.
     pub fn open(path: &Path) -> Result<(Self, Stored)> {
         let (connection, stored) = schema::open(path, MIGRATIONS, Self::read)?;
@@ -54,13 +46,19 @@ impl Store {
     }
 
     fn read(connection: &Connection) -> Result<Stored> {
-        let mut stored = Stored::default();
+        let revision =
+            connection.query_row("SELECT latest FROM revisions", [], |row| row.get(0))?;
+        let mut settings = connection.prepare("SELECT name, body FROM settings")?;
+        let settings = settings
+            .query_map([], |row| Ok((row.get(0)?, row.get(1)?)))?
+            .collect::<Result<_, _>>()?;
+        let mut stored = Stored { revision, settings, ..Stored::default() };
         let mut groups = connection.prepare("SELECT definition FROM groups ORDER BY name")?;
         for definition in groups.query_map([], |row| row.get::<_, String>(0))? {
-            stored.groups.push(
-                Group::from_json(&definition?)
-                    .map_err(|cause| anyhow!("a stored group is invalid: {cause}"))?,
-            );
+            let group = Group::from_json(&definition?);
+            stored.apply(&Edit::Put(
+                group.map_err(|cause| anyhow!("a stored group is invalid: {cause}"))?,
+            ));
         }
         let mut learned = connection.prepare(
             "SELECT service_group, rule_group, filter, recursive, application FROM learned",
@@ -111,42 +109,56 @@ impl Store {
             .map(drop)?)
     }
 
-    /// All of the edits, or none.
-    pub fn write(&mut self, edits: &[Edit]) -> Result<()> {
-        let transaction = self.0.transaction()?;
-        for edit in edits {
-            match edit {
-                Edit::Put(group) => transaction.execute(
-                    "INSERT OR REPLACE INTO groups VALUES (?, ?)",
-                    params![group.name, serde_json::to_string(group)?],
-                ),
-Edit::Delete(name) => transaction.execute("DELETE FROM groups WHERE name = ?", [name]),
-                Edit::Learn(Lesson { topic, application }) => transaction.execute(
-                    "INSERT OR IGNORE INTO learned VALUES (?, ?, ?, ?, ?)",
-                    params![topic.service_group, topic.rule_group, topic.filter, topic.recursive, application.as_str()],
-                ),
-                Edit::Forget(topic) => transaction.execute(
-                    "DELETE FROM learned WHERE (service_group, rule_group, filter, recursive) = (?, ?, ?, ?)",
-                    params![topic.service_group, topic.rule_group, topic.filter, topic.recursive],
-                ),
-            }?;
+    pub fn revision(&self) -> Result<u64> {
+        Ok(self
+            .0
+            .prepare_cached("SELECT latest FROM revisions")?
+            .query_row([], |row| row.get(0))?)
+    }
+
+    pub fn contents(&mut self) -> Result<Stored> {
+        Self::read(&*self.0.transaction()?)
+    }
+
+    /// As [`PolicyStore::commit`](super::PolicyStore::commit).
+    pub fn commit(&mut self, base: u64, edits: &[Edit]) -> Result<Option<u64>> {
+        let transaction = self.0.transaction_with_behavior(TransactionBehavior::Immediate)?;
+        let update = "UPDATE revisions SET latest = latest + 1, edited = iif(?1, edited, latest + 1) WHERE ?1 OR edited <= ?2 RETURNING latest";
+        let values = params![edits.iter().all(Edit::only_learns), base];
+        let revision = transaction.query_row(update, values, |row| row.get(0)).optional()?;
+        if revision.is_some() {
+            write(transaction, edits)?;
         }
-        Ok(transaction.commit()?)
+        Ok(revision)
+    }
+
+    /// Follows another store from one of its revisions to another. False if this is not at the first.
+    pub fn copy(&mut self, from: u64, to: u64, edits: &[Edit]) -> Result<bool> {
+        let transaction = self.0.transaction_with_behavior(TransactionBehavior::Immediate)?;
+        match transaction.execute("UPDATE revisions SET latest = ? WHERE latest = ?", [to, from])? {
+            0 => Ok(false),
+            _ => write(transaction, edits).map(|()| true),
+        }
     }
 }
 
-impl Stored {
-    pub fn apply(&mut self, edit: &Edit) {
+fn write(transaction: Transaction<'_>, edits: &[Edit]) -> Result<()> {
+    for edit in edits {
         match edit {
-            Edit::Put(group) => {
-                self.groups.retain(|old| old.name != group.name);
-                self.groups.push(Arc::clone(group));
-            }
-            Edit::Delete(name) => self.groups.retain(|old| old.name != *name),
-            Edit::Learn(lesson) => drop(self.learned.add(lesson.clone())),
-            Edit::Forget(topic) => self.learned.forget(topic),
-        }
+            Edit::Put(group) => transaction.execute("INSERT OR REPLACE INTO groups VALUES (?, ?)", params![group.name, serde_json::to_string(group)?]),
+            Edit::Delete(name) => transaction.execute("DELETE FROM groups WHERE name = ?", [name]),
+            Edit::Learn(Lesson { topic, application }) => transaction.execute(
+                "INSERT OR IGNORE INTO learned VALUES (?, ?, ?, ?, ?)",
+                params![topic.service_group, topic.rule_group, topic.filter, topic.recursive, application.as_str()],
+            ),
+            Edit::Forget(topic) => transaction.execute(
+                "DELETE FROM learned WHERE (service_group, rule_group, filter, recursive) = (?, ?, ?, ?)",
+                params![topic.service_group, topic.rule_group, topic.filter, topic.recursive],
+            ),
+            Edit::Set(name, json) => transaction.execute("INSERT OR REPLACE INTO settings VALUES (?, ?)", [name, json]),
+        }?;
     }
+    Ok(transaction.commit()?)
 }
 
 #[cfg(test)]
@@ -158,10 +170,10 @@ mod tests {
     fn refusal(prepare: impl FnOnce(&Path)) -> String {
         let directory = tempfile::tempdir().unwrap();
         let path = directory.path().join("state.db");
-        drop(Store::open(&path).unwrap());
+        drop(Database::open(&path).unwrap());
         prepare(&path);
         let before = fs::read(&path).unwrap();
-        let error = Store::open(&path).err().expect("a refusal");
+        let error = Database::open(&path).err().expect("a refusal");
         assert_eq!(fs::read(&path).unwrap(), before, "the file was changed");
         format!("{error:#}")
     }

@@ -54,6 +54,10 @@ impl StateDir {
         self.0.join("state.db")
     }
 
+    pub fn fleet_copy(&self) -> PathBuf {
+        self.0.join("fleet.db")
+    }
+
     pub fn incidents(&self) -> PathBuf {
         self.0.join("incidents.db")
     }

@@ -1,12 +1,20 @@
-//! The state directory: the API's tokens, what was changed over the API or learned, incidents and reports.
+//! What outlasts the sensor: the state directory's files, and the stored part of the policy.
 
 mod database;
 mod directory;
+mod embedded;
+mod etcd;
 mod incidents;
+mod policy;
 mod schema;
+#[cfg(test)]
+mod tests;
 
 pub use self::{
-    database::{Edit, Store, Stored},
+    database::Database,
     directory::{StateDir, new_token, read_token},
+    embedded::Embedded,
+    etcd::Etcd,
     incidents::{Archive, Incidents, Retention, Row},
+    policy::{Edit, PolicyStore, Stored},
 };

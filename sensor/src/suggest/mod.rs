@@ -13,7 +13,10 @@ use std::{
 pub use self::audit::read as read_audit_log;
 use crate::{
     incident::Incident,
-    policy::{Allowance, Application, Keyword as _, Policy, Rule, SERVICE_PREFIX, is_multi_call},
+    policy::{
+        Allowance, Application, Keyword as _, Policy, Rule, RuleNumber, SERVICE_PREFIX,
+        is_multi_call,
+    },
     text::{json_line, visible},
 };
 
@@ -128,7 +131,8 @@ impl<'a> Suggestions<'a> {
 
     /// A record does not say whose it is, and fapolicyd numbers its rules from 1 too. One counts as
     /// ours if it leaves both kinds of trust unknown, and its rule covers its file. A file that was
-    /// opened by another name needs a stored incident of that rule and executable in `witnessed`.
+    /// opened by another name needs a stored incident of that rule and executable in `witnessed`, or a
+    /// number that only our hash gives.
     pub fn add_audited(&mut self, event: audit::Event, witnessed: &HashSet<(u32, String)>) {
         let audit::Event { rule, trust_is_unknown, executable, name, paths } = event;
         let Some(number) = rule else {
@@ -141,10 +145,11 @@ impl<'a> Suggestions<'a> {
         match executable {
             _ if !trust_is_unknown => self.pass_over(1, "the record is another fanotify user's, such as fapolicyd's".to_owned()),
             None => self.pass_over(1, "the event has no SYSCALL record to name its program".to_owned()),
-            Some(executable) if self.rules.get(&number).is_none_or(covers) || witnessed.contains(&(number, executable.clone())) => {
+            Some(executable) if self.rules.get(&number).is_none_or(covers) || number >= RuleNumber::FIRST_DERIVED.get() || witnessed.contains(&(number, executable.clone())) => {
                 self.add(Denial { rule: number, service: None, executable, name, paths, count: 1 });
             }
-            Some(_) => self.pass_over(1, format!("rule {number} does not cover the record's file, and no stored incident confirms it")),
+Some(_) if paths.is_empty() => self.pass_over(1, "the event has no PATH record, which the kernel writes only while some audit rule is loaded".to_owned()),
+ Some(_) => self.pass_over(1, format!("rule {number} does not cover the record's file, and no stored incident confirms it")),
         }
     }
 

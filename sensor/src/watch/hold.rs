@@ -19,7 +19,9 @@ use crate::{
     health::{self, Feature},
     kernel::{
         fanotify::{Answer, PLAIN_EVENT, Scope, mask},
-        file, system,
+        file,
+        root::Root,
+        system,
     },
     metrics::{METRICS, Stage},
 };
@@ -43,10 +45,19 @@ const REMARK: Duration = Duration::from_secs(5);
 pub const NO_RUNTIME_BINARY: &str = "no OCI runtime binary was found, so containers are armed just \
     after they start; name it with --runtime-binary, or install `fanward hook`";
 
-pub fn usual_binaries() -> Vec<PathBuf> {
+/// Under another root, an absolute symlink such as k3s's `current` is followed inside that root.
+pub fn usual_binaries(root: &Path) -> Vec<PathBuf> {
+    let inside = Root::new(root).ok().filter(|_| root != "/");
+    let place = |path: PathBuf| {
+        let found = inside.as_ref().and_then(|inside| inside.resolve(&path).ok());
+        let real =
+            found.and_then(|fd| file::opened_path(fd.as_fd(), &file::attributes(fd.as_fd()).ok()?));
+        real.unwrap_or_else(|| root.join(path.strip_prefix("/").unwrap_or(&path)))
+    };
     DIRECTORIES
         .iter()
         .flat_map(|directory| NAMES.map(|name| Path::new(directory).join(name)))
+        .map(place)
         .collect()
 }
 

@@ -100,6 +100,13 @@ fn a_bad_write_has_neuvectors_code_and_changes_nothing() {
         .ok();
     assert_eq!(sensor.get("/v1/service/web.shop")["service"]["profile_mode"], "Monitor");
     let before = sensor.get("/v1/policy/export");
+    sensor
+        .configure(
+            "PATCH",
+            "/v1/group/nv.web.shop",
+            json!({"profile_mode": "", "policy_mode": "Protect", "not_scored": true}),
+        )
+        .ok();
     let clash = json!({"filter": "/b", "behavior": "block_access", "number": 5});
     for (method, path, config, code) in [
         ("POST", "/v1/group", json!({"name": "g", "criteria": criteria}), 13),
@@ -118,6 +125,26 @@ fn a_bad_write_has_neuvectors_code_and_changes_nothing() {
         ("PATCH", "/v1/file_monitor/g", json!({"add_filters": [block("/a"), block("b")]}), 6),
         ("PATCH", "/v1/file_monitor/g", json!({"add_filters": [block("/a"), clash]}), 6),
         ("PATCH", "/v1/service/config/network", json!({"services": ["none"]}), 7),
+        (
+            "PATCH",
+            "/v1/file_monitor/g",
+            json!({"add_filters": [{"filter": "/a", "behavior": "block_access", "recursve": true}]}),
+            6,
+        ),
+        (
+            "PATCH",
+            "/v1/file_monitor/g",
+            json!({"add_filters": [{"filter": "/a", "behavior": "block_access", "app": ["cat"]}]}),
+            6,
+        ),
+        (
+            "PATCH",
+            "/v1/service/config",
+            json!({"services": ["web.shop"], "profileMode": "Protect"}),
+            6,
+        ),
+        ("PATCH", "/v1/group/g", json!({"comment": "x".repeat(1025)}), 6),
+        ("PATCH", "/v1/group/nodes", json!({"profile_mode": "Protect"}), 4),
         ("DELETE", "/v1/group/nodes", json!({}), 4),
         ("DELETE", "/v1/group/nv.file", json!({}), 4),
         ("DELETE", "/v1/group/none", json!({}), 7),

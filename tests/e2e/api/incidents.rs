@@ -32,6 +32,12 @@ fn incidents_outlast_a_restart_and_are_filtered_sorted_and_paged() {
         );
     }
     assert_eq!(node.sensor.get("/v1/log/security"), node.sensor.get("/v1/log/incident"));
+    assert!(
+        node.sensor
+            .call("GET", "/v1/log/incident?f_seq=ge,1", &Value::Null)
+            .text
+            .contains("`seq` is a number")
+    );
     let misspelt = node.sensor.call("GET", "/v1/log/incident?f_acton=deny", &Value::Null);
     assert!(
         misspelt.status == 400 && misspelt.text.contains("did you mean `action`?"),

@@ -8,6 +8,7 @@ mod auditd;
 mod containerd;
 mod cri;
 mod docker;
+mod etcd;
 mod image;
 mod mock_engine;
 mod network;
@@ -24,6 +25,7 @@ pub use self::{
     containerd::Containerd,
     cri::Pod,
     docker::{Container, Docker},
+    etcd::{EtcdCluster, Link},
     image::Image,
     mock_engine::MockEngine,
     network::{Certificates, free_address, http},

@@ -225,9 +225,14 @@ impl Sensor {
         eventually("a reload", || self.metric("fanward_policy_reloads_total") > before);
     }
 
+    /// The deciding process.
+    pub fn pid(&self) -> u32 {
+        self.get("/v1/status")["pid"].as_u64().expect("a pid") as u32
+    }
+
     /// The id of the deciding process's thread of this name.
     pub fn thread(&self, name: &str) -> String {
-        let threads = fs::read_dir(format!("/proc/{}/task", self.get("/v1/status")["pid"]));
+        let threads = fs::read_dir(format!("/proc/{}/task", self.pid()));
         let mut threads = threads.expect("its threads").flatten();
         let named = threads.find(|thread| {
             fs::read_to_string(thread.path().join("comm")).is_ok_and(|comm| comm.trim() == name)

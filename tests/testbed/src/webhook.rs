@@ -32,10 +32,18 @@ fn receive(client: &TcpStream, status: u16) -> Option<Delivery> {
     let mut body =
         vec![0; head.lines().find_map(|line| line.strip_prefix("content-length: "))?.parse().ok()?];
     reader.read_exact(&mut body).ok()?;
-    Some(Delivery { head, body: String::from_utf8(body).ok()?, status })
+    let body = String::from_utf8(body).ok()?;
+    Some(Delivery {
+        head,
+        status: if body.contains(Webhook::UNWELCOME) { 413 } else { status },
+        body,
+    })
 }
 
 impl Webhook {
+    /// It refuses every body with this in it.
+    pub const UNWELCOME: &str = "unwelcome";
+
     pub fn start() -> Self {
         let listener = TcpListener::bind("127.0.0.1:0").expect("a port");
         let address = listener.local_addr().expect("an address").to_string();

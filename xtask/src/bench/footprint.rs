@@ -21,7 +21,7 @@ fn sum(
 }
 
 fn entries(sensor: &Sensor, directory: &str) -> impl Iterator<Item = std::path::PathBuf> {
-    fs::read_dir(format!("/proc/{}/{directory}", sensor.daemon.pid()))
+    fs::read_dir(format!("/proc/{}/{directory}", sensor.pid()))
         .expect("a live sensor")
         .flatten()
         .map(|entry| entry.path())
@@ -31,10 +31,16 @@ fn after<'a>(text: &'a str, name: &str) -> Option<&'a str> {
     Some(text.split_once(name)?.1)
 }
 
-fn resident_mb(sensor: &Sensor) -> f64 {
-    sum([format!("/proc/{}/status", sensor.daemon.pid()).into()], |text| after(text, "VmRSS:"))
-        * 1024.0
-        / 1e6
+pub fn resident_mb(pid: u32) -> f64 {
+    sum([format!("/proc/{pid}/status").into()], |text| after(text, "VmRSS:")) * 1024.0 / 1e6
+}
+
+/// Summed over the sensor's processes.
+fn of_all(sensor: &Sensor, figure: fn(u32) -> f64) -> f64 {
+    std::collections::BTreeSet::from([sensor.daemon.pid(), sensor.pid()])
+        .into_iter()
+        .map(figure)
+        .sum()
 }
 
 /// The sensor holds two descriptors of some maps.
@@ -48,9 +54,8 @@ fn ebpf_mb(sensor: &Sensor) -> f64 {
 }
 
 /// The process's own count, in hundredths of a second: a sum over threads would lose those that end.
-fn cpu_seconds(sensor: &Sensor) -> f64 {
-    let stat =
-        fs::read_to_string(format!("/proc/{}/stat", sensor.daemon.pid())).expect("a live sensor");
+pub fn cpu_seconds(pid: u32) -> f64 {
+    let stat = fs::read_to_string(format!("/proc/{pid}/stat")).expect("a live sensor");
     let times = after(&stat, ") ").expect("its name").split(' ').skip(11).take(2);
     times.map(|ticks| ticks.parse::<f64>().expect("a number")).sum::<f64>() / 100.0
 }
@@ -68,7 +73,7 @@ fn arm(bench: &Bench, groups: &[(&str, String)], idle: f64, figures: &mut Figure
             format!("{name} time"),
             sum(keepers.map(|task| task.join("schedstat")), |text| Some(text)) / 1e6,
         );
-        figures.add(format!("{name} memory"), resident_mb(&sensor) - idle);
+        figures.add(format!("{name} memory"), of_all(&sensor, resident_mb) - idle);
     }
 }
 
@@ -80,14 +85,14 @@ pub fn measure(bench: &Bench, table: &mut Table) {
     let checking = || bench.launch(&groups).flags(&["--compliance-interval=21600"]).start();
     let sensor = checking();
     thread::sleep(settle);
-    table.figure("resident memory, idle", "MB", resident_mb(&sensor), Target::AtMost(25.0));
+    table.figure("resident memory, idle", "MB", of_all(&sensor, resident_mb), Target::AtMost(25.0));
     table.figure("eBPF maps beside it", "MB", ebpf_mb(&sensor), Target::None);
     drop(sensor);
 
     // Growth is measured without the checks, and so is what it starts from.
     let sensor = bench.sensor(&groups);
     thread::sleep(settle);
-    let idle = resident_mb(&sensor);
+    let idle = of_all(&sensor, resident_mb);
     drop(sensor);
     for (name, files) in [("few files", 4000), ("many files", 40_000)] {
         bench.docker.import("tree", &images::with_tree(bench.size(files) / FILES_PER_DIRECTORY));
@@ -108,13 +113,13 @@ pub fn measure(bench: &Bench, table: &mut Table) {
     thread::sleep(settle);
     // Long enough for the slowest of its periodic work.
     let (before, window) =
-        (cpu_seconds(&sensor), Duration::from_secs(if bench.smoke { 1 } else { 60 }));
+        (of_all(&sensor, cpu_seconds), Duration::from_secs(if bench.smoke { 1 } else { 60 }));
     thread::sleep(window);
-    let busy = (cpu_seconds(&sensor) - before) / window.as_secs_f64();
+    let busy = (of_all(&sensor, cpu_seconds) - before) / window.as_secs_f64();
     table.figure(
         "resident memory, 100 containers",
         "MB",
-        resident_mb(&sensor),
+        of_all(&sensor, resident_mb),
         Target::AtMost(60.0),
     );
     table.figure("eBPF maps beside it", "MB", ebpf_mb(&sensor), Target::None);

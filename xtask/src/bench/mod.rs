@@ -5,6 +5,7 @@
 
 mod compliance;
 mod fapolicyd;
+mod fleet;
 mod footprint;
 mod images;
 mod opens;
@@ -29,6 +30,7 @@ enum Part {
     Latency,
     Compliance,
     Footprint,
+    Fleet,
 }
 
 #[derive(Args)]
@@ -39,6 +41,9 @@ pub struct Options {
     /// How many rounds each part takes
     #[arg(long, default_value_t = 15, value_parser = clap::value_parser!(u32).range(1..))]
     rounds: u32,
+    /// How many nodes the fleet simulates
+    #[arg(long, default_value_t = 1000)]
+    nodes: usize,
     /// One round of everything at a tiny size: it shows that the benchmark runs, and no more
     #[arg(long)]
     smoke: bool,
@@ -53,6 +58,7 @@ struct Bench {
     scratch: Scratch,
     binary: PathBuf,
     rounds: usize,
+    nodes: usize,
     smoke: bool,
 }
 
@@ -121,12 +127,20 @@ fn numbers(output: Output) -> Vec<f64> {
 pub fn run(options: Options) -> Result<()> {
     let Some(binary) = options.sensor else {
         setup::install(&[setup::DEMO, setup::TEST].concat())?;
-        return shell::again_as_root(&shell::build_sensor()?);
+        // The simulated nodes run in this process, and must be as quick as real ones.
+        shell::run(shell::cargo().args(["build", "--locked", "--release", "--package=xtask"]))?;
+        return shell::again_as_root(&shell::target("release/xtask"), &shell::build_sensor()?);
     };
     let scratch = Scratch::new();
     let rounds = if options.smoke { 1 } else { options.rounds as usize };
-    let bench =
-        Bench { docker: Docker::start(&scratch), scratch, binary, rounds, smoke: options.smoke };
+    let bench = Bench {
+        docker: Docker::start(&scratch),
+        scratch,
+        binary,
+        rounds,
+        nodes: options.nodes,
+        smoke: options.smoke,
+    };
     let mut table = Table::default();
     let image = images::debian_sized(&bench);
     bench.docker.import("app", &image);
@@ -141,6 +155,7 @@ pub fn run(options: Options) -> Result<()> {
             Part::Starts => workloads::starts(&bench, &mut table),
             Part::Latency => workloads::latency(&bench, &mut table),
             Part::Compliance => compliance::measure(&bench, &mut table),
+            Part::Fleet => fleet::measure(&bench, &mut table)?,
             Part::Footprint => footprint::measure(&bench, &mut table),
         }
     }

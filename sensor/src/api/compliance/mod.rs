@@ -1,5 +1,6 @@
 //! NeuVector's compliance routes.
 
+mod hosts;
 mod reports;
 mod settings;
 
@@ -9,9 +10,9 @@ use super::Routes;
 
 pub fn routes() -> Routes {
     Routes::new()
-        .routes(routes!(reports::hosts))
-        .routes(routes!(reports::bench, reports::schedule))
-        .routes(routes!(reports::host))
+        .routes(routes!(hosts::list))
+        .routes(routes!(hosts::bench, hosts::schedule))
+        .routes(routes!(hosts::report))
         .routes(routes!(reports::workload))
         .routes(routes!(reports::assets))
         .routes(routes!(reports::audits))

@@ -1,11 +1,11 @@
-//! Asking for runs, and reading their reports.
+//! This node's reports: of a container, and of all that fails.
 
 use std::collections::{BTreeMap, BTreeSet};
 
 use axum::{Json, extract::State};
-use serde::{Deserialize, Serialize};
+use serde::Deserialize;
 use serde_json::{Value, json};
-use utoipa::{IntoParams, ToSchema};
+use utoipa::IntoParams;
 
 use crate::{
     api::{
@@ -14,7 +14,7 @@ use crate::{
         extract::{Params, Segment},
         off_thread,
     },
-    compliance::{self, Bench, DOCKER_CIS, Item, KUBERNETES_CIS, Level, Report},
+    compliance::{Bench, DOCKER_CIS, Item, KUBERNETES_CIS, Level, Report},
 };
 
 #[derive(Deserialize, IntoParams)]
@@ -25,22 +25,7 @@ pub struct Filter {
 }
 
 impl Sensor {
-    pub(in crate::api) fn check_host(&self, id: &str) -> Result<(), ApiError> {
-        let ours = id == self.node.id || id == "self";
-        ours.then_some(())
-            .ok_or_else(|| Code::NotFound.with(format!("this node is {}, or `self`", self.node.id)))
-    }
-
-    fn bench(&self, (id, bench): &(String, String)) -> Result<Bench, ApiError> {
-        self.check_host(id)?;
-        match bench.as_str() {
-            "docker" => Ok(Bench::Docker),
-            "kubernetes" => Ok(Bench::Kubernetes),
-            _ => Err(Code::NoSuchUrl.with("the benchmarks are docker and kubernetes")),
-        }
-    }
-
-    fn select(&self, report: Report, filter: &Filter) -> Result<Report, ApiError> {
+    pub(super) fn select(&self, report: Report, filter: &Filter) -> Result<Report, ApiError> {
         let tags: Vec<_> =
             filter.tag.iter().flat_map(|tags| tags.split(',')).map(str::to_owned).collect();
         self.compliance
@@ -49,90 +34,6 @@ impl Sensor {
             .apply(report, &tags)
             .map_err(|cause| Code::BadRequest.with(cause))
     }
-}
-
-/// The nodes
-#[utoipa::path(get, path = "/v1/host", responses((status = OK, body = Object)))]
-pub async fn hosts(State(sensor): Shared) -> Json<Value> {
-    Json(json!({"hosts": [{"id": sensor.node.id, "name": sensor.node.name}]}))
-}
-
-/// Schedule a run of `docker` or `kubernetes` on a node
-#[utoipa::path(post, path = "/v1/bench/host/{id}/{bench}", responses((status = OK)))]
-pub async fn schedule(
-    State(sensor): Shared,
-    Segment(path): Segment<(String, String)>,
-) -> Result<(), ApiError> {
-    sensor.bench(&path).map(|bench| sensor.compliance.request(bench))
-}
-
-#[derive(Serialize, ToSchema)]
-pub struct BenchReport {
-    run_timestamp: i64,
-    run_at: String,
-    cis_version: String,
-    items: Vec<Item>,
-}
-
-/// A node's latest report of `docker` or `kubernetes`
-#[utoipa::path(get, path = "/v1/bench/host/{id}/{bench}", params(Filter), responses((status = OK, body = BenchReport)))]
-pub async fn bench(
-    State(sensor): Shared,
-    Segment(path): Segment<(String, String)>,
-    Params(filter): Params<Filter>,
-) -> Reply<BenchReport> {
-    let bench = sensor.bench(&path)?;
-    let state = sensor.compliance.states().remove(&bench);
-    off_thread(move || match (&state, sensor.compliance.host_report(bench).map_err(unreadable)?) {
-        (Some(compliance::State::Scheduled | compliance::State::Running), _) => {
-            Err(Code::InUse.with("the benchmark is scheduled or running"))
-        }
-        (Some(compliance::State::Failed(cause)), _) => Err(Code::Benchmark.with(cause)),
-        (_, None) => {
-            sensor.compliance.request(bench);
-            Err(Code::ReadFailed.with("there is no report yet; a run is now scheduled"))
-        }
-        (_, Some(report)) => {
-            let Report {
-                run_timestamp,
-                run_at,
-                docker_cis_version,
-                kubernetes_cis_version,
-                mut items,
-            } = sensor.select(report, &filter)?;
-            items.sort_by_key(|item| item.kind == "worker");
-            let version =
-                if bench == Bench::Docker { docker_cis_version } else { kubernetes_cis_version };
-            Ok(Json(BenchReport { run_timestamp, run_at, cis_version: version, items }))
-        }
-    })
-    .await
-}
-
-/// A node's report of both benchmarks and its custom checks
-#[utoipa::path(get, path = "/v1/host/{id}/compliance", params(Filter), responses((status = OK, body = Report)))]
-pub async fn host(
-    State(sensor): Shared,
-    Segment(id): Segment,
-    Params(filter): Params<Filter>,
-) -> Reply<Report> {
-    sensor.check_host(&id)?;
-    off_thread(move || {
-        let mut all = Report::default();
-        // Kubernetes comes last, as its report knows its benchmark's version.
-        for bench in [Bench::Custom, Bench::Docker, Bench::Kubernetes] {
-            let Some(mut report) = sensor.compliance.host_report(bench).map_err(unreadable)? else {
-                continue;
-            };
-            report.items.append(&mut all.items);
-            if report.run_timestamp < all.run_timestamp {
-                (report.run_timestamp, report.run_at) = (all.run_timestamp, all.run_at);
-            }
-            all = report;
-        }
-        sensor.select(all, &filter).map(Json)
-    })
-    .await
 }
 
 /// A container's report

@@ -10,12 +10,12 @@ use utoipa::ToSchema;
 use crate::{
     api::{
         Reply, Sensor, Shared,
-        error::{ApiError, Code, unreadable},
+        error::{ApiError, Code, invalid, unreadable},
         extract::{Body, Config, Segment},
         off_thread,
     },
-    compliance::{self, Entry, KUBERNETES_CIS, Profile, Report, Script, Waiver},
-    control::Refusal,
+    compliance::{self, Entry, KUBERNETES_CIS, Profile, Report, Script, Scripts, Setting, Waiver},
+    control::View,
     policy::Origin,
 };
 
@@ -77,10 +77,26 @@ pub async fn profile(State(sensor): Shared, Segment(name): Segment) -> Reply<Val
     Ok(Json(json!({"profile": view(sensor).await?})))
 }
 
+async fn edit<T: Setting>(
+    sensor: Arc<Sensor>,
+    change: impl Fn(&mut T) -> Result<(), String> + Send + Sync + 'static,
+) -> Result<(), ApiError> {
+    let draft = move |view: &View| {
+        let mut setting = T::read(&view.stored).map_err(unreadable)?;
+        change(&mut setting).map(|()| vec![setting.edit()]).map_err(invalid)
+    };
+    sensor.control.edit(draft).await?;
+    off_thread(move || {
+        sensor.compliance.notice_settings();
+        Ok(())
+    })
+    .await
+}
+
 async fn edit_profile(
     sensor: Arc<Sensor>,
     name: &str,
-    change: impl FnOnce(&mut Profile) + Send + 'static,
+    change: impl Fn(&mut Profile) + Send + Sync + 'static,
 ) -> Result<(), ApiError> {
     check_name(name)?;
     if sensor.compliance.options.profile.is_some() {
@@ -88,13 +104,13 @@ async fn edit_profile(
     }
     let checked = move |profile: &mut Profile| {
         change(profile);
-        profile.check().map_err(|cause| Code::BadRequest.with(cause))
+        profile.check()
     };
-    off_thread(move || sensor.compliance.edit_profile(checked).map_err(Refusal::Store)?).await
+    edit(sensor, checked).await
 }
 
 /// What is given replaces what was there.
-#[derive(Deserialize, ToSchema)]
+#[derive(Clone, Deserialize, ToSchema)]
 pub struct ComplianceConfig {
     disable_system: Option<bool>,
     regulations: Option<BTreeMap<String, Vec<String>>>,
@@ -110,7 +126,7 @@ pub async fn change_profile(
     Body(Config { config }): Body<Config<ComplianceConfig>>,
 ) -> Result<(), ApiError> {
     edit_profile(sensor, &name, move |profile| {
-        let old = std::mem::take(profile);
+        let (old, config) = (std::mem::take(profile), config.clone());
         *profile = Profile {
             disable_system: config.disable_system.unwrap_or(old.disable_system),
             regulations: config.regulations.unwrap_or(old.regulations),
@@ -134,7 +150,7 @@ pub async fn put_entry(
     }
     edit_profile(sensor, &name, move |profile| {
         profile.entries.retain(|entry| entry.test_number != check);
-        profile.entries.push(config);
+        profile.entries.push(config.clone());
     })
     .await
 }
@@ -197,24 +213,26 @@ pub struct ScriptsConfig {
 
 impl ScriptsConfig {
     /// Deletes, then adds, then updates.
-    fn apply(self, scripts: &mut Vec<Script>) -> Result<(), String> {
-        let listed = |list: Option<ScriptList>| list.into_iter().flat_map(|list| list.scripts);
+    fn apply(&self, scripts: &mut Vec<Script>) -> Result<(), String> {
+        let listed = |list: &Option<ScriptList>| {
+            list.as_ref().map(|list| list.scripts.clone()).unwrap_or_default()
+        };
         let find = |scripts: &[Script], name: &str| {
             scripts
                 .iter()
                 .position(|script| script.name == name)
                 .ok_or_else(|| format!("there is no script {name}"))
         };
-        for script in listed(self.delete) {
+        for script in listed(&self.delete) {
             scripts.remove(find(scripts, &script.name)?);
         }
-        for script in listed(self.add) {
+        for script in listed(&self.add) {
             if find(scripts, &script.name).is_ok() {
                 return Err(format!("there is a script {} already", script.name));
             }
             scripts.push(script);
         }
-        for script in listed(self.update) {
+        for script in listed(&self.update) {
             let at = find(scripts, &script.name)?;
             scripts[at] = script;
         }
@@ -238,12 +256,10 @@ pub async fn change_scripts(
     if config.add.is_some() || config.update.is_some() {
         sensor.group_to_edit(&sensor.control.rulebook(), &group)?;
     }
-    let change = move |all: &mut compliance::Scripts| {
-        config
-            .apply(all.entry(group).or_default())
-            .map_err(|cause| Code::BadRequest.with(cause))?;
+    let change = move |all: &mut Scripts| {
+        config.apply(all.entry(group.clone()).or_default())?;
         all.retain(|_, scripts| !scripts.is_empty());
         Ok(())
     };
-    off_thread(move || sensor.compliance.edit_scripts(change).map_err(Refusal::Store)?).await
+    edit(sensor, change).await
 }

@@ -43,6 +43,7 @@ pub fn parse(sources: &[Source], origin: Origin) -> Result<Parsed, Problems> {
         allowances: Vec::new(),
         definitions: HashMap::new(),
         referrals: Vec::new(),
+        namespaced: Vec::new(),
         numbers: predefined_rules().iter().map(|rule| (rule.number, Arc::clone(rule))).collect(),
     };
     for source in sources {
@@ -80,6 +81,8 @@ struct Checker<'a> {
     definitions: HashMap<String, Vec<Criterion>>,
     /// The names of groups whose criteria are given elsewhere, each with its file.
     referrals: Vec<(&'a str, Text)>,
+    /// The groups of namespaced resources, each with its file and its namespace.
+    namespaced: Vec<(&'a str, Text, String)>,
 }
 
 struct Defined {
@@ -154,6 +157,14 @@ impl Checker<'_> {
             let service = text.service.map(|service| service.value.trim().to_owned());
             let applications = self.applications(Some(&text.applications));
             let allowance = Allowance { rule, service, applications };
+            // A rule's number may change with its filter, and going without can only deny more.
+            if policy.rule(rule).is_none() {
+                self.warn(
+                    line(&text.rule),
+                    format!("ignored: no rule in these files has number {rule}"),
+                );
+                continue;
+            }
             let amended =
                 policy.amended(&allowance).map_err(|cause| self.error(line(&text.rule), cause));
             amended.into_iter().for_each(|group| policy.put(group));
@@ -162,6 +173,7 @@ impl Checker<'_> {
 
     fn finish(mut self) -> Result<Parsed, Problems> {
         self.resolve_referrals();
+        self.check_namespaces();
         let mut policy = Policy::default();
         policy.default_mode = self.default_mode.unwrap_or(policy.default_mode);
         policy.system_namespaces =

@@ -1,13 +1,13 @@
 //! Makes groups of NeuVector's exported resources, and names what they hold beside file rules.
 
 use super::{
-    Checker,
+    Checker, Defined,
     document::{Document, GroupText, RuleText, Text},
     line,
     resource::{FileRule, Other, ProcessProfile, Selector, Spec, Target},
 };
 use crate::policy::{
-    Application, Group, HOST_GROUP, SERVICE_PREFIX,
+    Application, Criterion, Group, HOST_GROUP, SERVICE_PREFIX,
     keyword::{nearest, unknown},
 };
 
@@ -114,18 +114,9 @@ impl Checker<'_> {
         let criteria = selector.criteria.filter(|_| !automatic && !refers);
         if refers {
             self.referrals.push((self.file, name.clone()));
-        } else if let Some(namespace) = namespace.map(str::trim).filter(|it| !it.is_empty()) {
-            let in_name =
-                group.starts_with(SERVICE_PREFIX) && group.ends_with(&format!(".{namespace}"));
-            let in_criteria = criteria.iter().flatten().any(|criterion| {
-                let parts = [&criterion.key, &criterion.op].map(|text| text.value.trim());
-                matches!(parts, ["domain" | "namespace", "="])
-                    && criterion.value.as_deref().map(str::trim) == Some(namespace)
-            });
-            if !in_name && !in_criteria {
-                let namespace = namespace.escape_debug();
-                self.error(line(name), format!("an {NAMESPACED} must keep to its namespace: give it the criterion `domain = {namespace}`"));
-            }
+        }
+        if let Some(namespace) = namespace.map(str::trim).filter(|it| !it.is_empty()) {
+            self.namespaced.push((self.file, name.clone(), namespace.to_owned()));
         }
         let is_set =
             |mode: &Text| !["", "n/a"].contains(&mode.value.trim().to_lowercase().as_str());
@@ -172,6 +163,25 @@ impl Checker<'_> {
             ignore_changes_by: None,
             attack: None,
         })
+    }
+
+    /// Criteria of one key are alternatives, so a second one for the namespace would widen it.
+    pub(super) fn check_namespaces(&mut self) {
+        for (file, name, namespace) in std::mem::take(&mut self.namespaced) {
+            let Some(Defined { group, .. }) = self.groups.get(name.value.trim()) else { continue };
+            let criteria = group.criteria.iter().map(Criterion::parts);
+            let domains: Vec<_> =
+                criteria.filter(|[key, ..]| ["domain", "namespace"].contains(key)).collect();
+            let in_criteria = !domains.is_empty()
+                && domains.iter().all(|[_, rest @ ..]| *rest == ["=", &namespace]);
+            let in_name = group.name.starts_with(SERVICE_PREFIX)
+                && group.name.ends_with(&format!(".{namespace}"));
+            if !in_name && !in_criteria {
+                self.file = file;
+                let namespace = namespace.escape_debug();
+                self.error(line(&name), format!("an {NAMESPACED} must keep to its namespace: give it `domain = {namespace}`, and no other domain"));
+            }
+        }
     }
 
     pub(super) fn resolve_referrals(&mut self) {

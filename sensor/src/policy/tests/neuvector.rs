@@ -92,6 +92,18 @@ fn a_resource_that_would_lose_rules_or_leave_its_namespace_is_refused() {
             "did you mean `file`?",
         ),
         (resource("NvSecurityRules", "{file: []}"), "did you mean `NvSecurityRule`?"),
+        (
+            resource(
+                "NvSecurityRule",
+                "{target: {selector: {name: g, criteria: [{key: domain, op: '=', value: shop}, {key: domain, op: '=', value: '*'}]}}}",
+            ),
+            "no other domain",
+        ),
+        (
+            resource("NvSecurityRule", "{target: {selector: {name: g, name_referral: true}}}")
+                + &resource("NvGroupDefinition", &labelled("b")),
+            "keep to its namespace",
+        ),
         (cluster_rule("{}", ""), "`spec.target.selector.name` is missing"),
         (
             cluster_rule(&labelled("b"), "{filter: /k, behavior: block_access, applications: []}"),
@@ -129,8 +141,8 @@ fn allow_amends_a_rule_by_its_number() {
     );
     let refusal = |allow| with(allow).unwrap_err().to_string();
     assert_eq!(
-        refusal("{rule: 18, applications: [/a]}"),
-        "p.yaml:3: no rule of this policy has number 18"
+        messages(&with("{rule: 18, applications: [/a]}").unwrap().warnings),
+        ["p.yaml:3: ignored: no rule in these files has number 18"]
     );
     assert!(
         refusal("{rule: 17, service: web, applications: [/a]}").contains("not a service group")

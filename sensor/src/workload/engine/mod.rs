@@ -80,6 +80,14 @@ struct Engine {
     data_root: Mutex<Option<PathBuf>>,
 }
 
+/// Where the engines' sockets are.
+#[derive(Clone)]
+pub struct Places {
+    pub named: Vec<PathBuf>,
+    /// If none is named, the usual ones under this root are tried.
+    pub root: PathBuf,
+}
+
 pub struct Engines {
     engines: Vec<Engine>,
     /// The user named the sockets, so a missing one is worth a word.
@@ -164,11 +172,9 @@ impl Engine {
 }
 
 impl Engines {
-    /// The given sockets, or the usual ones if none is given.
-    pub fn new(sockets: &[PathBuf]) -> Self {
-        let named = !sockets.is_empty();
-        let sockets =
-            if named { sockets.to_vec() } else { USUAL_SOCKETS.map(PathBuf::from).into() };
+    pub fn new(Places { named: sockets, root }: &Places) -> Self {
+        let (named, under_root) = (!sockets.is_empty(), |path: &str| root.join(&path[1..]));
+        let sockets = if named { sockets.clone() } else { USUAL_SOCKETS.map(under_root).into() };
         let engine = |socket: PathBuf| Engine {
             socket: socket
                 .to_str()
@@ -176,7 +182,7 @@ impl Engines {
                 .map_or(socket.clone(), PathBuf::from),
             found: Mutex::new(None),
             data_root: Mutex::new(
-                socket.ends_with("run/docker.sock").then(|| "/var/lib/docker".into()),
+                socket.ends_with("run/docker.sock").then(|| under_root("/var/lib/docker")),
             ),
         };
         Self { engines: sockets.into_iter().map(engine).collect(), named }

@@ -1,0 +1,68 @@
+# docs/deployment.md says what each privilege and mount is for.
+apiVersion: apps/v1
+kind: DaemonSet
+metadata:
+  name: fanward
+  namespace: fanward
+spec:
+  selector:
+    matchLabels: {app.kubernetes.io/name: fanward}
+  # The old sensor leaves when the new one is ready, which is when it has armed every container.
+  updateStrategy:
+    type: RollingUpdate
+    rollingUpdate: {maxSurge: 1, maxUnavailable: 0}
+  template:
+    metadata:
+      labels: {app.kubernetes.io/name: fanward}
+    spec:
+      hostPID: true
+      automountServiceAccountToken: false
+      # A service named fanward would set variables that the sensor could take for its own.
+      enableServiceLinks: false
+      priorityClassName: system-node-critical
+      nodeSelector: {kubernetes.io/os: linux}
+      tolerations: [{operator: Exists}]
+      terminationGracePeriodSeconds: 10
+      containers:
+        - name: fanward
+          image: localhost/fanward:0.1.0
+          env:
+            - {name: FANWARD_POLICY, value: /etc/fanward/policy}
+            - {name: FANWARD_HOST_ROOT, value: /host}
+            - {name: FANWARD_METRICS_LISTEN, value: "0.0.0.0:9466"}
+            - name: FANWARD_NODE_NAME
+              valueFrom: {fieldRef: {fieldPath: spec.nodeName}}
+          ports:
+            - {name: metrics, containerPort: 9466}
+          readinessProbe:
+            httpGet: {path: /readyz, port: metrics}
+            periodSeconds: 5
+            timeoutSeconds: 3
+          livenessProbe:
+            httpGet: {path: /healthz, port: metrics}
+            periodSeconds: 10
+            timeoutSeconds: 5
+            failureThreshold: 6
+          # No CPU limit: while the sensor is throttled, guarded opens wait.
+          resources:
+            requests: {cpu: 100m, memory: 96Mi}
+            limits: {memory: 512Mi}
+          securityContext:
+            runAsUser: 0
+            readOnlyRootFilesystem: true
+            capabilities:
+              drop: [ALL]
+              add: [SYS_ADMIN, SYS_PTRACE, DAC_READ_SEARCH, AUDIT_WRITE]
+            seccompProfile: {type: RuntimeDefault}
+            appArmorProfile: {type: Unconfined}
+            seLinuxOptions: {type: spc_t}
+          volumeMounts:
+            - {name: host, mountPath: /host, readOnly: true, mountPropagation: HostToContainer}
+            - {name: cgroups, mountPath: /sys/fs/cgroup, readOnly: true}
+            - {name: state, mountPath: /var/lib/fanward}
+            - {name: policy, mountPath: /etc/fanward/policy, readOnly: true}
+      volumes:
+        - {name: host, hostPath: {path: /, type: Directory}}
+        - {name: cgroups, hostPath: {path: /sys/fs/cgroup, type: Directory}}
+        - {name: state, hostPath: {path: /var/lib/fanward, type: DirectoryOrCreate}}
+        - {name: policy, configMap: {name: fanward-policy}}

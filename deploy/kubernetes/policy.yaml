@@ -1,0 +1,12 @@
+apiVersion: v1
+kind: ConfigMap
+metadata:
+  name: fanward-policy
+  namespace: fanward
+data:
+  # Every key that ends in .yaml is part of the policy.
+  base.yaml: |
+    version: 1
+    default_mode: discover
+    # With `fanward` here, no rule blocks a sensor while another runs beside it.
+    system_namespaces: [kube-system, fanward]

@@ -1,0 +1,106 @@
+//! Stores what Discover learns, in batches.
+
+use std::{collections::HashSet, sync::Arc, time::Duration};
+
+use anyhow::{Result, anyhow};
+use parking_lot::Mutex;
+use tokio::{sync::mpsc::UnboundedReceiver, task::spawn_blocking, time::sleep};
+
+use super::{Control, Refusal, View, jitter};
+use crate::{
+    health::{self, Feature},
+    policy::{Application, Lesson, Topic},
+    store::{Database, Edit},
+};
+
+const BATCH: usize = 500;
+/// In a fleet, lessons are gathered for up to this long. Most are then known from another node.
+const GATHER: Duration = Duration::from_secs(1);
+const RETRY: Duration = Duration::from_secs(2);
+const MAX_WAITING: usize = 100_000;
+/// The document in the node's own database of what the store has not taken yet.
+const WAITING: (&str, &str) = ("lessons", "waiting");
+
+fn read_waiting(database: &Database) -> Result<HashSet<Lesson>> {
+    let json = database.document(WAITING.0, WAITING.1)?.unwrap_or("[]".to_owned());
+    let lesson = |(topic, application): (Topic, String)| {
+        Ok(Lesson {
+            topic,
+            application: Application::parse(&application).map_err(|cause| anyhow!(cause))?,
+        })
+    };
+    serde_json::from_str::<Vec<_>>(&json)?.into_iter().map(lesson).collect()
+}
+
+async fn write_waiting(database: &Arc<Mutex<Database>>, waiting: &HashSet<Lesson>) -> Result<()> {
+    let json = serde_json::to_string(&Vec::from_iter(
+        waiting.iter().map(|it| (&it.topic, &it.application)),
+    ))?;
+    let database = Arc::clone(database);
+    spawn_blocking(move || database.lock().put_document(WAITING.0, WAITING.1, &json)).await?
+}
+
+impl Control {
+    /// What a fleet's store has not taken waits in `database`, and so outlasts a restart.
+    pub async fn follow_lessons(
+        self: Arc<Self>,
+        mut lessons: UnboundedReceiver<Lesson>,
+        database: Arc<Mutex<Database>>,
+    ) {
+        let read = read_waiting(&database.lock());
+        let mut waiting = read
+            .inspect_err(|error| tracing::error!("cannot read the waiting lessons: {error:#}"))
+            .unwrap_or_default();
+        let mut kept = waiting.clone();
+        loop {
+            if waiting.is_empty() {
+                waiting.extend(lessons.recv().await);
+            }
+            waiting.extend(
+                std::iter::from_fn(|| lessons.try_recv().ok())
+                    .take(MAX_WAITING.saturating_sub(waiting.len())),
+            );
+            let mut keep = async |waiting: &HashSet<Lesson>| {
+                if self.is_fleet
+                    && kept != *waiting
+                    && write_waiting(&database, waiting).await.is_ok()
+                {
+                    kept.clone_from(waiting);
+                }
+            };
+            keep(&waiting).await;
+            if self.is_fleet && waiting.len() < BATCH {
+                sleep(jitter(GATHER)).await;
+                waiting.extend(std::iter::from_fn(|| lessons.try_recv().ok()).take(BATCH));
+                keep(&waiting).await;
+            }
+            let batch: Vec<_> = waiting.iter().take(BATCH).cloned().collect();
+            match self.learn(batch.clone()).await {
+                Ok(()) => {
+                    batch.iter().for_each(|lesson| _ = waiting.remove(lesson));
+                    keep(&waiting).await;
+                    health::recover(Feature::Store, "lessons");
+                }
+                Err(error) => {
+                    health::degrade(
+                        Feature::Store,
+                        "lessons",
+                        format!("what was learned waits: {error}"),
+                    );
+                    sleep(RETRY).await;
+                }
+            }
+        }
+    }
+
+    async fn learn(self: &Arc<Self>, lessons: Vec<Lesson>) -> Result<(), Refusal> {
+        let new = move |view: &View| {
+            let mut learned = view.stored.learned.clone();
+            let new = lessons.iter().filter(|lesson| {
+                learned.wants(lesson).then(|| learned.add(Lesson::clone(lesson))).is_some()
+            });
+            Ok(new.cloned().map(Edit::Learn).collect())
+        };
+        self.edit(new).await
+    }
+}

@@ -1,0 +1,113 @@
+//! A write: drafted from the latest rules, checked whole, and committed unless they have changed.
+
+use std::{sync::Arc, time::Duration};
+
+use anyhow::anyhow;
+use tokio::{
+    task::spawn_blocking,
+    time::{Instant, sleep, timeout, timeout_at},
+};
+
+use super::{Control, IN_FORCE, Progress, View, jitter};
+use crate::store::{Edit, Stored};
+
+/// The longest that a write waits for its turn, and goes on trying against other nodes' writes.
+const PATIENCE: Duration = Duration::from_secs(20);
+
+/// Half of what a policy file may have, so that an export always loads.
+const MAX_BYTES: usize = crate::policy::MAX_BYTES / 2;
+
+#[derive(Debug, thiserror::Error)]
+pub enum Refusal {
+    #[error("{0}")]
+    Invalid(String),
+    #[error("the store cannot be reached, so nothing was changed: {0:#}")]
+    Unreachable(anyhow::Error),
+    #[error("cannot store the change: {0:#}")]
+    Store(anyhow::Error),
+}
+
+impl Control {
+    /// Makes the edits that `draft` derives from the rules as they are, and asks it again if somebody
+    /// else changes those first. It ends when the edits are stored and in force on this node, and
+    /// runs to that end even if its caller goes away.
+    pub async fn edit<E: From<Refusal> + Send + 'static>(
+        self: &Arc<Self>,
+        draft: impl Fn(&View) -> Result<Vec<Edit>, E> + Send + Sync + 'static,
+    ) -> Result<(), E> {
+        let (control, draft, deadline) =
+            (Arc::clone(self), Arc::new(draft), Instant::now() + PATIENCE);
+        let task = tokio::spawn(async move {
+            // Before the turn, so that in an outage no write waits for another's refusal.
+            let mut latest = control.store.revision().await.map_err(Refusal::Unreachable)?;
+            let busy = || Refusal::Store(anyhow!("other writes have come first for {PATIENCE:?}"));
+            let turn = timeout_at(deadline, control.writing.lock()).await.map_err(|_| busy())?;
+            let made = loop {
+                control.catch_up(latest, deadline).await?;
+                let (view, draft) = (control.view(), Arc::clone(&draft));
+                let base = Arc::clone(&view.stored);
+                // Checking a large group takes a while.
+                let edits = spawn_blocking(move || draft(&view))
+                    .await
+                    .map_err(|error| Refusal::Store(error.into()))??;
+                if edits.is_empty() {
+                    return Ok(());
+                }
+                control.check(&base, &edits).await?;
+                match control.store.commit(base.revision, &edits).await.map_err(Refusal::Store)? {
+                    Some(revision) => break revision,
+                    None if Instant::now() > deadline => return Err(busy().into()),
+                    None => sleep(jitter(Duration::from_millis(20))).await,
+                }
+                latest = control.store.revision().await.map_err(Refusal::Unreachable)?;
+            };
+            let stored = |error| {
+                Refusal::Store(anyhow!(
+                    "it is stored as revision {made}, and not in force here yet: {error}"
+                ))
+            };
+            control.catch_up(made, Instant::now() + PATIENCE).await.map_err(stored)?;
+            drop(turn);
+            let mut progress = control.progress.subscribe();
+            let _ = timeout(IN_FORCE, progress.wait_for(|it| it.enforced >= made)).await;
+            Ok(())
+        });
+        task.await.map_err(|error| Refusal::Store(error.into()))?
+    }
+
+    /// Waits until the view has this revision.
+    async fn catch_up(&self, revision: u64, deadline: Instant) -> Result<(), Refusal> {
+        let mut progress = self.progress.subscribe();
+        let is_heard = |it: &Progress| it.heard >= Some(revision);
+        let _ = timeout_at(deadline, progress.wait_for(is_heard)).await.map(drop);
+        let now = progress.borrow().clone();
+        match (is_heard(&now), now.refusal, now.stale) {
+            (true, None, _) => Ok(()),
+            (_, _, cause) => Err(Refusal::Store(anyhow!(
+                "this node is stale: {}",
+                cause.unwrap_or("it lags".to_owned())
+            ))),
+        }
+    }
+
+    async fn check(&self, base: &Stored, edits: &[Edit]) -> Result<(), Refusal> {
+        let mut stored = base.clone();
+        edits.iter().for_each(|edit| stored.apply(edit));
+        let size = || {
+            stored.groups.values().map(|group| crate::text::json_line(group).len()).sum::<usize>()
+        };
+        if edits.iter().any(|edit| matches!(edit, Edit::Put(_))) && size() > MAX_BYTES {
+            return Err(Refusal::Invalid(format!(
+                "the stored groups may have {} MiB in all",
+                MAX_BYTES >> 20
+            )));
+        }
+        self.state
+            .lock()
+            .await
+            .files
+            .with_stored(stored.groups.values())
+            .map(drop)
+            .map_err(Refusal::Invalid)
+    }
+}

@@ -1,0 +1,145 @@
+//! Joining: which policy is in force until etcd answers, and what the node brings along.
+
+use std::{sync::Arc, time::Duration};
+
+use anyhow::{Result, anyhow};
+use parking_lot::Mutex;
+use sensor_etcd::Client;
+
+use super::Fleet;
+use crate::{
+    control::{self, Mirror, Source},
+    health::{self, Feature},
+    policy::Policy,
+    store::{Database, Edit, Etcd, PolicyStore as _, StateDir, Stored},
+};
+
+/// The kind of the documents that say which prefixes the node's groups were imported into.
+const IMPORTED: &str = "imported";
+/// The most that one commit imports. etcd takes 1.5 MiB.
+const BATCH_BYTES: usize = 512 << 10;
+const RETRY: Duration = Duration::from_secs(2);
+
+pub struct Settings {
+    pub etcd: sensor_etcd::Options,
+    pub prefix: String,
+    pub import: bool,
+}
+
+/// What the node has, and the fleet lacks. Where both have a group or a setting, the fleet's stays.
+fn additions(own: &Stored, fleet: &Stored) -> Vec<Edit> {
+    let is_new = |edit: &Edit| match edit {
+        Edit::Put(group) => !fleet.groups.contains_key(&group.name),
+        Edit::Set(name, _) => !fleet.settings.contains_key(name),
+        Edit::Learn(_) => true,
+        Edit::Delete(_) | Edit::Forget(_) => false,
+    };
+    let mut merged = fleet.clone();
+    Stored::default()
+        .edits_to(own)
+        .iter()
+        .filter(|edit| is_new(edit))
+        .for_each(|edit| merged.apply(edit));
+    fleet.edits_to(&merged)
+}
+
+struct Import {
+    etcd: Arc<Etcd>,
+    prefix: String,
+    database: Arc<Mutex<Database>>,
+    own: Arc<Stored>,
+    copy: Arc<Stored>,
+}
+
+impl Import {
+    /// The node's own groups are imported once, or those that were deleted since would come back.
+    /// An etcd that has lost everything gets the node's copy of the fleet's instead.
+    async fn once(&self) -> Result<()> {
+        let (mut fleet, _) = self.etcd.load().await?;
+        let was_imported = self.database.lock().document(IMPORTED, &self.prefix)?.is_some();
+        let source = match (fleet.revision, self.copy.revision) {
+            (0, 1..) => &self.copy,
+            _ if was_imported => return Ok(()),
+            _ => &self.own,
+        };
+        let (mut edits, mut merged) = (additions(source, &fleet), fleet.clone());
+        edits.iter().for_each(|edit| merged.apply(edit));
+        Policy::default().with_stored(merged.groups.values()).map_err(|cause| anyhow!(cause))?;
+        for edit in merged.edits_to(source) {
+            if let Edit::Put(group) = edit {
+                tracing::warn!(
+                    group = group.name,
+                    "not imported: the fleet has another group of this name"
+                );
+            }
+        }
+        let count = edits.len();
+        while !edits.is_empty() {
+            let size = |edit: &Edit| {
+                if let Edit::Put(group) = edit {
+                    512 + crate::text::json_line(group).len()
+                } else {
+                    512
+                }
+            };
+            let sizes = edits.iter().scan(0, |total, edit| Some((*total += size(edit), *total).1));
+            let fitting = sizes.take_while(|total| *total <= BATCH_BYTES).count().max(1);
+            let made =
+                self.etcd.commit(fleet.revision, &Vec::from_iter(edits.drain(..fitting))).await?;
+            fleet.revision = made.ok_or_else(|| anyhow!("another node has written meanwhile"))?;
+        }
+        tracing::info!(count, "imported this node's groups, learned applications and settings");
+        self.database.lock().put_document(IMPORTED, &self.prefix, "{}")
+    }
+
+    async fn until_done(self) {
+        while let Err(error) = self.once().await {
+            health::degrade(
+                Feature::Fleet,
+                "import",
+                format!("nothing more is imported yet: {error:#}"),
+            );
+            tokio::time::sleep(RETRY).await;
+        }
+        health::recover(Feature::Fleet, "import");
+    }
+}
+
+impl Settings {
+    /// It does not wait for etcd. `own` is what the node stored while it was alone, and stays as it is.
+    pub fn join(
+        self,
+        state_dir: &StateDir,
+        database: &Arc<Mutex<Database>>,
+        own: Arc<Stored>,
+    ) -> Result<(Arc<Fleet>, Source)> {
+        let Self { etcd, prefix, import } = self;
+        let first = control::jitter(Duration::from_secs(etcd.urls.len() as u64)).as_secs();
+        let client = Arc::new(Client::new(etcd, first as usize)?);
+        let etcd = Arc::new(Etcd::new(Arc::clone(&client), &prefix));
+        let (copy, contents) = Database::open(&state_dir.fleet_copy())?;
+        let contents = Arc::new(contents);
+        let last_known = if contents.revision > 0 {
+            Arc::clone(&contents)
+        } else {
+            Arc::new(Stored { revision: 0, ..Stored::clone(&own) })
+        };
+        let mut before = None;
+        if import {
+            let (etcd, prefix, database, copy) =
+                (Arc::clone(&etcd), prefix.clone(), Arc::clone(database), Arc::clone(&contents));
+            before = Some(tokio::spawn(Import { etcd, prefix, database, own, copy }.until_done()));
+        } else if contents.revision == 0 && !own.groups.is_empty() {
+            tracing::warn!(
+                "the fleet's groups replace those that this node has stored; --etcd-import adds these to them"
+            );
+        }
+        let source = Source {
+            store: etcd,
+            last_known,
+            mirror: Some(Mirror { database: copy, contents }),
+            before,
+        };
+        Ok((Arc::new(Fleet { client, prefix, lease: Mutex::default() }), source))
+    }
+}

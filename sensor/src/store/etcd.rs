@@ -1,0 +1,174 @@
+//! A fleet's etcd as the policy store. `docs/fleet.md` lists the keys.
+
+use std::{collections::BTreeMap, sync::Arc};
+
+use anyhow::{Context as _, Result, anyhow, bail, ensure};
+use futures_util::{FutureExt as _, future::BoxFuture};
+use sensor_etcd::{Client, KeyValue, Operation};
+
+use super::{Edit, PolicyStore, Stored};
+use crate::policy::{Application, Group, Lesson, Topic};
+
+/// The version of the keys and their values, which is the value of [`REVISION`].
+const FORMAT: &str = "1";
+/// Every commit writes this key, and the policy's revision is etcd's of that write.
+const REVISION: &str = "revision";
+/// Every commit that does more than learn writes this one too.
+const EDITED: &str = "edited";
+
+pub struct Etcd {
+    client: Arc<Client>,
+    /// It ends in a slash.
+    prefix: String,
+}
+
+/// A lesson's key is a JSON list. Without its last item, it is the prefix of its topic's keys.
+fn topic_prefix(Topic { service_group, rule_group, filter, recursive }: &Topic) -> String {
+    let list = serde_json::json!([service_group, rule_group, filter, recursive]).to_string();
+    format!("learned/{},", &list[..list.len() - 1])
+}
+
+impl Etcd {
+    pub fn new(client: Arc<Client>, prefix: &str) -> Self {
+        Self { client, prefix: format!("{prefix}/policy/") }
+    }
+
+    fn key(&self, name: &str) -> String {
+        format!("{}{name}", self.prefix)
+    }
+
+    fn operation(&self, edit: &Edit) -> Result<(String, Operation)> {
+        let put = |name: String, value: String| {
+            (name.clone(), Operation::put(&self.key(&name), value, 0))
+        };
+        Ok(match edit {
+            Edit::Put(group) => {
+                put(format!("groups/{}", group.name), serde_json::to_string(group)?)
+            }
+            Edit::Delete(name) => {
+                (format!("groups/{name}"), Operation::delete(&self.key(&format!("groups/{name}"))))
+            }
+            Edit::Learn(Lesson { topic, application }) => put(
+                format!("{}{}]", topic_prefix(topic), serde_json::to_string(application)?),
+                String::new(),
+            ),
+            Edit::Forget(topic) => {
+                (topic_prefix(topic), Operation::delete_under(&self.key(&topic_prefix(topic))))
+            }
+            Edit::Set(name, json) => put(format!("settings/{name}"), json.clone()),
+        })
+    }
+
+    fn apply(&self, stored: &mut Stored, entry: &KeyValue, deleted: bool) -> Result<()> {
+        let mut apply = || {
+            let (key, value) =
+                (str::from_utf8(&entry.key[self.prefix.len()..])?, str::from_utf8(&entry.value)?);
+            match key.split_once('/').unwrap_or((key, "")) {
+                (REVISION, "") if deleted => bail!("it was deleted"),
+                (REVISION, "") => {
+                    ensure!(
+                        value == FORMAT,
+                        "its format is version {value}, from a later fanward; this one reads {FORMAT}"
+                    );
+                    stored.revision = entry.modified;
+                }
+                ("groups", name) if deleted => drop(stored.groups.remove(name)),
+                ("groups", name) => {
+                    let group = Group::from_json(value).map_err(|cause| anyhow!(cause))?;
+                    ensure!(group.name == name, "it holds the group {}", group.name);
+                    stored.apply(&Edit::Put(group));
+                }
+                ("learned", list) => {
+                    let (service_group, rule_group, filter, recursive, application): (
+                        _,
+                        _,
+                        _,
+                        _,
+                        String,
+                    ) = serde_json::from_str(list)?;
+                    let application =
+                        Application::parse(&application).map_err(|cause| anyhow!(cause))?;
+                    let lesson = Lesson {
+                        topic: Topic { service_group, rule_group, filter, recursive },
+                        application,
+                    };
+                    if deleted {
+                        stored.learned.remove(&lesson)
+                    } else {
+                        stored.learned.add(lesson)
+                    }
+                }
+                ("settings", name) if deleted => drop(stored.settings.remove(name)),
+                ("settings", name) => stored.apply(&Edit::Set(name.to_owned(), value.to_owned())),
+                _ => {}
+            }
+            Ok(())
+        };
+        apply()
+            .with_context(|| format!("cannot use etcd's key {}", crate::text::lossless(&entry.key)))
+    }
+
+    /// The contents, and etcd's own revision as they were read.
+    pub async fn load(&self) -> Result<(Stored, u64)> {
+        let ((entries, at), mut stored) =
+            (self.client.get_under(&self.prefix).await?, Stored::default());
+        // The format first, so that a later format is named before what cannot be read of it.
+        let (format, rest): (Vec<_>, Vec<_>) =
+            entries.iter().partition(|entry| entry.key == self.key(REVISION).as_bytes());
+        format
+            .into_iter()
+            .chain(rest)
+            .try_for_each(|entry| self.apply(&mut stored, entry, false))?;
+        Ok((stored, at))
+    }
+}
+
+impl PolicyStore for Etcd {
+    fn revision(&self) -> BoxFuture<'_, Result<u64>> {
+        async { Ok(self.client.get(&self.key(REVISION)).await?.map_or(0, |entry| entry.modified)) }
+            .boxed()
+    }
+
+    fn commit<'a>(&'a self, base: u64, edits: &'a [Edit]) -> BoxFuture<'a, Result<Option<u64>>> {
+        async move {
+            // etcd refuses a transaction that writes one key twice.
+            let operations = edits
+                .iter()
+                .map(|edit| self.operation(edit))
+                .collect::<Result<BTreeMap<_, _>>>()?;
+            let edited = (!edits.iter().all(Edit::only_learns)).then(|| self.key(EDITED));
+            let marks = edited
+                .iter()
+                .map(|key| Operation::put(key, "", 0))
+                .chain([Operation::put(&self.key(REVISION), FORMAT, 0)]);
+            let operations = operations.into_values().chain(marks).collect();
+            self.client.write(edited.as_deref().map(|key| (key, base)), operations).await
+        }
+        .boxed()
+    }
+
+    /// A watch never begins in the past, so etcd may compact its history at any time.
+    fn follow<'a>(
+        &'a self,
+        known: Option<Arc<Stored>>,
+        take: &'a (dyn Fn(Arc<Stored>) + Sync),
+    ) -> BoxFuture<'a, Result<()>> {
+        async move {
+            let (marks, now) = self.client.get_under(&self.key(REVISION)).await?;
+            let (mut stored, at) = match known
+                .filter(|known| marks.first().is_some_and(|mark| mark.modified == known.revision))
+            {
+                Some(known) => (known, now),
+                None => self.load().await.map(|(stored, at)| (Arc::new(stored), at))?,
+            };
+            let mut watcher = self.client.watch(&self.prefix, at).await?;
+            loop {
+                take(Arc::clone(&stored));
+                for event in watcher.next().await? {
+                    self.apply(Arc::make_mut(&mut stored), &event.entry, event.deleted)?;
+                }
+            }
+        }
+        .boxed()
+    }
+}

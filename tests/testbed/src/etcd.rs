@@ -1,0 +1,172 @@
+//! A private etcd cluster on loopback, and a link to it that can be cut.
+
+use std::{
+    io::{Read as _, Write as _},
+    net::{Shutdown, TcpListener, TcpStream},
+    process::Command,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::Relaxed},
+    },
+    thread,
+};
+
+use rustix::process::Signal;
+
+use crate::{Certificates, Daemon, Output, Run as _, Scratch, eventually, free_address};
+
+pub struct EtcdCluster {
+    /// The members' addresses for clients.
+    pub urls: Vec<String>,
+    peers: Vec<String>,
+    members: Vec<Option<Daemon>>,
+    tls: Option<[String; 3]>,
+    scratch: Scratch,
+}
+
+impl EtcdCluster {
+    /// With `tls`, it demands a client certificate from the same authority.
+    pub fn start(scratch: &Scratch, size: usize, tls: Option<&Certificates>) -> Self {
+        let urls =
+            |scheme: &str| (0..size).map(|_| format!("{scheme}://{}", free_address())).collect();
+        let mut cluster = Self {
+            urls: urls(if tls.is_some() { "https" } else { "http" }),
+            peers: urls("http"),
+            members: (0..size).map(|_| None).collect(),
+            tls: tls.map(|it| [it.ca.clone(), it.cert.clone(), it.key.clone()]),
+            scratch: scratch.clone(),
+        };
+        cluster.start_missing();
+        cluster
+    }
+
+    /// Starts the members that do not run, and waits until all answer.
+    pub fn start_missing(&mut self) {
+        let all =
+            Vec::from_iter(self.peers.iter().enumerate().map(|(at, peer)| format!("m{at}={peer}")))
+                .join(",");
+        for (at, member) in
+            self.members.iter_mut().enumerate().filter(|(_, member)| member.is_none())
+        {
+            let (url, peer) = (&self.urls[at], &self.peers[at]);
+            let mut etcd = Daemon::command("etcd");
+            etcd.args([
+                "--name",
+                &format!("m{at}"),
+                "--initial-cluster",
+                &all,
+                "--data-dir",
+                &self.scratch.arg(&format!("etcd/m{at}")),
+            ]);
+            etcd.args(["--listen-client-urls", url, "--advertise-client-urls", url]);
+            etcd.args(["--listen-peer-urls", peer, "--initial-advertise-peer-urls", peer]);
+            if let Some([ca, cert, key]) = &self.tls {
+                etcd.args([
+                    "--client-cert-auth",
+                    "--trusted-ca-file",
+                    ca,
+                    "--cert-file",
+                    cert,
+                    "--key-file",
+                    key,
+                ]);
+            }
+            *member = Some(Daemon::start(&mut etcd, &self.scratch.path(&format!("etcd-{at}.log"))));
+        }
+        eventually("etcd is healthy", || self.ctl(&["endpoint", "health"]).code == Some(0));
+    }
+
+    pub fn ctl(&self, arguments: &[&str]) -> Output {
+        let running = self.urls.iter().zip(&self.members).filter(|(_, member)| member.is_some());
+        let mut ctl = Command::new("etcdctl");
+        ctl.env("NO_PROXY", "*")
+            .arg("--endpoints")
+            .arg(Vec::from_iter(running.map(|(url, _)| url.as_str())).join(","));
+        if let Some([ca, cert, key]) = &self.tls {
+            ctl.args(["--cacert", ca, "--cert", cert, "--key", key]);
+        }
+        ctl.args(arguments).run()
+    }
+
+    pub fn leader(&self) -> usize {
+        crate::eventually_some("a leader", || {
+            let status = self.ctl(&["endpoint", "status"]).stdout;
+            let line = status.lines().find(|line| line.split(", ").nth(4) == Some("true"))?;
+            self.urls.iter().position(|url| line.starts_with(&format!("{url},")))
+        })
+    }
+
+    pub fn pids(&self) -> Vec<u32> {
+        self.members.iter().flatten().map(Daemon::pid).collect()
+    }
+
+    pub fn kill(&mut self, member: usize) {
+        self.members[member].take().inspect(|member| member.signal(Signal::KILL));
+    }
+
+    /// Drops all history before now.
+    pub fn compact(&self) {
+        let reply: serde_json::Value =
+            self.ctl(&["get", "any", "-w", "json"]).ok().parse().expect("JSON");
+        self.ctl(&["compact", "--physical", &reply["header"]["revision"].to_string()]).ok();
+    }
+}
+
+impl Drop for EtcdCluster {
+    fn drop(&mut self) {
+        (0..self.members.len()).for_each(|member| self.kill(member));
+    }
+}
+
+/// Ways to a cluster's members that can be made to swallow everything, as a cut cable does: no
+/// connection is closed or refused.
+pub struct Link {
+    pub urls: Vec<String>,
+    is_cut: Arc<AtomicBool>,
+}
+
+fn carry(mut from: &TcpStream, mut to: &TcpStream, is_cut: &AtomicBool) {
+    let (mut buffer, mut has_lost) = ([0; 16 << 10], false);
+    while let Ok(count @ 1..) = from.read(&mut buffer) {
+        has_lost |= is_cut.load(Relaxed);
+        if !has_lost && to.write_all(&buffer[..count]).is_err() {
+            break;
+        }
+    }
+    let _ = to.shutdown(Shutdown::Both);
+}
+
+impl Link {
+    pub fn to(cluster: &EtcdCluster) -> Self {
+        let is_cut = Arc::new(AtomicBool::new(false));
+        let relay = |url: &String| {
+            let (scheme, member) = url.split_once("://").expect("a URL");
+            let (listener, member, is_cut) = (
+                TcpListener::bind("127.0.0.1:0").expect("a port"),
+                member.to_owned(),
+                Arc::clone(&is_cut),
+            );
+            let url = format!("{scheme}://{}", listener.local_addr().expect("an address"));
+            thread::spawn(move || {
+                for client in listener.incoming().flatten() {
+                    let (Ok(server), is_cut) = (TcpStream::connect(&member), Arc::clone(&is_cut))
+                    else {
+                        continue;
+                    };
+                    thread::spawn(move || {
+                        thread::scope(|scope| {
+                            scope.spawn(|| carry(&client, &server, &is_cut));
+                            carry(&server, &client, &is_cut);
+                        });
+                    });
+                }
+            });
+            url
+        };
+        Self { urls: cluster.urls.iter().map(relay).collect(), is_cut }
+    }
+
+    pub fn set_cut(&self, cut: bool) {
+        self.is_cut.store(cut, Relaxed);
+    }
+}
