@@ -29,7 +29,7 @@ fn the_manifests_fit_their_schemas() {
     };
     let all = ["namespace.yaml", "policy.yaml", "daemonset.yaml"].map(manifest).join("---\n");
     for version in ["1.30", "1.37"] {
-        assert_eq!(core(version, &all).ok().matches("Validated").count(), 3);
+        assert_eq!(core(version, &all).ok().matches("passed for resource").count(), 3);
     }
     assert_ne!(core("1.37", &all.replace("hostPID", "hostPid")).code, Some(0));
     let monitor = |text: &str| {
