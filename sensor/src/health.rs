@@ -14,6 +14,7 @@ pub enum Feature {
     Changes,
     Compliance,
     Coverage,
+    Descriptors,
     Fleet,
     Hold,
     Policy,
@@ -23,12 +24,13 @@ pub enum Feature {
     Tls,
 }
 
-pub const FEATURES: [&str; 12] = [
+pub const FEATURES: [&str; 13] = [
     "attribution",
     "audit",
     "changes",
     "compliance",
     "coverage",
+    "descriptors",
     "fleet",
     "hold",
     "policy",

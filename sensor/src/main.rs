@@ -16,8 +16,10 @@ mod preflight;
 mod sink;
 mod store;
 mod suggest;
+mod supervisor;
 mod text;
 mod tls;
+mod vitals;
 mod watch;
 mod workload;
 

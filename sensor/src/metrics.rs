@@ -79,6 +79,7 @@ pub struct Metrics {
     pub policy_loads: IntCounterVec,
     pub policy_revision: IntGauge,
     pub policy_stale: IntGauge,
+    pub faults: IntCounterVec,
     pub degraded: IntGaugeVec,
     pub marks: IntGauge,
     pub compliance_checks: IntGaugeVec,
@@ -228,6 +229,11 @@ impl Metrics {
                 "fanward_policy_stale",
                 "1 while the store's policy may be another than the one in force",
             )),
+            faults: counters(
+                "fanward_faults_total",
+                "Faults of the deciding processes before this one",
+                &[("kind", &["crashed", "stalled", "hold_ended"])],
+            ),
             marks: register(IntGauge::new(
                 "fanward_marks",
                 "Files, directories and mounts that are marked",

@@ -38,13 +38,13 @@ pub fn privileges() -> Result<()> {
 }
 
 /// The groups, with as much of the audit trail and of changes as this kernel gives.
-pub fn marks(inotify: bool) -> Result<Marks> {
+pub fn marks(generation: u32, inotify: bool) -> Result<Marks> {
     privileges()?;
     let changes = (!inotify).then(Group::by_handle).and_then(|group| {
         let explain = |error: &_| format!("fanotify cannot report changes by handle ({error}), so only writes name their process; use Linux 5.17 or later");
         group.inspect_err(|error| health::degrade(Feature::Changes, "", explain(error))).ok()
     });
-    let marks = Marks::new(changes).map_err(|error| {
+    let marks = Marks::new(generation, changes).map_err(|error| {
         let cure = match error.raw_os_error() {
             Some(libc::EPERM) => "it needs CAP_SYS_ADMIN in the initial user namespace, and a seccomp profile that allows fanotify_init",
             Some(libc::ENOSYS) => "use a kernel with CONFIG_FANOTIFY",

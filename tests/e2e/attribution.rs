@@ -41,15 +41,10 @@ fn a_thousand_processes_that_never_waited() {
 /// into each read of a queue, and then on its way out.
 #[test]
 fn a_read_that_is_held_up_blames_neither_side_of_an_exec_for_the_other() {
-    for delay in ["delay_enter", "delay_exit"] {
+    for side in ["delay_enter", "delay_exit"] {
         let mut node = Node::new("monitor", &[NOBODY]);
         let app = node.container();
-        let observer = node.sensor.thread("observer");
-        let mut strace = Daemon::command("strace");
-        strace.args(["-o/dev/null", "-etrace=read", &format!("-einject=read:{delay}=4ms")]);
-        let log = node.scratch.path("strace.log");
-        let mut strace = Daemon::start(strace.arg(format!("-p{observer}")), &log);
-        eventually("strace is attached", || strace.log().contains("attached"));
+        let mut strace = delay(&node.sensor, "observer", &format!("read:{side}=4ms"));
         app.sh("i=0; while [ $i -lt 60 ]; do head /secrets/key; sleep 0.01; (exec tac < /secrets/key); sleep 0.02; i=$((i+1)); done").ok();
         strace.stop();
         node.sensor.stop();
@@ -57,7 +52,7 @@ fn a_read_that_is_held_up_blames_neither_side_of_an_exec_for_the_other() {
         assert_eq!(
             ["/usr/bin/head", "/usr/bin/dash", "/usr/bin/tac"].map(count),
             [60, 60, 0],
-            "{delay}"
+            "{side}"
         );
     }
 }
@@ -73,7 +68,7 @@ fn neither_an_exec_nor_a_reused_pid_takes_the_blame() {
     eventually("it is armed", || {
         node.sensor.metric(r#"fanward_containers{mode="monitor",state="armed"}"#) == 1
     });
-    node.sensor.daemon.signal(Signal::STOP);
+    node.sensor.signal(Signal::STOP);
     let pid = app
         .sh("
         cat < /secrets/key > /dev/null
@@ -81,7 +76,7 @@ fn neither_an_exec_nor_a_reused_pid_takes_the_blame() {
         head /secrets/key > /dev/null & wait $!
         probe true-as-pid $!; echo $!")
         .ok();
-    node.sensor.daemon.signal(Signal::CONT);
+    node.sensor.signal(Signal::CONT);
     node.sensor.stop();
 
     let pid: u32 = pid.parse().expect("the pid was reused");

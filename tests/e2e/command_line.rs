@@ -102,7 +102,7 @@ fn sigterm_exits_cleanly_and_leaves_nobody_waiting() {
         let hammer = scope.spawn(|| app.exec("probe hammer /secrets/key /flags/stop").ok());
         node.sensor.incident(&json!({"action": "deny"}));
         // Stopped first, so that an open is sure to be waiting.
-        node.sensor.daemon.signal(Signal::STOP);
+        node.sensor.signal(Signal::STOP);
         node.sensor.stop();
         node.scratch.write("flags/stop", "");
         hammer.join().unwrap();

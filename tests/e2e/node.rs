@@ -42,6 +42,31 @@ pub fn lone_sensor(flags: &[&str]) -> Sensor {
     Launch::new(FANWARD, &Scratch::new()).flags(flags).start()
 }
 
+/// Holds up a system call of one of the sensor's threads, as in `read:delay_exit=4ms`.
+pub fn delay(sensor: &Sensor, thread: &str, call: &str) -> Daemon {
+    let (mut strace, name) = (Daemon::command("strace"), call.split(':').next().unwrap());
+    strace.args([
+        "-o/dev/null",
+        &format!("-etrace={name}"),
+        &format!("-einject={call}"),
+        &format!("-p{}", sensor.thread(thread)),
+    ]);
+    let strace = Daemon::start(&mut strace, &sensor.launch.scratch().path("strace.log"));
+    eventually("strace is attached", || strace.log().contains("attached"));
+    strace
+}
+
+/// The most memory that the deciding process has had, in bytes.
+pub fn peak_memory(sensor: &Sensor) -> u64 {
+    let status = std::fs::read_to_string(format!("/proc/{}/status", sensor.pid())).unwrap();
+    1024 * status
+        .lines()
+        .find_map(|line| {
+            line.strip_prefix("VmHWM:")?.split_whitespace().next()?.parse::<u64>().ok()
+        })
+        .unwrap()
+}
+
 /// One field of each object in a list.
 pub fn column(list: &Value, field: &str) -> Value {
     list.as_array().expect("a list").iter().map(|item| item[field].clone()).collect()

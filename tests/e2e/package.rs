@@ -49,9 +49,9 @@ fn installed_from_the_deb_it_does_the_main_job_in_its_sandbox() {
     scratch.write("units/fanward.service", fs::read(&unit).unwrap());
     let (top, state) = (scratch.arg(""), scratch.directory("state"));
     let changes = format!(
-        "[Service]\nExecStart=\nExecStart={} run\nBindPaths={top}\nStateDirectory=\nEnvironmentFile=\nStandardOutput=append:{top}/unit.out\nStandardError=append:{top}/unit.log\n\
+        "[Service]\nExecStart=\nExecStart={} run\nBindPaths={top}\nWatchdogSec=5\nStateDirectory=\nEnvironmentFile=\nStandardOutput=append:{top}/unit.out\nStandardError=append:{top}/unit.log\n\
          Environment=FANWARD_POLICY={top}/root/etc/fanward/policy FANWARD_STATE_DIR={} FANWARD_HOST_ROOT=/proc/{}/root FANWARD_LISTEN=127.0.0.1:0\n\
-         Environment=FANWARD_RUNTIME_SOCKET={} FANWARD_RUNTIME_BINARY={} FANWARD_HOLD_TIMEOUT=60 FANWARD_COMPLIANCE_INTERVAL=0\n",
+         Environment=FANWARD_RUNTIME_SOCKET={} FANWARD_RUNTIME_BINARY={} FANWARD_HOLD_TIMEOUT=60 FANWARD_STALL_TIMEOUT=600 FANWARD_COMPLIANCE_INTERVAL=0\n",
         binary.display(),
         state.display(),
         host.pid(),
@@ -72,9 +72,8 @@ fn installed_from_the_deb_it_does_the_main_job_in_its_sandbox() {
     let ask = |line: &str| {
         Command::new(&binary).args(line.split(' ')).env("FANWARD_STATE_DIR", &state).run().stdout
     };
-    let status = eventually_some("it is ready", || {
-        ask("status --json").parse::<Value>().ok().filter(|status| status["ready"] == true)
-    });
+    let status: Value = ask("status --json").parse().unwrap();
+    assert_eq!(status["ready"], true, "systemd has waited for it");
     assert_eq!(
         status["features"],
         json!({"attribution": "ebpf", "audit": "rule_number", "changes": "fanotify"}),
@@ -94,8 +93,18 @@ fn installed_from_the_deb_it_does_the_main_job_in_its_sandbox() {
         let incidents = ask("incidents --json");
         incidents.contains(r#""rule_number":17"#) && incidents.contains("Host.FileAccess.Violation")
     });
+    let show = |property| systemd.ctl(&format!("show --value --property={property} fanward")).ok();
+    let (supervisor, fed) = (show("MainPID"), show("WatchdogTimestampMonotonic"));
+    eventually("the watchdog is fed", || show("WatchdogTimestampMonotonic") != fed);
+    assert_eq!(show("NRestarts"), "0");
+    testbed::signal(supervisor.parse().unwrap(), rustix::process::Signal::STOP);
+
+    eventually("the watchdog has restarted it", || {
+        show("NRestarts") == "1" && show("ActiveState") == "active"
+    });
+    docker.run(&["--rm", "app", "head", "/secrets/key"]).denied();
     systemd.ctl("stop fanward").ok();
-    assert_eq!(systemd.ctl("show --value --property=Result fanward").ok(), "success");
+    assert_eq!(show("Result"), "success");
 
     Command::new("systemd-analyze")
         .args(["security", "--offline=true", "--threshold=40"])

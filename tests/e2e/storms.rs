@@ -1,6 +1,6 @@
 //! Many events at once.
 
-use std::{fs, thread};
+use std::thread;
 
 use crate::node::*;
 
@@ -50,10 +50,6 @@ fn eight_hundred_thousand_new_files_fit_in_memory_and_crowd_nobody_out() {
             .count(),
         2
     );
-    let status = fs::read_to_string(format!("/proc/{}/status", node.sensor.daemon.pid())).unwrap();
-    let peak: u64 = status
-        .lines()
-        .find_map(|line| line.strip_prefix("VmHWM:")?.split_whitespace().next()?.parse().ok())
-        .unwrap();
-    assert!(peak * 1024 < 150_000_000, "the peak was {peak} kB");
+    let peak = peak_memory(&node.sensor);
+    assert!(peak < 150_000_000, "the peak was {peak}");
 }

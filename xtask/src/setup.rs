@@ -26,6 +26,7 @@ pub const TEST: &[&str] = &[
 ];
 /// What the tests alone need: the sensor's peers, and the linters of other languages.
 pub const PEERS: &[&str] = &[
+    "bindfs",
     "jq",
     "man-db",
     "prometheus",

@@ -34,7 +34,7 @@ use self::error::{ApiError, Code};
 pub use self::{
     auth::{Role, Tokens},
     certificate::Certificate,
-    hook::HookRequest,
+    hook::{HookRequest, Hooked},
     server::Server,
 };
 use crate::{
@@ -52,6 +52,7 @@ pub struct Sensor {
     pub control: Arc<Control>,
     pub compliance: Arc<crate::compliance::Service>,
     pub fleet: Option<Arc<Fleet>>,
+    pub hooked: Arc<Hooked>,
 }
 
 impl Sensor {

@@ -1,6 +1,6 @@
 //! Accepts connections, within limits that no client can use to hold the sensor up.
 
-use std::{io, net::SocketAddr, os::fd::AsFd as _, sync::Arc, time::Duration};
+use std::{io, net::SocketAddr, os::fd::AsFd, sync::Arc, time::Duration};
 
 use axum::{Router, extract::Request, response::IntoResponse as _};
 use hyper::{body::Incoming, server::conn::http1, service::Service};
@@ -16,7 +16,7 @@ use tokio::{
 };
 
 use super::{Certificate, error::Code};
-use crate::metrics::METRICS;
+use crate::{kernel::descriptors, metrics::METRICS};
 
 /// For each address.
 const MAX_CONNECTIONS: usize = 128;
@@ -67,7 +67,14 @@ impl Server {
         }
     }
 
-    fn admit(&self, stream: impl AsyncRead + AsyncWrite + Send + Unpin + 'static, peer: Peer) {
+    fn admit(
+        &self,
+        stream: impl AsyncRead + AsyncWrite + AsFd + Send + Unpin + 'static,
+        peer: Peer,
+    ) {
+        let Ok(stream) = descriptors::spare(stream) else {
+            return METRICS.api_requests.with_label_values(&["busy"]).inc();
+        };
         let (place, routes) = match Arc::clone(&self.places).try_acquire_owned() {
             Ok(place) => (place, Some(self.routes.clone())),
             Err(_) => {

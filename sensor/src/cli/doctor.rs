@@ -50,7 +50,7 @@ fn kernel_checks(checks: &mut Vec<Check>) -> Result<(), Check> {
     let failed = |name| move |error| Check::new(name, "fail", format!("{error:#}"));
     preflight::privileges().map_err(failed("privileges"))?;
     checks.push(Check::new("privileges", "ok", "the needed capabilities are held"));
-    let marks = preflight::marks(false).map_err(failed("fanotify"))?;
+    let marks = preflight::marks(0, false).map_err(failed("fanotify"))?;
     let release = rustix::system::uname().release().to_string_lossy().into_owned();
     checks.push(Check::new("fanotify", "ok", format!("Linux {release} has permission events")));
     checks.push(Check::of("audit", Feature::Audit, "audit records carry the rule's number"));

@@ -1,6 +1,13 @@
 //! `fanward run`.
 
-use std::{io::IsTerminal as _, path::PathBuf, process::ExitCode, time::Duration};
+use std::{
+    io::IsTerminal as _,
+    path::PathBuf,
+    process::ExitCode,
+    sync::{Arc, mpsc},
+    thread,
+    time::Duration,
+};
 
 use anyhow::{Result, ensure};
 use clap::{Args, builder::BoolishValueParser};
@@ -17,8 +24,10 @@ use crate::{
     compliance,
     daemon::{self, Settings},
     incident::Node,
+    kernel::{cgroupfs, system},
     metrics::METRICS,
     store::StateDir,
+    supervisor::{self, OnCrash, Supervised},
     watch,
     workload::engine,
 };
@@ -95,6 +104,12 @@ pub struct Run {
     /// The longest that a container's start waits to be armed; 0 holds none
     #[arg(long, env = "FANWARD_HOLD_TIMEOUT", value_name = "SECONDS", default_value = "5", value_parser = seconds)]
     hold_timeout: Duration,
+    /// What workloads do between a crash of the sensor and its replacement
+    #[arg(long, env = "FANWARD_ON_CRASH", value_enum, default_value = "open", ignore_case = true)]
+    on_crash: OnCrash,
+    /// How long the sensor may be stopped or stuck before it is replaced; at least 1
+    #[arg(long, env = "FANWARD_STALL_TIMEOUT", value_name = "SECONDS", default_value = "2", value_parser = stall_seconds)]
+    stall_timeout: Duration,
     #[command(flatten)]
     host: HostRoot,
     #[command(flatten)]
@@ -139,19 +154,52 @@ fn seconds(text: &str) -> Result<Duration> {
     Ok(Duration::from_secs_f64(seconds))
 }
 
+fn stall_seconds(text: &str) -> Result<Duration> {
+    let time = seconds(text)?;
+    ensure!(time >= 2 * supervisor::PULSE, "give at least 1 second");
+    Ok(time)
+}
+
 impl Run {
     pub fn execute(self) -> Result<ExitCode> {
-        // Before any thread starts, as each has a namespace of its own.
-        crate::kernel::cgroupfs::see_whole_tree();
-        let _log = start_log(&self.log)?;
+        // Before any thread starts, as each has a namespace and a priority of its own.
+        cgroupfs::see_whole_tree();
+        system::ignore_terminal_stops();
+        let supervised = Supervised::find()?;
+        let log = start_log(&self.log)?;
         // A sensor that has lost a thread would leave opens waiting; one that has ended frees them.
         let report_panic = std::panic::take_hook();
         std::panic::set_hook(Box::new(move |panic| {
+            system::end_soon();
             report_panic(panic);
             std::process::abort();
         }));
+        let runtime = super::runtime()?;
+        let outcome = match &supervised {
+            None => runtime.block_on(supervisor::run(supervisor::Options {
+                on_crash: self.on_crash,
+                stall_timeout: self.stall_timeout,
+            })),
+            Some(supervised) => self
+                .settings()
+                .and_then(|settings| {
+                    runtime.block_on(daemon::run(settings, Arc::clone(supervised)))
+                })
+                .map(|()| ExitCode::SUCCESS),
+        };
+        runtime.shutdown_background();
+        // Standard error may be blocked.
+        let (flushing, flushed) = mpsc::channel::<()>();
+        thread::spawn(move || drop((log, flushing)));
+        let _ = flushed.recv_timeout(Duration::from_secs(1));
+        supervised.filter(|_| outcome.is_ok()).inspect(|supervised| supervised.leaving());
+        outcome
+    }
+
+    fn settings(self) -> Result<Settings> {
         let name = self.node_name.unwrap_or_else(host_name);
-        let settings = Settings {
+        Ok(Settings {
+            stall_timeout: self.stall_timeout,
             policy: self.policy,
             state_dir: StateDir(self.state_dir),
             fleet: self.fleet.settings(self.api.allow_plain_http)?,
@@ -173,11 +221,7 @@ impl Run {
                 profile: self.checks.profile()?,
             },
             runtime_sockets: self.runtimes.sockets.places(&self.host),
-        };
-        let runtime = super::runtime()?;
-        let outcome = runtime.block_on(daemon::run(settings));
-        runtime.shutdown_background();
-        outcome.map(|()| ExitCode::SUCCESS)
+        })
     }
 }
 

@@ -22,7 +22,9 @@ use tokio::{
     time::{sleep, timeout},
 };
 
-pub use self::{log::warnings as log_warnings, mirror::Mirror, writing::Refusal};
+pub use self::{
+    log::warnings as log_warnings, mirror::Mirror, reloading::refuse_files, writing::Refusal,
+};
 use crate::{
     health::{self, Feature},
     metrics::METRICS,

@@ -1,8 +1,17 @@
 //! Reloads of the policy files.
 
-use std::{path::PathBuf, sync::Arc, time::Duration};
+use std::{
+    io,
+    path::PathBuf,
+    sync::{
+        Arc,
+        mpsc::{self, RecvTimeoutError},
+    },
+    thread,
+    time::Duration,
+};
 
-use tokio::{signal::unix::Signal, task::spawn_blocking, time::timeout};
+use tokio::{runtime::Handle, signal::unix::Signal};
 
 use super::{
     Control, View,
@@ -12,35 +21,60 @@ use super::{
 use crate::{
     health::{self, Feature},
     metrics::METRICS,
+    policy::{Parsed, Policy, Problems},
 };
 
-/// How often the policy files are looked at. A change is taken when it has stood for this long, so
-/// that a file is not read half written.
-const LOOK: Duration = Duration::from_millis(400);
+const LOOK: Duration = Duration::from_secs(1);
+/// A change is taken when it has stood for this long, so that a file is not read half written.
+const SETTLE: Duration = Duration::from_millis(400);
+
+pub fn refuse_files(cause: &str) {
+    health::degrade(
+        Feature::Policy,
+        "",
+        format!("the reload was refused, and the policy before it stays in force: {cause}"),
+    );
+}
 
 impl Control {
-    /// Reloads the policy files when they change and on SIGHUP. `loaded` is their signature from
-    /// before they were first read.
-    pub async fn follow_files(
-        self: Arc<Self>,
+    /// Reloads the policy files when they change and on SIGHUP, and passes each that is taken to
+    /// `remember`. `loaded` is their signature from before they were first read. They may lie on a
+    /// file system that hangs, so a thread of their own reads them.
+    pub fn follow_files(
+        self: &Arc<Self>,
         path: PathBuf,
         mut loaded: Signature,
         mut hangups: Signal,
-    ) {
+        remember: impl Fn(&Policy) + Send + 'static,
+    ) -> io::Result<()> {
+        let ((ask, asked), control, runtime) =
+            (mpsc::sync_channel(1), Arc::clone(self), Handle::current());
+        tokio::spawn(async move {
+            while hangups.recv().await.is_some() {
+                let _ = ask.try_send(());
+            }
+        });
         let mut seen = loaded.clone();
-        loop {
-            let asked = timeout(LOOK, hangups.recv()).await.is_ok();
+        let follow = move || loop {
+            let was_asked = match asked.recv_timeout(if seen == loaded { LOOK } else { SETTLE }) {
+                Err(RecvTimeoutError::Disconnected) => return,
+                heard => heard.is_ok(),
+            };
             let now = Signature::of(&path);
-            if asked || (now != loaded && now == seen) {
+            if was_asked || (now != loaded && now == seen) {
                 loaded = now.clone();
-                self.reload(path.clone()).await;
+                runtime.block_on(control.reload(files::load(&path), &remember));
             }
             seen = now;
-        }
+        };
+        thread::Builder::new().name("policy".into()).spawn(follow).map(drop)
     }
 
-    async fn reload(self: &Arc<Self>, path: PathBuf) {
-        let Ok(parsed) = spawn_blocking(move || files::load(&path)).await else { return };
+    async fn reload(
+        self: &Arc<Self>,
+        parsed: Result<Parsed, Problems>,
+        remember: impl Fn(&Policy),
+    ) {
         let mut state = self.state.lock().await;
         let checked = parsed.map_err(|problems| problems.to_string()).and_then(|parsed| {
             log_warnings(&parsed);
@@ -53,6 +87,7 @@ impl Control {
         });
         let result = match checked {
             Ok((view, files)) => {
+                remember(&files);
                 state.files = files;
                 let _ = self.enforce(view, state).await.await;
                 health::recover(Feature::Policy, "");
@@ -60,13 +95,7 @@ impl Control {
                 "applied"
             }
             Err(cause) => {
-                health::degrade(
-                    Feature::Policy,
-                    "",
-                    format!(
-                        "the reload was refused, and the policy before it stays in force: {cause}"
-                    ),
-                );
+                refuse_files(&cause);
                 "refused"
             }
         };

@@ -14,6 +14,8 @@ use std::{
 
 use rustix::fs::{AtFlags, FileType, Mode, OFlags, StatxFlags, StatxTimestamp};
 
+use super::descriptors::spare;
+
 /// A file's number on its device. A later file may reuse it; a [`Handle`] tells the two apart.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Inode {
@@ -138,6 +140,30 @@ impl FileSystem {
         self.magic == libc::OVERLAYFS_SUPER_MAGIC as u32
     }
 
+    /// Whether opening or closing a file may wait for a server: FUSE and virtiofs, NFS, SMB, Ceph, 9p,
+    /// AFS, Coda, Lustre, GFS2, OCFS2, OrangeFS, GPFS and BeeGFS.
+    pub fn is_remote(self) -> bool {
+        const REMOTE: [u32; 16] = [
+            0x6573_5546,
+            0x6969,
+            0x517b,
+            0xff53_4d42,
+            0xfe53_4d42,
+            0x00c3_6400,
+            0x0102_1997,
+            0x5346_414f,
+            0x6b41_4653,
+            0x7375_7245,
+            0x0bd0_0bd0,
+            0x0116_1970,
+            0x7461_636f,
+            0x2003_0528,
+            0x4750_4653,
+            0x1983_0326,
+        ];
+        REMOTE.contains(&self.magic)
+    }
+
     /// Whether it is a view of the kernel, with no files to guard.
     pub fn is_virtual(self) -> bool {
         const MQUEUE: u32 = 0x1980_0202;
@@ -167,6 +193,11 @@ pub fn opened_path(fd: BorrowedFd<'_>, attributes: &Attributes) -> Option<PathBu
     Some(OsString::from_vec(path).into())
 }
 
+/// A descriptor that only names the same file. Closing it asks no file system.
+pub fn name_only(fd: BorrowedFd<'_>) -> io::Result<OwnedFd> {
+    spare(rustix::fs::open(by_descriptor(fd), OFlags::PATH | OFlags::CLOEXEC, Mode::empty())?)
+}
+
 /// Opens a regular file for reading, and nothing else: opening a FIFO or a device has effects.
 pub fn read_regular(fd: BorrowedFd<'_>) -> io::Result<std::fs::File> {
     if attributes(fd)?.kind != FileType::RegularFile {
@@ -176,5 +207,5 @@ pub fn read_regular(fd: BorrowedFd<'_>) -> io::Result<std::fs::File> {
         let flags = OFlags::RDONLY | OFlags::NONBLOCK | OFlags::CLOEXEC | extra;
         rustix::fs::open(by_descriptor(fd), flags, Mode::empty())
     };
-    Ok(open(OFlags::NOATIME).or_else(|_| open(OFlags::empty()))?.into())
+    spare(open(OFlags::NOATIME).or_else(|_| open(OFlags::empty()))?.into())
 }

@@ -4,6 +4,8 @@
 
 pub mod audit;
 pub mod cgroupfs;
+pub mod channel;
+pub mod descriptors;
 pub mod ebpf;
 pub mod enter;
 pub mod fanotify;

@@ -101,6 +101,11 @@ impl Proc {
         self.stat().is_some_and(|stat| !stat.zombie && stat.was_born_at(born))
     }
 
+    /// Whether this thread runs, or waits only for a CPU.
+    pub fn can_run(self) -> bool {
+        self.field("State", 0).is_some_and(|state| state == "R")
+    }
+
     pub fn status(self) -> Option<Status> {
         let text = self.text("status")?;
         let field = |name, at| field_of(&text, name, at)?.parse().ok();

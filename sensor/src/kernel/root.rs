@@ -15,13 +15,15 @@ use rustix::{
     io::Errno,
 };
 
+use super::descriptors::spare;
+
 /// Descriptors here are `O_PATH`: they open nothing, so they raise no event and wake no device.
 pub struct Root(OwnedFd);
 
 impl Root {
     pub fn new(path: &Path) -> io::Result<Self> {
         let flags = OFlags::PATH | OFlags::DIRECTORY | OFlags::CLOEXEC;
-        Ok(Self(rustix::fs::open(path, flags, Mode::empty())?))
+        spare(rustix::fs::open(path, flags, Mode::empty())?).map(Self)
     }
 
     pub fn fd(&self) -> BorrowedFd<'_> {
@@ -48,9 +50,11 @@ impl Root {
         // A rename anywhere on the machine makes a walk through `..` ask to be repeated.
         let mut tries =
             (0..64).map(|_| rustix::fs::openat2(&self.0, path, flags, Mode::empty(), how));
-        Ok(tries
-            .find(|result| !matches!(result, Err(Errno::AGAIN)))
-            .unwrap_or(Err(Errno::AGAIN))?)
+        spare(
+            tries
+                .find(|result| !matches!(result, Err(Errno::AGAIN)))
+                .unwrap_or(Err(Errno::AGAIN))?,
+        )
     }
 }
 
@@ -70,7 +74,7 @@ pub struct Entry {
 /// The entries of a directory, without `.` and `..`, read as they are asked for.
 pub fn entries(directory: BorrowedFd<'_>) -> io::Result<impl Iterator<Item = Entry> + use<>> {
     let flags = OFlags::RDONLY | OFlags::DIRECTORY | OFlags::CLOEXEC;
-    let listing = Dir::new(rustix::fs::openat(directory, c".", flags, Mode::empty())?)?;
+    let listing = Dir::new(spare(rustix::fs::openat(directory, c".", flags, Mode::empty())?)?)?;
     Ok(listing.map_while(Result::ok).filter_map(|entry| {
         let name = entry.file_name().to_bytes();
         (name != b"." && name != b"..").then(|| Entry {

@@ -3,16 +3,18 @@
 use std::{
     io,
     os::fd::{AsFd, BorrowedFd, OwnedFd},
+    sync::LazyLock,
     time::Duration,
 };
 
 use rustix::{
     event::{PollFd, PollFlags},
-    process::{Resource, Rlimit},
     thread::CpuSet,
     time::{ClockId, Timespec},
 };
 use tokio::io::{Interest, unix::AsyncFd};
+
+const FAVOURED: i32 = -10;
 
 fn nanoseconds(clock: ClockId) -> i64 {
     let Timespec { tv_sec, tv_nsec } = rustix::time::clock_gettime(clock);
@@ -34,16 +36,38 @@ pub fn wall_time(since_boot: u64) -> i64 {
     wall_now() - nanoseconds(ClockId::Boottime) + since_boot as i64
 }
 
-/// Raises the limit on descriptors as far as we may: the kernel denies an open whose event it
-/// cannot give us a descriptor for.
-pub fn raise_descriptor_limit() {
-    let hard = rustix::process::getrlimit(Resource::Nofile).maximum;
-    let _ = rustix::process::setrlimit(Resource::Nofile, Rlimit { current: hard, maximum: hard });
+pub fn boot_id() -> &'static str {
+    static ID: LazyLock<String> = LazyLock::new(|| {
+        std::fs::read_to_string("/proc/sys/kernel/random/boot_id").unwrap_or_default()
+    });
+    ID.trim()
+}
+
+/// Ctrl-Z would stop the supervisor with the sensor, and nobody would free the opens that wait. The
+/// processes that this one starts ignore it too.
+pub fn ignore_terminal_stops() {
+    for signal in [libc::SIGTSTP, libc::SIGTTIN, libc::SIGTTOU] {
+        // SAFETY: no handler is installed.
+        unsafe { libc::signal(signal, libc::SIG_IGN) };
+    }
+}
+
+/// Has the kernel end this process in a second, whatever it is doing then.
+pub fn end_soon() {
+    // SAFETY: the call takes an integer.
+    unsafe { libc::alarm(1) };
 }
 
 /// Puts the calling thread ahead of the workloads that wait for it, where we may.
 pub fn favour_this_thread() {
-    let _ = rustix::process::setpriority_process(Some(rustix::thread::gettid()), -10);
+    let _ = rustix::process::setpriority_process(Some(rustix::thread::gettid()), FAVOURED);
+}
+
+/// Undoes what was inherited of [`favour_this_thread`].
+pub fn stop_favouring_this_thread() {
+    if rustix::process::getpriority_process(None) == Ok(FAVOURED) {
+        let _ = rustix::process::setpriority_process(None, 0);
+    }
 }
 
 /// Gives the calling thread, and what it starts, the last claim on CPUs and disks.
@@ -90,6 +114,7 @@ pub fn readable<const N: usize>(
 
 /// Lets a tokio task wait for a descriptor.
 pub fn register(fd: OwnedFd, interest: Interest) -> io::Result<AsyncFd<OwnedFd>> {
+    let fd = super::descriptors::spare(fd)?;
     // SAFETY: the result owns the descriptor, which so stays open and the same while registered.
     Ok(unsafe { AsyncFd::register_with_interest(fd, interest) }?)
 }

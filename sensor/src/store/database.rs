@@ -191,6 +191,7 @@ mod tests {
                 .contains("a stored group is invalid")
         );
         assert!(refusal(|path| fs::write(path, [b'x'; 4096]).unwrap()).contains("not a database"));
+        assert!(refusal(|path| fs::write(path, "").unwrap()).contains("it is empty"));
         let halve = |path: &Path| fs::write(path, &fs::read(path).unwrap()[..6000]).unwrap();
         assert!(refusal(halve).contains("malformed"));
     }

@@ -58,6 +58,10 @@ impl StateDir {
         self.0.join("fleet.db")
     }
 
+    pub fn hooked(&self) -> PathBuf {
+        self.0.join("hooked")
+    }
+
     pub fn incidents(&self) -> PathBuf {
         self.0.join("incidents.db")
     }

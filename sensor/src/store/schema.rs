@@ -1,12 +1,21 @@
 //! Opens a SQLite file in this release's format, or refuses it and leaves it as it is.
 
-use std::{fs::File, os::unix::fs::OpenOptionsExt as _, path::Path, time::Duration};
+use std::{
+    fs::{self, File},
+    io::ErrorKind,
+    os::unix::fs::OpenOptionsExt as _,
+    path::Path,
+    time::Duration,
+};
 
 use anyhow::{Context as _, Result, bail, ensure};
 use rusqlite::{Connection, TransactionBehavior};
 
 /// How long a write waits for another's: two sensors share the files during an upgrade.
 const BUSY: Duration = Duration::from_secs(5);
+
+/// A larger file is not read whole at the start, which a node waits for after a crash.
+const MAX_CHECKED: u64 = 128 << 20;
 
 pub fn connect(path: &Path) -> Result<Connection> {
     let connection = Connection::open(path)?;
@@ -15,6 +24,20 @@ pub fn connect(path: &Path) -> Result<Connection> {
     // There may be no writable directory but the state's.
     connection.pragma_update(None, "temp_store", "MEMORY")?;
     Ok(connection)
+}
+
+/// It appears whole or not at all, so an empty file is one that has lost its contents.
+fn create(path: &Path, migrations: &[&str]) -> Result<()> {
+    let draft = path.with_extension(format!("{}.new", std::process::id()));
+    File::options().write(true).create(true).truncate(true).mode(0o600).open(&draft)?;
+    let made = Connection::open(&draft)?
+        .execute_batch(&format!("BEGIN; {} PRAGMA user_version = 1; COMMIT", migrations[0]));
+    let linked = made.map(|()| fs::hard_link(&draft, path));
+    fs::remove_file(draft)?;
+    match linked? {
+        Err(error) if error.kind() != ErrorKind::AlreadyExists => Err(error.into()),
+        _ => Ok(()),
+    }
 }
 
 /// Step `n` of `migrations` takes the format from version `n` to `n + 1`. `read` may still refuse
@@ -26,14 +49,18 @@ pub fn open<T>(
 ) -> Result<(Connection, T)> {
     let open = || {
         if !path.exists() {
-            File::options().append(true).create(true).mode(0o600).open(path)?;
+            create(path, migrations)?;
         }
         let mut connection = connect(path)?;
-        let check: String = connection.pragma_query_value(None, "quick_check", |row| row.get(0))?;
-        ensure!(check == "ok", "it is damaged ({check})");
+        if fs::metadata(path)?.len() <= MAX_CHECKED {
+            let check: String =
+                connection.pragma_query_value(None, "quick_check", |row| row.get(0))?;
+            ensure!(check == "ok", "it is damaged ({check})");
+        }
         let transaction = connection.transaction_with_behavior(TransactionBehavior::Immediate)?;
         let version: usize =
             transaction.pragma_query_value(None, "user_version", |row| row.get(0))?;
+        ensure!(version > 0, "it is empty, or not a database of fanward's");
         let Some(steps) = migrations.get(version..) else {
             bail!(
                 "its format is version {version}, from a later fanward; this one reads up to {}",

@@ -18,12 +18,14 @@ use super::{Watch, registry::Signal, spawn};
 use crate::{
     health::{self, Feature},
     kernel::{
+        descriptors,
         fanotify::{Answer, PLAIN_EVENT, Scope, mask},
         file,
         root::Root,
         system,
     },
     metrics::{METRICS, Stage},
+    vitals::Vital,
 };
 
 const NAMES: [&str; 3] = ["runc", "crun", "youki"];
@@ -108,20 +110,27 @@ pub fn start(watch: &Arc<Watch>) -> io::Result<()> {
 
 /// Keeps the deadlines itself, so that no other thread's trouble can make a hold longer.
 fn serve(watch: &Arc<Watch>) {
-    let group = &watch.marks.hold;
-    let mut buffer = [0; 16 * PLAIN_EVENT];
+    system::favour_this_thread();
+    let (group, vital) = (&watch.marks.hold, Vital::register("hold"));
+    let mut buffer = [0; 4 * PLAIN_EVENT];
     let mut waiting: VecDeque<(Instant, Weak<Held>)> = VecDeque::new();
     let mut remark_at = Instant::now() + REMARK;
     loop {
         let wake_at = waiting.front().map_or(remark_at, |(deadline, _)| remark_at.min(*deadline));
+        vital.idle();
         let _ = system::readable(
             [group.as_fd()],
             Some(wake_at.saturating_duration_since(Instant::now())),
         );
+        vital.busy();
         let now = Instant::now();
         let events = group.read(&mut buffer).inspect_err(|_| METRICS.lose(Stage::Kernel, 1));
         for binary in events.into_iter().flatten().filter_map(|event| event.file) {
             let held = Arc::new(Held { watch: Arc::clone(watch), binary, released: Once::new() });
+            // With no descriptor to spare, nothing could be armed either.
+            if descriptors::spare(&held.binary).is_err() {
+                continue;
+            }
             waiting.push_back((now + watch.options.hold_timeout, Arc::downgrade(&held)));
             watch.observer.relay_now(Signal::Held(held));
         }

@@ -6,10 +6,10 @@ use std::{
     collections::HashMap,
     io,
     os::fd::{AsFd as _, BorrowedFd},
-    sync::Arc,
+    sync::{Arc, Weak},
 };
 
-use parking_lot::Mutex;
+use parking_lot::{Mutex, MutexGuard};
 use rustix::fs::inotify::WatchFlags;
 use sensor_common::QUEUES;
 use smallvec::SmallVec;
@@ -55,6 +55,8 @@ pub struct Spot {
     pub shape: Shape,
     /// Its changes are heard through inotify.
     pub inotify: bool,
+    /// Its device, if its file system may hang.
+    pub remote: Option<u64>,
 }
 
 /// The mask of a spot in each group.
@@ -111,6 +113,9 @@ pub struct Marks {
     /// Decides opens under a net. It is apart because its ignore marks would silence the gate's
     /// mark on a guarded file that is linked into an ignored directory.
     pub net: Group,
+    /// These two take the place of `gate` and `net`, and of `opens`, on file systems that may hang.
+    pub remote_gate: Group,
+    pub remote_opens: Group,
     /// Holds the execs of runtime binaries.
     pub hold: Group,
     /// Tells of opens, outside Protect.
@@ -121,19 +126,25 @@ pub struct Marks {
     pub changes: Option<Group>,
     pub inotify: Inotify,
     ledger: Mutex<Ledger>,
+    /// A lock for each file system that may hang, which is held across calls in place of the ledger's.
+    turns: Mutex<HashMap<u64, Weak<Mutex<()>>>>,
 }
 
 impl Marks {
-    pub fn new(changes: Option<Group>) -> io::Result<Self> {
+    pub fn new(generation: u32, changes: Option<Group>) -> io::Result<Self> {
+        let [hold, gate, net, remote_gate] = Group::ranked(generation)?;
         Ok(Self {
-            gate: Group::deciding()?,
-            net: Group::deciding()?,
-            hold: Group::deciding()?,
+            gate,
+            net,
+            remote_gate,
+            remote_opens: Group::notifying()?,
+            hold,
             opens: Group::notifying()?,
             closes: Group::notifying()?,
             changes,
             inotify: Inotify::new()?,
             ledger: Mutex::default(),
+            turns: Mutex::default(),
         })
     }
 
@@ -162,15 +173,27 @@ impl Marks {
             Shape::Net(scope) => (&self.net, scope),
             _ => (&self.gate, Scope::Inode),
         };
+        let (gate, opens, closes) = match spot.remote {
+            Some(_) => (&self.remote_gate, &self.remote_opens, None),
+            None => (gate, &self.opens, Some(&self.closes)),
+        };
         let changes = self.changes.as_ref().filter(|_| !spot.inotify);
         [
             (Some(gate), masks.gate),
-            (Some(&self.opens), masks.opens),
-            (Some(&self.closes), masks.closes),
+            (Some(opens), masks.opens),
+            (closes, masks.closes),
             (changes, masks.changes),
         ]
         .into_iter()
         .filter_map(move |(group, mask)| Some((group?, scope, mask)).filter(|_| mask != 0))
+    }
+
+    fn turn(&self, spot: Spot) -> Option<Arc<Mutex<()>>> {
+        let (device, mut turns) = (spot.remote?, self.turns.lock());
+        turns.retain(|_, turn| turn.strong_count() > 0);
+        let turn = turns.get(&device).and_then(Weak::upgrade).unwrap_or_default();
+        turns.insert(device, Arc::downgrade(&turn));
+        Some(turn)
     }
 
     /// Adds to what a workload hears of a spot. The claim is entered first, so that no event comes
@@ -182,7 +205,8 @@ impl Marks {
         wants: Wants,
         file: BorrowedFd<'_>,
     ) -> io::Result<()> {
-        let mut ledger = self.ledger.lock();
+        let turn = self.turn(spot);
+        let (_turn, mut ledger) = (turn.as_deref().map(Mutex::lock), self.ledger.lock());
         let claims = ledger.claims.entry(spot.id).or_default();
         match claims.iter_mut().find(|(claimant, _)| Arc::ptr_eq(claimant, guard)) {
             Some((_, claimed)) => *claimed |= wants,
@@ -201,10 +225,13 @@ impl Marks {
                 (_, true) => entries | WatchFlags::MODIFY | WatchFlags::ATTRIB,
                 (_, false) => entries,
             };
-            outcome = self.inotify.add(file, flags).map(|watch| {
-                ledger.watches.insert(spot.id, watch);
-                ledger.watched.insert(watch, spot.id);
-            });
+            let add = || self.inotify.add(file, flags);
+            outcome =
+                if spot.remote.is_some() { MutexGuard::unlocked(&mut ledger, add) } else { add() }
+                    .map(|watch| {
+                        ledger.watches.insert(spot.id, watch);
+                        ledger.watched.insert(watch, spot.id);
+                    });
         }
         drop(ledger);
         // One group's refusal is no reason to go without the others.
@@ -223,8 +250,9 @@ impl Marks {
         kept: Wants,
         files: &[BorrowedFd<'_>],
     ) {
-        // The lock is held throughout, or we could take off a mark that another has just asked for.
-        let mut ledger = self.ledger.lock();
+        // A lock is held throughout, or we could take off a mark that another has just asked for.
+        let turn = self.turn(spot);
+        let (_turn, mut ledger) = (turn.as_deref().map(Mutex::lock), self.ledger.lock());
         let Some(claims) = ledger.claims.get_mut(&spot.id) else { return };
         let united = |claims: &Claims| spot.masks(claims.iter().map(|(_, wants)| *wants).collect());
         let before = united(claims);
@@ -248,6 +276,7 @@ impl Marks {
             closes: before.closes & !after.closes,
             changes: before.changes & !after.changes,
         };
+        let _ledger = spot.remote.is_none().then_some(ledger);
         for (group, scope, mask) in self.in_each_group(spot, surplus) {
             files.iter().for_each(|file| group.unmark(scope, mask, *file));
         }

@@ -15,10 +15,12 @@ mod keeper;
 mod marks;
 mod observer;
 mod registry;
+mod remote;
 
 use std::{
     collections::{HashMap, VecDeque},
     io,
+    os::fd::AsFd as _,
     path::PathBuf,
     sync::{
         Arc,
@@ -40,15 +42,18 @@ pub use self::{
     marks::Marks,
     registry::{Announcement, Registry},
 };
-use self::{observer::Mailbox, registry::Signal};
+use self::{keeper::Input, observer::Mailbox, registry::Signal};
 use crate::{
+    health::{self, Feature},
     incident::Reporter,
-    kernel::{cgroupfs::CgroupId, ebpf::Ring},
+    kernel::{cgroupfs::CgroupId, descriptors, ebpf::Ring, fanotify::Group, system},
     policy::{Lesson, Rulebook},
     workload::{ProgramExt as _, Tracker, engine::Engines},
 };
 
 const MAX_SERVICES: usize = 4096;
+/// How often a start looks whether it has ended.
+const LOOK: Duration = Duration::from_millis(5);
 
 pub struct Options {
     pub node_name: String,
@@ -68,6 +73,10 @@ pub struct Watch {
     pub reporter: Arc<Reporter>,
     own_pid: u32,
     ready: AtomicBool,
+    /// No container that was found is still being armed.
+    settled: AtomicBool,
+    /// The groups of crashed sensors, until their opens are being decided.
+    inherited: Mutex<Vec<Group>>,
     guards: ArcSwap<HashMap<CgroupId, Arc<Guard>>>,
     /// The service groups of the containers that have run, the latest last.
     services: Mutex<VecDeque<String>>,
@@ -85,6 +94,7 @@ pub struct Parts {
     pub reporter: Arc<Reporter>,
     /// Where Discover sends what it learns.
     pub lessons: UnboundedSender<Lesson>,
+    pub inherited: Vec<Group>,
 }
 
 fn spawn(name: &str, work: impl FnOnce() + Send + 'static) -> io::Result<()> {
@@ -98,7 +108,7 @@ impl Watch {
         parts: Parts,
         rulebook: Arc<Rulebook>,
     ) -> io::Result<(Arc<Self>, Registry)> {
-        let Parts { marks, tracker, ring, engines, reporter, lessons } = parts;
+        let Parts { marks, tracker, ring, engines, reporter, lessons, inherited } = parts;
         let (registry, signals) = tokio::sync::mpsc::unbounded_channel();
         let (observer, guards) = (Mailbox::new()?, ArcSwap::default());
         let watch = Arc::new(Self {
@@ -108,6 +118,8 @@ impl Watch {
             engines,
             reporter,
             ready: AtomicBool::default(),
+            settled: AtomicBool::default(),
+            inherited: inherited.into(),
             own_pid: std::process::id(),
             guards,
             services: Mutex::default(),
@@ -130,6 +142,63 @@ impl Watch {
     /// Whether every running container, and the host, is armed.
     pub fn is_ready(&self) -> bool {
         self.ready.load(Relaxed)
+    }
+
+    /// Ends when the containers that were found are armed or given up, and the opens that a crashed
+    /// sensor has left are decided.
+    pub async fn settle(self: &Arc<Self>) {
+        while !self.settled.load(Relaxed) {
+            tokio::time::sleep(LOOK).await;
+        }
+        let inherit = |group| {
+            let watch = Arc::clone(self);
+            tokio::task::spawn_blocking(move || gate::inherit(&watch, group))
+        };
+        let groups = std::mem::take(&mut *self.inherited.lock());
+        futures_util::future::join_all(groups.into_iter().map(inherit)).await;
+    }
+
+    pub async fn host_armed(&self) {
+        while self
+            .guards()
+            .iter()
+            .any(|guard| guard.workload.is_host() && guard.state() == State::Arming)
+        {
+            tokio::time::sleep(LOOK).await;
+        }
+    }
+
+    /// Whether events wait for the vital threads of this name.
+    pub fn has_queue(&self, name: &str) -> bool {
+        let group = match name {
+            "gate" => &self.marks.gate,
+            "net" => &self.marks.net,
+            "hold" => &self.marks.hold,
+            "observer" => &self.marks.opens,
+            _ => return false,
+        };
+        system::readable([group.as_fd()], Some(Duration::ZERO)).is_ok_and(|[waits]| waits)
+    }
+
+    /// Tells of a shortage of descriptors, and afterwards makes up for what it has cost.
+    pub fn mind_descriptors(&self) {
+        if descriptors::take_shortage() {
+            let limit = descriptors::limit();
+            health::degrade(
+                Feature::Descriptors,
+                "",
+                format!(
+                    "all but the gate's share of {limit} open files are in use, so containers and files may go unarmed; raise the limit"
+                ),
+            );
+        } else if health::reason(Feature::Descriptors, "").is_some() && descriptors::has_room() {
+            health::recover(Feature::Descriptors, "");
+            self.signal(Signal::Resync);
+            self.guards().iter().for_each(|guard| {
+                guard.inbox.order(Input::Missed);
+                guard.inbox.rescan();
+            });
+        }
     }
 
     /// The service groups of the containers that have run since the sensor started.

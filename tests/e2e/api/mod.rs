@@ -39,7 +39,7 @@ fn everything_under_v1_needs_the_token() {
         .ok();
     assert_eq!(
         (&status["version"], &status["pid"]),
-        (&json!(env!("CARGO_PKG_VERSION")), &json!(sensor.daemon.pid()))
+        (&json!(env!("CARGO_PKG_VERSION")), &json!(sensor.workers()[0]))
     );
 
     sensor.stop();

@@ -5,7 +5,7 @@ use std::{env, path::PathBuf, process::Command};
 use crate::{Daemon, Image, Run as _, Scratch};
 
 pub struct Containerd {
-    _daemon: Daemon,
+    daemon: Daemon,
     pub(crate) scratch: Scratch,
 }
 
@@ -45,7 +45,11 @@ impl Containerd {
         daemon.until("containerd answers", || {
             std::fs::read_to_string(&log).is_ok_and(|log| log.contains("successfully booted"))
         });
-        Self { _daemon: daemon, scratch: scratch.clone() }
+        Self { daemon, scratch: scratch.clone() }
+    }
+
+    pub fn signal(&self, signal: rustix::process::Signal) {
+        self.daemon.signal(signal);
     }
 
     pub fn socket(&self) -> PathBuf {
@@ -67,6 +71,7 @@ impl Containerd {
 impl Drop for Containerd {
     /// Containers outlive their daemon, so they are ended first.
     fn drop(&mut self) {
+        self.signal(rustix::process::Signal::CONT);
         for namespace in
             self.ctr("default").args(["namespaces", "list", "--quiet"]).run().stdout.lines()
         {

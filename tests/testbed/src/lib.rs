@@ -9,6 +9,7 @@ mod containerd;
 mod cri;
 mod docker;
 mod etcd;
+mod fuse;
 mod image;
 mod mock_engine;
 mod network;
@@ -26,11 +27,12 @@ pub use self::{
     cri::Pod,
     docker::{Container, Docker},
     etcd::{EtcdCluster, Link},
+    fuse::Fuse,
     image::Image,
     mock_engine::MockEngine,
     network::{Certificates, free_address, http},
     podman::Podman,
-    process::{Daemon, Output, Run, eventually, eventually_moving, eventually_some},
+    process::{Daemon, Output, Run, eventually, eventually_moving, eventually_some, signal},
     runc::Runc,
     scratch::Scratch,
     sensor::{Launch, Reply, Sensor},

@@ -51,6 +51,20 @@ pub fn eventually_moving(what: &str, mut count: impl FnMut() -> u64, goal: u64) 
     }
 }
 
+/// For a process that a daemon of ours has started. SIGSTOP has taken effect when this returns.
+pub fn signal(pid: u32, signal: Signal) {
+    let _ = Pid::from_raw(pid as i32).map(|pid| rustix::process::kill_process(pid, signal));
+    let is_going = |thread: fs::DirEntry| {
+        let status = fs::read_to_string(thread.path().join("status")).unwrap_or_default();
+        status.contains("State:\tR") || status.contains("State:\tS")
+    };
+    if signal == Signal::STOP {
+        eventually("it has stopped", || {
+            !fs::read_dir(format!("/proc/{pid}/task")).into_iter().flatten().flatten().any(is_going)
+        });
+    }
+}
+
 #[derive(Debug)]
 pub struct Output {
     pub command: String,
@@ -156,7 +170,7 @@ impl Daemon {
     }
 
     pub fn signal(&self, signal: Signal) {
-        let _ = rustix::process::kill_process(Pid::from_child(&self.child), signal);
+        self::signal(self.pid(), signal);
     }
 
     /// Waits for something that the daemon is to bring about, and fails at once if it ends.

@@ -6,6 +6,7 @@ use std::{
     process::Command,
 };
 
+use rustix::process::Signal;
 use serde_json::Value;
 
 use crate::{Daemon, Docker, Output, Run as _, Scratch, eventually, eventually_some};
@@ -77,6 +78,7 @@ impl Launch {
             ("--compliance-interval", "--compliance-interval=0".to_owned()),
             // Tests run side by side on few cores, and a late start must not pass for a fault.
             ("--hold-timeout", "--hold-timeout=60".to_owned()),
+            ("--stall-timeout", "--stall-timeout=600".to_owned()),
         ] {
             command
                 .args((!self.flags.iter().any(|given| given.starts_with(flag))).then_some(default));
@@ -228,6 +230,37 @@ impl Sensor {
     /// The deciding process.
     pub fn pid(&self) -> u32 {
         self.get("/v1/status")["pid"].as_u64().expect("a pid") as u32
+    }
+
+    /// Signals the deciding process, which need not answer.
+    pub fn signal(&self, signal: Signal) {
+        self.workers().into_iter().for_each(|pid| crate::signal(pid, signal));
+    }
+
+    /// The supervisor's children.
+    pub fn workers(&self) -> Vec<u32> {
+        let children =
+            fs::read_to_string(format!("/proc/{0}/task/{0}/children", self.daemon.pid()))
+                .unwrap_or_default();
+        children.split_whitespace().map(|pid| pid.parse().expect("a pid")).collect()
+    }
+
+    /// Waits until another process than this one has armed everything, and gives its id.
+    pub fn successor_of(&self, pid: u32) -> u32 {
+        eventually_some("a successor", || {
+            let status = crate::http(
+                "GET",
+                &format!("http://{}/v1/status", self.address),
+                &[("x-auth-token", &self.token)],
+                "",
+            )
+            .ok()?
+            .json();
+            status["pid"]
+                .as_u64()
+                .map(|pid| pid as u32)
+                .filter(|now| *now != pid && status["ready"] == true)
+        })
     }
 
     /// The id of the deciding process's thread of this name.

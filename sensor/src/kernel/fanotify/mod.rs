@@ -1,5 +1,7 @@
 //! fanotify groups: making them, marking files, and reading their events.
 
+mod ending;
+mod rank;
 mod record;
 mod reply;
 
@@ -14,10 +16,11 @@ use rustix::io::Errno;
 
 use self::record::Records;
 pub use self::{
+    rank::Rank,
     record::{Named, Subjects},
     reply::{Answer, Audit},
 };
-use super::{file::by_descriptor, system::monotonic_now};
+use super::{descriptors, file::by_descriptor, system::monotonic_now};
 
 /// The bits of event masks.
 pub mod mask {
@@ -75,6 +78,7 @@ pub struct Group {
     fd: OwnedFd,
     audit: Audit,
     by_handle: bool,
+    rank: Rank,
 }
 
 impl Group {
@@ -87,12 +91,17 @@ impl Group {
             fanotify_init(flags | unlimited | sys::FAN_CLOEXEC | sys::FAN_NONBLOCK, files as u32)?;
         // SAFETY: the call has just made this descriptor, and nothing else knows of it.
         let fd = unsafe { OwnedFd::from_raw_fd(fd) };
-        Ok(Self { fd, audit: Audit::None, by_handle: flags & libc::FAN_REPORT_FID != 0 })
+        Ok(Self {
+            fd,
+            audit: Audit::None,
+            by_handle: flags & libc::FAN_REPORT_FID != 0,
+            rank: Rank::default(),
+        })
     }
 
     /// A group whose events wait for an [`Answer`], with as much of the audit trail as we may have.
-    pub fn deciding() -> io::Result<Self> {
-        let flags = sys::FAN_CLASS_CONTENT | sys::FAN_REPORT_TID;
+    fn deciding(class: u32) -> io::Result<Self> {
+        let flags = class | sys::FAN_REPORT_TID;
         match Self::new(flags | sys::FAN_ENABLE_AUDIT) {
             Ok(group) => Ok(Self { audit: Audit::probe(group.as_fd()), ..group }),
             Err(_) => Self::new(flags),
@@ -187,6 +196,10 @@ impl Group {
                 Ok(read) => {
                     took(started..=monotonic_now(), Records::new(&room[..read]).count());
                     (len, size) = (len + read, 1);
+                    if Records::new(&room[..read]).any(|record| descriptors::is_reserved(record.fd))
+                    {
+                        break BatchEnd::Full;
+                    }
                 }
                 Err(Errno::INVAL) => size += step,
                 Err(Errno::INTR) => {}

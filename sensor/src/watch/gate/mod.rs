@@ -24,7 +24,7 @@ use super::{
 use crate::{
     incident::{Finding, Kind},
     kernel::{
-        fanotify::{Answer, Group, Scope, mask},
+        fanotify::{Answer, Event, Group, Scope, mask},
         file,
         procfs::Proc,
     },
@@ -36,6 +36,9 @@ use crate::{
 /// short of CPU can stay runnable for a while. After that the open counts as a write.
 const INTENT_PATIENCE: Duration = Duration::from_secs(2);
 
+/// How soon it looks again.
+const RETRY: Duration = Duration::from_micros(50);
+
 struct Open {
     tid: u32,
     file: OwnedFd,
@@ -46,6 +49,18 @@ struct Open {
 enum Lane {
     Marked,
     Net,
+    /// Marks and nets alike, on file systems that may hang.
+    Remote,
+    /// A crashed sensor's group, whose marks were of any kind.
+    Inherited,
+}
+
+/// Decides the opens that wait in a crashed sensor's group, and ends that group.
+pub fn inherit(watch: &Arc<Watch>, group: Group) {
+    let watch = Arc::clone(watch);
+    Arc::new(group).wind_up(move |group, event| {
+        Gate { watch: &watch, group, lane: Lane::Inherited }.serve(event)
+    });
 }
 
 struct Gate<'a> {
@@ -56,7 +71,11 @@ struct Gate<'a> {
 
 impl<'a> Gate<'a> {
     fn new(watch: &'a Watch, lane: Lane) -> Self {
-        let group = if lane == Lane::Net { &watch.marks.net } else { &watch.marks.gate };
+        let group = match lane {
+            Lane::Net => &watch.marks.net,
+            Lane::Remote => &watch.marks.remote_gate,
+            Lane::Marked | Lane::Inherited => &watch.marks.gate,
+        };
         Self { watch, group, lane }
     }
 
@@ -107,9 +126,9 @@ impl<'a> Gate<'a> {
             let rule = decision.judgement.rule;
             answer.allow = decision.judgement.verdict != Verdict::Deny;
             // A known file has a mark of its own, whose event gives the record.
-            let audited = !answer.allow || (rule.audit && (new || self.lane == Lane::Marked));
+            let audited = !answer.allow || (rule.audit && (new || self.lane != Lane::Net));
             answer.audit = audited.then(|| rule.number.get());
-            if new {
+            if new && self.lane != Lane::Inherited {
                 self.adopt(&guard, &seen, file.as_fd());
             }
         }
@@ -134,14 +153,31 @@ impl<'a> Gate<'a> {
         }
         // The keeper is to know of a new file, and to re-mark one that it lost sight of.
         let strayed = !new && (!protecting || self.lane == Lane::Net);
-        if strayed || (new && decision.is_some()) {
+        if self.lane != Lane::Inherited && (strayed || (new && decision.is_some())) {
             drop(path);
+            // Whoever closes a remote file may hang.
+            let file =
+                if self.lane == Lane::Remote { file::name_only(file.as_fd()).ok()? } else { file };
             guard.inbox.hint(Input::Adopt { file, names: seen.names.clone() });
         } else if self.lane == Lane::Marked && seen.is_bystander(&guard) {
             drop(path);
             guard.inbox.hint(Input::Overlook(file));
         }
         None
+    }
+
+    fn see_through(&self, mut open: Open, mut still_at_it: impl FnMut()) {
+        while let Some(undecided) = self.decide(open) {
+            open = undecided;
+            still_at_it();
+            std::thread::sleep(RETRY);
+        }
+    }
+
+    fn serve(&self, event: Event<'_>) {
+        if let Some(file) = event.file {
+            self.see_through(Open { tid: event.pid, file, read_at: Instant::now() }, || {});
+        }
     }
 
     /// Marks a new file before its opener goes on, so that it is never unguarded under another name.
@@ -156,7 +192,8 @@ impl<'a> Gate<'a> {
                     names: seen.names.clone(),
                 },
             );
-            let _ = self.watch.marks.gate.mark(Scope::Inode, mask::OPEN_PERM, file);
+            let group = if self.lane == Lane::Remote { self.group } else { &self.watch.marks.gate };
+            let _ = group.mark(Scope::Inode, mask::OPEN_PERM, file);
         }
     }
 

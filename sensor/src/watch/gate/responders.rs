@@ -6,21 +6,23 @@
 
 use std::{
     io,
+    os::fd::AsRawFd as _,
     sync::{
         Arc,
         atomic::{AtomicU32, AtomicU64, Ordering::Relaxed},
     },
     thread::{self, Thread},
-    time::{Duration, Instant},
+    time::Instant,
 };
 
 use crossbeam_channel::{Receiver, Sender, unbounded};
 
-use super::{Gate, Lane, Open};
+use super::{Gate, Lane, Open, RETRY};
 use crate::{
-    kernel::{fanotify::PLAIN_EVENT, system},
+    kernel::{descriptors, fanotify::PLAIN_EVENT, system},
     metrics::{METRICS, Stage},
-    watch::{Watch, spawn},
+    vitals::Vital,
+    watch::{Watch, remote, spawn},
 };
 
 /// An event wakes every responder that waits for one, so there are never more than this.
@@ -31,8 +33,6 @@ const BATCH: usize = 32;
 const BACK_TO_BACK: u64 = 300_000;
 /// The helpers join after this many such reads, and leave after half as many others.
 const HOT: u32 = 16;
-/// How soon an open whose intent could not be seen is looked at again.
-const RETRY: Duration = Duration::from_micros(50);
 
 /// How fast opens are coming. Updates race, which only blurs an estimate.
 #[derive(Default)]
@@ -62,22 +62,34 @@ struct Team {
     watch: Arc<Watch>,
     lane: Lane,
     pace: Pace,
+    batch: usize,
     /// Takes the opens whose intent cannot be seen yet, so that they hold up no others.
     undecided: Sender<(Lane, Open)>,
 }
 
 impl Team {
+    fn vital(&self) -> Arc<Vital> {
+        Vital::register(if self.lane == Lane::Net { "net" } else { "gate" })
+    }
+
     /// Waits for events, and answers one batch.
-    fn serve_once(&self) {
+    fn serve_once(&self, vital: &Vital) {
         let (gate, mut buffer) = (Gate::new(&self.watch, self.lane), [0; BATCH * PLAIN_EVENT]);
-        let Ok(events) = gate.group.read(&mut buffer) else {
+        vital.idle();
+        let read = gate.group.read(&mut buffer[..self.batch * PLAIN_EVENT]);
+        vital.busy();
+        let Ok(events) = read else {
             return METRICS.lose(Stage::Kernel, 1);
         };
         let read_at = Instant::now();
         self.pace.note_read();
         for (tid, file) in events.filter_map(|event| Some((event.pid, event.file?))) {
-            if let Some(open) = gate.decide(Open { tid, file, read_at }) {
-                let _ = self.undecided.send((self.lane, open));
+            match gate.decide(Open { tid, file, read_at }) {
+                Some(open) if descriptors::is_reserved(open.file.as_raw_fd()) => {
+                    gate.see_through(open, || vital.busy())
+                }
+                Some(open) => _ = self.undecided.send((self.lane, open)),
+                None => {}
             }
         }
     }
@@ -85,9 +97,9 @@ impl Team {
     /// Always serves: on any CPU, and on its own share while the helpers serve too.
     fn lead(&self, helpers: &[Thread], all: &[usize], own: &[usize]) {
         system::favour_this_thread();
-        let mut hot = false;
+        let (vital, mut hot) = (self.vital(), false);
         loop {
-            self.serve_once();
+            self.serve_once(&vital);
             if self.pace.is_hot(hot) != hot {
                 hot = !hot;
                 system::run_on(if hot { own } else { all });
@@ -101,10 +113,12 @@ impl Team {
     fn help(&self, share: &[usize]) {
         system::favour_this_thread();
         system::run_on(share);
+        let vital = self.vital();
         loop {
+            vital.idle();
             thread::park();
             while self.pace.is_hot(true) {
-                self.serve_once();
+                self.serve_once(&vital);
             }
         }
     }
@@ -118,6 +132,8 @@ pub fn start(watch: &Arc<Watch>) -> io::Result<()> {
             watch: Arc::clone(watch),
             lane,
             pace: Pace::default(),
+            // All responders together take a quarter of the reserve.
+            batch: (descriptors::reserve() / (8 * MAX_RESPONDERS)).clamp(1, BATCH),
             undecided: undecided.clone(),
         });
         // On a larger node each responder has a share of the CPUs.
@@ -135,20 +151,27 @@ pub fn start(watch: &Arc<Watch>) -> io::Result<()> {
         }
         spawn("gate", move || team.lead(&helpers, &all, &own))?;
     }
+    remote::start(
+        watch,
+        |marks| &marks.remote_gate,
+        |watch, event| Gate::new(watch, Lane::Remote).serve(event),
+    )?;
     let watch = Arc::clone(watch);
     spawn("gate-retry", move || retry(&watch, &retries))
 }
 
 /// There is at most one of these opens for each thread on the node.
 fn retry(watch: &Watch, retries: &Receiver<(Lane, Open)>) {
-    let mut waiting = Vec::new();
+    let (vital, mut waiting) = (Vital::register("gate-retry"), Vec::new());
     loop {
         waiting.extend(retries.try_iter());
         if waiting.is_empty() {
+            vital.idle();
             waiting.extend(retries.recv());
         } else {
             thread::sleep(RETRY);
         }
+        vital.busy();
         let again = |(lane, open)| Some((lane, Gate::new(watch, lane).decide(open)?));
         waiting = waiting.into_iter().filter_map(again).collect();
     }

@@ -174,6 +174,7 @@ impl Coverage {
                 Shape::File
             },
             inotify: by_handle.is_none(),
+            remote: file_system.is_remote().then_some(attributes.inode.device),
         };
         let identity = Identity::new(handle, &attributes, self.guard.workload.started);
         Ok(Found { fd, attributes, file_system, identity, spot })

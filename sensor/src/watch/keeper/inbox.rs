@@ -18,7 +18,7 @@ use sensor_common::Program;
 use super::{questions::Query, spill::Spill};
 use crate::{
     incident::Actor,
-    kernel::{fanotify::mask, file::FileId},
+    kernel::{descriptors, fanotify::mask, file::FileId},
     metrics::{METRICS, Stage},
     policy::{Plan, Rule},
     watch::guard::Names,
@@ -147,9 +147,10 @@ impl Inbox {
         std::mem::take(&mut self.spill.lock())
     }
 
-    /// Dropped unless the keeper has little to do.
+    /// Dropped unless the keeper has little to do, and there is a descriptor to spare for it.
     pub fn hint(&self, input: Input) {
-        if self.sender.len() < MAX_HINTS {
+        let is_dear = matches!(&input, Input::Adopt { file, .. } | Input::Overlook(file) if descriptors::spare(file).is_err());
+        if self.sender.len() < MAX_HINTS && !is_dear {
             self.order(input);
         }
     }

@@ -69,12 +69,9 @@ pub fn start(watch: &Arc<Watch>, guard: &Arc<Guard>, doorway: Doorway) -> io::Re
     let (watch, guard) = (Arc::clone(watch), Arc::clone(guard));
     spawn("keeper", move || {
         let Doorway { root, mount_namespace, shares_users, held } = doorway;
-        if shares_users {
-            guard.workload.users.get_or_init(|| users(&root).unwrap_or_default());
-        }
         let executables = Executables::new(&root, guard.workload.started);
         match Coverage::new(Arc::clone(&watch), Arc::clone(&guard), root) {
-            Ok(coverage) => Keeper::new(coverage, executables).serve(held),
+            Ok(coverage) => Keeper::new(coverage, executables).serve(held, shares_users),
             Err(error) => {
                 watch.signal(Signal::Armed(
                     Arc::clone(&guard),
@@ -129,9 +126,9 @@ impl Keeper {
         }
     }
 
-    fn serve(mut self, held: bool) {
+    fn serve(mut self, held: bool, shares_users: bool) {
         let guard = Arc::clone(&self.coverage.guard);
-        self.arm(held);
+        self.arm(held, shares_users);
         let (mut catch_up, mut pause) = (None, CATCH_UP);
         loop {
             self.hurrying = guard.inbox.is_busy();
@@ -185,8 +182,19 @@ impl Keeper {
         }
     }
 
-    fn arm(&mut self, held: bool) {
+    /// The opens in a crashed sensor's groups wait until every workload is armed, and ours would wait
+    /// with them. So in its successor, files are read only after that.
+    fn arm(&mut self, held: bool, shares_users: bool) {
         let guard = Arc::clone(&self.coverage.guard);
+        let may_read = self.coverage.watch.inherited.lock().is_empty();
+        let read_users = |root: &Root| {
+            if shares_users {
+                guard.workload.users.get_or_init(|| users(root).unwrap_or_default());
+            }
+        };
+        if may_read {
+            read_users(&self.coverage.root);
+        }
         let (new, left) = if held {
             self.coverage.scan_for_start()
         } else {
@@ -194,9 +202,15 @@ impl Keeper {
         };
         self.coverage.guard_image_links();
         self.apply(guard.plan(), false);
-        self.take_baselines(&new);
+        if may_read {
+            self.take_baselines(&new);
+        }
         self.update_state();
-        self.coverage.watch.signal(Signal::Armed(guard, Ok(())));
+        self.coverage.watch.signal(Signal::Armed(Arc::clone(&guard), Ok(())));
+        if !may_read {
+            read_users(&self.coverage.root);
+            self.take_baselines(&new);
+        }
         if held {
             let late = self.coverage.scan_each(left);
             self.suspect_changes(&late);

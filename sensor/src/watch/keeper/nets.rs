@@ -35,6 +35,7 @@ impl Coverage {
             id: FileId::of_mount(directory.attributes.mount),
             shape: Shape::Net(scope),
             inotify: false,
+            remote: directory.spot.remote,
         };
         if wants.is_empty() || self.guard.workload.is_host() {
             return;

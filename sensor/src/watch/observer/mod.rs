@@ -6,7 +6,7 @@ mod opens;
 
 use std::{
     io,
-    os::fd::AsFd as _,
+    os::fd::{AsFd as _, OwnedFd},
     sync::Arc,
     time::{Duration, Instant},
 };
@@ -14,15 +14,16 @@ use std::{
 use crossbeam_channel::{Receiver, Sender, bounded, unbounded};
 use sensor_common::{ProcessRecord, flag};
 
-use super::{Watch, keeper::Input, registry::Signal, spawn};
+use super::{Watch, keeper::Input, marks::OPENS, registry::Signal, remote, spawn};
 use crate::{
     incident::{Actor, Finding},
     kernel::{
         ebpf::{Ring, Traced},
-        fanotify::{BatchEnd, Events, Group, PLAIN_EVENT},
+        fanotify::{BatchEnd, Event, Events, Group, PLAIN_EVENT},
         system::{self, Bell},
     },
     metrics::{METRICS, Stage},
+    vitals::Vital,
     workload::{Claim, History, Position, Process, ProgramExt as _, Timeline},
 };
 
@@ -42,6 +43,8 @@ enum Relay {
     Now(Signal),
     /// After the notifications that were queued before it.
     AfterEvents(Signal),
+    /// An open on a file system that may hang. It is answered when its file is not needed any more.
+    Remote { mask: u64, pid: u32, file: Arc<OwnedFd>, done: Sender<()> },
 }
 
 /// How other threads reach the observer.
@@ -76,7 +79,23 @@ impl Mailbox {
     }
 }
 
+/// Has the observer judge an event, and closes its file on this thread.
+fn relay_remote(watch: &Watch, Event { mask, pid, file, .. }: Event<'_>) {
+    if let Some(file) = file.filter(|_| pid != watch.own_pid).map(Arc::new) {
+        let (done, judged) = bounded(0);
+        let _ = watch.observer.relays.0.send(Relay::Remote {
+            mask,
+            pid,
+            file: Arc::clone(&file),
+            done,
+        });
+        watch.observer.bell.ring();
+        let _ = judged.recv();
+    }
+}
+
 pub fn start(watch: &Arc<Watch>, ring: Option<Ring>) -> io::Result<()> {
+    remote::start(watch, |marks| &marks.remote_opens, relay_remote)?;
     let watch = Arc::clone(watch);
     spawn("observer", move || {
         let mut observer = Observer {
@@ -107,7 +126,7 @@ impl Observer<'_> {
         system::favour_this_thread();
         let Watch { marks, observer: mailbox, .. } = self.watch;
         let (mut opens, mut changes) = ([0; 128 * PLAIN_EVENT], vec![0; 16 * LARGEST_EVENT]);
-        let mut tick = Instant::now() + TICK;
+        let (vital, mut tick) = (Vital::register("observer"), Instant::now() + TICK);
         loop {
             let bell = mailbox.bell.as_fd();
             let ring = self.ring.as_ref().map_or(bell, |ring| ring.as_fd());
@@ -117,10 +136,12 @@ impl Observer<'_> {
             } else {
                 Duration::ZERO
             };
+            vital.idle();
             let _ = system::readable(
                 [bell, ring, first, second, third, marks.inotify.as_fd()],
                 Some(timeout),
             );
+            vital.busy();
             mailbox.bell.silence();
 
             let reports: Vec<_> = mailbox.reports.1.try_iter().take(REPORTS).collect();
@@ -128,8 +149,16 @@ impl Observer<'_> {
             let waiting = self.delayed.len();
             self.read_ring();
             reports.into_iter().for_each(|report| self.report(*report));
+            // A keeper must hear that a file was made before it hears who closed it.
+            let mut writes = Vec::new();
             for relay in relays {
                 match relay {
+                    Relay::Remote { mask, pid, file, done } => {
+                        // Its queue has no place on the timeline, so the process is taken as it is now.
+                        let actor = self.actor(pid, Position { queue: OPENS, index: u64::MAX });
+                        self.opened(mask, file.as_fd(), actor, &mut writes);
+                        drop((file, done));
+                    }
                     Relay::Now(signal) => self.watch.signal(signal),
                     Relay::AfterEvents(signal) => {
                         self.delayed.push((Instant::now() + TICK, signal))
@@ -137,8 +166,6 @@ impl Observer<'_> {
                 }
             }
 
-            // A keeper must hear that a file was made before it hears who closed it.
-            let mut writes = Vec::new();
             let emptied = self.read_opens(&mut opens, &mut writes)
                 & self.read_closes(&mut opens, &mut writes)
                 & self.read_changes(&mut changes)

@@ -2,7 +2,7 @@
 
 use std::{
     collections::HashMap,
-    os::fd::{AsFd as _, OwnedFd},
+    os::fd::{AsFd as _, BorrowedFd},
     sync::Arc,
 };
 
@@ -17,7 +17,7 @@ use crate::{
     policy::{Access, Behavior, Mode, Verdict},
     watch::{
         Guard,
-        guard::Sighting,
+        guard::{Names, Sighting},
         keeper::Input,
         marks::{CLOSES, OPENS},
     },
@@ -27,7 +27,7 @@ use crate::{
 const MAX_WRITERS: usize = 4096;
 
 /// What keepers are to hear of writes, after the changes that came before those.
-type Writes = Vec<(Arc<Guard>, Input)>;
+pub(super) type Writes = Vec<(Arc<Guard>, Input)>;
 
 /// Who opened each file that is under `block_write`. Only the close tells that an open was for
 /// writing, and by then the process may run another program, as after `cat > file`.
@@ -43,33 +43,41 @@ impl Observer<'_> {
                 continue;
             };
             let actor = self.actor(event.pid, Position { index, ..first });
-            // Only a file whose changes come through inotify is claimed by its inode.
-            if event.mask & (mask::MODIFY | mask::CLOSE_WRITE) != 0
-                && let Ok(attributes) = file::attributes(file.as_fd())
-            {
-                let id = FileId::of_inode(attributes.inode);
-                for guard in self.watch.marks.claimants([id]) {
-                    writes.push((
-                        guard,
-                        Input::Written { mask: event.mask, id, actor: actor.clone() },
-                    ));
-                }
-            }
-            let Some(actor) = actor else {
-                METRICS.lose(Stage::Attribution, (event.mask & mask::OPEN != 0).into());
-                continue;
-            };
-            if let Some(guard) = self.watch.guard_of(&actor.process.program)
-                && let Some(seen) = guard.sight(&guard.plan(), file.as_fd())
-            {
-                if seen.is_bystander(&guard) {
-                    guard.inbox.hint(Input::Overlook(file));
-                } else {
-                    self.judge(&guard, event.mask, file, &seen, actor);
-                }
+            match self.opened(event.mask, file.as_fd(), actor, writes) {
+                Some((guard, Some(names))) => guard.inbox.hint(Input::Adopt { file, names }),
+                Some((guard, None)) => guard.inbox.hint(Input::Overlook(file)),
+                None => {}
             }
         }
         emptied
+    }
+
+    /// Gives the guard whose keeper should be shown the file: to adopt it by these names, or else to
+    /// overlook it.
+    pub(super) fn opened(
+        &mut self,
+        events: u64,
+        file: BorrowedFd<'_>,
+        actor: Option<Actor>,
+        writes: &mut Writes,
+    ) -> Option<(Arc<Guard>, Option<Names>)> {
+        // Only a file whose changes come through inotify is claimed by its inode.
+        if events & (mask::MODIFY | mask::CLOSE_WRITE) != 0
+            && let Ok(attributes) = file::attributes(file)
+        {
+            let id = FileId::of_inode(attributes.inode);
+            for guard in self.watch.marks.claimants([id]) {
+                writes.push((guard, Input::Written { mask: events, id, actor: actor.clone() }));
+            }
+        }
+        METRICS.lose(Stage::Attribution, (actor.is_none() && events & mask::OPEN != 0).into());
+        let actor = actor?;
+        let guard = self.watch.guard_of(&actor.process.program)?;
+        let seen = guard.sight(&guard.plan(), file)?;
+        if seen.is_bystander(&guard) {
+            return Some((guard, None));
+        }
+        self.judge(&guard, events, file, &seen, actor).then_some((guard, Some(seen.names)))
     }
 
     /// True if the queue was emptied.
@@ -94,20 +102,21 @@ impl Observer<'_> {
         emptied
     }
 
+    /// True if the keeper has lost sight of the file, which so has the marks of the mode before.
     fn judge(
         &mut self,
         guard: &Guard,
         events: u64,
-        file: OwnedFd,
+        file: BorrowedFd<'_>,
         seen: &Sighting,
         mut actor: Actor,
-    ) {
+    ) -> bool {
         let rules = guard.rules.load();
         let rulings = || {
             seen.names.iter().filter_map(|name| rules.plan.ruling([name])).map(|(ruling, _)| ruling)
         };
         if !rulings().any(|ruling| rules.plan.cares_for_opens(ruling)) {
-            return;
+            return false;
         }
         let (opened, closed) = (events & mask::OPEN != 0, events & mask::CLOSE_WRITE != 0);
         if rulings().any(|ruling| ruling.rule().behavior == Behavior::BlockWrite) {
@@ -142,10 +151,8 @@ impl Observer<'_> {
                 Verdict::Deny if !opened => {}
                 // A denied open raises no notification, so this one got through: just before Protect.
                 Verdict::Violate | Verdict::Deny => {
-                    let opened = seen
-                        .path
-                        .clone()
-                        .or_else(|| file::opened_path(file.as_fd(), &seen.attributes));
+                    let opened =
+                        seen.path.clone().or_else(|| file::opened_path(file, &seen.attributes));
                     self.watch.reporter.report(Finding {
                         rule: Some(Arc::clone(decision.judgement.rule)),
                         path: decision.name.to_path_buf(),
@@ -156,9 +163,6 @@ impl Observer<'_> {
                 }
             }
         }
-        // A file that the keeper lost sight of still has the marks of the mode before.
-        if rules.plan.mode == Mode::Protect && seen.path.is_none() && opened {
-            guard.inbox.hint(Input::Adopt { file, names: seen.names.clone() });
-        }
+        rules.plan.mode == Mode::Protect && seen.path.is_none() && opened
     }
 }

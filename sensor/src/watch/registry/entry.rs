@@ -14,7 +14,7 @@ use tokio::io::{Interest, unix::AsyncFd};
 
 use super::Signal;
 use crate::{
-    kernel::{cgroupfs::Cgroup, file, procfs::Proc, root::Root, system},
+    kernel::{cgroupfs::Cgroup, descriptors, file, procfs::Proc, root::Root, system},
     watch::{Guard, Watch, keeper::Doorway},
     workload::{ProgramExt as _, Tracker},
 };
@@ -78,7 +78,9 @@ impl Entry {
     pub fn doorway(self) -> Doorway {
         Doorway {
             root: self.root,
-            mount_namespace: File::open(self.process.path("ns/mnt")).ok(),
+            mount_namespace: File::open(self.process.path("ns/mnt"))
+                .and_then(descriptors::spare)
+                .ok(),
             held: !self.running,
             shares_users: self.process.shares_users_with(Proc(std::process::id())),
         }

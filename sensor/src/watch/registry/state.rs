@@ -80,6 +80,10 @@ pub async fn serve(
             wake_at
         };
         containers.watch.ready.store(containers.is_ready(), Relaxed);
+        containers
+            .watch
+            .settled
+            .store(!containers.candidates.values().any(Candidate::is_awaited), Relaxed);
         if let Ok(Some(signal)) = tokio::time::timeout_at(wake_at.into(), signals.recv()).await {
             containers.take(signal);
         }

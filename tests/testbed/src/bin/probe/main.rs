@@ -26,6 +26,7 @@ unsafe extern "C" {
         fd: c_int,
         offset: i64,
     ) -> *mut u8;
+    fn fork() -> c_int;
     fn wait(status: *mut c_int) -> c_int;
     safe fn nice(by: c_int) -> c_int;
     safe fn setuid(uid: u32) -> c_int;
@@ -69,6 +70,16 @@ fn true_as_pid(pid: u32) -> Result<()> {
     }
 }
 
+fn fork_and_wait() -> Result<()> {
+    // SAFETY: this process has one thread.
+    match unsafe { fork() } {
+        0 => std::process::exit(0),
+        // SAFETY: the status may be null.
+        child => checked(child.into())
+            .and_then(|()| checked(unsafe { wait(std::ptr::null_mut()) }.into())),
+    }
+}
+
 /// Counts the rounds in which a file is opened the instant that its new directories exist.
 fn race_new_directories(top: &str, rounds: u32) -> Result<()> {
     let mut escapes = 0;
@@ -99,6 +110,14 @@ fn run(arguments: &[&str]) -> Result<()> {
     match *arguments {
         ["time", ref rest @ ..] => timing::run(rest),
         ["idle", ref rest @ ..] => checked(nice(19).into()).and_then(|()| run(rest)),
+        ["nest", top, depth] => {
+            env::set_current_dir(top)?;
+            (0..number(depth)).try_for_each(|_| {
+                fs::create_dir("directory").and_then(|()| env::set_current_dir("directory"))
+            })?;
+            fs::write("file", "x")
+        }
+        ["fork", times] => (0..number(times)).try_for_each(|_| fork_and_wait()),
         ["open", path] => File::open(path).map(drop),
         ["open", path, times] => (0..number(times)).try_for_each(|_| File::open(path).map(drop)),
         ["try-open", path, times] => {

@@ -1,0 +1,76 @@
+//! The listening sockets. The first deciding process makes them and the supervisor keeps them, so no
+//! client is refused while a sensor is replaced.
+
+use std::{
+    net::{SocketAddr, TcpListener},
+    os::fd::OwnedFd,
+    sync::Arc,
+};
+
+use anyhow::{Context as _, Result};
+use tokio::task::JoinSet;
+
+use crate::{
+    api::{self, Certificate, Role, Sensor, Server},
+    store::StateDir,
+    supervisor::Supervised,
+};
+
+/// Who can reach the API.
+pub struct Access {
+    pub listen: SocketAddr,
+    pub metrics_listen: Option<SocketAddr>,
+    pub certificate: Option<Arc<Certificate>>,
+    /// Beside those in the state directory.
+    pub tokens: Vec<(String, Role)>,
+}
+
+pub struct Listeners {
+    api: tokio::net::TcpListener,
+    metrics: Option<tokio::net::TcpListener>,
+    local: tokio::net::UnixListener,
+    pub address: SocketAddr,
+}
+
+impl Listeners {
+    pub fn open(access: &Access, state_dir: &StateDir, supervised: &Supervised) -> Result<Self> {
+        let kept = |name: &str, make: &dyn Fn() -> Result<OwnedFd>| match supervised.keepsake(name)
+        {
+            Some(fd) => anyhow::Ok(fd),
+            None => make().and_then(|fd| Ok(supervised.keep(name, &fd).map(|()| fd)?)),
+        };
+        let tcp = |flag: &str, address: SocketAddr| {
+            let bind = || {
+                let listener = TcpListener::bind(address).with_context(|| {
+                    format!("cannot listen on {address}; is another sensor running? Choose another address with --{flag}")
+                })?;
+                Ok(listener.set_nonblocking(true).map(|()| listener.into())?)
+            };
+            anyhow::Ok(tokio::net::TcpListener::from_std(kept(flag, &bind)?.into())?)
+        };
+        let (api, metrics) = (
+            tcp("listen", access.listen)?,
+            access.metrics_listen.map(|address| tcp("metrics-listen", address)).transpose()?,
+        );
+        let address = api.local_addr()?;
+        let local = kept("socket", &|| {
+            state_dir.set_address(address).and_then(|()| Ok(state_dir.listen()?.into()))
+        })?;
+        Ok(Self { api, metrics, local: tokio::net::UnixListener::from_std(local.into())?, address })
+    }
+
+    /// They accept until the set is dropped.
+    pub fn serve(self, sensor: &Arc<Sensor>, certificate: Option<Arc<Certificate>>) -> JoinSet<()> {
+        let (mut servers, routes) = (JoinSet::new(), api::all_routes(sensor));
+        servers.spawn(Server::new(routes.clone(), certificate).serve_tcp(self.api));
+        servers.spawn(Server::new(routes, None).serve_unix(self.local));
+        if let Some(listener) = self.metrics {
+            listener
+                .local_addr()
+                .iter()
+                .for_each(|address| tracing::info!(%address, "serving metrics"));
+            servers.spawn(Server::new(api::open_routes(sensor), None).serve_tcp(listener));
+        }
+        servers
+    }
+}

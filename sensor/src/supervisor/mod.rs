@@ -1,0 +1,404 @@
+//! The small process that `fanward run` is at first. It starts the deciding one, replaces that when
+//! it crashes or stalls, and sees to it that nobody is left waiting.
+//!
+//! It holds a descriptor of each of that process's fanotify groups. It touches no disk, no engine and
+//! no workload's file, so nothing that stops the other stops it.
+
+mod protocol;
+mod supervised;
+mod worker;
+
+use std::{
+    collections::BTreeMap,
+    env,
+    fs::File,
+    io,
+    os::fd::{AsFd as _, OwnedFd},
+    path::PathBuf,
+    process::ExitCode,
+    sync::Arc,
+    thread::{self, JoinHandle},
+    time::Duration,
+};
+
+use anyhow::{Context as _, Result};
+use rustix::process::Signal;
+use sd_notify::NotifyState;
+use tokio::{
+    signal::unix::{SignalKind, signal},
+    sync::mpsc::{UnboundedSender, unbounded_channel},
+    time::{Instant, sleep, sleep_until},
+};
+
+pub use self::{protocol::Notice, supervised::Supervised};
+use self::{
+    protocol::{Duty, Keepsake, Message},
+    worker::{News, Worker},
+};
+use crate::kernel::{descriptors, fanotify::Group, system};
+
+/// How often the deciding process says that it is well.
+pub const PULSE: Duration = Duration::from_millis(500);
+/// Under `--on-crash hold`, opens wait this long for a replacement to be ready.
+const LONGEST_HOLD: Duration = Duration::from_secs(15);
+/// An upgraded sensor must be ready within this.
+const LONGEST_UPGRADE: Duration = Duration::from_secs(120);
+/// For its last incidents.
+const LONGEST_GOODBYE: Duration = Duration::from_secs(4);
+/// The pause before a replacement grows by this with each that was never ready.
+const BACK_OFF: Duration = Duration::from_millis(200);
+const MAX_BACK_OFFS: u32 = 25;
+const MAX_NOTICES: usize = 32;
+
+#[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
+pub enum OnCrash {
+    /// Workloads carry on unguarded until the replacement has armed them
+    Open,
+    /// Guarded opens and container starts wait for the replacement, for up to 15 s
+    Hold,
+}
+
+pub struct Options {
+    pub on_crash: OnCrash,
+    pub stall_timeout: Duration,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Timer {
+    Replace,
+    EndHold,
+    EndUpgrade,
+    EndGoodbye,
+    Watchdog,
+}
+
+struct Supervisor {
+    options: Options,
+    /// Where an upgrade is looked for.
+    path: PathBuf,
+    binary: Arc<File>,
+    /// The first decides. A second is the upgrade that is to take over.
+    workers: Vec<Worker>,
+    /// Those that were asked to stop.
+    leaving: Vec<Worker>,
+    keepsakes: BTreeMap<Keepsake, OwnedFd>,
+    /// The groups of crashed processes, in which opens wait.
+    held: Vec<(Duty, Arc<Group>)>,
+    notices: Vec<Notice>,
+    releases: Vec<JoinHandle<()>>,
+    timers: BTreeMap<Timer, Instant>,
+    news: UnboundedSender<(u32, News)>,
+    has_run: bool,
+    /// How many have been ready.
+    generation: u32,
+    /// How many in a row have ended before they were ready.
+    failures: u32,
+    /// Set once it is to end.
+    exit: Option<ExitCode>,
+}
+
+/// systemd is told only if it asks.
+fn tell_systemd(state: NotifyState<'_>) {
+    let _ = sd_notify::notify(&[state]);
+}
+
+pub async fn run(options: Options) -> Result<ExitCode> {
+    descriptors::set_limit()?;
+    system::favour_this_thread();
+    let [mut terminate, mut interrupt, mut hangup, mut upgrade] = [
+        signal(SignalKind::terminate())?,
+        signal(SignalKind::interrupt())?,
+        signal(SignalKind::hangup())?,
+        signal(SignalKind::user_defined2())?,
+    ];
+    let (news, mut heard) = unbounded_channel();
+    let mut supervisor = Supervisor {
+        options,
+        path: env::current_exe()?,
+        binary: Arc::new(File::open("/proc/self/exe")?),
+        workers: Vec::new(),
+        leaving: Vec::new(),
+        keepsakes: BTreeMap::new(),
+        held: Vec::new(),
+        notices: Vec::new(),
+        releases: Vec::new(),
+        timers: BTreeMap::new(),
+        news,
+        has_run: false,
+        generation: 0,
+        failures: 0,
+        exit: None,
+    };
+    supervisor
+        .start(Arc::clone(&supervisor.binary))
+        .context("cannot start the deciding process")?;
+    supervisor.set(Timer::Watchdog, Duration::ZERO);
+    loop {
+        if let Some(code) = supervisor.exit.filter(|_| supervisor.leaving.is_empty()) {
+            return Ok(supervisor.finish(code).await);
+        }
+        let next =
+            supervisor.timers.iter().min_by_key(|(_, at)| **at).map(|(timer, at)| (*timer, *at));
+        tokio::select! {
+            Some((pid, news)) = heard.recv() => supervisor.hear(pid, news).await,
+            () = sleep_until(next.map_or_else(Instant::now, |(_, at)| at)), if next.is_some() => {
+                if let Some((timer, _)) = next {
+                    supervisor.timers.remove(&timer);
+                    supervisor.on(timer).await;
+                }
+            }
+            _ = terminate.recv() => supervisor.stop(ExitCode::SUCCESS),
+            _ = interrupt.recv() => supervisor.stop(ExitCode::SUCCESS),
+            _ = hangup.recv() => supervisor.workers.iter().filter(|it| it.is_running).for_each(|it| it.signal(Signal::HUP)),
+            _ = upgrade.recv() => supervisor.upgrade(),
+        }
+    }
+}
+
+impl Supervisor {
+    fn set(&mut self, timer: Timer, after: Duration) {
+        self.timers.insert(timer, Instant::now() + after);
+    }
+
+    fn start(&mut self, binary: Arc<File>) -> io::Result<()> {
+        let keepsakes =
+            self.keepsakes.iter().map(|(name, fd)| (Message::Keep(name.clone()), Some(fd.as_fd())));
+        let gates = self.held.iter().filter(|(duty, _)| *duty == Duty::Gate);
+        let gates =
+            gates.map(|(duty, group)| (Message::Group(*duty, group.rank()), Some(group.as_fd())));
+        let worker = Worker::start(
+            binary,
+            self.generation,
+            keepsakes.chain(gates),
+            self.options.stall_timeout,
+            &self.news,
+        )?;
+        self.workers.push(worker);
+        Ok(())
+    }
+
+    fn upgrade(&mut self) {
+        let started = match &self.workers[..] {
+            [only] if only.is_ready => {
+                File::open(&self.path).and_then(|binary| self.start(Arc::new(binary)))
+            }
+            _ => Err(io::Error::other("a sensor is starting or stopping already")),
+        };
+        match started {
+            Ok(()) => self.set(Timer::EndUpgrade, LONGEST_UPGRADE),
+            Err(error) => tracing::error!(path = ?self.path, "cannot upgrade: {error}"),
+        }
+    }
+
+    fn dismiss(&mut self, count: usize) {
+        self.leaving.extend(self.workers.drain(..count).inspect(Worker::dismiss));
+        self.set(Timer::EndGoodbye, LONGEST_GOODBYE);
+    }
+
+    fn stop(&mut self, code: ExitCode) {
+        if self.exit.replace(code).is_none() {
+            tell_systemd(NotifyState::Stopping);
+            self.timers.remove(&Timer::Replace);
+            self.dismiss(self.workers.len());
+            self.end_hold();
+        }
+    }
+
+    fn end_hold(&mut self) {
+        self.timers.remove(&Timer::EndHold);
+        let held = std::mem::take(&mut self.held);
+        self.release(held);
+    }
+
+    async fn finish(self, code: ExitCode) -> ExitCode {
+        let deadline = Instant::now() + 2 * PULSE;
+        while Instant::now() < deadline && !self.releases.iter().all(JoinHandle::is_finished) {
+            sleep(Duration::from_millis(5)).await;
+        }
+        code
+    }
+
+    /// Each on a thread of its own, as one may hang on a file, and closing one waits for opens in others.
+    fn release(&mut self, groups: Vec<(Duty, Arc<Group>)>) {
+        self.releases.retain(|release| !release.is_finished());
+        for (duty, group) in groups {
+            let release =
+                move || if duty == Duty::Notes { group.retire() } else { group.release() };
+            self.releases.extend(thread::Builder::new().name("release".into()).spawn(release));
+        }
+    }
+
+    fn note(&mut self, name: &str, message: &str, reason: String) {
+        tracing::error!(reason, "{message}");
+        if self.notices.len() < MAX_NOTICES {
+            let (name, message) = (format!("Sensor.{name}"), message.to_owned());
+            self.notices.push(Notice {
+                name,
+                message,
+                reason,
+                at: format!("{:.3}", jiff::Timestamp::now()),
+            });
+        }
+    }
+
+    async fn on(&mut self, timer: Timer) {
+        match timer {
+            Timer::Replace => {
+                if let Err(error) = self.start(Arc::clone(&self.binary)) {
+                    tracing::error!("cannot start the deciding process: {error}");
+                    self.set(Timer::Replace, 5 * BACK_OFF);
+                }
+            }
+            Timer::EndHold => {
+                self.end_hold();
+                self.note(
+                    "HoldEnded",
+                    "Opens that waited for the sensor were let through.",
+                    format!("no replacement was ready within {LONGEST_HOLD:?}"),
+                );
+            }
+            Timer::EndUpgrade if self.workers.len() > 1 => {
+                self.fail(1, Some("it was not ready in time".to_owned())).await
+            }
+            Timer::EndGoodbye => {
+                for worker in std::mem::take(&mut self.leaving) {
+                    self.bury(worker).await;
+                }
+            }
+            Timer::Watchdog => {
+                if let Some(limit) = sd_notify::watchdog_enabled() {
+                    tell_systemd(NotifyState::Watchdog);
+                    self.set(Timer::Watchdog, limit / 3);
+                }
+            }
+            Timer::EndUpgrade => {}
+        }
+    }
+
+    async fn bury(&mut self, mut worker: Worker) {
+        let groups = std::mem::take(&mut worker.groups);
+        worker.signal(Signal::KILL);
+        worker.status(PULSE).await;
+        self.release(groups);
+    }
+
+    async fn hear(&mut self, pid: u32, news: News) {
+        if let Some(at) = self.leaving.iter().position(|worker| worker.pid() == pid) {
+            if matches!(news, News::Ended | News::Silent | News::Said(Message::Leaving, _)) {
+                let worker = self.leaving.remove(at);
+                self.bury(worker).await;
+            }
+            return;
+        }
+        let Some(at) = self.workers.iter().position(|worker| worker.pid() == pid) else { return };
+        match news {
+            News::Said(Message::Keep(name), Some(fd)) => drop(self.keepsakes.insert(name, fd)),
+            News::Said(Message::Group(duty, rank), Some(fd)) => {
+                self.workers[at].groups.push((duty, Arc::new(Group::received(fd, rank))))
+            }
+            News::Said(Message::Running, _) => {
+                (self.workers[at].is_running, self.has_run) = (true, true)
+            }
+            News::Said(Message::Ready, _) => self.take_over(at),
+            // Somebody has asked it directly, as Ctrl-C does.
+            News::Said(Message::Leaving, _) => self.stop(ExitCode::SUCCESS),
+            News::Said(Message::Stuck(thread), _) => {
+                self.fail(at, Some(format!("its {thread} thread was stuck"))).await
+            }
+            News::Silent => {
+                self.fail(at, Some(format!("it was silent for {:?}", self.options.stall_timeout)))
+                    .await
+            }
+            News::Ended => self.fail(at, None).await,
+            News::Said(..) => {}
+        }
+        // One that is not ready may be the next to crash.
+        if let Some(worker) = self.workers.first().filter(|it| it.is_ready) {
+            self.notices.retain(|notice| worker.tell(notice).is_err());
+        }
+    }
+
+    fn take_over(&mut self, at: usize) {
+        (self.workers[at].is_ready, self.failures) = (true, 0);
+        self.binary = Arc::clone(&self.workers[at].binary);
+        // It has decided the opens. The starts can go on, as their containers are armed.
+        self.end_hold();
+        self.timers.remove(&Timer::EndUpgrade);
+        self.generation += 1;
+        if at > 0 {
+            tracing::info!(pid = self.workers[at].pid(), "the upgraded sensor has taken over");
+            self.dismiss(at);
+        }
+        tell_systemd(NotifyState::Ready);
+    }
+
+    /// A deciding process has ended by itself, or has stalled for this reason.
+    async fn fail(&mut self, at: usize, stalled: Option<String>) {
+        let mut worker = self.workers.remove(at);
+        let (groups, was_ready, pid) =
+            (std::mem::take(&mut worker.groups), worker.is_ready, worker.pid());
+        let mut denied = 0;
+        if stalled.is_none() && self.options.on_crash == OnCrash::Hold && at == 0 && self.has_run {
+            // These stay open too: closing one would wait for the opens that are held.
+            groups
+                .iter()
+                .filter(|(duty, _)| *duty == Duty::Notes)
+                .for_each(|(_, group)| group.unmark_all());
+            self.held.extend(groups);
+            // Nothing is known any more of an open that it had in hand.
+            let gates = self.held.iter().filter(|(duty, _)| *duty == Duty::Gate);
+            denied = gates.map(|(_, group)| group.answer_orphans(false)).sum();
+            self.timers.entry(Timer::EndHold).or_insert(Instant::now() + LONGEST_HOLD);
+            // An upgrade that was under way has not been given these groups.
+            for successor in std::mem::take(&mut self.workers) {
+                self.bury(successor).await;
+            }
+        } else {
+            stalled.iter().for_each(|_| worker.signal(Signal::KILL));
+            self.release(groups);
+            self.end_hold();
+        }
+        let status =
+            worker.status(if stalled.is_some() { Duration::ZERO } else { 2 * PULSE }).await;
+        if !self.has_run {
+            stalled
+                .iter()
+                .for_each(|reason| tracing::error!("the sensor has not started: {reason}"));
+            return self.stop(
+                status
+                    .and_then(|status| status.code())
+                    .map_or(ExitCode::FAILURE, |code| (code as u8).into()),
+            );
+        }
+        let ending = status
+            .map_or("it has ended".to_owned(), |status| format!("it has ended with {status}"));
+        let denied = if denied > 0 {
+            format!("; the {denied} opens that it had in hand were denied")
+        } else {
+            String::new()
+        };
+        match stalled {
+            _ if at > 0 => {
+                return tracing::error!(
+                    pid,
+                    "the upgrade has failed, and the sensor before it stays: {}",
+                    stalled.unwrap_or(ending)
+                );
+            }
+            Some(reason) => self.note(
+                "Stalled",
+                "The sensor stalled and was replaced.",
+                format!("process {pid}: {reason}"),
+            ),
+            None => self.note(
+                "Crashed",
+                "The sensor crashed and was replaced.",
+                format!("process {pid}: {ending}{denied}"),
+            ),
+        }
+        self.failures = if was_ready { 0 } else { MAX_BACK_OFFS.min(self.failures + 1) };
+        if self.workers.is_empty() {
+            self.set(Timer::Replace, self.failures * BACK_OFF);
+        }
+    }
+}

@@ -1,0 +1,136 @@
+//! The deciding process's end of the channel to its supervisor.
+
+use std::{
+    collections::BTreeMap,
+    env,
+    io::{self, ErrorKind},
+    os::fd::{AsFd, OwnedFd},
+    sync::Arc,
+    time::Instant,
+};
+
+use anyhow::{Context as _, Result, bail};
+use parking_lot::Mutex;
+use rustix::process::Signal;
+
+use super::protocol::{Duty, Keepsake, Message, Notice, SUPERVISED};
+use crate::{
+    kernel::{
+        channel::Channel,
+        descriptors,
+        fanotify::{Group, Rank},
+        system,
+    },
+    watch::Marks,
+};
+
+pub struct Supervised {
+    /// How many deciding processes were ready before this one.
+    pub generation: u32,
+    channel: Channel,
+    keepsakes: Mutex<BTreeMap<Keepsake, OwnedFd>>,
+    /// The groups of crashed processes, in which opens wait.
+    pub inherited: Mutex<Vec<Group>>,
+    notices: Mutex<Vec<Notice>>,
+}
+
+impl Supervised {
+    /// `None` in the process that the user has started.
+    pub fn find() -> Result<Option<Arc<Self>>> {
+        let Ok(generation) = env::var(SUPERVISED) else { return Ok(None) };
+        descriptors::set_limit()?;
+        // Without its supervisor, nobody would notice if it stopped.
+        rustix::process::set_parent_process_death_signal(Some(Signal::KILL))?;
+        let _ = rustix::thread::set_name(c"fanward");
+        system::stop_favouring_this_thread();
+        let channel = Channel(io::stdin().as_fd().try_clone_to_owned()?);
+        let supervised = Self {
+            generation: generation.parse().unwrap_or_default(),
+            channel,
+            keepsakes: Mutex::default(),
+            inherited: Mutex::default(),
+            notices: Mutex::default(),
+        };
+        supervised
+            .receive()
+            .with_context(|| format!("{SUPERVISED} is set, and no supervisor is there"))?;
+        Ok(Some(Arc::new(supervised)))
+    }
+
+    fn receive(&self) -> Result<()> {
+        loop {
+            match Message::receive(self.channel.as_fd()) {
+                Ok(Some((Message::Keep(name), Some(fd)))) => {
+                    drop(self.keepsakes.lock().insert(name, fd))
+                }
+                Ok(Some((Message::Group(_, rank), Some(fd)))) => {
+                    self.inherited.lock().push(Group::received(fd, rank))
+                }
+                Ok(Some((Message::Notice(notice), _))) => self.notices.lock().push(notice),
+                Ok(Some(_)) => {}
+                Ok(None) => bail!("it has ended"),
+                Err(error) if error.kind() == ErrorKind::WouldBlock => return Ok(()),
+                Err(error) => return Err(error.into()),
+            }
+        }
+    }
+
+    /// The faults that the supervisor has told of since this was last asked.
+    pub fn notices(&self) -> Vec<Notice> {
+        let _ = self.receive();
+        std::mem::take(&mut self.notices.lock())
+    }
+
+    /// False if the supervisor has said nothing by then.
+    pub fn wait(&self, until: Instant) -> bool {
+        let left = until.saturating_duration_since(Instant::now());
+        !left.is_zero()
+            && system::readable([self.channel.as_fd()], Some(left)).is_ok_and(|[said]| said)
+    }
+
+    /// What an earlier deciding process has left under this name.
+    pub fn keepsake(&self, name: &str) -> Option<OwnedFd> {
+        self.keepsakes.lock().remove(&Keepsake(name.to_owned()))
+    }
+
+    pub fn keep(&self, name: &str, fd: impl AsFd) -> io::Result<()> {
+        Message::Keep(Keepsake(name.to_owned())).send(&self.channel, Some(fd.as_fd()))
+    }
+
+    /// It must have them before anything is marked. Then this process is never the last to close one.
+    pub fn entrust(&self, marks: &Marks) -> io::Result<()> {
+        let gates = [&marks.gate, &marks.net, &marks.remote_gate].map(|group| (Duty::Gate, group));
+        let notes =
+            [&marks.opens, &marks.closes, &marks.remote_opens].into_iter().chain(&marks.changes);
+        let mut all = gates
+            .into_iter()
+            .chain([(Duty::Hold, &marks.hold)])
+            .chain(notes.map(|group| (Duty::Notes, group)));
+        all.try_for_each(|(duty, group)| {
+            Message::Group(duty, group.rank()).send(&self.channel, Some(group.as_fd()))
+        })?;
+        Message::Group(Duty::Notes, Rank::default())
+            .send(&self.channel, Some(marks.inotify.as_fd()))
+    }
+
+    fn say(&self, message: Message) {
+        // It fails only while the supervisor itself is stopped.
+        let _ = message.send(&self.channel, None);
+    }
+
+    pub fn beat(&self, stuck: Option<&str>) {
+        self.say(stuck.map_or(Message::Beat, |thread| Message::Stuck(thread.to_owned())));
+    }
+
+    pub fn running(&self) {
+        self.say(Message::Running);
+    }
+
+    pub fn ready(&self) {
+        self.say(Message::Ready);
+    }
+
+    pub fn leaving(&self) {
+        self.say(Message::Leaving);
+    }
+}

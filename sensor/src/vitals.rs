@@ -1,0 +1,87 @@
+//! The threads that opens and starts wait for, and whether one of them is stuck.
+
+use std::sync::{
+    Arc,
+    atomic::{AtomicU64, Ordering::Relaxed},
+};
+
+use parking_lot::Mutex;
+
+use crate::kernel::procfs::Proc;
+
+/// A thread that can run is busy or short of CPU rather than stuck, and gets this many times as long.
+const RUNNABLE_GRACE: u32 = 15;
+
+/// A cache line of its own, as the gate writes it for every open.
+#[repr(align(128))]
+pub struct Vital {
+    /// Threads of one name serve one queue.
+    name: &'static str,
+    thread: Proc,
+    /// Odd while it has work in hand.
+    turns: AtomicU64,
+}
+
+static VITALS: Mutex<Vec<Arc<Vital>>> = Mutex::new(Vec::new());
+
+impl Vital {
+    /// For the calling thread, which must last as long as the process.
+    pub fn register(name: &'static str) -> Arc<Self> {
+        let thread = Proc(rustix::thread::gettid().as_raw_pid() as u32);
+        let vital = Arc::new(Self { name, thread, turns: AtomicU64::new(0) });
+        VITALS.lock().push(Arc::clone(&vital));
+        vital
+    }
+
+    /// It has taken up work, or has got further with it.
+    pub fn busy(&self) {
+        self.turns.store((self.turns.load(Relaxed) + 1) | 1, Relaxed);
+    }
+
+    pub fn idle(&self) {
+        self.turns.store((self.turns.load(Relaxed) + 1) & !1, Relaxed);
+    }
+
+    pub fn is_idle(&self) -> bool {
+        self.turns.load(Relaxed).is_multiple_of(2)
+    }
+}
+
+/// Compares each look with the one before.
+#[derive(Default)]
+pub struct Examiner {
+    /// For each thread: its turns, and at how many looks in a row it has owed progress.
+    seen: Vec<(u64, u32)>,
+}
+
+impl Examiner {
+    /// Names a thread that has made no progress over `patience` looks, although it has work in hand,
+    /// or `has_queue` says that work waits for those of its name.
+    pub fn look(
+        &mut self,
+        patience: u32,
+        has_queue: impl Fn(&str) -> bool,
+    ) -> Option<&'static str> {
+        let vitals = VITALS.lock().clone();
+        self.seen.resize(vitals.len(), (0, 0));
+        let now: Vec<_> = vitals.iter().map(|vital| vital.turns.load(Relaxed)).collect();
+        let moved: Vec<_> = vitals
+            .iter()
+            .zip(&now)
+            .zip(&self.seen)
+            .filter(|((_, now), (before, _))| *now != before)
+            .map(|((it, _), _)| it.name)
+            .collect();
+        for ((vital, now), (before, owed)) in vitals.iter().zip(now).zip(&mut self.seen) {
+            let stands = now == *before
+                && (now % 2 == 1 || (!moved.contains(&vital.name) && has_queue(vital.name)));
+            (*before, *owed) = (now, if stands { *owed + 1 } else { 0 });
+        }
+        let can_run = |name| vitals.iter().any(|it| it.name == name && it.thread.can_run());
+        let mut late = vitals.iter().zip(&self.seen).filter(|(_, (_, owed))| *owed >= patience);
+        late.find(|(vital, (_, owed))| {
+            *owed >= RUNNABLE_GRACE.saturating_mul(patience) || !can_run(vital.name)
+        })
+        .map(|(vital, _)| vital.name)
+    }
+}
