@@ -13,6 +13,12 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: Prometheus knows of no sensor.
+      # A replacement's counters start again, so an increase may not show.
+      - alert: FanwardReplaced
+        expr: sum without (kind) (fanward_faults_total) > 0 and time() - process_start_time_seconds < 600
+        labels: {severity: critical}
+        annotations:
+          summary: "The sensor on {{ $labels.instance }} has crashed or stalled; `fanward incidents` says how."
       - alert: FanwardEventsLost
         expr: increase(fanward_events_lost_total[5m]) > 0
         labels: {severity: warning}

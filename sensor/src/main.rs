@@ -22,6 +22,7 @@ mod tls;
 mod vitals;
 mod watch;
 mod workload;
+mod yaml;
 
 fn main() -> std::process::ExitCode {
     cli::main()

@@ -49,19 +49,6 @@ fn utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Result<Cow<'static, str>, Un
     }
 }
 
-/// One document of YAML or JSON, however it was saved. An empty file is null.
-pub fn document(bytes: &[u8]) -> Result<Value, String> {
-    let text = decode(bytes).map_err(|bad| format!("line {}: {bad}", bad.line))?;
-    let options = serde_saphyr::options! { with_snippet: false };
-    let mut documents = serde_saphyr::from_multiple_with_options(&text, options)
-        .map_err(|error| error.to_string())?;
-    if documents.len() > 1 {
-        Err("it holds several documents".to_owned())
-    } else {
-        Ok(documents.pop().unwrap_or_default())
-    }
-}
-
 /// A name as text, without loss: a byte that is not UTF-8 becomes `\xNN`, and so does a backslash
 /// that could be taken for the start of one.
 pub fn lossless(bytes: &[u8]) -> String {

@@ -27,6 +27,20 @@ tests:
             exp_annotations: {summary: "Prometheus knows of no sensor."}
   - interval: 1m
     input_series:
+      - series: 'fanward_faults_total{job="fanward", instance="a", kind="crashed"}'
+        values: 0x4 1x14
+      - series: 'process_start_time_seconds{job="fanward", instance="a"}'
+        values: 0x4 300x14
+    alert_rule_test:
+      - {alertname: FanwardReplaced, eval_time: 4m}
+      - {alertname: FanwardReplaced, eval_time: 16m}
+      - alertname: FanwardReplaced
+        eval_time: 6m
+        exp_alerts:
+          - exp_labels: {severity: critical, job: fanward, instance: a}
+            exp_annotations: {summary: "The sensor on a has crashed or stalled; `fanward incidents` says how."}
+  - interval: 1m
+    input_series:
       - series: 'fanward_events_lost_total{job="fanward", instance="a", stage="gate"}'
         values: 3x4 4x4
     alert_rule_test:

@@ -155,3 +155,25 @@ fn a_file_goes_by_its_new_name_after_a_save_by_rename() {
         "/data/config"
     );
 }
+
+#[test]
+fn a_scan_that_overtakes_a_rename_does_not_change_its_kind() {
+    for flags in [&[][..], &["--inotify"]] {
+        let node = Node::with(&Image::debian(), |launch| {
+            launch.policy(&policy("monitor", &[WATCH_DATA])).flags(flags)
+        });
+        let app = node.docker.container("app", &[&node.volume("data", "/data")]);
+        app.sh("cd /data; touch old target last").ok();
+        node.sensor.incident(&json!({"file_path": "/data/last"}));
+        let held = delay(&node.sensor, "observer", "read:delay_enter=600s");
+        let rename =
+            |from, to| std::fs::rename(node.scratch.path(from), node.scratch.path(to)).unwrap();
+        rename("data/old", "data/moved");
+        rename("data/last", "data/target");
+        node.sensor.reload(&policy("monitor", &[WATCH_DATA, ONLY_CAT]));
+        drop(held);
+        node.sensor.incident(&json!({"file_path": "/data/moved", "operation": "rename"}));
+        node.sensor
+            .incident(&json!({"file_path": "/data/target", "message": "File was replaced."}));
+    }
+}

@@ -3,6 +3,8 @@
 mod bench;
 mod demo;
 mod ebpf;
+mod fuzz;
+mod kernels;
 mod package;
 mod setup;
 mod shell;
@@ -32,12 +34,20 @@ enum Task {
     },
     /// Measure the sensor against no sensor, a minimal responder and fapolicyd
     Bench(bench::Options),
+    /// Fuzz the parsers of fanotify records, filters, cgroup paths and audit lines
+    Fuzz {
+        #[arg(long, default_value_t = 300)]
+        seconds: u32,
+    },
     /// Build a Debian package and a container image
     Package(package::Options),
     /// Check formatting and lints, and run every test
     Test {
         /// Run only the tests whose name contains this, and no lints
         filter: Option<String>,
+        /// Run only the core scenarios, on Debian's kernels 6.1 and 6.12 under QEMU
+        #[arg(long)]
+        kernels: bool,
     },
 }
 
@@ -51,7 +61,9 @@ fn main() -> Result<()> {
         }
         Task::Demo { sensor } => demo::run(sensor),
         Task::Bench(options) => bench::run(options),
+        Task::Fuzz { seconds } => fuzz::run(seconds),
         Task::Package(options) => package::run(options),
-        Task::Test { filter } => test::run_all(filter.as_deref()),
+        Task::Test { filter, kernels: true } => kernels::test(filter.as_deref()),
+        Task::Test { filter, .. } => test::run_all(filter.as_deref()),
     }
 }

@@ -18,13 +18,23 @@ fn run_lints(python: &Path) -> Result<()> {
     tool(&python.join("mypy"), &["--config-file=tests/schemas/pyproject.toml", "tests/schemas"])?;
     tool(
         "shellcheck".as_ref(),
-        &[".ci/run", "deploy/debian/postinst", "deploy/debian/postrm", "deploy/debian/prerm"],
+        &[
+            ".ci/run",
+            "tests/guest-init",
+            "deploy/debian/postinst",
+            "deploy/debian/postrm",
+            "deploy/debian/prerm",
+        ],
     )?;
-    for manifest in ["Cargo.toml", "sensor-ebpf/Cargo.toml"] {
+    for manifest in ["Cargo.toml", "sensor-ebpf/Cargo.toml", "fuzz/Cargo.toml"] {
         run(cargo().args(["fmt", "--all", "--check", "--manifest-path", manifest]))?;
     }
     run(cargo()
         .args(["clippy", "--locked", "--workspace", "--all-targets"])
+        .args(["--", "--deny", "warnings"]))?;
+    run(cargo()
+        .args(["clippy", "--locked", "--manifest-path=fuzz/Cargo.toml", "--target-dir"])
+        .arg(target("fuzz"))
         .args(["--", "--deny", "warnings"]))?;
     ebpf::lint()
 }
@@ -45,9 +55,12 @@ pub fn run_all(filter: Option<&str>) -> Result<()> {
     }
     run(&mut test)?;
     if filter.is_none() {
-        run(as_root(std::env::current_exe()?)
-            .args(["bench", "--smoke", "--sensor"])
-            .arg(target("debug/fanward")))?;
+        for bench in [&["bench"][..], &["bench", "--soak"]] {
+            run(as_root(std::env::current_exe()?)
+                .args(bench)
+                .args(["--smoke", "--sensor"])
+                .arg(target("debug/fanward")))?;
+        }
     }
     Ok(())
 }

@@ -60,7 +60,8 @@ impl Checks {
         let Some(path) = &self.compliance_profile else { return Ok(None) };
         let read = || {
             let document =
-                crate::text::document(&std::fs::read(path)?).map_err(|cause| anyhow!(cause))?;
+                crate::yaml::document(&crate::yaml::read_bounded(std::fs::File::open(path)?)?)
+                    .map_err(|cause| anyhow!(cause))?;
             let profile: Profile = serde_json::from_value(document)?;
             profile.check().map(|()| Some(profile)).map_err(|cause| anyhow!(cause))
         };

@@ -8,11 +8,17 @@ use std::{
         fd::{AsFd, BorrowedFd, OwnedFd},
         unix::ffi::OsStringExt as _,
     },
+    time::Duration,
 };
 
 use rustix::fs::inotify::{self, CreateFlags, ReadFlags, WatchFlags};
 
-use super::file::by_descriptor;
+use super::{file::by_descriptor, system::readable};
+
+/// The first half of a rename may wake us on the renamer's own CPU, before it has queued the second.
+const OTHER_HALF: Duration = Duration::from_millis(2);
+/// A rename out of sight has no second half, and a run of those must not keep the reader here.
+const MAX_BATCH: usize = 1024;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Watch(i32);
@@ -53,7 +59,11 @@ impl Inotify {
             let name = event.file_name().map(|name| OsString::from_vec(name.to_bytes().to_vec()));
             events.push(Event { watch, flags, cookie, name });
             // Read on rather than part the halves of a rename.
-            if reader.is_buffer_empty() && !flags.contains(ReadFlags::MOVED_FROM) {
+            let has_other_half = || {
+                flags.contains(ReadFlags::MOVED_FROM)
+                    && readable([self.as_fd()], Some(OTHER_HALF)).is_ok_and(|[waits]| waits)
+            };
+            if reader.is_buffer_empty() && (events.len() > MAX_BATCH || !has_other_half()) {
                 break;
             }
         }

@@ -5,12 +5,12 @@
 use std::{
     collections::HashMap,
     io,
-    os::fd::{AsFd as _, BorrowedFd},
+    os::fd::{AsFd as _, BorrowedFd, OwnedFd},
     sync::{Arc, Weak},
 };
 
 use parking_lot::{Mutex, MutexGuard};
-use rustix::fs::inotify::WatchFlags;
+use rustix::fs::{MemfdFlags, inotify::WatchFlags};
 use sensor_common::QUEUES;
 use smallvec::SmallVec;
 
@@ -124,10 +124,23 @@ pub struct Marks {
     pub closes: Group,
     /// Tells of changes. `None` on old kernels, and where the user chose inotify.
     pub changes: Option<Group>,
+    /// See [`anchor`].
+    _anchor: OwnedFd,
     pub inotify: Inotify,
     ledger: Mutex<Ledger>,
     /// A lock for each file system that may hang, which is held across calls in place of the ledger's.
     turns: Mutex<HashMap<u64, Weak<Mutex<()>>>>,
+}
+
+/// An event that nobody else asks for, so that its mark can come and go with no harm to another.
+const UNUSED_EVENT: u64 = fanotify::low_level::FAN_MOVE_SELF;
+
+/// From Linux 6.8 an empty group takes a mark on FUSE or a btrfs subvolume, and then none on any other
+/// file system. A mark on a file of our own keeps it from ever being empty.
+fn anchor(changes: Option<&Group>) -> io::Result<OwnedFd> {
+    let file = rustix::fs::memfd_create("anchor", MemfdFlags::CLOEXEC)?;
+    changes.inspect(|group| _ = group.mark(Scope::Inode, UNUSED_EVENT, file.as_fd()));
+    Ok(file)
 }
 
 impl Marks {
@@ -141,6 +154,7 @@ impl Marks {
             hold,
             opens: Group::notifying()?,
             closes: Group::notifying()?,
+            _anchor: anchor(changes.as_ref())?,
             changes,
             inotify: Inotify::new()?,
             ledger: Mutex::default(),
@@ -155,11 +169,9 @@ impl Marks {
 
     /// Whether changes on this file's file system can be heard by handle.
     pub(super) fn takes_handles(&self, file: BorrowedFd<'_>) -> bool {
-        // An event that nobody else asks for, so that taking the mark off again harms no other.
-        let probe = fanotify::low_level::FAN_MOVE_SELF;
         self.changes.as_ref().is_some_and(|changes| {
-            let taken = changes.mark(Scope::Inode, probe, file).is_ok();
-            changes.unmark(Scope::Inode, probe, file);
+            let taken = changes.mark(Scope::Inode, UNUSED_EVENT, file).is_ok();
+            changes.unmark(Scope::Inode, UNUSED_EVENT, file);
             taken
         })
     }

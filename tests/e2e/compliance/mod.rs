@@ -6,6 +6,7 @@ mod docker_host;
 mod images;
 mod kube_bench;
 mod kubernetes;
+mod saved;
 mod service;
 
 use std::{

@@ -67,13 +67,7 @@ fn killing_both_processes_at_once_frees_the_opens_that_wait() {
     node.sensor.reload(&policy("protect", &[&rule, WATCH_DATA]));
     let app = node.container();
     app.sh("while :; do cat /secrets/key || true; sleep 0.1; done > /dev/null 2>&1 &").ok();
-    let is_waiting = || {
-        let mounts = fs::read_link(format!("/proc/{}/ns/mnt", app.pid())).ok();
-        let processes = fs::read_dir("/proc").unwrap().flatten().map(|entry| entry.path());
-        let mut inside = processes.filter(|it| fs::read_link(it.join("ns/mnt")).ok() == mounts);
-        inside
-            .any(|it| fs::read_to_string(it.join("wchan")).is_ok_and(|at| at.contains("fanotify")))
-    };
+    let is_waiting = || waits_for_the_sensor(app.pid());
     for round in 0..8 {
         (0..round % 2).for_each(|_| crash(&node.sensor));
         let pid = node.sensor.pid();

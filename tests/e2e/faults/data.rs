@@ -57,7 +57,7 @@ fn from_sample(version: &str) -> Launch {
     launch
 }
 
-/// Each directory there was written by the release of its format, and is never changed.
+/// Each directory there is in a released format, and is never changed.
 #[test]
 fn every_sample_state_directory_opens_whole() {
     let samples = Vec::from_iter(
@@ -67,7 +67,7 @@ fn every_sample_state_directory_opens_whole() {
     );
     assert!(!samples.is_empty());
     for version in samples {
-        let launch = from_sample(&version);
+        let launch = from_sample(&version).flags(&["--keep-days=36500", "--custom-checks"]);
         let expected: Value =
             fs::read_to_string(launch.state_dir().join("expected.json")).unwrap().parse().unwrap();
         let check = |sensor: &Sensor, part: &str| {
@@ -75,13 +75,12 @@ fn every_sample_state_directory_opens_whole() {
                 assert!(holds(&sensor.get(path), reply), "{version} {path}: {}", sensor.get(path));
             }
         };
-        let mut alone = launch.clone().flags(&["--keep-days=36500"]).start();
+        let mut alone = launch.clone().start();
         assert_eq!(alone.token, "the-token-of-the-sample");
         check(&alone, "alone");
         alone.stop();
         // The sink of the sample has yet to take all but the first incident.
-        let flags =
-            ["--keep-days=36500", "--etcd=http://127.0.0.1:1", "--webhook=http://127.0.0.1:1/"];
+        let flags = ["--etcd=http://127.0.0.1:1", "--webhook=http://127.0.0.1:1/"];
         let member = launch.flags(&flags).start();
         check(&member, "in_fleet");
         assert_eq!(json!(member.metric("fanward_sink_backlog")), expected["backlog"]);

@@ -5,7 +5,7 @@ mod data;
 mod stalls;
 mod surroundings;
 
-use std::thread;
+use std::{fs, thread};
 
 use crate::node::*;
 
@@ -18,6 +18,14 @@ fn node_with(flags: &[&str]) -> Node {
 fn assert_guarded(app: &Container) {
     assert_eq!(app.exec("cat /secrets/key").ok(), "hunter2");
     app.exec("head /secrets/key").denied();
+}
+
+/// Whether an open waits in the container that has this process.
+pub fn waits_for_the_sensor(pid: u32) -> bool {
+    let mounts = fs::read_link(format!("/proc/{pid}/ns/mnt")).ok();
+    let processes = fs::read_dir("/proc").unwrap().flatten().map(|entry| entry.path());
+    let mut inside = processes.filter(|it| fs::read_link(it.join("ns/mnt")).ok() == mounts);
+    inside.any(|it| fs::read_to_string(it.join("wchan")).is_ok_and(|at| at.contains("fanotify")))
 }
 
 /// Runs `fault` while two unlisted programs open the guarded file in a loop. Gives how many of their

@@ -8,7 +8,6 @@ use serde_json::{Value, json};
 use crate::{Image, Launch, Output, Run as _, Scratch};
 
 pub struct Runc {
-    /// runc, unless it is set to another.
     pub binary: PathBuf,
     /// What each container's `config.json` is made from.
     pub spec: Value,
@@ -28,6 +27,17 @@ impl Runc {
             "hooks": {"createRuntime": [{"path": launch.binary(), "args": ["fanward", "hook", "--state-dir", launch.state_dir()]}]},
         });
         Self { binary: scratch.runc(), spec, scratch }
+    }
+
+    /// Uses another runtime of this machine's, such as crun.
+    pub fn choose(&mut self, runtime: &str) {
+        self.binary = crate::image::which(runtime);
+    }
+
+    /// A container's first process.
+    pub fn pid(&self, name: &str) -> u32 {
+        let state: Value = self.command().args(["state", name]).run().ok().parse().expect("JSON");
+        state["pid"].as_u64().expect("a pid") as u32
     }
 
     pub fn command(&self) -> Command {

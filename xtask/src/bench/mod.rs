@@ -5,10 +5,12 @@
 
 mod compliance;
 mod fapolicyd;
+mod faults;
 mod fleet;
 mod footprint;
 mod images;
 mod opens;
+mod soak;
 mod table;
 mod workloads;
 
@@ -29,6 +31,7 @@ enum Part {
     Starts,
     Latency,
     Compliance,
+    Faults,
     Footprint,
     Fleet,
 }
@@ -44,6 +47,9 @@ pub struct Options {
     /// How many nodes the fleet simulates
     #[arg(long, default_value_t = 1000)]
     nodes: usize,
+    /// In place of the parts: start 2,000 containers, make ten million opens, and fail if anything leaks
+    #[arg(long, conflicts_with = "parts")]
+    soak: bool,
     /// One round of everything at a tiny size: it shows that the benchmark runs, and no more
     #[arg(long)]
     smoke: bool,
@@ -141,6 +147,9 @@ pub fn run(options: Options) -> Result<()> {
         nodes: options.nodes,
         smoke: options.smoke,
     };
+    if options.soak {
+        return soak::run(&bench);
+    }
     let mut table = Table::default();
     let image = images::debian_sized(&bench);
     bench.docker.import("app", &image);
@@ -155,6 +164,7 @@ pub fn run(options: Options) -> Result<()> {
             Part::Starts => workloads::starts(&bench, &mut table),
             Part::Latency => workloads::latency(&bench, &mut table),
             Part::Compliance => compliance::measure(&bench, &mut table),
+            Part::Faults => faults::measure(&bench, &mut table),
             Part::Fleet => fleet::measure(&bench, &mut table)?,
             Part::Footprint => footprint::measure(&bench, &mut table),
         }

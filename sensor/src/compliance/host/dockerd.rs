@@ -57,6 +57,10 @@ impl Settings {
                     .collect()
             }
         };
-        Reading::of(key, if flags.is_empty() { values_of(&self.file[key]) } else { flags })
+        let mut values = if flags.is_empty() { values_of(&self.file[key]) } else { flags };
+        if key == "log-level" {
+            values.iter_mut().for_each(|level| level.make_ascii_lowercase());
+        }
+        Reading::of(key, values)
     }
 }

@@ -2,7 +2,7 @@
 
 use std::{
     fs::{self, File},
-    io::{self, ErrorKind, Read as _},
+    io::{self, ErrorKind},
     net::{Ipv4Addr, Ipv6Addr},
     os::{
         fd::{AsFd as _, OwnedFd},
@@ -20,7 +20,6 @@ use crate::{
     kernel::{audit, file, root},
 };
 
-const MAX_FILE: u64 = 4 << 20;
 const MAX_TREE: usize = 10_000;
 const UNIT_DIRECTORIES: [&str; 4] = [
     "/etc/systemd/system",
@@ -330,17 +329,11 @@ impl Host<'_> {
 }
 
 fn read_all(fd: OwnedFd) -> io::Result<Vec<u8>> {
-    let mut bytes = Vec::new();
-    file::read_regular(fd.as_fd())?.take(MAX_FILE + 1).read_to_end(&mut bytes)?;
-    if bytes.len() as u64 > MAX_FILE {
-        Err(io::Error::other("it is larger than 4 MiB"))
-    } else {
-        Ok(bytes)
-    }
+    crate::yaml::read_bounded(file::read_regular(fd.as_fd())?)
 }
 
 fn parse_document(path: &str, bytes: &[u8]) -> Result<Value, Unread> {
-    match crate::text::document(bytes).map_err(|cause| Unread::error(path, cause))? {
+    match crate::yaml::document(bytes).map_err(|cause| Unread::error(path, cause))? {
         document @ (Value::Object(_) | Value::Null) => Ok(document),
         _ => Err(Unread::error(path, "it is not a mapping")),
     }

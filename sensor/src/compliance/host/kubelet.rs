@@ -27,6 +27,8 @@ const SETTINGS: &[(&str, &str, &str, &str)] = &[
     ("tls-private-key-file", "tlsPrivateKeyFile", "", ""),
 ];
 
+const MODES: [&str; 2] = ["AlwaysAllow", "Webhook"];
+
 pub struct Kubelet {
     config: Option<String>,
     /// The file and the drop-ins.
@@ -80,6 +82,9 @@ impl Kubelet {
             return super::kubernetes::flag(daemon, flag);
         };
         let mut written = values_of(at(&self.merged, key)).join(",");
+        if let Some(mode) = MODES.iter().find(|mode| mode.eq_ignore_ascii_case(&written)) {
+            written = (*mode).to_owned();
+        }
         // In a file, unlike a flag, a time-out of zero stands for the default.
         if flag.ends_with("timeout") && !written.contains(|c| matches!(c, '1'..='9')) {
             written.clear();

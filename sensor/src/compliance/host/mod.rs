@@ -98,7 +98,9 @@ pub(super) fn unknown(words: &[&str]) -> Unread {
 fn values_of(value: &Value) -> Vec<String> {
     match value {
         Value::Null => Vec::new(),
-        Value::String(text) => (!text.is_empty()).then(|| text.clone()).into_iter().collect(),
+        Value::String(text) => {
+            Vec::from_iter(Some(text.trim().to_owned()).filter(|it| !it.is_empty()))
+        }
         Value::Array(elements) => elements.iter().flat_map(values_of).collect(),
         other => vec![other.to_string()],
     }

@@ -41,7 +41,7 @@ fn strings(list: &Value) -> impl Iterator<Item = &str> {
 
 fn read(directory: &Path) -> Result<Value> {
     let path = directory.join("config.yaml");
-    crate::text::document(&read_trusted(&path)?)
+    crate::yaml::document(&read_trusted(&path)?)
         .map_err(|cause| anyhow!("{}: {cause}", path.display()))
 }
 

@@ -142,7 +142,7 @@ impl Auditor<'_> {
                 }
                 config => config?,
             };
-            let config = crate::text::document(config.as_bytes())
+            let config = crate::yaml::document(config.as_bytes())
                 .map_err(|cause| Unread::error("the configuration", cause))?;
             value =
                 Some(jsonpath::render(path, &config).map_err(|cause| Unread::error(path, cause))?)

@@ -8,12 +8,14 @@ use serde::{Deserialize, de::IgnoredAny};
 use serde_saphyr::{Error, Spanned};
 
 use super::resource::{Metadata, Spec};
-use crate::policy::{Problem, keyword::unknown};
+use crate::{
+    policy::{Problem, keyword::unknown},
+    yaml,
+};
 
 /// The largest policy file.
 pub const MAX_BYTES: usize = 16 << 20;
-const MAX_NODES: usize = 1_000_000;
-const MAX_DEPTH: usize = 32;
+const MAX_VALUES: usize = 1_000_000;
 /// How many of the keys of a [`Document`] are those of our own format.
 const OWN_KEYS: usize = 5;
 
@@ -104,35 +106,16 @@ pub fn read(file: &str, bytes: &[u8]) -> Result<Vec<Document>, Problem> {
     if bytes.len() > MAX_BYTES {
         return Err(problem(None, format!("the file is larger than {} MiB", MAX_BYTES >> 20)));
     }
-    let text =
-        crate::text::decode(bytes).map_err(|bad| problem(Some(bad.line), bad.to_string()))?;
-    let options = serde_saphyr::options! {
-        with_snippet: false,
-        budget: serde_saphyr::budget! {
-            max_nodes: MAX_NODES,
-            max_events: 2 * MAX_NODES,
-            max_depth: MAX_DEPTH,
-            // One list of applications may well serve hundreds of rules.
-            enforce_alias_anchor_ratio: false,
-        },
-    };
-    serde_saphyr::from_multiple_with_options(&text, options).map_err(|error| {
-        let line = error.location().map(|at| at.line()).filter(|line| *line > 0);
-        problem(line, cause(&error))
-    })
+    yaml::documents(bytes, MAX_VALUES, explain).map_err(|fault| problem(fault.line, fault.cause))
 }
 
-fn cause(error: &Error) -> String {
-    match error.original_error() {
+fn explain(error: &Error) -> Option<String> {
+    match error {
         Error::SerdeUnknownField { field, expected, .. } => {
             let own = if expected.contains(&"apiVersion") { OWN_KEYS } else { expected.len() };
-            unknown("key", field, &expected[..own])
+            Some(unknown("key", field, &expected[..own]))
         }
-        Error::SerdeMissingField { field, .. } => format!("the key `{field}` is missing"),
-        other => {
-            let text = other.render_with_formatter(&serde_saphyr::UserMessageFormatter);
-            // The line is given apart.
-            text.rsplit_once(" at line ").map_or(&*text, |(cause, _)| cause).to_owned()
-        }
+        Error::SerdeMissingField { field, .. } => Some(format!("the key `{field}` is missing")),
+        _ => None,
     }
 }

@@ -94,6 +94,11 @@ fn an_invalid_policy_is_refused_with_file_line_and_cause() {
             "number: 17\n---\n{version: 1, default_mode: protect}",
             "p.yaml:15: an earlier document sets another `default_mode`",
         ),
+        (
+            "mode: monitor",
+            "mode:\u{a0}monitor",
+            "p.yaml:2: simple key expected ':'; the line has a no-break space",
+        ),
         (CLEAN, "# nothing\n", "p.yaml: the file is empty"),
     ] {
         let error = try_parse(CLEAN.replace(from, to)).unwrap_err().to_string();

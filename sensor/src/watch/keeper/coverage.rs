@@ -54,6 +54,8 @@ pub struct Node {
     /// It is a directory whose files may lack marks: it has gained an entry since the workload
     /// started, or holds a hard link of the image.
     pub stirred: bool,
+    /// Another file was known at its newest path when it was found there.
+    pub ousted_another: bool,
 }
 
 impl Node {
@@ -264,6 +266,7 @@ impl Coverage {
             self.directories += usize::from(directory);
         }
         let new_path = path.filter(|path| self.paths.get(path) != Some(&spot.id));
+        let ousted_another = new_path.map(|path| self.paths.contains_key(path));
         if let Some(path) = new_path {
             self.vacate(path);
             self.paths.insert(Arc::clone(path), spot.id);
@@ -277,7 +280,9 @@ impl Coverage {
             bindings: SmallVec::new(),
             content: Content::unread(&attributes),
             stirred: attributes.changed >= self.guard.workload.started,
+            ousted_another: false,
         });
+        node.ousted_another = ousted_another.unwrap_or(node.ousted_another);
         node.paths.extend(new_path.cloned());
         for binding in bindings {
             let lies_at = |binding: &Binding| node.paths.contains(&binding.origin);

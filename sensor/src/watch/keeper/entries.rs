@@ -158,6 +158,7 @@ impl Keeper {
         let id_at = |path: Option<&Path>| self.coverage.paths.get(path?).copied();
         let (moved, displaced) = (change.file.or(id_at(from)), id_at(to).filter(|_| !directory));
         let overtaken = id_at(from).is_some_and(|there| Some(there) != moved);
+        let replaces = displaced.zip(to).is_some_and(|(id, to)| self.was_replaced(id, to));
         for id in moved.iter().chain(&displaced) {
             self.settle(*id);
         }
@@ -169,7 +170,7 @@ impl Keeper {
                 directory || moved.is_none_or(|id| !self.coverage.nodes.contains_key(&id))
             })
         };
-        let arrived = about(if displaced.is_some() { Kind::Replaced } else { Kind::MovedTo }, to);
+        let arrived = about(if replaces { Kind::Replaced } else { Kind::MovedTo }, to);
         let kind = if to.is_some() { Kind::MovedTo } else { Kind::MovedFrom };
         let departed = || {
             let finding = (about(kind, from).or_else(|| self.about_file(kind, moved?, actor)))
@@ -234,6 +235,16 @@ impl Keeper {
             finding.sha256_before = sha256_before;
         }
         self.report(finding.map(|finding| Finding { directory, ..finding }));
+    }
+
+    /// Whether a rename to the known file's path has replaced a file. A scan may have come between the
+    /// rename and its event, and then the known file is the renamed one.
+    fn was_replaced(&mut self, known: FileId, path: &Path) -> bool {
+        let there = self.coverage.root.open(path).and_then(|fd| self.coverage.identify(fd));
+        self.coverage.nodes.get(&known).is_none_or(|node| {
+            node.ousted_another
+                || !there.is_ok_and(|it| it.spot.id == known && node.identity.fits(it.identity))
+        })
     }
 
     /// Whether a file that was renamed to `to` leaves its old rules behind: only for another

@@ -1,0 +1,94 @@
+//! Reads YAML and JSON files as people save them, within limits, and says what is wrong in plain words.
+
+use std::io::{self, Read};
+
+use serde::de::DeserializeOwned;
+use serde_json::Value;
+use serde_saphyr::{Error, budget::BudgetBreach};
+
+const MAX_DEPTH: usize = 32;
+const MAX_DOCUMENTS: usize = 1024;
+const MAX_TEXT: usize = 64 << 20;
+/// These two are for a daemon's configuration or a compliance profile.
+const MAX_BYTES: u64 = 4 << 20;
+const MAX_VALUES: usize = 250_000;
+
+pub struct Fault {
+    pub line: Option<u64>,
+    pub cause: String,
+}
+
+/// The documents of a file, without the empty ones. An alias counts as all that it stands for.
+/// `explain` may put an error in the terms of the caller's format.
+pub fn documents<T: DeserializeOwned>(
+    bytes: &[u8],
+    max_values: usize,
+    explain: impl Fn(&Error) -> Option<String>,
+) -> Result<Vec<T>, Fault> {
+    let text = crate::text::decode(bytes)
+        .map_err(|bad| Fault { line: Some(bad.line), cause: bad.to_string() })?;
+    let options = serde_saphyr::options! {
+        with_snippet: false,
+        budget: serde_saphyr::budget! {
+            max_nodes: max_values,
+            max_events: 2 * max_values,
+            max_depth: MAX_DEPTH,
+            max_documents: MAX_DOCUMENTS,
+            max_total_scalar_bytes: MAX_TEXT,
+            // One list of applications may well serve hundreds of rules.
+            enforce_alias_anchor_ratio: false,
+        },
+    };
+    serde_saphyr::from_multiple_with_options(&text, options).map_err(|error| {
+        let line = error.location().map(|at| at.line()).filter(|line| *line > 0);
+        let error = error.original_error();
+        let mut cause = explain(error).unwrap_or_else(|| plainly(error, max_values));
+        let written = line.and_then(|line| text.lines().nth(line as usize - 1));
+        if written.is_some_and(|written| written.contains('\u{a0}')) {
+            cause += "; the line has a no-break space (U+00A0), which YAML takes for a letter";
+        }
+        Fault { line, cause }
+    })
+}
+
+fn plainly(error: &Error, max_values: usize) -> String {
+    let text = error.render_with_formatter(&serde_saphyr::UserMessageFormatter);
+    let too_deep = || format!("it is nested more than {MAX_DEPTH} levels deep");
+    match error {
+        Error::Budget { breach, .. } => match breach {
+            BudgetBreach::Depth { .. } => too_deep(),
+            BudgetBreach::Documents { .. } => format!("it has more than {MAX_DOCUMENTS} documents"),
+            BudgetBreach::Nodes { .. } | BudgetBreach::Events { .. } => {
+                format!("it has more than {max_values} values, with its aliases expanded")
+            }
+            BudgetBreach::ScalarBytes { .. } => {
+                format!("its aliases expand to more than {} MiB", MAX_TEXT >> 20)
+            }
+            _ => "it has too many aliases, or they expand to too much".to_owned(),
+        },
+        _ if text.starts_with("recursion limit") => too_deep(),
+        // The line is given apart.
+        _ => text.rsplit_once(" at line ").map_or(&*text, |(cause, _)| cause).to_owned(),
+    }
+}
+
+pub fn read_bounded(file: impl Read) -> io::Result<Vec<u8>> {
+    let mut bytes = Vec::new();
+    if file.take(MAX_BYTES + 1).read_to_end(&mut bytes)? as u64 > MAX_BYTES {
+        return Err(io::Error::other(format!("it is larger than {} MiB", MAX_BYTES >> 20)));
+    }
+    Ok(bytes)
+}
+
+/// The one document of a file. An empty file is null.
+pub fn document(bytes: &[u8]) -> Result<Value, String> {
+    let mut documents =
+        documents(bytes, MAX_VALUES, |_| None).map_err(|Fault { line, cause }| {
+            line.map(|line| format!("line {line}: ")).unwrap_or_default() + &cause
+        })?;
+    if documents.len() > 1 {
+        Err("it holds several documents".to_owned())
+    } else {
+        Ok(documents.pop().unwrap_or_default())
+    }
+}
