@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use parking_lot::Mutex;
 use serde::Serialize;
 
-use crate::metrics::METRICS;
+use crate::metrics::{FEATURES, METRICS};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Feature {
@@ -23,22 +23,6 @@ pub enum Feature {
     Store,
     Tls,
 }
-
-pub const FEATURES: [&str; 13] = [
-    "attribution",
-    "audit",
-    "changes",
-    "compliance",
-    "coverage",
-    "descriptors",
-    "fleet",
-    "hold",
-    "policy",
-    "runtime",
-    "sink",
-    "store",
-    "tls",
-];
 
 #[derive(Serialize, utoipa::ToSchema)]
 pub struct Degradation {

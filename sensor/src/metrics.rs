@@ -125,6 +125,23 @@ fn gauges(name: &str, help: &str, labels: &[Label<'_>]) -> IntGaugeVec {
 }
 
 pub const MODES: [&str; 3] = ["discover", "monitor", "protect"];
+/// In the order of `health::Feature`.
+pub const FEATURES: [&str; 13] = [
+    "attribution",
+    "audit",
+    "changes",
+    "compliance",
+    "coverage",
+    "descriptors",
+    "fleet",
+    "hold",
+    "policy",
+    "runtime",
+    "sink",
+    "store",
+    "tls",
+];
+
 pub const CATEGORIES: [&str; 3] = ["docker", "kubernetes", "custom"];
 pub const LEVELS: [&str; 5] = ["WARN", "ERROR", "MANUAL", "PASS", "INFO"];
 pub const STATES: [&str; 4] = ["arming", "armed", "partial", "unguarded"];
@@ -251,7 +268,7 @@ impl Metrics {
             degraded: gauges(
                 "fanward_degraded",
                 "Entries under `degraded` in /v1/status",
-                &[("feature", &crate::health::FEATURES)],
+                &[("feature", &FEATURES)],
             ),
         }
     }

@@ -1,8 +1,6 @@
 //! Turns bytes into text: files as editors save them, and names that need not be UTF-8.
 
-use std::{borrow::Cow, collections::BTreeSet, fmt::Write as _};
-
-use serde_json::Value;
+use std::{borrow::Cow, fmt::Write as _};
 
 #[derive(Debug, thiserror::Error)]
 #[error("the text is not valid {encoding}; save the file as UTF-8")]
@@ -107,35 +105,6 @@ fn harmless(json: &str) -> String {
         }
     }
     line + "\n"
-}
-
-/// What was added to and taken from a JSON value, on one line.
-pub fn differences(before: &Value, after: &Value) -> String {
-    fn walk(at: &str, before: &Value, after: &Value, found: &mut Vec<String>) {
-        if before.is_object() || after.is_object() {
-            let keys =
-                [before, after].into_iter().filter_map(Value::as_object).flat_map(|it| it.keys());
-            for key in keys.collect::<BTreeSet<_>>() {
-                walk(
-                    format!("{at}.{key}").trim_start_matches('.'),
-                    &before[key],
-                    &after[key],
-                    found,
-                );
-            }
-        } else if before.is_array() || after.is_array() {
-            let [old, new] = [before, after].map(|list| {
-                list.as_array().into_iter().flatten().map(Value::to_string).collect::<BTreeSet<_>>()
-            });
-            found.extend(old.difference(&new).map(|item| format!("{at} -= {item}")));
-            found.extend(new.difference(&old).map(|item| format!("{at} += {item}")));
-        } else if before != after {
-            found.push(format!("{at}: {before} -> {after}"));
-        }
-    }
-    let mut found = Vec::new();
-    walk("", before, after, &mut found);
-    if found.is_empty() { "none".to_owned() } else { visible(&found.join("; ")) }
 }
 
 #[cfg(test)]

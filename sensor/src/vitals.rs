@@ -50,8 +50,15 @@ impl Vital {
 /// Compares each look with the one before.
 #[derive(Default)]
 pub struct Examiner {
-    /// For each thread: its turns, and at how many looks in a row it has owed progress.
-    seen: Vec<(u64, u32)>,
+    seen: Vec<Seen>,
+}
+
+#[derive(Clone, Default)]
+struct Seen {
+    turns: u64,
+    /// At how many looks in a row it has owed progress, and at how many it could not run either.
+    owed: u32,
+    blocked: u32,
 }
 
 impl Examiner {
@@ -63,25 +70,26 @@ impl Examiner {
         has_queue: impl Fn(&str) -> bool,
     ) -> Option<&'static str> {
         let vitals = VITALS.lock().clone();
-        self.seen.resize(vitals.len(), (0, 0));
+        self.seen.resize(vitals.len(), Seen::default());
         let now: Vec<_> = vitals.iter().map(|vital| vital.turns.load(Relaxed)).collect();
         let moved: Vec<_> = vitals
             .iter()
             .zip(&now)
             .zip(&self.seen)
-            .filter(|((_, now), (before, _))| *now != before)
+            .filter(|((_, now), seen)| **now != seen.turns)
             .map(|((it, _), _)| it.name)
             .collect();
-        for ((vital, now), (before, owed)) in vitals.iter().zip(now).zip(&mut self.seen) {
-            let stands = now == *before
-                && (now % 2 == 1 || (!moved.contains(&vital.name) && has_queue(vital.name)));
-            (*before, *owed) = (now, if stands { *owed + 1 } else { 0 });
-        }
         let can_run = |name| vitals.iter().any(|it| it.name == name && it.thread.can_run());
-        let mut late = vitals.iter().zip(&self.seen).filter(|(_, (_, owed))| *owed >= patience);
-        late.find(|(vital, (_, owed))| {
-            *owed >= RUNNABLE_GRACE.saturating_mul(patience) || !can_run(vital.name)
-        })
-        .map(|(vital, _)| vital.name)
+        for ((vital, turns), seen) in vitals.iter().zip(now).zip(&mut self.seen) {
+            let stands = turns == seen.turns
+                && (turns % 2 == 1 || (!moved.contains(&vital.name) && has_queue(vital.name)));
+            let count = |holds, before| if holds { before + 1 } else { 0 };
+            let blocked = count(stands && !can_run(vital.name), seen.blocked);
+            *seen = Seen { turns, owed: count(stands, seen.owed), blocked };
+        }
+        let is_stuck = |seen: &Seen| {
+            seen.blocked >= patience || seen.owed >= RUNNABLE_GRACE.saturating_mul(patience)
+        };
+        Some(vitals[self.seen.iter().position(is_stuck)?].name)
     }
 }

@@ -2,8 +2,10 @@
 
 use std::{
     collections::BTreeSet,
+    process::Command,
     sync::atomic::{AtomicBool, Ordering::Relaxed},
     thread,
+    time::Duration,
 };
 
 use rustix::process::Signal;
@@ -334,6 +336,8 @@ fn what_a_node_cannot_use_of_etcd_leaves_its_last_policy_in_force() {
 
     etcd.ctl(&["put", "/fanward/policy/groups/x", "{}"]).ok();
     stays("cannot use etcd's key /fanward/policy/groups/x");
+    thread::sleep(Duration::from_secs(2));
+    assert!(is_stale(&sensor), "it has read etcd again since");
     etcd.ctl(&["del", "/fanward/policy/groups/x"]).ok();
     recovers();
     etcd.ctl(&["put", "/fanward/policy/revision", "2"]).ok();
@@ -343,8 +347,41 @@ fn what_a_node_cannot_use_of_etcd_leaves_its_last_policy_in_force() {
     etcd.ctl(&["del", "--prefix", "/fanward/policy/"]).ok();
     stays("etcd has lost the policy");
     assert!(add_rule(&sensor, "/c").text.contains("this node is stale"));
+    let newcomer = lone_sensor(&["--etcd", &etcd.urls[0], "--node-name=n"]);
+    add_rule(&newcomer, "/new").ok();
+    stays("another fleet's policy");
+    drop(newcomer);
+    etcd.ctl(&["del", "--prefix", "/fanward/policy/"]).ok();
     let _writer = writer.launch.clone().flags(&["--etcd-import"]).start();
     recovers();
     set_mode(&sensor, "Monitor");
     assert_eq!(Vec::from_iter(filters(&sensor)), ["/a", "/b"]);
+}
+
+#[test]
+fn an_etcd_that_has_gone_back_gets_its_acknowledged_writes_from_a_node() {
+    let scratch = Scratch::new();
+    let mut etcd = EtcdCluster::start(&scratch, 1, None);
+    let [mut writer, other] =
+        ["w", "o"].map(|name| lone_sensor(&["--etcd", &etcd.urls[0], "--node-name", name]));
+    let copy = |etcd: &mut EtcdCluster, script: &str| {
+        etcd.kill(0);
+        Command::new("sh").args(["-ec", script]).current_dir(scratch.path("")).run().ok();
+        etcd.start_missing();
+    };
+    add_rule(&writer, "/old").ok();
+    copy(&mut etcd, "cp -a etcd backup");
+    eventually("it has reconnected", || {
+        add_rule(&writer, "/new").status == 200 || filters(&writer).len() == 2
+    });
+    eventually("both have it", || filters(&other).len() == 2);
+    copy(&mut etcd, "rm -r etcd; mv backup etcd");
+    eventually("it says so", || other.degraded("store").contains("etcd has gone back to revision"));
+    assert!(add_rule(&other, "/never").text.contains("this node is stale"));
+
+    writer.stop();
+    let _writer = writer.launch.clone().flags(&["--etcd-import"]).start();
+    eventually("it recovers", || !is_stale(&other));
+    add_rule(&other, "/then").ok();
+    assert_eq!(Vec::from_iter(filters(&other)), ["/new", "/old", "/then"]);
 }

@@ -10,6 +10,12 @@ const ALL_OF_DATA: &str =
     "{filter: /data/, recursive: true, behavior: block_write, applications: ['*'], number: 18}";
 const MAX_MEMORY: u64 = 150_000_000;
 
+fn node() -> Node {
+    Node::with(&Image::debian(), |launch| {
+        launch.policy(&policy("protect", &[ONLY_CAT, ALL_OF_DATA])).flags(&[PATIENT])
+    })
+}
+
 /// The same sensor still arms, decides, reports and scans, for the hostile container too.
 fn assert_unharmed(node: &Node, pid: u32, hostile: &Container) {
     for app in [hostile, &node.container()] {
@@ -19,17 +25,16 @@ fn assert_unharmed(node: &Node, pid: u32, hostile: &Container) {
     }
     node.sensor.call("POST", "/v1/bench/host/self/docker", &Value::Null).ok();
     eventually("it is scanned", || {
-        node.sensor
-            .get(&format!("/v1/workload/{}/compliance", hostile.id))
-            .to_string()
-            .contains("D.4.10")
+        node.sensor.get("/v1/status")["compliance"]["docker"]["state"] == "finished"
     });
+    let report = node.sensor.get(&format!("/v1/workload/{}/compliance", hostile.id));
+    assert!(report.to_string().contains("D.4.10"));
     assert!(node.sensor.pid() == pid && peak_memory(&node.sensor) < MAX_MEMORY);
 }
 
 /// What a script does is met once as it happens, and once by a sensor that starts afterwards.
 fn survives(options: &[&str], script: &str) -> Node {
-    let mut node = Node::new("protect", &[ONLY_CAT, ALL_OF_DATA]);
+    let mut node = node();
     let (app, pid) = (node.docker.container("app", options), node.sensor.pid());
     app.sh(script).ok();
     assert_unharmed(&node, pid, &app);
@@ -120,7 +125,7 @@ fn links_that_point_at_the_host_lead_the_sensor_to_no_file_of_it() {
 
 #[test]
 fn cgroups_named_after_another_container_get_it_neither_blamed_nor_unguarded() {
-    let mut node = Node::new("protect", &[ONLY_CAT, ALL_OF_DATA]);
+    let mut node = node();
     let (app, victim) = (
         node.docker.container("app", &[MAY_MOUNT[0], MAY_MOUNT[1], "--cgroupns=private"]),
         node.container(),
@@ -144,7 +149,7 @@ fn cgroups_named_after_another_container_get_it_neither_blamed_nor_unguarded() {
 
 #[test]
 fn a_fork_storm() {
-    let node = Node::new("protect", &[ONLY_CAT, ALL_OF_DATA]);
+    let node = node();
     let (storm, quiet, pid) =
         (node.docker.container("app", &["--pids-limit=64"]), node.container(), node.sensor.pid());
     let mut denials = 0;

@@ -217,7 +217,7 @@ fn the_image_guards_a_pod_with_the_daemonsets_privileges_and_hands_over_without_
     assert_eq!(status["degraded"], json!([]));
     pod.container("first", "head /secrets/key; cat /secrets/key; sleep 600");
     eventually("its first instructions have run", || pod.log("first").contains("hunter2"));
-    assert!(pod.log("first").contains("Operation not permitted"), "{}", pod.log("first"));
+    eventually("the first was denied", || pod.log("first").contains("Operation not permitted"));
     scratch.write("node/etc/passwd", "");
     eventually("both are reported", || {
         let incidents = ask("old", "incidents --json");

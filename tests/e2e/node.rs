@@ -18,6 +18,9 @@ pub const ONLY_CAT: &str =
 pub const WATCH_DATA: &str =
     "{filter: /data/, recursive: true, behavior: monitor_change, number: 18}";
 
+/// For tests that must notice a stall. A machine that is merely busy does not take this long.
+pub const PATIENT: &str = "--stall-timeout=15";
+
 /// Options for a container that may mount and make namespaces.
 pub const MAY_MOUNT: [&str; 2] = ["--cap-add=SYS_ADMIN", "--security-opt=apparmor=unconfined"];
 

@@ -72,8 +72,8 @@ fn installed_from_the_deb_it_does_the_main_job_in_its_sandbox() {
     let ask = |line: &str| {
         Command::new(&binary).args(line.split(' ')).env("FANWARD_STATE_DIR", &state).run().stdout
     };
+    assert!(ask("workloads").contains(" armed"), "systemd has waited for it");
     let status: Value = ask("status --json").parse().unwrap();
-    assert_eq!(status["ready"], true, "systemd has waited for it");
     assert_eq!(
         status["features"],
         json!({"attribution": "ebpf", "audit": "rule_number", "changes": "fanotify"}),

@@ -104,6 +104,7 @@ fn syslog_gets_everything_although_both_sides_are_killed() {
     let app = node.container();
     app.exec("head /secrets/key").denied();
     eventually("the first arrives", || logged(&scratch, "imptcp").len() == 1);
+    eventually("the sensor knows that", || node.sensor.metric("fanward_sink_backlog") == 0);
     server.signal(Signal::STOP);
     app.exec("tac /secrets/key").denied();
     node.sensor.incident(&json!({"seq": 2}));

@@ -100,7 +100,7 @@ pub fn test(filter: Option<&str>) -> Result<()> {
         let (kernel, release) = unpack(package)?;
         let (log, filter) = (kernel.join("console.log"), filter.unwrap_or("kernels::"));
         let boot = format!(
-            "console=ttyS0 quiet panic=-1 cgroup_no_v1=all -- \"{tests}\" --include-ignored --nocapture --color=never {filter}"
+            "console=ttyS0 quiet panic=-1 cgroup_no_v1=all -- \"{tests}\" --include-ignored --test-threads=1 --nocapture --color=never {filter}"
         );
         let mut qemu = Command::new("timeout");
         qemu.args([

@@ -3,6 +3,7 @@
 mod auth;
 mod certificate;
 mod compliance;
+mod editing;
 mod error;
 mod explain;
 mod extract;

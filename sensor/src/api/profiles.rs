@@ -8,9 +8,9 @@ use utoipa::ToSchema;
 
 use super::{
     Reply, Shared,
+    editing::put,
     error::{ApiError, Code, invalid},
     extract::{Body, Config, Segment},
-    groups::put,
     listing::{Listing, Paging},
     rules::{RuleView, applications},
 };

@@ -8,9 +8,9 @@ use utoipa::ToSchema;
 
 use super::{
     Reply, Sensor, Shared,
+    editing::{editable, put},
     error::{ApiError, Code, invalid},
     extract::{Body, Segment},
-    groups::{editable, put},
 };
 use crate::policy::{
     Allowance, Application, Keyword as _, Origin, Policy, Rule, RuleNumber, Rulebook,

@@ -8,9 +8,10 @@ use utoipa::ToSchema;
 
 use super::{
     Reply, Sensor, Shared,
+    editing::put,
     error::{ApiError, Code},
     extract::{Body, Config, Segment},
-    groups::{GroupView, mode, put},
+    groups::{GroupView, mode},
     listing::{Listing, Paging},
     workloads::Workload,
 };

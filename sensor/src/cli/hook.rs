@@ -11,7 +11,7 @@ use super::client::Client;
 use crate::api::HookRequest;
 
 /// The sensor bounds the wait itself. This is for a sensor that has stopped answering.
-const PATIENCE: Duration = Duration::from_secs(10);
+const PATIENCE: Duration = Duration::from_secs(20);
 
 #[derive(Args)]
 pub struct Hook {

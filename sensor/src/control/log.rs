@@ -1,5 +1,7 @@
 //! What the log says of a change.
 
+use std::collections::BTreeSet;
+
 use serde_json::{Value, json};
 
 use crate::{
@@ -16,7 +18,7 @@ pub fn warnings(parsed: &Parsed) {
 }
 
 pub fn edit(before: &Stored, edit: &Edit, revision: u64) {
-    let changes = |name, after| text::differences(&json!(before.groups.get(name)), &after);
+    let changes = |name, after| differences(&json!(before.groups.get(name)), &after);
     match edit {
         Edit::Put(group) => {
             let changes = changes(&group.name, json!(group));
@@ -41,8 +43,37 @@ pub fn edit(before: &Stored, edit: &Edit, revision: u64) {
             let parse = |json: Option<&String>| {
                 json.and_then(|json| json.parse().ok()).unwrap_or(Value::Null)
             };
-            let changes = text::differences(&parse(before.settings.get(name)), &parse(Some(json)));
+            let changes = differences(&parse(before.settings.get(name)), &parse(Some(json)));
             tracing::info!(name, revision, %changes, "changed a setting");
         }
     }
+}
+
+/// What was added to and taken from a JSON value, on one line.
+fn differences(before: &Value, after: &Value) -> String {
+    fn walk(at: &str, before: &Value, after: &Value, found: &mut Vec<String>) {
+        if before.is_object() || after.is_object() {
+            let keys =
+                [before, after].into_iter().filter_map(Value::as_object).flat_map(|it| it.keys());
+            for key in keys.collect::<BTreeSet<_>>() {
+                walk(
+                    format!("{at}.{key}").trim_start_matches('.'),
+                    &before[key],
+                    &after[key],
+                    found,
+                );
+            }
+        } else if before.is_array() || after.is_array() {
+            let [old, new] = [before, after].map(|list| {
+                list.as_array().into_iter().flatten().map(Value::to_string).collect::<BTreeSet<_>>()
+            });
+            found.extend(old.difference(&new).map(|item| format!("{at} -= {item}")));
+            found.extend(new.difference(&old).map(|item| format!("{at} += {item}")));
+        } else if before != after {
+            found.push(format!("{at}: {before} -> {after}"));
+        }
+    }
+    let mut found = Vec::new();
+    walk("", before, after, &mut found);
+    if found.is_empty() { "none".to_owned() } else { text::visible(&found.join("; ")) }
 }

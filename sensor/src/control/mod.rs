@@ -29,7 +29,7 @@ use crate::{
     health::{self, Feature},
     metrics::METRICS,
     policy::{Policy, Rulebook},
-    store::{PolicyStore, Stored},
+    store::{Descent, PolicyStore, Stored},
     watch::Registry,
 };
 
@@ -138,7 +138,9 @@ impl Control {
     /// A node that has never had its fleet's policy does not know what to enforce.
     pub fn has_policy(&self) -> bool {
         let progress = self.progress.borrow();
-        !self.is_fleet || progress.enforced > 0 || progress.heard.is_some()
+        !self.is_fleet
+            || progress.enforced > 0
+            || (progress.heard == Some(0) && progress.refusal.is_none())
     }
 
     fn note(&self, change: impl FnOnce(&mut Progress)) {
@@ -199,11 +201,12 @@ impl Control {
     }
 
     fn view_of(&self, files: &Policy, stored: &Arc<Stored>) -> Result<View, String> {
-        if stored.revision == 0 && self.view.load().stored.revision > 0 {
-            return Err(
-                "etcd has lost the policy; restore it, or restart one node with --etcd-import"
-                    .to_owned(),
-            );
+        let mend = "restart one node with --etcd-import to write its copy back";
+        match stored.descent_from(&self.view.load().stored) {
+            Descent::Sound => {}
+            Descent::Lost => return Err(format!("etcd has lost the policy; {mend}")),
+            Descent::Older => return Err(format!("etcd has gone back to revision {}; {mend}", stored.revision)),
+            Descent::Foreign => return Err("etcd has another fleet's policy; to take that, stop this node and delete its fleet.db".to_owned()),
         }
         View::new(files, Arc::clone(stored)).map_err(|cause| {
             format!("revision {} clashes with this node's files: {cause}", stored.revision)

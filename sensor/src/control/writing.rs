@@ -39,7 +39,7 @@ impl Control {
             (Arc::clone(self), Arc::new(draft), Instant::now() + PATIENCE);
         let task = tokio::spawn(async move {
             // Before the turn, so that in an outage no write waits for another's refusal.
-            let mut latest = control.store.revision().await.map_err(Refusal::Unreachable)?;
+            let mut latest = control.latest_revision().await?;
             let busy = || Refusal::Store(anyhow!("other writes have come first for {PATIENCE:?}"));
             let turn = timeout_at(deadline, control.writing.lock()).await.map_err(|_| busy())?;
             let made = loop {
@@ -47,19 +47,20 @@ impl Control {
                 let (view, draft) = (control.view(), Arc::clone(&draft));
                 let base = Arc::clone(&view.stored);
                 // Checking a large group takes a while.
-                let edits = spawn_blocking(move || draft(&view))
+                let mut edits = spawn_blocking(move || draft(&view))
                     .await
                     .map_err(|error| Refusal::Store(error.into()))??;
                 if edits.is_empty() {
                     return Ok(());
                 }
+                edits.extend(base.founding().filter(|_| control.is_fleet && base.revision == 0));
                 control.check(&base, &edits).await?;
                 match control.store.commit(base.revision, &edits).await.map_err(Refusal::Store)? {
                     Some(revision) => break revision,
                     None if Instant::now() > deadline => return Err(busy().into()),
                     None => sleep(jitter(Duration::from_millis(20))).await,
                 }
-                latest = control.store.revision().await.map_err(Refusal::Unreachable)?;
+                latest = control.latest_revision().await?;
             };
             let stored = |error| {
                 Refusal::Store(anyhow!(
@@ -73,6 +74,17 @@ impl Control {
             Ok(())
         });
         task.await.map_err(|error| Refusal::Store(error.into()))?
+    }
+
+    /// A store that has gone back would pass every comparison, before this node has noticed.
+    async fn latest_revision(&self) -> Result<u64, Refusal> {
+        let known = self.view().stored.revision;
+        match self.store.revision().await.map_err(Refusal::Unreachable)? {
+            latest if latest < known => Err(Refusal::Store(anyhow!(
+                "this node is stale: the store has gone back from revision {known} to {latest}"
+            ))),
+            latest => Ok(latest),
+        }
     }
 
     /// Waits until the view has this revision.

@@ -2,6 +2,7 @@
 //! client is refused while a sensor is replaced.
 
 use std::{
+    io::ErrorKind,
     net::{SocketAddr, TcpListener},
     os::fd::OwnedFd,
     sync::Arc,
@@ -15,6 +16,9 @@ use crate::{
     store::StateDir,
     supervisor::Supervised,
 };
+
+/// The name of the local socket among the supervisor's keepsakes.
+const SOCKET: &str = "socket";
 
 /// Who can reach the API.
 pub struct Access {
@@ -53,7 +57,7 @@ impl Listeners {
             access.metrics_listen.map(|address| tcp("metrics-listen", address)).transpose()?,
         );
         let address = api.local_addr()?;
-        let local = kept("socket", &|| {
+        let local = kept(SOCKET, &|| {
             state_dir.set_address(address).and_then(|()| Ok(state_dir.listen()?.into()))
         })?;
         Ok(Self { api, metrics, local: tokio::net::UnixListener::from_std(local.into())?, address })
@@ -72,5 +76,28 @@ impl Listeners {
             servers.spawn(Server::new(api::open_routes(sensor), None).serve_tcp(listener));
         }
         servers
+    }
+}
+
+/// Takes the socket's name back from a second sensor that has come and gone, as in an update that was
+/// rolled back.
+pub async fn keep_socket(sensor: Arc<Sensor>, state_dir: StateDir, supervised: Arc<Supervised>) {
+    let (state_dir, mut servers) = (Arc::new(state_dir), JoinSet::new());
+    loop {
+        tokio::time::sleep(super::CHORES).await;
+        let state_dir = Arc::clone(&state_dir);
+        let renew = move || {
+            state_dir
+                .connect()
+                .err()
+                .filter(|error| error.kind() == ErrorKind::ConnectionRefused)?;
+            state_dir.listen().ok()
+        };
+        if let Ok(Some(listener)) = tokio::task::spawn_blocking(renew).await
+            && supervised.keep(SOCKET, &listener).is_ok()
+            && let Ok(listener) = tokio::net::UnixListener::from_std(listener)
+        {
+            servers.spawn(Server::new(api::all_routes(&sensor), None).serve_unix(listener));
+        }
     }
 }

@@ -2,11 +2,13 @@
 
 mod last_policy;
 mod listeners;
+mod notices;
 mod pulse;
 
 use std::{
+    io, iter,
     path::PathBuf,
-    sync::Arc,
+    sync::{Arc, atomic::Ordering::Relaxed},
     time::{Duration, Instant},
 };
 
@@ -24,15 +26,14 @@ use crate::{
     compliance,
     control::{Control, Source, View, files::Signature},
     fleet,
-    incident::{Incident, Log, Node, Reporter},
-    kernel::system,
-    metrics::METRICS,
+    incident::{Log, Node, Reporter},
+    kernel::{fanotify::Rank, system},
     policy::Policy,
     preflight, sink,
     store::{Archive, Database, Embedded, Retention, StateDir},
-    supervisor::{Notice, Supervised},
+    supervisor::{Duty, Supervised},
     vitals::Vital,
-    watch::{self, Parts, Watch},
+    watch::{self, Marks, Parts, Watch},
     workload::engine::{Engines, Places},
 };
 
@@ -40,6 +41,12 @@ use crate::{
 const FLUSH: Duration = Duration::from_secs(2);
 /// How long being ready waits for the host to be marked, which never blocks.
 const HOST_PATIENCE: Duration = Duration::from_secs(5);
+
+/// How long an upgrade leaves the work to the process before it, for an engine that is down or a
+/// container that is slow to arm.
+const UPGRADE_PATIENCE: Duration = Duration::from_secs(60);
+/// How often it looks for what another sensor on this state directory has left.
+const CHORES: Duration = Duration::from_secs(10);
 
 pub struct Settings {
     pub policy: Option<PathBuf>,
@@ -68,7 +75,7 @@ pub async fn run(settings: Settings, supervised: Arc<Supervised>) -> Result<()> 
     let files =
         followed.as_ref().map(|(_, path)| last_policy::load(path, &supervised)).transpose()?;
     let marks = preflight::marks(supervised.generation, settings.inotify)?;
-    supervised.entrust(&marks)?;
+    entrust(&marks, &supervised)?;
 
     state_dir.create()?;
     let [token, read_token] = state_dir.ensure_tokens()?;
@@ -123,11 +130,12 @@ pub async fn run(settings: Settings, supervised: Arc<Supervised>) -> Result<()> 
     let (tokens, hooked) = (Tokens::new(&access.tokens), Hooked::new(state_dir.hooked()));
     let sensor =
         Arc::new(Sensor { node, tokens, watch, registry, control, compliance, fleet, hooked });
-    if let Some(fleet) = &sensor.fleet {
-        tokio::spawn(Arc::clone(fleet).attend(sensor.local()));
-    }
     let (address, attribution) = (listeners.address, sensor.watch.tracker.source());
-    let servers = listeners.serve(&sensor, access.certificate);
+    let mut servers = listeners.serve(&sensor, access.certificate);
+    servers.spawn(listeners::keep_socket(Arc::clone(&sensor), state_dir, Arc::clone(&supervised)));
+    if let Some(fleet) = &sensor.fleet {
+        servers.spawn(Arc::clone(fleet).attend(sensor.local()));
+    }
     let _ = patient.set(Patient {
         watch: Arc::clone(&sensor.watch),
         runtime: Handle::current(),
@@ -143,43 +151,34 @@ pub async fn run(settings: Settings, supervised: Arc<Supervised>) -> Result<()> 
     }
     tracing::info!("stopping");
     drop(servers);
-    supervised.notices().into_iter().for_each(|notice| announce(&sensor.watch, notice));
+    notices::announce(&supervised, &sensor.watch.reporter);
     say_goodbye(&sensor).await;
     Ok(())
 }
 
-fn announce(watch: &Watch, Notice { name, message, reason, at }: Notice) {
-    METRICS
-        .faults
-        .with_label_values(&[name
-            .trim_start_matches("Sensor.")
-            .replace("HoldEnded", "hold_ended")
-            .to_lowercase()])
-        .inc();
-    watch.reporter.announce(Incident {
-        name,
-        message,
-        level: "Critical".to_owned(),
-        action: "violate".to_owned(),
-        reason: Some(reason),
-        count: 1,
-        reported_timestamp: at.parse().map_or(0, jiff::Timestamp::as_second),
-        reported_at: at,
-        ..Incident::default()
-    });
+fn entrust(marks: &Marks, supervised: &Supervised) -> io::Result<()> {
+    let gates = [&marks.gate, &marks.net, &marks.remote_gate].map(|group| (Duty::Gate, group));
+    let notes =
+        [&marks.opens, &marks.closes, &marks.remote_opens].into_iter().chain(&marks.changes);
+    let all = gates.into_iter().chain([(Duty::Hold, &marks.hold)]);
+    all.chain(notes.map(|group| (Duty::Notes, group)))
+        .try_for_each(|(duty, group)| supervised.entrust(duty, group.rank(), group))?;
+    supervised.entrust(Duty::Notes, Rank::default(), &marks.inotify)
 }
 
 async fn get_ready(sensor: Arc<Sensor>, supervised: Arc<Supervised>) {
     sensor.hooked.recall(&sensor.registry).await;
     sensor.watch.settle().await;
     let _ = timeout(HOST_PATIENCE, sensor.watch.host_armed()).await;
-    // A sensor that is being upgraded takes hooks too, up to its end.
+    if supervised.is_upgrade.load(Relaxed) {
+        let _ = timeout(UPGRADE_PATIENCE, sensor.watch.all_armed()).await;
+    }
     sensor.hooked.recall(&sensor.registry).await;
     supervised.ready();
-    for _ in 0..2 {
-        sleep(FLUSH / 20).await;
+    // During an upgrade, be it to this process or from it, the other one takes hooks too.
+    for pause in [FLUSH / 20, FLUSH / 4, FLUSH].into_iter().chain(iter::repeat(CHORES)) {
+        sleep(pause).await;
         sensor.hooked.recall(&sensor.registry).await;
-        sleep(FLUSH).await;
     }
 }
 
@@ -191,7 +190,7 @@ async fn say_goodbye(sensor: &Sensor) {
             fleet.leave().await;
         }
     };
-    let _ = tokio::join!(timeout(FLUSH / 4, leave), timeout(FLUSH, sensor.registry.flush()));
+    let _ = tokio::join!(timeout(FLUSH, leave), timeout(FLUSH, sensor.registry.flush()));
     let reporter = Arc::clone(&sensor.watch.reporter);
     let _ = tokio::task::spawn_blocking(move || reporter.flush(deadline + FLUSH / 4)).await;
 }

@@ -49,10 +49,9 @@ pub fn start(
             let next = Instant::now() + PULSE;
             // Only a sensor that is ready is told of faults.
             while supervised.wait(next) {
-                for (notice, patient) in
-                    supervised.notices().into_iter().zip(examined.get().into_iter().cycle())
-                {
-                    super::announce(&patient.watch, notice);
+                match examined.get() {
+                    Some(patient) => super::notices::announce(&supervised, &patient.watch.reporter),
+                    None => drop(supervised.notices()),
                 }
             }
         }

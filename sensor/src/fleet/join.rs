@@ -11,7 +11,7 @@ use crate::{
     control::{self, Mirror, Source},
     health::{self, Feature},
     policy::Policy,
-    store::{Database, Edit, Etcd, PolicyStore as _, StateDir, Stored},
+    store::{Database, Descent, Edit, Etcd, PolicyStore as _, StateDir, Stored},
 };
 
 /// The kind of the documents that say which prefixes the node's groups were imported into.
@@ -27,7 +27,7 @@ pub struct Settings {
 }
 
 /// What the node has, and the fleet lacks. Where both have a group or a setting, the fleet's stays.
-fn additions(own: &Stored, fleet: &Stored) -> Vec<Edit> {
+fn additions(own: &Stored, fleet: &Stored) -> Result<Vec<Edit>> {
     let is_new = |edit: &Edit| match edit {
         Edit::Put(group) => !fleet.groups.contains_key(&group.name),
         Edit::Set(name, _) => !fleet.settings.contains_key(name),
@@ -40,7 +40,16 @@ fn additions(own: &Stored, fleet: &Stored) -> Vec<Edit> {
         .iter()
         .filter(|edit| is_new(edit))
         .for_each(|edit| merged.apply(edit));
-    fleet.edits_to(&merged)
+    Policy::default().with_stored(merged.groups.values()).map_err(|cause| anyhow!(cause))?;
+    for edit in merged.edits_to(own) {
+        if let Edit::Put(group) = edit {
+            tracing::warn!(
+                group = group.name,
+                "not imported: the fleet has another group of this name"
+            );
+        }
+    }
+    Ok(fleet.edits_to(&merged))
 }
 
 struct Import {
@@ -53,26 +62,26 @@ struct Import {
 
 impl Import {
     /// The node's own groups are imported once, or those that were deleted since would come back.
-    /// An etcd that has lost everything gets the node's copy of the fleet's instead.
+    /// An etcd that has lost the policy, or its latest changes, gets the node's copy instead.
+    fn edits(&self, fleet: &Stored) -> Result<Option<Vec<Edit>>> {
+        let (mut edits, last) = match fleet.descent_from(&self.copy) {
+            Descent::Lost | Descent::Older => {
+                (fleet.edits_to(&self.copy), Some(self.copy.restoring()))
+            }
+            Descent::Foreign => return Ok(None),
+            Descent::Sound if self.database.lock().document(IMPORTED, &self.prefix)?.is_some() => {
+                return Ok(None);
+            }
+            Descent::Sound => (additions(&self.own, fleet)?, fleet.founding()),
+        };
+        edits.retain(|edit| !edit.is_of_lineage());
+        edits.extend(last);
+        Ok(Some(edits))
+    }
+
     async fn once(&self) -> Result<()> {
         let (mut fleet, _) = self.etcd.load().await?;
-        let was_imported = self.database.lock().document(IMPORTED, &self.prefix)?.is_some();
-        let source = match (fleet.revision, self.copy.revision) {
-            (0, 1..) => &self.copy,
-            _ if was_imported => return Ok(()),
-            _ => &self.own,
-        };
-        let (mut edits, mut merged) = (additions(source, &fleet), fleet.clone());
-        edits.iter().for_each(|edit| merged.apply(edit));
-        Policy::default().with_stored(merged.groups.values()).map_err(|cause| anyhow!(cause))?;
-        for edit in merged.edits_to(source) {
-            if let Edit::Put(group) = edit {
-                tracing::warn!(
-                    group = group.name,
-                    "not imported: the fleet has another group of this name"
-                );
-            }
-        }
+        let Some(mut edits) = self.edits(&fleet)? else { return Ok(()) };
         let count = edits.len();
         while !edits.is_empty() {
             let size = |edit: &Edit| {

@@ -1,6 +1,12 @@
 //! A fleet's etcd as the policy store. `docs/fleet.md` lists the keys.
 
-use std::{collections::BTreeMap, sync::Arc};
+use std::{
+    collections::BTreeMap,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::Relaxed},
+    },
+};
 
 use anyhow::{Context as _, Result, anyhow, bail, ensure};
 use futures_util::{FutureExt as _, future::BoxFuture};
@@ -20,6 +26,8 @@ pub struct Etcd {
     client: Arc<Client>,
     /// It ends in a slash.
     prefix: String,
+    /// A key could not be used. It may have been written by hand, and so with no new revision.
+    is_suspect: AtomicBool,
 }
 
 /// A lesson's key is a JSON list. Without its last item, it is the prefix of its topic's keys.
@@ -30,7 +38,7 @@ fn topic_prefix(Topic { service_group, rule_group, filter, recursive }: &Topic) 
 
 impl Etcd {
     pub fn new(client: Arc<Client>, prefix: &str) -> Self {
-        Self { client, prefix: format!("{prefix}/policy/") }
+        Self { client, prefix: format!("{prefix}/policy/"), is_suspect: false.into() }
     }
 
     fn key(&self, name: &str) -> String {
@@ -105,6 +113,7 @@ impl Etcd {
             Ok(())
         };
         apply()
+            .inspect_err(|_| self.is_suspect.store(true, Relaxed))
             .with_context(|| format!("cannot use etcd's key {}", crate::text::lossless(&entry.key)))
     }
 
@@ -119,6 +128,7 @@ impl Etcd {
             .into_iter()
             .chain(rest)
             .try_for_each(|entry| self.apply(&mut stored, entry, false))?;
+        self.is_suspect.store(false, Relaxed);
         Ok((stored, at))
     }
 }
@@ -156,6 +166,7 @@ impl PolicyStore for Etcd {
         async move {
             let (marks, now) = self.client.get_under(&self.key(REVISION)).await?;
             let (mut stored, at) = match known
+                .filter(|_| !self.is_suspect.load(Relaxed))
                 .filter(|known| marks.first().is_some_and(|mark| mark.modified == known.revision))
             {
                 Some(known) => (known, now),

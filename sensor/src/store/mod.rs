@@ -5,6 +5,7 @@ mod directory;
 mod embedded;
 mod etcd;
 mod incidents;
+mod lineage;
 mod policy;
 mod schema;
 #[cfg(test)]
@@ -16,5 +17,6 @@ pub use self::{
     embedded::Embedded,
     etcd::Etcd,
     incidents::{Archive, Incidents, Retention, Row},
+    lineage::Descent,
     policy::{Edit, PolicyStore, Stored},
 };

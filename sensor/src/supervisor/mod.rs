@@ -30,9 +30,12 @@ use tokio::{
     time::{Instant, sleep, sleep_until},
 };
 
-pub use self::{protocol::Notice, supervised::Supervised};
+pub use self::{
+    protocol::{Duty, Notice},
+    supervised::Supervised,
+};
 use self::{
-    protocol::{Duty, Keepsake, Message},
+    protocol::{Keepsake, Message},
     worker::{News, Worker},
 };
 use crate::kernel::{descriptors, fanotify::Group, system};
@@ -41,6 +44,8 @@ use crate::kernel::{descriptors, fanotify::Group, system};
 pub const PULSE: Duration = Duration::from_millis(500);
 /// Under `--on-crash hold`, opens wait this long for a replacement to be ready.
 const LONGEST_HOLD: Duration = Duration::from_secs(15);
+/// Until it runs, a sensor says that it is well although it may hang on a file.
+const LONGEST_START: Duration = Duration::from_secs(60);
 /// An upgraded sensor must be ready within this.
 const LONGEST_UPGRADE: Duration = Duration::from_secs(120);
 /// For its last incidents.
@@ -66,6 +71,7 @@ pub struct Options {
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum Timer {
     Replace,
+    EndStart,
     EndHold,
     EndUpgrade,
     EndGoodbye,
@@ -84,11 +90,14 @@ struct Supervisor {
     keepsakes: BTreeMap<Keepsake, OwnedFd>,
     /// The groups of crashed processes, in which opens wait.
     held: Vec<(Duty, Arc<Group>)>,
-    notices: Vec<Notice>,
+    /// Until a deciding process has stored them, each with the last that was told.
+    notices: Vec<(Notice, Option<u32>)>,
     releases: Vec<JoinHandle<()>>,
     timers: BTreeMap<Timer, Instant>,
     news: UnboundedSender<(u32, News)>,
     has_run: bool,
+    /// Not before the first is ready, nor again in a crash loop that has outlasted one hold.
+    may_hold: bool,
     /// How many have been ready.
     generation: u32,
     /// How many in a row have ended before they were ready.
@@ -125,6 +134,7 @@ pub async fn run(options: Options) -> Result<ExitCode> {
         timers: BTreeMap::new(),
         news,
         has_run: false,
+        may_hold: false,
         generation: 0,
         failures: 0,
         exit: None,
@@ -166,14 +176,17 @@ impl Supervisor {
         let gates = self.held.iter().filter(|(duty, _)| *duty == Duty::Gate);
         let gates =
             gates.map(|(duty, group)| (Message::Group(*duty, group.rank()), Some(group.as_fd())));
+        let upgrade = self.workers.first().map(|_| (Message::Upgrade, None));
+        let briefing = keepsakes.chain(gates).chain(upgrade);
         let worker = Worker::start(
             binary,
             self.generation,
-            keepsakes.chain(gates),
+            briefing,
             self.options.stall_timeout,
             &self.news,
         )?;
         self.workers.push(worker);
+        self.set(Timer::EndStart, LONGEST_START);
         Ok(())
     }
 
@@ -232,12 +245,8 @@ impl Supervisor {
         tracing::error!(reason, "{message}");
         if self.notices.len() < MAX_NOTICES {
             let (name, message) = (format!("Sensor.{name}"), message.to_owned());
-            self.notices.push(Notice {
-                name,
-                message,
-                reason,
-                at: format!("{:.3}", jiff::Timestamp::now()),
-            });
+            let at = format!("{:.3}", jiff::Timestamp::now());
+            self.notices.push((Notice { name, message, reason, at }, None));
         }
     }
 
@@ -249,7 +258,11 @@ impl Supervisor {
                     self.set(Timer::Replace, 5 * BACK_OFF);
                 }
             }
+            Timer::EndStart if self.workers.first().is_some_and(|it| !it.is_running) => {
+                self.fail(0, Some(format!("its start took more than {LONGEST_START:?}"))).await
+            }
             Timer::EndHold => {
+                self.may_hold = false;
                 self.end_hold();
                 self.note(
                     "HoldEnded",
@@ -271,7 +284,7 @@ impl Supervisor {
                     self.set(Timer::Watchdog, limit / 3);
                 }
             }
-            Timer::EndUpgrade => {}
+            Timer::EndStart | Timer::EndUpgrade => {}
         }
     }
 
@@ -299,6 +312,7 @@ impl Supervisor {
             News::Said(Message::Running, _) => {
                 (self.workers[at].is_running, self.has_run) = (true, true)
             }
+            News::Said(Message::Stored(notice), _) => self.notices.retain(|(it, _)| *it != notice),
             News::Said(Message::Ready, _) => self.take_over(at),
             // Somebody has asked it directly, as Ctrl-C does.
             News::Said(Message::Leaving, _) => self.stop(ExitCode::SUCCESS),
@@ -314,12 +328,16 @@ impl Supervisor {
         }
         // One that is not ready may be the next to crash.
         if let Some(worker) = self.workers.first().filter(|it| it.is_ready) {
-            self.notices.retain(|notice| worker.tell(notice).is_err());
+            for (notice, told) in
+                self.notices.iter_mut().filter(|(_, told)| *told != Some(worker.pid()))
+            {
+                *told = worker.tell(notice).ok().map(|()| worker.pid());
+            }
         }
     }
 
     fn take_over(&mut self, at: usize) {
-        (self.workers[at].is_ready, self.failures) = (true, 0);
+        (self.workers[at].is_ready, self.failures, self.may_hold) = (true, 0, true);
         self.binary = Arc::clone(&self.workers[at].binary);
         // It has decided the opens. The starts can go on, as their containers are armed.
         self.end_hold();
@@ -338,12 +356,9 @@ impl Supervisor {
         let (groups, was_ready, pid) =
             (std::mem::take(&mut worker.groups), worker.is_ready, worker.pid());
         let mut denied = 0;
-        if stalled.is_none() && self.options.on_crash == OnCrash::Hold && at == 0 && self.has_run {
-            // These stay open too: closing one would wait for the opens that are held.
-            groups
-                .iter()
-                .filter(|(duty, _)| *duty == Duty::Notes)
-                .for_each(|(_, group)| group.unmark_all());
+        if stalled.is_none() && self.options.on_crash == OnCrash::Hold && at == 0 && self.may_hold {
+            // Those that only notify stay as they are too. Closing one would wait for the held opens,
+            // and older kernels let an open pass that meets a mark on its way out.
             self.held.extend(groups);
             // Nothing is known any more of an open that it had in hand.
             let gates = self.held.iter().filter(|(duty, _)| *duty == Duty::Gate);

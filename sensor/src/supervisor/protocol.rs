@@ -33,7 +33,7 @@ pub enum Duty {
 }
 
 /// A fault, which the next deciding process makes an incident of.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Notice {
     pub name: String,
     pub message: String,
@@ -51,7 +51,11 @@ pub enum Message {
     Group(Duty, Rank),
     /// Down.
     Notice(Notice),
-    /// The rest go up. Its vital threads are well.
+    /// Down: the process before it is still at work.
+    Upgrade,
+    /// The rest go up. It has made an incident of this.
+    Stored(Notice),
+    /// Its vital threads are well.
     Beat,
     /// One of them is not.
     Stuck(String),
@@ -93,6 +97,8 @@ mod tests {
             [r#"{"group":["gate",3]}"#, r#"{"group":["hold",4]}"#, r#"{"group":["notes",0]}"#];
         let rest = [
             notice,
+            &notice.replace("notice", "stored"),
+            r#""upgrade""#,
             r#"{"keep":"api"}"#,
             r#""beat""#,
             r#"{"stuck":"gate"}"#,

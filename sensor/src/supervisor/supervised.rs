@@ -5,7 +5,10 @@ use std::{
     env,
     io::{self, ErrorKind},
     os::fd::{AsFd, OwnedFd},
-    sync::Arc,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::Relaxed},
+    },
     time::Instant,
 };
 
@@ -14,19 +17,18 @@ use parking_lot::Mutex;
 use rustix::process::Signal;
 
 use super::protocol::{Duty, Keepsake, Message, Notice, SUPERVISED};
-use crate::{
-    kernel::{
-        channel::Channel,
-        descriptors,
-        fanotify::{Group, Rank},
-        system,
-    },
-    watch::Marks,
+use crate::kernel::{
+    channel::Channel,
+    descriptors,
+    fanotify::{Group, Rank},
+    system,
 };
 
 pub struct Supervised {
     /// How many deciding processes were ready before this one.
     pub generation: u32,
+    /// The process before it guards until this one is ready.
+    pub is_upgrade: AtomicBool,
     channel: Channel,
     keepsakes: Mutex<BTreeMap<Keepsake, OwnedFd>>,
     /// The groups of crashed processes, in which opens wait.
@@ -46,6 +48,7 @@ impl Supervised {
         let channel = Channel(io::stdin().as_fd().try_clone_to_owned()?);
         let supervised = Self {
             generation: generation.parse().unwrap_or_default(),
+            is_upgrade: false.into(),
             channel,
             keepsakes: Mutex::default(),
             inherited: Mutex::default(),
@@ -67,6 +70,7 @@ impl Supervised {
                     self.inherited.lock().push(Group::received(fd, rank))
                 }
                 Ok(Some((Message::Notice(notice), _))) => self.notices.lock().push(notice),
+                Ok(Some((Message::Upgrade, _))) => self.is_upgrade.store(true, Relaxed),
                 Ok(Some(_)) => {}
                 Ok(None) => bail!("it has ended"),
                 Err(error) if error.kind() == ErrorKind::WouldBlock => return Ok(()),
@@ -97,20 +101,13 @@ impl Supervised {
         Message::Keep(Keepsake(name.to_owned())).send(&self.channel, Some(fd.as_fd()))
     }
 
-    /// It must have them before anything is marked. Then this process is never the last to close one.
-    pub fn entrust(&self, marks: &Marks) -> io::Result<()> {
-        let gates = [&marks.gate, &marks.net, &marks.remote_gate].map(|group| (Duty::Gate, group));
-        let notes =
-            [&marks.opens, &marks.closes, &marks.remote_opens].into_iter().chain(&marks.changes);
-        let mut all = gates
-            .into_iter()
-            .chain([(Duty::Hold, &marks.hold)])
-            .chain(notes.map(|group| (Duty::Notes, group)));
-        all.try_for_each(|(duty, group)| {
-            Message::Group(duty, group.rank()).send(&self.channel, Some(group.as_fd()))
-        })?;
-        Message::Group(Duty::Notes, Rank::default())
-            .send(&self.channel, Some(marks.inotify.as_fd()))
+    /// It must have each group before anything is marked. Then this process is never the last to close one.
+    pub fn entrust(&self, duty: Duty, rank: Rank, group: impl AsFd) -> io::Result<()> {
+        Message::Group(duty, rank).send(&self.channel, Some(group.as_fd()))
+    }
+
+    pub fn stored(&self, notice: Notice) {
+        self.say(Message::Stored(notice));
     }
 
     fn say(&self, message: Message) {

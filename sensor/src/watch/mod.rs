@@ -75,6 +75,8 @@ pub struct Watch {
     ready: AtomicBool,
     /// No container that was found is still being armed.
     settled: AtomicBool,
+    /// Something runs that looks like a container, and that no engine knows.
+    has_strangers: AtomicBool,
     /// The groups of crashed sensors, until their opens are being decided.
     inherited: Mutex<Vec<Group>>,
     guards: ArcSwap<HashMap<CgroupId, Arc<Guard>>>,
@@ -119,6 +121,7 @@ impl Watch {
             reporter,
             ready: AtomicBool::default(),
             settled: AtomicBool::default(),
+            has_strangers: AtomicBool::default(),
             inherited: inherited.into(),
             own_pid: std::process::id(),
             guards,
@@ -156,6 +159,22 @@ impl Watch {
         };
         let groups = std::mem::take(&mut *self.inherited.lock());
         futures_util::future::join_all(groups.into_iter().map(inherit)).await;
+    }
+
+    /// Ends when every container is armed, and none may belong to an engine that is down.
+    pub async fn all_armed(&self) {
+        let lacks_engine = || {
+            let engines = self.engines.statuses();
+            self.has_strangers.load(Relaxed)
+                && (engines.is_empty() || engines.iter().any(|it| it.error.is_some()))
+        };
+        while lacks_engine() || !self.is_ready() {
+            while lacks_engine() {
+                tokio::time::sleep(LOOK).await;
+            }
+            // An engine that has come back is yet to be asked.
+            tokio::time::sleep(100 * LOOK).await;
+        }
     }
 
     pub async fn host_armed(&self) {

@@ -79,7 +79,7 @@ fn the_stream_resumes_after_any_seq_and_goes_on_with_what_comes() {
     app.exec("sed p /secrets/key").denied();
     for (client, expected) in clients {
         eventually("the last arrives", || {
-            client.stdout().contains("sed") && client.stdout().ends_with("\n\n")
+            client.stdout().contains("/usr/bin/sed") && client.stdout().ends_with("\n\n")
         });
         let events = client.stdout();
         let events = events

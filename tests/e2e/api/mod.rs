@@ -16,7 +16,7 @@ fn everything_under_v1_needs_the_token() {
     let mode = fs::metadata(sensor.launch.state_dir().join("token")).unwrap().permissions().mode();
     assert_eq!(mode & 0o777, 0o600);
     for path in ["/healthz", "/readyz", "/metrics"] {
-        assert_eq!(sensor.request("GET", path, &[], "").status, 200, "{path}");
+        eventually(path, || sensor.request("GET", path, &[], "").status == 200);
     }
     for path in
         ["/v1/status", "/v1/log/incident", "/v1/workload", "/v1/rule/1", "/v1/hook", "/v1/nothing"]

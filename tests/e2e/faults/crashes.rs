@@ -131,9 +131,10 @@ fn an_upgrade_hands_over_with_no_unguarded_moment_and_a_bad_one_changes_nothing(
         eventually("it has begun", || {
             (sensor.daemon.signal(Signal::USR2), sensor.workers().len() == 2).1
         });
-        while sensor.workers().contains(&old) {
+        eventually("the old one has left", || {
             node.docker.run(&["--rm", "app", "head", "/secrets/key"]).denied();
-        }
+            !sensor.workers().contains(&old)
+        });
         assert_eq!(executable(sensor.pid()), binary);
     });
     assert_eq!((escapes, sensor.metric("fanward_faults_total")), (0, 0));
@@ -142,6 +143,37 @@ fn an_upgrade_hands_over_with_no_unguarded_moment_and_a_bad_one_changes_nothing(
     install("/bin/false");
     crash(sensor);
     assert_guarded(&node.container());
+}
+
+#[test]
+fn an_upgrade_waits_for_an_engine_that_is_restarting() {
+    let mut node = node_with(&[]);
+    let (app, old, sensor) = (node.container(), node.sensor.pid(), &node.sensor);
+    node.docker.restart(|| {
+        eventually("it has begun", || {
+            (sensor.daemon.signal(Signal::USR2), sensor.workers().len() == 2).1
+        });
+        eventually("it runs", || sensor.daemon.log().matches("fanward is running").count() == 2);
+        thread::sleep(std::time::Duration::from_secs(3));
+        assert!(sensor.workers().contains(&old));
+    });
+    eventually("the old one has left", || {
+        app.exec("head /secrets/key").denied();
+        !sensor.workers().contains(&old)
+    });
+    assert_guarded(&app);
+}
+
+#[test]
+fn a_sensor_takes_its_socket_back_from_a_second_that_has_left() {
+    let first = lone_sensor(&[]);
+    let mut second =
+        Daemon::start(&mut first.launch.command(), &first.launch.scratch().path("second.log"));
+    eventually("it runs", || second.log().contains("fanward is running"));
+    second.stop();
+    eventually("the first answers", || first.cli(&["status"]).code == Some(0));
+    crash(&first);
+    first.cli(&["status"]).ok();
 }
 
 #[test]

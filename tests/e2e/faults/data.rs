@@ -27,6 +27,9 @@ fn a_kill_at_any_moment_loses_no_acknowledged_write_and_no_printed_incident() {
         thread::scope(|scope| {
             let writer = scope.spawn(|| Vec::from_iter((0..).map_while(write)));
             node.sensor.incident(&json!({"workload_id": app.id}));
+            eventually("two writes are through", || {
+                node.scratch.path(&format!("data/s{round}-2")).exists()
+            });
             thread::sleep(Duration::from_millis(7 * round));
             node.sensor.daemon.signal(Signal::KILL);
             acknowledged.extend(writer.join().unwrap());

@@ -92,7 +92,7 @@ fn a_hung_engine_delays_no_decision_in_any_container() {
             hung.socket().display(),
             Docker::socket_in(launch.scratch()).display()
         );
-        launch.policy(&policy("protect", &[ONLY_CAT])).flags(&[&sockets])
+        launch.policy(&policy("protect", &[ONLY_CAT])).flags(&[&sockets, PATIENT])
     });
     let (app, pid) = (node.container(), node.sensor.pid());
     hung.signal(Signal::STOP);
@@ -105,7 +105,9 @@ fn a_hung_engine_delays_no_decision_in_any_container() {
 #[test]
 fn a_hung_volume_holds_up_its_own_container_alone() {
     for mode in ["protect", "monitor"] {
-        let node = Node::new(mode, &[ONLY_CAT, WATCH_DATA]);
+        let node = Node::with(&Image::debian(), |launch| {
+            launch.policy(&policy(mode, &[ONLY_CAT, WATCH_DATA])).flags(&[PATIENT])
+        });
         let (_, _) =
             (node.scratch.write("hung/key", ""), node.scratch.write("well/key", "hunter2"));
         let [hung, well] = ["hung", "well"].map(|name| Fuse::start(&node.scratch, name));
@@ -162,7 +164,7 @@ fn a_hung_volume_holds_up_its_own_container_alone() {
 
 #[test]
 fn a_client_that_never_reads_holds_up_no_incident() {
-    let node = node_with(&[]);
+    let node = node_with(&[PATIENT]);
     let mut client = TcpStream::connect(&node.sensor.address).unwrap();
     rustix::net::sockopt::set_socket_recv_buffer_size(&client, 1024).unwrap();
     let request = format!(
@@ -172,7 +174,8 @@ fn a_client_that_never_reads_holds_up_no_incident() {
     io::Write::write_all(&mut client, request.as_bytes()).unwrap();
     let deep =
         format!("{0}/{0}/{0}/{0}/{0}/{0}/{0}/{0}/{0}/{0}/{0}/{0}/{0}/{0}/{0}", "x".repeat(250));
-    while node.sensor.daemon.stdout().len() < 6 << 20 {
+    for round in (0..).take_while(|_| node.sensor.daemon.stdout().len() < 6 << 20) {
+        assert!(round < 40, "incidents are no longer printed");
         node.container()
             .sh(&format!("cd /data; mkdir -p {deep}; sleep 0.3; probe create-files {deep} 120"))
             .ok();
@@ -188,6 +191,7 @@ fn with_every_descriptor_in_use_no_allowed_open_is_denied() {
     let node = Node::with(&Image::debian(), |launch| {
         launch
             .policy(&policy("protect", &[&ONLY_CAT.replace("/bin/cat", "/bin/cat, /bin/probe")]))
+            .flags(&[PATIENT])
             .under(&["prlimit", "--nofile=160"])
     });
     let (app, pid) = (node.container(), node.sensor.pid());

@@ -60,6 +60,8 @@ impl EtcdCluster {
             ]);
             etcd.args(["--listen-client-urls", url, "--advertise-client-urls", url]);
             etcd.args(["--listen-peer-urls", peer, "--initial-advertise-peer-urls", peer]);
+            // A leader that is short of CPU must not pass for dead.
+            etcd.args(["--heartbeat-interval=250", "--election-timeout=2500"]);
             if let Some([ca, cert, key]) = &self.tls {
                 etcd.args([
                     "--client-cert-auth",

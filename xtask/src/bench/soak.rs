@@ -41,8 +41,11 @@ fn levels(sensor: &Sensor) -> [f64; 6] {
 pub fn run(bench: &Bench) -> Result<()> {
     let rules =
         [only_probe("/secrets/", true), "{filter: /data/, behavior: monitor_change}".to_owned()];
-    let sensor =
-        bench.launch(&[("soak", rules.join(", "))]).flags(&["--compliance-interval=21600"]).start();
+    let stall_timeout = if bench.smoke { "--stall-timeout=60" } else { "--stall-timeout=2" };
+    let sensor = bench
+        .launch(&[("soak", rules.join(", "))])
+        .flags(&["--compliance-interval=21600", stall_timeout])
+        .start();
     let (pid, each) = (sensor.pid(), OPENS / STARTS);
     let script = format!("probe open /secrets/key {each}; echo > /data/new; ! cat /secrets/key");
     let work = |starts: usize| {

@@ -19,6 +19,8 @@ use crate::kernel::{descriptors, system};
 const LINGER: Duration = Duration::from_millis(200);
 /// While the queue is not empty another reader starts this often, as one may hang on a file.
 const REINFORCE: Duration = Duration::from_millis(10);
+/// What a reader still has in hand after this is taken to hang.
+const READERS_PATIENCE: Duration = Duration::from_secs(3);
 const MAX_READERS: usize = 256;
 
 impl Group {
@@ -58,6 +60,9 @@ impl Group {
                 thread::sleep(REINFORCE);
                 last = Instant::now();
             }
+        }
+        while Arc::strong_count(&answer) > 1 && last.elapsed() < READERS_PATIENCE {
+            thread::sleep(REINFORCE);
         }
     }
 

@@ -1,6 +1,7 @@
 //! One thread for each workload. It does all of that workload's file system work, so a slow
 //! volume or a storm of changes holds up no other.
 
+mod baselines;
 mod content;
 mod coverage;
 mod entries;

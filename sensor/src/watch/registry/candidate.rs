@@ -98,6 +98,10 @@ impl Candidate {
         self.ready_since.is_some() && !self.is_done() && !self.given_up
     }
 
+    pub fn is_stranger(&self) -> bool {
+        self.claim.has_id() && matches!(self.identity, Identity::Foreign { confirmed: true })
+    }
+
     pub fn answered(&mut self, answer: anyhow::Result<Answer>) {
         let confirmed = self.asking.take().unwrap_or(false);
         let announced =

@@ -1,7 +1,9 @@
 //! Finds the containers, has each armed, and lets held starts go on when they are.
 
 mod candidate;
+mod discovery;
 mod entry;
+mod guards;
 mod state;
 
 use std::{path::PathBuf, sync::Arc};

@@ -145,7 +145,10 @@ impl Engine {
 
     async fn describe(&self, claim: &Claim) -> Result<Answer> {
         let data_root = self.data_root.lock().clone().filter(|_| claim.has_id());
-        if let Some(answer) = data_root.and_then(|root| docker::read_file(&root, claim)) {
+        if let Some((root, claim)) = data_root.map(|root| (root, claim.clone()))
+            && let Some(answer) =
+                tokio::task::spawn_blocking(move || docker::read_file(&root, &claim)).await?
+        {
             return Ok(answer);
         }
         let kind = match self.kind() {

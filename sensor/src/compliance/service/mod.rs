@@ -1,8 +1,10 @@
 //! Runs the checks in the sensor: at start, for each new container, on a schedule and on request.
-//! One thread of the lowest priority does it all, and keeps the reports.
+//! One thread of the lowest priority does it all.
+
+mod reports;
 
 use std::{
-    collections::{BTreeMap, BTreeSet, HashSet},
+    collections::{BTreeMap, HashSet},
     sync::Arc,
     time::{Duration, Instant},
 };
@@ -12,6 +14,7 @@ use crossbeam_channel::{Receiver, Sender, bounded};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
+use self::reports::container_key;
 use super::{
     Item, KUBERNETES_CIS, Level, Profile, Report, Runner, Scripts, Setting as _, Setup,
     runner::Running,
@@ -19,9 +22,8 @@ use super::{
 use crate::{
     control::Control,
     health::{self, Feature},
-    incident::Incident,
     kernel::{cgroupfs::CgroupId, system},
-    metrics::{CATEGORIES, METRICS},
+    metrics::CATEGORIES,
     policy::HOST_GROUP,
     store::Database,
     watch::Watch,
@@ -29,9 +31,6 @@ use crate::{
 
 /// A new container is checked after this long, so that short-lived ones cost nothing.
 const NEW_CONTAINER: Duration = Duration::from_secs(5);
-/// The kind of its documents in the database.
-const REPORT: &str = "compliance report";
-
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Bench {
@@ -73,10 +72,6 @@ pub struct Service {
     wake: Sender<()>,
     /// The stored settings, as they were last noticed.
     settings: Mutex<BTreeMap<String, String>>,
-}
-
-fn container_key(id: &str) -> String {
-    format!("container {id}")
 }
 
 impl Bench {
@@ -133,12 +128,6 @@ impl Service {
         let _ = self.wake.try_send(());
     }
 
-    /// Reports are read from the store when they are asked for, and so take no memory.
-    fn load(&self, name: &str) -> Result<Option<Report>> {
-        let document = self.store.lock().document(REPORT, name)?;
-        Ok(document.map(|json| serde_json::from_str(&json)).transpose()?)
-    }
-
     pub fn profile(&self) -> Result<Profile> {
         self.options.profile.clone().map_or_else(|| Profile::read(&self.control.view().stored), Ok)
     }
@@ -171,42 +160,6 @@ impl Service {
     pub fn standing(&self, bench: Bench) -> Result<(State, Option<Report>)> {
         let state = self.states.lock()[&bench].0.clone();
         Ok((state, self.host_report(bench)?))
-    }
-
-    pub fn host_report(&self, bench: Bench) -> Result<Option<Report>> {
-        self.load(bench.key())
-    }
-
-    pub fn container_report(&self, id: &str) -> Result<Option<Report>> {
-        self.load(&container_key(id))
-    }
-
-    /// Passes each report to `take`, with tags and waivers.
-    pub fn each_report(&self, mut take: impl FnMut(Report)) -> Result<()> {
-        let (profile, names) = (self.profile()?, self.store.lock().document_names(REPORT)?);
-        for name in names {
-            self.load(&name)?
-                .into_iter()
-                .filter_map(|report| profile.apply(report, &[]).ok())
-                .for_each(&mut take);
-        }
-        Ok(())
-    }
-
-    fn count(&self) {
-        let mut counts = BTreeMap::<_, i64>::new();
-        let _ = self.each_report(|report| {
-            report
-                .items
-                .into_iter()
-                .for_each(|item| *counts.entry((item.category, item.level)).or_default() += 1)
-        });
-        for (category, level) in
-            CATEGORIES.into_iter().flat_map(|category| Level::ALL.map(|level| (category, level)))
-        {
-            let count = counts.get(&(category.to_owned(), level)).copied().unwrap_or(0);
-            METRICS.compliance_checks.with_label_values(&[category, level.word()]).set(count);
-        }
     }
 
     fn serve(&self, woken: &Receiver<()>) {
@@ -277,14 +230,7 @@ impl Service {
         }
         // Until every container is known, a missing one may only be late.
         if self.watch.is_ready() {
-            let kept: BTreeSet<_> =
-                self.watch.guards().iter().map(|guard| container_key(&guard.workload.id)).collect();
-            let names = self.store.lock().document_names(REPORT)?;
-            let gone = names
-                .iter()
-                .filter(|name| name.starts_with(&container_key("")) && !kept.contains(*name));
-            gone.into_iter()
-                .try_for_each(|name| self.store.lock().delete_document(REPORT, name))?;
+            self.forget_ended()?;
         }
         Ok(())
     }
@@ -362,41 +308,5 @@ impl Service {
             }));
         }
         Ok(items)
-    }
-
-    /// Databases a report, and raises an incident for each check that passed in the one before and
-    /// now fails, unless it is waived.
-    fn keep(&self, key: &str, report: Report) -> Result<()> {
-        let before = self.load(key)?.unwrap_or_default().items;
-        let mut passed: HashSet<_> = before
-            .into_iter()
-            .filter(|item| item.level == Level::Pass)
-            .map(|item| (item.test_number, item.group))
-            .collect();
-        self.store.lock().put_document(REPORT, key, &serde_json::to_string(&report)?)?;
-        let items = self.profile()?.apply(report, &[]).unwrap_or_default().items;
-        for item in items.into_iter().filter(|item| {
-            item.level == Level::Warn
-                && passed.remove(&(item.test_number.clone(), item.group.clone()))
-        }) {
-            METRICS.compliance_regressions.inc();
-            self.watch.reporter.announce(Incident {
-                name: item.audit_name(),
-                level: "Warning".to_owned(),
-                action: "violate".to_owned(),
-                message: format!(
-                    "{} passed before and fails now: {}",
-                    item.test_number, item.description
-                ),
-                test_number: Some(item.test_number),
-                group: item.group.unwrap_or_default(),
-                workload_id: item.workload_id,
-                workload_name: item.workload_name,
-                workload_image: item.workload_image,
-                workload_domain: item.workload_domain,
-                ..Incident::default()
-            });
-        }
-        Ok(())
     }
 }

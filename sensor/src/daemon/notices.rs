@@ -1,0 +1,40 @@
+//! Makes incidents of the faults that the supervisor tells of.
+
+use std::{sync::Arc, thread, time::Instant};
+
+use super::FLUSH;
+use crate::{
+    incident::{Incident, Reporter},
+    metrics::METRICS,
+    supervisor::{Notice, Supervised},
+};
+
+/// The supervisor tells the next process again of those that this one has not stored. It does not wait.
+pub fn announce(supervised: &Arc<Supervised>, reporter: &Arc<Reporter>) {
+    let (notices, supervised, reporter) =
+        (supervised.notices(), Arc::clone(supervised), Arc::clone(reporter));
+    if notices.is_empty() {
+        return;
+    }
+    notices.iter().for_each(|notice| reporter.announce(incident(notice.clone())));
+    let _ = thread::Builder::new().name("notices".into()).spawn(move || {
+        reporter.flush(Instant::now() + FLUSH);
+        notices.into_iter().for_each(|notice| supervised.stored(notice));
+    });
+}
+
+fn incident(Notice { name, message, reason, at }: Notice) -> Incident {
+    let kind = name.trim_start_matches("Sensor.").replace("HoldEnded", "hold_ended").to_lowercase();
+    METRICS.faults.with_label_values(&[kind]).inc();
+    Incident {
+        name,
+        message,
+        level: "Critical".to_owned(),
+        action: "violate".to_owned(),
+        reason: Some(reason),
+        count: 1,
+        reported_timestamp: at.parse().map_or(0, jiff::Timestamp::as_second),
+        reported_at: at,
+        ..Incident::default()
+    }
+}
