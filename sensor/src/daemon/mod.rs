@@ -175,6 +175,7 @@ async fn get_ready(sensor: Arc<Sensor>, supervised: Arc<Supervised>) {
     }
     sensor.hooked.recall(&sensor.registry).await;
     supervised.ready();
+    system::release_idle_code();
     // During an upgrade, be it to this process or from it, the other one takes hooks too.
     for pause in [FLUSH / 20, FLUSH / 4, FLUSH].into_iter().chain(iter::repeat(CHORES)) {
         sleep(pause).await;

@@ -7,6 +7,7 @@ use std::{
     time::Duration,
 };
 
+use rustix::param::page_size;
 use rustix::{
     event::{PollFd, PollFlags},
     thread::CpuSet,
@@ -99,6 +100,20 @@ pub fn release_free_memory() {
     unsafe {
         libc::malloc_trim(0);
     }
+}
+
+/// Unmaps this program's code. What runs again comes back from the page cache, and the kernel can
+/// take the rest: most of it has run once, at the start or for a compliance check.
+pub fn release_idle_code() {
+    unsafe extern "C" {
+        static __executable_start: u8;
+        static etext: u8;
+    }
+    let (start, end) = (&raw const __executable_start, &raw const etext);
+    let len = (end.addr() - start.addr()) / page_size() * page_size();
+    // SAFETY: the linker puts only read-only segments between these two, which are never relocated.
+    // So the same bytes are read from the file again.
+    unsafe { libc::madvise(start.cast_mut().cast(), len, libc::MADV_DONTNEED) };
 }
 
 /// Waits until one of the descriptors can be read, and says which can.

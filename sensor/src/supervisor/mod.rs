@@ -348,6 +348,7 @@ impl Supervisor {
             self.dismiss(at);
         }
         tell_systemd(NotifyState::Ready);
+        system::release_idle_code();
     }
 
     /// A deciding process has ended by itself, or has stalled for this reason.

@@ -202,6 +202,7 @@ impl Service {
                 checked.extend(alive.intersection(&seen).filter(|_| new));
                 self.count();
                 system::release_free_memory();
+                system::release_idle_code();
             }
             seen = alive;
         }
