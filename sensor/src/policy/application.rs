@@ -42,6 +42,8 @@ impl Application {
             refuse("is a relative path: begin it with `/`")
         } else if text.ends_with('/') || clean(text).is_empty() {
             refuse("is a directory: name an executable")
+        } else if clean(text).ends_with(char::is_whitespace) {
+            refuse("ends in a space, which could not be told from a stray one")
         } else {
             Ok(Self::Path(clean(text)))
         }

@@ -79,6 +79,11 @@ impl Filter {
         }
         if written.ends_with('/') {
             text.push('/');
+        } else if text.ends_with(char::is_whitespace) {
+            // Once it is stored, that could not be told from a stray one.
+            return Err(format!(
+                "the filter `{shown}` names a file that ends in a space: end it with `*`"
+            ));
         }
         let (directory, name, exact) = match text.rsplit_once('/') {
             Some((directory, "")) => (directory, "*", false),

@@ -57,6 +57,12 @@ fn an_invalid_policy_is_refused_with_file_line_and_cause() {
             "p.yaml:7: unknown predefined filter `/etc/host`; did you mean `/etc/hosts`?",
         ),
         ("/run/sécrets/", "run/", "p.yaml:9: the filter `run/` is not an absolute path"),
+        (
+            "/run/sécrets/",
+            "/a /.",
+            "p.yaml:9: the filter `/a /.` names a file that ends in a space",
+        ),
+        ("/usr/sbin/nginx", "/a /.", "p.yaml:12: the application `/a /.` ends in a space"),
         ("recursive: true", "recursive: maybe", "p.yaml:10: unknown truth value `maybe`"),
         ("behavior:", "behaviour:", "p.yaml:11: unknown key `behaviour`; did you mean `behavior`?"),
         ("applications:", "app:", "p.yaml:12: unknown key `app`; did you mean `applications`?"),
