@@ -12,7 +12,7 @@ use std::{
 
 use rustix::fs::FileType;
 
-use super::coverage::{Coverage, Node};
+use super::{coverage::Coverage, node::Node};
 use crate::{
     kernel::{
         file::{self, FileId},

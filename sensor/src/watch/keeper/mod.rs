@@ -9,6 +9,7 @@ mod findings;
 mod inbox;
 mod links;
 mod nets;
+mod node;
 mod questions;
 mod quiet;
 mod scan;
@@ -26,14 +27,11 @@ use std::{
 
 use sensor_common::Program;
 
+use self::{coverage::Coverage, node::Binding, writes::Pending};
 pub use self::{
     coverage::MAX_FILES,
     inbox::{Change, Entry, Inbox, Input},
     questions::Question,
-};
-use self::{
-    coverage::{Binding, Coverage},
-    writes::Pending,
 };
 use super::{
     Guard, State, Watch,

@@ -6,7 +6,7 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use super::coverage::{Coverage, Found};
+use super::{coverage::Coverage, node::Found};
 use crate::{
     kernel::{
         fanotify::Scope,

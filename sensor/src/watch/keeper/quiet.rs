@@ -9,7 +9,7 @@ use std::{
 
 use rustix::fs::FileType;
 
-use super::coverage::{Coverage, Found};
+use super::{coverage::Coverage, node::Found};
 use crate::kernel::{fanotify::mask, file, root, system};
 
 /// How old a directory on a volume must be before the net lets go of it: by then every other

@@ -11,7 +11,10 @@ use std::{
 
 use rustix::fs::FileType;
 
-use super::coverage::{Binding, Coverage, Found};
+use super::{
+    coverage::Coverage,
+    node::{Binding, Found},
+};
 use crate::{
     kernel::{fanotify::mask, root},
     policy::Ruling,

@@ -8,11 +8,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use super::{
-    Change, Keeper,
-    content::Content,
-    coverage::{Coverage, Node},
-};
+use super::{Change, Keeper, content::Content, coverage::Coverage, node::Node};
 use crate::{
     incident::{Actor, Finding, Kind, Sha256},
     kernel::{
