@@ -82,3 +82,31 @@ pub fn open<T>(
         )
     })
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_migration_is_made_whole_and_once_or_not_at_all() {
+        let directory = tempfile::tempdir().unwrap();
+        let path = directory.path().join("db");
+        let steps = [
+            "CREATE TABLE t (n); INSERT INTO t VALUES (1);",
+            "UPDATE t SET n = n + 1;",
+            "nonsense",
+        ];
+        let number = |steps| {
+            let read = |it: &Connection| Ok(it.query_row("SELECT n FROM t", [], |row| row.get(0))?);
+            open::<u32>(&path, steps, read).map(|(_, number)| number).ok()
+        };
+        assert_eq!(
+            [number(&steps[..1]), number(&steps), number(&steps[..1])],
+            [Some(1), None, Some(1)]
+        );
+        assert_eq!(
+            [number(&steps[..2]), number(&steps[..2]), number(&steps[..1])],
+            [Some(2), Some(2), None]
+        );
+    }
+}
