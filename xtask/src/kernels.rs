@@ -21,6 +21,9 @@ use crate::{
 /// The packages that depend on the current images of Debian 12's 6.1 and 6.12.
 const KERNELS: [&str; 2] = ["linux-image-amd64", "linux-image-6.12-amd64"];
 const MODULES: &str = "virtio_pci 9pnet_virtio 9p overlay loop crc32c_generic ext4 xfs btrfs";
+/// With a thread for each CPU, QEMU 7.2 can go on running a breakpoint that the kernel has patched out
+/// of its own code, and the guest locks up.
+const ACCELERATOR: &str = "tcg,thread=single";
 const TIME_LIMIT: &str = "20m";
 const PASSED: &str = "every test has passed in the guest";
 
@@ -100,7 +103,7 @@ pub fn test(filter: Option<&str>) -> Result<()> {
         let (kernel, release) = unpack(package)?;
         let (log, filter) = (kernel.join("console.log"), filter.unwrap_or("kernels::"));
         let boot = format!(
-            "console=ttyS0 quiet panic=-1 cgroup_no_v1=all -- \"{tests}\" --include-ignored --test-threads=1 --nocapture --color=never {filter}"
+            "console=ttyS0 quiet panic=-1 softlockup_panic=1 watchdog_thresh=60 cgroup_no_v1=all -- \"{tests}\" --include-ignored --test-threads=1 --nocapture --color=never {filter}"
         );
         let mut qemu = Command::new("timeout");
         qemu.args([
@@ -108,7 +111,7 @@ pub fn test(filter: Option<&str>) -> Result<()> {
             TIME_LIMIT,
             "qemu-system-x86_64",
             "-accel",
-            "tcg",
+            ACCELERATOR,
             "-smp",
             "2",
             "-m",
