@@ -38,11 +38,12 @@ spec:
             httpGet: {path: /readyz, port: metrics}
             periodSeconds: 5
             timeoutSeconds: 3
+          # Not over the port: any pod could fill that, and so have the sensor killed.
           livenessProbe:
-            httpGet: {path: /healthz, port: metrics}
-            periodSeconds: 10
-            timeoutSeconds: 5
-            failureThreshold: 6
+            exec: {command: [fanward, status]}
+            periodSeconds: 30
+            timeoutSeconds: 10
+            failureThreshold: 4
           # No CPU limit: while the sensor is throttled, guarded opens wait.
           resources:
             requests: {cpu: 100m, memory: 96Mi}

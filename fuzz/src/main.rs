@@ -30,8 +30,16 @@ mod kernel {
 }
 #[path = "../../sensor/src/paths.rs"]
 mod paths;
-#[path = "../../sensor/src/policy/filter.rs"]
-mod policy;
+#[path = "../../sensor/src/policy"]
+mod policy {
+    mod application;
+    mod filter;
+
+    pub use self::{
+        application::applet,
+        filter::{Filter, clean},
+    };
+}
 #[path = "../../sensor/src/text.rs"]
 mod text;
 

@@ -83,28 +83,25 @@ pub fn visible(text: &str) -> String {
 /// One line of JSON. Beyond what JSON demands, it escapes the characters that a terminal would
 /// obey or a log reader would take for the end of a line.
 pub fn json_line(value: &impl serde::Serialize) -> String {
-    harmless(&serde_json::to_string(value).expect("our types serialise"))
+    harmless(&serde_json::to_string(value).expect("our types serialise")) + "\n"
 }
 
 /// The same, indented.
 pub fn json_pretty(value: &impl serde::Serialize) -> String {
-    serde_json::to_string_pretty(value)
-        .expect("our types serialise")
-        .lines()
-        .map(harmless)
-        .collect()
+    harmless(&serde_json::to_string_pretty(value).expect("our types serialise")) + "\n"
 }
 
-fn harmless(json: &str) -> String {
-    let mut line = String::with_capacity(json.len() + 1);
+/// The same JSON, with every such character escaped. Those below a space can only be its layout.
+pub fn harmless(json: &str) -> String {
+    let mut text = String::with_capacity(json.len() + 1);
     for c in json.chars() {
-        if is_unsafe(c) {
-            let _ = write!(line, r"\u{:04x}", u32::from(c));
+        if c > ' ' && is_unsafe(c) {
+            let _ = write!(text, r"\u{:04x}", u32::from(c));
         } else {
-            line.push(c);
+            text.push(c);
         }
     }
-    line + "\n"
+    text
 }
 
 #[cfg(test)]

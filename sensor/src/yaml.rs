@@ -2,7 +2,7 @@
 
 use std::io::{self, Read};
 
-use serde::de::DeserializeOwned;
+use serde::de::{DeserializeOwned, IgnoredAny};
 use serde_json::Value;
 use serde_saphyr::{Error, budget::BudgetBreach};
 
@@ -25,8 +25,12 @@ pub fn documents<T: DeserializeOwned>(
     max_values: usize,
     explain: impl Fn(&Error) -> Option<String>,
 ) -> Result<Vec<T>, Fault> {
-    let text = crate::text::decode(bytes)
+    let mut text = crate::text::decode(bytes)
         .map_err(|bad| Fault { line: Some(bad.line), cause: bad.to_string() })?;
+    // JSON may hold characters that YAML takes only as escapes.
+    if serde_json::from_str::<IgnoredAny>(&text).is_ok() {
+        text = crate::text::harmless(&text).into();
+    }
     let options = serde_saphyr::options! {
         with_snippet: false,
         budget: serde_saphyr::budget! {

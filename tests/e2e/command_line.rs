@@ -53,6 +53,18 @@ fn an_invalid_policy_gives_status_2_with_file_line_and_cause() {
 }
 
 #[test]
+fn a_bad_value_of_a_flag_gives_status_2_and_names_the_flag() {
+    let scratch = Scratch::new();
+    for (flag, value) in [("--host-root", &*scratch.arg("none")), ("--log", "x=nonsense")] {
+        let output = Launch::new(FANWARD, &scratch).flags(&[flag, value]).command().run();
+        assert!(
+            output.code == Some(2) && output.stderr.contains(&format!("{flag}: {value}")),
+            "{output:?}"
+        );
+    }
+}
+
+#[test]
 fn run_names_the_privileges_that_it_lacks() {
     let output = Launch::new(FANWARD, &Scratch::new()).under(&NO_CAPABILITIES).command().run();
     assert_eq!(output.code, Some(1));

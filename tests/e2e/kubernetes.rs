@@ -142,24 +142,29 @@ impl Kubelet<'_> {
             self.docker(&["inspect", "--format={{.State.Pid}}", name]).ok(),
             &self.pod["containers"][0],
         );
-        for probe in ["livenessProbe", "readinessProbe"].map(|probe| &container[probe]["httpGet"]) {
-            let port =
-                list(&container["ports"]).find(|port| port["name"] == probe["port"]).unwrap();
-            let url = format!("http://127.0.0.1:{}{}", port["containerPort"], text(&probe["path"]));
-            eventually(&url, || {
-                assert_eq!(
-                    self.docker(&["inspect", "--format={{.State.Running}}", name]).ok(),
-                    "true",
-                    "{:?}",
-                    self.docker(&["logs", name])
-                );
-                Command::new("nsenter")
-                    .args(["--net", "--target", &pid, "curl", "-fs", "--noproxy", "*", &url])
-                    .run()
-                    .code
-                    == Some(0)
-            });
-        }
+        let probe = &container["readinessProbe"]["httpGet"];
+        let port = list(&container["ports"]).find(|port| port["name"] == probe["port"]).unwrap();
+        let url = format!("http://127.0.0.1:{}{}", port["containerPort"], text(&probe["path"]));
+        eventually(&url, || {
+            assert_eq!(
+                self.docker(&["inspect", "--format={{.State.Running}}", name]).ok(),
+                "true",
+                "{:?}",
+                self.docker(&["logs", name])
+            );
+            Command::new("nsenter")
+                .args(["--net", "--target", &pid, "curl", "-fs", "--noproxy", "*", &url])
+                .run()
+                .code
+                == Some(0)
+        });
+        eventually("it is alive", || self.is_alive(name));
+    }
+
+    fn is_alive(&self, name: &str) -> bool {
+        let command =
+            list(&self.pod["containers"][0]["livenessProbe"]["exec"]["command"]).map(text);
+        self.docker.command().args(["exec", name]).args(command).run().code == Some(0)
     }
 }
 
@@ -236,5 +241,6 @@ fn the_image_guards_a_pod_with_the_daemonsets_privileges_and_hands_over_without_
     pod.exec(&earlier, "touch /tmp/stop").ok();
     eventually("the hammer has ended", || !pod.log("earlier").is_empty());
     assert!(pod.log("earlier").contains(" F 0 "), "{}", pod.log("earlier"));
+    assert!(kubelet.is_alive("new"));
     assert!(ask("new", "incidents --json -n 999").contains("Host.FileAccess.Violation"));
 }

@@ -175,3 +175,20 @@ fn a_rule_is_added_learned_under_and_tightened_over_the_api() {
     app.exec("head /secrets/key").denied();
     app.exec("cat /secrets/key").ok();
 }
+
+#[test]
+fn a_deleted_rule_forgets_what_services_taught_it() {
+    let node = Node::with(&Image::debian(), |launch| launch);
+    let (app, sensor) = (node.container(), &node.sensor);
+    let patch = |list: &str| {
+        let rules = json!([{"filter": "/secrets/", "behavior": "block_access"}]);
+        sensor.configure("PATCH", "/v1/file_monitor/containers", json!({list: rules})).ok()
+    };
+    patch("add_filters");
+    app.exec("head /secrets/key").ok();
+    eventually("it is learned", || node.learned() == json!(["/usr/bin/head"]));
+    sensor.cli(&["mode", "app", "protect"]).ok();
+    patch("delete_filters");
+    patch("add_filters");
+    app.exec("head /secrets/key").denied();
+}

@@ -232,6 +232,23 @@ fn a_refused_incident_is_given_up_only_where_the_receiver_takes_others() {
 }
 
 #[test]
+fn a_receiver_that_takes_one_and_then_refuses_all_again_loses_nothing() {
+    let webhook = Webhook::start();
+    let node = node_with(&[&format!("--webhook=http://{}/", webhook.address)]);
+    let app = node.container();
+    webhook.answer(403);
+    app.exec("head /secrets/key").denied();
+    app.exec(&format!("tac /secrets/key {}", Webhook::ONCE)).denied();
+    eventually("the one that it took is refused too", || {
+        webhook.deliveries(403).iter().any(|it| it.body.contains(Webhook::ONCE))
+    });
+    webhook.answer(200);
+    eventually("nothing waits", || node.sensor.metric("fanward_sink_backlog") == 0);
+    assert!(webhook.deliveries(200).iter().any(|it| it.body.contains("/usr/bin/head")));
+    assert_eq!(node.sensor.metric("fanward_events_lost_total"), 0);
+}
+
+#[test]
 fn every_kind_of_incident_is_valid_ocsf() {
     let webhook = Webhook::start();
     let mut node = node_with(&[&format!("--webhook=http://{}/#format=ocsf", webhook.address)]);

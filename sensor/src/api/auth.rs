@@ -114,8 +114,9 @@ pub async fn guard(State(sensor): Shared, mut request: Request, next: Next) -> R
         (Some(needed), Some((_, role))) if role < needed => {
             Code::Forbidden.with("this token is read-only").into_response()
         }
-        (Some(needed), Some((token, _))) => {
+        (Some(needed), Some((token, role))) => {
             request.extensions_mut().insert(token);
+            request.extensions_mut().insert(role);
             let response = next.run(request).await;
             if needed == Role::Admin && path != "/v1/hook" {
                 let peer = peer.map_or("local".to_owned(), |peer| peer.to_string());

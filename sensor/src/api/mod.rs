@@ -17,6 +17,7 @@ mod rules;
 mod server;
 mod services;
 mod status;
+mod unread;
 mod workloads;
 
 use std::sync::Arc;
@@ -122,6 +123,7 @@ pub fn open_routes(sensor: &Arc<Sensor>) -> Router {
 pub fn all_routes(sensor: &Arc<Sensor>) -> Router {
     let large = predicate::DefaultPredicate::new().and(predicate::SizeAbove::new(16 << 10));
     with_errors(everything())
+        .layer(middleware::map_response(unread::count))
         .layer(middleware::from_fn_with_state(Arc::clone(sensor), auth::guard))
         .layer(CompressionLayer::new().compress_when(large))
         .with_state(Arc::clone(sensor))

@@ -12,6 +12,7 @@ use super::{
     error::{ApiError, Code, invalid},
     extract::{Body, Config, Segment},
     listing::{Listing, Paging},
+    off_thread,
     rules::{RuleView, applications},
 };
 use crate::{
@@ -65,10 +66,13 @@ pub struct OneProfile {
 /// The rules of every group
 #[utoipa::path(get, path = "/v1/file_monitor", params(Paging, ("predefined" = Option<String>, Query, description = "With any value: the predefined rules, in place of the custom ones")), responses((status = OK, body = Profiles)))]
 pub async fn list(State(sensor): Shared, listing: Listing) -> Reply<Profiles> {
-    let rulebook = sensor.control.rulebook();
-    let profiles =
-        sensor.groups(&rulebook).into_iter().map(|group| profile(&rulebook, &group, &listing));
-    Ok(Json(Profiles { profiles: listing.select(profiles)? }))
+    off_thread(move || {
+        let rulebook = sensor.control.rulebook();
+        let profiles =
+            sensor.groups(&rulebook).into_iter().map(|group| profile(&rulebook, &group, &listing));
+        Ok(Json(Profiles { profiles: listing.select(profiles)? }))
+    })
+    .await
 }
 
 /// The rules of one group
@@ -182,6 +186,14 @@ impl ProfileConfig {
             if remove(&mut group, &rule.filter) {
                 group.rules.push(rule);
             }
+        }
+        // No reply lists what other services have taught a deleted rule, so it must not come back.
+        for config in self.delete_filters.iter().flatten() {
+            let filter = config.filter()?.canonical();
+            let topics = rulebook.learned.topics().filter(|it| {
+                it.rule_group == name && it.filter == filter && it.service_group != name
+            });
+            edits.extend(topics.cloned().map(Edit::Forget));
         }
         edits.push(put(&group)?);
         Ok(edits)

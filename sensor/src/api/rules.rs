@@ -11,6 +11,7 @@ use super::{
     editing::{editable, put},
     error::{ApiError, Code, invalid},
     extract::{Body, Segment},
+    off_thread,
 };
 use crate::policy::{
     Allowance, Application, Keyword as _, Origin, Policy, Rule, RuleNumber, Rulebook,
@@ -41,15 +42,12 @@ pub struct RuleView {
 
 impl RuleView {
     pub fn of(rulebook: &Rulebook, rule: &Rule, service: Option<&str>) -> Self {
-        let services = rulebook
-            .learned
-            .services()
-            .filter(|name| service.is_none_or(|service| service == *name));
+        let services = service.map_or_else(|| rulebook.learned.services().collect(), |it| vec![it]);
         let taught = |name: &str| {
             rulebook.learned.of(name, rule).map(Application::to_string).collect::<Vec<_>>()
         };
         let mut learned: BTreeMap<_, _> =
-            services.map(|name| (name.to_owned(), taught(name))).collect();
+            services.into_iter().map(|name| (name.to_owned(), taught(name))).collect();
         learned.retain(|_, applications| !applications.is_empty());
         let own = service.and_then(|service| learned.get(service)).into_iter().flatten().cloned();
         Self {
@@ -97,8 +95,8 @@ pub async fn one(State(sensor): Shared, Segment(number): Segment) -> Reply<OneRu
 
 /// The policy in force, with all that was learned, in the format of policy files
 #[utoipa::path(get, path = "/v1/policy/export", responses((status = OK, body = Object)))]
-pub async fn export(State(sensor): Shared) -> Json<Policy> {
-    Json(sensor.control.rulebook().export())
+pub async fn export(State(sensor): Shared) -> Reply<Policy> {
+    off_thread(move || Ok(Json(sensor.control.rulebook().export()))).await
 }
 
 pub fn applications(list: &[String]) -> Result<Vec<Application>, ApiError> {

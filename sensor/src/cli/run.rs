@@ -26,6 +26,7 @@ use crate::{
     incident::Node,
     kernel::{cgroupfs, system},
     metrics::METRICS,
+    policy::Problems,
     store::StateDir,
     supervisor::{self, OnCrash, Supervised},
     watch,
@@ -59,8 +60,10 @@ impl HostRoot {
     pub fn path(&self) -> Result<Option<PathBuf>> {
         ensure!(
             self.no_host || self.host_root.is_dir(),
-            "--host-root {} is not a directory",
-            self.host_root.display()
+            Problems::in_file(
+                "--host-root",
+                format!("{} is not a directory", self.host_root.display())
+            )
         );
         Ok((!self.no_host).then_some(std::path::absolute(&self.host_root)?))
     }
@@ -227,8 +230,8 @@ impl Run {
 
 /// Lines are written by a thread of their own, and dropped if standard error blocks.
 fn start_log(filter: &str) -> Result<WorkerGuard> {
-    let filter =
-        EnvFilter::try_new(filter).map_err(|error| anyhow::anyhow!("--log {filter}: {error}"))?;
+    let filter = EnvFilter::try_new(filter)
+        .map_err(|error| Problems::in_file("--log", format!("{filter}: {error}")))?;
     let (writer, flush) = NonBlockingBuilder::default()
         .buffered_lines_limit(1024)
         .thread_name("log")

@@ -26,7 +26,7 @@ use serde::Serialize;
 
 pub use self::{
     allowance::Allowance,
-    application::{Application, MULTI_CALL, is_multi_call},
+    application::{Application, MULTI_CALL, PROGRAM_DIRECTORIES, applet, is_multi_call},
     criteria::{Criterion, Operator, Subject},
     filter::{Filter, clean},
     group::{ALL_CONTAINERS, Group, HOST_GROUP, Origin, SERVICE_PREFIX},

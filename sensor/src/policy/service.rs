@@ -21,7 +21,8 @@ pub fn service_name(subject: &Subject, pod: Option<&str>) -> String {
 }
 
 pub(super) fn sanitise(name: &str) -> String {
-    name.replace(char::is_control, "").replace(['/', '?', '%', '&', ' '], ":")
+    name.replace(char::is_control, "")
+        .replace(|c: char| c.is_whitespace() || "/?%&".contains(c), ":")
 }
 
 fn label<'a>(subject: &'a Subject, key: &str) -> Option<&'a str> {

@@ -122,7 +122,7 @@ impl Courier {
     ///
     /// A receiver may refuse one record for ever, for its size or its words, and a container chooses
     /// both. It may also refuse all, for a while. So a refused record is given up only if it is
-    /// refused again after a later one was taken.
+    /// refused again between two times that a later one is taken.
     fn deliver_next(&mut self) -> Result<Option<usize>> {
         let delivered = self.cursor.delivered.load(Relaxed);
         let doubt = delivered < self.refused.max(self.proven);
@@ -149,6 +149,8 @@ impl Courier {
             }
             Err(error) if !error.is::<Refused>() => return Err(error),
             Err(error) if last < self.proven => {
+                let witness = self.incidents.after(self.proven - 1, 1)?;
+                self.send(witness).inspect_err(|_| self.proven = 0)?;
                 tracing::warn!(
                     sink = self.cursor.name,
                     seq = last,

@@ -9,13 +9,15 @@ use std::{
 use anyhow::{Result, ensure};
 use encoding_rs_io::DecodeReaderBytesBuilder;
 
-use crate::text::lossless;
+use crate::{policy::applet, text::lossless};
 
 /// The kernel's records have under 9,000 bytes.
 const MAX_LINE: u64 = 64 << 10;
 /// The records of this many events may be mingled.
 const OPEN_EVENTS: usize = 256;
 const MAX_PER_EVENT: usize = 8;
+/// The kernel cuts a process's arguments here.
+const MAX_TITLE: usize = 128;
 
 /// One denial.
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -23,6 +25,7 @@ pub struct Event {
     pub rule: Option<u32>,
     pub trust_is_unknown: bool,
     pub executable: Option<String>,
+    /// The applet, if the executable is a multi-call binary.
     pub name: String,
     /// The names that the call used, from the root.
     pub paths: Vec<String>,
@@ -36,6 +39,8 @@ struct Gathered {
     /// Each denial's rule, and whether it leaves trust unknown.
     denials: Vec<(Option<u32>, bool)>,
     directory: String,
+    /// By the process's arguments. The kernel names a script's process after the script.
+    called: Option<String>,
 }
 
 struct Record<'a> {
@@ -99,7 +104,7 @@ impl<'a> Record<'a> {
 
 impl Gathered {
     fn add(&mut self, record: &Record<'_>) {
-        let Self { event, denials, directory, .. } = self;
+        let Self { event, denials, directory, called, .. } = self;
         match record.kind {
             "FANOTIFY" | "UNKNOWN[1331]" if denials.len() < MAX_PER_EVENT => {
                 let unknown = |key| matches!(record.word(key), Some("2" | "unknown"));
@@ -118,13 +123,24 @@ impl Gathered {
             {
                 event.paths.extend(record.text("name", &["inode", "nametype"]));
             }
+            "PROCTITLE" => {
+                let mut title = record.text("proctitle", &[]).unwrap_or_default();
+                if record.interpreted {
+                    title = title.replace(' ', "\0");
+                }
+                // The kernel drops the last NUL.
+                title.extend((title.len() < MAX_TITLE).then_some('\0'));
+                *called = applet(title.as_bytes().split_inclusive(|byte| *byte == 0))
+                    .map(|name| String::from_utf8_lossy(name).into_owned());
+            }
             "CWD" => *directory = record.text("cwd", &[]).unwrap_or_default(),
             _ => {}
         }
     }
 
     fn finish(self) -> impl Iterator<Item = Event> {
-        let Self { mut event, denials, directory, .. } = self;
+        let Self { mut event, denials, directory, called, .. } = self;
+        event.name = called.unwrap_or(event.name);
         for path in &mut event.paths {
             let start = if path.starts_with('/') { "" } else { &directory };
             *path = crate::policy::clean(&format!("{start}/{path}"));
@@ -223,6 +239,18 @@ node=a type=FANOTIFY msg=audit(12/20/26 04:00:00.500:9) : resp=deny fan_type=rul
     fn a_process_name_cannot_pass_for_its_executable() {
         let forged = events(INTERPRETED.replace("comm=my", "comm=x exe=/bin/sh")).unwrap();
         assert_eq!(forged[0].executable, None);
+    }
+
+    #[test]
+    fn a_script_is_named_by_its_interpreter() {
+        let raw = format!(
+            "{RAW}type=PROCTITLE msg=audit(1.5:9): proctitle={}",
+            hex::encode("/bin/sh\0/my")
+        );
+        let interpreted = format!(
+            "node=a type=PROCTITLE msg=audit(12/20/26 04:00:00.500:9) : proctitle=busybox sh \n{INTERPRETED}"
+        );
+        assert_eq!([raw, interpreted].map(|log| events(log).unwrap().remove(0).name), ["sh", "sh"]);
     }
 
     #[test]

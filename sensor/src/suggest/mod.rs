@@ -14,8 +14,8 @@ pub use self::audit::read as read_audit_log;
 use crate::{
     incident::Incident,
     policy::{
-        Allowance, Application, Keyword as _, Policy, Rule, RuleNumber, SERVICE_PREFIX,
-        is_multi_call,
+        Allowance, Application, Keyword as _, PROGRAM_DIRECTORIES, Policy, Rule, RuleNumber,
+        SERVICE_PREFIX, is_multi_call,
     },
     text::{json_line, visible},
 };
@@ -49,8 +49,11 @@ impl Denial {
 
     /// A process chooses its own name and path, so neither may stand for more than that process.
     fn application(&self) -> Option<Application> {
-        let file_name = self.executable.rsplit('/').next().unwrap_or_default();
+        let (directory, file_name) = self.executable.rsplit_once('/')?;
         let applet = is_multi_call(file_name.as_bytes());
+        if applet && !PROGRAM_DIRECTORIES.contains(&directory) {
+            return None;
+        }
         let written = if applet { &self.name } else { &self.executable };
         let gone = self.executable.ends_with(" (deleted)");
         Application::parse(written).ok().filter(|application| {
@@ -148,8 +151,8 @@ impl<'a> Suggestions<'a> {
             Some(executable) if self.rules.get(&number).is_none_or(covers) || number >= RuleNumber::FIRST_DERIVED.get() || witnessed.contains(&(number, executable.clone())) => {
                 self.add(Denial { rule: number, service: None, executable, name, paths, count: 1 });
             }
-Some(_) if paths.is_empty() => self.pass_over(1, "the event has no PATH record, which the kernel writes only while some audit rule is loaded".to_owned()),
- Some(_) => self.pass_over(1, format!("rule {number} does not cover the record's file, and no stored incident confirms it")),
+            Some(_) if paths.is_empty() => self.pass_over(1, "the event has no PATH record, which the kernel writes only while some audit rule is loaded".to_owned()),
+            Some(_) => self.pass_over(1, format!("rule {number} does not cover the record's file, and no stored incident confirms it")),
         }
     }
 
@@ -225,6 +228,7 @@ mod tests {
             ("/bin/busybox", "*"),
             ("/bin/busybox", "busybox"),
             ("/bin/busybox", "/bin/sh"),
+            ("/tmp/busybox", "python3"),
             ("/bin/sh ", "sh"),
             ("/tmp/x (deleted)", "x"),
             ("/bin/busybox", "head"),
@@ -234,7 +238,7 @@ mod tests {
                 (executable.to_owned(), name.to_owned(), vec!["/secrets/\nallow: []".to_owned()]);
             suggestions.add(Denial { rule: 17, service: None, executable, name, paths, count: 1 });
         }
-        assert_eq!(suggestions.notes().count(), 5);
+        assert_eq!(suggestions.notes().count(), 6);
         let amended = load(&format!("{POLICY}{}", document(&suggestions.entries(), |_| false)));
         let listed: Vec<_> =
             amended.groups[0].rules[0].applications.iter().map(Application::as_str).collect();

@@ -14,13 +14,11 @@ use smallvec::SmallVec;
 
 use crate::{
     kernel::{file, root::Root},
-    policy::{Application, MULTI_CALL, Plan, is_multi_call, is_package_manager},
+    policy::{
+        Application, MULTI_CALL, PROGRAM_DIRECTORIES, Plan, is_multi_call, is_package_manager,
+    },
     workload::{ProgramExt as _, Stamp},
 };
-
-/// Where bare names, applets and multi-call binaries are looked for.
-const DIRECTORIES: [&str; 7] =
-    ["/usr/local/sbin", "/usr/local/bin", "/usr/sbin", "/usr/bin", "/sbin", "/bin", "/busybox"];
 
 #[derive(Clone, Debug)]
 pub struct Executables {
@@ -77,7 +75,7 @@ impl Executables {
 
     /// Where a program of this path or name may be.
     pub fn candidates(&self, application: &str) -> impl Iterator<Item = PathBuf> {
-        let directories = if application.contains('/') { &["/"][..] } else { &DIRECTORIES };
+        let directories = if application.contains('/') { &["/"][..] } else { &PROGRAM_DIRECTORIES };
         directories.iter().map(move |directory| Path::new(directory).join(application))
     }
 

@@ -58,10 +58,6 @@ pub fn program_of(attributes: &Attributes, path: &Path) -> Program {
     program
 }
 
-fn base_name(path: &[u8]) -> &[u8] {
-    path.rsplit(|byte| *byte == b'/').next().unwrap_or(path)
-}
-
 fn until_nul(bytes: &[u8]) -> &[u8] {
     bytes.split(|byte| *byte == 0).next().unwrap_or(bytes)
 }
@@ -112,21 +108,7 @@ impl ProgramExt for Program {
     }
 
     fn applet(&self) -> Option<&[u8]> {
-        // An argument that was cut could end in any name.
-        let mut whole = self.arguments().map(|argument| argument.strip_suffix(&[0]));
-        let called = whole.next()??;
-        let called = base_name(called.strip_prefix(b"-").unwrap_or(called));
-        if !crate::policy::is_multi_call(called) {
-            return Some(called);
-        }
-        let first = whole.next()??;
-        let options: [&[u8]; 2] = [b"--coreutils-prog=", b"--coreutils-prog-shebang="];
-        Some(
-            options
-                .iter()
-                .find_map(|option| first.strip_prefix(*option))
-                .unwrap_or(base_name(first)),
-        )
+        crate::policy::applet(self.arguments())
     }
 }
 

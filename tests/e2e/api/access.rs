@@ -22,6 +22,9 @@ fn the_read_only_token_can_use_no_route_that_writes() {
     let (description, mut writes) = (sensor.get("/openapi.json"), 0);
     for token in [own.trim(), "0123456789abcdef"] {
         assert_eq!(status(&sensor, token, "GET", "/v1/group", ""), 200);
+        let report =
+            sensor.request("GET", "/v1/bench/host/self/docker", &[("x-auth-token", token)], "");
+        assert_eq!(report.json()["message"], "there is no report yet");
         for (path, item) in description["paths"].as_object().unwrap() {
             for method in item.as_object().unwrap().keys().map(|method| method.to_uppercase()) {
                 let writing =

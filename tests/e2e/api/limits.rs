@@ -74,3 +74,23 @@ fn idle_clients_fill_one_address_for_a_while_and_hold_up_nothing_else() {
     idle.into_iter().for_each(|client| assert_eq!(reply(client), ""));
     assert_eq!(sensor.metric(r#"fanward_api_requests_total{result="busy"}"#), 1);
 }
+
+#[test]
+fn replies_that_nobody_reads_take_a_bounded_room() {
+    let scratch = Scratch::new();
+    let large =
+        format!("{{version: 1, groups: [{{name: nv.a, comment: {}}}]}}", "a".repeat(7 << 20));
+    let sensor = Launch::new(FANWARD, &scratch).policy(&large).start();
+    let ask = || {
+        let mut client =
+            send(&sensor, "GET /v1/policy/export HTTP/1.1\r\nx-auth-token: TOKEN\r\n\r\n");
+        let mut status = [0; 12];
+        client.read_exact(&mut status).unwrap();
+        (&status == b"HTTP/1.1 200").then_some(client)
+    };
+    let unread: Vec<_> = std::iter::from_fn(ask).take(20).collect();
+    assert_eq!(unread.len(), 9);
+    assert_eq!(sensor.get("/v1/status")["policy"]["store"], "embedded");
+    drop(unread);
+    eventually("there is room again", || ask().is_some());
+}

@@ -43,6 +43,8 @@ fn receive(client: &TcpStream, status: u16) -> Option<Delivery> {
 impl Webhook {
     /// It refuses every body with this in it.
     pub const UNWELCOME: &str = "unwelcome";
+    /// It takes the first body with this in it, whatever it answers to others.
+    pub const ONCE: &str = "just-once";
 
     pub fn start() -> Self {
         let listener = TcpListener::bind("127.0.0.1:0").expect("a port");
@@ -50,10 +52,13 @@ impl Webhook {
         let webhook = Self { address, status: Arc::new(200.into()), deliveries: Arc::default() };
         let (status, deliveries) = (Arc::clone(&webhook.status), Arc::clone(&webhook.deliveries));
         thread::spawn(move || {
+            let mut once = Some(200);
             for mut client in
                 listener.incoming().flatten().take_while(|_| Arc::strong_count(&status) > 1)
             {
-                let Some(delivery) = receive(&client, status.load(Relaxed)) else { continue };
+                let Some(mut delivery) = receive(&client, status.load(Relaxed)) else { continue };
+                delivery.status =
+                    once.take_if(|_| delivery.body.contains(Self::ONCE)).unwrap_or(delivery.status);
                 let reply = format!(
                     "HTTP/1.1 {} -\r\nconnection: close\r\ncontent-length: 0\r\n\r\n",
                     delivery.status

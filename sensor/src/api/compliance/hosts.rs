@@ -2,14 +2,14 @@
 
 use std::sync::Arc;
 
-use axum::{Json, extract::State};
+use axum::{Extension, Json, extract::State};
 use serde::Serialize;
 use utoipa::ToSchema;
 
 use super::reports::Filter;
 use crate::{
     api::{
-        Reply, Sensor, Shared,
+        Reply, Role, Sensor, Shared,
         error::{ApiError, Code, unreadable},
         extract::{Params, Segment},
         listing::{Listing, Paging},
@@ -104,6 +104,7 @@ pub struct BenchReport {
 pub async fn bench(
     State(sensor): Shared,
     Segment((id, bench)): Segment<(String, String)>,
+    Extension(role): Extension<Role>,
     Params(filter): Params<Filter>,
 ) -> Reply<BenchReport> {
     let (place, bench) = (Place::of(&sensor, id).await?, bench_named(&bench)?);
@@ -112,6 +113,7 @@ pub async fn bench(
             Err(Code::InUse.with("the benchmark is scheduled or running"))
         }
         (compliance::State::Failed(cause), _) => Err(Code::Benchmark.with(cause)),
+        (_, None) if role < Role::Admin => Err(Code::ReadFailed.with("there is no report yet")),
         (_, None) => place
             .request(bench)
             .await

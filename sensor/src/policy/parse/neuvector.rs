@@ -83,11 +83,30 @@ impl Checker<'_> {
     }
 
     fn definition(&mut self, spec: Spec, at: Option<u64>) {
-        let Some(Selector { name: Some(name), criteria, .. }) = spec.selector else {
+        let Some(Selector { name: Some(name), criteria, others, .. }) = spec.selector else {
             return self.error(at, "the key `spec.selector.name` is missing");
         };
-        let criteria = self.criteria(&criteria.unwrap_or_default());
-        self.definitions.insert(name.value.trim().to_owned(), criteria);
+        let (group, criteria) = (name.value.trim(), criteria.unwrap_or_default());
+        self.pass_over(&spec.others, Spec::KEYS, group);
+        self.pass_over(&others, Selector::KEYS, group);
+        let shown = group.escape_debug();
+        if spec.file.is_some_and(|rules| !rules.is_empty()) {
+            self.warn(at, format!("ignored in `{shown}`: `file`, as a definition holds no rules"));
+        }
+        if criteria.is_empty() && !Group::is_automatic(group) {
+            self.warn(at, format!("the group `{shown}` has no criteria, so it has no members"));
+        }
+        let criteria = self.criteria(&criteria);
+        if self
+            .definitions
+            .insert(group.to_owned(), criteria.clone())
+            .is_some_and(|it| it != criteria)
+        {
+            self.error(
+                at,
+                format!("the group `{shown}` has another definition with other criteria"),
+            );
+        }
     }
 
     fn security_rule(&mut self, spec: Spec, namespace: Option<&str>, at: Option<u64>) {

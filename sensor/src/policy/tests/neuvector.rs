@@ -104,6 +104,14 @@ fn a_resource_that_would_lose_rules_or_leave_its_namespace_is_refused() {
                 + &resource("NvGroupDefinition", &labelled("b")),
             "keep to its namespace",
         ),
+        (
+            resource("NvGroupDefinition", &labelled("b").replace("criteria", "critera")),
+            "did you mean `criteria`?",
+        ),
+        (
+            ["b", "c"].map(|it| resource("NvGroupDefinition", &labelled(it))).concat(),
+            "another definition",
+        ),
         (cluster_rule("{}", ""), "`spec.target.selector.name` is missing"),
         (
             cluster_rule(&labelled("b"), "{filter: /k, behavior: block_access, applications: []}"),
