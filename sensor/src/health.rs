@@ -5,24 +5,8 @@ use std::collections::BTreeMap;
 use parking_lot::Mutex;
 use serde::Serialize;
 
-use crate::metrics::{FEATURES, METRICS};
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Feature {
-    Attribution,
-    Audit,
-    Changes,
-    Compliance,
-    Coverage,
-    Descriptors,
-    Fleet,
-    Hold,
-    Policy,
-    Runtime,
-    Sink,
-    Store,
-    Tls,
-}
+pub use crate::metrics::Feature;
+use crate::metrics::METRICS;
 
 #[derive(Serialize, utoipa::ToSchema)]
 pub struct Degradation {
@@ -36,7 +20,7 @@ pub struct Degradation {
 static DEGRADED: Mutex<BTreeMap<(Feature, String), String>> = Mutex::new(BTreeMap::new());
 
 fn count(feature: Feature, change: i64) {
-    METRICS.degraded.with_label_values(&[FEATURES[feature as usize]]).add(change);
+    METRICS.degraded.with_label_values(&[feature.word()]).add(change);
 }
 
 pub fn degrade(feature: Feature, subject: &str, reason: impl Into<String>) {
@@ -45,7 +29,7 @@ pub fn degrade(feature: Feature, subject: &str, reason: impl Into<String>) {
     count(feature, before.is_none().into());
     if before.as_ref() != Some(&reason) {
         let subject = (!subject.is_empty()).then_some(subject);
-        tracing::warn!(feature = FEATURES[feature as usize], subject, "degraded: {reason}");
+        tracing::warn!(feature = feature.word(), subject, "degraded: {reason}");
     }
 }
 
@@ -53,7 +37,7 @@ pub fn recover(feature: Feature, subject: &str) {
     if DEGRADED.lock().remove(&(feature, subject.to_owned())).is_some() {
         count(feature, -1);
         let subject = (!subject.is_empty()).then_some(subject);
-        tracing::info!(feature = FEATURES[feature as usize], subject, "no longer degraded");
+        tracing::info!(feature = feature.word(), subject, "no longer degraded");
     }
 }
 
@@ -64,7 +48,7 @@ pub fn reason(feature: Feature, subject: &str) -> Option<String> {
 pub fn degradations() -> Vec<Degradation> {
     (DEGRADED.lock().iter())
         .map(|((feature, subject), reason)| Degradation {
-            feature: FEATURES[*feature as usize],
+            feature: feature.word(),
             subject: subject.clone(),
             reason: reason.clone(),
         })

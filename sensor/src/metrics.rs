@@ -11,11 +11,12 @@ use prometheus::{
     Histogram, HistogramOpts, IntCounter, IntCounterVec, IntGauge, IntGaugeVec, Opts, TextEncoder,
     core::Collector,
 };
-
+use strum::VariantNames;
 use tracing_appender::non_blocking::ErrorCounter;
 
 /// Each place where an event can be lost.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, VariantNames)]
+#[strum(serialize_all = "snake_case")]
 pub enum Stage {
     /// The eBPF ring was full.
     EbpfRing,
@@ -41,19 +42,30 @@ pub enum Stage {
     Log,
 }
 
-const STAGES: [&str; 11] = [
-    "ebpf_ring",
-    "ebpf_map",
-    "kernel",
-    "attribution",
-    "gate",
-    "changes",
-    "publish",
-    "store",
-    "sink",
-    "stdout",
-    "log",
-];
+/// What can be degraded.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, VariantNames)]
+#[strum(serialize_all = "snake_case")]
+pub enum Feature {
+    Attribution,
+    Audit,
+    Changes,
+    Compliance,
+    Coverage,
+    Descriptors,
+    Fleet,
+    Hold,
+    Policy,
+    Runtime,
+    Sink,
+    Store,
+    Tls,
+}
+
+impl Feature {
+    pub fn word(self) -> &'static str {
+        Self::VARIANTS[self as usize]
+    }
+}
 
 /// The most pairs of group and rule that get series of their own.
 const MAX_RULES: usize = 100;
@@ -69,7 +81,7 @@ pub struct Metrics {
     pub sink_failures: IntCounterVec,
     pub sink_backlog: IntGaugeVec,
     pub api_requests: IntCounterVec,
-    lost: [IntCounter; STAGES.len()],
+    lost: [IntCounter; Stage::VARIANTS.len()],
     pub containers: IntGaugeVec,
     pub armings: IntCounterVec,
     pub attribution: IntGaugeVec,
@@ -125,23 +137,6 @@ fn gauges(name: &str, help: &str, labels: &[Label<'_>]) -> IntGaugeVec {
 }
 
 pub const MODES: [&str; 3] = ["discover", "monitor", "protect"];
-/// In the order of `health::Feature`.
-pub const FEATURES: [&str; 13] = [
-    "attribution",
-    "audit",
-    "changes",
-    "compliance",
-    "coverage",
-    "descriptors",
-    "fleet",
-    "hold",
-    "policy",
-    "runtime",
-    "sink",
-    "store",
-    "tls",
-];
-
 pub const CATEGORIES: [&str; 3] = ["docker", "kubernetes", "custom"];
 pub const LEVELS: [&str; 5] = ["WARN", "ERROR", "MANUAL", "PASS", "INFO"];
 pub const STATES: [&str; 4] = ["arming", "armed", "partial", "unguarded"];
@@ -160,7 +155,7 @@ impl Metrics {
         let lost = counters(
             "fanward_events_lost_total",
             "Events that were dropped, by where",
-            &[("stage", &STAGES)],
+            &[("stage", Stage::VARIANTS)],
         );
         let duration = HistogramOpts::new(
             "fanward_decision_duration_seconds",
@@ -204,7 +199,7 @@ impl Metrics {
                 "Requests under /v1 and /v2, and connections that were turned away",
                 &[("result", &["ok", "unauthorized", "refused", "failed", "busy"])],
             ),
-            lost: STAGES.map(|stage| lost.with_label_values(&[stage])),
+            lost: std::array::from_fn(|at| lost.with_label_values(&[Stage::VARIANTS[at]])),
             containers: gauges(
                 "fanward_containers",
                 "Running containers",
@@ -268,7 +263,7 @@ impl Metrics {
             degraded: gauges(
                 "fanward_degraded",
                 "Entries under `degraded` in /v1/status",
-                &[("feature", &FEATURES)],
+                &[("feature", Feature::VARIANTS)],
             ),
         }
     }

@@ -52,3 +52,16 @@ pub fn for_http(authorities: &[CertificateDer<'_>]) -> TlsConfig {
     let roots = if authorities.is_empty() { RootCerts::WebPki } else { RootCerts::from(own) };
     TlsConfig::builder().root_certs(roots).build()
 }
+
+/// Whether a URL's host, with or without a port, is one that needs no TLS.
+pub fn is_loopback(host: &str) -> bool {
+    let name = host
+        .rsplit_once(':')
+        .filter(|(_, port)| port.parse::<u16>().is_ok())
+        .map_or(host, |(name, _)| name);
+    name == "localhost"
+        || name
+            .trim_matches(['[', ']'])
+            .parse::<std::net::IpAddr>()
+            .is_ok_and(|address| address.is_loopback())
+}

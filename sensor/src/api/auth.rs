@@ -128,6 +128,7 @@ pub async fn guard(State(sensor): Shared, mut request: Request, next: Next) -> R
     let result = match response.status().as_u16() {
         401 | 403 => "unauthorized",
         400..500 => "refused",
+        503 => "busy",
         500.. => "failed",
         _ => "ok",
     };

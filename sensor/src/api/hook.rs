@@ -1,29 +1,15 @@
 //! The sensor's side of `fanward hook`.
 
-use std::{
-    collections::{BTreeMap, HashSet},
-    fs,
-    path::PathBuf,
-    sync::Arc,
-    time::Duration,
-};
+use std::{collections::BTreeMap, path::PathBuf, sync::Arc, time::Duration};
 
 use axum::{Json, extract::State};
-use futures_util::future::join_all;
-use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use tokio::task::spawn_blocking;
 use utoipa::ToSchema;
 
 use super::{Shared, extract::Body};
-use crate::{
-    kernel::{procfs::Proc, system},
-    watch::{Announcement, Registry},
-    workload::Description,
-};
+use crate::{watch::Announcement, workload::Description};
 
-/// The files of containers that have ended are deleted after this many others have come.
-const SWEEP: usize = 64;
 /// A slow disk must not hold a start up.
 const DISK_PATIENCE: Duration = Duration::from_millis(500);
 
@@ -51,75 +37,6 @@ impl From<HookRequest> for Announcement {
             ..Description::default()
         };
         Self { pid, rootfs, description }
-    }
-}
-
-/// The containers that hooks have told of, a file each. No engine knows them, so a later sensor
-/// could not find them again.
-pub struct Hooked {
-    directory: PathBuf,
-    /// The files that this sensor has acted on, and how many it has written.
-    known: Mutex<(HashSet<String>, usize)>,
-}
-
-/// It is another in every boot, and for every use of the pid.
-fn file_name(pid: u32) -> Option<String> {
-    Some(format!(
-        "{}-{pid}-{}",
-        system::boot_id(),
-        Proc(pid).stat().filter(|stat| !stat.zombie)?.born
-    ))
-}
-
-impl Hooked {
-    pub fn new(directory: PathBuf) -> Arc<Self> {
-        Arc::new(Self { directory, known: Mutex::default() })
-    }
-
-    fn write(&self, request: &HookRequest) -> std::io::Result<()> {
-        let Some(name) = file_name(request.pid) else { return Ok(()) };
-        let mut known = self.known.lock();
-        known.0.insert(name.clone());
-        known.1 += 1;
-        let is_due = known.1.is_multiple_of(SWEEP);
-        drop(known);
-        is_due.then(|| self.living());
-        fs::create_dir_all(&self.directory)?;
-        fs::write(self.directory.join(name), serde_json::to_vec(request)?)
-    }
-
-    /// Deletes the files of the others.
-    fn living(&self) -> Vec<String> {
-        let is_living = |name: &String| {
-            name.rsplit('-').nth(1).and_then(|pid| file_name(pid.parse().ok()?)).as_ref()
-                == Some(name)
-        };
-        let names = fs::read_dir(&self.directory)
-            .into_iter()
-            .flatten()
-            .flatten()
-            .filter_map(|it| it.file_name().into_string().ok());
-        let (living, ended): (Vec<_>, Vec<_>) = names.partition(is_living);
-        for name in ended {
-            let _ = fs::remove_file(self.directory.join(&name));
-            self.known.lock().0.remove(&name);
-        }
-        living
-    }
-
-    /// Arms those that another sensor was told of.
-    pub async fn recall(self: &Arc<Self>, registry: &Registry) {
-        let hooked = Arc::clone(self);
-        let read = move || {
-            let request = |name: String| {
-                let request: HookRequest =
-                    serde_json::from_slice(&fs::read(hooked.directory.join(&name)).ok()?).ok()?;
-                hooked.known.lock().0.insert(name).then_some(request)
-            };
-            hooked.living().into_iter().filter_map(request).collect::<Vec<_>>()
-        };
-        let requests = spawn_blocking(read).await.unwrap_or_default();
-        join_all(requests.into_iter().map(|request| registry.announce(request.into()))).await;
     }
 }
 

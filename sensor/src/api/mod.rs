@@ -9,6 +9,7 @@ mod explain;
 mod extract;
 mod groups;
 mod hook;
+mod hooked;
 mod incidents;
 mod listing;
 mod openapi;
@@ -36,7 +37,8 @@ use self::error::{ApiError, Code};
 pub use self::{
     auth::{Role, Tokens},
     certificate::Certificate,
-    hook::{HookRequest, Hooked},
+    hook::HookRequest,
+    hooked::Hooked,
     server::Server,
 };
 use crate::{

@@ -70,7 +70,7 @@ pub async fn status(State(sensor): Shared) -> Json<Status> {
             revision: progress.enforced,
             stale: progress.stale.is_some(),
         },
-        kernel: rustix::system::uname().release().to_string_lossy().into_owned(),
+        kernel: crate::kernel::system::release(),
         features: Features {
             attribution: watch.tracker.source(),
             audit: watch.marks.gate.audit(),

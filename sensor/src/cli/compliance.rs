@@ -6,8 +6,8 @@ use anyhow::{Context as _, Result, anyhow};
 use clap::{Args, builder::BoolishValueParser};
 
 use super::{
+    node::{HostRoot, Sockets, host_name},
     output::{self, Json},
-    run::{HostRoot, Sockets},
 };
 use crate::{
     compliance::{self, Benchmark, KUBERNETES_CIS, Profile, Report, Runner, Setup, render::Format},
@@ -107,7 +107,7 @@ impl Compliance {
         };
         let report = select(output::with_progress(compliance::progress, check)?)?;
         let format = if self.output.json { Format::Json } else { self.format };
-        output::print(&format.render(&report, &self.image.unwrap_or_else(super::run::host_name))?)?;
+        output::print(&format.render(&report, &self.image.unwrap_or_else(host_name))?)?;
         Ok(if report.items.iter().any(|item| item.level.is_finding()) {
             ExitCode::FAILURE
         } else {

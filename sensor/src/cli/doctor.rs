@@ -7,11 +7,12 @@ use clap::Args;
 use serde::Serialize;
 
 use super::{
+    node::{HostRoot, Runtimes},
     output::{Json, print, print_json},
-    run::{HostRoot, Runtimes},
 };
 use crate::{
     health::{self, Feature},
+    kernel::{descriptors, system},
     preflight, watch,
     workload::engine::Engines,
 };
@@ -50,8 +51,9 @@ fn kernel_checks(checks: &mut Vec<Check>) -> Result<(), Check> {
     let failed = |name| move |error| Check::new(name, "fail", format!("{error:#}"));
     preflight::privileges().map_err(failed("privileges"))?;
     checks.push(Check::new("privileges", "ok", "the needed capabilities are held"));
+    descriptors::set_limit().map_err(|error| failed("open files")(error.into()))?;
     let marks = preflight::marks(0, false).map_err(failed("fanotify"))?;
-    let release = rustix::system::uname().release().to_string_lossy().into_owned();
+    let release = system::release();
     checks.push(Check::new("fanotify", "ok", format!("Linux {release} has permission events")));
     checks.push(Check::of("audit", Feature::Audit, "audit records carry the rule's number"));
     checks.push(Check::of("changes", Feature::Changes, "fanotify reports changes by handle"));

@@ -1,6 +1,6 @@
 //! The flags of `fanward run` that join a fleet.
 
-use std::{net::IpAddr, path::PathBuf};
+use std::path::PathBuf;
 
 use anyhow::{Context as _, Result, ensure};
 use clap::{Args, builder::BoolishValueParser};
@@ -39,16 +39,13 @@ impl Fleet {
         let uri = uri.with_context(|| {
             format!("`{url}` is not a URL with a port, such as https://etcd.example:2379")
         })?;
-        let host = uri.host().unwrap_or_default().trim_matches(['[', ']']);
-        let is_loopback =
-            host == "localhost" || host.parse().is_ok_and(|address: IpAddr| address.is_loopback());
         if uri.scheme_str() == Some("http") {
             ensure!(
                 self.etcd_ca.is_none() && self.etcd_cert.is_none(),
                 "{url} would not use the certificates; write https://"
             );
             ensure!(
-                is_loopback || allow_plain,
+                allow_plain || uri.host().is_some_and(tls::is_loopback),
                 "anybody on the way to {url} could set the policy; write https://, or give --allow-plain-http"
             );
         }

@@ -11,6 +11,7 @@ mod hook;
 mod incidents;
 mod manual;
 mod mode;
+mod node;
 mod output;
 mod overview;
 mod policy;

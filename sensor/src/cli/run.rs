@@ -18,6 +18,7 @@ use super::{
     client::DEFAULT_STATE_DIR,
     compliance::Checks,
     fleet::Fleet,
+    node::{HostRoot, Runtimes, host_name},
     serving::{Api, Outlets},
 };
 use crate::{
@@ -30,69 +31,7 @@ use crate::{
     store::StateDir,
     supervisor::{self, OnCrash, Supervised},
     watch,
-    workload::engine,
 };
-
-#[derive(Args)]
-pub struct Sockets {
-    /// A Docker, Podman, containerd or CRI socket; replaces the search of the usual places
-    #[arg(long, env = "FANWARD_RUNTIME_SOCKET", value_name = "PATH", value_delimiter = ',')]
-    runtime_socket: Vec<PathBuf>,
-}
-
-impl Sockets {
-    pub fn places(&self, host: &HostRoot) -> engine::Places {
-        engine::Places { named: self.runtime_socket.clone(), root: host.host_root.clone() }
-    }
-}
-
-#[derive(Args)]
-pub struct HostRoot {
-    /// The root of the host's files. The usual sockets and runtimes are looked for under it
-    #[arg(long, env = "FANWARD_HOST_ROOT", value_name = "DIR", default_value = "/")]
-    host_root: PathBuf,
-    /// Neither watch nor check the host
-    #[arg(long, env = "FANWARD_NO_HOST", value_parser = BoolishValueParser::new())]
-    no_host: bool,
-}
-
-impl HostRoot {
-    pub fn path(&self) -> Result<Option<PathBuf>> {
-        ensure!(
-            self.no_host || self.host_root.is_dir(),
-            Problems::in_file(
-                "--host-root",
-                format!("{} is not a directory", self.host_root.display())
-            )
-        );
-        Ok((!self.no_host).then_some(std::path::absolute(&self.host_root)?))
-    }
-}
-
-pub fn host_name() -> String {
-    rustix::system::uname().nodename().to_string_lossy().into_owned()
-}
-
-/// Where the engines and their runtimes are.
-#[derive(Args)]
-pub struct Runtimes {
-    #[command(flatten)]
-    pub sockets: Sockets,
-    /// An OCI runtime, such as runc, whose start of a container waits until that is armed;
-    /// replaces the search of the usual places
-    #[arg(long, env = "FANWARD_RUNTIME_BINARY", value_name = "PATH", value_delimiter = ',')]
-    runtime_binary: Vec<PathBuf>,
-}
-
-impl Runtimes {
-    pub fn binaries(&self, host: &HostRoot) -> Vec<PathBuf> {
-        if self.runtime_binary.is_empty() {
-            watch::usual_binaries(&host.host_root)
-        } else {
-            self.runtime_binary.clone()
-        }
-    }
-}
 
 #[derive(Args)]
 pub struct Run {

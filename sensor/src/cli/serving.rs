@@ -34,7 +34,7 @@ pub struct Api {
     /// Listen, or reach etcd, beyond loopback without TLS
     #[arg(long, env = "FANWARD_ALLOW_PLAIN_HTTP", value_parser = BoolishValueParser::new())]
     pub allow_plain_http: bool,
-    /// A file with a further token, such as one that all nodes share
+    /// A file with a further token of 16 characters or more, such as one that all nodes share
     #[arg(long, env = "FANWARD_TOKEN_FILE", value_name = "FILE")]
     token_file: Option<PathBuf>,
     /// A file with a further read-only token

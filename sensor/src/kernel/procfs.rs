@@ -39,7 +39,7 @@ pub struct Stat {
 }
 
 impl Stat {
-    fn parse(line: &[u8]) -> Option<Self> {
+    pub fn parse(line: &[u8]) -> Option<Self> {
         // The name is the process's to choose, brackets and spaces included.
         let open = line.iter().position(|byte| *byte == b'(')?;
         let close = line.iter().rposition(|byte| *byte == b')')?;

@@ -102,9 +102,15 @@ pub fn release_free_memory() {
     }
 }
 
+/// The kernel's version.
+pub fn release() -> String {
+    rustix::system::uname().release().to_string_lossy().into_owned()
+}
+
 /// Unmaps this program's code. What runs again comes back from the page cache, and the kernel can
 /// take the rest: most of it has run once, at the start or for a compliance check.
 pub fn release_idle_code() {
+    // SAFETY: the linker defines both, and only their addresses are taken.
     unsafe extern "C" {
         static __executable_start: u8;
         static etext: u8;

@@ -1,5 +1,6 @@
 //! NeuVector's compliance routes.
 
+mod custom;
 mod hosts;
 mod reports;
 mod settings;
@@ -21,6 +22,6 @@ pub fn routes() -> Routes {
         .routes(routes!(settings::profiles))
         .routes(routes!(settings::profile, settings::change_profile))
         .routes(routes!(settings::put_entry, settings::delete_entry))
-        .routes(routes!(settings::all_scripts))
-        .routes(routes!(settings::scripts, settings::change_scripts))
+        .routes(routes!(custom::all_scripts))
+        .routes(routes!(custom::scripts, custom::change_scripts))
 }

@@ -1,4 +1,4 @@
-//! The list of checks, the profile, and custom checks.
+//! The list of checks, and the profile.
 
 use std::{collections::BTreeMap, sync::Arc};
 
@@ -14,7 +14,7 @@ use crate::{
         extract::{Body, Config, Segment},
         off_thread,
     },
-    compliance::{self, Entry, KUBERNETES_CIS, Profile, Report, Script, Scripts, Setting, Waiver},
+    compliance::{self, Entry, KUBERNETES_CIS, Profile, Report, Setting, Waiver},
     control::View,
     policy::Origin,
 };
@@ -77,7 +77,7 @@ pub async fn profile(State(sensor): Shared, Segment(name): Segment) -> Reply<Val
     Ok(Json(json!({"profile": view(sensor).await?})))
 }
 
-async fn edit<T: Setting>(
+pub(super) async fn edit<T: Setting>(
     sensor: Arc<Sensor>,
     change: impl Fn(&mut T) -> Result<(), String> + Send + Sync + 'static,
 ) -> Result<(), ApiError> {
@@ -165,101 +165,4 @@ pub async fn delete_entry(
         profile.entries.retain(|entry| entry.test_number != check)
     })
     .await
-}
-
-impl Sensor {
-    fn scripts_view(&self, group: &str, scripts: &[Script]) -> Value {
-        let enabled = self.compliance.options.custom.is_some();
-        let writable = enabled && self.group_to_edit(&self.control.rulebook(), group).is_ok();
-        let scripts: Vec<_> = scripts.iter().map(|Script { name, script }| json!({"name": name, "script": script, "configurable": writable})).collect();
-        json!({"group": group, "enabled": enabled, "writable": writable, "scripts": scripts})
-    }
-}
-
-/// The custom checks of every group
-#[utoipa::path(get, path = "/v1/custom_check", responses((status = OK, body = Object)))]
-pub async fn all_scripts(State(sensor): Shared) -> Reply<Value> {
-    off_thread(move || {
-        let scripts = sensor.compliance.scripts().map_err(unreadable)?;
-        Ok(Json(json!({"configs": scripts.iter().map(|(group, scripts)| sensor.scripts_view(group, scripts)).collect::<Vec<_>>()})))
-    })
-    .await
-}
-
-/// The custom checks of one group
-#[utoipa::path(get, path = "/v1/custom_check/{group}", responses((status = OK, body = Object)))]
-pub async fn scripts(State(sensor): Shared, Segment(group): Segment) -> Reply<Value> {
-    off_thread(move || {
-        let scripts = sensor.compliance.scripts().map_err(unreadable)?.remove(&group);
-        if scripts.is_none() {
-            sensor.group(&sensor.control.rulebook(), &group)?;
-        }
-        Ok(Json(json!({"config": sensor.scripts_view(&group, &scripts.unwrap_or_default())})))
-    })
-    .await
-}
-
-#[derive(Deserialize, ToSchema)]
-pub struct ScriptList {
-    scripts: Vec<Script>,
-}
-
-#[derive(Deserialize, ToSchema)]
-pub struct ScriptsConfig {
-    delete: Option<ScriptList>,
-    add: Option<ScriptList>,
-    update: Option<ScriptList>,
-}
-
-impl ScriptsConfig {
-    /// Deletes, then adds, then updates.
-    fn apply(&self, scripts: &mut Vec<Script>) -> Result<(), String> {
-        let listed = |list: &Option<ScriptList>| {
-            list.as_ref().map(|list| list.scripts.clone()).unwrap_or_default()
-        };
-        let find = |scripts: &[Script], name: &str| {
-            scripts
-                .iter()
-                .position(|script| script.name == name)
-                .ok_or_else(|| format!("there is no script {name}"))
-        };
-        for script in listed(&self.delete) {
-            scripts.remove(find(scripts, &script.name)?);
-        }
-        for script in listed(&self.add) {
-            if find(scripts, &script.name).is_ok() {
-                return Err(format!("there is a script {} already", script.name));
-            }
-            scripts.push(script);
-        }
-        for script in listed(&self.update) {
-            let at = find(scripts, &script.name)?;
-            scripts[at] = script;
-        }
-        scripts.iter().try_for_each(Script::check)
-    }
-}
-
-/// Delete, add and update a group's custom checks, in that order
-#[utoipa::path(patch, path = "/v1/custom_check/{group}", request_body = Config<ScriptsConfig>, responses((status = OK)))]
-pub async fn change_scripts(
-    State(sensor): Shared,
-    Segment(group): Segment,
-    Body(Config { config }): Body<Config<ScriptsConfig>>,
-) -> Result<(), ApiError> {
-    if sensor.compliance.options.custom.is_none() {
-        return Err(
-            Code::Forbidden.with("custom checks are off; start the sensor with --custom-checks")
-        );
-    }
-    // Scripts can always be deleted, also from a group that has gone.
-    if config.add.is_some() || config.update.is_some() {
-        sensor.group_to_edit(&sensor.control.rulebook(), &group)?;
-    }
-    let change = move |all: &mut Scripts| {
-        config.apply(all.entry(group.clone()).or_default())?;
-        all.retain(|_, scripts| !scripts.is_empty());
-        Ok(())
-    };
-    edit(sensor, change).await
 }

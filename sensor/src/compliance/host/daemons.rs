@@ -139,10 +139,8 @@ pub fn find_among(host_root: &Path, name: &str, admit: impl Fn(u32) -> bool) -> 
             .lines()
             .find(|line| line.starts_with("NSpid:"))
             .map(|line| line.split_whitespace().count());
-        let born = text("stat")
-            .rsplit(')')
-            .next()
-            .and_then(|rest| rest.split_whitespace().nth(19)?.parse::<u64>().ok());
+        let born =
+            crate::kernel::procfs::Stat::parse(text("stat").as_bytes()).map(|stat| stat.born);
         (depth, born)
     })
 }

@@ -1,6 +1,6 @@
 //! Pulls manifests and blobs from a registry: over TLS, or plainly from loopback.
 
-use std::{cell::RefCell, env, io::Read, net::IpAddr, time::Duration};
+use std::{cell::RefCell, env, io::Read, time::Duration};
 
 use anyhow::{Context as _, Result, bail, ensure};
 use base64::{Engine as _, prelude::BASE64_STANDARD};
@@ -23,18 +23,6 @@ pub struct Registry {
     authorization: RefCell<Option<String>>,
 }
 
-fn is_loopback(host: &str) -> bool {
-    let name = host
-        .rsplit_once(':')
-        .filter(|(_, port)| port.parse::<u16>().is_ok())
-        .map_or(host, |(name, _)| name);
-    name == "localhost"
-        || name
-            .trim_matches(['[', ']'])
-            .parse::<IpAddr>()
-            .is_ok_and(|address| address.is_loopback())
-}
-
 impl Registry {
     pub fn new(reference: &str) -> Result<Self> {
         let names_host = |(host, _): &(&str, &str)| {
@@ -54,10 +42,14 @@ impl Registry {
             .timeout_recv_response(Some(Duration::from_secs(30)))
             .timeout_recv_body(Some(Duration::from_secs(180)))
             .tls_config(crate::tls::for_http(&crate::tls::authorities(None)?));
-        let agent = if is_loopback(host) { config.proxy(None) } else { config.https_only(true) }
-            .build()
-            .new_agent();
-        let plain = is_loopback(host)
+        let agent = if crate::tls::is_loopback(host) {
+            config.proxy(None)
+        } else {
+            config.https_only(true)
+        }
+        .build()
+        .new_agent();
+        let plain = crate::tls::is_loopback(host)
             && agent
                 .get(format!("http://{host}/v2/"))
                 .call()

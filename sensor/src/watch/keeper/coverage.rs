@@ -155,8 +155,8 @@ impl Coverage {
         if self.plan.mode == Mode::Protect { Wants::GATE } else { Wants::OPENS }
     }
 
-    /// A directory that hears of its files' writes slows every read of them by 7%; their own marks
-    /// by 1%. So under the predefined rules alone it does so only while some may be unmarked.
+    /// A directory that hears of its files' writes slows their reads far more than their own marks
+    /// do. So under the predefined rules alone it does so only while some may be unmarked.
     fn wants_of_directory(&self, reach: Reach, stirred: bool) -> Wants {
         let when = |holds, wants| if holds { wants } else { Wants::empty() };
         when(reach.relevant, Wants::ENTRIES)
