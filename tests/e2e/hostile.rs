@@ -113,8 +113,7 @@ fn links_that_point_at_the_host_lead_the_sensor_to_no_file_of_it() {
         Err(rustix::io::Errno::AGAIN),
         "something was opened"
     );
-    let marks = fs::read_dir(format!("/proc/{}/fdinfo", node.sensor.pid())).unwrap().flatten();
-    let marks: String = marks.filter_map(|fd| fs::read_to_string(fd.path()).ok()).collect();
+    let marks = node.sensor.marks().concat();
     let device =
         |path| format!(" sdev:{:x} ", rustix::fs::minor(rustix::fs::stat(path).unwrap().st_dev));
     let workload =

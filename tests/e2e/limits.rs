@@ -1,5 +1,9 @@
 //! What docs/threat-model.md says is only reported, or not seen at all.
 
+use std::{fs, thread};
+
+use rustix::process::Signal;
+
 use crate::node::*;
 
 #[test]
@@ -33,7 +37,7 @@ fn a_descriptor_from_before_keeps_working_and_only_its_writes_are_seen() {
     let mut node = Node::new("protect", &[WATCH_DATA]);
     let app = node.docker.container("app", &[&node.volume("flags", "/flags")]);
     let script = "exec 3<> /secrets/key; touch /flags/open; until [ -e /flags/go ]; do sleep 0.05; done; head <&3; echo more >&3";
-    std::thread::scope(|scope| {
+    thread::scope(|scope| {
         let shell = scope.spawn(|| app.sh(script).ok());
         eventually("it is open", || node.scratch.path("flags/open").exists());
         node.sensor.reload(&policy("protect", &[ONLY_CAT]));
@@ -108,4 +112,38 @@ fn what_is_brought_under_a_rule_is_guarded_once_the_sensor_has_heard() {
         app.sh(script).ok();
         eventually(script, || app.exec(&format!("head {path}")).stderr.contains("not permitted"));
     }
+}
+
+#[test]
+fn an_open_of_a_file_under_a_write_lease_is_lost_and_counted() {
+    let rule = "{filter: /secrets/, behavior: block_access, applications: [/bin/cat, /bin/probe]}";
+    let node =
+        Node::with(&Image::debian(), |it| it.policy(&policy("protect", &[rule])).flags(&[PATIENT]));
+    let app = node.docker.container("app", &[&node.volume("flags", "/flags")]);
+    let lost = || node.sensor.metric(r#"fanward_events_lost_total{stage="kernel"}"#);
+    let (lease, flag) =
+        ("probe lease write /secrets/key /flags/leased", |name| node.scratch.path(name));
+    thread::scope(|scope| {
+        scope.spawn(|| app.exec(lease).ok());
+        eventually("it is leased", || flag("flags/leased").exists());
+        app.exec("cat /secrets/key").denied();
+        fs::remove_file(flag("flags/leased")).unwrap();
+    });
+    eventually("the gate has counted it", || lost() == 1);
+    assert_eq!(app.exec("cat /secrets/key").ok(), "hunter2");
+
+    node.sensor.reload(&policy("monitor", &[ONLY_CAT]));
+    let script =
+        format!("touch /flags/wait; while [ -e /flags/wait ]; do sleep 0.05; done; {lease}");
+    thread::scope(|scope| {
+        scope.spawn(|| app.sh(&script).ok());
+        eventually("the shell runs", || flag("flags/wait").exists());
+        // So the lease is there before the event is read.
+        node.sensor.signal(Signal::STOP);
+        fs::remove_file(flag("flags/wait")).unwrap();
+        eventually("it is leased", || flag("flags/leased").exists());
+        node.sensor.signal(Signal::CONT);
+        eventually("the observer has counted it", || lost() == 2);
+        fs::remove_file(flag("flags/leased")).unwrap();
+    });
 }

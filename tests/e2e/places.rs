@@ -174,6 +174,31 @@ fn a_change_of_mode_opens_no_gap() {
 }
 
 #[test]
+fn an_open_that_is_under_way_as_protect_begins_is_reported() {
+    let rules = [ONLY_CAT, "{filter: /data/, recursive: true, behavior: block_access}"];
+    let node = Node::new("monitor", &rules);
+    let app = node.docker.container("app", &[&node.volume("flags", "/flags")]);
+    let (line, leased) = ("probe open-to-write /secrets/key", node.scratch.path("flags/leased"));
+    let notifying = || {
+        let marks = node.sensor.marks();
+        let masks = marks.iter().filter_map(|mark| mark.split(" mask:").nth(1)?.split(' ').next());
+        masks.filter(|mask| u64::from_str_radix(mask, 16).unwrap() & libc::FAN_OPEN != 0).count()
+    };
+    assert!(notifying() > 0);
+    std::thread::scope(|scope| {
+        scope.spawn(|| app.exec("probe lease read /secrets/key /flags/leased").ok());
+        eventually("it is leased", || leased.exists());
+        scope.spawn(|| app.exec(line).ok());
+        eventually("the open waits", || app.exec("cat /proc/locks").ok().contains("BREAKING"));
+        node.sensor.reload(&policy("protect", &rules));
+        fs::remove_file(&leased).unwrap();
+    });
+    node.sensor.incident(&json!({"operation": "open", "action": "violate", "proc_cmd": line}));
+    eventually("the marks of Monitor are off", || notifying() == 0);
+    app.exec("head /secrets/key").denied();
+}
+
+#[test]
 fn a_directory_that_is_renamed_away_makes_no_open_wait() {
     let node = Node::new("protect", &["{filter: /v/d/*.key, behavior: block_access}"]);
     node.scratch.write("v/d/plain", "");

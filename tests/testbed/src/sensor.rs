@@ -237,6 +237,14 @@ impl Sensor {
         self.workers().into_iter().for_each(|pid| crate::signal(pid, signal));
     }
 
+    /// The kernel's line for each fanotify mark and inotify watch of the deciding process.
+    pub fn marks(&self) -> Vec<String> {
+        let descriptors = fs::read_dir(format!("/proc/{}/fdinfo", self.pid())).expect("a sensor");
+        let info: String =
+            descriptors.filter_map(|it| fs::read_to_string(it.ok()?.path()).ok()).collect();
+        info.lines().filter(|line| line.contains(" mask:")).map(str::to_owned).collect()
+    }
+
     /// The supervisor's children.
     pub fn workers(&self) -> Vec<u32> {
         let children =

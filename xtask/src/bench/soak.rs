@@ -26,12 +26,10 @@ const LEVELS: [(&str, f64); 6] = [
 fn levels(sensor: &Sensor) -> [f64; 6] {
     let pid = sensor.pid();
     let list = |name| fs::read_dir(format!("/proc/{pid}/{name}")).expect("a live sensor").flatten();
-    let info =
-        String::from_iter(list("fdinfo").filter_map(|it| fs::read_to_string(it.path()).ok()));
     [
         list("fd").count() as f64,
         list("task").count() as f64,
-        info.matches(" ignored_mask:").count() as f64,
+        sensor.marks().len() as f64,
         sensor.metric(r#"fanward_ebpf_map_entries{map="containers"}"#) as f64,
         sensor.metric("fanward_ebpf_map_entries") as f64,
         resident_mb(pid) + resident_mb(sensor.daemon.pid()),

@@ -85,7 +85,7 @@ impl Group {
     fn new(flags: u32) -> io::Result<Self> {
         // A full queue would allow the open, or lose the change.
         let unlimited = sys::FAN_UNLIMITED_QUEUE | sys::FAN_UNLIMITED_MARKS;
-        // Without O_NONBLOCK, the kernel's own open of a FIFO would block our read.
+        // Without O_NONBLOCK, the kernel's own open of a FIFO or a leased file would block our read.
         let files = libc::O_RDONLY | libc::O_LARGEFILE | libc::O_CLOEXEC | libc::O_NONBLOCK;
         let fd =
             fanotify_init(flags | unlimited | sys::FAN_CLOEXEC | sys::FAN_NONBLOCK, files as u32)?;
@@ -169,7 +169,8 @@ impl Group {
     /// Reads the waiting events that fit in `buffer`, which so bounds the descriptors in use.
     ///
     /// An error means that the kernel could not open one event's file. That event is gone, and
-    /// was denied if it asked for permission.
+    /// was denied if it asked for permission. A leased file does the same with no error, and looks
+    /// like an empty queue.
     pub fn read<'a>(&self, buffer: &'a mut [u8]) -> io::Result<Events<'a>> {
         match rustix::io::retry_on_intr(|| rustix::io::read(&self.fd, &mut *buffer)) {
             Ok(len) => Ok(Events(Records::new(&buffer[..len]))),
@@ -203,7 +204,8 @@ impl Group {
                 }
                 Err(Errno::INVAL) => size += step,
                 Err(Errno::INTR) => {}
-                Err(Errno::AGAIN) => break BatchEnd::Emptied,
+                // With an event in the queue, it means that the event's file is leased.
+                Err(Errno::AGAIN) if size == 1 => break BatchEnd::Emptied,
                 Err(_) => {
                     took(started..=monotonic_now(), 1);
                     break BatchEnd::Lost;
@@ -242,6 +244,12 @@ pub enum BatchEnd {
 
 /// The events of one read. It owns the descriptors of those not yet taken.
 pub struct Events<'a>(Records<'a>);
+
+impl Events<'_> {
+    pub fn is_empty(&self) -> bool {
+        self.0.clone().next().is_none()
+    }
+}
 
 impl<'a> Iterator for Events<'a> {
     type Item = Event<'a>;

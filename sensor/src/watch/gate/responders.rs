@@ -78,7 +78,8 @@ impl Team {
         vital.idle();
         let read = gate.group.read(&mut buffer[..self.batch * PLAIN_EVENT]);
         vital.busy();
-        let Ok(events) = read else {
+        // The read waits, so it comes back empty only if an event was lost.
+        let Some(events) = read.ok().filter(|events| !events.is_empty()) else {
             return METRICS.lose(Stage::Kernel, 1);
         };
         let read_at = Instant::now();

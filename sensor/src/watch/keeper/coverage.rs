@@ -6,6 +6,7 @@ use std::{
     os::fd::{AsFd as _, BorrowedFd, OwnedFd},
     path::Path,
     sync::Arc,
+    time::Instant,
 };
 
 use rustix::fs::FileType;
@@ -52,6 +53,8 @@ pub struct Coverage {
     pub tour: Tour,
     /// Some files were left unmarked, so that the workload could start.
     pub starting: bool,
+    /// When the marks of the mode before Protect come off.
+    pub overlap: Option<Instant>,
     /// Why some files are not covered.
     pub gap: Option<String>,
     /// The device of the root, if that is an overlay of the workload's own.
@@ -79,6 +82,7 @@ impl Coverage {
             strays: HashSet::new(),
             tour: Tour::default(),
             starting: false,
+            overlap: None,
             gap: None,
             directories: 0,
             file_systems: HashMap::new(),
@@ -307,11 +311,12 @@ impl Coverage {
     /// Takes off the directories' marks that only the start needed.
     pub fn end_start(&mut self) {
         self.starting = false;
-        let listening = self
-            .nodes
-            .values()
-            .filter(|node| node.is_directory() && node.wants.contains(Wants::WRITES));
-        for id in listening.map(|node| node.spot.id).collect::<Vec<_>>() {
+        self.narrow_each(|node| node.is_directory() && node.wants.contains(Wants::WRITES));
+    }
+
+    pub fn narrow_each(&mut self, chosen: impl Fn(&Node) -> bool) {
+        let nodes = self.nodes.values().filter(|node| chosen(node));
+        for id in nodes.map(|node| node.spot.id).collect::<Vec<_>>() {
             self.narrow(id, None);
         }
     }
@@ -354,7 +359,7 @@ impl Coverage {
     /// Takes off a node the marks that the plan no longer asks for.
     pub fn narrow(&mut self, id: FileId, by: Option<BorrowedFd<'_>>) {
         let Some(node) = self.nodes.get(&id) else { return };
-        let kept = self.wants_of(node);
+        let kept = self.with_overlap(self.wants_of(node));
         if kept.contains(node.wants) && !kept.is_empty() {
             return;
         }
@@ -425,7 +430,7 @@ impl Coverage {
 impl Drop for Coverage {
     fn drop(&mut self) {
         let nets = std::mem::take(&mut self.nets);
-        self.narrow_nets(nets);
+        self.narrow_nets(&nets);
         for node in self.nodes.values() {
             // The marks on an overlay go with it.
             let opened: Vec<_> = if self.is_own_overlay(node.inode) {

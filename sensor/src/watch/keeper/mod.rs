@@ -10,6 +10,7 @@ mod inbox;
 mod links;
 mod nets;
 mod node;
+mod overlap;
 mod questions;
 mod quiet;
 mod scan;
@@ -136,10 +137,8 @@ impl Keeper {
                 catch_up.get_or_insert_with(|| Instant::now() + pause);
             }
             let chores = self.coverage.has_quietening_to_do().then(Instant::now);
-            match guard
-                .inbox
-                .next(self.pending.next_due().into_iter().chain(catch_up).chain(chores).min())
-            {
+            let due = [self.pending.next_due(), catch_up, chores, self.coverage.overlap];
+            match guard.inbox.next(due.into_iter().flatten().min()) {
                 Some(Input::Stop) => return self.settle_all(),
                 Some(input) => self.take(input),
                 None => self.coverage.quieten_next(),
@@ -152,6 +151,7 @@ impl Keeper {
                 (catch_up, pause) = (None, CATCH_UP.max(4 * began.elapsed()));
             }
             self.settle_due();
+            self.coverage.end_overlap_if_due();
             self.update_state();
         }
     }
@@ -223,7 +223,7 @@ impl Keeper {
         let coverage = &mut self.coverage;
         self.executables.resolve(&coverage.root, &plan);
         self.taught.clear();
-        coverage.plan = Arc::clone(&plan);
+        let before = std::mem::replace(&mut coverage.plan, Arc::clone(&plan));
         let rules = Arc::new(Rules { plan, executables: Some(self.executables.clone()) });
         if !rescan {
             return coverage.guard.rules.store(rules);
@@ -234,8 +234,9 @@ impl Keeper {
         coverage.guard_image_links();
         coverage.widen_moved();
         coverage.guard.rules.store(rules);
+        coverage.begin_overlap(&before);
         coverage.sweep();
-        coverage.narrow_nets(nets);
+        coverage.narrow_nets(&nets);
         self.take_baselines(&new);
     }
 

@@ -59,13 +59,14 @@ impl Coverage {
     }
 
     /// Takes in what is no longer wanted of the nets that were spread before.
-    pub fn narrow_nets(&self, before: HashMap<FileId, Net>) {
-        for (id, net) in before {
+    pub fn narrow_nets(&self, before: &HashMap<FileId, Net>) {
+        for (&id, net) in before {
             let on_it = |fd: &OwnedFd| {
                 file::attributes(fd.as_fd()).is_ok_and(|now| FileId::of_mount(now.mount) == id)
             };
             let way = net.path.ancestors().filter_map(|path| self.root.open(path).ok()).find(on_it);
-            let kept = self.nets.get(&id).map_or(Wants::empty(), |net| net.wants);
+            let kept =
+                self.nets.get(&id).map_or(Wants::empty(), |net| self.with_overlap(net.wants));
             self.watch.marks.narrow(
                 &self.guard,
                 net.spot,

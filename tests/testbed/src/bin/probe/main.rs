@@ -13,6 +13,7 @@ use std::{
     path::Path,
     process::{Command, ExitCode},
     thread,
+    time::Duration,
 };
 
 unsafe extern "C" {
@@ -27,6 +28,8 @@ unsafe extern "C" {
         offset: i64,
     ) -> *mut u8;
     fn fork() -> c_int;
+    fn fcntl(fd: c_int, command: c_int, ...) -> c_int;
+    fn signal(number: c_int, handler: usize) -> usize;
     fn wait(status: *mut c_int) -> c_int;
     safe fn nice(by: c_int) -> c_int;
     safe fn setuid(uid: u32) -> c_int;
@@ -93,6 +96,26 @@ fn race_new_directories(top: &str, rounds: u32) -> Result<()> {
     Ok(())
 }
 
+/// Takes a lease, creates `flag`, and holds the lease until that is removed. The opens that conflict
+/// with it wait in the kernel, after their permission event and before their notification.
+fn lease(kind: &str, path: &str, flag: &str) -> Result<()> {
+    const F_SETLEASE: c_int = 1024;
+    const SIGIO: c_int = 29;
+    const SIG_IGN: usize = 1;
+    let (file, pause) = (File::open(path)?, || thread::sleep(Duration::from_millis(10)));
+    // SAFETY: no handler is installed.
+    unsafe { signal(SIGIO, SIG_IGN) };
+    // SAFETY: this command takes an integer. It fails while the sensor has the file open.
+    while unsafe { fcntl(file.as_raw_fd(), F_SETLEASE, c_int::from(kind == "write")) } < 0 {
+        pause();
+    }
+    fs::write(flag, "")?;
+    while Path::new(flag).exists() {
+        pause();
+    }
+    Ok(())
+}
+
 /// Opens a file until `stop` exists, and prints how often that worked and how often not.
 fn hammer(path: &str, stop: &str) {
     let (mut opened, mut denied) = (0, 0);
@@ -155,6 +178,7 @@ fn run(arguments: &[&str]) -> Result<()> {
         ["create-files", top, count] => {
             (0..number(count)).try_for_each(|n| File::create(format!("{top}/{n}")).map(drop))
         }
+        ["lease", kind, path, flag] => lease(kind, path, flag),
         ["hammer", path, stop] => {
             hammer(path, stop);
             Ok(())
@@ -166,7 +190,7 @@ fn run(arguments: &[&str]) -> Result<()> {
 fn main() -> ExitCode {
     // Under any other name, it stands in for a daemon.
     if env::args().next().is_some_and(|name| !name.ends_with("probe")) {
-        thread::sleep(std::time::Duration::from_secs(600));
+        thread::sleep(Duration::from_secs(600));
     }
     let arguments: Vec<String> = env::args().skip(1).collect();
     match run(&arguments.iter().map(String::as_str).collect::<Vec<_>>()) {
