@@ -104,6 +104,12 @@ fn doctor_tells_what_works_and_fails_where_nothing_would_be_guarded() {
         powerless.code == Some(1) && powerless.stdout.contains("fail  privileges"),
         "{powerless:?}"
     );
+    let cramped = doctor(&["prlimit", "--nofile=100"]);
+    assert!(
+        cramped.code == Some(1)
+            && cramped.stdout.contains("fail  open files  the limit on open files is 100"),
+        "{cramped:?}"
+    );
 }
 
 #[test]

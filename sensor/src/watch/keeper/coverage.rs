@@ -45,7 +45,8 @@ pub struct Coverage {
     pub root: Root,
     pub plan: Arc<Plan>,
     pub aliases: Aliases,
-    pub nodes: HashMap<FileId, Node>,
+    /// Boxed, as up to half of a table's places are empty.
+    pub nodes: HashMap<FileId, Box<Node>>,
     pub paths: PathMap<FileId>,
     pub nets: HashMap<FileId, Net>,
     /// Files that were moved out of sight, and lack the marks of this mode.
@@ -227,16 +228,18 @@ impl Coverage {
             self.vacate(path);
             self.paths.insert(Arc::clone(path), spot.id);
         }
-        let node = self.nodes.entry(spot.id).or_insert_with(|| Node {
-            spot,
-            wants: Wants::empty(),
-            inode: attributes.inode,
-            identity,
-            paths: SmallVec::new(),
-            bindings: SmallVec::new(),
-            content: Content::unread(&attributes),
-            stirred: attributes.changed >= self.guard.workload.started,
-            ousted_another: false,
+        let node = self.nodes.entry(spot.id).or_insert_with(|| {
+            Box::new(Node {
+                spot,
+                wants: Wants::empty(),
+                inode: attributes.inode,
+                identity,
+                paths: SmallVec::new(),
+                bindings: SmallVec::new(),
+                content: Content::unread(&attributes),
+                stirred: attributes.changed >= self.guard.workload.started,
+                ousted_another: false,
+            })
         });
         node.ousted_another = ousted_another.unwrap_or(node.ousted_another);
         node.paths.extend(new_path.cloned());
@@ -267,8 +270,7 @@ impl Coverage {
 
     /// Has a file with several paths under one rule go by the one that was just used.
     pub fn prefer_name(&mut self, id: FileId, path: &Path) {
-        let has_others = |node: &Node| node.paths.len() > 1;
-        if !self.nodes.get(&id).is_some_and(has_others) {
+        if self.nodes.get(&id).is_none_or(|node| node.paths.len() <= 1) {
             return;
         }
         for binding in self.bindings_at(&path.into()) {
@@ -389,7 +391,7 @@ impl Coverage {
 
     /// Drops a node whose marks are gone.
     pub fn forget(&mut self, id: FileId) -> Option<Node> {
-        let node = self.nodes.remove(&id)?;
+        let node = *self.nodes.remove(&id)?;
         self.strays.remove(&id);
         self.directories -= usize::from(node.is_directory());
         self.unpublish(&node);

@@ -28,14 +28,13 @@ const MAX_SEARCHED: usize = 1_000_000;
 
 impl Coverage {
     pub fn guard_image_links(&mut self) {
-        let linked = |node: &&Node| {
+        let linked = |node: &Node| {
             !node.is_directory() && node.content.links > 1 && self.is_own_overlay(node.inode)
         };
         let ids: Vec<_> = self
             .nodes
             .values()
-            .filter(linked)
-            .filter(|node| self.blocks(node.names()))
+            .filter(|node| linked(node) && self.blocks(node.names()))
             .map(|node| node.spot.id)
             .collect();
         self.find_other_names(&ids);

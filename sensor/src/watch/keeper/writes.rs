@@ -77,7 +77,7 @@ impl Pending {
                 |id| node.spot.id == id,
             )
         };
-        id.and_then(|id| coverage.nodes.get(&id))
+        id.and_then(|id| coverage.nodes.get(&id).map(Box::as_ref))
             .or_else(|| self.ended.iter().find(is_it))?
             .content
             .hash()
