@@ -195,4 +195,5 @@
   all:
     - {probe: "mounts", expect: "unset or notregex (docker|containerd|crio|podman)\\.sock$"}
     - {probe: "mounts", expect: "unset or notregex ^(/|(/var)?/run(/(containerd|crio|podman|k0s|k3s|k3s/containerd))?)$"}
+    - {probe: "socket-mounts", expect: "unset"}
   remediation: "Remove the mount: the socket gives root on the host."

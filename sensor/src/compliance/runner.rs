@@ -169,6 +169,21 @@ impl Runner {
         found
     }
 
+    /// The engines' sockets as a mount would name them: as given and with links followed, and
+    /// without `--host-root`.
+    fn sockets_on_node(&self) -> Vec<PathBuf> {
+        let on_node = |path: PathBuf| match path.strip_prefix(&self.setup.runtime_sockets.root) {
+            Ok(rest) => Path::new("/").join(rest),
+            Err(_) => path,
+        };
+        let sockets = self.engines.statuses().into_iter().map(|engine| engine.socket);
+        sockets
+            .flat_map(|path| [path.canonicalize().ok(), Some(path)])
+            .flatten()
+            .map(on_node)
+            .collect()
+    }
+
     /// Passes each container's results to `take`, with those of the scans if `scan` says so. One
     /// that ends meanwhile is left out.
     pub fn check_containers(
@@ -179,6 +194,7 @@ impl Runner {
     ) {
         let (checks, finder) =
             (std::cell::LazyCell::new(catalogue::container), std::cell::LazyCell::new(Finder::new));
+        let sockets = self.sockets_on_node();
         progress::CONTAINERS.add(containers.len());
         for running in containers
             .iter()
@@ -192,7 +208,7 @@ impl Runner {
                         self.runtime.block_on(self.engines.inspect(&running.claim, description));
                     variables.extend(inspection.iter().flat_map(container::variables));
                     let container =
-                        Container::new(description, &running.members, inspection, || {
+                        Container::new(description, &running.members, inspection, &sockets, || {
                             self.cgroups.pod_pids_limit(&running.cgroup)
                         });
                     checks

@@ -90,6 +90,30 @@ fn each_container_check_passes_and_fails() {
 }
 
 #[test]
+fn a_mounted_engine_socket_is_found_whatever_its_name() {
+    let scratch = Scratch::new();
+    let docker = Docker::start(&scratch);
+    docker.import("app", &Image::debian());
+    let socket = Docker::socket_in(&scratch);
+    let mounts = [
+        ("socket", socket.clone(), "WARN"),
+        ("directory", socket.parent().unwrap().to_owned(), "WARN"),
+        ("neighbour", scratch.directory("docker/so"), "PASS"),
+    ];
+    let _containers = mounts.each_ref().map(|(name, source, _)| {
+        let volume = format!("--volume={}:/m", source.display());
+        docker.container("app", &[&format!("--name={name}"), &volume])
+    });
+    std::os::unix::fs::symlink(&socket, scratch.path("link")).unwrap();
+    for items in [check(&socket), check(&scratch.path("link"))] {
+        for (name, source, level) in &mounts {
+            let evidence = if *level == "WARN" { source.to_str().unwrap() } else { "" };
+            items.only("workload_name", name).expect(&[("D.5.32", level, evidence)]);
+        }
+    }
+}
+
+#[test]
 fn pods_ctr_and_podman_containers_are_checked_too() {
     let (scratch, image) = (Scratch::new(), Image::debian());
     let (containerd, namespace) = (Containerd::start(&scratch), scratch.name());

@@ -3,7 +3,7 @@
 mod scan;
 mod settings;
 
-use std::fs;
+use std::{fs, path::PathBuf};
 
 pub use self::scan::{scan, variables};
 use self::settings::Settings;
@@ -29,6 +29,8 @@ pub struct Container<'a> {
     /// Its processes, the first one first.
     members: &'a [u32],
     settings: Result<Settings, Unread>,
+    /// The engines' sockets, by their paths on the node.
+    sockets: &'a [PathBuf],
 }
 
 fn field(pid: u32, name: &str, at: usize) -> Result<String, Unread> {
@@ -47,12 +49,13 @@ impl<'a> Container<'a> {
         description: &'a Description,
         members: &'a [u32],
         inspection: anyhow::Result<Inspection>,
+        sockets: &'a [PathBuf],
         pod_pids_limit: impl FnOnce() -> Option<i64>,
     ) -> Self {
         let settings = inspection
             .map(|found| Settings::from(found).with_pids_limit(pod_pids_limit()))
             .map_err(|error| Unread::error("its engine", error));
-        Self { description, members, settings }
+        Self { description, members, settings, sockets }
     }
 
     fn named(&self, wanted: impl Fn(u32) -> bool) -> impl Iterator<Item = String> {
@@ -127,7 +130,9 @@ impl<'a> Container<'a> {
                     .into_iter()
                     .filter(|name| !name.is_empty()),
             ),
-            [name] => return self.settings.as_ref().map_err(Clone::clone)?.read(name),
+            [name] => {
+                return self.settings.as_ref().map_err(Clone::clone)?.read(name, self.sockets);
+            }
             _ => return Err(unknown(&words)),
         })
     }

@@ -1,5 +1,7 @@
 //! What a container was started with, in one form for Docker's inspection and for an OCI spec.
 
+use std::path::{Path, PathBuf};
+
 use serde_json::Value;
 
 use crate::{
@@ -54,6 +56,15 @@ fn limit(value: &Value) -> Option<i64> {
 
 fn any_address(value: &Value) -> String {
     text(value).unwrap_or_else(|| "0.0.0.0".to_owned())
+}
+
+/// Judged by name, as looking at a mount's source could hang on it.
+fn holds(source: &str, socket: &Path) -> bool {
+    let source = Path::new(source);
+    socket.starts_with(source)
+        || source
+            .strip_prefix("/var/run")
+            .is_ok_and(|rest| socket.starts_with(Path::new("/run").join(rest)))
 }
 
 impl From<Inspection> for Settings {
@@ -170,15 +181,14 @@ impl Settings {
         Self { pids: self.pids.or(inherited), ..self }
     }
 
-    pub fn read(&self, name: &str) -> Probed {
+    pub fn read(&self, name: &str, sockets: &[PathBuf]) -> Probed {
         fn kept<T>(value: Option<T>, what: &str) -> Result<T, Unread> {
             value
                 .ok_or_else(|| Unread::NotApplicable(format!("this engine does not manage {what}")))
         }
         let sources = |wanted: fn(&Mount) -> bool| {
             self.mounts.iter().filter(move |mount| wanted(mount)).map(|mount| {
-                let source: std::path::PathBuf =
-                    std::path::Path::new(&mount.source).components().collect();
+                let source: PathBuf = Path::new(&mount.source).components().collect();
                 source.display().to_string()
             })
         };
@@ -192,6 +202,11 @@ impl Settings {
             "writable-mounts" => {
                 Reading::of("a writable mount from the host", sources(|mount| mount.writable))
             }
+            "socket-mounts" => Reading::of(
+                "a mount that holds an engine's socket",
+                sources(|mount| !mount.source.is_empty())
+                    .filter(|source| sockets.iter().any(|socket| holds(source, socket))),
+            ),
             "shared-mounts" => Reading::of("a shared mount", sources(|mount| mount.shared)),
             "host-ports" => Reading::of(
                 "a host port",
