@@ -31,8 +31,17 @@ fn after<'a>(text: &'a str, name: &str) -> Option<&'a str> {
     Some(text.split_once(name)?.1)
 }
 
+fn status_mb(pid: u32, field: &str) -> f64 {
+    sum([format!("/proc/{pid}/status").into()], |text| after(text, field)) * 1024.0 / 1e6
+}
+
 pub fn resident_mb(pid: u32) -> f64 {
-    sum([format!("/proc/{pid}/status").into()], |text| after(text, "VmRSS:")) * 1024.0 / 1e6
+    status_mb(pid, "VmRSS:")
+}
+
+/// Without the code: how much of that is mapped varies by more than ten containers take.
+fn anonymous_mb(pid: u32) -> f64 {
+    status_mb(pid, "RssAnon:")
 }
 
 /// Summed over the sensor's processes.
@@ -61,7 +70,7 @@ pub fn cpu_seconds(pid: u32) -> f64 {
 }
 
 /// Starts a sensor beside the containers that run, a few times. Notes the CPU time that its keepers
-/// took to arm them, and its memory beyond `idle`.
+/// took to arm them, and its anonymous memory beyond `idle`.
 fn arm(bench: &Bench, groups: &[(&str, String)], idle: f64, figures: &mut Figures, name: &str) {
     for _ in 0..bench.rounds.min(3) {
         let sensor = bench.sensor(groups);
@@ -73,7 +82,7 @@ fn arm(bench: &Bench, groups: &[(&str, String)], idle: f64, figures: &mut Figure
             format!("{name} time"),
             sum(keepers.map(|task| task.join("schedstat")), |text| Some(text)) / 1e6,
         );
-        figures.add(format!("{name} memory"), of_all(&sensor, resident_mb) - idle);
+        figures.add(format!("{name} memory"), of_all(&sensor, anonymous_mb) - idle);
     }
 }
 
@@ -92,7 +101,7 @@ pub fn measure(bench: &Bench, table: &mut Table) {
     // Growth is measured without the checks, and so is what it starts from.
     let sensor = bench.sensor(&groups);
     thread::sleep(settle);
-    let idle = of_all(&sensor, resident_mb);
+    let idle = of_all(&sensor, anonymous_mb);
     drop(sensor);
     for (name, files) in [("few files", 4000), ("many files", 40_000)] {
         bench.docker.import("tree", &images::with_tree(bench.size(files) / FILES_PER_DIRECTORY));
