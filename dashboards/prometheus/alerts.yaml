@@ -32,6 +32,12 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: "A container on {{ $labels.instance }} runs, or has just run, without its rules."
+      - alert: FanwardContainerUnidentified
+        expr: fanward_unidentified_containers > 0
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: "No known engine claims a container on {{ $labels.instance }}, so it is not guarded; `fanward status` says what to do."
       - alert: FanwardDenials
         expr: sum without (operation) (increase(fanward_incidents_total{action="deny"}[5m])) > 0
         labels: {severity: warning}

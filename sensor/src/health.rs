@@ -41,6 +41,19 @@ pub fn recover(feature: Feature, subject: &str) {
     }
 }
 
+/// Makes these the only degraded subjects of a feature. Each comes with its reason.
+pub fn replace_all(feature: Feature, faults: Vec<(String, String)>) {
+    let before: Vec<_> = DEGRADED.lock().keys().filter(|key| key.0 == feature).cloned().collect();
+    for (_, subject) in before {
+        if !faults.iter().any(|(still, _)| *still == subject) {
+            recover(feature, &subject);
+        }
+    }
+    for (subject, reason) in faults {
+        degrade(feature, &subject, reason);
+    }
+}
+
 pub fn reason(feature: Feature, subject: &str) -> Option<String> {
     DEGRADED.lock().get(&(feature, subject.to_owned())).cloned()
 }

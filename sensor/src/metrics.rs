@@ -83,6 +83,7 @@ pub struct Metrics {
     pub api_requests: IntCounterVec,
     lost: [IntCounter; Stage::VARIANTS.len()],
     pub containers: IntGaugeVec,
+    pub unidentified: IntGauge,
     pub armings: IntCounterVec,
     pub attribution: IntGaugeVec,
     pub proc_reads: IntCounter,
@@ -205,6 +206,10 @@ impl Metrics {
                 "Running containers",
                 &[("mode", &MODES), ("state", &STATES)],
             ),
+            unidentified: register(IntGauge::new(
+                "fanward_unidentified_containers",
+                "Containers that no known engine has claimed, and that are not guarded",
+            )),
             armings: counters(
                 "fanward_armings_total",
                 "Containers that were armed before their first instruction, after it, or not in time",

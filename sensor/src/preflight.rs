@@ -14,7 +14,7 @@ use crate::{
     },
     metrics::METRICS,
     watch::Marks,
-    workload::Tracker,
+    workload::{Remembered, Tracker},
 };
 
 pub fn privileges() -> Result<()> {
@@ -85,7 +85,8 @@ pub fn tracker(marks: &Marks) -> Result<(Tracker, Option<Ring>)> {
     let loaded = load_ebpf(marks, &cgroups)
         .inspect_err(|error| health::degrade(Feature::Attribution, "", explain(error)));
     let (tables, ring) = loaded.ok().unzip();
-    let tracker = Tracker { tables, cgroups };
+    let version_1 = cgroups.version_1_beside();
+    let tracker = Tracker { tables, cgroups, version_1, remembered: Remembered::default() };
     METRICS.attribution.with_label_values(&[tracker.source()]).set(1);
     Ok((tracker, ring))
 }
@@ -95,6 +96,8 @@ fn load_ebpf(marks: &Marks, cgroups: &Hierarchy) -> Result<(Tables, Ring)> {
         bail!("the sensor is not in the node's pid namespace; run it with --pid=host or hostPID");
     } else if !cgroups.is_unified() {
         bail!("the node has no cgroup v2 hierarchy; boot it in hybrid or unified mode");
+    } else if !cgroups.begins_at_the_root() {
+        bail!("/sys/fs/cgroup shows only a part of the kernel's cgroups; mount the node's there");
     }
     ebpf::load(marks.queues())
 }

@@ -113,3 +113,14 @@ tests:
         exp_alerts:
           - exp_labels: {severity: warning, job: fanward, instance: a, feature: sink}
             exp_annotations: {summary: "The feature sink is degraded on a; `fanward status` says why."}
+  - interval: 1m
+    input_series:
+      - series: 'fanward_unidentified_containers{job="fanward", instance="a"}'
+        values: 0x4 2x4
+    alert_rule_test:
+      - {alertname: FanwardContainerUnidentified, eval_time: 5m}
+      - alertname: FanwardContainerUnidentified
+        eval_time: 7m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: fanward, instance: a}
+            exp_annotations: {summary: "No known engine claims a container on a, so it is not guarded; `fanward status` says what to do."}

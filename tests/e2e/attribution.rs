@@ -6,8 +6,6 @@ use rustix::process::Signal;
 
 use crate::node::*;
 
-const NOBODY: &str = "{filter: /secrets/key, behavior: block_access}";
-
 fn a_thousand_short_lived_processes_are_all_named(mode: &str) {
     let mut node = Node::new(mode, &[NOBODY]);
     let apps = [node.container(), node.container()];

@@ -92,6 +92,8 @@ fn doctor_tells_what_works_and_fails_where_nothing_would_be_guarded() {
     let report = doctor(&[]).ok();
     let results: Vec<_> = report
         .lines()
+        // Other tests' containers.
+        .filter(|line| !line.starts_with("warn  unidentified"))
         .map(|line| line.split_whitespace().take(2).collect::<Vec<_>>().join(" "))
         .collect();
     assert_eq!(

@@ -13,15 +13,6 @@ fn sensor_of(scratch: &Scratch, socket: &std::path::Path, text: &str) -> Sensor 
         .start()
 }
 
-fn names(sensor: &Sensor) -> Vec<Value> {
-    sensor.get("/v1/workload")["workloads"]
-        .as_array()
-        .unwrap()
-        .iter()
-        .map(|workload| workload["name"].clone())
-        .collect()
-}
-
 #[test]
 fn pods_are_guarded_and_named_and_kube_system_is_only_monitored() {
     let scratch = Scratch::new();
@@ -47,7 +38,7 @@ fn pods_are_guarded_and_named_and_kube_system_is_only_monitored() {
     sensor.incident(
         &json!({"action": "violate", "mode": "monitor", "workload_id": dns, "proc_name": "cat"}),
     );
-    assert_eq!(names(&sensor), ["dns", "nginx"], "a sandbox is no workload");
+    assert_eq!(names(&sensor), json!(["dns", "nginx"]), "a sandbox is no workload");
     assert_eq!(sensor.get("/v1/workload/nginx")["workload"]["service_group"], "nv.web.shop");
 
     sensor.reload(&text.replace("version: 1", "version: 1, system_namespaces: []"));
@@ -87,7 +78,7 @@ fn podman_containers_are_guarded_and_conmon_is_no_workload() {
     assert_eq!(podman.command().args(["exec", "web", "tac", "/secrets/key"]).run().ok(), "hunter2");
     podman.command().args(["exec", "web", "cat", "/secrets/key"]).run().denied();
     sensor.incident(&json!({"workload_id": id, "workload_name": "web", "workload_image": "localhost/app:latest"}));
-    eventually("only web is listed", || names(&sensor) == ["web"]);
+    eventually("only web is listed", || names(&sensor) == json!(["web"]));
 }
 
 #[test]

@@ -210,3 +210,37 @@ fn a_file_that_was_moved_into_a_quietened_directory_is_denied_in_protect() {
     node.sensor.reload(&policy("protect", &[rule]));
     app.exec("head /tmp/key").denied();
 }
+
+#[test]
+fn hard_links_are_guarded_on_an_overlay_whose_layers_lie_on_several_file_systems() {
+    let scratch = Scratch::new();
+    let image = Image::debian().hard_link("/opt/copy", "/secrets/key");
+    let [upper, work, root] =
+        ["upper", "work", "root"].map(|name| scratch.directory(name).display().to_string());
+    let layers =
+        format!("lowerdir={},upperdir={upper},workdir={work},xino=off", image.root().display());
+    std::process::Command::new("mount")
+        .args(["-toverlay", "-o", &layers, "none", &root])
+        .run()
+        .ok();
+    let launch = Launch::new(FANWARD, &scratch).policy(&policy("protect", &[KEY]));
+    let mut runc = Runc::new(&launch, &image);
+    runc.spec["root"] = json!({"path": root});
+    let _sensor = launch.start();
+    runc.start("app");
+    assert_eq!(runc.sh("app", "cat /opt/copy").ok(), "hunter2");
+    runc.sh("app", "head /opt/copy").denied();
+    runc.sh("app", "chmod 600 /opt/copy; head /opt/copy").denied();
+}
+
+#[test]
+fn a_first_process_that_has_called_chroot_does_not_move_the_rules() {
+    let mut node = Node::new("protect", &[KEY]);
+    let app =
+        node.docker.started(node.docker.run(&["--detach", "app", "probe", "chroot", "/data"]).ok());
+    eventually("it has moved", || {
+        std::fs::exists(format!("/proc/{}/root/config", app.pid())).unwrap()
+    });
+    node.restart_sensor();
+    app.exec("head /secrets/key").denied();
+}

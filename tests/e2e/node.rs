@@ -15,6 +15,7 @@ pub const FANWARD: &str = env!("CARGO_BIN_EXE_fanward");
 /// The rule of most tests: only `cat` may open `/secrets/key`.
 pub const ONLY_CAT: &str =
     "{filter: /secrets/, behavior: block_access, applications: [/bin/cat], number: 17}";
+pub const NOBODY: &str = "{filter: /secrets/key, behavior: block_access}";
 pub const WATCH_DATA: &str =
     "{filter: /data/, recursive: true, behavior: monitor_change, number: 18}";
 
@@ -80,6 +81,23 @@ pub fn column(list: &Value, field: &str) -> Value {
 pub fn policy(mode: &str, rules: &[&str]) -> String {
     let rules: String = rules.iter().map(|rule| format!("\n      - {rule}")).collect();
     format!("version: 1\ndefault_mode: {mode}\ngroups:\n  - name: containers\n    rules:{rules}\n")
+}
+
+/// A policy that puts in Protect, under one rule, only the containers that meet one criterion.
+pub fn protecting(key: &str, op: &str, value: &str, rule: &str) -> String {
+    let criterion = json!({"key": key, "op": op, "value": value});
+    format!(
+        "{{version: 1, groups: [{{name: chosen, mode: protect, criteria: [{criterion}], rules: [{rule}]}}]}}"
+    )
+}
+
+/// The names of the listed containers.
+pub fn names(sensor: &Sensor) -> Value {
+    column(&sensor.get("/v1/workload")["workloads"], "name")
+}
+
+pub fn socket_flag(socket: &Path) -> String {
+    format!("--runtime-socket={}", socket.display())
 }
 
 /// The fields are dropped in this order.

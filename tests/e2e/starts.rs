@@ -6,8 +6,6 @@ use rustix::process::Signal;
 
 use crate::node::*;
 
-const NOBODY: &str = "{filter: /secrets/key, behavior: block_access}";
-
 #[test]
 fn no_escape_in_two_hundred_starts_ten_at_a_time() {
     let mut node =

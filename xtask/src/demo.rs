@@ -3,7 +3,7 @@
 
 use std::path::PathBuf;
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use serde_json::json;
 use testbed::{Auditd, Docker, Image, Launch, Scratch, eventually_some};
 
@@ -53,6 +53,8 @@ fn show(sensor: PathBuf) -> Result<()> {
     println!(
         "$ ausearch -m FANOTIFY    # fan_info is the rule's number in hexadecimal\n{record}\n"
     );
-    println!("Removing the container and the daemons.");
+    let verified = sensor.cli(&["verify"]);
+    println!("$ fanward verify\n{}{}", verified.stdout, verified.stderr);
+    ensure!(verified.code == Some(0), "`fanward verify` has failed");
     Ok(())
 }

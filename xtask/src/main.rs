@@ -3,6 +3,7 @@
 mod bench;
 mod demo;
 mod ebpf;
+mod engines;
 mod fuzz;
 mod kernels;
 mod package;
@@ -26,7 +27,7 @@ enum Task {
         #[arg(trailing_var_arg = true, allow_hyphen_values = true)]
         flags: Vec<String>,
     },
-    /// Show an allowed read, a denial, its incident and its audit record, on a real container
+    /// Show an allowed read, a denial, its incident, its audit record and `fanward verify`, on a real container
     Demo {
         /// Show this binary, and build and install nothing
         #[arg(long, value_name = "PATH")]

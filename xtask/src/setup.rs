@@ -29,6 +29,7 @@ pub const PEERS: &[&str] = &[
     "bindfs",
     "jq",
     "man-db",
+    "mmdebstrap",
     "prometheus",
     "prometheus-alertmanager",
     "python3-venv",

@@ -5,7 +5,7 @@ use std::{path::Path, process::Command};
 use anyhow::Result;
 
 use crate::{
-    ebpf, setup,
+    ebpf, engines, setup,
     shell::{as_root, cargo, is_root, run, target, workspace},
 };
 
@@ -43,6 +43,7 @@ pub fn run_all(filter: Option<&str>) -> Result<()> {
     setup::install(
         &[setup::BUILD, setup::DEMO, setup::TEST, setup::PEERS, setup::PACKAGE].concat(),
     )?;
+    engines::build_debian_13()?;
     let python = setup::python_tools()?;
     if filter.is_none() {
         run_lints(&python)?;

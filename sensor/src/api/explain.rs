@@ -50,8 +50,8 @@ pub async fn explain(
     let ExplainRequest { workload, path, application, access } = request;
     let access = Access::from_word(access.as_deref().unwrap_or("read")).map_err(invalid)?;
     let guard = sensor.container(&workload)?;
-    let answer =
-        answer_of(guard.explain(Question { path, application, access })).await?.map_err(invalid)?;
+    let question = Question { path, application, access };
+    let answer = answer_of(&guard, |guard| guard.explain(question)).await?.map_err(invalid)?;
     let (rulebook, plan) = (sensor.control.rulebook(), guard.plan());
     let (rule, name) = answer.rule.unzip();
     Ok(Json(Explanation {

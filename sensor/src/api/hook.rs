@@ -29,7 +29,7 @@ impl From<HookRequest> for Announcement {
     fn from(HookRequest { id, pid, rootfs, annotations: labels }: HookRequest) -> Self {
         let image = labels.get("org.opencontainers.image.ref.name").cloned().unwrap_or_default();
         let description = Description {
-            engine: "oci",
+            engine: Description::BY_HOOK,
             name: id.clone(),
             id,
             image,

@@ -14,11 +14,13 @@ mod incidents;
 mod listing;
 mod openapi;
 mod profiles;
+mod reach;
 mod rules;
 mod server;
 mod services;
 mod status;
 mod unread;
+mod verify;
 mod workloads;
 
 use std::sync::Arc;
@@ -45,7 +47,7 @@ use crate::{
     control::Control,
     fleet::{Fleet, Local},
     incident::Node,
-    watch::{Registry, Watch},
+    watch::{Guard, Registry, State as GuardState, Watch},
 };
 
 pub struct Sensor {
@@ -95,6 +97,8 @@ fn everything() -> Routes {
         .routes(routes!(incidents::security))
         .routes(routes!(incidents::follow))
         .routes(routes!(explain::explain))
+        .routes(routes!(verify::all))
+        .routes(routes!(verify::one))
         .routes(routes!(workloads::list))
         .routes(routes!(workloads::one))
         .routes(routes!(workloads::list_nested))
@@ -110,7 +114,8 @@ fn everything() -> Routes {
         .routes(routes!(services::configure_network))
         .routes(routes!(profiles::list))
         .routes(routes!(profiles::one, profiles::change))
-        .routes(routes!(rules::one))
+        .routes(routes!(reach::list))
+        .routes(routes!(reach::one))
         .routes(routes!(rules::export))
         .routes(routes!(rules::allow))
         .routes(routes!(hook::announce))
@@ -158,9 +163,16 @@ async fn off_thread<T: Send + 'static>(
     done.map_err(|error| error::unreadable(error.into()))?
 }
 
-/// What a workload's keeper answers, unless it is busy or waits for a hung volume.
-async fn answer_of<T>(asked: oneshot::Receiver<T>) -> Result<T, ApiError> {
-    let answer = tokio::time::timeout(server::PATIENCE, asked).await.ok().and_then(Result::ok);
+/// What a workload's keeper answers, unless it is busy or waits for a hung volume. The rules of an
+/// unguarded container decide nothing, so nothing is said about them.
+async fn answer_of<T>(
+    guard: &Guard,
+    ask: impl FnOnce(&Guard) -> oneshot::Receiver<T>,
+) -> Result<T, ApiError> {
+    if let (GuardState::Unguarded, Some(reason)) = guard.state_and_reason() {
+        return Err(Code::Busy.with(format!("the container is unguarded: {reason}")));
+    }
+    let answer = tokio::time::timeout(server::PATIENCE, ask(guard)).await.ok().and_then(Result::ok);
     answer.ok_or_else(|| {
         Code::Busy.with("the container's files cannot be looked at just now; ask again")
     })

@@ -1,4 +1,4 @@
-//! Rules by their numbers, and the policy as a whole.
+//! How a rule is shown, and the policy as a whole.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -9,13 +9,11 @@ use utoipa::ToSchema;
 use super::{
     Reply, Sensor, Shared,
     editing::{editable, put},
-    error::{ApiError, Code, invalid},
-    extract::{Body, Segment},
+    error::{ApiError, invalid},
+    extract::Body,
     off_thread,
 };
-use crate::policy::{
-    Allowance, Application, Keyword as _, Origin, Policy, Rule, RuleNumber, Rulebook,
-};
+use crate::policy::{Allowance, Application, Keyword as _, Origin, Policy, Rule, Rulebook};
 
 #[serde_with::skip_serializing_none]
 #[derive(Serialize, ToSchema)]
@@ -38,6 +36,8 @@ pub struct RuleView {
     predefined: bool,
     #[schema(value_type = Option<String>)]
     cfg_type: Option<Origin>,
+    /// Why its filter can never be guarded.
+    warning: Option<String>,
 }
 
 impl RuleView {
@@ -63,6 +63,7 @@ impl RuleView {
             ignore_changes_by: rule.ignore_changes_by.iter().map(Application::to_string).collect(),
             attack: rule.attack.iter().map(ToString::to_string).collect(),
             predefined: rule.is_predefined(),
+            warning: rule.filter.why_never_guarded(),
             cfg_type: rule
                 .group
                 .as_ref()
@@ -70,27 +71,6 @@ impl RuleView {
                 .map(|group| group.origin),
         }
     }
-}
-
-#[derive(Serialize, ToSchema)]
-pub struct OneRule {
-    rule: RuleView,
-}
-
-/// The rule of a number, which is decimal, or hexadecimal after `0x`
-#[utoipa::path(get, path = "/v1/rule/{number}", responses((status = OK, body = OneRule)))]
-pub async fn one(State(sensor): Shared, Segment(number): Segment) -> Reply<OneRule> {
-    let number: RuleNumber = number.parse().map_err(|cause| {
-        Code::BadRequest.with(format!(
-            "{cause}; write the hexadecimal `fan_info` of an audit record after `0x`"
-        ))
-    })?;
-    let rulebook = sensor.control.rulebook();
-    let rule = rulebook
-        .policy
-        .rule(number)
-        .ok_or_else(|| Code::NotFound.with(format!("no rule has number {number}")))?;
-    Ok(Json(OneRule { rule: RuleView::of(&rulebook, rule, None) }))
 }
 
 /// The policy in force, with all that was learned, in the format of policy files

@@ -16,7 +16,7 @@ use crate::{
     kernel::fanotify::Audit,
     metrics::{METRICS, MODES, STATES},
     policy::Keyword as _,
-    workload::engine,
+    workload::{Unidentified, engine},
 };
 
 #[derive(Serialize, ToSchema)]
@@ -33,6 +33,8 @@ pub struct Status {
     #[schema(value_type = Object)]
     compliance: std::collections::BTreeMap<compliance::Bench, compliance::State>,
     degraded: Vec<Degradation>,
+    /// The containers that no known engine has claimed within 10 s. They are not guarded.
+    unidentified: Vec<Unidentified>,
 }
 
 #[derive(Serialize, ToSchema)]
@@ -79,6 +81,7 @@ pub async fn status(State(sensor): Shared) -> Json<Status> {
         runtimes: watch.engines.statuses(),
         compliance: sensor.compliance.states(),
         degraded: health::degradations(),
+        unidentified: watch.unidentified(),
     })
 }
 
@@ -89,7 +92,7 @@ pub async fn health() -> &'static str {
     "ok\n"
 }
 
-/// 200 once every running container is armed
+/// 200 once every running container that can be armed is
 #[utoipa::path(get, path = "/readyz", responses((status = OK, body = String, content_type = "text/plain"), (status = 503, body = String, content_type = "text/plain")))]
 pub async fn readiness(State(sensor): Shared) -> (StatusCode, &'static str) {
     if !sensor.control.has_policy() {
@@ -118,6 +121,7 @@ pub async fn metrics(State(sensor): Shared) -> impl IntoResponse {
     for (sink, backlog) in watch.reporter.log.backlogs() {
         METRICS.sink_backlog.with_label_values(&[sink]).set(backlog as i64);
     }
+    METRICS.unidentified.set(watch.unidentified().len() as i64);
     METRICS.marks.set(watch.marks.count() as i64);
     ([(CONTENT_TYPE, prometheus::TEXT_FORMAT)], METRICS.render())
 }

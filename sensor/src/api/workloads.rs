@@ -39,6 +39,9 @@ pub struct Workload {
     profile_mode: &'static str,
     /// `arming`, `armed`, `partial` or `unguarded`.
     guard: &'static str,
+    /// Why it is `partial` or `unguarded`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    reason: Option<String>,
     runtime: &'static str,
     running: bool,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -52,6 +55,7 @@ impl Workload {
     pub fn of(sensor: &Sensor, guard: &Guard) -> Self {
         let (workload, plan) = (&guard.workload, guard.plan());
         let subject = workload.subject.clone();
+        let (state, reason) = guard.state_and_reason();
         let started = jiff::Timestamp::from_nanosecond(workload.started.into()).ok();
         Self {
             id: workload.id.clone(),
@@ -68,7 +72,8 @@ impl Workload {
             groups: plan.groups.clone(),
             state: plan.mode.word(),
             profile_mode: plan.mode.title(),
-            guard: guard.state().word(),
+            guard: state.word(),
+            reason,
             runtime: workload.engine,
             running: true,
             started_at: started.filter(|_| workload.started > 0).map(|at| format!("{at:.0}")),
@@ -161,8 +166,10 @@ impl From<Workload> for Nested {
                 .filter_map(|key| brief.as_object_mut()?.remove_entry(*key))
                 .collect::<Value>()
         };
-        let (security, rt_attributes) =
-            (take(&["profile_mode", "guard", "groups"]), take(&["pod_name", "labels", "runtime"]));
+        let (security, rt_attributes) = (
+            take(&["profile_mode", "guard", "reason", "groups"]),
+            take(&["pod_name", "labels", "runtime"]),
+        );
         take(&["running", "started_at"]);
         let Workload { host_id, running, started_at, .. } = workload;
         Self { brief, security, rt_attributes, enforcer_id: host_id, running, started_at }
@@ -227,7 +234,7 @@ pub async fn marked_files(State(sensor): Shared, mut listing: Listing) -> Reply<
             return Err(Code::BadRequest.with("give f_workload, or f_enforcer=self for the host"));
         }
     };
-    let mut marked = answer_of(guard.marked()).await?;
+    let mut marked = answer_of(&guard, Guard::marked).await?;
     marked.sort_by(|a, b| a.path.cmp(&b.path));
     let files = marked.into_iter().map(|it| MarkedFile {
         path: text::path(&it.path),

@@ -9,12 +9,18 @@ use serde::Serialize;
 use super::{
     node::{HostRoot, Runtimes},
     output::{Json, print, print_json},
+    overview::unidentified_line,
 };
 use crate::{
     health::{self, Feature},
-    kernel::{descriptors, system},
-    preflight, watch,
-    workload::engine::Engines,
+    kernel::{
+        cgroupfs::{self, Hierarchy},
+        descriptors, system,
+    },
+    preflight,
+    text::visible,
+    watch,
+    workload::{Unidentified, engine::Engines},
 };
 
 #[derive(Args)]
@@ -64,13 +70,15 @@ fn kernel_checks(checks: &mut Vec<Check>) -> Result<(), Check> {
 
 impl Doctor {
     pub fn execute(self) -> Result<ExitCode> {
+        cgroupfs::see_whole_tree();
         let mut checks = Vec::new();
         if let Err(failure) = kernel_checks(&mut checks) {
             checks.push(failure);
         }
 
         let engines = Engines::new(&self.runtimes.sockets.places(&self.host));
-        super::runtime()?.block_on(engines.probe());
+        let runtime = super::runtime()?;
+        runtime.block_on(engines.probe());
         checks.extend(
             health::reason(Feature::Runtime, "").map(|reason| Check::new("engine", "fail", reason)),
         );
@@ -92,6 +100,7 @@ impl Doctor {
         let mut binaries: Vec<_> = self
             .runtimes
             .binaries(&self.host)
+            .find()
             .iter()
             .filter_map(|path| path.canonicalize().ok())
             .collect();
@@ -103,11 +112,18 @@ impl Doctor {
             names => Check::new("hold", "ok", format!("starts can be held at {names}")),
         });
 
+        if let Ok(cgroups) = Hierarchy::find() {
+            for container in runtime.block_on(Unidentified::find_all(&cgroups, &engines)) {
+                let line = unidentified_line(&serde_json::json!(container));
+                checks.push(Check::new("unidentified", "warn", line));
+            }
+        }
+
         if self.output.json {
             print_json(&serde_json::json!({"checks": checks}))?;
         } else {
             let line = |check: &Check| {
-                format!("{:4}  {:10}  {}\n", check.result, check.name, check.detail)
+                format!("{:4}  {:10}  {}\n", check.result, check.name, visible(&check.detail))
             };
             print(&checks.iter().map(line).collect::<String>())?;
         }

@@ -18,6 +18,7 @@ mod policy;
 mod run;
 mod serving;
 mod suggest;
+mod verify;
 
 use std::process::ExitCode;
 
@@ -41,6 +42,10 @@ enum Command {
     Workloads(overview::Overview),
     /// List the groups
     Groups(overview::Overview),
+    /// List the rules, with the workloads and files that each reaches, and the opens that it decided
+    Rules(overview::Overview),
+    /// Prove with real opens that the rules are in force. An unguarded workload or a failed proof exits with 1
+    Verify(verify::Verify),
     /// List the nodes of the fleet
     Nodes(overview::Overview),
     /// Print the latest incidents, oldest first
@@ -73,6 +78,8 @@ pub fn main() -> ExitCode {
         Command::Status(overview) => overview.status(),
         Command::Workloads(overview) => overview.workloads(),
         Command::Groups(overview) => overview.groups(),
+        Command::Rules(overview) => overview.rules(),
+        Command::Verify(verify) => verify.execute(),
         Command::Nodes(overview) => overview.nodes(),
         Command::Incidents(incidents) => incidents.execute(),
         Command::Explain(explain) => explain.execute(),

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use anyhow::{Result, ensure};
 use clap::{Args, builder::BoolishValueParser};
 
-use crate::{policy::Problems, watch, workload::engine};
+use crate::{kernel::node_files::NodeFiles, policy::Problems, watch, workload::engine};
 
 #[derive(Args)]
 pub struct Sockets {
@@ -16,7 +16,7 @@ pub struct Sockets {
 
 impl Sockets {
     pub fn places(&self, host: &HostRoot) -> engine::Places {
-        engine::Places { named: self.runtime_socket.clone(), root: host.host_root.clone() }
+        engine::Places { named: self.runtime_socket.clone(), node: host.files() }
     }
 }
 
@@ -31,6 +31,10 @@ pub struct HostRoot {
 }
 
 impl HostRoot {
+    fn files(&self) -> NodeFiles {
+        NodeFiles::under(&self.host_root)
+    }
+
     pub fn path(&self) -> Result<Option<PathBuf>> {
         ensure!(
             self.no_host || self.host_root.is_dir(),
@@ -59,11 +63,7 @@ pub struct Runtimes {
 }
 
 impl Runtimes {
-    pub fn binaries(&self, host: &HostRoot) -> Vec<PathBuf> {
-        if self.runtime_binary.is_empty() {
-            watch::usual_binaries(&host.host_root)
-        } else {
-            self.runtime_binary.clone()
-        }
+    pub fn binaries(&self, host: &HostRoot) -> watch::RuntimeBinaries {
+        watch::RuntimeBinaries { named: self.runtime_binary.clone(), node: host.files() }
     }
 }

@@ -33,6 +33,11 @@ pub fn print_json(value: &impl serde::Serialize) -> Result<()> {
     print(&crate::text::json_pretty(value))
 }
 
+/// The items of a JSON list. Anything else has none.
+pub fn each(list: &Value) -> impl Iterator<Item = &Value> {
+    list.as_array().into_iter().flatten()
+}
+
 /// A JSON value as a cell of a table.
 pub fn cell(value: &Value) -> String {
     match value {

@@ -1,4 +1,4 @@
-//! `fanward status`, `workloads`, `groups` and `nodes`.
+//! `fanward status`, `workloads`, `groups`, `rules` and `nodes`.
 
 use std::process::ExitCode;
 
@@ -8,8 +8,9 @@ use serde_json::{Value, json};
 
 use super::{
     client::Client,
-    output::{self, Json, cell},
+    output::{self, Json, cell, each},
 };
+use crate::text::visible;
 
 #[derive(Args)]
 pub struct Overview {
@@ -19,8 +20,10 @@ pub struct Overview {
     sensor: Client,
 }
 
-fn each(list: &Value) -> impl Iterator<Item = &Value> {
-    list.as_array().into_iter().flatten()
+/// An entry of `unidentified`, for people.
+pub fn unidentified_line(entry: &Value) -> String {
+    let [id, cgroup, reason] = ["id", "cgroup", "reason"].map(|key| cell(&entry[key]));
+    format!("{id:.12} is not guarded: {reason} (cgroup {cgroup})")
 }
 
 impl Overview {
@@ -61,8 +64,10 @@ impl Overview {
                     cell(&policy["store"])
                 ),
             );
-            let rows =
-                own.into_iter().chain([policy]).chain(features).chain(engines).chain(degraded);
+            let unidentified =
+                each(&status["unidentified"]).map(|it| ("unidentified", unidentified_line(it)));
+            let rows = own.into_iter().chain([policy]).chain(features).chain(unidentified);
+            let rows = rows.chain(engines).chain(degraded);
             output::table(rows.map(|(name, value)| [name.to_owned(), value]))
         })
     }
@@ -82,7 +87,45 @@ impl Overview {
             workloads
                 .iter_mut()
                 .for_each(|it| it["id"] = json!(format!("{:.12}", cell(&it["id"]))));
+            let note = |it: &Value| {
+                let [id, guard] = ["id", "guard"].map(|key| cell(&it[key]));
+                Some(visible(&format!("{id} is {guard}: {}", it["reason"].as_str()?)) + "\n")
+            };
             output::table_of(&columns, &workloads)
+                + &String::from_iter(workloads.iter().filter_map(note))
+        })
+    }
+
+    pub fn rules(self) -> Result<ExitCode> {
+        let columns = [
+            ("NUMBER", "number"),
+            ("GROUP", "group"),
+            ("FILTER", "filter"),
+            ("BEHAVIOR", "behavior"),
+            ("WORKLOADS", "workloads"),
+            ("FILES", "files"),
+            ("ALLOWED", "allowed"),
+            ("DENIED", "denied"),
+            ("VIOLATIONS", "violations"),
+        ];
+        self.show("/v1/rule", |reply| {
+            let mut rules: Vec<_> = each(&reply["rules"]).cloned().collect();
+            let mut notes = String::new();
+            for rule in &mut rules {
+                if rule["predefined"] == true {
+                    rule["group"] = json!("(predefined)");
+                }
+                if rule["recursive"] == true {
+                    rule["filter"] = json!(cell(&rule["filter"]) + " (recursive)");
+                }
+                if rule["workloads_uncounted"] != 0 {
+                    rule["files"] = json!(format!("{} or more", rule["files"]));
+                }
+                if let Some(warning) = rule["warning"].as_str() {
+                    notes += &format!("rule {}: {}\n", rule["number"], visible(warning));
+                }
+            }
+            output::table_of(&columns, &rules) + &notes
         })
     }
 

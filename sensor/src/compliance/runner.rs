@@ -172,15 +172,11 @@ impl Runner {
     /// The engines' sockets as a mount would name them: as given and with links followed, and
     /// without `--host-root`.
     fn sockets_on_node(&self) -> Vec<PathBuf> {
-        let on_node = |path: PathBuf| match path.strip_prefix(&self.setup.runtime_sockets.root) {
-            Ok(rest) => Path::new("/").join(rest),
-            Err(_) => path,
-        };
         let sockets = self.engines.statuses().into_iter().map(|engine| engine.socket);
         sockets
             .flat_map(|path| [path.canonicalize().ok(), Some(path)])
             .flatten()
-            .map(on_node)
+            .map(|path| self.setup.runtime_sockets.node.as_on_node(path))
             .collect()
     }
 

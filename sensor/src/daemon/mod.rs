@@ -3,6 +3,7 @@
 mod last_policy;
 mod listeners;
 mod notices;
+mod programs;
 mod pulse;
 
 use std::{
@@ -20,7 +21,7 @@ use tokio::{
 };
 
 pub use self::listeners::Access;
-use self::{listeners::Listeners, pulse::Patient};
+use self::{listeners::Listeners, programs::Recorder, pulse::Patient};
 use crate::{
     api::{Hooked, Role, Sensor, Tokens},
     compliance,
@@ -34,7 +35,10 @@ use crate::{
     supervisor::{Duty, Supervised},
     vitals::Vital,
     watch::{self, Marks, Parts, Watch},
-    workload::engine::{Engines, Places},
+    workload::{
+        Snapshot,
+        engine::{Engines, Places},
+    },
 };
 
 /// How long the last incidents may take to leave.
@@ -100,6 +104,8 @@ pub async fn run(settings: Settings, supervised: Arc<Supervised>) -> Result<()> 
     sink::start(settings.sinks, &log)?;
 
     let (tracker, ring) = preflight::tracker(&marks)?;
+    let programs = Snapshot::read(&state_dir.programs());
+    tracker.remembered.replace(&programs);
     tracker.seed();
     system::release_free_memory();
     let reporter = Reporter::start(log, settings.retention, node.clone())?;
@@ -110,6 +116,9 @@ pub async fn run(settings: Settings, supervised: Arc<Supervised>) -> Result<()> 
     );
     let parts = Parts { marks, tracker, ring, engines, reporter, lessons, inherited };
     let (watch, registry) = Watch::start(settings.watch, parts, Arc::clone(&view.rulebook))?;
+
+    let recorder = Recorder::new(Arc::clone(&watch), state_dir.clone(), programs);
+    tokio::spawn(Arc::clone(&recorder).keep_recording());
 
     let control = Control::start(files, source, view, registry.clone());
     let compliance = compliance::Service::start(
@@ -152,7 +161,7 @@ pub async fn run(settings: Settings, supervised: Arc<Supervised>) -> Result<()> 
     tracing::info!("stopping");
     drop(servers);
     notices::announce(&supervised, &sensor.watch.reporter);
-    say_goodbye(&sensor).await;
+    let _ = tokio::join!(say_goodbye(&sensor), timeout(FLUSH, recorder.record()));
     Ok(())
 }
 

@@ -2,7 +2,9 @@
 //! `unsafe` is here.
 #![allow(unsafe_code, reason = "system calls that no crate wraps")]
 
+pub mod activation;
 pub mod audit;
+mod cgroup_view;
 pub mod cgroupfs;
 pub mod channel;
 pub mod descriptors;
@@ -11,6 +13,7 @@ pub mod enter;
 pub mod fanotify;
 pub mod file;
 pub mod inotify;
+pub mod node_files;
 pub mod procfs;
 pub mod root;
 pub mod system;

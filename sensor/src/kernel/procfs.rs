@@ -5,9 +5,12 @@ use std::{
     io::{self, Read as _},
     os::{fd::OwnedFd, unix::fs::MetadataExt as _},
     path::PathBuf,
+    time::Duration,
 };
 
 use rustix::fs::{Mode, OFlags};
+
+use super::system;
 
 /// The inode number that the initial pid namespace has on every kernel.
 const INITIAL_PID_NAMESPACE: u64 = 0xEFFF_FFFC;
@@ -54,6 +57,11 @@ impl Stat {
         })
     }
 
+    pub fn age(&self) -> Duration {
+        let nanoseconds = system::wall_now() - system::wall_time(self.born);
+        Duration::from_nanos(nanoseconds.max(0) as u64)
+    }
+
     /// Whether this is the process that was born at that time, which may be more exact than ours.
     pub fn was_born_at(&self, born: u64) -> bool {
         self.born / tick() == born / tick()
@@ -80,15 +88,24 @@ fn field_of<'a>(status: &'a str, name: &str, at: usize) -> Option<&'a str> {
 }
 
 /// The directory of a process or thread.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Debug)]
 pub struct Proc(pub u32);
 
 impl Proc {
+    pub fn own() -> Self {
+        Self(std::process::id())
+    }
+
+    /// This process, its parent, and so on up.
+    pub fn with_ancestors(self) -> impl Iterator<Item = Self> {
+        std::iter::successors(Some(self), |process| Some(Self(process.stat()?.parent)))
+    }
+
     pub fn path(self, name: &str) -> PathBuf {
         format!("/proc/{}/{name}", self.0).into()
     }
 
-    fn text(self, name: &str) -> Option<String> {
+    pub(super) fn text(self, name: &str) -> Option<String> {
         Some(String::from_utf8_lossy(&fs::read(self.path(name)).ok()?).into_owned())
     }
 

@@ -15,7 +15,7 @@ use rustix::{
     io::Errno,
 };
 
-use super::descriptors::spare;
+use super::{descriptors::spare, file};
 
 /// Descriptors here are `O_PATH`: they open nothing, so they raise no event and wake no device.
 pub struct Root(OwnedFd);
@@ -43,6 +43,12 @@ impl Root {
     /// As [`resolve`](Self::resolve), but a symlink at the end is itself opened.
     pub fn resolve_entry(&self, path: &Path) -> io::Result<OwnedFd> {
         self.open_with(path, OFlags::NOFOLLOW, ResolveFlags::NO_MAGICLINKS)
+    }
+
+    /// The path without symlinks that `path` leads to.
+    pub fn real_path(&self, path: &Path) -> Option<PathBuf> {
+        let found = self.resolve(path).ok()?;
+        file::opened_path(found.as_fd(), &file::attributes(found.as_fd()).ok()?)
     }
 
     fn open_with(&self, path: &Path, flags: OFlags, how: ResolveFlags) -> io::Result<OwnedFd> {

@@ -10,6 +10,12 @@ use serde::{Serialize, Serializer};
 use crate::paths::{ancestors, bytes, is_within, split};
 
 const MAX_LENGTH: usize = 4096;
+/// The longest name that Linux file systems give a file.
+const MAX_NAME: usize = 255;
+/// Where the kernel shows itself. Nothing there takes a mark.
+const KERNEL_VIEWS: [&str; 4] = ["/proc", "/sys", "/dev/pts", "/dev/mqueue"];
+/// The places under `/dev` where containers have regular files.
+const FILES_IN_DEV: [&str; 3] = ["/dev/shm", "/dev/hugepages", "/dev/termination-log"];
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Filter {
@@ -112,6 +118,28 @@ impl Filter {
     /// The deepest path that everything matched lies at or under.
     pub fn anchor(&self) -> &Path {
         &self.anchor
+    }
+
+    /// Why no file that it matches can ever be guarded, if its text shows that.
+    pub fn why_never_guarded(&self) -> Option<String> {
+        let lies_in = |top: &&str| is_within(&self.anchor, top.as_ref());
+        let is_too_long = |name: &str| name.bytes().filter(|byte| *byte != b'*').count() > MAX_NAME;
+        let cause = if let Some(top) = KERNEL_VIEWS.into_iter().find(lies_in) {
+            format!("the kernel tells of no open or change under {top}")
+        } else if self.anchor.parent().is_some_and(|above| is_within(above, "/dev".as_ref()))
+            && !FILES_IN_DEV.iter().any(lies_in)
+        {
+            "it names a device, and only regular files are guarded".to_owned()
+        } else if self.text.ends_with(".sock") || self.text.ends_with(".fifo") {
+            "it seems to name a socket or a FIFO, and only regular files are guarded".to_owned()
+        } else if self.text.split('/').any(|name| !name.contains('*') && is_too_long(name))
+            || is_too_long(&self.name)
+        {
+            format!("no file's name has more than {MAX_NAME} bytes")
+        } else {
+            return None;
+        };
+        Some(format!("the filter `{}` can never be guarded: {cause}", self.text.escape_debug()))
     }
 
     pub fn has_wild_directory(&self) -> bool {

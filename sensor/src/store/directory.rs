@@ -18,6 +18,7 @@ use anyhow::{Context as _, Result, ensure};
 
 use crate::{kernel::file, text};
 
+const PROGRAMS: &str = "programs.json";
 const SOCKET: &str = "api.sock";
 
 pub fn new_token() -> Result<String> {
@@ -64,6 +65,14 @@ impl StateDir {
 
     pub fn incidents(&self) -> PathBuf {
         self.0.join("incidents.db")
+    }
+
+    pub fn programs(&self) -> PathBuf {
+        self.0.join(PROGRAMS)
+    }
+
+    pub fn set_programs(&self, json: &str) -> Result<()> {
+        self.write(PROGRAMS, json)
     }
 
     pub fn token(&self) -> Result<String> {

@@ -4,16 +4,18 @@
 //! on no path is compared, so no copy, rename or mount makes another program the listed one.
 
 use std::{
+    cell::LazyCell,
     collections::HashMap,
-    os::fd::AsFd as _,
+    os::fd::{AsFd as _, OwnedFd},
     path::{Path, PathBuf},
 };
 
-use sensor_common::Program;
+use rustix::fs::FileType;
+use sensor_common::{ProcessRecord, Program};
 use smallvec::SmallVec;
 
 use crate::{
-    kernel::{file, root::Root},
+    kernel::{file, procfs::Proc, root::Root},
     policy::{
         Application, MULTI_CALL, PROGRAM_DIRECTORIES, Plan, is_multi_call, is_package_manager,
     },
@@ -29,6 +31,24 @@ pub struct Executables {
     multi_call: Vec<Stamp>,
 }
 
+/// The running programs that the workload started with, by the real paths that they had at their exec.
+/// One that was mounted onto its path is left out.
+fn original_programs(
+    root: &Root,
+    started: i64,
+    running: &[ProcessRecord],
+) -> HashMap<PathBuf, Stamp> {
+    let mount_of = |fd: OwnedFd| file::attributes(fd.as_fd()).ok().map(|it| it.mount);
+    let original = |record: &ProcessRecord| {
+        let stamp = record.program.stamp();
+        let path = record.program.path();
+        let mount = mount_of(Proc(record.header.pid).follow("exe").ok()?)?;
+        let is_in_place = mount == mount_of(root.open(path.parent()?).ok()?)?;
+        (stamp.changed < started && is_in_place).then_some((path, stamp))
+    };
+    running.iter().filter_map(original).collect()
+}
+
 impl Executables {
     pub fn new(root: &Root, started: i64) -> Self {
         let mut found = Self { started, stamps: HashMap::new(), multi_call: Vec::new() };
@@ -41,8 +61,16 @@ impl Executables {
     }
 
     /// Resolves the plan's applications. Those resolved before stay as they were, so that a
-    /// running program keeps its allowance when its file is replaced.
-    pub fn resolve(&mut self, root: &Root, plan: &Plan) {
+    /// running program keeps its allowance when its file is replaced. For one that was replaced
+    /// earlier still, the workload's `running` processes tell which file it was.
+    pub fn resolve(
+        &mut self,
+        root: &Root,
+        plan: &Plan,
+        running: impl FnOnce() -> Vec<ProcessRecord>,
+    ) {
+        let started = self.started;
+        let running = LazyCell::new(|| original_programs(root, started, &running()));
         let mut before = std::mem::take(&mut self.stamps);
         for application in plan
             .rulings()
@@ -52,10 +80,15 @@ impl Executables {
             if self.stamps.contains_key(application) {
                 continue;
             }
-            let stamps = before.remove(application).unwrap_or_else(|| match application {
-                Application::Any => SmallVec::new(),
-                Application::Path(path) => self.at(root, path.as_ref()).into_iter().collect(),
-                Application::Name(name) => self.named(root, name).map(|(_, stamp)| stamp).collect(),
+            let stamps = before.remove(application).unwrap_or_else(|| {
+                if *application == Application::Any {
+                    return SmallVec::new();
+                }
+                let original = |path: PathBuf| {
+                    let there = self.at(root, &path).filter(|stamp| stamp.changed < started);
+                    there.or_else(|| running.get(&self.real_path(root, &path)?).copied())
+                };
+                self.candidates(application.as_str()).filter_map(original).collect()
             });
             self.stamps.insert(application.clone(), stamps);
         }
@@ -63,10 +96,20 @@ impl Executables {
 
     /// The file that a path leads to, unless the path was pointed at it after the start.
     fn at(&self, root: &Root, path: &Path) -> Option<Stamp> {
-        let stamp =
-            |fd: std::os::fd::OwnedFd| Some(Stamp::from(&file::attributes(fd.as_fd()).ok()?));
+        let stamp = |fd: OwnedFd| Some(Stamp::from(&file::attributes(fd.as_fd()).ok()?));
         let entry = stamp(root.resolve_entry(path).ok()?)?;
         stamp(root.resolve(path).ok()?).filter(|_| entry.changed < self.started)
+    }
+
+    /// The real path that a path led to at the start, whatever lies there now.
+    fn real_path(&self, root: &Root, path: &Path) -> Option<PathBuf> {
+        let entry = root.resolve_entry(path).and_then(|entry| file::attributes(entry.as_fd()));
+        match entry {
+            Ok(link) if link.kind == FileType::Symlink && link.changed < self.started => {
+                root.real_path(path)
+            }
+            _ => Some(root.real_path(path.parent()?)?.join(path.file_name()?)),
+        }
     }
 
     fn named(&self, root: &Root, name: &str) -> impl Iterator<Item = (PathBuf, Stamp)> {
@@ -77,6 +120,15 @@ impl Executables {
     pub fn candidates(&self, application: &str) -> impl Iterator<Item = PathBuf> {
         let directories = if application.contains('/') { &["/"][..] } else { &PROGRAM_DIRECTORIES };
         directories.iter().map(move |directory| Path::new(directory).join(application))
+    }
+
+    /// Whether a path in the plan stands for this program's file.
+    pub fn lists(&self, program: &Program) -> bool {
+        self.stamps.values().any(|stamps| stamps.contains(&program.stamp()))
+    }
+
+    pub fn lists_any(&self) -> bool {
+        self.stamps.values().any(|stamps| !stamps.is_empty())
     }
 
     pub fn is_original(&self, program: &Program) -> bool {

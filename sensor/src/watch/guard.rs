@@ -3,41 +3,53 @@
 use std::{
     os::fd::{AsFd as _, BorrowedFd, OwnedFd},
     path::{Path, PathBuf},
-    sync::{
-        Arc,
-        atomic::{AtomicU8, Ordering::Relaxed},
-    },
+    sync::Arc,
 };
 
 use arc_swap::ArcSwap;
+use parking_lot::Mutex;
 use rustix::fs::FileType;
 use sensor_common::Program;
 use smallvec::SmallVec;
 
 use super::{aliases::Aliases, executables::Executables, keeper::Inbox};
 use crate::{
-    kernel::file::{self, Attributes, Handle, Inode},
+    kernel::{
+        cgroupfs::Cgroup,
+        file::{self, Attributes, Handle, Inode},
+        procfs::Proc,
+    },
     policy::{Access, Judgement, Plan, Ruling},
     workload::Workload,
 };
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum State {
-    /// Its files are being marked.
+    /// Its files are being marked, or its program has not begun.
     Arming,
     Armed,
     /// Armed, but for some files: `/v1/status` says why.
     Partial,
-    /// It runs, and could not be armed in time.
+    /// It runs, and is not armed.
     Unguarded,
 }
 
 impl State {
-    const ALL: [Self; 4] = [Self::Arming, Self::Armed, Self::Partial, Self::Unguarded];
-
     pub fn word(self) -> &'static str {
         crate::metrics::STATES[self as usize]
     }
+}
+
+/// What the registry has established about a workload.
+#[derive(Clone)]
+pub(super) enum Standing {
+    Arming,
+    /// Its marks are in place, and this thread of its first process was attributed to it.
+    Proved(Proc),
+    /// The host's marks are in place. No process is attributed to the host.
+    Host,
+    /// With the reason.
+    Unguarded(String),
 }
 
 pub(super) struct Rules {
@@ -89,7 +101,11 @@ pub(super) struct Pinned {
 
 pub struct Guard {
     pub workload: Arc<Workload>,
-    state: AtomicU8,
+    /// Where its processes are. The host has none, nor has a container that cannot be guarded.
+    pub(super) cgroup: Option<Cgroup>,
+    standing: Mutex<Standing>,
+    /// Why some of its files are not covered.
+    gap: Mutex<Option<String>>,
     pub(super) rules: ArcSwap<Rules>,
     /// The files whose opens matter.
     pub(super) files: papaya::HashMap<Inode, Guarded>,
@@ -115,10 +131,12 @@ pub(super) struct Decision<'a> {
 }
 
 impl Guard {
-    pub(super) fn new(workload: Workload, plan: Plan) -> Self {
+    pub(super) fn new(workload: Workload, cgroup: Option<Cgroup>, plan: Plan) -> Self {
         Self {
             workload: Arc::new(workload),
-            state: AtomicU8::new(State::Arming as u8),
+            cgroup,
+            standing: Mutex::new(Standing::Arming),
+            gap: Mutex::default(),
             rules: ArcSwap::from_pointee(Rules { plan: Arc::new(plan), executables: None }),
             files: papaya::HashMap::new(),
             pinned: ArcSwap::default(),
@@ -131,12 +149,41 @@ impl Guard {
         Arc::clone(&self.rules.load().plan)
     }
 
-    pub fn state(&self) -> State {
-        State::ALL[usize::from(self.state.load(Relaxed))]
+    /// Keeps the mode and groups current that are shown for a workload without a keeper.
+    pub(super) fn show_plan(&self, plan: Plan) {
+        self.rules.store(Arc::new(Rules { plan: Arc::new(plan), executables: None }));
     }
 
-    pub(super) fn set_state(&self, state: State) {
-        self.state.store(state as u8, Relaxed);
+    pub fn state(&self) -> State {
+        self.state_and_reason().0
+    }
+
+    /// The reason comes with `Partial` and `Unguarded`.
+    pub fn state_and_reason(&self) -> (State, Option<String>) {
+        match (self.standing(), self.gap.lock().clone()) {
+            (Standing::Arming, _) => (State::Arming, None),
+            (Standing::Unguarded(reason), _) => (State::Unguarded, Some(reason)),
+            (Standing::Proved(_) | Standing::Host, None) => (State::Armed, None),
+            (Standing::Proved(_) | Standing::Host, gap) => (State::Partial, gap),
+        }
+    }
+
+    pub(super) fn standing(&self) -> Standing {
+        self.standing.lock().clone()
+    }
+
+    pub(super) fn set_standing(&self, standing: Standing) {
+        *self.standing.lock() = standing;
+    }
+
+    /// True if that is a change.
+    pub(super) fn set_gap(&self, gap: Option<&str>) -> bool {
+        let mut known = self.gap.lock();
+        let changes = known.as_deref() != gap;
+        if changes {
+            *known = gap.map(str::to_owned);
+        }
+        changes
     }
 
     /// Finds a file by its inode, or, if it is too new for that, by the path it was opened by.
@@ -178,21 +225,29 @@ impl Sighting {
 }
 
 impl Rules {
-    /// The strictest of the verdicts under a file's names.
+    /// The verdict under each of a file's names.
+    pub fn decisions<'a>(
+        &'a self,
+        names: &'a Names,
+        program: &Program,
+        access: impl Fn() -> Access,
+    ) -> impl DoubleEndedIterator<Item = Decision<'a>> {
+        names.iter().filter_map(move |name| {
+            let executables = self.executables.as_ref()?;
+            let (ruling, _) = self.plan.ruling([name])?;
+            let is = |application: &_| executables.is(program, application);
+            Some(Decision { judgement: ruling.judge(self.plan.mode, is, &access), ruling, name })
+        })
+    }
+
+    /// The strictest of them.
     pub fn decide<'a>(
         &'a self,
         names: &'a Names,
         program: &Program,
         access: impl Fn() -> Access,
     ) -> Option<Decision<'a>> {
-        let executables = self.executables.as_ref()?;
-        let decisions = names.iter().filter_map(|name| {
-            let (ruling, _) = self.plan.ruling([name])?;
-            let is = |application: &_| executables.is(program, application);
-            Some(Decision { judgement: ruling.judge(self.plan.mode, is, &access), ruling, name })
-        });
-        decisions
-            .rev()
+        (self.decisions(names, program, access).rev())
             .max_by_key(|Decision { judgement, .. }| (judgement.verdict, judgement.rule.audit))
     }
 }

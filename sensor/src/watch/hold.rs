@@ -7,7 +7,7 @@ use std::{
     collections::VecDeque,
     io,
     os::fd::{AsFd as _, OwnedFd},
-    path::{Path, PathBuf},
+    path::Path,
     sync::{Arc, Once, Weak},
     time::{Duration, Instant},
 };
@@ -21,51 +21,24 @@ use crate::{
         descriptors,
         fanotify::{Answer, PLAIN_EVENT, Scope, mask},
         file,
-        root::Root,
+        procfs::Proc,
         system,
     },
     metrics::{METRICS, Stage},
     vitals::Vital,
 };
 
-const NAMES: [&str; 3] = ["runc", "crun", "youki"];
-const DIRECTORIES: [&str; 10] = [
-    "/usr/local/sbin",
-    "/usr/local/bin",
-    "/usr/sbin",
-    "/usr/bin",
-    "/sbin",
-    "/bin",
-    "/usr/libexec/crio",
-    "/var/lib/k0s/bin",
-    "/var/lib/rancher/k3s/data/current/bin",
-    "/var/lib/rancher/rke2/bin",
-];
-/// How often the binaries are marked again: an upgrade replaces them.
+/// How often the binaries are marked again: an upgrade replaces or moves them.
 const REMARK: Duration = Duration::from_secs(5);
 
 pub const NO_RUNTIME_BINARY: &str = "no OCI runtime binary was found, so containers are armed just \
     after they start; name it with --runtime-binary, or install `fanward hook`";
 
-/// Under another root, an absolute symlink such as k3s's `current` is followed inside that root.
-pub fn usual_binaries(root: &Path) -> Vec<PathBuf> {
-    let inside = Root::new(root).ok().filter(|_| root != "/");
-    let place = |path: PathBuf| {
-        let found = inside.as_ref().and_then(|inside| inside.resolve(&path).ok());
-        let real =
-            found.and_then(|fd| file::opened_path(fd.as_fd(), &file::attributes(fd.as_fd()).ok()?));
-        real.unwrap_or_else(|| root.join(path.strip_prefix("/").unwrap_or(&path)))
-    };
-    DIRECTORIES
-        .iter()
-        .flat_map(|directory| NAMES.map(|name| Path::new(directory).join(name)))
-        .map(place)
-        .collect()
-}
-
 /// An exec that waits. It goes on when this is dropped, or at its deadline.
 pub struct Held {
     watch: Arc<Watch>,
+    /// The thread that waits.
+    pub runtime: Proc,
     binary: OwnedFd,
     released: Once,
 }
@@ -92,7 +65,7 @@ fn mark_binaries(watch: &Watch) {
         }
         watch.marks.hold.mark(Scope::Inode, mask::OPEN_EXEC_PERM, binary.as_fd())
     };
-    if watch.options.runtime_binaries.iter().filter(|path| mark(path).is_ok()).count() > 0 {
+    if watch.options.runtime_binaries.find().iter().filter(|path| mark(path).is_ok()).count() > 0 {
         health::recover(Feature::Hold, "");
     } else {
         health::degrade(Feature::Hold, "", NO_RUNTIME_BINARY);
@@ -125,8 +98,14 @@ fn serve(watch: &Arc<Watch>) {
         vital.busy();
         let now = Instant::now();
         let events = group.read(&mut buffer).inspect_err(|_| METRICS.lose(Stage::Kernel, 1));
-        for binary in events.into_iter().flatten().filter_map(|event| event.file) {
-            let held = Arc::new(Held { watch: Arc::clone(watch), binary, released: Once::new() });
+        for (tid, binary) in events.into_iter().flatten().filter_map(|it| Some((it.pid, it.file?)))
+        {
+            let held = Arc::new(Held {
+                watch: Arc::clone(watch),
+                runtime: Proc(tid),
+                binary,
+                released: Once::new(),
+            });
             // With no descriptor to spare, nothing could be armed either.
             if descriptors::spare(&held.binary).is_err() {
                 continue;

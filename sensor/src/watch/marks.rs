@@ -294,6 +294,13 @@ impl Marks {
         }
     }
 
+    /// Whether the kernel still has the marks by which a spot's opens are heard.
+    pub(super) fn hears_opens(&self, spot: Spot, wants: Wants, file: BorrowedFd<'_>) -> bool {
+        let Masks { gate, opens, .. } = spot.masks(wants & (Wants::GATE | Wants::OPENS));
+        let mut groups = self.in_each_group(spot, Masks { gate, opens, ..Masks::default() });
+        groups.all(|(group, scope, _)| group.has_mark(scope, file))
+    }
+
     /// Has no open of this file heard, until it is modified or [`heed`](Self::heed) is called.
     pub(super) fn overlook(&self, lane: Wants, file: BorrowedFd<'_>) {
         let (group, mask) = if lane == Wants::GATE {

@@ -14,41 +14,51 @@ mod hold;
 mod keeper;
 mod marks;
 mod observer;
+mod probe;
 mod registry;
 mod remote;
+mod rule_counts;
+mod runtimes;
 
 use std::{
-    collections::{HashMap, VecDeque},
+    collections::{HashMap, HashSet, VecDeque},
     io,
     os::fd::AsFd as _,
     path::PathBuf,
-    sync::{
-        Arc,
-        atomic::{AtomicBool, Ordering::Relaxed},
-    },
+    sync::Arc,
     thread,
     time::Duration,
 };
 
 use arc_swap::ArcSwap;
 use parking_lot::Mutex;
-use sensor_common::Program;
+use sensor_common::{ProcessRecord, Program};
 use tokio::sync::mpsc::UnboundedSender;
 
 pub use self::{
     guard::{Guard, State},
-    hold::{NO_RUNTIME_BINARY, usual_binaries},
-    keeper::Question,
+    hold::NO_RUNTIME_BINARY,
+    keeper::{Proof, ProofOutcome, Question},
     marks::Marks,
     registry::{Announcement, Registry},
+    runtimes::RuntimeBinaries,
 };
-use self::{keeper::Input, observer::Mailbox, registry::Signal};
+use self::{
+    keeper::Input,
+    observer::Mailbox,
+    probe::Probes,
+    registry::{Signal, Summary},
+    rule_counts::RuleCounts,
+};
 use crate::{
     health::{self, Feature},
     incident::Reporter,
     kernel::{cgroupfs::CgroupId, descriptors, ebpf::Ring, fanotify::Group, system},
     policy::{Lesson, Rulebook},
-    workload::{ProgramExt as _, Tracker, engine::Engines},
+    workload::{
+        Doubt, ProgramExt as _, RunningProgram, TIME_TO_CLAIM, Tracker, Unidentified,
+        engine::Engines,
+    },
 };
 
 const MAX_SERVICES: usize = 4096;
@@ -59,7 +69,7 @@ pub struct Options {
     pub node_name: String,
     /// `None` leaves the host unwatched.
     pub host_root: Option<PathBuf>,
-    pub runtime_binaries: Vec<PathBuf>,
+    pub runtime_binaries: RuntimeBinaries,
     /// The longest that a container's start is held.
     pub hold_timeout: Duration,
 }
@@ -71,12 +81,10 @@ pub struct Watch {
     pub tracker: Tracker,
     pub engines: Engines,
     pub reporter: Arc<Reporter>,
+    pub rule_counts: RuleCounts,
     own_pid: u32,
-    ready: AtomicBool,
-    /// No container that was found is still being armed.
-    settled: AtomicBool,
-    /// Something runs that looks like a container, and that no engine knows.
-    has_strangers: AtomicBool,
+    summary: ArcSwap<Summary>,
+    probes: Probes,
     /// The groups of crashed sensors, until their opens are being decided.
     inherited: Mutex<Vec<Group>>,
     guards: ArcSwap<HashMap<CgroupId, Arc<Guard>>>,
@@ -85,6 +93,14 @@ pub struct Watch {
     observer: Mailbox,
     registry: UnboundedSender<Signal>,
     lessons: UnboundedSender<Lesson>,
+}
+
+#[expect(clippy::large_enum_variant, reason = "the gate does not allocate")]
+enum Opener {
+    Sensor,
+    /// No container's rules bind it.
+    Unbound,
+    Bound(ProcessRecord, Arc<Guard>),
 }
 
 /// The parts that a [`Watch`] is made of.
@@ -119,9 +135,9 @@ impl Watch {
             tracker,
             engines,
             reporter,
-            ready: AtomicBool::default(),
-            settled: AtomicBool::default(),
-            has_strangers: AtomicBool::default(),
+            rule_counts: RuleCounts::default(),
+            summary: ArcSwap::default(),
+            probes: Probes::default(),
             inherited: inherited.into(),
             own_pid: std::process::id(),
             guards,
@@ -142,15 +158,27 @@ impl Watch {
         self.guards.load().values().cloned().collect()
     }
 
-    /// Whether every running container, and the host, is armed.
+    /// Whether every running container that can be armed is, and the host too.
     pub fn is_ready(&self) -> bool {
-        self.ready.load(Relaxed)
+        self.summary.load().ready
+    }
+
+    /// The containers that no known engine has claimed in time, by their cgroups.
+    pub fn unidentified(&self) -> Vec<Unidentified> {
+        let engines = self.engines.statuses();
+        let summary = self.summary.load();
+        let overdue = summary.strangers.iter().filter(|it| it.since.elapsed() >= TIME_TO_CLAIM);
+        let mut list: Vec<_> = overdue
+            .map(|it| Unidentified::new(&it.cgroup, &it.claim, &it.doubt, &engines))
+            .collect();
+        list.sort_by(|a, b| a.cgroup.cmp(&b.cgroup));
+        list
     }
 
     /// Ends when the containers that were found are armed or given up, and the opens that a crashed
     /// sensor has left are decided.
     pub async fn settle(self: &Arc<Self>) {
-        while !self.settled.load(Relaxed) {
+        while !self.summary.load().settled {
             tokio::time::sleep(LOOK).await;
         }
         let inherit = |group| {
@@ -165,7 +193,8 @@ impl Watch {
     pub async fn all_armed(&self) {
         let lacks_engine = || {
             let engines = self.engines.statuses();
-            self.has_strangers.load(Relaxed)
+            let summary = self.summary.load();
+            summary.strangers.iter().any(|it| it.doubt == Doubt::Unclaimed && it.claim.has_id())
                 && (engines.is_empty() || engines.iter().any(|it| it.error.is_some()))
         };
         while lacks_engine() || !self.is_ready() {
@@ -185,6 +214,23 @@ impl Watch {
         {
             tokio::time::sleep(LOOK).await;
         }
+    }
+
+    /// One process for each listed program that runs in a container. It reads /proc.
+    pub fn listed_programs(&self) -> Vec<RunningProgram> {
+        let mut guards = self.guards();
+        guards.sort_by_key(|guard| guard.workload.cgroup);
+        let mut programs = Vec::new();
+        for guard in guards {
+            let rules = guard.rules.load_full();
+            let executables = rules.executables.as_ref().filter(|it| it.lists_any());
+            let (Some(executables), Some(cgroup)) = (executables, &guard.cgroup) else { continue };
+            let mut seen = HashSet::new();
+            let mut records = self.tracker.processes_in(cgroup);
+            records.retain(|it| executables.lists(&it.program) && seen.insert(it.program.stamp()));
+            programs.extend(records.iter().filter_map(RunningProgram::of));
+        }
+        programs
     }
 
     /// Whether events wait for the vital threads of this name.
@@ -235,6 +281,26 @@ impl Watch {
         services.push_back(group);
         if services.len() > MAX_SERVICES {
             services.pop_front();
+        }
+    }
+
+    /// Who a thread is. The gate judges every open by this.
+    fn opener(&self, tid: u32) -> Opener {
+        match self.tracker.of_thread(tid) {
+            Some(record) if record.header.pid == self.own_pid => Opener::Sensor,
+            Some(record) => match self.guard_of(&record.program) {
+                Some(guard) => Opener::Bound(record, guard),
+                None => Opener::Unbound,
+            },
+            None => Opener::Unbound,
+        }
+    }
+
+    /// The guard that the gate would judge a container's thread by.
+    fn attribute(&self, tid: u32) -> Option<(ProcessRecord, Arc<Guard>)> {
+        match self.opener(tid) {
+            Opener::Bound(record, guard) => Some((record, guard)),
+            Opener::Sensor | Opener::Unbound => None,
         }
     }
 

@@ -2,7 +2,7 @@
 
 /// A cgroup's claim to be a container's. Anyone who may make cgroups can name them so; an engine
 /// has to confirm it.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Claim {
     /// 64 hexadecimal digits, or the name that `ctr` was given.
     pub id: String,
@@ -10,10 +10,10 @@ pub struct Claim {
     pub namespace: Option<String>,
     pub podman: bool,
     pub kubernetes: bool,
+    /// The user whose own systemd manages the cgroup, as with a rootless engine.
+    pub user: Option<u32>,
 }
 
-const PREFIXES: [&str; 7] =
-    ["docker-", "cri-containerd-", "crio-", "libpod-payload-", "libpod-", "nerdctl-", ""];
 /// Top-level cgroups whose children are not `ctr`'s containers.
 const NOT_NAMESPACES: [&str; 5] = ["docker", "ecs", "kubepods", "libpod_parent", "podruntime"];
 const SYSTEMD_UNITS: [&str; 6] = [".slice", ".scope", ".service", ".mount", ".socket", ".swap"];
@@ -22,11 +22,16 @@ fn is_id(text: &str) -> bool {
     text.len() == 64 && text.bytes().all(|byte| matches!(byte, b'0'..=b'9' | b'a'..=b'f'))
 }
 
+/// The id that a name ends in. Each runtime has a prefix of its own, such as `docker-`, `kata_` or
+/// systemd's `slice:prefix:`, so any will do.
 fn id_in(name: &str) -> Option<&str> {
-    // systemd's `slice:prefix:id`, where a runtime has taken it for a plain name.
-    let name = name.rsplit(':').next()?;
-    let name = name.strip_suffix(".scope").unwrap_or(name);
-    PREFIXES.iter().find_map(|prefix| name.strip_prefix(prefix).filter(|id| is_id(id)))
+    let id = name.strip_suffix(".scope").unwrap_or(name).rsplit(['-', '_', ':']).next()?;
+    (is_id(id) && !is_monitor(name)).then_some(id)
+}
+
+/// Whether it is the cgroup of conmon, which runs beside each container of Podman and CRI-O.
+pub fn is_monitor(name: &str) -> bool {
+    name == "conmon" || name.contains("conmon-")
 }
 
 impl Claim {
@@ -43,12 +48,15 @@ impl Claim {
         });
         let named = namespace
             .and(Some(name))
-            .filter(|name| !name.is_empty() && !is_unit(name) && !name.contains("conmon-"));
+            .filter(|name| !name.is_empty() && !is_unit(name) && !is_monitor(name));
         Some(Self {
             id: id_in(name).or(named)?.to_owned(),
             namespace: namespace.map(str::to_owned),
             podman: name.starts_with("libpod-"),
             kubernetes: path.contains("kubepods"),
+            user: (above.split('/')).find_map(|name| {
+                name.strip_prefix("user@")?.strip_suffix(".service")?.parse().ok()
+            }),
         })
     }
 
@@ -81,6 +89,8 @@ mod tests {
         "/default/ID",
         "/system.slice/nerdctl-ID.scope",
         "/ecs/7a3f/ID",
+        "/kubepods/pod1f/kata_ID",
+        "/system.slice/some-engine-ID.scope",
         "/ecstasks.slice/ecstasks-7a3f.slice/docker-ID.scope",
     ];
     const OTHERS: &[&str] = &[
@@ -100,6 +110,7 @@ mod tests {
         "/machine.slice/libpod-ID.scope/container",
         "/libpod_parent/conmon",
         "/docker/ID0",
+        "/system.slice/ID.service",
         "/docker/ID/child",
         "/ID/child",
     ];
@@ -111,6 +122,15 @@ mod tests {
             (claim.namespace.as_deref(), &*claim.id, claim.has_id()),
             (Some("default"), "web", false)
         );
+    }
+
+    #[test]
+    fn only_a_cgroup_that_a_user_manages_is_that_users() {
+        let user_of =
+            |above| Claim::of(&format!("{above}/docker-{}.scope", "a".repeat(64))).unwrap().user;
+        assert_eq!(user_of("/user.slice/user-1000.slice/user@1000.service/user.slice"), Some(1000));
+        assert_eq!(user_of("/user.slice/user-1000.slice/session-3.scope"), None);
+        assert_eq!(user_of("/system.slice"), None);
     }
 
     #[test]

@@ -3,18 +3,24 @@
 mod cgroup_path;
 pub mod engine;
 mod history;
+mod presence;
 mod process;
+mod remembered;
 mod timeline;
 mod tracker;
+mod unidentified;
 
 use std::{collections::HashMap, sync::OnceLock};
 
 pub use self::{
     cgroup_path::Claim,
     history::History,
+    presence::{FirstProcess, Obstacle, Presence, unclaimed_members},
     process::{Process, ProgramExt, Stamp, program_of},
+    remembered::{Remembered, RunningProgram, Snapshot},
     timeline::{Position, Timeline},
     tracker::Tracker,
+    unidentified::{Doubt, TIME_TO_CLAIM, Unidentified},
 };
 use crate::{
     kernel::cgroupfs::CgroupId,
@@ -32,6 +38,11 @@ pub struct Description {
     pub image_id: String,
     pub labels: std::collections::BTreeMap<String, String>,
     pub pod: Option<Pod>,
+}
+
+impl Description {
+    /// The `engine` of a container that only a hook has announced.
+    pub const BY_HOOK: &str = "oci";
 }
 
 #[derive(Clone, Debug)]

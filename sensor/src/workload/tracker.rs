@@ -6,7 +6,7 @@ use bytemuck::Zeroable as _;
 use sensor_common::{Header, ProcessRecord};
 
 use super::{
-    Claim, Process,
+    Claim, Process, Remembered,
     process::{ANCESTORS, Ancestor, program_of},
 };
 use crate::{
@@ -26,6 +26,9 @@ pub struct Tracker {
     /// `None` where eBPF could not load.
     pub tables: Option<Tables>,
     pub cgroups: Hierarchy,
+    /// A hierarchy of version 1, on a node that has both versions.
+    pub version_1: Option<Hierarchy>,
+    pub remembered: Remembered,
 }
 
 impl Tracker {
@@ -66,6 +69,14 @@ impl Tracker {
         Process::new(&record.header, Arc::new(record.program), ancestors.collect())
     }
 
+    /// The processes in a cgroup, the oldest first.
+    pub fn processes_in(&self, cgroup: &Cgroup) -> Vec<ProcessRecord> {
+        let members = self.cgroups.members(cgroup).into_iter();
+        let mut records: Vec<_> = members.filter_map(|pid| self.of_process(pid)).collect();
+        records.sort_by_key(|record| record.header.born);
+        records
+    }
+
     /// Has the arguments of a container's processes recorded.
     pub fn add_container(&self, cgroup: &Cgroup) {
         if let Some(tables) = &self.tables {
@@ -104,11 +115,15 @@ impl Tracker {
         let status = thread.status()?;
         let stat = Proc(status.pid).stat()?;
         let exe = thread.follow("exe").ok()?;
-        let attributes = file::attributes(exe.as_fd()).ok()?;
-        let mut program = program_of(
-            &attributes,
-            &file::opened_path(exe.as_fd(), &attributes).unwrap_or_default(),
-        );
+        let mut attributes = file::attributes(exe.as_fd()).ok()?;
+        // A file of an image keeps its links when it is deleted or replaced in a container.
+        let as_if_deleted = file::Attributes { links: 0, ..attributes };
+        let mut path = file::opened_path(exe.as_fd(), &as_if_deleted).unwrap_or_default();
+        if let Some(earlier) = self.remembered.earlier_state(&attributes) {
+            attributes.changed = earlier.changed;
+            path = earlier.path;
+        }
+        let mut program = program_of(&attributes, &path);
         program.comm.iter_mut().zip(&stat.comm).for_each(|(to, from)| *to = *from);
         // A runtime keeps no home and no namespace, so that its exec counts as entering one.
         if !is_runtime(thread, &stat, attributes.mount) {

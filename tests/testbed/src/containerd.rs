@@ -35,7 +35,7 @@ impl Containerd {
             runc.parent().expect("a directory").display(),
             env::var("PATH").unwrap_or_default()
         );
-        let mut command = Daemon::command("containerd");
+        let mut command = scratch.daemon_command("containerd");
         command
             .arg("--config")
             .arg(scratch.write("containerd/config.toml", config))
@@ -57,14 +57,19 @@ impl Containerd {
     }
 
     pub fn ctr(&self, namespace: &str) -> Command {
-        let mut ctr = Command::new("ctr");
+        let mut ctr = self.scratch.command("ctr");
         ctr.arg("--address").arg(self.socket()).args(["--namespace", namespace]);
         ctr
     }
 
     /// Imports an image as [`Self::IMAGE`].
     pub fn import(&self, namespace: &str, image: &Image) {
-        self.ctr(namespace).args(["images", "import"]).arg(image.archive(Self::IMAGE)).run().ok();
+        self.import_as(Self::IMAGE, namespace, image);
+    }
+
+    pub fn import_as(&self, name: &str, namespace: &str, image: &Image) {
+        let archive = self.scratch.take_in(&image.archive(name));
+        self.ctr(namespace).args(["images", "import"]).arg(archive).run().ok();
     }
 }
 

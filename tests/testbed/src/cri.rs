@@ -3,48 +3,10 @@
 
 use std::{fs, process::Command};
 
-use crate::{Containerd, Output, Run as _, eventually};
-
-/// A protobuf message, built field by field.
-#[derive(Clone, Default)]
-struct Message(Vec<u8>);
-
-impl Message {
-    fn varint(mut self, mut value: usize) -> Self {
-        while value >= 0x80 {
-            self.0.push(value as u8 | 0x80);
-            value >>= 7;
-        }
-        self.0.push(value as u8);
-        self
-    }
-
-    fn number(self, field: usize, value: usize) -> Self {
-        self.varint(field << 3).varint(value)
-    }
-
-    fn bytes(self, field: usize, value: impl AsRef<[u8]>) -> Self {
-        let mut message = self.varint(field << 3 | 2).varint(value.as_ref().len());
-        message.0.extend(value.as_ref());
-        message
-    }
-
-    fn map(self, field: usize, pairs: &[(&str, &str)]) -> Self {
-        pairs
-            .iter()
-            .fold(self, |message, (key, value)| message.bytes(field, with(1, key).bytes(2, value)))
-    }
-}
-
-impl AsRef<[u8]> for Message {
-    fn as_ref(&self) -> &[u8] {
-        &self.0
-    }
-}
-
-fn with(field: usize, value: impl AsRef<[u8]>) -> Message {
-    Message::default().bytes(field, value)
-}
+use crate::{
+    Containerd, Output, Run as _, eventually,
+    protobuf::{Message, with},
+};
 
 /// The node's network, which needs no CNI, and a pid namespace for each container.
 fn namespaces() -> Message {
@@ -54,9 +16,10 @@ fn namespaces() -> Message {
 impl Containerd {
     /// Gives the id that the reply begins with, if it has one.
     fn cri(&self, method: &str, request: &Message) -> Result<String, String> {
-        let frame = [&[0][..], &(request.0.len() as u32).to_be_bytes(), &request.0].concat();
-        let (request, reply) =
-            (self.scratch.write("cri/request", frame), self.scratch.write("cri/reply", ""));
+        let (request, reply) = (
+            self.scratch.write("cri/request", request.framed()),
+            self.scratch.write("cri/reply", ""),
+        );
         let headers = (Command::new("curl").args([
             "-sS",
             "--noproxy",
@@ -102,7 +65,11 @@ pub struct Pod<'a> {
 impl Pod<'_> {
     /// Starts a container, and gives its id.
     pub fn container(&self, name: &str, script: &str) -> String {
-        let config = (with(1, with(1, name)).bytes(2, with(1, Containerd::IMAGE)))
+        self.container_of(Containerd::IMAGE, name, script)
+    }
+
+    pub fn container_of(&self, image: &str, name: &str, script: &str) -> String {
+        let config = (with(1, with(1, name)).bytes(2, with(1, image)))
             .bytes(3, "sh")
             .bytes(3, "-c")
             .bytes(3, script)

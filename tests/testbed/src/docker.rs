@@ -2,12 +2,15 @@
 
 use std::{path::PathBuf, process::Command};
 
+use serde_json::{Value, json};
+
 use crate::{Containerd, Daemon, Image, Output, Run as _, Scratch, image::which};
 
 pub struct Docker {
     daemon: Daemon,
-    _containerd: Containerd,
+    pub containerd: Containerd,
     client: Client,
+    settings: Value,
 }
 
 #[derive(Clone)]
@@ -21,26 +24,10 @@ impl Client {
         docker
     }
 
-    fn start_daemon(&self, flags: &[&str]) -> Daemon {
+    fn start_daemon(&self, flags: &[&str], settings: &Value) -> Daemon {
         let scratch = &self.0;
-        let config = serde_json::json!({
-            "hosts": [format!("unix://{}", Docker::socket_in(scratch).display())],
-            "data-root": scratch.path("docker/data"),
-            "exec-root": scratch.path("docker/exec"),
-            "pidfile": scratch.path("docker/pid"),
-            "deprecated-key-path": scratch.path("docker/key.json"),
-            "containerd": scratch.path("containerd/sock"),
-            "cgroup-parent": format!("/{}", scratch.name()),
-            "exec-opts": ["native.cgroupdriver=cgroupfs"],
-            "storage-driver": "overlay2",
-            "live-restore": true,
-            "bridge": "none", "iptables": false, "ip-forward": false, "ip-masq": false,
-        });
-        let mut command = Daemon::command(which("dockerd"));
-        command
-            .args(flags)
-            .arg("--config-file")
-            .arg(scratch.write("docker/daemon.json", config.to_string()));
+        let mut command = scratch.daemon_command("dockerd");
+        command.args(flags).arg("--config-file").arg(Docker::write_settings(scratch, settings));
         let mut daemon = Daemon::start(&mut command, &scratch.path("dockerd.log"));
         daemon.until("dockerd answers", || {
             Docker::socket_in(scratch).exists()
@@ -56,8 +43,43 @@ impl Docker {
     }
 
     pub fn start_with(scratch: &Scratch, flags: &[&str]) -> Self {
-        let (containerd, client) = (Containerd::start(scratch), Client(scratch.clone()));
-        Self { daemon: client.start_daemon(flags), _containerd: containerd, client }
+        Self::launch(scratch, flags, Value::Null)
+    }
+
+    /// With more keys in its `daemon.json`. A null removes one.
+    pub fn configured(scratch: &Scratch, settings: Value) -> Self {
+        Self::launch(scratch, &[], settings)
+    }
+
+    fn launch(scratch: &Scratch, flags: &[&str], settings: Value) -> Self {
+        let containerd = Containerd::start(scratch);
+        let client = Client(scratch.clone());
+        Self { daemon: client.start_daemon(flags, &settings), containerd, client, settings }
+    }
+
+    /// Writes the `daemon.json` of a daemon on this scratch.
+    pub fn write_settings(scratch: &Scratch, settings: &Value) -> PathBuf {
+        let mut config = json!({
+            "hosts": [format!("unix://{}", Self::socket_in(scratch).display())],
+            "data-root": scratch.path("docker/data"),
+            "exec-root": scratch.path("docker/exec"),
+            "pidfile": scratch.path("docker/pid"),
+            "containerd": scratch.path("containerd/sock"),
+            "cgroup-parent": format!("/{}", scratch.name()),
+            "exec-opts": ["native.cgroupdriver=cgroupfs"],
+            "storage-driver": "overlay2",
+            "live-restore": true,
+            "bridge": "none", "iptables": false, "ip-forward": false, "ip-masq": false,
+        });
+        // Docker 20.10 would write this into /etc. Later ones refuse the key.
+        if !scratch.has_system() {
+            config["deprecated-key-path"] = json!(scratch.path("docker/key.json"));
+        }
+        for (key, value) in settings.as_object().into_iter().flatten() {
+            config[key] = value.clone();
+        }
+        config.as_object_mut().expect("an object").retain(|_, value| !value.is_null());
+        scratch.write("docker/daemon.json", config.to_string())
     }
 
     /// Where a daemon on this scratch listens, or will.
@@ -73,7 +95,7 @@ impl Docker {
     pub fn restart(&mut self, while_down: impl FnOnce()) {
         self.daemon.stop();
         while_down();
-        self.daemon = self.client.start_daemon(&[]);
+        self.daemon = self.client.start_daemon(&[], &self.settings);
     }
 
     pub fn command(&self) -> Command {
@@ -92,6 +114,11 @@ impl Docker {
     /// Starts a container that sleeps.
     pub fn container(&self, image: &str, options: &[&str]) -> Container {
         let id = self.run(&[&["--detach"], options, &[image, "/bin/sleep", "3600"]].concat()).ok();
+        self.started(id)
+    }
+
+    /// A container that runs already.
+    pub fn started(&self, id: String) -> Container {
         Container { id, client: self.client.clone() }
     }
 }

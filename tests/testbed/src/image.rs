@@ -28,7 +28,7 @@ pub(crate) fn which(program: &str) -> PathBuf {
 pub struct Image(Scratch);
 
 impl Image {
-    fn empty() -> Self {
+    pub(crate) fn empty() -> Self {
         let image = Self(Scratch::new());
         for directory in ["tmp", "run", "proc", "sys", "dev"] {
             image.0.directory(&format!("root/{directory}"));

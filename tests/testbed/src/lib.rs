@@ -7,6 +7,7 @@
 mod auditd;
 mod containerd;
 mod cri;
+mod crio_stand_in;
 mod docker;
 mod etcd;
 mod fuse;
@@ -15,9 +16,11 @@ mod mock_engine;
 mod network;
 mod podman;
 mod process;
+mod protobuf;
 mod runc;
 mod scratch;
 mod sensor;
+mod system;
 mod systemd;
 mod webhook;
 
@@ -25,6 +28,7 @@ pub use self::{
     auditd::Auditd,
     containerd::Containerd,
     cri::Pod,
+    crio_stand_in::CrioStandIn,
     docker::{Container, Docker},
     etcd::{EtcdCluster, Link},
     fuse::Fuse,
@@ -36,6 +40,7 @@ pub use self::{
     runc::Runc,
     scratch::Scratch,
     sensor::{Launch, Reply, Sensor},
+    system::{Cgroups, System},
     systemd::Systemd,
     webhook::Webhook,
 };

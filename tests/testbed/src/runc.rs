@@ -60,13 +60,31 @@ impl Runc {
         self.command().args(["exec", name, "sh", "-ec", script]).run()
     }
 
+    /// Builds a container in this cgroup under the scratch's, and leaves it waiting to be started.
+    pub fn create(&self, name: &str, cgroup: &str, arguments: &[&str]) {
+        let bundle = self.bundle(name, cgroup, arguments);
+        self.command().args(["create", "--bundle"]).arg(bundle).arg(name).run().ok();
+    }
+
     fn launch(&self, options: &[&str], name: &str, arguments: &[&str]) -> Output {
+        let bundle = self.bundle(name, &format!("any/{name}"), arguments);
+        self.command().arg("run").args(options).arg("--bundle").arg(bundle).arg(name).run()
+    }
+
+    fn bundle(&self, name: &str, cgroup: &str, arguments: &[&str]) -> PathBuf {
         let mut spec = self.spec.clone();
         spec["process"]["args"] = json!(arguments);
-        spec["linux"]["cgroupsPath"] = json!(format!("/{}/any/{name}", self.scratch.name()));
+        spec["linux"]["cgroupsPath"] = json!(format!("/{}/{cgroup}", self.scratch.name()));
         self.scratch.write(&format!("bundles/{name}/config.json"), spec.to_string());
-        let bundle = self.scratch.path(&format!("bundles/{name}"));
-        self.command().arg("run").args(options).arg("--bundle").arg(bundle).arg(name).run()
+        self.scratch.path(&format!("bundles/{name}"))
+    }
+
+    /// Binds a directory of the scratch into each container.
+    pub fn mount(&mut self, name: &str, at: &str) {
+        let source = self.scratch.directory(name);
+        let volume =
+            json!({"destination": at, "type": "bind", "source": source, "options": ["bind"]});
+        self.spec["mounts"].as_array_mut().expect("a list").push(volume);
     }
 }
 

@@ -5,15 +5,15 @@ use std::{
     os::unix::fs::PermissionsExt as _,
     path::{Path, PathBuf},
     process::Command,
-    sync::Arc,
+    sync::{Arc, OnceLock},
 };
 
 use rustix::mount::{MountFlags, MountPropagationFlags, UnmountFlags};
 use tempfile::TempDir;
 
-use crate::Run as _;
+use crate::{Daemon, Run as _, image::which, system::Entrance};
 
-struct Mount(TempDir);
+struct Mount(TempDir, OnceLock<Entrance>);
 
 /// It is unmounted when the last clone is dropped.
 #[derive(Clone)]
@@ -38,7 +38,7 @@ impl Scratch {
         .unwrap_or_else(|error| {
             panic!("cannot mount a tmpfs ({error}): this needs root; run `cargo xtask test`")
         });
-        Self(Arc::new(Mount(directory)))
+        Self(Arc::new(Mount(directory, OnceLock::new())))
     }
 
     /// A name that no other scratch has, for cgroups and the like.
@@ -77,7 +77,50 @@ impl Scratch {
 
     /// A copy of runc of this scratch's own: a sensor that holds it holds nobody else's.
     pub fn runc(&self) -> PathBuf {
-        self.program("runc", || crate::image::which("runc"))
+        self.program("runc", || match self.0.1.get() {
+            Some(Entrance { root, .. }) => (["usr/bin/runc", "usr/sbin/runc"].iter())
+                .map(|path| root.join(path))
+                .find(|path| path.is_file() && !path.is_symlink())
+                .expect("a runc in that root"),
+            None => which("runc"),
+        })
+    }
+
+    pub(crate) fn set_entrance(&self, entrance: Entrance) {
+        assert!(self.0.1.set(entrance).is_ok(), "a scratch has one system");
+    }
+
+    pub(crate) fn has_system(&self) -> bool {
+        self.0.1.get().is_some()
+    }
+
+    /// The words that run a program of this scratch's [`System`](crate::System), or else of this machine.
+    pub fn words_to_run(&self, program: &str) -> Vec<String> {
+        match self.0.1.get() {
+            Some(Entrance { prefix, .. }) => [&prefix[..], &[program.to_owned()]].concat(),
+            None => vec![which(program).display().to_string()],
+        }
+    }
+
+    pub fn command(&self, program: &str) -> Command {
+        let words = self.words_to_run(program);
+        let mut command = Command::new(&words[0]);
+        command.args(&words[1..]);
+        command
+    }
+
+    /// The same, for a [`Daemon`].
+    pub(crate) fn daemon_command(&self, program: &str) -> Command {
+        let words = self.words_to_run(program);
+        let mut command = Daemon::command(&words[0]);
+        command.args(&words[1..]);
+        command
+    }
+
+    /// A copy of a file of another scratch, which this one's system could not see.
+    pub(crate) fn take_in(&self, file: &Path) -> PathBuf {
+        fs::copy(file, self.path("taken-in")).expect("a copy");
+        self.path("taken-in")
     }
 
     /// A program of this name that takes any flags, and sleeps.

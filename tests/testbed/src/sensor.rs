@@ -20,6 +20,7 @@ pub struct Launch {
     name: String,
     flags: Vec<String>,
     wrapper: Vec<String>,
+    searches: bool,
 }
 
 impl Launch {
@@ -30,6 +31,7 @@ impl Launch {
             name: "sensor".to_owned(),
             flags: Vec::new(),
             wrapper: Vec::new(),
+            searches: false,
         }
     }
 
@@ -51,6 +53,12 @@ impl Launch {
     /// A command that ends by executing its remaining arguments, such as `setpriv`.
     pub fn under(self, wrapper: &[&str]) -> Self {
         Self { wrapper: wrapper.iter().map(|word| word.to_string()).collect(), ..self }
+    }
+
+    /// Has it search for engines and runtimes, in this directory of the scratch as the node's root.
+    pub fn searching(self, node: &str) -> Self {
+        let root = format!("--host-root={}", self.scratch.directory(node).display());
+        Self { searches: true, ..self.flags(&[&root, "--no-host"]) }
     }
 
     pub fn binary(&self) -> &Path {
@@ -80,8 +88,11 @@ impl Launch {
             ("--hold-timeout", "--hold-timeout=60".to_owned()),
             ("--stall-timeout", "--stall-timeout=600".to_owned()),
         ] {
-            command
-                .args((!self.flags.iter().any(|given| given.starts_with(flag))).then_some(default));
+            let is_given = self.flags.iter().any(|given| given.starts_with(flag));
+            let is_searched_for = self.searches && flag.starts_with("--runtime-");
+            if !is_given && !is_searched_for {
+                command.arg(default);
+            }
         }
         command
     }
@@ -100,9 +111,7 @@ impl Launch {
 
     pub fn start_by(&self, start: impl FnOnce(&mut Command, &Path) -> Daemon) -> Sensor {
         let sensor = self.spawn(start);
-        eventually("the sensor is ready", || {
-            sensor.request("GET", "/readyz", &[], "").status == 200
-        });
+        eventually("the sensor is ready", || sensor.is_ready());
         sensor
     }
 
@@ -279,6 +288,26 @@ impl Sensor {
             fs::read_to_string(thread.path().join("comm")).is_ok_and(|comm| comm.trim() == name)
         });
         named.expect("such a thread").file_name().to_string_lossy().into_owned()
+    }
+
+    /// Waits until a container is listed with this `guard`, and gives it.
+    #[track_caller]
+    pub fn workload(&self, id: &str, guard: &str) -> Value {
+        eventually_some(&format!("{id} is {guard}"), || {
+            let workload =
+                self.call("GET", &format!("/v1/workload/{id}"), &Value::Null).json()["workload"]
+                    .take();
+            (workload["guard"] == guard).then_some(workload)
+        })
+    }
+
+    /// Its entry under `unidentified`, where other tests' containers are too.
+    pub fn unidentified(&self, id: &str) -> Option<Value> {
+        self.get("/v1/status")["unidentified"].as_array()?.iter().find(|it| it["id"] == id).cloned()
+    }
+
+    pub fn is_ready(&self) -> bool {
+        self.request("GET", "/readyz", &[], "").status == 200
     }
 
     /// The reasons for which a feature is degraded.

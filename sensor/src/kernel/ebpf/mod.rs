@@ -1,8 +1,10 @@
 //! Loads the embedded eBPF object, and gives typed access to its maps and its ring.
 
 mod offsets;
+mod preallocation;
 
 use std::{
+    borrow::Cow,
     cell::Cell,
     ffi::CStr,
     os::fd::{AsFd, AsRawFd as _, BorrowedFd},
@@ -62,16 +64,23 @@ pub enum Traced<'a> {
 pub fn load(queues: [BorrowedFd<'_>; QUEUES]) -> Result<(Tables, Ring)> {
     let offsets = offsets::read()?;
     let sensor = Sensor { pid: std::process::id(), queues: queues.map(|fd| fd.as_raw_fd() as u32) };
+    let object = if preallocation::is_needed(&super::system::release()) {
+        Cow::Owned(preallocation::apply(OBJECT)?)
+    } else {
+        Cow::Borrowed(OBJECT)
+    };
     let mut ebpf = EbpfLoader::new()
         .btf(None)
         .override_global("OFFSETS", bytes_of(&offsets), true)
         .override_global("SENSOR", bytes_of(&sensor), true)
-        .load(OBJECT)
+        .load(&object)
         .context("the kernel refused the eBPF maps")?;
     let log = EbpfLogger::init(&mut ebpf)?;
     for (name, tracepoint) in PROGRAMS {
         let program: &mut RawTracePoint = ebpf.program_mut(name).context(name)?.try_into()?;
-        program.load().with_context(|| format!("the kernel refused the eBPF program {name}"))?;
+        program.load().with_context(|| {
+            format!("the kernel refused the eBPF program {name}, which needs Linux 5.14")
+        })?;
         program.attach(tracepoint).with_context(|| format!("cannot attach to {tracepoint}"))?;
     }
     // The programs find our queues when we start a thread.

@@ -140,6 +140,12 @@ impl Group {
         let _ = self.change_mark(sys::FAN_MARK_REMOVE | scope.flag(), mask, file);
     }
 
+    /// Whether the kernel has a mark of this group on the file. It takes off an event that no mark
+    /// has, which changes nothing and fails if there is no mark.
+    pub fn has_mark(&self, scope: Scope, file: BorrowedFd<'_>) -> bool {
+        self.change_mark(sys::FAN_MARK_REMOVE | scope.flag(), sys::FAN_ACCESS, file).is_ok()
+    }
+
     /// Silences the group about a directory's files, for as long as the kernel caches the
     /// directory. Linux 6.0 has it.
     pub fn ignore_files_of(&self, mask: u64, directory: BorrowedFd<'_>) -> io::Result<()> {

@@ -118,6 +118,9 @@ impl Checker<'_> {
 
     fn rule(&mut self, group: &str, text: &RuleText) -> Option<Rule> {
         let filter = self.value(&text.filter, Filter::parse);
+        if let Some(warning) = filter.as_ref().and_then(Filter::why_never_guarded) {
+            self.warn(line(&text.filter), warning);
+        }
         let behavior = self.keyword(Some(&text.behavior));
         let recursive = self.keyword(text.recursive.as_ref()).unwrap_or(false);
         let audit = self.keyword(text.audit.as_ref()).unwrap_or(false);

@@ -141,3 +141,26 @@ proptest! {
         }
     }
 }
+
+#[test]
+fn a_filter_that_can_never_be_guarded_says_why() {
+    let long = format!("/data/{}", "x".repeat(256));
+    for (written, cause) in [
+        ("/proc/kcore", "under /proc"),
+        ("/proc/*/environ", "under /proc"),
+        ("/etc/../sys/", "under /sys"),
+        ("/dev/pts/*", "under /dev/pts"),
+        ("/dev/mem", "a device"),
+        ("/dev/mapper/*", "a device"),
+        ("/var/run/docker.sock", "a socket"),
+        (&long, "255 bytes"),
+    ] {
+        let warning = Filter::parse(written).unwrap().why_never_guarded();
+        assert!(warning.as_ref().is_some_and(|it| it.contains(cause)), "{written}: {warning:?}");
+    }
+    for written in
+        ["/process/", "/host/proc.txt", "/dev/", "/dev/shm/*", "/dev/termination-log", "/*"]
+    {
+        assert_eq!(Filter::parse(written).unwrap().why_never_guarded(), None, "{written}");
+    }
+}

@@ -16,10 +16,11 @@ use sensor_common::ProcessRecord;
 
 pub use self::responders::start;
 use super::{
-    Guard, Watch,
+    Guard, Opener, Watch,
     guard::{Guarded, Sighting},
     keeper::{Input, MAX_FILES},
     observer::Report,
+    probe::Receiver,
 };
 use crate::{
     incident::{Finding, Kind},
@@ -80,20 +81,23 @@ impl<'a> Gate<'a> {
     }
 
     /// The opener, if some container's rules bind it.
-    fn opener(&self, tid: u32) -> Option<(ProcessRecord, Arc<Guard>)> {
-        let mut record = self
-            .watch
-            .tracker
-            .of_thread(tid)
-            .filter(|record| record.header.pid != self.watch.own_pid)?;
-        let guard = self.watch.guard_of(&record.program)?;
-        self.watch.tracker.complete(&mut record);
-        Some((record, guard))
+    fn opener(&self, tid: u32, file: BorrowedFd<'_>) -> Option<(ProcessRecord, Arc<Guard>)> {
+        match self.watch.opener(tid) {
+            Opener::Bound(mut record, guard) => {
+                self.watch.tracker.complete(&mut record);
+                Some((record, guard))
+            }
+            Opener::Sensor => {
+                self.watch.probes.arrived(Receiver::Gate, file, |tid| self.watch.attribute(tid));
+                None
+            }
+            Opener::Unbound => None,
+        }
     }
 
     /// Answers an open, or gives it back if its intent matters and cannot be seen yet.
     fn decide(&self, Open { tid, file, read_at }: Open) -> Option<Open> {
-        let Some((record, guard)) = self.opener(tid) else {
+        let Some((record, guard)) = self.opener(tid, file.as_fd()) else {
             self.answer(file.as_fd(), Answer::ALLOW, read_at);
             return None;
         };
@@ -122,11 +126,12 @@ impl<'a> Gate<'a> {
             decision.filter(|decision| protecting && decision.judgement.rule.behavior.blocks());
 
         let (new, mut answer) = (seen.path.is_some(), Answer::ALLOW);
+        // A known file has a mark of its own, whose event gives the record and the count.
+        let is_repeat = !new && self.lane == Lane::Net;
         if let Some(decision) = &decision {
             let rule = decision.judgement.rule;
             answer.allow = decision.judgement.verdict != Verdict::Deny;
-            // A known file has a mark of its own, whose event gives the record.
-            let audited = !answer.allow || (rule.audit && (new || self.lane != Lane::Net));
+            let audited = !answer.allow || (rule.audit && !is_repeat);
             answer.audit = audited.then(|| rule.number.get());
             if new && self.lane != Lane::Inherited {
                 self.adopt(&guard, &seen, file.as_fd());
@@ -134,6 +139,11 @@ impl<'a> Gate<'a> {
         }
         self.answer(file.as_fd(), answer, read_at);
 
+        match decision.as_ref().map(|decision| decision.judgement.rule.number) {
+            Some(rule) if !answer.allow => self.watch.rule_counts.count_denied(rule),
+            Some(rule) if !is_repeat => self.watch.rule_counts.count_allowed(rule),
+            _ => {}
+        }
         let path = LazyCell::new(|| {
             seen.path.clone().or_else(|| file::opened_path(file.as_fd(), &seen.attributes))
         });

@@ -58,8 +58,11 @@ pub struct Coverage {
     pub overlap: Option<Instant>,
     /// Why some files are not covered.
     pub gap: Option<String>,
-    /// The device of the root, if that is an overlay of the workload's own.
+    /// The mount of the root, if that is an overlay of the workload's own.
     own_overlay: Option<u64>,
+    /// That overlay's devices. If its layers lie on several file systems, the files of each have a
+    /// device of their own, and its directories yet another.
+    own_devices: SmallVec<[u64; 2]>,
     directories: usize,
     /// By mount and device: the file system, and whether it reports changes by handle.
     file_systems: HashMap<(u64, u64), (FileSystem, bool)>,
@@ -67,11 +70,13 @@ pub struct Coverage {
 
 impl Coverage {
     pub fn new(watch: Arc<Watch>, guard: Arc<Guard>, root: Root) -> io::Result<Self> {
-        let device = |root: &Root| file::attributes(root.fd()).map(|root| root.inode.device);
-        let own = FileSystem::of(root.fd())?.is_overlay()
-            && device(&root)? != device(&Root::new("/".as_ref())?)?;
+        let top = file::attributes(root.fd())?;
+        let is_own = FileSystem::of(root.fd())?.is_overlay()
+            && top.inode.device != file::attributes(Root::new("/".as_ref())?.fd())?.inode.device
+            && !guard.workload.is_host();
         Ok(Self {
-            own_overlay: (own && !guard.workload.is_host()).then_some(device(&root)?),
+            own_overlay: is_own.then_some(top.mount),
+            own_devices: is_own.then_some(top.inode.device).into_iter().collect(),
             plan: guard.plan(),
             watch,
             guard,
@@ -91,7 +96,7 @@ impl Coverage {
     }
 
     pub fn is_own_overlay(&self, inode: Inode) -> bool {
-        self.own_overlay == Some(inode.device)
+        self.own_devices.contains(&inode.device)
     }
 
     pub fn note_gap(&mut self, path: &Path, why: impl std::fmt::Display) {
@@ -109,6 +114,9 @@ impl Coverage {
 
     pub fn identify(&mut self, fd: OwnedFd) -> io::Result<Found> {
         let attributes = file::attributes(fd.as_fd())?;
+        if self.own_overlay == Some(attributes.mount) && !self.is_own_overlay(attributes.inode) {
+            self.own_devices.push(attributes.inode.device);
+        }
         let markable = attributes.kind != FileType::Symlink;
         let handle = markable.then(|| Handle::of(fd.as_fd())).flatten();
         let key = (attributes.mount, attributes.inode.device);

@@ -92,6 +92,8 @@ pub struct Inbox {
     missed: AtomicBool,
     /// A [`Input::Rescan`] is in the queue.
     rescanning: AtomicBool,
+    /// A keeper has been started for it, and has not been told to stop.
+    served: AtomicBool,
 }
 
 impl Default for Inbox {
@@ -103,6 +105,7 @@ impl Default for Inbox {
             spill: Mutex::default(),
             missed: false.into(),
             rescanning: false.into(),
+            served: false.into(),
         }
     }
 }
@@ -111,6 +114,19 @@ impl Inbox {
     /// Never dropped.
     pub fn order(&self, input: Input) {
         let _ = self.sender.send(input);
+    }
+
+    pub(super) fn note_keeper(&self) {
+        self.served.store(true, Relaxed);
+    }
+
+    pub fn stop_keeper(&self) {
+        self.served.store(false, Relaxed);
+        self.order(Input::Stop);
+    }
+
+    pub(super) fn is_served(&self) -> bool {
+        self.served.load(Relaxed)
     }
 
     /// Dropped, counted and made up for if the queue is full.

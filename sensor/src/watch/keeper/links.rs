@@ -63,12 +63,11 @@ impl Coverage {
 
     fn find_other_names(&mut self, ids: &[FileId]) {
         let is_short = |node: &Node| node.paths.len() < node.content.links as usize;
-        let mut sought: HashMap<u64, FileId> = ids
-            .iter()
-            .map(|id| &self.nodes[id])
-            .filter(|node| is_short(node))
-            .map(|node| (node.inode.number, node.spot.id))
-            .collect();
+        // Files of layers on different file systems may share a number.
+        let mut sought: HashMap<u64, Vec<FileId>> = HashMap::new();
+        for node in ids.iter().map(|id| &self.nodes[id]).filter(|node| is_short(node)) {
+            sought.entry(node.inode.number).or_default().push(node.spot.id);
+        }
         let (mut directories, mut searched) = (vec![PathBuf::from("/")], 0);
         while let Some(directory) = directories.pop().filter(|_| !sought.is_empty()) {
             let Ok(fd) = self.root.open(&directory) else { continue };
@@ -84,18 +83,19 @@ impl Coverage {
                     );
                 } else if entry.kind == FileType::Directory {
                     directories.push(directory.join(entry.name));
-                } else if let Some(id) = sought.get(&entry.inode).copied() {
+                } else if let Some(ids) = sought.get_mut(&entry.inode) {
                     let path: Arc<Path> = directory.join(entry.name).into();
                     if let Some(found) = self
                         .root
                         .open(&path)
                         .and_then(|fd| self.identify(fd))
                         .ok()
-                        .filter(|found| found.spot.id == id)
+                        .filter(|found| ids.contains(&found.spot.id))
                     {
                         self.track(&found, Some(&path), Vec::new());
                     }
-                    if !is_short(&self.nodes[&id]) {
+                    ids.retain(|id| is_short(&self.nodes[id]));
+                    if ids.is_empty() {
                         sought.remove(&entry.inode);
                     }
                 }

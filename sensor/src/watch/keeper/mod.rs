@@ -11,6 +11,7 @@ mod links;
 mod nets;
 mod node;
 mod overlap;
+mod proof;
 mod questions;
 mod quiet;
 mod scan;
@@ -32,10 +33,11 @@ use self::{coverage::Coverage, node::Binding, writes::Pending};
 pub use self::{
     coverage::MAX_FILES,
     inbox::{Change, Entry, Inbox, Input},
+    proof::{Proof, ProofOutcome},
     questions::Question,
 };
 use super::{
-    Guard, State, Watch,
+    Guard, Watch,
     executables::Executables,
     guard::{Names, Rules},
     registry::Signal,
@@ -64,8 +66,9 @@ pub struct Doorway {
     pub held: bool,
 }
 
-/// Starts the keeper, which signals the registry when the workload is armed.
+/// Starts the keeper, which signals the registry when the workload's marks are in place.
 pub fn start(watch: &Arc<Watch>, guard: &Arc<Guard>, doorway: Doorway) -> io::Result<()> {
+    let inbox = &guard.inbox;
     let (watch, guard) = (Arc::clone(watch), Arc::clone(guard));
     spawn("keeper", move || {
         let Doorway { root, mount_namespace, shares_users, held } = doorway;
@@ -73,7 +76,7 @@ pub fn start(watch: &Arc<Watch>, guard: &Arc<Guard>, doorway: Doorway) -> io::Re
         match Coverage::new(Arc::clone(&watch), Arc::clone(&guard), root) {
             Ok(coverage) => Keeper::new(coverage, executables).serve(held, shares_users),
             Err(error) => {
-                watch.signal(Signal::Armed(
+                watch.signal(Signal::Marked(
                     Arc::clone(&guard),
                     Err(format!("cannot read its root: {error}")),
                 ));
@@ -82,7 +85,9 @@ pub fn start(watch: &Arc<Watch>, guard: &Arc<Guard>, doorway: Doorway) -> io::Re
         }
         drop(mount_namespace);
         health::recover(Feature::Coverage, guard.workload.label());
-    })
+    })?;
+    inbox.note_keeper();
+    Ok(())
 }
 
 fn users(root: &Root) -> io::Result<HashMap<u32, String>> {
@@ -152,7 +157,7 @@ impl Keeper {
             }
             self.settle_due();
             self.coverage.end_overlap_if_due();
-            self.update_state();
+            self.publish_gap();
         }
     }
 
@@ -204,8 +209,8 @@ impl Keeper {
         if may_read {
             self.take_baselines(&new);
         }
-        self.update_state();
-        self.coverage.watch.signal(Signal::Armed(Arc::clone(&guard), Ok(())));
+        self.publish_gap();
+        self.coverage.watch.signal(Signal::Marked(Arc::clone(&guard), Ok(())));
         if !may_read {
             read_users(&self.coverage.root);
             self.take_baselines(&new);
@@ -221,7 +226,11 @@ impl Keeper {
     /// that both cover is never without one.
     fn apply(&mut self, plan: Arc<Plan>, rescan: bool) {
         let coverage = &mut self.coverage;
-        self.executables.resolve(&coverage.root, &plan);
+        let running = || match &coverage.guard.cgroup {
+            Some(cgroup) => coverage.watch.tracker.processes_in(cgroup),
+            None => Vec::new(),
+        };
+        self.executables.resolve(&coverage.root, &plan, running);
         self.taught.clear();
         let before = std::mem::replace(&mut coverage.plan, Arc::clone(&plan));
         let rules = Arc::new(Rules { plan, executables: Some(self.executables.clone()) });
@@ -274,11 +283,9 @@ impl Keeper {
         }
     }
 
-    fn update_state(&self) {
+    fn publish_gap(&self) {
         let Coverage { guard, gap, .. } = &self.coverage;
-        let state = if gap.is_some() { State::Partial } else { State::Armed };
-        if guard.state() != state {
-            guard.set_state(state);
+        if guard.set_gap(gap.as_deref()) {
             match gap {
                 Some(gap) => health::degrade(Feature::Coverage, guard.workload.label(), gap),
                 None => health::recover(Feature::Coverage, guard.workload.label()),

@@ -1,6 +1,7 @@
-//! What a keeper can be asked about its workload. It opens no file for that, and changes nothing.
+//! What a keeper can be asked about its workload. That changes nothing.
 
 use std::{
+    collections::HashMap,
     io::ErrorKind,
     os::fd::AsFd as _,
     path::{Path, PathBuf},
@@ -11,13 +12,16 @@ use rustix::fs::FileType;
 use sensor_common::Program;
 use tokio::sync::oneshot;
 
-use super::{Input, Keeper};
+use super::{
+    Input, Keeper,
+    proof::{self, Proof},
+};
 use crate::{
-    kernel::file,
-    policy::{Access, Behavior, Mode, Rule, Verdict},
+    kernel::{file, procfs::Proc},
+    policy::{Access, Behavior, Mode, Rule, RuleNumber, Verdict},
     watch::{
         Guard,
-        guard::{Decision, Names},
+        guard::{Decision, Names, Standing},
         marks::Wants,
     },
     workload,
@@ -48,19 +52,36 @@ pub struct Marked {
 pub enum Query {
     Explain(Question, oneshot::Sender<Result<Answer, String>>),
     Marks(oneshot::Sender<Vec<Marked>>),
+    FileCounts(oneshot::Sender<HashMap<RuleNumber, usize>>),
+    Prove(Proc, oneshot::Sender<Vec<Proof>>),
 }
 
+/// Each answer fails to come if the keeper is busy, or there is none.
 impl Guard {
-    pub fn explain(&self, question: Question) -> oneshot::Receiver<Result<Answer, String>> {
+    fn ask<T>(&self, query: impl FnOnce(oneshot::Sender<T>) -> Query) -> oneshot::Receiver<T> {
         let (reply, answer) = oneshot::channel();
-        self.inbox.hint(Input::Query(Box::new(Query::Explain(question, reply))));
+        if self.inbox.is_served() {
+            self.inbox.hint(Input::Query(Box::new(query(reply))));
+        }
         answer
     }
 
+    pub fn explain(&self, question: Question) -> oneshot::Receiver<Result<Answer, String>> {
+        self.ask(|reply| Query::Explain(question, reply))
+    }
+
     pub fn marked(&self) -> oneshot::Receiver<Vec<Marked>> {
-        let (reply, answer) = oneshot::channel();
-        self.inbox.hint(Input::Query(Box::new(Query::Marks(reply))));
-        answer
+        self.ask(Query::Marks)
+    }
+
+    pub fn file_counts(&self) -> oneshot::Receiver<HashMap<RuleNumber, usize>> {
+        self.ask(Query::FileCounts)
+    }
+
+    /// `None` unless it is an armed container.
+    pub fn prove(&self) -> Option<oneshot::Receiver<Vec<Proof>>> {
+        let Standing::Proved(first) = self.standing() else { return None };
+        Some(self.ask(|reply| Query::Prove(first, reply)))
     }
 }
 
@@ -68,6 +89,8 @@ impl Keeper {
     pub(super) fn answer(&self, query: Query) {
         match query {
             Query::Explain(question, reply) => drop(reply.send(self.explain(&question))),
+            Query::FileCounts(reply) => drop(reply.send(proof::count_files(&self.coverage))),
+            Query::Prove(first, reply) => drop(reply.send(proof::prove(&self.coverage, first))),
             Query::Marks(reply) => {
                 let marked = self.coverage.nodes.values().flat_map(|node| {
                     let (directory, gated) =
@@ -104,11 +127,7 @@ impl Keeper {
     /// A file that is not there has the names that it would get.
     fn names(&self, path: &Path) -> Result<Names, String> {
         let (root, guard, plan) = (&self.coverage.root, &self.coverage.guard, &self.coverage.plan);
-        let real = |above: &Path| {
-            let fd = root.resolve(above).ok()?;
-            let real = file::opened_path(fd.as_fd(), &file::attributes(fd.as_fd()).ok()?)?;
-            Some(real.join(path.strip_prefix(above).ok()?))
-        };
+        let real = |above: &Path| Some(root.real_path(above)?.join(path.strip_prefix(above).ok()?));
         match root.resolve(path) {
             Ok(fd) if file::FileSystem::of(fd.as_fd()).is_ok_and(|it| it.is_virtual()) => {
                 Ok(Names::new())

@@ -6,7 +6,7 @@ mod opens;
 
 use std::{
     io,
-    os::fd::{AsFd as _, OwnedFd},
+    os::fd::{AsFd as _, BorrowedFd, OwnedFd},
     sync::Arc,
     time::{Duration, Instant},
 };
@@ -14,12 +14,13 @@ use std::{
 use crossbeam_channel::{Receiver, Sender, bounded, unbounded};
 use sensor_common::{ProcessRecord, flag};
 
-use super::{Watch, keeper::Input, marks::OPENS, registry::Signal, remote, spawn};
+use super::{State, Watch, keeper::Input, marks::OPENS, probe, registry::Signal, remote, spawn};
 use crate::{
     incident::{Actor, Finding},
     kernel::{
         ebpf::{Ring, Traced},
         fanotify::{BatchEnd, Event, Events, Group, PLAIN_EVENT},
+        procfs::Proc,
         system::{self, Bell},
     },
     metrics::{METRICS, Stage},
@@ -79,9 +80,17 @@ impl Mailbox {
     }
 }
 
+fn own_open(watch: &Watch, file: BorrowedFd<'_>) {
+    watch.probes.arrived(probe::Receiver::Observer, file, |tid| watch.attribute(tid));
+}
+
 /// Has the observer judge an event, and closes its file on this thread.
 fn relay_remote(watch: &Watch, Event { mask, pid, file, .. }: Event<'_>) {
-    if let Some(file) = file.filter(|_| pid != watch.own_pid).map(Arc::new) {
+    let Some(file) = file else { return };
+    if pid == watch.own_pid {
+        own_open(watch, file.as_fd());
+    } else {
+        let file = Arc::new(file);
         let (done, judged) = bounded(0);
         let _ = watch.observer.relays.0.send(Relay::Remote {
             mask,
@@ -208,9 +217,12 @@ impl Observer<'_> {
             Traced::Exec(record) => {
                 history.executed(record, timeline);
                 if record.program.flags & flag::ENTERED != 0
-                    && watch.guard_of(&record.program).is_none()
+                    && watch.guard_of(&record.program).is_none_or(|it| it.state() == State::Arming)
                 {
-                    watch.signal(Signal::Entered(record.program.homes().collect()));
+                    watch.signal(Signal::Entered(
+                        Proc(header.pid),
+                        record.program.homes().collect(),
+                    ));
                 }
             }
             Traced::CgroupMade(cgroup) => {

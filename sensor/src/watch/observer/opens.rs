@@ -39,9 +39,11 @@ impl Observer<'_> {
     pub(super) fn read_opens(&mut self, buffer: &mut [u8], writes: &mut Writes) -> bool {
         let (events, first, emptied) = self.read(OPENS, &self.watch.marks.opens, buffer);
         for (event, index) in events.zip(first.index..) {
-            let Some(file) = event.file.filter(|_| event.pid != self.watch.own_pid) else {
+            let Some(file) = event.file else { continue };
+            if event.pid == self.watch.own_pid {
+                super::own_open(self.watch, file.as_fd());
                 continue;
-            };
+            }
             let actor = self.actor(event.pid, Position { index, ..first });
             match self.opened(event.mask, file.as_fd(), actor, writes) {
                 Some((guard, Some(names))) => guard.inbox.hint(Input::Adopt { file, names }),
@@ -142,6 +144,11 @@ impl Observer<'_> {
         let is_due = |behavior| opened || (closed && behavior == Behavior::BlockWrite);
         if let Some(decision) = decision.filter(|decision| is_due(decision.judgement.rule.behavior))
         {
+            let (counts, rule) = (&self.watch.rule_counts, decision.judgement.rule.number);
+            // In Protect the gate has counted it.
+            if opened && rules.plan.mode != Mode::Protect {
+                counts.count_allowed(rule);
+            }
             match decision.judgement.verdict {
                 Verdict::Allow => {}
                 Verdict::Learn => guard
@@ -151,6 +158,7 @@ impl Observer<'_> {
                 Verdict::Deny if !opened => {}
                 // A denied open raises no notification, so this one got through: just before Protect.
                 Verdict::Violate | Verdict::Deny => {
+                    counts.count_violation(rule);
                     let opened =
                         seen.path.clone().or_else(|| file::opened_path(file, &seen.attributes));
                     self.watch.reporter.report(Finding {

@@ -1,128 +1,181 @@
-//! A cgroup that may be a container's, on its way from being noticed to being armed.
+//! What is known of one thing that may be a container, and how it is looked at.
 
-use std::{
-    sync::Arc,
-    time::{Duration, Instant},
+use std::time::{Duration, Instant};
+
+use super::{
+    Announcement,
+    inquiry::Inquiry,
+    lifecycle::{Cause, Phase, Start},
 };
-
-use tokio::task::AbortHandle;
-
-use super::Announcement;
 use crate::{
-    kernel::cgroupfs::Cgroup,
-    watch::Guard,
-    workload::{Claim, Description, engine::Answer},
+    kernel::{cgroupfs::Cgroup, procfs::Proc, root::Root},
+    workload::{
+        Claim, Description, FirstProcess, Obstacle, Presence, ProgramExt as _, Tracker,
+        unclaimed_members,
+    },
 };
 
-/// How long after its cgroup a container is usually built.
-const BUILD: Duration = Duration::from_secs(1);
-const FIRST_RETRY: Duration = Duration::from_millis(100);
-const LONGEST_RETRY: Duration = Duration::from_secs(5);
+/// How long after something has happened to a container more is likely to.
+const BUSY: Duration = Duration::from_secs(1);
 
-pub enum Identity {
-    Unasked,
-    /// An engine that might know it did not answer.
-    Failed(String),
-    /// No engine knew it. That is final only if it was ready to run when they were asked.
-    Foreign {
-        confirmed: bool,
-    },
-    NotAWorkload,
-    Known(Box<Description>),
+/// Where a container was found.
+pub enum Site {
+    /// In the hierarchy that processes are attributed by. Only there can it be guarded.
+    Cgroup(Cgroup),
+    /// In a hierarchy of version 1 alone, as gVisor's are on a node that has both versions.
+    Version1(Cgroup),
+    /// In its engine's list alone.
+    Listing,
 }
 
-pub enum Progress {
-    /// No keeper works on it. An unguarded container has a guard all the same, to be listed by.
-    Idle,
-    Arming {
-        before_start: bool,
-    },
-    Armed,
+/// What is known of the container's present run.
+#[derive(Default)]
+pub struct Run {
+    pub description: Option<Description>,
+    pub announced: Option<Announcement>,
+    /// When it was first seen with a process.
+    pub occupied_since: Option<Instant>,
+    /// When it entered the phases that have a deadline.
+    pub waiting_since: Option<Instant>,
+    /// The last error of its engine or its keeper.
+    pub error: Option<String>,
+    /// It has run while no engine claimed it.
+    pub was_unclaimed: bool,
+    /// It has had its `Container.Unguarded`.
+    pub reported: bool,
 }
 
 pub struct Candidate {
-    pub cgroup: Cgroup,
+    pub site: Site,
     pub claim: Claim,
-    pub identity: Identity,
-    /// A question is out, and whether the container was ready when it was put.
-    pub asking: Option<bool>,
-    pub ask_at: Option<Instant>,
-    retry: Duration,
-    noticed: Instant,
-    /// When it was first seen ready to run. The time to arm it counts from here.
-    pub ready_since: Option<Instant>,
-    pub announced: Option<Announcement>,
-    pub progress: Progress,
-    /// Arming took too long or failed, and nobody waits for it any more.
-    pub given_up: bool,
-    pub guard: Option<Arc<Guard>>,
-    pub follower: Option<AbortHandle>,
+    pub phase: Phase,
+    pub run: Run,
+    pub inquiry: Inquiry,
+    /// When something last happened to it.
+    pub active_at: Instant,
 }
 
 impl Candidate {
-    pub fn new(cgroup: Cgroup, claim: Claim) -> Self {
-        Self {
-            cgroup,
-            claim,
-            identity: Identity::Unasked,
-            asking: None,
-            ask_at: Some(Instant::now()),
-            retry: FIRST_RETRY,
-            noticed: Instant::now(),
-            ready_since: None,
-            announced: None,
-            progress: Progress::Idle,
-            given_up: false,
-            guard: None,
-            follower: None,
+    pub fn new(site: Site, claim: Claim, now: Instant) -> Self {
+        let inquiry = Inquiry::new(now);
+        Self { site, claim, phase: Phase::Noticed, run: Run::default(), inquiry, active_at: now }
+    }
+
+    pub fn cgroup(&self) -> Option<&Cgroup> {
+        match &self.site {
+            Site::Cgroup(cgroup) | Site::Version1(cgroup) => Some(cgroup),
+            Site::Listing => None,
         }
     }
 
-    /// Whether there is nothing more to do for it.
-    pub fn is_done(&self) -> bool {
-        matches!(self.progress, Progress::Armed)
-            || matches!(
-                self.identity,
-                Identity::NotAWorkload | Identity::Foreign { confirmed: true }
+    /// What runs in it now.
+    pub fn look(&self, tracker: &Tracker) -> (Presence, Option<FirstProcess>) {
+        let (cgroups, cgroup) = match (&self.site, &tracker.version_1) {
+            (Site::Cgroup(cgroup), _) => (&tracker.cgroups, cgroup),
+            (Site::Version1(cgroup), Some(cgroups)) => (cgroups, cgroup),
+            _ => return (Presence::NoOwnRoot, None),
+        };
+        let mut members = if self.run.description.is_some() {
+            cgroups.members(cgroup)
+        } else {
+            unclaimed_members(cgroups, cgroup)
+        };
+        let announced = self.run.announced.as_ref().filter(|it| members.contains(&it.pid));
+        if let Some(container) = announced {
+            members = vec![container.pid];
+        }
+        // A fork of a process that has ended has executed nothing, and runs the program all the same.
+        let is_at_home = |first: &FirstProcess| {
+            let record = tracker.of_process(first.process.0);
+            record.is_some_and(|it| it.program.homes().any(|home| home == cgroup.id))
+        };
+        match (FirstProcess::among(&members), announced) {
+            ((Presence::Started, _), _) if matches!(self.site, Site::Version1(_)) => {
+                (Presence::OutOfReach(Obstacle::NoCgroup), None)
+            }
+            ((Presence::Waiting, _), _) if matches!(self.site, Site::Version1(_)) => {
+                (Presence::NoOwnRoot, None)
+            }
+            ((Presence::Waiting, Some(first)), _) if is_at_home(&first) => {
+                (Presence::Started, Some(first))
+            }
+            ((Presence::NoOwnRoot, _), Some(container)) => match before_pivot(container) {
+                Some(first) => (Presence::Waiting, Some(first)),
+                None => (Presence::NoOwnRoot, None),
+            },
+            (found, _) => found,
+        }
+    }
+
+    /// Whether what was seen in it makes it a container. Any cgroup can be named like one of `ctr`'s.
+    pub fn is_occupied_by(&self, presence: Presence) -> bool {
+        match presence {
+            Presence::Empty => false,
+            Presence::NoOwnRoot => self.claim.has_id() || matches!(self.site, Site::Listing),
+            Presence::OutOfReach(Obstacle::OtherPidNamespace | Obstacle::RootRefused) => {
+                self.claim.has_id() || self.run.description.is_some()
+            }
+            _ => true,
+        }
+    }
+
+    /// Whether its runtime is likely to be building or starting it just now.
+    pub fn is_about_to_change(&self, now: Instant) -> bool {
+        matches!(self.phase, Phase::Identified | Phase::Marked(_)) && now < self.active_at + BUSY
+    }
+
+    /// Whether the engines are to be asked about it. The hook may have described a container of an
+    /// engine that did not know it yet.
+    pub fn wants_answer(&self) -> bool {
+        self.phase.lacks_owner() || (self.is_known_by_hook_alone() && self.claim.has_id())
+    }
+
+    fn is_known_by_hook_alone(&self) -> bool {
+        self.run.description.as_ref().is_some_and(|it| it.engine == Description::BY_HOOK)
+    }
+
+    /// Whether it has not started, and an engine might claim it if it were asked once more.
+    pub fn may_be_claimed_in_time(&self) -> bool {
+        self.wants_answer()
+            && matches!(
+                self.phase,
+                Phase::Unclaimed(Start::Pending) | Phase::Marked(Start::Pending)
             )
     }
 
-    /// Whether its runtime is likely to be building it just now.
-    pub fn is_being_built(&self) -> bool {
-        matches!((&self.identity, &self.progress), (Identity::Known(_), Progress::Idle))
-            && self.noticed.elapsed() < BUILD
-    }
-
-    /// Whether a held start should wait for it.
-    pub fn is_awaited(&self) -> bool {
-        self.ready_since.is_some() && !self.is_done() && !self.given_up
-    }
-
-    pub fn is_stranger(&self) -> bool {
-        self.claim.has_id() && matches!(self.identity, Identity::Foreign { confirmed: true })
-    }
-
-    pub fn answered(&mut self, answer: anyhow::Result<Answer>) {
-        let confirmed = self.asking.take().unwrap_or(false);
-        let announced =
-            self.announced.as_ref().map(|container| Box::new(container.description.clone()));
-        self.identity = match (answer, announced) {
-            (Ok(Answer::Workload(description)), _) => Identity::Known(Box::new(description)),
-            (Ok(Answer::NotAWorkload), _) => Identity::NotAWorkload,
-            (Ok(Answer::Unknown), Some(description)) if confirmed => Identity::Known(description),
-            (Ok(Answer::Unknown), _) => Identity::Foreign { confirmed },
-            (Err(error), _) => {
-                self.ask_at = Some(Instant::now() + self.retry);
-                self.retry = LONGEST_RETRY.min(2 * self.retry);
-                Identity::Failed(format!("{error:#}"))
+    pub fn reason(&self, cause: Cause, timeout: Duration) -> String {
+        match (cause, &self.run.error) {
+            (Cause::NoAnswer, Some(error)) => format!("its engine failed to describe it: {error}"),
+            (Cause::NoAnswer, None) => format!("its engine did not describe it within {timeout:?}"),
+            (Cause::SlowMarking, _) => format!("marking its files took more than {timeout:?}"),
+            (Cause::NoMarks, error) => {
+                format!("its files cannot be marked: {}", error.as_deref().unwrap_or_default())
             }
-        };
+            (Cause::NotAttributed, _) => "its first process is not attributed to it, so its opens \
+                would pass as another's; it may have joined its cgroup only after its program began"
+                .to_owned(),
+            (Cause::NoProcess, _) => "its engine says that it runs, but no cgroup of its own has a \
+                process that runs its program; it may be in a sandbox or virtual machine such as \
+                gVisor or Kata, whose opens the node's kernel never sees, or have no cgroup that is \
+                named after it"
+                .to_owned(),
+            (Cause::OutOfReach(obstacle), _) => obstacle.reason().to_owned(),
+        }
     }
 
-    /// Whether it is time to ask the engines about it.
-    pub fn is_to_be_asked(&self, now: Instant) -> bool {
-        let doubted = self.ready_since.is_some()
-            && matches!(self.identity, Identity::Foreign { confirmed: false });
-        self.asking.is_none() && (doubted || self.ask_at.is_some_and(|at| at <= now))
+    pub fn why_it_started_unarmed(&self) -> &'static str {
+        if self.run.was_unclaimed {
+            "it started before its engine would tell of it, and ran unguarded until then"
+        } else {
+            "it started before it was armed, as its start was not held; name its OCI runtime with \
+             --runtime-binary, or install `fanward hook`"
+        }
     }
+}
+
+/// A runtime that has mounted the container's volumes under its root, and not moved into that yet.
+fn before_pivot(Announcement { pid, rootfs, .. }: &Announcement) -> Option<FirstProcess> {
+    let process = Proc(*pid);
+    let root = Root::new(&process.path("root")).ok()?.resolve(rootfs).ok()?;
+    Some(FirstProcess { process, thread: process, stat: process.stat()?, root })
 }

@@ -1,100 +1,71 @@
-//! How a cgroup becomes a candidate: by an event, a walk of the tree, or a hook.
+//! How a cgroup becomes a candidate: by a walk of the tree, by a process that enters it, or by the hook.
 
-use std::sync::Arc;
-
-use tokio::sync::oneshot;
+use std::time::Instant;
 
 use super::{
-    Announcement, Signal,
-    candidate::{Candidate, Identity},
-    state::{Containers, Waiter},
+    Announcement,
+    candidate::{Candidate, Site},
+    containers::Containers,
 };
 use crate::{
-    kernel::{cgroupfs::Cgroup, procfs::Proc},
-    watch::Watch,
-    workload::Claim,
+    kernel::{cgroupfs::CgroupId, procfs::Proc},
+    workload::{Claim, FirstProcess, Presence, Tracker, unclaimed_members},
 };
 
-impl Containers {
-    /// Of two cgroups that claim one container, the outer or the older is its own.
-    pub(super) fn is_impostor(&self, Candidate { cgroup, claim, .. }: &Candidate) -> bool {
-        let is_its_own = |other: &Candidate| {
-            let twin = other.claim == *claim
-                && other.cgroup.id < cgroup.id
-                && self.watch.tracker.cgroups.exists(&other.cgroup);
-            let undecided =
-                other.claim.has_id() && !matches!(other.identity, Identity::Foreign { .. });
-            twin || (undecided && cgroup.path.starts_with(&format!("{}/", other.cgroup.path)))
-        };
-        self.candidates.values().any(is_its_own) || self.is_nested(cgroup)
-    }
-
-    /// A container may make cgroups under its own and name them after any other.
-    fn is_nested(&self, cgroup: &Cgroup) -> bool {
-        self.candidates.values().any(|outer| {
-            let container = match outer.identity {
-                Identity::Known(_) | Identity::NotAWorkload => true,
-                Identity::Foreign { .. } => false,
-                Identity::Unasked | Identity::Failed(_) => outer.claim.has_id() && outer.given_up,
-            };
-            container
-                && cgroup
-                    .path
-                    .strip_prefix(&outer.cgroup.path)
-                    .is_some_and(|rest| rest.starts_with('/'))
-        })
-    }
-
-    pub(super) fn notice(&mut self, cgroup: Cgroup, claim: Claim) {
-        if self.candidates.contains_key(&cgroup.id) || self.is_nested(&cgroup) {
-            return;
+pub fn read_tree(tracker: &Tracker, containers: &mut Containers) {
+    tracker.cgroups.walk("", &mut |cgroup| {
+        if let Some(claim) = Claim::of(&cgroup.path) {
+            containers.notice(Site::Cgroup(cgroup.clone()), claim);
         }
-        if claim.has_id() {
-            self.watch.tracker.add_container(&cgroup);
-        }
-        self.candidates.insert(cgroup.id, Candidate::new(cgroup, claim));
-    }
+        true
+    });
+}
 
-    pub(super) fn read_tree(&mut self) {
-        let watch = Arc::clone(&self.watch);
-        watch.tracker.cgroups.walk("", &mut |cgroup| {
-            if let Some(claim) = Claim::of(&cgroup.path) {
-                self.notice(cgroup.clone(), claim);
-            }
-            self.candidates.get(&cgroup.id).is_none_or(|candidate| candidate.guard.is_none())
-        });
-    }
-
-    pub(super) fn resync(&mut self) {
-        self.read_tree();
-        let Watch { tracker, observer, .. } = &*self.watch;
-        for candidate in
-            self.candidates.values().filter(|candidate| !tracker.cgroups.exists(&candidate.cgroup))
-        {
-            observer.relay_after_events(Signal::Removed(candidate.cgroup.id));
-        }
-        self.examine_all();
-    }
-
-    pub(super) fn announced(&mut self, container: Announcement, reply: oneshot::Sender<bool>) {
-        let Some(cgroup) = self.watch.tracker.cgroups.lineage(Proc(container.pid)).pop() else {
-            return;
-        };
-        let own = || Claim {
-            id: container.description.id.clone(),
-            namespace: None,
-            podman: false,
-            kubernetes: false,
-        };
-        let (id, claim) = (cgroup.id, Claim::of(&cgroup.path).unwrap_or_else(own));
-        self.notice(cgroup, claim);
-        if let Some(candidate) = self.candidates.get_mut(&id) {
-            candidate.announced = Some(container);
-            if let Identity::Foreign { confirmed } = &mut candidate.identity {
-                *confirmed = false;
+/// Finds the running containers that have a cgroup of version 1 and no other.
+pub fn read_version_1_tree(tracker: &Tracker, containers: &mut Containers) {
+    let Some(cgroups) = &tracker.version_1 else { return };
+    cgroups.walk("", &mut |cgroup| {
+        let Some(claim) = Claim::of(&cgroup.path).filter(Claim::has_id) else { return true };
+        if !containers.candidates.knows(&claim.id) {
+            let (presence, _) = FirstProcess::among(&unclaimed_members(cgroups, cgroup));
+            if matches!(presence, Presence::Started | Presence::OutOfReach(_)) {
+                containers.notice(Site::Version1(cgroup.clone()), claim);
             }
         }
-        self.examine(id);
-        self.waiters.push((vec![id], Waiter::Hook(reply)));
+        false
+    });
+}
+
+/// The candidate of a process that is in no container's cgroup of version 2.
+pub fn by_version_1(
+    tracker: &Tracker,
+    containers: &mut Containers,
+    process: Proc,
+) -> Option<CgroupId> {
+    let mut cgroups = tracker.version_1.as_ref()?.lineage(process).into_iter();
+    let (claim, cgroup) = cgroups
+        .find_map(|cgroup| Some((Claim::of(&cgroup.path).filter(Claim::has_id)?, cgroup)))?;
+    let is_of_earlier_run = |it: &Candidate| matches!(&it.site, Site::Version1(own) if own.path == cgroup.path && own.id != cgroup.id);
+    for key in containers.candidates.keys_where(is_of_earlier_run) {
+        containers.forget(key);
     }
+    let known = containers.candidates.keys_where(|candidate| candidate.claim.id == claim.id).pop();
+    known.or_else(|| containers.notice(Site::Version1(cgroup), claim))
+}
+
+pub fn announced(
+    tracker: &Tracker,
+    containers: &mut Containers,
+    container: Announcement,
+) -> Option<CgroupId> {
+    let cgroup = tracker.cgroups.lineage(Proc(container.pid)).pop()?;
+    let key = cgroup.id;
+    let own = || Claim { id: container.description.id.clone(), ..Claim::default() };
+    let claim = Claim::of(&cgroup.path).unwrap_or_else(own);
+    containers.notice(Site::Cgroup(cgroup), claim);
+    let candidate = containers.candidates.get_mut(key)?;
+    candidate.run.announced = Some(container);
+    candidate.inquiry.ask_again(Instant::now());
+    containers.examine(key);
+    Some(key)
 }

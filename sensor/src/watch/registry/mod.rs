@@ -1,20 +1,33 @@
 //! Finds the containers, has each armed, and lets held starts go on when they are.
 
 mod candidate;
+mod candidates;
+mod containers;
 mod discovery;
-mod entry;
+mod follow;
 mod guards;
-mod state;
+mod inquiry;
+mod lifecycle;
+mod listings;
+mod survey;
+mod task;
+mod waiters;
 
-use std::{path::PathBuf, sync::Arc};
+use std::{path::PathBuf, sync::Arc, time::Instant};
 
 use tokio::sync::{mpsc::UnboundedReceiver, oneshot};
 
 use super::{Guard, Watch, hold::Held};
 use crate::{
-    kernel::cgroupfs::{Cgroup, CgroupId},
+    kernel::{
+        cgroupfs::{Cgroup, CgroupId},
+        procfs::Proc,
+    },
     policy::Rulebook,
-    workload::{Claim, Description, engine::Answer},
+    workload::{
+        Claim, Description, Doubt,
+        engine::{Answer, Listing},
+    },
 };
 
 /// A container that `fanward hook` tells of.
@@ -26,11 +39,30 @@ pub struct Announcement {
     pub description: Description,
 }
 
+/// Something that runs like a container, and is not guarded because no engine has claimed it.
+pub struct Stranger {
+    /// When it was first seen with a process.
+    pub since: Instant,
+    pub cgroup: String,
+    pub claim: Claim,
+    pub doubt: Doubt,
+}
+
+/// How the containers stand, for the other threads.
+#[derive(Default)]
+pub struct Summary {
+    /// Every running container that can be armed is, and so is the host.
+    pub ready: bool,
+    /// No container that was found is still being armed.
+    pub settled: bool,
+    pub strangers: Vec<Stranger>,
+}
+
 pub enum Signal {
     Made(Cgroup, Claim),
     Removed(CgroupId),
     /// A process in these cgroups has begun a program in a new mount namespace.
-    Entered(Vec<CgroupId>),
+    Entered(Proc, Vec<CgroupId>),
     /// The process that stood for a container has ended.
     Exited(Arc<Guard>),
     /// A runtime's exec waits.
@@ -38,7 +70,9 @@ pub enum Signal {
     /// Answered with whether the container is armed.
     Announced(Announcement, oneshot::Sender<bool>),
     Described(CgroupId, anyhow::Result<Answer>),
-    Armed(Arc<Guard>, Result<(), String>),
+    Listed(Listing),
+    /// A keeper has placed its marks, or cannot.
+    Marked(Arc<Guard>, Result<(), String>),
     /// The token is dropped once the rules are in force everywhere.
     Replan(Arc<Rulebook>, Arc<dyn Send + Sync>),
     /// The token is dropped once every keeper has reported what it holds.
@@ -61,7 +95,7 @@ impl Registry {
         rulebook: Arc<Rulebook>,
         signals: UnboundedReceiver<Signal>,
     ) -> Self {
-        tokio::spawn(state::serve(Arc::clone(watch), rulebook, signals));
+        tokio::spawn(task::serve(Arc::clone(watch), rulebook, signals));
         Self { watch: Arc::clone(watch) }
     }
 

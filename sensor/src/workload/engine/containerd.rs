@@ -7,13 +7,38 @@ use prost::Message;
 use tonic::Request;
 
 use super::{
-    Answer, Inspection,
+    answer::{Answer, Inspection},
     grpc::{Client, Nothing, Text},
 };
 use crate::workload::{Claim, Description};
 
-/// Docker's containers, which Docker describes better.
-const DOCKER_NAMESPACE: &str = "moby";
+const CRI_NAMESPACE: &str = "k8s.io";
+/// dockerd puts this on its containers, in whichever namespace it was told to keep them.
+const DOCKER_LABEL: &str = "com.docker/engine.bundle.path";
+const CRI_LABEL: &str = "io.cri-containerd.kind";
+/// Values of `containerd.v1.types.Status`.
+const RUNNING: i32 = 2;
+const PAUSED: i32 = 4;
+
+/// It is `moby-UID.GID` with `userns-remap`, from Docker 26.
+fn is_dockers(namespace: &str) -> bool {
+    let is_ids = |ids: &str| ids.bytes().all(|byte| byte.is_ascii_digit() || byte == b'.');
+    namespace == "moby" || namespace.strip_prefix("moby-").is_some_and(is_ids)
+}
+
+#[derive(Message)]
+struct Tasks {
+    #[prost(message, repeated, tag = "1")]
+    tasks: Vec<Task>,
+}
+
+#[derive(Message)]
+struct Task {
+    #[prost(string, tag = "2")]
+    id: String,
+    #[prost(int32, tag = "4")]
+    status: i32,
+}
 
 #[derive(Message)]
 struct Namespaces {
@@ -50,18 +75,25 @@ pub async fn namespaces(client: &mut Client) -> Result<Vec<String>> {
     Ok(reply.context("it is not containerd")?.names.into_iter().map(|name| name.text).collect())
 }
 
-/// The container, and its namespace.
+fn in_namespace<T>(namespace: &str, message: T) -> Result<Request<T>> {
+    let mut request = Request::new(message);
+    request.metadata_mut().insert("containerd-namespace", namespace.parse()?);
+    Ok(request)
+}
+
+/// The container, and its namespace. Docker's have neither a name nor their labels here, so only
+/// Docker may describe them.
 async fn find(client: &mut Client, claim: &Claim) -> Result<Option<(Container, String)>> {
     for namespace in namespaces(client).await? {
         let meant = claim.has_id() || claim.namespace.as_ref() == Some(&namespace);
-        if !meant || namespace == DOCKER_NAMESPACE {
+        if !meant || is_dockers(&namespace) {
             continue;
         }
-        let mut request = Request::new(Text { text: claim.id.clone() });
-        request.metadata_mut().insert("containerd-namespace", namespace.parse()?);
+        let request = in_namespace(&namespace, Text { text: claim.id.clone() })?;
         let reply: Option<Reply> =
             client.call("/containerd.services.containers.v1.Containers/Get", request).await?;
-        if let Some(container) = reply.and_then(|reply| reply.container) {
+        let container = reply.and_then(|reply| reply.container);
+        if let Some(container) = container.filter(|it| !it.labels.contains_key(DOCKER_LABEL)) {
             return Ok(Some((container, namespace)));
         }
     }
@@ -72,11 +104,11 @@ pub async fn describe(client: &mut Client, claim: &Claim) -> Result<Answer> {
     let Some((Container { labels, image, .. }, namespace)) = find(client, claim).await? else {
         return Ok(Answer::Unknown);
     };
-    // CRI lists a sandbox only once it has started.
-    if namespace == "k8s.io"
-        && labels.get("io.cri-containerd.kind").is_some_and(|kind| kind == "sandbox")
+    // CRI lists a sandbox only once it has started, and only CRI can name a container's pod.
+    if namespace == CRI_NAMESPACE
+        && let Some(kind) = labels.get(CRI_LABEL)
     {
-        return Ok(Answer::NotAWorkload);
+        return Ok(if kind == "sandbox" { Answer::NotAWorkload } else { Answer::Unknown });
     }
     let (id, name) = (claim.id.clone(), labels.get("nerdctl/name").unwrap_or(&claim.id).clone());
     Ok(Answer::Workload(Description {
@@ -87,6 +119,25 @@ pub async fn describe(client: &mut Client, claim: &Claim) -> Result<Answer> {
         labels,
         ..Description::default()
     }))
+}
+
+/// The running containers that neither Docker nor CRI lists.
+pub async fn running(client: &mut Client) -> Result<Vec<Claim>> {
+    let mut claims = Vec::new();
+    for namespace in namespaces(client).await? {
+        if is_dockers(&namespace) || namespace == CRI_NAMESPACE {
+            continue;
+        }
+        let request = in_namespace(&namespace, Nothing {})?;
+        let reply: Option<Tasks> =
+            client.call("/containerd.services.tasks.v1.Tasks/List", request).await?;
+        for Task { id, status } in reply.unwrap_or_default().tasks {
+            if [RUNNING, PAUSED].contains(&status) {
+                claims.push(Claim { id, namespace: Some(namespace.clone()), ..Claim::default() });
+            }
+        }
+    }
+    Ok(claims)
 }
 
 pub async fn inspect(client: &mut Client, claim: &Claim) -> Result<Option<Inspection>> {

@@ -7,7 +7,7 @@ use prost::Message;
 use tonic::Request;
 
 use super::{
-    Answer, Inspection,
+    answer::{Answer, Inspection, is_image_id},
     grpc::{Client, Nothing, Text},
 };
 use crate::workload::{Claim, Description, Pod};
@@ -32,7 +32,7 @@ struct Container {
     #[prost(message, tag = "3")]
     name: Option<Text>,
     #[prost(message, tag = "4")]
-    image: Option<Text>,
+    image: Option<ImageSpec>,
     #[prost(string, tag = "5")]
     image_id: String,
     #[prost(btree_map = "string, string", tag = "8")]
@@ -48,7 +48,45 @@ struct StatusReply {
 #[derive(Message)]
 struct ContainerStatus {
     #[prost(message, tag = "8")]
-    image: Option<Text>,
+    image: Option<ImageSpec>,
+    /// A name with a digest, if the image has one.
+    #[prost(string, tag = "9")]
+    image_ref: String,
+}
+
+#[derive(Message)]
+struct ImageSpec {
+    #[prost(string, tag = "1")]
+    image: String,
+    /// As the pod's spec has it. Only containerd 2 gives it back.
+    #[prost(string, tag = "18")]
+    user_specified_image: String,
+}
+
+/// A `ListContainersRequest` for those in one state.
+#[derive(Message)]
+struct ByState {
+    #[prost(message, tag = "1")]
+    filter: Option<StateFilter>,
+}
+
+#[derive(Message)]
+struct StateFilter {
+    #[prost(message, tag = "2")]
+    state: Option<StateValue>,
+}
+
+#[derive(Message)]
+struct StateValue {
+    #[prost(int32, tag = "1")]
+    state: i32,
+}
+
+/// A `ListContainersResponse`, of which only the ids are read.
+#[derive(Message)]
+struct Ids {
+    #[prost(message, repeated, tag = "1")]
+    ids: Vec<Text>,
 }
 
 #[derive(Message)]
@@ -103,20 +141,37 @@ pub async fn describe(client: &mut Client, claim: &Claim) -> Result<Answer> {
     };
     let sandbox =
         sandbox(client, &container.sandbox_id).await?.context("the container's pod is gone")?;
-    // The kubelet asks for images by id. The status has the name.
     let request = Request::new(Text { text: claim.id.clone() });
     let status: Option<StatusReply> =
         client.call("/runtime.v1.RuntimeService/ContainerStatus", request).await?;
-    let image = status.and_then(|reply| reply.status?.image).or(container.image);
+    let status = status.and_then(|reply| reply.status).unwrap_or_default();
     Ok(Answer::Workload(Description {
         engine: "cri",
         id: claim.id.clone(),
         name: container.name.unwrap_or_default().text,
-        image: image.unwrap_or_default().text,
+        image: image_name(status, container.image.unwrap_or_default()),
         image_id: container.image_id,
         labels: sandbox.labels.into_iter().chain(container.labels).collect(),
         pod: sandbox.metadata.map(|SandboxMetadata { name, namespace }| Pod { name, namespace }),
     }))
+}
+
+/// The kubelet asks for images by id. The status has the image's tag, or the id again if the image
+/// was pulled by its digest.
+fn image_name(status: ContainerStatus, asked: ImageSpec) -> String {
+    let tagged = status.image.unwrap_or_default().image;
+    let names = [tagged, asked.user_specified_image, status.image_ref];
+    names.into_iter().find(|name| !name.is_empty() && !is_image_id(name)).unwrap_or(asked.image)
+}
+
+pub async fn running(client: &mut Client) -> Result<Vec<Claim>> {
+    const RUNNING: i32 = 1;
+    let filter = Some(StateFilter { state: Some(StateValue { state: RUNNING }) });
+    let reply: Option<Ids> = client
+        .call("/runtime.v1.RuntimeService/ListContainers", Request::new(ByState { filter }))
+        .await?;
+    let claim = |id: Text| Claim { id: id.text, kubernetes: true, ..Claim::default() };
+    Ok(reply.unwrap_or_default().ids.into_iter().map(claim).collect())
 }
 
 /// `ContainerStatusRequest` and `PodSandboxStatusRequest`.

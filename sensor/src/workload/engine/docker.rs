@@ -3,20 +3,23 @@
 use std::{
     collections::BTreeMap,
     path::{Path, PathBuf},
+    time::Duration,
 };
 
-use anyhow::{Result, anyhow, ensure};
+use anyhow::{Context as _, Result, anyhow, ensure};
 use bytes::Bytes;
 use http_body_util::{BodyExt as _, Empty, Limited};
 use hyper::{Request, Response};
 use hyper_util::rt::TokioIo;
 use serde::{Deserialize, de::DeserializeOwned};
-use tokio::net::UnixStream;
+use tokio::{net::UnixStream, time::timeout};
 
-use super::{Answer, Kind};
+use super::answer::{Answer, Kind, is_image_id};
 use crate::workload::{Claim, Description, Pod};
 
 const MAX_REPLY: usize = 16 << 20;
+/// How long inspect may wait for the lock of a running container.
+const INSPECT: Duration = Duration::from_secs(2);
 
 /// Paths carry no version, so that each engine answers in its own.
 pub async fn get(socket: &Path, path: &str) -> Result<Response<Bytes>> {
@@ -50,13 +53,14 @@ pub async fn ping(socket: &Path) -> Result<Kind> {
 #[derive(Deserialize)]
 #[serde(rename_all = "PascalCase")]
 struct Summary {
-    #[serde(default)]
     id: String,
     names: Option<Vec<String>>,
     image: String,
     #[serde(rename = "ImageID", default)]
     image_id: String,
     labels: Option<BTreeMap<String, String>>,
+    #[serde(default)]
+    state: String,
 }
 
 /// The list call, as inspect waits for a lock that the engine holds while it starts a container.
@@ -67,64 +71,55 @@ pub async fn list_one(
 ) -> Result<Option<Description>> {
     let found: Vec<Summary> =
         get_json(socket, &format!("/containers/json?all=1&{}", filter("id", id))).await?;
-    Ok(found.into_iter().find(|summary| summary.id == id).map(|summary| {
-        // The names that links give it have a second slash.
-        let names = summary.names.unwrap_or_default();
-        let name =
-            names.iter().map(|name| name.trim_start_matches('/')).find(|name| !name.contains('/'));
-        Description {
-            engine,
-            name: name.unwrap_or(id).to_owned(),
-            id: summary.id,
-            image: summary.image,
-            image_id: summary.image_id,
-            labels: summary.labels.unwrap_or_default(),
-            pod: None,
+    let Some(mut summary) = found.into_iter().find(|summary| summary.id == id) else {
+        return Ok(None);
+    };
+    // The list gives the image's id once its tag has moved on.
+    if is_image_id(&summary.image) && summary.state == "running" {
+        let path = format!("/containers/{id}/json");
+        if let Ok(Ok(details)) =
+            timeout(INSPECT, get_json::<serde_json::Value>(socket, &path)).await
+            && let Some(name) = details["Config"]["Image"].as_str()
+        {
+            summary.image = name.to_owned();
         }
+    }
+    // The names that links give it have a second slash.
+    let names = summary.names.unwrap_or_default();
+    let name =
+        names.iter().map(|name| name.trim_start_matches('/')).find(|name| !name.contains('/'));
+    Ok(Some(Description {
+        engine,
+        name: name.unwrap_or(id).to_owned(),
+        id: summary.id,
+        image: summary.image,
+        image_id: summary.image_id,
+        labels: summary.labels.unwrap_or_default(),
+        pod: None,
     }))
 }
 
 /// The directory in which the engine keeps its containers' files.
-pub async fn data_root(socket: &Path) -> Option<PathBuf> {
-    let info: serde_json::Value = get_json(socket, "/info").await.ok()?;
-    Some(info["DockerRootDir"].as_str()?.into())
+pub async fn data_root(socket: &Path) -> Result<PathBuf> {
+    let info: serde_json::Value = get_json(socket, "/info").await?;
+    Ok(info["DockerRootDir"].as_str().context("it names no data directory")?.into())
 }
 
-/// A container from the engine's own file, which has it also while the API does not answer: dockerd
-/// restarts containers before it serves. The file also keeps the image's name when its tag moves on.
-pub fn read_file(data_root: &Path, claim: &Claim) -> Option<Answer> {
+pub async fn running(socket: &Path, kind: Kind) -> Result<Vec<Claim>> {
     #[derive(Deserialize)]
     #[serde(rename_all = "PascalCase")]
-    struct Saved {
-        name: String,
-        image: String,
-        config: Summary,
+    struct Listed {
+        id: String,
+        state: String,
     }
-    let path = data_root.join("containers").join(&claim.id).join("config.v2.json");
-    let Saved { name, image: image_id, config } =
-        serde_json::from_slice(&std::fs::read(path).ok()?).ok()?;
-    let (id, name) = (claim.id.clone(), name.trim_start_matches('/').to_owned());
-    let labels = config.labels.unwrap_or_default();
-    Some(classify(
-        Description {
-            engine: "docker",
-            id,
-            name,
-            image: config.image,
-            image_id,
-            labels,
-            pod: None,
-        },
-        claim,
-    ))
+    let mut listed: Vec<Listed> = get_json(socket, "/containers/json").await?;
+    listed.retain(|container| ["running", "paused"].contains(&container.state.as_str()));
+    let claim = |it: Listed| Claim { id: it.id, podman: kind == Kind::Podman, ..Claim::default() };
+    Ok(listed.into_iter().map(claim).filter(Claim::has_id).collect())
 }
 
-pub async fn describe(socket: &Path, claim: &Claim) -> Result<Answer> {
-    let found = list_one(socket, &claim.id, "docker").await?;
-    Ok(found.map_or(Answer::Unknown, |found| classify(found, claim)))
-}
-
-fn classify(mut found: Description, claim: &Claim) -> Answer {
+/// Finds out whether a container belongs to a pod, as under cri-dockerd.
+pub fn classify(mut found: Description, claim: &Claim) -> Answer {
     // Any image can carry these labels, and they could exempt it; only the kubelet makes the cgroup.
     if claim.kubernetes {
         let label = |name: &str| found.labels.get(&format!("io.kubernetes.{name}")).cloned();
@@ -136,4 +131,10 @@ fn classify(mut found: Description, claim: &Claim) -> Answer {
             .map(|(name, namespace)| Pod { name, namespace });
     }
     Answer::Workload(found)
+}
+
+/// A name of the image with this id.
+pub async fn image_name(socket: &Path, id: &str) -> Result<Option<String>> {
+    let image: serde_json::Value = get_json(socket, &format!("/images/{id}/json")).await?;
+    Ok(image["RepoTags"][0].as_str().or(image["RepoDigests"][0].as_str()).map(str::to_owned))
 }

@@ -5,7 +5,7 @@ use std::{collections::BTreeMap, path::Path};
 use anyhow::Result;
 use serde::Deserialize;
 
-use super::{Answer, docker};
+use super::{answer::Answer, docker};
 use crate::workload::{Claim, Description};
 
 #[derive(Deserialize)]
@@ -24,22 +24,36 @@ struct Actor {
     attributes: BTreeMap<String, String>,
 }
 
-pub async fn describe(socket: &Path, claim: &Claim) -> Result<Answer> {
-    let found = match from_events(socket, &claim.id).await {
-        Some(found) => Some(found),
-        // The log is off or was rotated.
-        None => docker::list_one(socket, &claim.id, "podman").await?,
-    };
-    Ok(match found {
-        Some(found) if found.name.ends_with("-infra") && found.image.contains("pause") => {
-            Answer::NotAWorkload
-        }
-        Some(found) => Answer::Workload(found),
-        None => Answer::Unknown,
-    })
+/// Whether it has the name and the image of a pod's infra container. From Podman 5.5 that has no image.
+fn looks_like_infra(found: &Description) -> bool {
+    found.name.ends_with("-infra") && (found.image.is_empty() || found.image.contains("pause"))
 }
 
-async fn from_events(socket: &Path, id: &str) -> Option<Description> {
+pub async fn describe(socket: &Path, claim: &Claim) -> Result<Answer> {
+    let (found, is_infra) = match from_events(socket, &claim.id).await {
+        Some((found, is_in_pod)) => {
+            let is_infra = is_in_pod && looks_like_infra(&found);
+            (found, is_infra)
+        }
+        // The log is off or was rotated.
+        None => match docker::list_one(socket, &claim.id, "podman").await? {
+            Some(found) => {
+                let is_infra = looks_like_infra(&found) && is_infra(socket, &claim.id).await?;
+                (found, is_infra)
+            }
+            None => return Ok(Answer::Unknown),
+        },
+    };
+    Ok(if is_infra { Answer::NotAWorkload } else { Answer::Workload(found) })
+}
+
+async fn is_infra(socket: &Path, id: &str) -> Result<bool> {
+    let path = format!("/v4.0.0/libpod/containers/json?all=1&{}", docker::filter("id", id));
+    Ok(docker::get_json::<serde_json::Value>(socket, &path).await?[0]["IsInfra"] == true)
+}
+
+/// The container, and whether it is in a pod.
+async fn from_events(socket: &Path, id: &str) -> Option<(Description, bool)> {
     let path = format!("/events?since=0&stream=false&{}", docker::filter("container", id));
     let log = docker::get(socket, &path).await.ok()?.into_body();
     let events =
@@ -48,14 +62,15 @@ async fn from_events(socket: &Path, id: &str) -> Option<Description> {
         |event: &Event| ["create", "init", "start", "rename"].contains(&event.action.as_str());
     let mut labels =
         events.filter(|event| event.actor.id == id && labelled(event)).last()?.actor.attributes;
-    let [name, image, ..] =
+    let [name, image, pod, _] =
         ["name", "image", "podId", "containerExitCode"].map(|key| labels.remove(key));
-    Some(Description {
+    let found = Description {
         engine: "podman",
         id: id.to_owned(),
         name: name?,
         image: image?,
         labels,
         ..Description::default()
-    })
+    };
+    Some((found, pod.is_some_and(|pod| !pod.is_empty())))
 }

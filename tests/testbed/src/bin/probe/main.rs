@@ -27,6 +27,7 @@ unsafe extern "C" {
         fd: c_int,
         offset: i64,
     ) -> *mut u8;
+    fn fanotify_mark(group: c_int, flags: u32, mask: u64, at: c_int, path: *const c_char) -> c_int;
     fn fork() -> c_int;
     fn fcntl(fd: c_int, command: c_int, ...) -> c_int;
     fn signal(number: c_int, handler: usize) -> usize;
@@ -129,6 +130,34 @@ fn hammer(path: &str, stop: &str) {
     println!("{opened} {denied}");
 }
 
+/// Takes a file's marks out of each of another process's fanotify groups that hears of opens.
+fn unmark(pid: u32, path: &str) -> Result<()> {
+    const SYS_PIDFD_OPEN: c_long = 434;
+    const SYS_PIDFD_GETFD: c_long = 438;
+    const REMOVE: u32 = 2;
+    /// Opens with and without permission, and closes, of the file and of its children.
+    const EVENTS: u64 = 0x1_0000 | 0x20 | 0x8 | 0x800_0000;
+    let path = CString::new(path)?;
+    // SAFETY: the call takes two integers.
+    let process = unsafe { syscall(SYS_PIDFD_OPEN, pid, 0) };
+    let mut removed = false;
+    for entry in fs::read_dir(format!("/proc/{pid}/fd"))?.flatten() {
+        if fs::read_link(entry.path()).is_ok_and(|link| link == Path::new("anon_inode:[fanotify]"))
+        {
+            let fd = number(&entry.file_name().to_string_lossy());
+            // SAFETY: the call takes three integers.
+            let group = unsafe { syscall(SYS_PIDFD_GETFD, process, fd, 0) } as c_int;
+            for mask in [EVENTS, EVENTS & !0x1_0000] {
+                // SAFETY: the path is a C string.
+                removed |=
+                    unsafe { fanotify_mark(group, REMOVE, mask, AT_FDCWD as c_int, path.as_ptr()) }
+                        == 0;
+            }
+        }
+    }
+    if removed { Ok(()) } else { Err(io::Error::other("it has no such mark")) }
+}
+
 fn run(arguments: &[&str]) -> Result<()> {
     match *arguments {
         ["time", ref rest @ ..] => timing::run(rest),
@@ -177,6 +206,12 @@ fn run(arguments: &[&str]) -> Result<()> {
         ["race-new-directories", top, rounds] => race_new_directories(top, number(rounds)),
         ["create-files", top, count] => {
             (0..number(count)).try_for_each(|n| File::create(format!("{top}/{n}")).map(drop))
+        }
+        ["unmark", pid, path] => unmark(number(pid), path),
+        ["chroot", directory] => {
+            std::os::unix::fs::chroot(directory)?;
+            thread::sleep(Duration::from_secs(3600));
+            Ok(())
         }
         ["lease", kind, path, flag] => lease(kind, path, flag),
         ["hammer", path, stop] => {

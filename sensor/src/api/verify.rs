@@ -1,0 +1,154 @@
+//! Proof that the rules are in force on this node.
+
+use std::{sync::Arc, time::Duration};
+
+use axum::{Json, extract::State};
+use futures_util::{StreamExt as _, stream};
+use serde::Serialize;
+use tokio::time::{Instant, sleep, timeout_at};
+use utoipa::ToSchema;
+
+use super::{Reply, Sensor, Shared, error::Code, extract::Segment, server::PATIENCE};
+use crate::{
+    policy::Keyword as _,
+    text,
+    watch::{Guard, Proof, ProofOutcome, State as GuardState},
+    workload::Unidentified,
+};
+
+/// How many containers are proved at a time.
+const AT_ONCE: usize = 32;
+/// How soon a container that is being armed, or is busy, is asked again.
+const RETRY: Duration = Duration::from_millis(50);
+/// A proof fails if the container ends under it. The registry hears of that within this time.
+const NEWS_OF_AN_END: Duration = Duration::from_millis(250);
+
+#[derive(Serialize, ToSchema)]
+pub struct Verification {
+    /// False if a workload is not armed, or a proof has failed.
+    ok: bool,
+    workloads: Vec<VerifiedWorkload>,
+    /// These are not guarded either. They are no workloads, so they do not change `ok`.
+    unidentified: Vec<Unidentified>,
+}
+
+#[serde_with::skip_serializing_none]
+#[derive(Serialize, ToSchema)]
+pub struct VerifiedWorkload {
+    id: String,
+    name: String,
+    /// Only in `protect` does a proved rule deny.
+    mode: &'static str,
+    guard: &'static str,
+    ok: bool,
+    /// Why it is not armed, is armed in part, or could not be asked.
+    reason: Option<String>,
+    /// Its blocking rules.
+    rules: Vec<VerifiedRule>,
+}
+
+#[serde_with::skip_serializing_none]
+#[derive(Serialize, ToSchema)]
+pub struct VerifiedRule {
+    number: u32,
+    filter: String,
+    behavior: &'static str,
+    /// `proved`, `failed`, or `no_file` if it covers none.
+    result: &'static str,
+    /// The file that was opened.
+    file_path: Option<String>,
+    reason: Option<String>,
+}
+
+impl From<Proof> for VerifiedRule {
+    fn from(Proof { rule, path, outcome }: Proof) -> Self {
+        let (result, reason) = match outcome {
+            ProofOutcome::Proved => ("proved", None),
+            ProofOutcome::NoFile => ("no_file", rule.filter.why_never_guarded()),
+            ProofOutcome::Failed(reason) => ("failed", Some(reason)),
+        };
+        Self {
+            number: rule.number.get(),
+            filter: rule.filter.to_string(),
+            behavior: rule.behavior.word(),
+            result,
+            file_path: path.as_deref().map(text::path),
+            reason,
+        }
+    }
+}
+
+/// `None` unless it is armed and answers in time.
+async fn proofs_of(guard: &Guard, is_running: impl Fn() -> bool) -> Option<Vec<Proof>> {
+    let deadline = Instant::now() + PATIENCE;
+    while guard.state() != GuardState::Unguarded && is_running() && Instant::now() < deadline {
+        if let Some(asked) = guard.prove()
+            && let Ok(proofs) = timeout_at(deadline, asked).await.ok()?
+        {
+            return Some(proofs);
+        }
+        sleep(RETRY).await;
+    }
+    None
+}
+
+/// `None` if it has ended meanwhile.
+async fn verify(sensor: Arc<Sensor>, guard: Arc<Guard>) -> Option<VerifiedWorkload> {
+    let is_running = || sensor.watch.guards().iter().any(|other| Arc::ptr_eq(other, &guard));
+    let proofs = proofs_of(&guard, is_running).await;
+    let has_failed = |proof: &Proof| matches!(proof.outcome, ProofOutcome::Failed(_));
+    let ok = proofs.as_ref().is_some_and(|proofs| !proofs.iter().any(has_failed));
+    if !ok {
+        sleep(NEWS_OF_AN_END).await;
+    }
+    if !is_running() {
+        return None;
+    }
+    let (state, reason) = guard.state_and_reason();
+    let reason = match (state, &proofs) {
+        (GuardState::Arming, None) => {
+            Some("it has not started, or is still being armed".to_owned())
+        }
+        (GuardState::Armed | GuardState::Partial, None) => {
+            Some("its files cannot be looked at just now; a volume may be hung".to_owned())
+        }
+        _ => reason,
+    };
+    Some(VerifiedWorkload {
+        id: guard.workload.id.clone(),
+        name: guard.workload.subject.name.clone(),
+        mode: guard.plan().mode.word(),
+        guard: state.word(),
+        ok,
+        reason,
+        rules: proofs.into_iter().flatten().map(VerifiedRule::from).collect(),
+    })
+}
+
+async fn verify_each(
+    sensor: &Arc<Sensor>,
+    guards: Vec<Arc<Guard>>,
+    unidentified: Vec<Unidentified>,
+) -> Verification {
+    let pending: Vec<_> =
+        guards.into_iter().map(|guard| verify(Arc::clone(sensor), guard)).collect();
+    let verified: Vec<_> = stream::iter(pending).buffered(AT_ONCE).collect().await;
+    let workloads: Vec<_> = verified.into_iter().flatten().collect();
+    Verification { ok: workloads.iter().all(|workload| workload.ok), workloads, unidentified }
+}
+
+/// Prove, with a real open under each blocking rule, that the rules of every container are in force
+#[utoipa::path(get, path = "/v1/verify", responses((status = OK, body = Verification)))]
+pub async fn all(State(sensor): Shared) -> Reply<Verification> {
+    Ok(Json(verify_each(&sensor, sensor.containers(), sensor.watch.unidentified()).await))
+}
+
+/// The same for one container
+#[utoipa::path(get, path = "/v1/workload/{id}/verify", responses((status = OK, body = Verification)))]
+pub async fn one(State(sensor): Shared, Segment(id): Segment) -> Reply<Verification> {
+    let verification = verify_each(&sensor, vec![sensor.container(&id)?], Vec::new()).await;
+    if verification.workloads.is_empty() {
+        return Err(Code::NotFound.with(format!("the container {id} has ended")));
+    }
+    Ok(Json(verification))
+}

@@ -1,0 +1,411 @@
+//! Takes each container through its life cycle, and does what each new phase asks for.
+
+use std::{
+    collections::HashMap,
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use super::{
+    candidate::{Candidate, Run, Site},
+    candidates::Candidates,
+    guards::Guards,
+    lifecycle::{Cause, Event, Phase, Start},
+    listings::Listings,
+};
+use crate::{
+    kernel::{cgroupfs::CgroupId, system},
+    metrics::METRICS,
+    policy::Rulebook,
+    watch::{Guard, Watch, guard::Standing},
+    workload::{
+        Claim, Description, FirstProcess, Presence,
+        engine::{Answer, Listing},
+    },
+};
+
+/// The time to arm a container where starts are not held.
+const UNHELD_TIMEOUT: Duration = Duration::from_secs(5);
+
+pub struct Containers {
+    watch: Arc<Watch>,
+    pub candidates: Candidates,
+    pub guards: Guards,
+    listings: Listings,
+    /// Since when starts are held, in nanoseconds since the epoch.
+    holding_since: Option<i64>,
+}
+
+impl Containers {
+    pub fn new(watch: &Arc<Watch>, rulebook: Arc<Rulebook>) -> Self {
+        Self {
+            watch: Arc::clone(watch),
+            candidates: Candidates::default(),
+            guards: Guards::new(Arc::clone(watch), rulebook),
+            listings: Listings::default(),
+            holding_since: (!watch.options.hold_timeout.is_zero()).then(system::wall_now),
+        }
+    }
+
+    pub fn timeout(&self) -> Duration {
+        if self.holding_since.is_some() { self.watch.options.hold_timeout } else { UNHELD_TIMEOUT }
+    }
+
+    pub fn notice(&mut self, site: Site, claim: Claim) -> Option<CgroupId> {
+        let key = self.candidates.add(site, claim)?;
+        if self.check_enclosure(key) {
+            return Some(key);
+        }
+        let candidate = self.candidates.get(key)?;
+        let id = candidate.claim.id.clone();
+        if let Site::Cgroup(cgroup) = &candidate.site {
+            if candidate.claim.has_id() {
+                self.watch.tracker.add_container(cgroup);
+            }
+            // Its engine's list told of it before the kernel did.
+            let is_listed = |it: &Candidate| it.claim.id == id && it.cgroup().is_none();
+            for listed in self.candidates.keys_where(is_listed) {
+                self.forget(listed);
+            }
+        }
+        if self.candidates.get(key)?.cgroup().is_some() {
+            self.listings.note_new_run(&id);
+        }
+        Some(key)
+    }
+
+    pub fn forget(&mut self, key: CgroupId) {
+        self.apply(key, Event::Ended, None);
+        if let Some(gone) = self.candidates.remove(key)
+            && gone.cgroup().is_some()
+            && !self.candidates.knows(&gone.claim.id)
+        {
+            self.listings.note_end(&gone.claim.id);
+        }
+    }
+
+    /// True if it lies inside another container, or bears the id of one.
+    fn check_enclosure(&mut self, key: CgroupId) -> bool {
+        let candidate = self.candidates.get(key);
+        let is_enclosed = candidate.is_some_and(|it| self.candidates.doubt_about(it).is_some());
+        self.apply(key, if is_enclosed { Event::Enclosed } else { Event::Freed }, None);
+        is_enclosed
+    }
+
+    /// Looks at what runs in a candidate, unless nothing could come of that.
+    pub fn examine(&mut self, key: CgroupId) -> Option<Presence> {
+        let candidate = self.candidates.get(key)?;
+        if matches!(candidate.phase, Phase::Armed | Phase::PassedOver) {
+            return None;
+        }
+        let (presence, first) = candidate.look(&self.watch.tracker);
+        self.saw(key, presence, first.as_ref());
+        Some(presence)
+    }
+
+    /// Begins to arm a container that is built, while its engine gets round to starting it. Until the
+    /// runtime that built it has ended, its mounts are not final.
+    pub fn examine_ahead(&mut self, key: CgroupId) {
+        let Some(candidate) = self.candidates.get(key) else { return };
+        let (presence, first) = candidate.look(&self.watch.tracker);
+        let is_still_with_its_runtime = |first: &FirstProcess| {
+            let record = self.watch.tracker.of_process(first.process.0);
+            record.is_none_or(|record| record.header.parent == first.stat.parent)
+        };
+        if presence != Presence::Waiting || !first.as_ref().is_some_and(is_still_with_its_runtime) {
+            self.saw(key, presence, first.as_ref());
+        }
+    }
+
+    fn saw(&mut self, key: CgroupId, presence: Presence, first: Option<&FirstProcess>) {
+        let Some(candidate) = self.candidates.get_mut(key) else { return };
+        let now = Instant::now();
+        let is_occupied = candidate.is_occupied_by(presence);
+        if is_occupied && candidate.run.occupied_since.is_none() {
+            candidate.run.occupied_since = Some(now);
+            candidate.inquiry.ask_again(now);
+        } else if !is_occupied {
+            candidate.run.occupied_since = None;
+        }
+        if candidate.phase == Phase::Enclosed && self.check_enclosure(key) {
+            return;
+        }
+        if is_occupied || presence == Presence::Empty {
+            self.apply(key, Event::Seen(presence), first);
+        }
+        if let Some(first) = first.filter(|first| self.is_attributed(key, first)) {
+            self.apply(key, Event::Attributed, Some(first));
+        }
+    }
+
+    /// Whether the gate would judge this process's opens by this container's rules.
+    fn is_attributed(&self, key: CgroupId, first: &FirstProcess) -> bool {
+        let awaits_proof = |it: &Candidate| it.phase.after(Event::Attributed) != it.phase;
+        self.candidates.get(key).is_some_and(awaits_proof)
+            && self.watch.attribute(first.thread.0).is_some_and(|(_, it)| it.workload.cgroup == key)
+    }
+
+    /// A process has begun a program in a candidate, in a mount namespace of its own.
+    pub fn entered(&mut self, key: CgroupId) {
+        let Some(candidate) = self.candidates.get_mut(key) else { return };
+        candidate.active_at = Instant::now();
+        let before = candidate.phase;
+        let has_run_and_ended = self.examine(key) == Some(Presence::Empty);
+        if has_run_and_ended && matches!(before, Phase::Identified | Phase::Marking(Start::Pending))
+        {
+            self.report_unarmed_start(key, system::wall_now());
+        }
+    }
+
+    pub fn answered(&mut self, key: CgroupId, answer: anyhow::Result<Answer>) {
+        let Some(candidate) = self.candidates.get_mut(key) else { return };
+        candidate.inquiry.take_answer();
+        if !candidate.wants_answer() {
+            return;
+        }
+        // An engine may have learned of it since an earlier question was put.
+        let is_fresh =
+            candidate.run.waiting_since.is_none_or(|it| candidate.inquiry.has_answer_since(it));
+        let by_hook = candidate.run.announced.as_ref().map(|it| it.description.clone());
+        let (event, description) = match answer {
+            Ok(Answer::Workload(description)) => (Some(Event::Claimed), Some(description)),
+            Ok(Answer::NotAWorkload) => (Some(Event::Sandbox), None),
+            Ok(_) if !is_fresh || !candidate.phase.lacks_owner() => (None, None),
+            Ok(Answer::Unknown) if by_hook.is_some() => (Some(Event::Claimed), by_hook),
+            Ok(Answer::Unknown) => (Some(Event::Unknown), None),
+            Ok(Answer::EngineDown) => (Some(Event::EngineDown), None),
+            Err(error) => {
+                candidate.run.error = Some(format!("{error:#}"));
+                (Some(Event::EngineFailed), None)
+            }
+        };
+        if candidate.run.occupied_since.is_some() || event == Some(Event::EngineFailed) {
+            candidate.inquiry.retry_later(Instant::now());
+        }
+        let has_owner = matches!(event, Some(Event::Claimed | Event::Sandbox));
+        if description.is_some() {
+            candidate.run.description = description;
+        }
+        let cgroup = candidate.cgroup().cloned();
+        if has_owner && self.check_enclosure(key) {
+            return;
+        }
+        if let Some(event) = event {
+            self.apply(key, event, None);
+        }
+        if has_owner {
+            for inner in
+                cgroup.iter().flat_map(|it| self.candidates.keys_inside(it)).collect::<Vec<_>>()
+            {
+                self.check_enclosure(inner);
+            }
+        }
+        self.examine(key);
+    }
+
+    pub fn listed(&mut self, listing: Listing) {
+        let news = self.listings.take(listing);
+        for id in news.gone {
+            for key in self.candidates.keys_where(|candidate| candidate.claim.id == id) {
+                match self.candidates.get(key).map(|it| (&it.site, it.phase)) {
+                    Some((Site::Listing, _)) => self.forget(key),
+                    Some((_, Phase::Unguarded(Cause::NoProcess))) => {
+                        self.apply(key, Event::Ended, None)
+                    }
+                    _ => {}
+                }
+            }
+        }
+        let mut running: HashMap<_, _> =
+            news.running.into_iter().map(|claim| (claim.id.clone(), claim)).collect();
+        for candidate in self.candidates.iter().filter(|it| !it.phase.doubts_that_it_runs()) {
+            running.remove(&candidate.claim.id);
+        }
+        for (id, claim) in running {
+            let keys = self.candidates.keys_where(|candidate| candidate.claim.id == id);
+            if keys.is_empty() {
+                self.notice(Site::Listing, claim);
+            }
+            for key in keys {
+                self.examine(key);
+                self.apply(key, Event::ListedAsRunning, None);
+                if let Some(candidate) = self.candidates.get_mut(key) {
+                    candidate.inquiry.ask_again(Instant::now());
+                }
+            }
+        }
+    }
+
+    pub fn marked(&mut self, guard: &Arc<Guard>, outcome: Result<(), String>) {
+        let key = guard.workload.cgroup;
+        if !self.guards.is_current(guard) {
+            return;
+        }
+        if guard.workload.is_host() {
+            return guard
+                .set_standing(outcome.map_or_else(Standing::Unguarded, |()| Standing::Host));
+        }
+        match outcome {
+            Ok(()) => {
+                // It may have started meanwhile, if nothing held it.
+                self.examine(key);
+                self.apply(key, Event::MarksPlaced, None);
+                self.examine(key);
+            }
+            Err(error) => self.fail_marking(key, error),
+        }
+    }
+
+    fn fail_marking(&mut self, key: CgroupId, error: String) {
+        if let Some(candidate) = self.candidates.get_mut(key) {
+            candidate.run.error = Some(error);
+        }
+        self.apply(key, Event::MarkingFailed, None);
+    }
+
+    /// The process that stood for a container has ended. Others may run on.
+    pub fn exited(&mut self, guard: Arc<Guard>) {
+        let key = guard.workload.cgroup;
+        let Some(candidate) = self.candidates.get(key) else { return };
+        if !self.guards.is_current(&guard) {
+            return;
+        }
+        match candidate.look(&self.watch.tracker) {
+            (Presence::Started, Some(next)) => {
+                if candidate.phase == Phase::Armed {
+                    guard.set_standing(Standing::Proved(next.thread));
+                }
+                self.guards.follow(guard, &next);
+            }
+            _ => {
+                self.listings.note_end(&candidate.claim.id);
+                self.apply(key, Event::Ended, None);
+            }
+        }
+    }
+
+    /// Moves a candidate on. `first` comes with the events that a look has brought.
+    pub fn apply(&mut self, key: CgroupId, event: Event, first: Option<&FirstProcess>) {
+        let Some(candidate) = self.candidates.get_mut(key) else { return };
+        let before = candidate.phase;
+        let phase = before.after(event);
+        if phase == before && event != Event::Ended {
+            return;
+        }
+        let now = Instant::now();
+        candidate.phase = phase;
+        candidate.active_at = now;
+        if phase.has_deadline() {
+            candidate.run.waiting_since.get_or_insert(now);
+        } else if phase != Phase::Identified {
+            candidate.run.waiting_since = None;
+        }
+        match phase {
+            Phase::Noticed => {
+                candidate.run = Run::default();
+                self.guards.remove(key);
+            }
+            Phase::Asking(_) if before == Phase::Noticed => candidate.inquiry.ask_again(now),
+            Phase::Asking(_) | Phase::AwaitingEngine => {}
+            Phase::Unclaimed(_) => {
+                candidate.run.was_unclaimed = true;
+                self.guards.remove(key);
+            }
+            Phase::Enclosed | Phase::PassedOver | Phase::Identified => self.guards.remove(key),
+            Phase::Marking(start) => self.begin_marking(key, before, start, first),
+            Phase::Marked(_) => self.count_arming(key, before),
+            Phase::Armed => {
+                if let (Some(guard), Some(first)) = (self.guards.get(key), first) {
+                    guard.set_standing(Standing::Proved(first.thread));
+                    let Guard { workload, .. } = &*guard;
+                    let mode = guard.plan().mode.title();
+                    tracing::info!(
+                        id = workload.id,
+                        name = workload.subject.name,
+                        mode,
+                        "armed a container"
+                    );
+                }
+            }
+            Phase::Unguarded(cause) => self.declare_unguarded(key, cause),
+        }
+    }
+
+    fn begin_marking(
+        &mut self,
+        key: CgroupId,
+        before: Phase,
+        start: Start,
+        first: Option<&FirstProcess>,
+    ) {
+        let (Some(candidate), Some(first)) = (self.candidates.get(key), first) else { return };
+        if !before.has_marks()
+            && let (Site::Cgroup(cgroup), Some(description)) =
+                (&candidate.site, &candidate.run.description)
+            && let Err(error) =
+                self.guards.mark(cgroup, description.clone(), first, start == Start::Pending)
+        {
+            return self.fail_marking(key, error.to_string());
+        }
+        if start == Start::Done {
+            self.report_unarmed_start(key, system::wall_time(first.stat.born));
+        }
+    }
+
+    fn count_arming(&self, key: CgroupId, before: Phase) {
+        let was_reported = self.candidates.get(key).is_some_and(|it| it.run.reported);
+        let outcome = match before {
+            Phase::Marking(Start::Pending) if !was_reported => "before_start",
+            Phase::Marking(_) | Phase::Unguarded(_) => "after_start",
+            _ => return,
+        };
+        METRICS.armings.with_label_values(&[outcome]).inc();
+    }
+
+    /// Tells of a container that was born while starts were held, and has run unarmed all the same.
+    /// Another sensor may have armed one that the hook has announced.
+    fn report_unarmed_start(&mut self, key: CgroupId, born: i64) {
+        let Some(candidate) = self.candidates.get(key) else { return };
+        if self.holding_since.is_none_or(|since| born < since) || candidate.run.announced.is_some()
+        {
+            return;
+        }
+        let reason = candidate.why_it_started_unarmed().to_owned();
+        let had_guard = self.guards.get(key).is_some();
+        if let Some(guard) = self.guard_to_report(key) {
+            self.report_once(&guard, reason);
+        }
+        if !had_guard {
+            self.guards.remove(key);
+        }
+    }
+
+    fn declare_unguarded(&mut self, key: CgroupId, cause: Cause) {
+        let Some(candidate) = self.candidates.get(key) else { return };
+        let reason = candidate.reason(cause, self.timeout());
+        if !candidate.phase.has_marks() {
+            self.guards.stop_keeper(key);
+        }
+        if let Some(guard) = self.guard_to_report(key) {
+            guard.set_standing(Standing::Unguarded(reason.clone()));
+            self.report_once(&guard, reason);
+        }
+    }
+
+    /// Its guard. One that has none gets one without a keeper.
+    fn guard_to_report(&mut self, key: CgroupId) -> Option<Arc<Guard>> {
+        let candidate = self.candidates.get(key)?;
+        let nameless = || Description { id: candidate.claim.id.clone(), ..Description::default() };
+        Some(self.guards.get(key).unwrap_or_else(|| {
+            self.guards.list(key, candidate.run.description.clone().unwrap_or_else(nameless))
+        }))
+    }
+
+    fn report_once(&mut self, guard: &Guard, reason: String) {
+        let Some(candidate) = self.candidates.get_mut(guard.workload.cgroup) else { return };
+        if !std::mem::replace(&mut candidate.run.reported, true) {
+            METRICS.armings.with_label_values(&["unguarded"]).inc();
+            self.guards.report_unguarded(guard, reason);
+        }
+    }
+}

@@ -1,0 +1,40 @@
+//! The task that keeps asking the engines whether they are there, and what they run.
+
+use std::{sync::Arc, time::Duration};
+
+use tokio::{
+    sync::Notify,
+    time::{sleep, timeout},
+};
+
+use super::Signal;
+use crate::watch::Watch;
+
+const SHORT_PAUSE: Duration = Duration::from_secs(1);
+const LONG_PAUSE: Duration = Duration::from_secs(5);
+/// After a hint: one round in which a container may not be listed yet, and two that list it.
+const ROUNDS_AFTER_HINT: u32 = 3;
+
+/// `hint` says that a container may be running of which the kernel has not told.
+pub async fn run(watch: Arc<Watch>, hint: Arc<Notify>) {
+    let mut urgent_rounds = ROUNDS_AFTER_HINT;
+    loop {
+        if watch.engines.probe().await {
+            watch.signal(Signal::EngineFound);
+        }
+        for listing in watch.engines.list(urgent_rounds > 0).await {
+            watch.observer.relay_now(Signal::Listed(listing));
+        }
+        urgent_rounds = urgent_rounds.saturating_sub(1);
+        sleep(SHORT_PAUSE).await;
+        let all_answer = watch.engines.statuses().iter().all(|engine| engine.kind.is_some());
+        let rest = if all_answer && urgent_rounds == 0 {
+            LONG_PAUSE - SHORT_PAUSE
+        } else {
+            Duration::ZERO
+        };
+        if timeout(rest, hint.notified()).await.is_ok() {
+            urgent_rounds = ROUNDS_AFTER_HINT;
+        }
+    }
+}

@@ -1,0 +1,288 @@
+//! One socket, and the engine behind it.
+
+use std::{
+    path::{Path, PathBuf},
+    sync::Arc,
+    time::Duration,
+};
+
+use anyhow::{Result, anyhow, bail};
+use parking_lot::Mutex;
+use serde::Serialize;
+use tokio::{net::UnixStream, task::spawn_blocking};
+
+use super::{
+    answer::{Answer, Dormant, Inspection, Kind, is_absent, is_image_id},
+    containerd, cri, docker, docker_files, grpc,
+    places::{Places, Socket},
+    podman,
+};
+use crate::{
+    kernel::{activation::Activation, node_files::NodeFiles},
+    workload::{Claim, Description},
+};
+
+const PATIENCE: Duration = Duration::from_secs(10);
+/// Any user can run an engine that hangs.
+const ROOTLESS_PATIENCE: Duration = Duration::from_secs(2);
+
+#[derive(Clone, Serialize, utoipa::ToSchema)]
+#[schema(as = Runtime)]
+pub struct Status {
+    #[schema(value_type = String)]
+    pub socket: PathBuf,
+    /// Absent while it does not answer.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub kind: Option<Kind>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub error: Option<String>,
+}
+
+#[derive(Default)]
+struct Known {
+    /// What it was when it last answered.
+    kind: Option<Kind>,
+    /// Why it does not answer now.
+    error: Option<String>,
+    /// Where a Docker behind this socket keeps its files, as the node names that.
+    data_root: Option<PathBuf>,
+}
+
+pub struct Engine {
+    pub socket: Socket,
+    is_named: bool,
+    node: NodeFiles,
+    known: Mutex<Known>,
+    activation: Arc<Mutex<Activation>>,
+}
+
+async fn within<T>(patience: Duration, question: impl Future<Output = Result<T>>) -> Result<T> {
+    let late = |_| anyhow!("no answer within {} s", patience.as_secs());
+    tokio::time::timeout(patience, question).await.map_err(late)?
+}
+
+pub async fn docker_get(socket: &Path, path: &str) -> Result<serde_json::Value> {
+    within(PATIENCE, docker::get_json(socket, path)).await
+}
+
+async fn detect(socket: &Path) -> Result<Kind> {
+    UnixStream::connect(socket).await?;
+    if let Ok(kind) = docker::ping(socket).await {
+        return Ok(kind);
+    }
+    let neither = |error| anyhow!("it speaks neither Docker's API nor CRI: {error:#}");
+    let mut client = grpc::Client::connect(socket).await.map_err(neither)?;
+    if containerd::namespaces(&mut client).await.is_ok() {
+        return Ok(Kind::Containerd);
+    }
+    cri::ping(&mut client).await.map(|()| Kind::Cri).map_err(neither)
+}
+
+impl Engine {
+    pub fn new(socket: Socket, Places { named, node }: &Places) -> Self {
+        let is_usual_docker = socket.path.ends_with("run/docker.sock");
+        let data_root = is_usual_docker.then(|| docker_files::configured_root(node));
+        Self {
+            socket,
+            is_named: !named.is_empty(),
+            node: node.clone(),
+            known: Mutex::new(Known { data_root, ..Known::default() }),
+            activation: Arc::default(),
+        }
+    }
+
+    /// Whether its socket was named or exists, so that it should answer.
+    pub fn is_expected(&self) -> bool {
+        self.is_named || self.socket.user.is_some() || self.socket.path.exists()
+    }
+
+    pub fn status(&self) -> Status {
+        let known = self.known.lock();
+        let kind = if known.error.is_some() { None } else { known.kind };
+        Status { socket: self.socket.path.clone(), kind, error: known.error.clone() }
+    }
+
+    /// Before it has answered, only its socket's name can tell.
+    fn is_podman(&self) -> bool {
+        match self.known.lock().kind {
+            Some(kind) => kind == Kind::Podman,
+            None => self.socket.path.to_string_lossy().contains("podman"),
+        }
+    }
+
+    async fn in_time<T>(&self, question: impl Future<Output = Result<T>>) -> Result<T> {
+        within(if self.socket.user.is_some() { ROOTLESS_PATIENCE } else { PATIENCE }, question)
+            .await
+    }
+
+    async fn is_dormant(&self) -> bool {
+        let activation = Arc::clone(&self.activation);
+        let path = self.socket.path.clone();
+        spawn_blocking(move || activation.lock().is_dormant(&path)).await.unwrap_or(false)
+    }
+
+    /// Its kind, if it may be asked. Podman's service is meant to end when idle and start on demand.
+    /// Any other engine that is dormant was stopped by its operator, and stays so.
+    async fn reach(&self) -> Result<Kind> {
+        if !self.is_podman() && self.is_dormant().await {
+            bail!(Dormant);
+        }
+        match self.status().kind {
+            Some(kind) => Ok(kind),
+            None => detect(&self.socket.path).await,
+        }
+    }
+
+    /// Notes that it is down, so that its return is news.
+    fn note_failure(&self, error: &anyhow::Error) {
+        self.known.lock().error = Some(format!("{error:#}"));
+    }
+
+    /// Finds out whether it answers. True if it does and did not before.
+    pub async fn look(&self) -> bool {
+        let answered = self.status().kind.is_some();
+        let found = async {
+            if self.is_podman() && self.is_dormant().await {
+                return Ok(Kind::Podman);
+            }
+            let kind = self.reach().await?;
+            UnixStream::connect(&self.socket.path).await?;
+            Ok(kind)
+        };
+        let kind = match self.in_time(found).await {
+            Ok(kind) => kind,
+            Err(error) => {
+                self.note_failure(&error);
+                return false;
+            }
+        };
+        // The files of a user's engine are not read: the user could put anything in their place.
+        if !answered && kind == Kind::Docker && self.socket.user.is_none() {
+            let asked = self.in_time(docker::data_root(&self.socket.path)).await;
+            self.known.lock().data_root = asked.ok();
+        }
+        let mut known = self.known.lock();
+        known.kind = Some(kind);
+        known.error = None;
+        !answered
+    }
+
+    /// An error means that it might know the container, and has failed to say.
+    pub async fn describe(&self, claim: &Claim) -> Result<Answer> {
+        let may_know = self.socket.user.is_none_or(|user| claim.user == Some(user));
+        if !may_know || (self.is_podman() && !claim.podman) {
+            return Ok(Answer::Unknown);
+        }
+        match self.in_time(self.ask_about(claim)).await {
+            Err(error) if is_absent(&error) || self.socket.user.is_some() => {
+                self.note_failure(&error);
+                let is_its_engine = claim.podman && self.is_podman() && self.is_expected();
+                Ok(if is_its_engine { Answer::EngineDown } else { Answer::Unknown })
+            }
+            outcome => {
+                outcome.map_err(|error| error.context(self.socket.path.display().to_string()))
+            }
+        }
+    }
+
+    async fn ask_about(&self, claim: &Claim) -> Result<Answer> {
+        let socket = &self.socket.path;
+        if let Some(found) = self.in_dockers_files(claim).await {
+            return Ok(self.dockers_answer(found, claim).await);
+        }
+        match self.reach().await? {
+            Kind::Docker if claim.has_id() && !claim.podman => {
+                match docker::list_one(socket, &claim.id, "docker").await? {
+                    Some(found) => Ok(self.dockers_answer(found, claim).await),
+                    None => Ok(Answer::Unknown),
+                }
+            }
+            Kind::Podman if claim.podman => podman::describe(socket, claim).await,
+            kind @ (Kind::Containerd | Kind::Cri) if !claim.podman => {
+                let mut client = grpc::Client::connect(socket).await?;
+                match cri::describe(&mut client, claim).await? {
+                    Answer::Unknown if kind == Kind::Containerd => {
+                        containerd::describe(&mut client, claim).await
+                    }
+                    answer => Ok(answer),
+                }
+            }
+            _ => Ok(Answer::Unknown),
+        }
+    }
+
+    async fn dockers_answer(&self, mut found: Description, claim: &Claim) -> Answer {
+        // The kubelet asks for images by id.
+        if claim.kubernetes
+            && is_image_id(&found.image)
+            && self.reach().await.is_ok()
+            && let Ok(Some(name)) = docker::image_name(&self.socket.path, &found.image).await
+        {
+            found.image = name;
+        }
+        docker::classify(found, claim)
+    }
+
+    async fn in_dockers_files(&self, claim: &Claim) -> Option<Description> {
+        if !claim.has_id() {
+            return None;
+        }
+        let data_root = self.known.lock().data_root.clone()?;
+        let node = self.node.clone();
+        let id = claim.id.clone();
+        spawn_blocking(move || docker_files::describe(&node, &data_root, &id)).await.ok()?
+    }
+
+    /// `None` if it does not know the container.
+    pub async fn inspect(&self, claim: &Claim, engine: &str) -> Result<Option<Inspection>> {
+        let socket = &self.socket.path;
+        let ask = async {
+            match (self.status().kind, engine) {
+                _ if self.socket.user.is_some_and(|user| claim.user != Some(user)) => Ok(None),
+                (Some(Kind::Docker), "docker") | (Some(Kind::Podman), "podman") => {
+                    let path = format!("/containers/{}/json", claim.id);
+                    Ok(Some(Inspection::Docker(docker::get_json(socket, &path).await?)))
+                }
+                (Some(Kind::Containerd | Kind::Cri), "cri") => {
+                    cri::inspect(&mut grpc::Client::connect(socket).await?, claim).await
+                }
+                (Some(Kind::Containerd), "containerd") => {
+                    containerd::inspect(&mut grpc::Client::connect(socket).await?, claim).await
+                }
+                _ => Ok(None),
+            }
+        };
+        self.in_time(ask).await
+    }
+
+    /// The containers that it says are running. `None` if it has failed to say, or is an idle Podman
+    /// that is not to be woken.
+    pub async fn running(&self, wake_podman: bool) -> Option<Vec<Claim>> {
+        let Some(kind) = self.status().kind else { return Some(Vec::new()) };
+        if self.is_dormant().await && !(kind == Kind::Podman && wake_podman) {
+            return None;
+        }
+        let socket = &self.socket.path;
+        let ask = async {
+            if matches!(kind, Kind::Docker | Kind::Podman) {
+                return docker::running(socket, kind).await;
+            }
+            let mut client = grpc::Client::connect(socket).await?;
+            let mut claims = cri::running(&mut client).await?;
+            if kind == Kind::Containerd {
+                claims.extend(containerd::running(&mut client).await?);
+            }
+            Ok(claims)
+        };
+        let listed = self.in_time(ask).await.inspect_err(|error| {
+            tracing::debug!(?socket, "the engine has not listed its containers: {error:#}");
+        });
+        Some(
+            listed
+                .ok()?
+                .into_iter()
+                .map(|claim| Claim { user: self.socket.user, ..claim })
+                .collect(),
+        )
+    }
+}
