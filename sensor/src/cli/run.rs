@@ -98,7 +98,7 @@ fn seconds(text: &str) -> Result<Duration> {
 
 fn stall_seconds(text: &str) -> Result<Duration> {
     let time = seconds(text)?;
-    ensure!(time >= 2 * supervisor::PULSE, "give at least 1 second");
+    ensure!(time >= 2 * supervisor::HEARTBEAT, "give at least 1 second");
     Ok(time)
 }
 

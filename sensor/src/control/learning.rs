@@ -9,7 +9,7 @@ use tokio::{sync::mpsc::UnboundedReceiver, task::spawn_blocking, time::sleep};
 use super::{Control, Refusal, View, jitter};
 use crate::{
     health::{self, Feature},
-    policy::{Application, Lesson, Topic},
+    policy::{Application, LearnedEntry, Topic},
     store::{Database, Edit},
 };
 
@@ -21,10 +21,10 @@ const MAX_WAITING: usize = 100_000;
 /// The document in the node's own database of what the store has not taken yet.
 const WAITING: (&str, &str) = ("lessons", "waiting");
 
-fn read_waiting(database: &Database) -> Result<HashSet<Lesson>> {
+fn read_waiting(database: &Database) -> Result<HashSet<LearnedEntry>> {
     let json = database.document(WAITING.0, WAITING.1)?.unwrap_or("[]".to_owned());
     let lesson = |(topic, application): (Topic, String)| {
-        Ok(Lesson {
+        Ok(LearnedEntry {
             topic,
             application: Application::parse(&application).map_err(|cause| anyhow!(cause))?,
         })
@@ -32,7 +32,10 @@ fn read_waiting(database: &Database) -> Result<HashSet<Lesson>> {
     serde_json::from_str::<Vec<_>>(&json)?.into_iter().map(lesson).collect()
 }
 
-async fn write_waiting(database: &Arc<Mutex<Database>>, waiting: &HashSet<Lesson>) -> Result<()> {
+async fn write_waiting(
+    database: &Arc<Mutex<Database>>,
+    waiting: &HashSet<LearnedEntry>,
+) -> Result<()> {
     let json = serde_json::to_string(&Vec::from_iter(
         waiting.iter().map(|it| (&it.topic, &it.application)),
     ))?;
@@ -44,7 +47,7 @@ impl Control {
     /// What a fleet's store has not taken waits in `database`, and so outlasts a restart.
     pub async fn follow_lessons(
         self: Arc<Self>,
-        mut lessons: UnboundedReceiver<Lesson>,
+        mut lessons: UnboundedReceiver<LearnedEntry>,
         database: Arc<Mutex<Database>>,
     ) {
         let read = read_waiting(&database.lock());
@@ -60,7 +63,7 @@ impl Control {
                 std::iter::from_fn(|| lessons.try_recv().ok())
                     .take(MAX_WAITING.saturating_sub(waiting.len())),
             );
-            let mut keep = async |waiting: &HashSet<Lesson>| {
+            let mut keep = async |waiting: &HashSet<LearnedEntry>| {
                 if self.is_fleet
                     && kept != *waiting
                     && write_waiting(&database, waiting).await.is_ok()
@@ -93,11 +96,11 @@ impl Control {
         }
     }
 
-    async fn learn(self: &Arc<Self>, lessons: Vec<Lesson>) -> Result<(), Refusal> {
+    async fn learn(self: &Arc<Self>, lessons: Vec<LearnedEntry>) -> Result<(), Refusal> {
         let new = move |view: &View| {
             let mut learned = view.stored.learned.clone();
             let new = lessons.iter().filter(|lesson| {
-                learned.wants(lesson).then(|| learned.add(Lesson::clone(lesson))).is_some()
+                learned.wants(lesson).then(|| learned.add(LearnedEntry::clone(lesson))).is_some()
             });
             Ok(new.cloned().map(Edit::Learn).collect())
         };

@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use serde_json::{Value, json};
 
 use crate::{
-    policy::{Lesson, Parsed},
+    policy::{LearnedEntry, Parsed},
     store::{Edit, Stored},
     text,
 };
@@ -28,7 +28,7 @@ pub fn edit(before: &Stored, edit: &Edit, revision: u64) {
             let changes = changes(group, Value::Null);
             tracing::info!(group, revision, %changes, "deleted a group");
         }
-        Edit::Learn(Lesson { topic, application }) => {
+        Edit::Learn(LearnedEntry { topic, application }) => {
             let (group, application) = (&topic.service_group, application.as_str());
             tracing::info!(group, filter = topic.filter, application, "learned an application");
         }

@@ -1,10 +1,10 @@
 //! Puts the deciding process together, and takes it down.
 
+mod heartbeat;
 mod last_policy;
 mod listeners;
 mod notices;
 mod programs;
-mod pulse;
 
 use std::{
     io, iter,
@@ -21,7 +21,7 @@ use tokio::{
 };
 
 pub use self::listeners::Access;
-use self::{listeners::Listeners, programs::Recorder, pulse::Patient};
+use self::{heartbeat::Patient, listeners::Listeners, programs::Recorder};
 use crate::{
     api::{Hooked, Role, Sensor, Tokens},
     compliance,
@@ -29,11 +29,11 @@ use crate::{
     fleet,
     incident::{Log, Node, Reporter},
     kernel::{fanotify::Rank, system},
+    liveness::Liveness,
     policy::Policy,
     preflight, sink,
     store::{Archive, Database, Embedded, Retention, StateDir},
     supervisor::{Duty, Supervised},
-    vitals::Vital,
     watch::{self, Marks, Parts, Watch},
     workload::{
         Snapshot,
@@ -73,7 +73,7 @@ pub async fn run(settings: Settings, supervised: Arc<Supervised>) -> Result<()> 
     let (mut terminate, mut interrupt) =
         (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
     let hangups = signal(SignalKind::hangup())?;
-    let patient = pulse::start(Arc::clone(&supervised), settings.stall_timeout)?;
+    let patient = heartbeat::start(Arc::clone(&supervised), settings.stall_timeout)?;
 
     let followed = policy.map(|path| (Signature::of(&path), path));
     let files =
@@ -148,7 +148,7 @@ pub async fn run(settings: Settings, supervised: Arc<Supervised>) -> Result<()> 
     let _ = patient.set(Patient {
         watch: Arc::clone(&sensor.watch),
         runtime: Handle::current(),
-        main: Vital::register("main"),
+        main: Liveness::register("main"),
     });
     supervised.running();
     tracing::info!(version = env!("CARGO_PKG_VERSION"), %address, attribution, "fanward is running");

@@ -10,7 +10,7 @@ use super::{Finding, Kind};
 use crate::{
     kernel::cgroupfs::CgroupId,
     policy::RuleNumber,
-    workload::{ProgramExt as _, Stamp},
+    workload::{ExecutableId, ProgramExt as _},
 };
 
 /// Repeats are gathered for this long.
@@ -31,7 +31,7 @@ const SAMPLES: usize = 16;
 struct Key {
     kind: Kind,
     rule: Option<RuleNumber>,
-    program: Option<(Option<CgroupId>, Stamp, Vec<u8>)>,
+    program: Option<(Option<CgroupId>, ExecutableId, Vec<u8>)>,
     path: Option<PathBuf>,
 }
 
@@ -133,7 +133,7 @@ fn key_of(finding: &Finding, kinds: &HashMap<Key, Open>) -> Key {
     let program = finding.actor.as_ref().map(|actor| {
         let program = &actor.process.program;
         let name = program.applet().unwrap_or(program.name()).to_vec();
-        (actor.workload.as_ref().map(|workload| workload.cgroup), program.stamp(), name)
+        (actor.workload.as_ref().map(|workload| workload.cgroup), program.executable_id(), name)
     });
     let rule = finding.rule.as_ref().map(|rule| rule.number);
     let mut key = Key { kind: finding.kind, rule, program, path: Some(finding.path.clone()) };

@@ -32,7 +32,7 @@ impl Topic {
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub struct Lesson {
+pub struct LearnedEntry {
     pub topic: Topic,
     pub application: Application,
 }
@@ -42,18 +42,18 @@ pub struct Learned(BTreeMap<Topic, BTreeSet<Application>>);
 
 impl Learned {
     /// False if the lesson is known, or its rule has learned all that it may.
-    pub fn wants(&self, Lesson { topic, application }: &Lesson) -> bool {
+    pub fn wants(&self, LearnedEntry { topic, application }: &LearnedEntry) -> bool {
         self.0
             .get(topic)
             .is_none_or(|known| known.len() < MAX_PER_RULE && !known.contains(application))
     }
 
     /// It takes any, so that nodes which hear of lessons in different orders know the same.
-    pub fn add(&mut self, lesson: Lesson) {
+    pub fn add(&mut self, lesson: LearnedEntry) {
         self.0.entry(lesson.topic).or_default().insert(lesson.application);
     }
 
-    pub fn remove(&mut self, Lesson { topic, application }: &Lesson) {
+    pub fn remove(&mut self, LearnedEntry { topic, application }: &LearnedEntry) {
         if self.0.get_mut(topic).is_some_and(|known| known.remove(application) && known.is_empty())
         {
             self.forget(topic);
@@ -61,13 +61,16 @@ impl Learned {
     }
 
     /// The lessons that `other` lacks, in order.
-    pub fn beyond<'a>(&'a self, other: &'a Self) -> impl Iterator<Item = Lesson> {
+    pub fn beyond<'a>(&'a self, other: &'a Self) -> impl Iterator<Item = LearnedEntry> {
         self.0.iter().flat_map(move |(topic, applications)| {
             let theirs = other.0.get(topic);
             let new = applications
                 .iter()
                 .filter(move |it| theirs.is_none_or(|theirs| !theirs.contains(it)));
-            new.map(|application| Lesson { topic: topic.clone(), application: application.clone() })
+            new.map(|application| LearnedEntry {
+                topic: topic.clone(),
+                application: application.clone(),
+            })
         })
     }
 

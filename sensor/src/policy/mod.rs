@@ -31,7 +31,7 @@ pub use self::{
     filter::{Filter, clean},
     group::{ALL_CONTAINERS, Group, HOST_GROUP, Origin, SERVICE_PREFIX},
     keyword::{Behavior, Keyword, Mode, unknown},
-    learned::{Learned, Lesson, Topic},
+    learned::{Learned, LearnedEntry, Topic},
     parse::{MAX_BYTES, Parsed, Source, parse},
     plan::{Access, Judgement, Plan, Reach, Ruling, Verdict},
     predefined::{is_package_database, is_package_manager, predefined_rules},

@@ -7,7 +7,7 @@ use anyhow::{Result, anyhow};
 use rusqlite::{Connection, OptionalExtension as _, Transaction, TransactionBehavior, params};
 
 use super::{Edit, Stored, schema};
-use crate::policy::{Application, Group, Lesson, Topic};
+use crate::policy::{Application, Group, LearnedEntry, Topic};
 
 /// Released steps never change.
 const MIGRATIONS: &[&str] = &["
@@ -73,7 +73,7 @@ impl Database {
             };
             let application =
                 Application::parse(&row.get::<_, String>(4)?).map_err(|cause| anyhow!(cause))?;
-            stored.learned.add(Lesson { topic, application });
+            stored.learned.add(LearnedEntry { topic, application });
         }
         Ok(stored)
     }
@@ -147,7 +147,7 @@ fn write(transaction: Transaction<'_>, edits: &[Edit]) -> Result<()> {
         match edit {
             Edit::Put(group) => transaction.execute("INSERT OR REPLACE INTO groups VALUES (?, ?)", params![group.name, serde_json::to_string(group)?]),
             Edit::Delete(name) => transaction.execute("DELETE FROM groups WHERE name = ?", [name]),
-            Edit::Learn(Lesson { topic, application }) => transaction.execute(
+            Edit::Learn(LearnedEntry { topic, application }) => transaction.execute(
                 "INSERT OR IGNORE INTO learned VALUES (?, ?, ?, ?, ?)",
                 params![topic.service_group, topic.rule_group, topic.filter, topic.recursive, application.as_str()],
             ),

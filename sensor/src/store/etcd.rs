@@ -13,7 +13,7 @@ use futures_util::{FutureExt as _, future::BoxFuture};
 use sensor_etcd::{Client, KeyValue, Operation};
 
 use super::{Edit, PolicyStore, Stored};
-use crate::policy::{Application, Group, Lesson, Topic};
+use crate::policy::{Application, Group, LearnedEntry, Topic};
 
 /// The version of the keys and their values, which is the value of [`REVISION`].
 const FORMAT: &str = "1";
@@ -56,7 +56,7 @@ impl Etcd {
             Edit::Delete(name) => {
                 (format!("groups/{name}"), Operation::delete(&self.key(&format!("groups/{name}"))))
             }
-            Edit::Learn(Lesson { topic, application }) => put(
+            Edit::Learn(LearnedEntry { topic, application }) => put(
                 format!("{}{}]", topic_prefix(topic), serde_json::to_string(application)?),
                 String::new(),
             ),
@@ -96,7 +96,7 @@ impl Etcd {
                     ) = serde_json::from_str(list)?;
                     let application =
                         Application::parse(&application).map_err(|cause| anyhow!(cause))?;
-                    let lesson = Lesson {
+                    let lesson = LearnedEntry {
                         topic: Topic { service_group, rule_group, filter, recursive },
                         application,
                     };

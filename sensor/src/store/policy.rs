@@ -6,7 +6,7 @@ use std::{collections::BTreeMap, sync::Arc};
 use anyhow::Result;
 use futures_util::future::BoxFuture;
 
-use crate::policy::{Group, Learned, Lesson, Topic};
+use crate::policy::{Group, Learned, LearnedEntry, Topic};
 
 #[derive(Clone, Default)]
 pub struct Stored {
@@ -22,7 +22,7 @@ pub struct Stored {
 pub enum Edit {
     Put(Arc<Group>),
     Delete(String),
-    Learn(Lesson),
+    Learn(LearnedEntry),
     Forget(Topic),
     Set(String, String),
 }

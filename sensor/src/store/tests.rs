@@ -9,7 +9,7 @@ use serde_json::{Value, json};
 use testbed::{EtcdCluster, Scratch};
 
 use super::*;
-use crate::policy::{Application, Group, Lesson, Topic};
+use crate::policy::{Application, Group, LearnedEntry, Topic};
 
 type Pair = [Arc<dyn PolicyStore>; 2];
 
@@ -47,7 +47,7 @@ fn topic(filter: &str) -> Topic {
 }
 
 fn learn(filter: &str, application: &str) -> Edit {
-    Edit::Learn(Lesson {
+    Edit::Learn(LearnedEntry {
         topic: topic(filter),
         application: Application::parse(application).unwrap(),
     })

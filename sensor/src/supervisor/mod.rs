@@ -42,7 +42,7 @@ use self::{
 use crate::kernel::{descriptors, fanotify::Group, system};
 
 /// How often the deciding process says that it is well.
-pub const PULSE: Duration = Duration::from_millis(500);
+pub const HEARTBEAT: Duration = Duration::from_millis(500);
 /// Under `--on-crash hold`, opens wait this long for a replacement to be ready.
 const LONGEST_HOLD: Duration = Duration::from_secs(15);
 /// Until it runs, a sensor says that it is well although it may hang on a file.
@@ -217,7 +217,7 @@ impl Supervisor {
     }
 
     async fn finish(self, code: ExitCode) -> ExitCode {
-        let deadline = Instant::now() + 2 * PULSE;
+        let deadline = Instant::now() + 2 * HEARTBEAT;
         while Instant::now() < deadline && !self.releases.iter().all(JoinHandle::is_finished) {
             sleep(Duration::from_millis(5)).await;
         }

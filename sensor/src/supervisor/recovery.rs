@@ -5,7 +5,7 @@ use std::{process::ExitCode, sync::Arc, thread, time::Duration};
 use rustix::process::Signal;
 use tokio::time::Instant;
 
-use super::{BACK_OFF, Duty, LONGEST_HOLD, Notice, OnCrash, PULSE, Supervisor, Timer, Worker};
+use super::{BACK_OFF, Duty, HEARTBEAT, LONGEST_HOLD, Notice, OnCrash, Supervisor, Timer, Worker};
 use crate::kernel::fanotify::Group;
 
 const MAX_BACK_OFFS: u32 = 25;
@@ -40,7 +40,7 @@ impl Supervisor {
     pub(super) async fn bury(&mut self, mut worker: Worker) {
         let groups = std::mem::take(&mut worker.groups);
         worker.signal(Signal::KILL);
-        worker.status(PULSE).await;
+        worker.status(HEARTBEAT).await;
         self.release(groups);
     }
 
@@ -68,7 +68,7 @@ impl Supervisor {
             self.end_hold();
         }
         let status =
-            worker.status(if stalled.is_some() { Duration::ZERO } else { 2 * PULSE }).await;
+            worker.status(if stalled.is_some() { Duration::ZERO } else { 2 * HEARTBEAT }).await;
         if !self.has_run {
             stalled
                 .iter()

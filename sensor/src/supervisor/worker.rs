@@ -23,7 +23,7 @@ use tokio::{
 };
 
 use super::{
-    PULSE,
+    HEARTBEAT,
     protocol::{Duty, Message, Notice, SUPERVISED},
 };
 use crate::kernel::{channel::Channel, fanotify::Group, file, system};
@@ -55,8 +55,8 @@ async fn listen(channel: Channel, stall: Duration, tell: impl Fn(News)) -> io::R
     let next = || socket.async_io(Interest::READABLE, |socket| Message::receive(socket.as_fd()));
     loop {
         // In two steps: after the whole machine was paused, the first runs out at once.
-        let heard = match timeout(patience.saturating_sub(PULSE), next()).await {
-            Err(_) => timeout(PULSE, next()).await,
+        let heard = match timeout(patience.saturating_sub(HEARTBEAT), next()).await {
+            Err(_) => timeout(HEARTBEAT, next()).await,
             heard => heard,
         };
         match heard {

@@ -1,6 +1,6 @@
 //! Whether a process is a listed application.
 //!
-//! A listed path is resolved once, inside the container, to the [`Stamp`] of its file. From then
+//! A listed path is resolved once, inside the container, to the [`ExecutableId`] of its file. From then
 //! on no path is compared, so no copy, rename or mount makes another program the listed one.
 
 use std::{
@@ -19,16 +19,16 @@ use crate::{
     policy::{
         Application, MULTI_CALL, PROGRAM_DIRECTORIES, Plan, is_multi_call, is_package_manager,
     },
-    workload::{ProgramExt as _, Stamp},
+    workload::{ExecutableId, ProgramExt as _},
 };
 
 #[derive(Clone, Debug)]
 pub struct Executables {
     /// When the workload started. A file that changed since then is no listed application.
     started: i64,
-    stamps: HashMap<Application, SmallVec<[Stamp; 1]>>,
+    stamps: HashMap<Application, SmallVec<[ExecutableId; 1]>>,
     /// Multi-call binaries. Their applets may be hard links, so their names alone do not tell.
-    multi_call: Vec<Stamp>,
+    multi_call: Vec<ExecutableId>,
 }
 
 /// The running programs that the workload started with, by the real paths that they had at their exec.
@@ -37,10 +37,10 @@ fn original_programs(
     root: &Root,
     started: i64,
     running: &[ProcessRecord],
-) -> HashMap<PathBuf, Stamp> {
+) -> HashMap<PathBuf, ExecutableId> {
     let mount_of = |fd: OwnedFd| file::attributes(fd.as_fd()).ok().map(|it| it.mount);
     let original = |record: &ProcessRecord| {
-        let stamp = record.program.stamp();
+        let stamp = record.program.executable_id();
         let path = record.program.path();
         let mount = mount_of(Proc(record.header.pid).follow("exe").ok()?)?;
         let is_in_place = mount == mount_of(root.open(path.parent()?).ok()?)?;
@@ -95,8 +95,8 @@ impl Executables {
     }
 
     /// The file that a path leads to, unless the path was pointed at it after the start.
-    fn at(&self, root: &Root, path: &Path) -> Option<Stamp> {
-        let stamp = |fd: OwnedFd| Some(Stamp::from(&file::attributes(fd.as_fd()).ok()?));
+    fn at(&self, root: &Root, path: &Path) -> Option<ExecutableId> {
+        let stamp = |fd: OwnedFd| Some(ExecutableId::from(&file::attributes(fd.as_fd()).ok()?));
         let entry = stamp(root.resolve_entry(path).ok()?)?;
         stamp(root.resolve(path).ok()?).filter(|_| entry.changed < self.started)
     }
@@ -112,7 +112,7 @@ impl Executables {
         }
     }
 
-    fn named(&self, root: &Root, name: &str) -> impl Iterator<Item = (PathBuf, Stamp)> {
+    fn named(&self, root: &Root, name: &str) -> impl Iterator<Item = (PathBuf, ExecutableId)> {
         self.candidates(name).filter_map(|path| self.at(root, &path).map(|stamp| (path, stamp)))
     }
 
@@ -124,7 +124,7 @@ impl Executables {
 
     /// Whether a path in the plan stands for this program's file.
     pub fn lists(&self, program: &Program) -> bool {
-        self.stamps.values().any(|stamps| stamps.contains(&program.stamp()))
+        self.stamps.values().any(|stamps| stamps.contains(&program.executable_id()))
     }
 
     pub fn lists_any(&self) -> bool {
@@ -132,18 +132,21 @@ impl Executables {
     }
 
     pub fn is_original(&self, program: &Program) -> bool {
-        program.stamp().changed < self.started
+        program.executable_id().changed < self.started
     }
 
     fn is_multi_call(&self, program: &Program) -> bool {
-        is_multi_call(program.file_name()) || self.multi_call.contains(&program.stamp())
+        is_multi_call(program.file_name()) || self.multi_call.contains(&program.executable_id())
     }
 
     /// The gate calls this: it neither allocates nor asks the kernel.
     pub fn is(&self, program: &Program, application: &Application) -> bool {
         let name = application.file_name();
-        let same_file =
-            || self.stamps.get(application).is_some_and(|stamps| stamps.contains(&program.stamp()));
+        let same_file = || {
+            self.stamps
+                .get(application)
+                .is_some_and(|stamps| stamps.contains(&program.executable_id()))
+        };
         let bare = matches!(application, Application::Name(_));
         match application {
             Application::Any => true,
@@ -157,7 +160,7 @@ impl Executables {
 
     /// The entry that would allow this program and no other, if there can be one.
     pub fn application_for(&self, root: &Root, program: &Program) -> Option<Application> {
-        let (stamp, path) = (program.stamp(), program.path());
+        let (stamp, path) = (program.executable_id(), program.path());
         let path = if self.is_multi_call(program) {
             let applet = str::from_utf8(program.applet()?)
                 .ok()

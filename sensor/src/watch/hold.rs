@@ -24,8 +24,8 @@ use crate::{
         procfs::Proc,
         system,
     },
+    liveness::Liveness,
     metrics::{METRICS, Stage},
-    vitals::Vital,
 };
 
 /// How often the binaries are marked again: an upgrade replaces or moves them.
@@ -84,7 +84,7 @@ pub fn start(watch: &Arc<Watch>) -> io::Result<()> {
 /// Keeps the deadlines itself, so that no other thread's trouble can make a hold longer.
 fn serve(watch: &Arc<Watch>) {
     system::favour_this_thread();
-    let (group, vital) = (&watch.marks.hold, Vital::register("hold"));
+    let (group, vital) = (&watch.marks.hold, Liveness::register("hold"));
     let mut buffer = [0; 4 * PLAIN_EVENT];
     let mut waiting: VecDeque<(Instant, Weak<Held>)> = VecDeque::new();
     let mut remark_at = Instant::now() + REMARK;

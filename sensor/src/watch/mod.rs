@@ -54,7 +54,7 @@ use crate::{
     health::{self, Feature},
     incident::Reporter,
     kernel::{cgroupfs::CgroupId, descriptors, ebpf::Ring, fanotify::Group, system},
-    policy::{Lesson, Rulebook},
+    policy::{LearnedEntry, Rulebook},
     workload::{
         Doubt, ProgramExt as _, RunningProgram, TIME_TO_CLAIM, Tracker, Unidentified,
         engine::Engines,
@@ -92,7 +92,7 @@ pub struct Watch {
     services: Mutex<VecDeque<String>>,
     observer: Mailbox,
     registry: UnboundedSender<Signal>,
-    lessons: UnboundedSender<Lesson>,
+    lessons: UnboundedSender<LearnedEntry>,
 }
 
 #[expect(clippy::large_enum_variant, reason = "the gate does not allocate")]
@@ -111,7 +111,7 @@ pub struct Parts {
     pub engines: Engines,
     pub reporter: Arc<Reporter>,
     /// Where Discover sends what it learns.
-    pub lessons: UnboundedSender<Lesson>,
+    pub lessons: UnboundedSender<LearnedEntry>,
     pub inherited: Vec<Group>,
 }
 
@@ -227,7 +227,9 @@ impl Watch {
             let (Some(executables), Some(cgroup)) = (executables, &guard.cgroup) else { continue };
             let mut seen = HashSet::new();
             let mut records = self.tracker.processes_in(cgroup);
-            records.retain(|it| executables.lists(&it.program) && seen.insert(it.program.stamp()));
+            records.retain(|it| {
+                executables.lists(&it.program) && seen.insert(it.program.executable_id())
+            });
             programs.extend(records.iter().filter_map(RunningProgram::of));
         }
         programs

@@ -16,7 +16,7 @@ pub use self::{
     cgroup_path::Claim,
     history::History,
     presence::{FirstProcess, Obstacle, Presence, unclaimed_members},
-    process::{Process, ProgramExt, Stamp, program_of},
+    process::{ExecutableId, Process, ProgramExt, program_of},
     remembered::{Remembered, RunningProgram, Snapshot},
     timeline::{Position, Timeline},
     tracker::Tracker,

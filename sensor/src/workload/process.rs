@@ -25,13 +25,13 @@ pub const ANCESTORS: usize = 8;
 /// One state of one executable file. Writing, replacing, renaming or linking the file gives it
 /// another, and no process can set a change time.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub struct Stamp {
+pub struct ExecutableId {
     pub inode: u64,
     /// Nanoseconds since the epoch.
     pub changed: i64,
 }
 
-impl From<&Attributes> for Stamp {
+impl From<&Attributes> for ExecutableId {
     fn from(file: &Attributes) -> Self {
         Self { inode: file.inode.number, changed: file.changed }
     }
@@ -63,7 +63,7 @@ fn until_nul(bytes: &[u8]) -> &[u8] {
 }
 
 pub trait ProgramExt {
-    fn stamp(&self) -> Stamp;
+    fn executable_id(&self) -> ExecutableId;
     /// The cgroups that it belongs to, outermost first.
     fn homes(&self) -> impl Iterator<Item = CgroupId>;
     fn name(&self) -> &[u8];
@@ -77,8 +77,11 @@ pub trait ProgramExt {
 }
 
 impl ProgramExt for Program {
-    fn stamp(&self) -> Stamp {
-        Stamp { inode: self.inode, changed: nanoseconds(self.changed_sec, self.changed_nsec) }
+    fn executable_id(&self) -> ExecutableId {
+        ExecutableId {
+            inode: self.inode,
+            changed: nanoseconds(self.changed_sec, self.changed_nsec),
+        }
     }
 
     fn homes(&self) -> impl Iterator<Item = CgroupId> {

@@ -40,7 +40,7 @@ fn executable_of(process: Proc) -> Option<Inode> {
 impl RunningProgram {
     /// `None` if the process has moved on, or its path is not text.
     pub fn of(record: &ProcessRecord) -> Option<Self> {
-        let stamp = record.program.stamp();
+        let stamp = record.program.executable_id();
         let file = executable_of(Proc(record.header.pid)).filter(|it| it.number == stamp.inode)?;
         Some(Self {
             pid: record.header.pid,

@@ -83,7 +83,7 @@ fn what_one_service_taught_holds_for_it_alone_and_outlives_a_stricter_behavior()
     let taught = policy_of(&["{filter: /f, behavior: monitor_change}"]);
     let mut learned = Learned::default();
     let topic = Topic::new("nv.web.shop", &taught.groups[0].rules[0]);
-    learned.add(Lesson { topic, application: Application::parse("/app").unwrap() });
+    learned.add(LearnedEntry { topic, application: Application::parse("/app").unwrap() });
 
     let policy = policy_of(&["{filter: /f, behavior: block_access}"]);
     let other = Subject { service: "db.shop".to_owned(), ..web() };

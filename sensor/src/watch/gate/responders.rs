@@ -20,8 +20,8 @@ use crossbeam_channel::{Receiver, Sender, unbounded};
 use super::{Gate, Lane, Open, RETRY};
 use crate::{
     kernel::{descriptors, fanotify::PLAIN_EVENT, system},
+    liveness::Liveness,
     metrics::{METRICS, Stage},
-    vitals::Vital,
     watch::{Watch, remote, spawn},
 };
 
@@ -68,12 +68,12 @@ struct Team {
 }
 
 impl Team {
-    fn vital(&self) -> Arc<Vital> {
-        Vital::register(if self.lane == Lane::Net { "net" } else { "gate" })
+    fn vital(&self) -> Arc<Liveness> {
+        Liveness::register(if self.lane == Lane::Net { "net" } else { "gate" })
     }
 
     /// Waits for events, and answers one batch.
-    fn serve_once(&self, vital: &Vital) {
+    fn serve_once(&self, vital: &Liveness) {
         let (gate, mut buffer) = (Gate::new(&self.watch, self.lane), [0; BATCH * PLAIN_EVENT]);
         vital.idle();
         let read = gate.group.read(&mut buffer[..self.batch * PLAIN_EVENT]);
@@ -163,7 +163,7 @@ pub fn start(watch: &Arc<Watch>) -> io::Result<()> {
 
 /// There is at most one of these opens for each thread on the node.
 fn retry(watch: &Watch, retries: &Receiver<(Lane, Open)>) {
-    let (vital, mut waiting) = (Vital::register("gate-retry"), Vec::new());
+    let (vital, mut waiting) = (Liveness::register("gate-retry"), Vec::new());
     loop {
         waiting.extend(retries.try_iter());
         if waiting.is_empty() {

@@ -46,8 +46,8 @@ use super::{
 use crate::{
     health::{self, Feature},
     kernel::{file, root::Root},
-    policy::{Lesson, Plan, Rule, RuleNumber, Topic},
-    workload::{ProgramExt as _, Stamp},
+    policy::{LearnedEntry, Plan, Rule, RuleNumber, Topic},
+    workload::{ExecutableId, ProgramExt as _},
 };
 
 /// A keeper that fell behind catches up after this long, and spends at most a fifth of its time so.
@@ -109,7 +109,7 @@ struct Keeper {
     executables: Executables,
     pending: Pending,
     /// What was sent to be learned, and is not in the plan yet.
-    taught: HashSet<(RuleNumber, Stamp, Vec<u8>)>,
+    taught: HashSet<(RuleNumber, ExecutableId, Vec<u8>)>,
     /// So much waits that changes are only reported: no file is marked or hashed.
     hurrying: bool,
     /// Files were left unmarked in a hurry.
@@ -263,7 +263,11 @@ impl Keeper {
 
     fn learn(&mut self, rules: &[Arc<Rule>], program: &Program) {
         let Coverage { watch, root, plan, guard, .. } = &self.coverage;
-        let key = (rules[0].number, program.stamp(), program.applet().unwrap_or_default().to_vec());
+        let key = (
+            rules[0].number,
+            program.executable_id(),
+            program.applet().unwrap_or_default().to_vec(),
+        );
         if self.taught.len() >= MAX_TAUGHT || !self.taught.insert(key) {
             return;
         }
@@ -276,7 +280,7 @@ impl Keeper {
             );
         };
         for rule in rules {
-            let _ = watch.lessons.send(Lesson {
+            let _ = watch.lessons.send(LearnedEntry {
                 topic: Topic::new(&plan.own_group, rule),
                 application: application.clone(),
             });

@@ -23,8 +23,8 @@ use crate::{
         procfs::Proc,
         system::{self, Bell},
     },
+    liveness::Liveness,
     metrics::{METRICS, Stage},
-    vitals::Vital,
     workload::{Claim, History, Position, Process, ProgramExt as _, Timeline},
 };
 
@@ -135,7 +135,7 @@ impl Observer<'_> {
         system::favour_this_thread();
         let Watch { marks, observer: mailbox, .. } = self.watch;
         let (mut opens, mut changes) = ([0; 128 * PLAIN_EVENT], vec![0; 16 * LARGEST_EVENT]);
-        let (vital, mut tick) = (Vital::register("observer"), Instant::now() + TICK);
+        let (vital, mut tick) = (Liveness::register("observer"), Instant::now() + TICK);
         loop {
             let bell = mailbox.bell.as_fd();
             let ring = self.ring.as_ref().map_or(bell, |ring| ring.as_fd());

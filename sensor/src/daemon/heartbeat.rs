@@ -11,8 +11,8 @@ use tokio::runtime::Handle;
 
 use crate::{
     kernel::system,
-    supervisor::{PULSE, Supervised},
-    vitals::{Examiner, Vital},
+    liveness::{Liveness, StallDetector},
+    supervisor::{HEARTBEAT, Supervised},
     watch::Watch,
 };
 
@@ -21,7 +21,7 @@ pub struct Patient {
     pub watch: Arc<Watch>,
     pub runtime: Handle,
     /// The thread of that runtime.
-    pub main: Arc<Vital>,
+    pub main: Arc<Liveness>,
 }
 
 pub fn start(
@@ -31,10 +31,10 @@ pub fn start(
     let patient = Arc::new(OnceLock::<Patient>::new());
     // A fault is up to one pulse old when it is first seen.
     let (examined, patience) =
-        (Arc::clone(&patient), (stall_timeout.div_duration_f64(PULSE) as u32).max(2) - 1);
+        (Arc::clone(&patient), (stall_timeout.div_duration_f64(HEARTBEAT) as u32).max(2) - 1);
     thread::Builder::new().name("pulse".into()).spawn(move || {
         system::favour_this_thread();
-        let mut examiner = Examiner::default();
+        let mut examiner = StallDetector::default();
         loop {
             let patient = examined.get();
             if let Some(Patient { runtime, main, .. }) = patient.filter(|it| it.main.is_idle()) {
@@ -46,7 +46,7 @@ pub fn start(
                 examiner.look(patience, |name| patient.is_some_and(|it| it.watch.has_queue(name))),
             );
             patient.inspect(|it| it.watch.mind_descriptors());
-            let next = Instant::now() + PULSE;
+            let next = Instant::now() + HEARTBEAT;
             // Only a sensor that is ready is told of faults.
             while supervised.wait(next) {
                 match examined.get() {

@@ -14,7 +14,7 @@ const RUNNABLE_GRACE: u32 = 15;
 
 /// A cache line of its own, as the gate writes it for every open.
 #[repr(align(128))]
-pub struct Vital {
+pub struct Liveness {
     /// Threads of one name serve one queue.
     name: &'static str,
     thread: Proc,
@@ -22,9 +22,9 @@ pub struct Vital {
     turns: AtomicU64,
 }
 
-static VITALS: Mutex<Vec<Arc<Vital>>> = Mutex::new(Vec::new());
+static VITALS: Mutex<Vec<Arc<Liveness>>> = Mutex::new(Vec::new());
 
-impl Vital {
+impl Liveness {
     /// For the calling thread, which must last as long as the process.
     pub fn register(name: &'static str) -> Arc<Self> {
         let thread = Proc(rustix::thread::gettid().as_raw_pid() as u32);
@@ -49,7 +49,7 @@ impl Vital {
 
 /// Compares each look with the one before.
 #[derive(Default)]
-pub struct Examiner {
+pub struct StallDetector {
     seen: Vec<Seen>,
 }
 
@@ -61,7 +61,7 @@ struct Seen {
     blocked: u32,
 }
 
-impl Examiner {
+impl StallDetector {
     /// Names a thread that has made no progress over `patience` looks, although it has work in hand,
     /// or `has_queue` says that work waits for those of its name.
     pub fn look(
