@@ -21,7 +21,7 @@ const OTHER_HALF: Duration = Duration::from_millis(2);
 const MAX_BATCH: usize = 1024;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub struct Watch(i32);
+pub struct Watch(pub i32);
 
 pub struct Event {
     pub watch: Watch,

@@ -59,6 +59,11 @@ pub fn end_soon() {
     unsafe { libc::alarm(1) };
 }
 
+/// Starts a thread of this name, which nobody will join.
+pub fn spawn(name: &str, work: impl FnOnce() + Send + 'static) -> io::Result<()> {
+    std::thread::Builder::new().name(name.to_owned()).spawn(work).map(drop)
+}
+
 /// Puts the calling thread ahead of the workloads that wait for it, where we may.
 pub fn favour_this_thread() {
     let _ = rustix::process::setpriority_process(Some(rustix::thread::gettid()), FAVOURED);
@@ -141,24 +146,24 @@ pub fn register(fd: OwnedFd, interest: Interest) -> io::Result<AsyncFd<OwnedFd>>
 }
 
 /// Wakes a thread that waits in [`readable`].
-pub struct Bell(OwnedFd);
+pub struct Wakeup(OwnedFd);
 
-impl Bell {
+impl Wakeup {
     pub fn new() -> io::Result<Self> {
         use rustix::event::EventfdFlags;
         Ok(Self(rustix::event::eventfd(0, EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK)?))
     }
 
-    pub fn ring(&self) {
+    pub fn set(&self) {
         let _ = rustix::io::write(&self.0, &1u64.to_ne_bytes());
     }
 
-    pub fn silence(&self) {
+    pub fn clear(&self) {
         let _ = rustix::io::read(&self.0, &mut [0; 8]);
     }
 }
 
-impl AsFd for Bell {
+impl AsFd for Wakeup {
     fn as_fd(&self) -> BorrowedFd<'_> {
         self.0.as_fd()
     }

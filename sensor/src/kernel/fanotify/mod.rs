@@ -163,12 +163,12 @@ impl Group {
     }
 
     /// Undoes [`ignore_file`](Self::ignore_file), if it was done.
-    pub fn heed_file(&self, mask: u64, file: BorrowedFd<'_>) {
+    pub fn unignore_file(&self, mask: u64, file: BorrowedFd<'_>) {
         let _ = self.change_mark(sys::FAN_MARK_REMOVE | sys::FAN_MARK_IGNORED_MASK, mask, file);
     }
 
     /// Takes off every mark on a file or directory, and leaves those on mounts.
-    pub fn heed_all(&self) {
+    pub fn flush_inode_marks(&self) {
         let _ = fanotify_mark(self.fd.as_raw_fd(), sys::FAN_MARK_FLUSH, 0, sys::AT_FDCWD, "/");
     }
 

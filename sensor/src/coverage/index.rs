@@ -1,0 +1,84 @@
+//! The marked files and directories, by their ids and by their real paths.
+
+use std::{collections::HashMap, path::Path, sync::Arc};
+
+use super::node::Node;
+use crate::{kernel::file::FileId, marks::Shape, paths::PathMap};
+
+#[derive(Default)]
+pub struct Index {
+    /// Boxed, as up to half of a table's places are empty.
+    nodes: HashMap<FileId, Box<Node>>,
+    paths: PathMap<FileId>,
+    directories: usize,
+}
+
+impl Index {
+    pub fn get(&self, id: FileId) -> Option<&Node> {
+        self.nodes.get(&id).map(Box::as_ref)
+    }
+
+    pub fn get_mut(&mut self, id: FileId) -> Option<&mut Node> {
+        self.nodes.get_mut(&id).map(Box::as_mut)
+    }
+
+    pub fn id_at(&self, path: &Path) -> Option<FileId> {
+        self.paths.get(path).copied()
+    }
+
+    pub fn at(&self, path: &Path) -> Option<&Node> {
+        self.get(self.id_at(path)?)
+    }
+
+    pub fn nodes(&self) -> impl Iterator<Item = &Node> {
+        self.nodes.values().map(Box::as_ref)
+    }
+
+    pub fn ids_where(&self, holds: impl Fn(&Node) -> bool) -> Vec<FileId> {
+        self.nodes().filter(|node| holds(node)).map(|node| node.target.id).collect()
+    }
+
+    /// The paths at and under `top`, with their nodes.
+    pub fn subtree(&self, top: &Path) -> Vec<(Arc<Path>, FileId)> {
+        self.paths.within(top).map(|(path, id)| (Arc::clone(path), *id)).collect()
+    }
+
+    pub fn count(&self, shape: Shape) -> usize {
+        if shape == Shape::Directory { self.directories } else { self.nodes.len() - self.directories }
+    }
+
+    /// Enters a node that has no path yet, unless its id is known.
+    pub fn get_or_insert(&mut self, id: FileId, new: impl FnOnce() -> Node) -> &mut Node {
+        self.nodes.entry(id).or_insert_with(|| {
+            let node = new();
+            self.directories += usize::from(node.is_directory());
+            Box::new(node)
+        })
+    }
+
+    /// The path must be vacant.
+    pub fn add_path(&mut self, id: FileId, path: &Arc<Path>) {
+        if let Some(node) = self.nodes.get_mut(&id) {
+            node.paths.push(Arc::clone(path));
+            self.paths.insert(Arc::clone(path), id);
+        }
+    }
+
+    /// Gives the node that was there.
+    pub fn remove_path(&mut self, path: &Path) -> Option<&Node> {
+        let id = self.id_at(path)?;
+        self.paths.remove(path);
+        let node = self.get_mut(id)?;
+        node.paths.retain(|known| **known != *path);
+        Some(node)
+    }
+
+    pub fn remove(&mut self, id: FileId) -> Option<Node> {
+        let node = *self.nodes.remove(&id)?;
+        self.directories -= usize::from(node.is_directory());
+        for path in &node.paths {
+            self.paths.remove(path);
+        }
+        Some(node)
+    }
+}

@@ -1,0 +1,28 @@
+//! Which files, directories and mounts a workload's rules cover, and the marks that each needs.
+//!
+//! It reaches the kernel only through [`Tree`], so its tests run on a model. `ignoring` and
+//! `image_links` are about overlayfs itself, and work on the real [`Disk`] alone.
+
+mod content;
+mod disk;
+pub mod ignoring;
+pub mod image_links;
+mod index;
+mod marking;
+#[cfg(test)]
+pub mod model;
+mod mounts;
+pub mod moves;
+mod needs;
+mod node;
+pub mod replan;
+pub mod scan;
+mod tree;
+
+pub use self::{
+    content::{Content, MAX_HASHED},
+    disk::Disk,
+    marking::Coverage,
+    node::{Binding, Node},
+    tree::Tree,
+};

@@ -1,0 +1,64 @@
+//! All that coverage asks of a workload's files and of the kernel's marks.
+
+use std::{
+    io,
+    path::{Path, PathBuf},
+};
+
+use super::content::Content;
+use crate::{
+    guard::Identity,
+    kernel::{
+        file::{Attributes, Inode},
+        root::Entry,
+    },
+    marks::{Target, Wants},
+};
+
+/// An opened file or directory, identified.
+pub struct Found<File> {
+    pub file: File,
+    pub attributes: Attributes,
+    /// It lies on a view of the kernel, such as /proc, which has no files to guard.
+    pub is_virtual: bool,
+    pub identity: Identity,
+    pub target: Target,
+}
+
+/// Paths are real ones: one that passes through a symlink is not found.
+pub trait Tree {
+    /// Names a file, and does not open it.
+    type File;
+
+    fn find(&mut self, path: &Path) -> io::Result<Found<Self::File>>;
+
+    /// What lies at a path. It is cheaper than [`find`](Self::find).
+    fn peek(&self, path: &Path) -> Option<(Self::File, Attributes)>;
+
+    /// With symlinks followed.
+    fn leads_to_directory(&self, path: &Path) -> bool;
+
+    fn entries(&self, directory: &Self::File) -> io::Result<Box<dyn Iterator<Item = Entry>>>;
+
+    fn link_target(&self, link: &Self::File) -> io::Result<PathBuf>;
+
+    fn content(&self, file: &Self::File) -> Option<Content>;
+
+    /// Whether it lies on an overlay that is this workload's root, and nobody else's.
+    fn is_on_own_overlay(&self, inode: Inode) -> bool;
+
+    /// Adds to what is heard of a target.
+    fn mark(&mut self, target: Target, wants: Wants, file: &Self::File) -> io::Result<()>;
+
+    /// Takes away all but `kept`. `ways` lead to the target; there are none if it is gone.
+    fn unmark(&self, target: Target, kept: Wants, ways: &[&Self::File]);
+
+    /// Stops the mount-wide mark from telling of closes in a directory that tells of them itself.
+    fn ignore_closes_in(&self, directory: &Self::File);
+
+    /// Hears again of a file that may have been ignored under another name.
+    fn unignore_file(&self, path: &Path);
+
+    /// Has the mount-wide marks hear of every directory again.
+    fn unignore_directories(&self);
+}

@@ -1,0 +1,182 @@
+//! What the threads share about each workload: its rules, its guarded files and its watcher's inbox.
+//! The gate reads all of it without a lock.
+
+mod aliases;
+mod backlog;
+mod executables;
+mod files;
+mod inbox;
+mod messages;
+mod openers;
+mod probe;
+mod rule_counts;
+mod rules;
+mod state;
+mod table;
+
+use std::{
+    collections::HashMap,
+    os::fd::{AsFd as _, BorrowedFd},
+    sync::Arc,
+};
+
+use arc_swap::ArcSwap;
+use parking_lot::Mutex;
+use rustix::fs::FileType;
+use tokio::sync::oneshot;
+
+pub use self::{
+    aliases::Aliases,
+    executables::Executables,
+    files::{Guarded, Identity, Names, OpenedFile, Pinned},
+    inbox::Inbox,
+    messages::{
+        Change, Entry, ExplainError, Explanation, Input, Marked, Proof, ProofOutcome, Query, Question,
+    },
+    openers::{Opener, Openers},
+    probe::{Arrival, Probe, Receiver},
+    rule_counts::RuleCounts,
+    rules::{Decision, Rules},
+    state::{Standing, State},
+    table::Guards,
+};
+use crate::{
+    kernel::{
+        cgroupfs::Cgroup,
+        file::{self, Attributes, Handle, Inode},
+    },
+    policy::{Plan, RuleNumber},
+    workload::Workload,
+};
+
+/// The most files, and the most directories, that are marked in one workload.
+pub const MAX_FILES: usize = 50_000;
+
+pub struct Guard {
+    pub workload: Arc<Workload>,
+    /// Where its processes are. The host has none, nor has a container that cannot be guarded.
+    pub cgroup: Option<Cgroup>,
+    standing: Mutex<Standing>,
+    /// Why some of its files are not covered.
+    gap: Mutex<Option<String>>,
+    pub rules: ArcSwap<Rules>,
+    /// The files whose opens matter.
+    pub files: papaya::HashMap<Inode, Guarded>,
+    pub pinned: ArcSwap<Vec<Arc<Pinned>>>,
+    pub aliases: ArcSwap<Aliases>,
+    pub inbox: Inbox,
+}
+
+impl Guard {
+    pub fn new(workload: Workload, cgroup: Option<Cgroup>, plan: Plan) -> Self {
+        Self {
+            workload: Arc::new(workload),
+            cgroup,
+            standing: Mutex::new(Standing::Arming),
+            gap: Mutex::default(),
+            rules: ArcSwap::from_pointee(Rules { plan: Arc::new(plan), executables: None }),
+            files: papaya::HashMap::new(),
+            pinned: ArcSwap::default(),
+            aliases: ArcSwap::default(),
+            inbox: Inbox::default(),
+        }
+    }
+
+    pub fn plan(&self) -> Arc<Plan> {
+        Arc::clone(&self.rules.load().plan)
+    }
+
+    /// Keeps the mode and groups current that are shown for a workload without a watcher.
+    pub fn show_plan(&self, plan: Plan) {
+        self.rules.store(Arc::new(Rules { plan: Arc::new(plan), executables: None }));
+    }
+
+    pub fn state(&self) -> State {
+        self.state_and_reason().0
+    }
+
+    /// The reason comes with `Partial` and `Unguarded`.
+    pub fn state_and_reason(&self) -> (State, Option<String>) {
+        match (self.standing(), self.gap.lock().clone()) {
+            (Standing::Arming, _) => (State::Arming, None),
+            (Standing::Unguarded(reason), _) => (State::Unguarded, Some(reason)),
+            (Standing::Proved(_) | Standing::Host, None) => (State::Armed, None),
+            (Standing::Proved(_) | Standing::Host, gap) => (State::Partial, gap),
+        }
+    }
+
+    pub fn standing(&self) -> Standing {
+        self.standing.lock().clone()
+    }
+
+    pub fn set_standing(&self, standing: Standing) {
+        *self.standing.lock() = standing;
+    }
+
+    /// True if that is a change.
+    pub fn set_gap(&self, gap: Option<&str>) -> bool {
+        let mut known = self.gap.lock();
+        let changes = known.as_deref() != gap;
+        if changes {
+            *known = gap.map(str::to_owned);
+        }
+        changes
+    }
+
+    /// Finds a file by its inode, or, if it is too new for that, by the path it was opened by.
+    pub fn look_up(&self, plan: &Plan, fd: BorrowedFd<'_>) -> Option<OpenedFile> {
+        // Some kernels ask about FIFOs and devices, and some do not.
+        let attributes =
+            file::attributes(fd).ok().filter(|file| file.kind == FileType::RegularFile)?;
+        let files = self.files.pin();
+        let known = files.get(&attributes.inode);
+        let identity = match known.filter(|known| known.changed == attributes.changed) {
+            Some(known) => known.identity,
+            None => Identity::new(Handle::of(fd), &attributes, self.workload.started),
+        };
+        let names =
+            known.filter(|known| known.identity.fits(identity)).map(|known| known.names.clone());
+        if let Some(names) = names.or_else(|| self.copied_up(&attributes)) {
+            return Some(OpenedFile { attributes, identity, names, path: None });
+        }
+        let path = file::opened_path(fd, &attributes)?;
+        let names = self.aliases.load().bindings(plan, &path).into_iter().map(Arc::from).collect();
+        Some(OpenedFile { attributes, identity, names, path: Some(path) })
+    }
+
+    fn copied_up(&self, opened: &Attributes) -> Option<Names> {
+        let pinned = (opened.changed >= self.workload.started).then(|| self.pinned.load())?;
+        let is_it = |pinned: &&Arc<Pinned>| {
+            file::attributes(pinned.file.as_fd()).is_ok_and(|now| now.inode == opened.inode)
+        };
+        pinned.iter().find(is_it).map(|pinned| pinned.names.clone())
+    }
+
+    /// The answer fails to come if the watcher is busy, or there is none.
+    fn ask<T>(&self, query: impl FnOnce(oneshot::Sender<T>) -> Query) -> oneshot::Receiver<T> {
+        let (reply, answer) = oneshot::channel();
+        if self.inbox.is_served() {
+            self.inbox.hint(Input::Query(Box::new(query(reply))));
+        }
+        answer
+    }
+
+    pub fn explain(&self, question: Question) -> oneshot::Receiver<Result<Explanation, ExplainError>> {
+        self.ask(|reply| Query::Explain(question, reply))
+    }
+
+    pub fn marked(&self) -> oneshot::Receiver<Vec<Marked>> {
+        self.ask(Query::Marks)
+    }
+
+    pub fn file_counts(&self) -> oneshot::Receiver<HashMap<RuleNumber, usize>> {
+        self.ask(Query::FileCounts)
+    }
+
+    /// `None` unless it is an armed container.
+    pub fn prove(&self) -> Option<oneshot::Receiver<Vec<Proof>>> {
+        let Standing::Proved(first) = self.standing() else { return None };
+        Some(self.ask(|reply| Query::Prove(first, reply)))
+    }
+}
+
