@@ -264,7 +264,7 @@ fn dockers_data_directory_is_read_under_the_host_root() {
         .start();
     assert_eq!(sensor.workload(&app.id, "armed")["image"], "app");
     eventually("Docker has been asked", || {
-        sensor.get("/v1/status")["runtimes"][0]["kind"] == "docker"
+        sensor.daemon.log().contains("a container engine answers")
     });
     app.docker("stop");
     eventually("it has ended", || names(&sensor) == json!([]));

@@ -4,7 +4,7 @@
 use std::process::Command;
 
 use rustix::process::Signal;
-use testbed::Auditd;
+use testbed::{Auditd, MockEngine};
 
 use crate::node::*;
 
@@ -130,6 +130,7 @@ fn an_overlay_is_guarded_and_its_changes_are_reported() {
     for runtime in RUNTIMES {
         let runc = machine.runtime(runtime, runtime);
         runc.start(runtime);
+        assert!(machine.sensor.cli(&["verify", runtime]).ok().contains("2 proved, 0 failed"));
         assert_guarded_under_every_name(&runc, runtime);
         runc.sh(runtime, "mv /secrets/key /tmp/key; head /tmp/key").denied();
         runc.sh(runtime, "head /etc/group").ok();
@@ -219,4 +220,29 @@ fn opens_are_held_over_a_crash_and_freed_when_both_processes_die() {
     eventually("the open waits", || crate::faults::waits_for_the_sensor(init));
     sensor.daemon.signal(Signal::KILL);
     eventually("it is freed", || machine.scratch.path("root/tmp/freed").exists());
+}
+
+/// With cgroups of version 2 alone, gVisor's own processes sit in the container's cgroup, and one of them
+/// has the container's root.
+#[test]
+#[ignore = "`cargo xtask test --kernels` runs it"]
+fn gvisor_is_never_called_armed() {
+    let scratch = Scratch::new();
+    let id = "5".repeat(64);
+    let listed = json!([{"Id": id, "Names": ["/sandboxed"], "Image": "app", "State": "created"}]);
+    let _engine =
+        MockEngine::start(&scratch.path("mock"), false, json!({"/containers/json": listed}));
+    let launch = Launch::new(FANWARD, &scratch).policy(&policy("protect", &[SECRETS]));
+    let sensor = launch.flags(&[&socket_flag(&scratch.path("mock"))]).start();
+    let image = Image::busybox();
+    let mut runsc = Runc::new(&sensor.launch, &image);
+    runsc.spec["hooks"] = json!({});
+    runsc.binary =
+        scratch.write_executable("runsc", "#!/bin/sh\nexec /usr/bin/runsc --network=none \"$@\"\n");
+    runsc.create(&id, &id, &["sleep", "3600"]);
+    let reason = sensor.workload(&id, "unguarded")["reason"].clone();
+    assert!(reason.as_str().unwrap().contains("such as gVisor"), "{reason}");
+    sensor.incident(&json!({"name": "Container.Unguarded", "workload_name": "sandboxed"}));
+    assert!(!sensor.daemon.log().contains("armed a container"));
+    eventually("the sensor is ready all the same", || sensor.is_ready());
 }

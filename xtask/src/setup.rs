@@ -41,7 +41,7 @@ pub const PEERS: &[&str] = &[
 ];
 /// The emulator, and what its guests run.
 pub const KERNELS: &[&str] =
-    &["qemu-system-x86", "kmod", "crun", "btrfs-progs", "e2fsprogs", "xfsprogs"];
+    &["qemu-system-x86", "kmod", "crun", "runsc", "btrfs-progs", "e2fsprogs", "xfsprogs"];
 pub const PACKAGE: &[&str] = &["binutils", "dpkg-dev"];
 /// A Rust compiler that has the source of `core`, which the BPF target is built from.
 pub const EBPF_COMPILER: &[&str] = &["rustc-web", "cargo-web", "rust-web-src", "rust-web-clippy"];

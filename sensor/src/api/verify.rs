@@ -5,11 +5,12 @@ use std::{sync::Arc, time::Duration};
 use axum::{Json, extract::State};
 use futures_util::{StreamExt as _, stream};
 use serde::Serialize;
-use tokio::time::{Instant, sleep, timeout_at};
+use tokio::time::{Instant, sleep, timeout, timeout_at};
 use utoipa::ToSchema;
 
 use super::{Reply, Sensor, Shared, error::Code, extract::Segment, server::PATIENCE};
 use crate::{
+    kernel::cgroupfs::CgroupId,
     policy::Keyword as _,
     text,
     watch::{Guard, Proof, ProofOutcome, State as GuardState},
@@ -20,8 +21,9 @@ use crate::{
 const AT_ONCE: usize = 32;
 /// How soon a container that is being armed, or is busy, is asked again.
 const RETRY: Duration = Duration::from_millis(50);
-/// A proof fails if the container ends under it. The registry hears of that within this time.
-const NEWS_OF_AN_END: Duration = Duration::from_millis(250);
+/// A proof fails if its container ends, or its file is deleted, under it. The sensor has heard of that
+/// within this time, and then tries once more.
+const SECOND_TRY: Duration = Duration::from_millis(1500);
 
 #[derive(Serialize, ToSchema)]
 pub struct Verification {
@@ -78,32 +80,32 @@ impl From<Proof> for VerifiedRule {
     }
 }
 
-/// `None` unless it is armed and answers in time.
-async fn proofs_of(guard: &Guard, is_running: impl Fn() -> bool) -> Option<Vec<Proof>> {
+/// The proofs of the container with this cgroup, if it is armed and answers in time. `None` if it has ended.
+async fn attempt(sensor: &Sensor, cgroup: CgroupId) -> Option<(Arc<Guard>, Option<Vec<Proof>>)> {
     let deadline = Instant::now() + PATIENCE;
-    while guard.state() != GuardState::Unguarded && is_running() && Instant::now() < deadline {
+    loop {
+        let guard = sensor.watch.guards().into_iter().find(|it| it.workload.cgroup == cgroup)?;
+        if guard.state() == GuardState::Unguarded || Instant::now() >= deadline {
+            return Some((guard, None));
+        }
         if let Some(asked) = guard.prove()
-            && let Ok(proofs) = timeout_at(deadline, asked).await.ok()?
+            && let Ok(Ok(proofs)) = timeout_at(deadline, asked).await
         {
-            return Some(proofs);
+            return Some((guard, Some(proofs)));
         }
         sleep(RETRY).await;
     }
-    None
 }
 
 /// `None` if it has ended meanwhile.
-async fn verify(sensor: Arc<Sensor>, guard: Arc<Guard>) -> Option<VerifiedWorkload> {
-    let is_running = || sensor.watch.guards().iter().any(|other| Arc::ptr_eq(other, &guard));
-    let proofs = proofs_of(&guard, is_running).await;
+async fn verify(sensor: Arc<Sensor>, cgroup: CgroupId) -> Option<VerifiedWorkload> {
     let has_failed = |proof: &Proof| matches!(proof.outcome, ProofOutcome::Failed(_));
+    let (mut guard, mut proofs) = attempt(&sensor, cgroup).await?;
+    if proofs.iter().flatten().any(has_failed) {
+        sleep(SECOND_TRY).await;
+        (guard, proofs) = attempt(&sensor, cgroup).await?;
+    }
     let ok = proofs.as_ref().is_some_and(|proofs| !proofs.iter().any(has_failed));
-    if !ok {
-        sleep(NEWS_OF_AN_END).await;
-    }
-    if !is_running() {
-        return None;
-    }
     let (state, reason) = guard.state_and_reason();
     let reason = match (state, &proofs) {
         (GuardState::Arming, None) => {
@@ -131,7 +133,7 @@ async fn verify_each(
     unidentified: Vec<Unidentified>,
 ) -> Verification {
     let pending: Vec<_> =
-        guards.into_iter().map(|guard| verify(Arc::clone(sensor), guard)).collect();
+        guards.into_iter().map(|guard| verify(Arc::clone(sensor), guard.workload.cgroup)).collect();
     let verified: Vec<_> = stream::iter(pending).buffered(AT_ONCE).collect().await;
     let workloads: Vec<_> = verified.into_iter().flatten().collect();
     Verification { ok: workloads.iter().all(|workload| workload.ok), workloads, unidentified }
@@ -140,6 +142,8 @@ async fn verify_each(
 /// Prove, with a real open under each blocking rule, that the rules of every container are in force
 #[utoipa::path(get, path = "/v1/verify", responses((status = OK, body = Verification)))]
 pub async fn all(State(sensor): Shared) -> Reply<Verification> {
+    // A container is not listed while its engine is being asked about it.
+    let _ = timeout(PATIENCE, sensor.watch.settled()).await;
     Ok(Json(verify_each(&sensor, sensor.containers(), sensor.watch.unidentified()).await))
 }
 

@@ -175,12 +175,16 @@ impl Watch {
         list
     }
 
-    /// Ends when the containers that were found are armed or given up, and the opens that a crashed
-    /// sensor has left are decided.
-    pub async fn settle(self: &Arc<Self>) {
+    /// Ends when the containers that were found are armed or given up.
+    pub async fn settled(&self) {
         while !self.summary.load().settled {
             tokio::time::sleep(LOOK).await;
         }
+    }
+
+    /// Ends when, after that, the opens that a crashed sensor has left are decided.
+    pub async fn settle(self: &Arc<Self>) {
+        self.settled().await;
         let inherit = |group| {
             let watch = Arc::clone(self);
             tokio::task::spawn_blocking(move || gate::inherit(&watch, group))

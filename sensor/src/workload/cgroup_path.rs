@@ -2,7 +2,7 @@
 
 /// A cgroup's claim to be a container's. Anyone who may make cgroups can name them so; an engine
 /// has to confirm it.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub struct Claim {
     /// 64 hexadecimal digits, or the name that `ctr` was given.
     pub id: String,
@@ -58,6 +58,14 @@ impl Claim {
                 name.strip_prefix("user@")?.strip_suffix(".service")?.parse().ok()
             }),
         })
+    }
+
+    /// Whether it is to the container that an engine has `listed`. A user's engine lists only that
+    /// user's, and two of containerd's namespaces may use one name.
+    pub fn is_to(&self, listed: &Self) -> bool {
+        self.id == listed.id
+            && (self.has_id() || self.namespace.is_none() || self.namespace == listed.namespace)
+            && (listed.user.is_none() || self.user == listed.user)
     }
 
     /// Whether it has an id, which only a container has, rather than a name, which anything may.
@@ -131,6 +139,15 @@ mod tests {
         assert_eq!(user_of("/user.slice/user-1000.slice/user@1000.service/user.slice"), Some(1000));
         assert_eq!(user_of("/user.slice/user-1000.slice/session-3.scope"), None);
         assert_eq!(user_of("/system.slice"), None);
+    }
+
+    #[test]
+    fn a_list_speaks_only_of_its_own_user_and_namespace() {
+        let roots = Claim::of(&format!("/docker/{}", "a".repeat(64))).unwrap();
+        assert!(roots.is_to(&Claim { id: roots.id.clone(), ..Claim::default() }));
+        assert!(!roots.is_to(&Claim { user: Some(1000), ..roots.clone() }));
+        let web = Claim::of("/default/web").unwrap();
+        assert!(web.is_to(&web) && !web.is_to(&Claim::of("/other/web").unwrap()));
     }
 
     #[test]

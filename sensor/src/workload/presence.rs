@@ -2,6 +2,7 @@
 //! can be seen at all.
 
 use std::{
+    collections::HashSet,
     io::ErrorKind,
     os::fd::{AsFd as _, OwnedFd},
 };
@@ -79,15 +80,14 @@ pub fn unclaimed_members(cgroups: &Hierarchy, cgroup: &Cgroup) -> Vec<u32> {
     })
 }
 
-/// The oldest of those that were started from outside. A younger one may be a hook, which runs before
-/// the runtime has changed the root.
-fn oldest(members: &[u32]) -> Option<(Proc, Stat)> {
-    let mut sorted = members.to_vec();
-    sorted.sort_unstable();
-    let known = members.iter().filter_map(|pid| Some((Proc(*pid), Proc(*pid).stat()?)));
+/// Those that were started from outside come first, and among them the oldest. A younger one may be a
+/// hook, which runs before the runtime has changed the root.
+fn by_seniority(members: &[u32]) -> Vec<(Proc, Stat)> {
+    let inside: HashSet<_> = members.iter().collect();
+    let mut known: Vec<_> =
+        members.iter().filter_map(|pid| Some((Proc(*pid), Proc(*pid).stat()?))).collect();
+    known.sort_by_key(|(process, stat)| (inside.contains(&stat.parent), stat.born, process.0));
     known
-        .filter(|(_, stat)| sorted.binary_search(&stat.parent).is_err())
-        .min_by_key(|(process, stat)| (stat.born, process.0))
 }
 
 fn place_of(directory: &OwnedFd) -> Option<(Inode, u64)> {
@@ -122,13 +122,18 @@ impl FirstProcess {
     }
 
     fn find(members: &[u32]) -> Result<Self, Presence> {
-        let Some((process, stat)) = oldest(members) else {
-            return Err(if members.contains(&0) {
-                Presence::OutOfReach(Obstacle::OtherPidNamespace)
-            } else {
-                Presence::Empty
-            });
+        // One that is ending has no root any more.
+        let mut found =
+            by_seniority(members).into_iter().map(|(process, stat)| Self::of(process, stat));
+        let nobody = if members.contains(&0) {
+            Presence::OutOfReach(Obstacle::OtherPidNamespace)
+        } else {
+            Presence::Empty
         };
+        found.find(|it| !matches!(it, Err(Presence::Empty))).unwrap_or(Err(nobody))
+    }
+
+    fn of(process: Proc, stat: Stat) -> Result<Self, Presence> {
         let other_threads = std::iter::once_with(|| process.threads()).flatten().map(Proc);
         let (thread, root) = ([process].into_iter().chain(other_threads))
             .map(|thread| (thread, thread.follow("root")))
@@ -138,9 +143,8 @@ impl FirstProcess {
             .ok_or(Presence::Empty)?;
         let root = root.map_err(|error| match error.kind() {
             // /proc also refuses for a process that has just ended.
-            ErrorKind::PermissionDenied if process.lives_since(stat.born) => {
-                Presence::OutOfReach(Obstacle::RootRefused)
-            }
+            _ if thread.stat().is_none_or(|stat| stat.zombie) => Presence::Empty,
+            ErrorKind::PermissionDenied => Presence::OutOfReach(Obstacle::RootRefused),
             _ => Presence::NoOwnRoot,
         })?;
         let outside = Proc(stat.parent).follow("root").or_else(|_| Proc::own().follow("root"));

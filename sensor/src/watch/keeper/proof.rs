@@ -19,7 +19,7 @@ use crate::{
 };
 
 /// How long the observer may take to read the notifications of the opens.
-const NOTIFICATIONS: Duration = Duration::from_secs(5);
+const NOTIFICATIONS: Duration = Duration::from_secs(3);
 /// How many of a rule's files are tried. One may be leased, or just being deleted.
 const TRIES: usize = 3;
 
@@ -117,12 +117,13 @@ pub fn prove(coverage: &Coverage, opener: Proc) -> Vec<Proof> {
     proofs
 }
 
-/// The first of these files that opens, or else the last that is still there. Nothing is read.
+/// The first of these files that opens, or else the last. Nothing is read.
 fn open_one<'a>(coverage: &Coverage, files: &[&'a Node]) -> Option<(&'a Node, io::Result<()>)> {
     let mut last = None;
     for node in files {
-        let Some(name) = coverage.open(node.spot.id) else { continue };
-        match file::read_regular(name.as_fd()) {
+        let name =
+            coverage.open(node.spot.id).ok_or_else(|| io::Error::other("it cannot be found"));
+        match name.and_then(|name| file::read_regular(name.as_fd())) {
             Ok(_) => return Some((node, Ok(()))),
             Err(error) => last = Some((*node, Err(error))),
         }
@@ -136,7 +137,7 @@ fn flaw(coverage: &Coverage, probe: &Probe, node: &Node, rule: RuleNumber) -> Op
         let marks = &coverage.watch.marks;
         coverage
             .open(node.spot.id)
-            .is_some_and(|it| !marks.hears_opens(node.spot, node.wants, it.as_fd()))
+            .is_none_or(|it| !marks.hears_opens(node.spot, node.wants, it.as_fd()))
     };
     let directory =
         node.paths[0].parent().and_then(|path| coverage.nodes.get(coverage.paths.get(path)?));

@@ -17,6 +17,8 @@ use crate::{
 
 /// How long after something has happened to a container more is likely to.
 const BUSY: Duration = Duration::from_secs(1);
+/// How long a runtime may take to give a container its root.
+const LONGEST_BUILD: Duration = Duration::from_secs(30);
 
 /// Where a container was found.
 pub enum Site {
@@ -41,6 +43,8 @@ pub struct Run {
     pub error: Option<String>,
     /// It has run while no engine claimed it.
     pub was_unclaimed: bool,
+    /// It has run and ended before any engine had answered.
+    pub ended_unclaimed: bool,
     /// It has had its `Container.Unguarded`.
     pub reported: bool,
 }
@@ -119,6 +123,15 @@ impl Candidate {
         }
     }
 
+    /// When it is to be given up on, if its phase has such a time.
+    pub fn deadline(&self, timeout: Duration) -> Option<Instant> {
+        match self.phase {
+            Phase::Identified => Some(self.run.occupied_since? + LONGEST_BUILD),
+            phase if phase.has_deadline() => Some(self.run.waiting_since? + timeout),
+            _ => None,
+        }
+    }
+
     /// Whether its runtime is likely to be building or starting it just now.
     pub fn is_about_to_change(&self, now: Instant) -> bool {
         matches!(self.phase, Phase::Identified | Phase::Marked(_)) && now < self.active_at + BUSY
@@ -158,6 +171,9 @@ impl Candidate {
                 process that runs its program; it may be in a sandbox or virtual machine such as \
                 gVisor or Kata, whose opens the node's kernel never sees, or have no cgroup that is \
                 named after it"
+                .to_owned(),
+            (Cause::NoOwnRoot, _) => "its processes have no root of their own; it may be in a virtual \
+                machine such as Kata's, whose opens the node's kernel never sees"
                 .to_owned(),
             (Cause::OutOfReach(obstacle), _) => obstacle.reason().to_owned(),
         }

@@ -80,7 +80,7 @@ impl Containers {
             && gone.cgroup().is_some()
             && !self.candidates.knows(&gone.claim.id)
         {
-            self.listings.note_end(&gone.claim.id);
+            self.listings.note_end(&gone.claim.id, Instant::now());
         }
     }
 
@@ -150,10 +150,14 @@ impl Containers {
         let Some(candidate) = self.candidates.get_mut(key) else { return };
         candidate.active_at = Instant::now();
         let before = candidate.phase;
-        let has_run_and_ended = self.examine(key) == Some(Presence::Empty);
-        if has_run_and_ended && matches!(before, Phase::Identified | Phase::Marking(Start::Pending))
-        {
+        if self.examine(key) != Some(Presence::Empty) {
+            return;
+        }
+        // It has run and ended already.
+        if matches!(before, Phase::Identified | Phase::Marking(Start::Pending)) {
             self.report_unarmed_start(key, system::wall_now());
+        } else if let Some(candidate) = self.candidates.get_mut(key) {
+            candidate.run.ended_unclaimed = before.lacks_owner();
         }
     }
 
@@ -171,7 +175,9 @@ impl Containers {
             Ok(Answer::Workload(description)) => (Some(Event::Claimed), Some(description)),
             Ok(Answer::NotAWorkload) => (Some(Event::Sandbox), None),
             Ok(_) if !is_fresh || !candidate.phase.lacks_owner() => (None, None),
-            Ok(Answer::Unknown) if by_hook.is_some() => (Some(Event::Claimed), by_hook),
+            Ok(Answer::Unknown | Answer::EngineDown) if by_hook.is_some() => {
+                (Some(Event::Claimed), by_hook)
+            }
             Ok(Answer::Unknown) => (Some(Event::Unknown), None),
             Ok(Answer::EngineDown) => (Some(Event::EngineDown), None),
             Err(error) => {
@@ -185,8 +191,14 @@ impl Containers {
         let has_owner = matches!(event, Some(Event::Claimed | Event::Sandbox));
         if description.is_some() {
             candidate.run.description = description;
+            // It has run under the rules of what the hook took it for.
+            if matches!(candidate.phase, Phase::Armed | Phase::Marked(Start::Done)) {
+                candidate.run.announced = None;
+                candidate.run.was_unclaimed = true;
+            }
         }
         let cgroup = candidate.cgroup().cloned();
+        let has_run = candidate.run.ended_unclaimed && event == Some(Event::Claimed);
         if has_owner && self.check_enclosure(key) {
             return;
         }
@@ -200,13 +212,15 @@ impl Containers {
                 self.check_enclosure(inner);
             }
         }
-        self.examine(key);
+        if self.examine(key) == Some(Presence::Empty) && has_run {
+            self.report_unarmed_start(key, system::wall_now());
+        }
     }
 
     pub fn listed(&mut self, listing: Listing) {
-        let news = self.listings.take(listing);
-        for id in news.gone {
-            for key in self.candidates.keys_where(|candidate| candidate.claim.id == id) {
+        let news = self.listings.take(listing, Instant::now());
+        for gone in news.gone {
+            for key in self.candidates.keys_where(|candidate| candidate.claim.is_to(&gone)) {
                 match self.candidates.get(key).map(|it| (&it.site, it.phase)) {
                     Some((Site::Listing, _)) => self.forget(key),
                     Some((_, Phase::Unguarded(Cause::NoProcess))) => {
@@ -216,13 +230,13 @@ impl Containers {
                 }
             }
         }
-        let mut running: HashMap<_, _> =
-            news.running.into_iter().map(|claim| (claim.id.clone(), claim)).collect();
-        for candidate in self.candidates.iter().filter(|it| !it.phase.doubts_that_it_runs()) {
-            running.remove(&candidate.claim.id);
-        }
-        for (id, claim) in running {
-            let keys = self.candidates.keys_where(|candidate| candidate.claim.id == id);
+        let mut running = news.running;
+        let seen_running = self.candidates.iter().filter(|it| !it.phase.doubts_that_it_runs());
+        let seen_running: HashMap<_, _> =
+            seen_running.map(|it| (&it.claim.id, &it.claim)).collect();
+        running.retain(|listed| !seen_running.get(&listed.id).is_some_and(|it| it.is_to(listed)));
+        for claim in running {
+            let keys = self.candidates.keys_where(|candidate| candidate.claim.is_to(&claim));
             if keys.is_empty() {
                 self.notice(Site::Listing, claim);
             }
@@ -278,7 +292,7 @@ impl Containers {
                 self.guards.follow(guard, &next);
             }
             _ => {
-                self.listings.note_end(&candidate.claim.id);
+                self.listings.note_end(&candidate.claim.id, Instant::now());
                 self.apply(key, Event::Ended, None);
             }
         }
@@ -310,6 +324,9 @@ impl Containers {
             Phase::Unclaimed(_) => {
                 candidate.run.was_unclaimed = true;
                 self.guards.remove(key);
+                if before == Phase::AwaitingEngine && event == Event::TimedOut {
+                    self.report_unarmed_start(key, system::wall_now());
+                }
             }
             Phase::Enclosed | Phase::PassedOver | Phase::Identified => self.guards.remove(key),
             Phase::Marking(start) => self.begin_marking(key, before, start, first),

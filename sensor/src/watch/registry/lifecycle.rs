@@ -48,6 +48,8 @@ pub enum Cause {
     NotAttributed,
     /// Its engine says that it runs, and no process on this node runs its program.
     NoProcess,
+    /// Its processes have had no root of their own for far longer than building it takes.
+    NoOwnRoot,
     OutOfReach(Obstacle),
 }
 
@@ -104,6 +106,7 @@ impl Phase {
             (Self::Identified | Self::Marked(Pending), Event::ListedAsRunning) => {
                 Self::Unguarded(Cause::NoProcess)
             }
+            (Self::Identified, Event::TimedOut) => Self::Unguarded(Cause::NoOwnRoot),
             (Self::Marking(start), Event::MarksPlaced) => Self::Marked(start),
             (Self::Marking(_), Event::TimedOut) => Self::Unguarded(Cause::SlowMarking),
             (Self::Unguarded(Cause::SlowMarking), Event::MarksPlaced) => Self::Marked(Pending),
@@ -127,10 +130,14 @@ impl Phase {
             (Self::AwaitingEngine | Self::Unclaimed(_), Started | OutOfReach(_)) => {
                 Self::Unclaimed(Done)
             }
-            (Self::Identified | Self::Unguarded(Cause::NoMarks), Waiting) => Self::Marking(Pending),
-            (Self::Identified | Self::Unguarded(Cause::NoMarks | Cause::NoProcess), Started) => {
-                Self::Marking(Done)
+            (Self::Identified | Self::Unguarded(Cause::NoMarks | Cause::NoOwnRoot), Waiting) => {
+                Self::Marking(Pending)
             }
+            (
+                Self::Identified
+                | Self::Unguarded(Cause::NoMarks | Cause::NoProcess | Cause::NoOwnRoot),
+                Started,
+            ) => Self::Marking(Done),
             (Self::Marking(_), Started) => Self::Marking(Done),
             (Self::Marked(_), Started) => Self::Marked(Done),
             (Self::Identified | Self::Marking(_) | Self::Marked(_), OutOfReach(obstacle)) => {
@@ -171,7 +178,11 @@ impl Phase {
     pub fn doubts_that_it_runs(self) -> bool {
         matches!(
             self,
-            Self::Noticed | Self::Identified | Self::Marked(Start::Pending) | Self::Enclosed
+            Self::Noticed
+                | Self::Identified
+                | Self::Marked(Start::Pending)
+                | Self::Enclosed
+                | Self::Unguarded(Cause::NoOwnRoot)
         )
     }
 
@@ -190,7 +201,9 @@ impl Phase {
             Self::Asking(start) | Self::Marking(start) | Self::Marked(start) => {
                 start == Start::Done
             }
-            Self::Unguarded(cause) => !matches!(cause, Cause::NoProcess | Cause::OutOfReach(_)),
+            Self::Unguarded(cause) => {
+                !matches!(cause, Cause::NoProcess | Cause::NoOwnRoot | Cause::OutOfReach(_))
+            }
             _ => false,
         }
     }
@@ -205,7 +218,7 @@ impl Phase {
 #[cfg(test)]
 mod tests {
     use super::{
-        Cause::*,
+        Cause::{NoAnswer, NoMarks, NoProcess, NotAttributed, OutOfReach, SlowMarking},
         Event::{self, *},
         Obstacle::OwnKernel,
         Phase::{self, *},
@@ -317,6 +330,15 @@ mod tests {
             ],
         ),
         (
+            "a virtual machine that no engine lists, or a very slow build",
+            &[
+                (Claimed, Identified),
+                (Seen(NoOwnRoot), Identified),
+                (TimedOut, Unguarded(Cause::NoOwnRoot)),
+                (Seen(Waiting), Marking(Pending)),
+            ],
+        ),
+        (
             "a runtime that never executes the container's program",
             &[
                 (Claimed, Identified),
@@ -394,12 +416,13 @@ mod tests {
         }
     }
 
-    /// Nothing helps: only looks, the engine's list and the clock.
+    /// Nothing helps: only looks and the clock. A container that waits to be started runs nothing.
     #[test]
     fn whatever_runs_is_guarded_passed_over_or_reported() {
         for phase in every_phase() {
-            for seen in [Seen(NoOwnRoot), Seen(Waiting), Seen(Started), GVISOR] {
-                let round = [seen, ListedAsRunning, TimedOut];
+            for seen in [Seen(NoOwnRoot), Seen(Started), GVISOR] {
+                let has_root = matches!(phase, Marked(Pending));
+                let round = [if has_root { Seen(Started) } else { seen }, TimedOut];
                 let end = round.repeat(2).into_iter().fold(phase, Phase::after);
                 assert!(
                     matches!(end, Armed | PassedOver | Unguarded(_)) || end.is_unidentified(),

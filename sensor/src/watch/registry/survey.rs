@@ -4,7 +4,7 @@ use std::{sync::Arc, time::Duration};
 
 use tokio::{
     sync::Notify,
-    time::{sleep, timeout},
+    time::{Instant, sleep, timeout_at},
 };
 
 use super::Signal;
@@ -18,22 +18,22 @@ const ROUNDS_AFTER_HINT: u32 = 3;
 /// `hint` says that a container may be running of which the kernel has not told.
 pub async fn run(watch: Arc<Watch>, hint: Arc<Notify>) {
     let mut urgent_rounds = ROUNDS_AFTER_HINT;
+    let mut list_at = Instant::now();
     loop {
         if watch.engines.probe().await {
             watch.signal(Signal::EngineFound);
         }
-        for listing in watch.engines.list(urgent_rounds > 0).await {
-            watch.observer.relay_now(Signal::Listed(listing));
+        if urgent_rounds > 0 || list_at <= Instant::now() {
+            list_at = Instant::now() + LONG_PAUSE;
+            for listing in watch.engines.list(urgent_rounds > 0).await {
+                watch.observer.relay_now(Signal::Listed(listing));
+            }
         }
         urgent_rounds = urgent_rounds.saturating_sub(1);
         sleep(SHORT_PAUSE).await;
         let all_answer = watch.engines.statuses().iter().all(|engine| engine.kind.is_some());
-        let rest = if all_answer && urgent_rounds == 0 {
-            LONG_PAUSE - SHORT_PAUSE
-        } else {
-            Duration::ZERO
-        };
-        if timeout(rest, hint.notified()).await.is_ok() {
+        let until = if all_answer && urgent_rounds == 0 { list_at } else { Instant::now() };
+        if timeout_at(until, hint.notified()).await.is_ok() {
             urgent_rounds = ROUNDS_AFTER_HINT;
         }
     }

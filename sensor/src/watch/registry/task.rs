@@ -185,14 +185,14 @@ impl Task {
     /// Gives up on those that are overdue, and gives the next deadline.
     fn time_out(&mut self) -> Option<Instant> {
         let timeout = self.containers.timeout();
-        let deadline = |it: &Candidate| {
-            if it.phase.has_deadline() { Some(it.run.waiting_since? + timeout) } else { None }
-        };
+        let deadline = |it: &Candidate| it.deadline(timeout);
         let now = Instant::now();
         let is_overdue = |it: &Candidate| deadline(it).is_some_and(|at| at <= now);
         for key in self.containers.candidates.keys_where(is_overdue) {
             self.containers.examine(key);
-            self.containers.apply(key, Event::TimedOut, None);
+            if self.containers.candidates.get(key).is_some_and(is_overdue) {
+                self.containers.apply(key, Event::TimedOut, None);
+            }
         }
         self.containers.candidates.iter().filter_map(deadline).min()
     }

@@ -3,7 +3,7 @@
 use std::{
     path::{Path, PathBuf},
     sync::Arc,
-    time::Duration,
+    time::{Duration, Instant},
 };
 
 use anyhow::{Result, anyhow, bail};
@@ -25,6 +25,10 @@ use crate::{
 const PATIENCE: Duration = Duration::from_secs(10);
 /// Any user can run an engine that hangs.
 const ROOTLESS_PATIENCE: Duration = Duration::from_secs(2);
+/// Or one that lists any number of containers.
+const MAX_ROOTLESS_LISTED: usize = 256;
+/// How long the containers of an engine that has gone down are taken to run on.
+const RESTART: Duration = Duration::from_secs(60);
 
 #[derive(Clone, Serialize, utoipa::ToSchema)]
 #[schema(as = Runtime)]
@@ -44,6 +48,10 @@ struct Known {
     kind: Option<Kind>,
     /// Why it does not answer now.
     error: Option<String>,
+    /// When it last answered a look.
+    seen_at: Option<Instant>,
+    /// It has failed since then.
+    was_down: bool,
     /// Where a Docker behind this socket keeps its files, as the node names that.
     data_root: Option<PathBuf>,
 }
@@ -127,20 +135,29 @@ impl Engine {
         if !self.is_podman() && self.is_dormant().await {
             bail!(Dormant);
         }
-        match self.status().kind {
-            Some(kind) => Ok(kind),
-            None => detect(&self.socket.path).await,
+        if let Some(kind) = self.status().kind {
+            return Ok(kind);
         }
+        let kind = detect(&self.socket.path).await?;
+        self.note_answer(kind);
+        Ok(kind)
+    }
+
+    fn note_answer(&self, kind: Kind) {
+        let mut known = self.known.lock();
+        known.kind = Some(kind);
+        known.error = None;
     }
 
     /// Notes that it is down, so that its return is news.
     fn note_failure(&self, error: &anyhow::Error) {
-        self.known.lock().error = Some(format!("{error:#}"));
+        let mut known = self.known.lock();
+        known.error = Some(format!("{error:#}"));
+        known.was_down = true;
     }
 
     /// Finds out whether it answers. True if it does and did not before.
     pub async fn look(&self) -> bool {
-        let answered = self.status().kind.is_some();
         let found = async {
             if self.is_podman() && self.is_dormant().await {
                 return Ok(Kind::Podman);
@@ -156,15 +173,17 @@ impl Engine {
                 return false;
             }
         };
+        self.note_answer(kind);
+        let is_news = {
+            let mut known = self.known.lock();
+            known.seen_at.replace(Instant::now()).is_none() | std::mem::take(&mut known.was_down)
+        };
         // The files of a user's engine are not read: the user could put anything in their place.
-        if !answered && kind == Kind::Docker && self.socket.user.is_none() {
+        if is_news && kind == Kind::Docker && self.socket.user.is_none() {
             let asked = self.in_time(docker::data_root(&self.socket.path)).await;
             self.known.lock().data_root = asked.ok();
         }
-        let mut known = self.known.lock();
-        known.kind = Some(kind);
-        known.error = None;
-        !answered
+        is_news
     }
 
     /// An error means that it might know the container, and has failed to say.
@@ -258,7 +277,9 @@ impl Engine {
     /// The containers that it says are running. `None` if it has failed to say, or is an idle Podman
     /// that is not to be woken.
     pub async fn running(&self, wake_podman: bool) -> Option<Vec<Claim>> {
-        let Some(kind) = self.status().kind else { return Some(Vec::new()) };
+        let Some(kind) = self.status().kind else {
+            return (self.known.lock().seen_at?.elapsed() > RESTART).then(Vec::new);
+        };
         if self.is_dormant().await && !(kind == Kind::Podman && wake_podman) {
             return None;
         }
@@ -277,12 +298,8 @@ impl Engine {
         let listed = self.in_time(ask).await.inspect_err(|error| {
             tracing::debug!(?socket, "the engine has not listed its containers: {error:#}");
         });
-        Some(
-            listed
-                .ok()?
-                .into_iter()
-                .map(|claim| Claim { user: self.socket.user, ..claim })
-                .collect(),
-        )
+        let user = self.socket.user;
+        let most = if user.is_some() { MAX_ROOTLESS_LISTED } else { usize::MAX };
+        Some(listed.ok()?.into_iter().take(most).map(|claim| Claim { user, ..claim }).collect())
     }
 }

@@ -120,13 +120,18 @@ impl Engines {
         }
         let engines = self.all();
         let mut answers: FuturesUnordered<_> =
-            engines.iter().map(|engine| engine.describe(claim)).collect();
+            engines.iter().map(async |engine| (engine, engine.describe(claim).await)).collect();
         let mut outcome = Ok(Answer::Unknown);
-        while let Some(answer) = answers.next().await {
+        while let Some((engine, answer)) = answers.next().await {
             match answer {
                 Ok(Answer::Unknown) => {}
                 Ok(Answer::EngineDown) | Err(_) => outcome = answer,
-                Ok(Answer::Workload(_) | Answer::NotAWorkload) => return answer,
+                Ok(Answer::Workload(_) | Answer::NotAWorkload) => {
+                    if let Status { socket, kind: Some(_), .. } = engine.status() {
+                        health::recover(Feature::Runtime, &socket.display().to_string());
+                    }
+                    return answer;
+                }
             }
         }
         outcome
