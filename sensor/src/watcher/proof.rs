@@ -18,7 +18,7 @@ use crate::{
 };
 
 /// How long the observer may take to read the notifications of the opens.
-const NOTIFICATIONS: Duration = Duration::from_secs(5);
+const NOTIFICATIONS: Duration = Duration::from_secs(3);
 /// How many of a rule's files are tried. One may be leased, or just being deleted.
 const TRIES: usize = 3;
 
@@ -100,12 +100,13 @@ pub fn prove(coverage: &Coverage<Disk>, openers: &Openers, opener: Proc) -> Vec<
     proofs
 }
 
-/// The first of these files that opens, or else the last that is still there. Nothing is read.
+/// The first of these files that opens, or else the last. Nothing is read.
 fn open_one<'a>(coverage: &Coverage<Disk>, files: &[&'a Node]) -> Option<(&'a Node, io::Result<()>)> {
     let mut last = None;
     for node in files {
-        let Some((name, _)) = coverage.open(node.target.id) else { continue };
-        match file::read_regular(name.as_fd()) {
+        let name =
+            coverage.open(node.target.id).ok_or_else(|| io::Error::other("it cannot be found"));
+        match name.and_then(|(name, _)| file::read_regular(name.as_fd())) {
             Ok(_) => return Some((node, Ok(()))),
             Err(error) => last = Some((*node, Err(error))),
         }
@@ -119,7 +120,7 @@ fn flaw(coverage: &Coverage<Disk>, probe: &Probe, node: &Node, rule: RuleNumber)
         let marks = &coverage.tree.marks;
         coverage
             .open(node.target.id)
-            .is_some_and(|(it, _)| !marks.hears_opens(node.target, node.wants, it.as_fd()))
+            .is_none_or(|(it, _)| !marks.hears_opens(node.target, node.wants, it.as_fd()))
     };
     let directory =
         node.paths[0].parent().and_then(|path| coverage.index.at(path));
