@@ -23,7 +23,8 @@ use tonic::{
 use tonic_prost::ProstCodec;
 
 use self::wire::{
-    Comparison, Leased, Nothing, Number, Put, Ranged, Span, Transacted, Transaction, Watch, Watched,
+    Comparison, Leased, Nothing, Number, Ranged, Span, Transacted, Transaction, Watch, Watched,
+    span,
 };
 pub use self::wire::{Event, KeyValue, Operation};
 
@@ -55,27 +56,6 @@ pub struct InDoubt;
 impl std::fmt::Display for InDoubt {
     fn fmt(&self, out: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         out.write_str("it may or may not have been made")
-    }
-}
-
-fn span(key: &str, is_prefix: bool) -> Span {
-    // No UTF-8 holds this byte.
-    let end = if is_prefix { [key.as_bytes(), &[0xff]].concat() } else { Vec::new() };
-    Span { key: key.into(), end, from: 0 }
-}
-
-impl Operation {
-    /// A lease of 0 is none.
-    pub fn put(key: &str, value: impl Into<Vec<u8>>, lease: i64) -> Self {
-        Self { put: Some(Put { key: key.into(), value: value.into(), lease }), ..Self::default() }
-    }
-
-    pub fn delete(key: &str) -> Self {
-        Self { delete: Some(span(key, false)), ..Self::default() }
-    }
-
-    pub fn delete_under(prefix: &str) -> Self {
-        Self { delete: Some(span(prefix, true)), ..Self::default() }
     }
 }
 

@@ -62,6 +62,27 @@ pub struct Operation {
     pub(crate) nested: Option<Transaction>,
 }
 
+pub fn span(key: &str, is_prefix: bool) -> Span {
+    // No UTF-8 holds this byte.
+    let end = if is_prefix { [key.as_bytes(), &[0xff]].concat() } else { Vec::new() };
+    Span { key: key.into(), end, from: 0 }
+}
+
+impl Operation {
+    /// A lease of 0 is none.
+    pub fn put(key: &str, value: impl Into<Vec<u8>>, lease: i64) -> Self {
+        Self { put: Some(Put { key: key.into(), value: value.into(), lease }), ..Self::default() }
+    }
+
+    pub fn delete(key: &str) -> Self {
+        Self { delete: Some(span(key, false)), ..Self::default() }
+    }
+
+    pub fn delete_under(prefix: &str) -> Self {
+        Self { delete: Some(span(prefix, true)), ..Self::default() }
+    }
+}
+
 #[derive(Clone, Message)]
 pub struct Comparison {
     /// 2 is "less than".

@@ -1,10 +1,5 @@
 //! Who may do what. Loopback is no protection: a container on the host's network can reach it.
 
-use std::{
-    collections::HashMap,
-    time::{Duration, Instant},
-};
-
 use axum::{
     Extension, Json,
     extract::{Request, State},
@@ -12,10 +7,7 @@ use axum::{
     middleware::Next,
     response::{IntoResponse as _, Response},
 };
-use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
-use sha2::{Digest as _, Sha256};
-use subtle::ConstantTimeEq as _;
 use utoipa::ToSchema;
 
 use super::{
@@ -23,55 +15,9 @@ use super::{
     error::{ApiError, Code},
     extract::Body,
     server::Peer,
+    tokens::{Digest, IDLE, Role},
 };
 use crate::{metrics::METRICS, store};
-
-const MAX_LOGINS: usize = 1024;
-/// A login ends when it has not been used for this long.
-const IDLE: Duration = Duration::from_secs(300);
-
-#[derive(Clone, Copy, PartialEq, PartialOrd, Serialize, ToSchema)]
-#[serde(rename_all = "lowercase")]
-pub enum Role {
-    Reader,
-    Admin,
-}
-
-/// Tokens are kept and compared as digests, so that not even a length shows in the time taken.
-#[derive(Clone, Copy, PartialEq, Eq, Hash)]
-pub struct Digest([u8; 32]);
-
-impl Digest {
-    fn of(token: &str) -> Self {
-        Self(Sha256::digest(token.trim()).into())
-    }
-}
-
-pub struct Tokens {
-    fixed: Vec<(Digest, Role)>,
-    logins: Mutex<HashMap<Digest, (Role, Instant)>>,
-}
-
-impl Tokens {
-    pub fn new(tokens: &[(String, Role)]) -> Self {
-        let fixed = tokens.iter().map(|(token, role)| (Digest::of(token), *role)).collect();
-        Self { fixed, logins: Mutex::default() }
-    }
-
-    fn fixed_role(&self, token: Digest) -> Option<Role> {
-        let matching = self.fixed.iter().filter(|(known, _)| known.0.ct_eq(&token.0).into());
-        matching.map(|(_, role)| *role).reduce(|a, b| if a < b { a } else { b })
-    }
-
-    fn role(&self, token: Digest) -> Option<Role> {
-        self.fixed_role(token).or_else(|| {
-            let mut logins = self.logins.lock();
-            let (role, used) = logins.get_mut(&token).filter(|(_, used)| used.elapsed() < IDLE)?;
-            *used = Instant::now();
-            Some(*role)
-        })
-    }
-}
 
 fn offered(headers: &HeaderMap) -> impl Iterator<Item = Digest> {
     let header = |name: &str| headers.get(name)?.to_str().ok();
@@ -173,14 +119,7 @@ pub async fn log_in(State(sensor): Shared, Body(request): Body<LoginRequest>) ->
         Code::Unauthenticated.with("the password is the token in <state-dir>/token")
     })?;
     let token = store::new_token().map_err(super::error::unreadable)?;
-    let mut logins = sensor.tokens.logins.lock();
-    // By role, so that a reader's logins cannot end an administrator's.
-    let peers = || logins.iter().filter(|(_, (theirs, _))| *theirs == role);
-    let oldest = peers().min_by_key(|(_, (_, used))| *used).map(|(token, _)| *token);
-    if let Some(oldest) = oldest.filter(|_| peers().count() >= MAX_LOGINS) {
-        logins.remove(&oldest);
-    }
-    logins.insert(Digest::of(&token), (role, Instant::now()));
+    sensor.tokens.log_in(Digest::of(&token), role);
     Ok(Json(LoginReply { token: Login { token, username, role, timeout: IDLE.as_secs() } }))
 }
 
@@ -194,8 +133,9 @@ pub async fn log_out(
     State(sensor): Shared,
     Extension(token): Extension<Digest>,
 ) -> Result<(), ApiError> {
-    let ended = sensor.tokens.logins.lock().remove(&token).map(drop);
-    ended.ok_or_else(|| {
-        Code::NotAllowed.with("this token is not a login's; it ends when its file is replaced")
-    })
+    if sensor.tokens.log_out(token) {
+        Ok(())
+    } else {
+        Err(Code::NotAllowed.with("this token is not a login's; it ends when its file is replaced"))
+    }
 }

@@ -1,44 +1,16 @@
 //! The sensor's side of `fanward hook`.
 
-use std::{collections::BTreeMap, path::PathBuf, sync::Arc, time::Duration};
+use std::{sync::Arc, time::Duration};
 
 use axum::{Json, extract::State};
-use serde::{Deserialize, Serialize};
+use serde::Serialize;
 use tokio::task::spawn_blocking;
 use utoipa::ToSchema;
 
-use super::{Shared, extract::Body};
-use crate::{watch::Announcement, workload::Description};
+use super::{HookRequest, Shared, extract::Body};
 
 /// A slow disk must not hold a start up.
 const DISK_PATIENCE: Duration = Duration::from_millis(500);
-
-#[derive(Clone, Serialize, Deserialize, ToSchema)]
-pub struct HookRequest {
-    pub id: String,
-    /// The container's first process, in the node's pid namespace.
-    pub pid: u32,
-    /// The container's root, before the runtime pivots into it.
-    #[schema(value_type = String)]
-    pub rootfs: PathBuf,
-    #[serde(default)]
-    pub annotations: BTreeMap<String, String>,
-}
-
-impl From<HookRequest> for Announcement {
-    fn from(HookRequest { id, pid, rootfs, annotations: labels }: HookRequest) -> Self {
-        let image = labels.get("org.opencontainers.image.ref.name").cloned().unwrap_or_default();
-        let description = Description {
-            engine: Description::BY_HOOK,
-            name: id.clone(),
-            id,
-            image,
-            labels,
-            ..Description::default()
-        };
-        Self { pid, rootfs, description }
-    }
-}
 
 #[derive(Serialize, ToSchema)]
 pub struct HookReply {

@@ -1,20 +1,54 @@
 //! The containers that hooks have told of, a file each. No engine knows them, so a later sensor
 //! could not find them again.
 
-use std::{collections::HashSet, fs, path::PathBuf, sync::Arc};
+use std::{
+    collections::{BTreeMap, HashSet},
+    fs,
+    path::PathBuf,
+    sync::Arc,
+};
 
 use futures_util::future::join_all;
 use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
 use tokio::task::spawn_blocking;
+use utoipa::ToSchema;
 
-use super::HookRequest;
 use crate::{
     kernel::{procfs::Proc, system},
-    watch::Registry,
+    watch::{Announcement, Registry},
+    workload::Description,
 };
 
 /// The files of containers that have ended are deleted after this many others have come.
 const SWEEP: usize = 64;
+
+#[derive(Clone, Serialize, Deserialize, ToSchema)]
+pub struct HookRequest {
+    pub id: String,
+    /// The container's first process, in the node's pid namespace.
+    pub pid: u32,
+    /// The container's root, before the runtime pivots into it.
+    #[schema(value_type = String)]
+    pub rootfs: PathBuf,
+    #[serde(default)]
+    pub annotations: BTreeMap<String, String>,
+}
+
+impl From<HookRequest> for Announcement {
+    fn from(HookRequest { id, pid, rootfs, annotations: labels }: HookRequest) -> Self {
+        let image = labels.get("org.opencontainers.image.ref.name").cloned().unwrap_or_default();
+        let description = Description {
+            engine: Description::BY_HOOK,
+            name: id.clone(),
+            id,
+            image,
+            labels,
+            ..Description::default()
+        };
+        Self { pid, rootfs, description }
+    }
+}
 
 pub struct Hooked {
     directory: PathBuf,

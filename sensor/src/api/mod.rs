@@ -1,4 +1,6 @@
 //! The HTTP API. Where NeuVector has a route for a job, its path and JSON are used.
+//!
+//! This file has the state that all handlers share. [`routes`] lists the handlers.
 
 mod auth;
 mod certificate;
@@ -15,40 +17,43 @@ mod listing;
 mod openapi;
 mod profiles;
 mod reach;
+pub mod routes;
 mod rules;
 mod server;
 mod services;
 mod status;
+mod tokens;
 mod unread;
 mod verify;
 mod workloads;
 
-use std::sync::Arc;
+use std::{collections::BTreeSet, sync::Arc};
 
-use axum::{
-    Json, Router,
-    extract::State,
-    http::{Method, Uri},
-    middleware,
-};
+use axum::{Json, extract::State};
 use tokio::sync::{Semaphore, oneshot};
-use tower_http::compression::{CompressionLayer, Predicate as _, predicate};
-use utoipa_axum::{router::OpenApiRouter, routes};
+use utoipa_axum::router::OpenApiRouter;
 
-use self::error::{ApiError, Code};
 pub use self::{
-    auth::{Role, Tokens},
     certificate::Certificate,
-    hook::HookRequest,
-    hooked::Hooked,
+    hooked::{HookRequest, Hooked},
     server::Server,
+    tokens::{Role, Tokens},
+};
+use self::{
+    editing::editable,
+    error::{ApiError, Code},
 };
 use crate::{
     control::Control,
     fleet::{Fleet, Local},
     incident::Node,
+    policy::{ALL_CONTAINERS, Group, HOST_GROUP, Origin, Rulebook},
+    store::Edit,
     watch::{Guard, Registry, State as GuardState, Watch},
 };
+
+/// Fewer digits of an id than this are more likely meant as a name.
+const SHORTEST_PREFIX: usize = 6;
 
 pub struct Sensor {
     pub node: Node,
@@ -75,82 +80,91 @@ impl Sensor {
     fn is_called(&self, id: &str) -> bool {
         id == self.node.id || id == "self"
     }
+
+    /// The guards of the containers, by name.
+    fn containers(&self) -> Vec<Arc<Guard>> {
+        let mut guards = self.watch.guards();
+        guards.retain(|guard| !guard.workload.is_host());
+        guards.sort_by_key(|guard| (guard.workload.subject.name.clone(), guard.workload.cgroup));
+        guards
+    }
+
+    /// A container by its id, the start of its id, or its name.
+    fn container(&self, wanted: &str) -> Result<Arc<Guard>, ApiError> {
+        let mut guards = self.containers();
+        guards.retain(|guard| {
+            let id = &guard.workload.id;
+            id == wanted
+                || guard.workload.subject.name == wanted
+                || (wanted.len() >= SHORTEST_PREFIX && id.starts_with(wanted))
+        });
+        // A container that has just restarted is here twice for a moment.
+        guards.reverse();
+        guards.dedup_by_key(|guard| guard.workload.id.clone());
+        match &guards[..] {
+            [one] => Ok(Arc::clone(one)),
+            [] => Err(Code::NotFound.with(format!("no running container is called {wanted}"))),
+            _ => Err(Code::BadRequest.with(format!(
+                "{} containers are called {wanted}; use the whole id",
+                guards.len()
+            ))),
+        }
+    }
+
+    /// Every group that exists: defined, taught, or the service of a container that was seen.
+    fn group_names(&self, rulebook: &Rulebook) -> BTreeSet<String> {
+        let defined = rulebook.policy.groups.iter().map(|group| group.name.as_str());
+        let names = defined.chain(rulebook.learned.services()).chain([HOST_GROUP, ALL_CONTAINERS]);
+        names.map(str::to_owned).chain(self.watch.services()).collect()
+    }
+
+    /// One that exists unasked has nothing in it.
+    fn groups(&self, rulebook: &Rulebook) -> Vec<Group> {
+        let group = |name: String| {
+            rulebook
+                .policy
+                .group(&name)
+                .map_or_else(|| Group::empty(&name, Origin::Api), |it| Group::clone(it))
+        };
+        self.group_names(rulebook).into_iter().map(group).collect()
+    }
+
+    fn group(&self, rulebook: &Rulebook, name: &str) -> Result<Group, ApiError> {
+        match rulebook.policy.group(name) {
+            Some(group) => Ok(Group::clone(group)),
+            None if self.group_names(rulebook).contains(name) => {
+                Ok(Group::empty(name, Origin::Api))
+            }
+            None => Err(Code::NotFound.with(format!("there is no group {name}"))),
+        }
+    }
+
+    /// A group that the API may change.
+    fn group_to_edit(&self, rulebook: &Rulebook, name: &str) -> Result<Group, ApiError> {
+        editable(self.group(rulebook, name)?)
+    }
+
+    /// An empty group of a name that is valid and free.
+    fn new_group(&self, rulebook: &Rulebook, name: &str) -> Result<Group, ApiError> {
+        Group::check_name(name).map_err(|cause| Code::BadName.with(cause))?;
+        match self.group(rulebook, name) {
+            Ok(_) => Err(Code::Duplicate.with(format!("there is a group {name} already"))),
+            Err(_) => Ok(Group::empty(name, Origin::Api)),
+        }
+    }
+
+    /// Stores the edits that `draft` makes of the rules as they are, and puts them in force.
+    async fn edit(
+        self: Arc<Self>,
+        draft: impl Fn(&Self, &Rulebook) -> Result<Vec<Edit>, ApiError> + Send + Sync + 'static,
+    ) -> Result<(), ApiError> {
+        Arc::clone(&self.control).edit(move |view| draft(&self, &view.rulebook)).await
+    }
 }
 
 type Shared = State<Arc<Sensor>>;
 type Reply<T> = Result<Json<T>, ApiError>;
 type Routes = OpenApiRouter<Arc<Sensor>>;
-
-fn health() -> Routes {
-    Routes::new()
-        .routes(routes!(status::health))
-        .routes(routes!(status::readiness))
-        .routes(routes!(status::metrics))
-}
-
-fn everything() -> Routes {
-    health()
-        .routes(routes!(description))
-        .routes(routes!(status::status))
-        .routes(routes!(auth::log_in, auth::refresh, auth::log_out))
-        .routes(routes!(incidents::list))
-        .routes(routes!(incidents::security))
-        .routes(routes!(incidents::follow))
-        .routes(routes!(explain::explain))
-        .routes(routes!(verify::all))
-        .routes(routes!(verify::one))
-        .routes(routes!(workloads::list))
-        .routes(routes!(workloads::one))
-        .routes(routes!(workloads::list_nested))
-        .routes(routes!(workloads::one_nested))
-        .routes(routes!(workloads::file_profile))
-        .routes(routes!(workloads::marked_files))
-        .routes(routes!(groups::list, groups::create))
-        .routes(routes!(groups::one, groups::change, groups::delete))
-        .routes(routes!(services::list, services::create))
-        .routes(routes!(services::one))
-        .routes(routes!(services::called_config, services::configure))
-        .routes(routes!(services::configure_profile))
-        .routes(routes!(services::configure_network))
-        .routes(routes!(profiles::list))
-        .routes(routes!(profiles::one, profiles::change))
-        .routes(routes!(reach::list))
-        .routes(routes!(reach::one))
-        .routes(routes!(rules::export))
-        .routes(routes!(rules::allow))
-        .routes(routes!(hook::announce))
-        .merge(compliance::routes())
-}
-
-/// Metrics and health, which need no token.
-pub fn open_routes(sensor: &Arc<Sensor>) -> Router {
-    with_errors(health()).with_state(Arc::clone(sensor))
-}
-
-pub fn all_routes(sensor: &Arc<Sensor>) -> Router {
-    let large = predicate::DefaultPredicate::new().and(predicate::SizeAbove::new(16 << 10));
-    with_errors(everything())
-        .layer(middleware::map_response(unread::count))
-        .layer(middleware::from_fn_with_state(Arc::clone(sensor), auth::guard))
-        .layer(CompressionLayer::new().compress_when(large))
-        .with_state(Arc::clone(sensor))
-}
-
-fn with_errors(routes: Routes) -> Router<Arc<Sensor>> {
-    Router::from(routes)
-        .fallback(async |uri: Uri| {
-            Code::NoSuchUrl.with(format!("there is no route {}", uri.path()))
-        })
-        .method_not_allowed_fallback(async |method: Method| {
-            Code::NoSuchMethod.with(format!("this route takes no {method}"))
-        })
-}
-
-/// This description
-#[utoipa::path(get, path = "/openapi.json", responses((status = OK, body = Object)))]
-async fn description() -> Reply<serde_json::Value> {
-    off_thread(|| Ok(Json(openapi::document(everything().into_openapi())))).await
-}
 
 /// Runs slow work, which the runtime's one thread must not wait for. Only a little runs at once, so
 /// that readers cannot use up the sensor's memory.

@@ -4,10 +4,7 @@ use axum::http::Method;
 use serde_json::{Value, json};
 use utoipa::{PartialSchema as _, openapi::OpenApi};
 
-use super::{
-    auth::{self, Role},
-    error::ApiError,
-};
+use super::{Role, auth, error::ApiError};
 
 fn complete(operation: &mut Value, method: &str, path: &str) {
     let words = path.split(['/', '.']).map(|part| part.trim_matches(['{', '}']));

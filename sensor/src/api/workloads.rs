@@ -1,6 +1,6 @@
 //! The running containers.
 
-use std::{collections::BTreeMap, sync::Arc};
+use std::collections::BTreeMap;
 
 use axum::{Json, extract::State};
 use serde::Serialize;
@@ -9,16 +9,13 @@ use utoipa::ToSchema;
 
 use super::{
     Reply, Sensor, Shared, answer_of,
-    error::{ApiError, Code},
+    error::Code,
     extract::Segment,
     listing::{Listing, Paging},
     profiles::{FileProfile, OneProfile},
     rules::RuleView,
 };
 use crate::{policy::Keyword as _, text, watch::Guard};
-
-/// Fewer digits of an id than this are more likely meant as a name.
-const SHORTEST_PREFIX: usize = 6;
 
 #[derive(Serialize, ToSchema)]
 pub struct Workload {
@@ -83,38 +80,6 @@ impl Workload {
 
     pub fn brief(self) -> Self {
         Self { labels: None, ..self }
-    }
-}
-
-impl Sensor {
-    /// The guards of the containers, by name.
-    pub(super) fn containers(&self) -> Vec<Arc<Guard>> {
-        let mut guards = self.watch.guards();
-        guards.retain(|guard| !guard.workload.is_host());
-        guards.sort_by_key(|guard| (guard.workload.subject.name.clone(), guard.workload.cgroup));
-        guards
-    }
-
-    /// A container by its id, the start of its id, or its name.
-    pub(super) fn container(&self, wanted: &str) -> Result<Arc<Guard>, ApiError> {
-        let mut guards = self.containers();
-        guards.retain(|guard| {
-            let id = &guard.workload.id;
-            id == wanted
-                || guard.workload.subject.name == wanted
-                || (wanted.len() >= SHORTEST_PREFIX && id.starts_with(wanted))
-        });
-        // A container that has just restarted is here twice for a moment.
-        guards.reverse();
-        guards.dedup_by_key(|guard| guard.workload.id.clone());
-        match &guards[..] {
-            [one] => Ok(Arc::clone(one)),
-            [] => Err(Code::NotFound.with(format!("no running container is called {wanted}"))),
-            _ => Err(Code::BadRequest.with(format!(
-                "{} containers are called {wanted}; use the whole id",
-                guards.len()
-            ))),
-        }
     }
 }
 

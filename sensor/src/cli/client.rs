@@ -76,13 +76,13 @@ impl Client {
         body: &Value,
     ) -> Result<Value> {
         let exchange = async { json(self.open(method, path, body).await?).await };
-        let reply = super::runtime()?.block_on(async { timeout(patience, exchange).await });
+        let reply = super::runtime::new()?.block_on(async { timeout(patience, exchange).await });
         reply.with_context(|| format!("the sensor has not answered in {patience:?}"))?
     }
 
     /// Passes each line of a reply to `take`, until either ends.
     pub fn lines(&self, path: &str, mut take: impl FnMut(&str) -> Result<()>) -> Result<()> {
-        super::runtime()?.block_on(async {
+        super::runtime::new()?.block_on(async {
             let (mut body, mut unread) = (self.open("GET", path, &Value::Null).await?, Vec::new());
             while let Ok(Some(Ok(frame))) = timeout(PATIENCE, body.frame()).await {
                 unread.extend(frame.into_data().unwrap_or_default());

@@ -77,7 +77,7 @@ impl Doctor {
         }
 
         let engines = Engines::new(&self.runtimes.sockets.places(&self.host));
-        let runtime = super::runtime()?;
+        let runtime = super::runtime::new()?;
         runtime.block_on(engines.probe());
         checks.extend(
             health::reason(Feature::Runtime, "").map(|reason| Check::new("engine", "fail", reason)),

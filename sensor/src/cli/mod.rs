@@ -16,6 +16,7 @@ mod output;
 mod overview;
 mod policy;
 mod run;
+mod runtime;
 mod serving;
 mod suggest;
 mod verify;
@@ -104,8 +105,4 @@ pub fn main() -> ExitCode {
             ExitCode::FAILURE
         }
     })
-}
-
-fn runtime() -> std::io::Result<tokio::runtime::Runtime> {
-    tokio::runtime::Builder::new_current_thread().enable_all().build()
 }

@@ -116,7 +116,7 @@ impl Run {
             report_panic(panic);
             std::process::abort();
         }));
-        let runtime = super::runtime()?;
+        let runtime = super::runtime::new()?;
         let outcome = match &supervised {
             None => runtime.block_on(supervisor::run(supervisor::Options {
                 on_crash: self.on_crash,

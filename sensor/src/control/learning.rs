@@ -6,7 +6,11 @@ use anyhow::{Result, anyhow};
 use parking_lot::Mutex;
 use tokio::{sync::mpsc::UnboundedReceiver, task::spawn_blocking, time::sleep};
 
-use super::{Control, Refusal, View, jitter};
+use super::{
+    jitter::jitter,
+    view::View,
+    writing::{Refusal, Writer},
+};
 use crate::{
     health::{self, Feature},
     policy::{Application, LearnedEntry, Topic},
@@ -43,67 +47,65 @@ async fn write_waiting(
     spawn_blocking(move || database.lock().put_document(WAITING.0, WAITING.1, &json)).await?
 }
 
-impl Control {
-    /// What a fleet's store has not taken waits in `database`, and so outlasts a restart.
-    pub async fn follow_lessons(
-        self: Arc<Self>,
-        mut lessons: UnboundedReceiver<LearnedEntry>,
-        database: Arc<Mutex<Database>>,
-    ) {
-        let read = read_waiting(&database.lock());
-        let mut waiting = read
-            .inspect_err(|error| tracing::error!("cannot read the waiting lessons: {error:#}"))
-            .unwrap_or_default();
-        let mut kept = waiting.clone();
-        loop {
-            if waiting.is_empty() {
-                waiting.extend(lessons.recv().await);
+/// What a fleet's store has not taken waits in `database`, and so outlasts a restart.
+pub async fn store_all(
+    writer: &Arc<Writer>,
+    mut lessons: UnboundedReceiver<LearnedEntry>,
+    database: Arc<Mutex<Database>>,
+) {
+    let read = read_waiting(&database.lock());
+    let mut waiting = read
+        .inspect_err(|error| tracing::error!("cannot read the waiting lessons: {error:#}"))
+        .unwrap_or_default();
+    let mut kept = waiting.clone();
+    loop {
+        if waiting.is_empty() {
+            waiting.extend(lessons.recv().await);
+        }
+        waiting.extend(
+            std::iter::from_fn(|| lessons.try_recv().ok())
+                .take(MAX_WAITING.saturating_sub(waiting.len())),
+        );
+        let mut keep = async |waiting: &HashSet<LearnedEntry>| {
+            if writer.is_fleet
+                && kept != *waiting
+                && write_waiting(&database, waiting).await.is_ok()
+            {
+                kept.clone_from(waiting);
             }
-            waiting.extend(
-                std::iter::from_fn(|| lessons.try_recv().ok())
-                    .take(MAX_WAITING.saturating_sub(waiting.len())),
-            );
-            let mut keep = async |waiting: &HashSet<LearnedEntry>| {
-                if self.is_fleet
-                    && kept != *waiting
-                    && write_waiting(&database, waiting).await.is_ok()
-                {
-                    kept.clone_from(waiting);
-                }
-            };
+        };
+        keep(&waiting).await;
+        if writer.is_fleet && waiting.len() < BATCH {
+            sleep(jitter(GATHER)).await;
+            waiting.extend(std::iter::from_fn(|| lessons.try_recv().ok()).take(BATCH));
             keep(&waiting).await;
-            if self.is_fleet && waiting.len() < BATCH {
-                sleep(jitter(GATHER)).await;
-                waiting.extend(std::iter::from_fn(|| lessons.try_recv().ok()).take(BATCH));
+        }
+        let batch: Vec<_> = waiting.iter().take(BATCH).cloned().collect();
+        match store(writer, batch.clone()).await {
+            Ok(()) => {
+                batch.iter().for_each(|lesson| _ = waiting.remove(lesson));
                 keep(&waiting).await;
+                health::recover(Feature::Store, "lessons");
             }
-            let batch: Vec<_> = waiting.iter().take(BATCH).cloned().collect();
-            match self.learn(batch.clone()).await {
-                Ok(()) => {
-                    batch.iter().for_each(|lesson| _ = waiting.remove(lesson));
-                    keep(&waiting).await;
-                    health::recover(Feature::Store, "lessons");
-                }
-                Err(error) => {
-                    health::degrade(
-                        Feature::Store,
-                        "lessons",
-                        format!("what was learned waits: {error}"),
-                    );
-                    sleep(RETRY).await;
-                }
+            Err(error) => {
+                health::degrade(
+                    Feature::Store,
+                    "lessons",
+                    format!("what was learned waits: {error}"),
+                );
+                sleep(RETRY).await;
             }
         }
     }
+}
 
-    async fn learn(self: &Arc<Self>, lessons: Vec<LearnedEntry>) -> Result<(), Refusal> {
-        let new = move |view: &View| {
-            let mut learned = view.stored.learned.clone();
-            let new = lessons.iter().filter(|lesson| {
-                learned.wants(lesson).then(|| learned.add(LearnedEntry::clone(lesson))).is_some()
-            });
-            Ok(new.cloned().map(Edit::Learn).collect())
-        };
-        self.edit(new).await
-    }
+async fn store(writer: &Arc<Writer>, lessons: Vec<LearnedEntry>) -> Result<(), Refusal> {
+    let new = move |view: &View| {
+        let mut learned = view.stored.learned.clone();
+        let new = lessons.iter().filter(|lesson| {
+            learned.wants(lesson).then(|| learned.add(LearnedEntry::clone(lesson))).is_some()
+        });
+        Ok(new.cloned().map(Edit::Learn).collect())
+    };
+    writer.edit(new).await
 }

@@ -4,37 +4,44 @@
 //! changes in the same order, and no decision ever waits for the store.
 
 pub mod files;
+mod jitter;
 mod learning;
 mod log;
 mod mirror;
+mod progress;
 mod reloading;
+mod state;
+mod view;
 mod writing;
 
-use std::{
-    sync::Arc,
-    time::{Duration, SystemTime},
-};
+use std::{io, path::PathBuf, sync::Arc, time::Duration};
 
 use arc_swap::ArcSwap;
 use tokio::{
-    sync::{Mutex, MutexGuard, watch},
+    runtime::Handle,
+    signal::unix::Signal,
+    sync::{Mutex, MutexGuard, mpsc::UnboundedReceiver, watch},
     task::JoinHandle,
     time::{sleep, timeout},
 };
 
+use self::{
+    files::Signature,
+    progress::{IN_FORCE, Progress},
+    state::State,
+    writing::Writer,
+};
 pub use self::{
-    log::warnings as log_warnings, mirror::Mirror, reloading::refuse_files, writing::Refusal,
+    jitter::jitter, log::warnings as log_warnings, mirror::Mirror, reloading::refuse_files,
+    view::View, writing::Refusal,
 };
 use crate::{
     health::{self, Feature},
     metrics::METRICS,
-    policy::{Policy, Rulebook},
-    store::{Descent, PolicyStore, Stored},
+    policy::{LearnedEntry, Parsed, Policy, Problems, Rulebook},
+    store::{Continuity, Database, Edit, PolicyStore, Stored, policy_id},
     watch::Registry,
 };
-
-/// How long a change waits for a workload that is slow to take it, as on a hung volume.
-const IN_FORCE: Duration = Duration::from_secs(30);
 
 const STARTING: &str = "etcd has not been followed yet";
 
@@ -49,79 +56,33 @@ pub struct Source {
     pub before: Option<JoinHandle<()>>,
 }
 
-/// The rules in force, and what of them came from the store.
-pub struct View {
-    pub rulebook: Arc<Rulebook>,
-    pub stored: Arc<Stored>,
-}
-
-impl View {
-    pub fn new(files: &Policy, stored: Arc<Stored>) -> Result<Self, String> {
-        let policy = files.with_stored(stored.groups.values())?;
-        Ok(Self {
-            rulebook: Arc::new(Rulebook { policy, learned: stored.learned.clone() }),
-            stored,
-        })
-    }
-}
-
-/// How far this node has followed the store.
-#[derive(Clone, Default)]
-pub struct Progress {
-    /// The revision that every workload is under.
-    pub enforced: u64,
-    /// Why the store's policy may be another.
-    pub stale: Option<String>,
-    /// The latest revision that was heard of; `None` until the store has answered.
-    pub heard: Option<u64>,
-    /// Why that revision cannot be applied.
-    refusal: Option<String>,
-    /// Why the store does not answer.
-    outage: Option<String>,
-    /// How many sets of rules have been sent to the workloads, and the last that all have taken.
-    sent: u64,
-    taken: u64,
-}
-
-struct State {
-    files: Policy,
-    /// The store's latest, which is not in force if it clashes with the files.
-    latest: Arc<Stored>,
-    mirror: Option<Mirror>,
-}
-
 pub struct Control {
     store: Arc<dyn PolicyStore>,
     pub is_fleet: bool,
-    state: Mutex<State>,
-    view: ArcSwap<View>,
+    state: Arc<Mutex<State>>,
+    view: Arc<ArcSwap<View>>,
     pub progress: watch::Sender<Progress>,
-    /// This node's writes take turns, which spares them each other's conflicts.
-    writing: Mutex<()>,
+    writer: Arc<Writer>,
     registry: Registry,
-}
-
-/// Up to `most`, and different on each node, so that a fleet does not act in step.
-pub fn jitter(most: Duration) -> Duration {
-    let noise = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().subsec_nanos();
-    most.mul_f64(f64::from(noise.wrapping_mul(0x9e37_79b9)) / f64::from(u32::MAX))
 }
 
 impl Control {
     pub fn start(files: Policy, source: Source, view: View, registry: Registry) -> Arc<Self> {
         let Source { store, last_known, mirror, before } = source;
-        let control = Arc::new(Self {
-            store,
-            is_fleet: mirror.is_some(),
-            progress: watch::Sender::new(Progress {
-                enforced: last_known.revision,
-                ..Progress::default()
-            }),
-            state: Mutex::new(State { files, latest: last_known, mirror }),
-            view: ArcSwap::from_pointee(view),
-            writing: Mutex::default(),
-            registry,
+        let is_fleet = mirror.is_some();
+        let progress =
+            watch::Sender::new(Progress { enforced: last_known.revision, ..Progress::default() });
+        let state = Arc::new(Mutex::new(State { files, latest: last_known, mirror }));
+        let view = Arc::new(ArcSwap::from_pointee(view));
+        let writer = Arc::new(Writer {
+            store: Arc::clone(&store),
+            is_fleet,
+            state: Arc::clone(&state),
+            view: Arc::clone(&view),
+            progress: progress.subscribe(),
+            turn: Mutex::default(),
         });
+        let control = Arc::new(Self { store, is_fleet, progress, state, view, writer, registry });
         control.note(|it| it.outage = control.is_fleet.then(|| STARTING.to_owned()));
         tokio::spawn(Arc::clone(&control).follow_store(before));
         control
@@ -141,6 +102,73 @@ impl Control {
         !self.is_fleet
             || progress.enforced > 0
             || (progress.heard == Some(0) && progress.refusal.is_none())
+    }
+
+    /// Makes the edits that `draft` derives from the rules as they are, and asks it again if somebody
+    /// else changes those first. It ends when the edits are stored and in force on this node, and
+    /// runs to that end even if its caller goes away.
+    pub async fn edit<E: From<Refusal> + Send + 'static>(
+        &self,
+        draft: impl Fn(&View) -> Result<Vec<Edit>, E> + Send + Sync + 'static,
+    ) -> Result<(), E> {
+        self.writer.edit(draft).await
+    }
+
+    /// Stores what Discover learns. What a fleet's store has not taken yet is kept in `database`.
+    pub async fn follow_lessons(
+        self: Arc<Self>,
+        entries: UnboundedReceiver<LearnedEntry>,
+        database: Arc<parking_lot::Mutex<Database>>,
+    ) {
+        learning::store_all(&self.writer, entries, database).await
+    }
+
+    /// Reloads the policy files when they change and on SIGHUP, and passes each accepted policy to
+    /// `remember`. `loaded` is their signature from before they were first read.
+    pub fn follow_files(
+        self: &Arc<Self>,
+        path: PathBuf,
+        loaded: Signature,
+        hangups: Signal,
+        remember: impl Fn(&Policy) + Send + 'static,
+    ) -> io::Result<()> {
+        let control = Arc::clone(self);
+        let runtime = Handle::current();
+        reloading::follow(path, loaded, hangups, move |parsed| {
+            runtime.block_on(control.reload(parsed, &remember))
+        })
+    }
+
+    async fn reload(
+        self: &Arc<Self>,
+        parsed: Result<Parsed, Problems>,
+        remember: impl Fn(&Policy),
+    ) {
+        let mut state = self.state.lock().await;
+        let checked = parsed.map_err(|problems| problems.to_string()).and_then(|parsed| {
+            log_warnings(&parsed);
+            // New files may end a clash with the store's latest.
+            let view = self.view_of(&parsed.policy, &state.latest);
+            Ok((
+                view.or_else(|_| View::new(&parsed.policy, Arc::clone(&self.view.load().stored)))?,
+                parsed.policy,
+            ))
+        });
+        let result = match checked {
+            Ok((view, files)) => {
+                remember(&files);
+                state.files = files;
+                let _ = self.enforce(view, state).await.await;
+                health::recover(Feature::Policy, "");
+                tracing::info!("reloaded the policy");
+                "applied"
+            }
+            Err(cause) => {
+                refuse_files(&cause);
+                "refused"
+            }
+        };
+        METRICS.policy_loads.with_label_values(&[result]).inc();
     }
 
     fn note(&self, change: impl FnOnce(&mut Progress)) {
@@ -202,11 +230,11 @@ impl Control {
 
     fn view_of(&self, files: &Policy, stored: &Arc<Stored>) -> Result<View, String> {
         let mend = "restart one node with --etcd-import to write its copy back";
-        match stored.descent_from(&self.view.load().stored) {
-            Descent::Sound => {}
-            Descent::Lost => return Err(format!("etcd has lost the policy; {mend}")),
-            Descent::Older => return Err(format!("etcd has gone back to revision {}; {mend}", stored.revision)),
-            Descent::Foreign => return Err("etcd has another fleet's policy; to take that, stop this node and delete its fleet.db".to_owned()),
+        match policy_id::continuity(stored, &self.view.load().stored) {
+            Continuity::Unbroken => {}
+            Continuity::Lost => return Err(format!("etcd has lost the policy; {mend}")),
+            Continuity::Older => return Err(format!("etcd has gone back to revision {}; {mend}", stored.revision)),
+            Continuity::Foreign => return Err("etcd has another fleet's policy; to take that, stop this node and delete its fleet.db".to_owned()),
         }
         View::new(files, Arc::clone(stored)).map_err(|cause| {
             format!("revision {} clashes with this node's files: {cause}", stored.revision)

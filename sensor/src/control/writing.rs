@@ -3,13 +3,20 @@
 use std::{sync::Arc, time::Duration};
 
 use anyhow::anyhow;
+use arc_swap::ArcSwap;
 use tokio::{
+    sync::{Mutex, watch},
     task::spawn_blocking,
     time::{Instant, sleep, timeout, timeout_at},
 };
 
-use super::{Control, IN_FORCE, Progress, View, jitter};
-use crate::store::{Edit, Stored};
+use super::{
+    jitter::jitter,
+    progress::{IN_FORCE, Progress},
+    state::State,
+    view::View,
+};
+use crate::store::{Edit, PolicyStore, Stored, policy_id};
 
 /// The longest that a write waits for its turn, and goes on trying against other nodes' writes.
 const PATIENCE: Duration = Duration::from_secs(20);
@@ -27,24 +34,32 @@ pub enum Refusal {
     Store(anyhow::Error),
 }
 
-impl Control {
-    /// Makes the edits that `draft` derives from the rules as they are, and asks it again if somebody
-    /// else changes those first. It ends when the edits are stored and in force on this node, and
-    /// runs to that end even if its caller goes away.
+pub struct Writer {
+    pub store: Arc<dyn PolicyStore>,
+    pub is_fleet: bool,
+    pub state: Arc<Mutex<State>>,
+    pub view: Arc<ArcSwap<View>>,
+    pub progress: watch::Receiver<Progress>,
+    /// This node's writes take turns, so that they do not conflict with each other.
+    pub turn: Mutex<()>,
+}
+
+impl Writer {
+    /// Commits the edits that `draft` makes, and waits until they are in force on this node.
     pub async fn edit<E: From<Refusal> + Send + 'static>(
         self: &Arc<Self>,
         draft: impl Fn(&View) -> Result<Vec<Edit>, E> + Send + Sync + 'static,
     ) -> Result<(), E> {
-        let (control, draft, deadline) =
+        let (writer, draft, deadline) =
             (Arc::clone(self), Arc::new(draft), Instant::now() + PATIENCE);
         let task = tokio::spawn(async move {
             // Before the turn, so that in an outage no write waits for another's refusal.
-            let mut latest = control.latest_revision().await?;
+            let mut latest = writer.latest_revision().await?;
             let busy = || Refusal::Store(anyhow!("other writes have come first for {PATIENCE:?}"));
-            let turn = timeout_at(deadline, control.writing.lock()).await.map_err(|_| busy())?;
+            let turn = timeout_at(deadline, writer.turn.lock()).await.map_err(|_| busy())?;
             let made = loop {
-                control.catch_up(latest, deadline).await?;
-                let (view, draft) = (control.view(), Arc::clone(&draft));
+                writer.catch_up(latest, deadline).await?;
+                let (view, draft) = (writer.view.load_full(), Arc::clone(&draft));
                 let base = Arc::clone(&view.stored);
                 // Checking a large group takes a while.
                 let mut edits = spawn_blocking(move || draft(&view))
@@ -53,23 +68,25 @@ impl Control {
                 if edits.is_empty() {
                     return Ok(());
                 }
-                edits.extend(base.founding().filter(|_| control.is_fleet && base.revision == 0));
-                control.check(&base, &edits).await?;
-                match control.store.commit(base.revision, &edits).await.map_err(Refusal::Store)? {
+                if writer.is_fleet && base.revision == 0 {
+                    edits.extend(policy_id::assign(&base));
+                }
+                writer.check(&base, &edits).await?;
+                match writer.store.commit(base.revision, &edits).await.map_err(Refusal::Store)? {
                     Some(revision) => break revision,
                     None if Instant::now() > deadline => return Err(busy().into()),
                     None => sleep(jitter(Duration::from_millis(20))).await,
                 }
-                latest = control.latest_revision().await?;
+                latest = writer.latest_revision().await?;
             };
             let stored = |error| {
                 Refusal::Store(anyhow!(
                     "it is stored as revision {made}, and not in force here yet: {error}"
                 ))
             };
-            control.catch_up(made, Instant::now() + PATIENCE).await.map_err(stored)?;
+            writer.catch_up(made, Instant::now() + PATIENCE).await.map_err(stored)?;
             drop(turn);
-            let mut progress = control.progress.subscribe();
+            let mut progress = writer.progress.clone();
             let _ = timeout(IN_FORCE, progress.wait_for(|it| it.enforced >= made)).await;
             Ok(())
         });
@@ -78,7 +95,7 @@ impl Control {
 
     /// A store that has gone back would pass every comparison, before this node has noticed.
     async fn latest_revision(&self) -> Result<u64, Refusal> {
-        let known = self.view().stored.revision;
+        let known = self.view.load().stored.revision;
         match self.store.revision().await.map_err(Refusal::Unreachable)? {
             latest if latest < known => Err(Refusal::Store(anyhow!(
                 "this node is stale: the store has gone back from revision {known} to {latest}"
@@ -89,7 +106,7 @@ impl Control {
 
     /// Waits until the view has this revision.
     async fn catch_up(&self, revision: u64, deadline: Instant) -> Result<(), Refusal> {
-        let mut progress = self.progress.subscribe();
+        let mut progress = self.progress.clone();
         let is_heard = |it: &Progress| it.heard >= Some(revision);
         let _ = timeout_at(deadline, progress.wait_for(is_heard)).await.map(drop);
         let now = progress.borrow().clone();

@@ -6,6 +6,7 @@ use std::{
     net::{SocketAddr, TcpListener},
     os::fd::OwnedFd,
     sync::Arc,
+    time::Duration,
 };
 
 use anyhow::{Context as _, Result};
@@ -19,6 +20,7 @@ use crate::{
 
 /// The name of the local socket among the supervisor's keepsakes.
 const SOCKET: &str = "socket";
+const SOCKET_CHECK_INTERVAL: Duration = Duration::from_secs(10);
 
 /// Who can reach the API.
 pub struct Access {
@@ -65,7 +67,7 @@ impl Listeners {
 
     /// They accept until the set is dropped.
     pub fn serve(self, sensor: &Arc<Sensor>, certificate: Option<Arc<Certificate>>) -> JoinSet<()> {
-        let (mut servers, routes) = (JoinSet::new(), api::all_routes(sensor));
+        let (mut servers, routes) = (JoinSet::new(), api::routes::all(sensor));
         servers.spawn(Server::new(routes.clone(), certificate).serve_tcp(self.api));
         servers.spawn(Server::new(routes, None).serve_unix(self.local));
         if let Some(listener) = self.metrics {
@@ -73,7 +75,8 @@ impl Listeners {
                 .local_addr()
                 .iter()
                 .for_each(|address| tracing::info!(%address, "serving metrics"));
-            servers.spawn(Server::new(api::open_routes(sensor), None).serve_tcp(listener));
+            servers
+                .spawn(Server::new(api::routes::without_token(sensor), None).serve_tcp(listener));
         }
         servers
     }
@@ -84,7 +87,7 @@ impl Listeners {
 pub async fn keep_socket(sensor: Arc<Sensor>, state_dir: StateDir, supervised: Arc<Supervised>) {
     let (state_dir, mut servers) = (Arc::new(state_dir), JoinSet::new());
     loop {
-        tokio::time::sleep(super::CHORES).await;
+        tokio::time::sleep(SOCKET_CHECK_INTERVAL).await;
         let state_dir = Arc::clone(&state_dir);
         let renew = move || {
             state_dir
@@ -97,7 +100,7 @@ pub async fn keep_socket(sensor: Arc<Sensor>, state_dir: StateDir, supervised: A
             && supervised.keep(SOCKET, &listener).is_ok()
             && let Ok(listener) = tokio::net::UnixListener::from_std(listener)
         {
-            servers.spawn(Server::new(api::all_routes(&sensor), None).serve_unix(listener));
+            servers.spawn(Server::new(api::routes::all(&sensor), None).serve_unix(listener));
         }
     }
 }

@@ -143,7 +143,7 @@ pub async fn run(settings: Settings, supervised: Arc<Supervised>) -> Result<()> 
     let mut servers = listeners.serve(&sensor, access.certificate);
     servers.spawn(listeners::keep_socket(Arc::clone(&sensor), state_dir, Arc::clone(&supervised)));
     if let Some(fleet) = &sensor.fleet {
-        servers.spawn(Arc::clone(fleet).attend(sensor.local()));
+        servers.spawn(fleet::keep_registered(Arc::clone(fleet), sensor.local()));
     }
     let _ = patient.set(Patient {
         watch: Arc::clone(&sensor.watch),

@@ -1,13 +1,19 @@
 //! Makes incidents of the faults that the supervisor tells of.
 
-use std::{sync::Arc, thread, time::Instant};
+use std::{
+    sync::Arc,
+    thread,
+    time::{Duration, Instant},
+};
 
-use super::FLUSH;
 use crate::{
     incident::{Incident, Reporter},
     metrics::METRICS,
     supervisor::{Notice, Supervised},
 };
+
+/// How long the incidents may take to be stored.
+const STORE_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// The supervisor tells the next process again of those that this one has not stored. It does not wait.
 pub fn announce(supervised: &Arc<Supervised>, reporter: &Arc<Reporter>) {
@@ -18,7 +24,7 @@ pub fn announce(supervised: &Arc<Supervised>, reporter: &Arc<Reporter>) {
     }
     notices.iter().for_each(|notice| reporter.announce(incident(notice.clone())));
     let _ = thread::Builder::new().name("notices".into()).spawn(move || {
-        reporter.flush(Instant::now() + FLUSH);
+        reporter.flush(Instant::now() + STORE_TIMEOUT);
         notices.into_iter().for_each(|notice| supervised.stored(notice));
     });
 }

@@ -11,7 +11,7 @@ use crate::{
     control::{self, Mirror, Source},
     health::{self, Feature},
     policy::Policy,
-    store::{Database, Descent, Edit, Etcd, PolicyStore as _, StateDir, Stored},
+    store::{Continuity, Database, Edit, Etcd, PolicyStore as _, StateDir, Stored, policy_id},
 };
 
 /// The kind of the documents that say which prefixes the node's groups were imported into.
@@ -64,17 +64,19 @@ impl Import {
     /// The node's own groups are imported once, or those that were deleted since would come back.
     /// An etcd that has lost the policy, or its latest changes, gets the node's copy instead.
     fn edits(&self, fleet: &Stored) -> Result<Option<Vec<Edit>>> {
-        let (mut edits, last) = match fleet.descent_from(&self.copy) {
-            Descent::Lost | Descent::Older => {
-                (fleet.edits_to(&self.copy), Some(self.copy.restoring()))
+        let (mut edits, last) = match policy_id::continuity(fleet, &self.copy) {
+            Continuity::Lost | Continuity::Older => {
+                (fleet.edits_to(&self.copy), Some(policy_id::restore(&self.copy)))
             }
-            Descent::Foreign => return Ok(None),
-            Descent::Sound if self.database.lock().document(IMPORTED, &self.prefix)?.is_some() => {
+            Continuity::Foreign => return Ok(None),
+            Continuity::Unbroken
+                if self.database.lock().document(IMPORTED, &self.prefix)?.is_some() =>
+            {
                 return Ok(None);
             }
-            Descent::Sound => (additions(&self.own, fleet)?, fleet.founding()),
+            Continuity::Unbroken => (additions(&self.own, fleet)?, policy_id::assign(fleet)),
         };
-        edits.retain(|edit| !edit.is_of_lineage());
+        edits.retain(|edit| !policy_id::is_set_by(edit));
         edits.extend(last);
         Ok(Some(edits))
     }

@@ -59,86 +59,83 @@ impl Local {
     }
 }
 
-impl Fleet {
-    pub async fn attend(self: Arc<Self>, local: Local) {
-        // What etcd has under the lease. It outlasts a connection, so a new one need send nothing.
-        let mut told = Told::default();
-        loop {
-            let Err(error) = self.attend_once(&local, &mut told).await;
-            health::degrade(
-                Feature::Fleet,
-                "",
-                format!("other nodes may not see this one: {error:#}"),
-            );
-            sleep(control::jitter(LOOK)).await;
-        }
-    }
-
-    async fn attend_once(&self, local: &Local, told: &mut Told) -> Result<Infallible> {
-        let requests = self.keys("requests", &local.name);
-        let (mut asked, at) = self.client.get_under(&requests).await?;
-        let (mut watcher, mut renew_at) = (self.client.watch(&requests, at).await?, Instant::now());
-        loop {
-            if renew_at <= Instant::now() {
-                let held = *self.lease.lock();
-                if held.is_none() || !self.client.renew(held.unwrap_or_default()).await? {
-                    let lease = self.client.grant(LEASE).await?;
-                    (*self.lease.lock(), *told) = (Some(lease), Told::default());
-                }
-                renew_at = Instant::now() + RENEWAL;
-                health::recover(Feature::Fleet, "");
-            }
-            self.tell(local, told, &asked).await?;
-            let events = timeout(LOOK, watcher.next()).await.unwrap_or(Ok(Vec::new()))?;
-            asked = events
-                .into_iter()
-                .filter(|event| !event.deleted)
-                .map(|event| event.entry)
-                .collect();
-        }
-    }
-
-    /// Takes the requests, and writes what has changed.
-    async fn tell(&self, local: &Local, told: &mut Told, asked: &[KeyValue]) -> Result<()> {
-        let Some(lease) = *self.lease.lock() else { return Ok(()) };
-        let (mut operations, mut now) = (Vec::new(), told.clone());
-        let host = local.host();
-        if now.host.replace(host.clone()).as_ref() != Some(&host) {
-            operations.push(Operation::put(
-                &format!("{}{lease:x}", self.keys("nodes", &local.name)),
-                serde_json::to_vec(&host)?,
-                lease,
-            ));
-        }
-        for bench in Bench::ALL {
-            let request = self.keys("requests", &local.name) + bench.key();
-            if asked.iter().any(|entry| entry.key == request.as_bytes()) {
-                local.compliance.request(bench);
-                operations.push(Operation::delete(&request));
-            }
-            let changes = local.compliance.changes(bench);
-            if now.reports.insert(bench, changes) != Some(changes) {
-                let compliance = Arc::clone(&local.compliance);
-                let pack = move || {
-                    anyhow::Ok(zstd::bulk::compress(
-                        &serde_json::to_vec(&compliance.standing(bench)?)?,
-                        3,
-                    )?)
-                };
-                let key = format!("{}{}/{lease:x}", self.keys("reports", &local.name), bench.key());
-                operations.push(Operation::put(&key, spawn_blocking(pack).await??, lease));
-            }
-        }
-        if !operations.is_empty() {
-            self.client.write(None, operations).await?;
-        }
-        *told = now;
-        Ok(())
+pub async fn keep_registered(fleet: Arc<Fleet>, local: Local) {
+    // What etcd has under the lease. It outlasts a connection, so a new one need send nothing.
+    let mut published = Published::default();
+    loop {
+        let Err(error) = serve(&fleet, &local, &mut published).await;
+        health::degrade(Feature::Fleet, "", format!("other nodes may not see this one: {error:#}"));
+        sleep(control::jitter(LOOK)).await;
     }
 }
 
+/// Renews the lease and takes requests, until etcd fails.
+async fn serve(fleet: &Fleet, local: &Local, published: &mut Published) -> Result<Infallible> {
+    let requests = fleet.keys("requests", &local.name);
+    let (mut asked, at) = fleet.client.get_under(&requests).await?;
+    let (mut watcher, mut renew_at) = (fleet.client.watch(&requests, at).await?, Instant::now());
+    loop {
+        if renew_at <= Instant::now() {
+            let held = *fleet.lease.lock();
+            if held.is_none() || !fleet.client.renew(held.unwrap_or_default()).await? {
+                let lease = fleet.client.grant(LEASE).await?;
+                (*fleet.lease.lock(), *published) = (Some(lease), Published::default());
+            }
+            renew_at = Instant::now() + RENEWAL;
+            health::recover(Feature::Fleet, "");
+        }
+        publish(fleet, local, published, &asked).await?;
+        let events = timeout(LOOK, watcher.next()).await.unwrap_or(Ok(Vec::new()))?;
+        asked =
+            events.into_iter().filter(|event| !event.deleted).map(|event| event.entry).collect();
+    }
+}
+
+/// Takes the requests, and writes what has changed.
+async fn publish(
+    fleet: &Fleet,
+    local: &Local,
+    published: &mut Published,
+    asked: &[KeyValue],
+) -> Result<()> {
+    let Some(lease) = *fleet.lease.lock() else { return Ok(()) };
+    let (mut operations, mut now) = (Vec::new(), published.clone());
+    let host = local.host();
+    if now.host.replace(host.clone()).as_ref() != Some(&host) {
+        operations.push(Operation::put(
+            &format!("{}{lease:x}", fleet.keys("nodes", &local.name)),
+            serde_json::to_vec(&host)?,
+            lease,
+        ));
+    }
+    for bench in Bench::ALL {
+        let request = fleet.keys("requests", &local.name) + bench.key();
+        if asked.iter().any(|entry| entry.key == request.as_bytes()) {
+            local.compliance.request(bench);
+            operations.push(Operation::delete(&request));
+        }
+        let changes = local.compliance.changes(bench);
+        if now.reports.insert(bench, changes) != Some(changes) {
+            let compliance = Arc::clone(&local.compliance);
+            let pack = move || {
+                anyhow::Ok(zstd::bulk::compress(
+                    &serde_json::to_vec(&compliance.standing(bench)?)?,
+                    3,
+                )?)
+            };
+            let key = format!("{}{}/{lease:x}", fleet.keys("reports", &local.name), bench.key());
+            operations.push(Operation::put(&key, spawn_blocking(pack).await??, lease));
+        }
+    }
+    if !operations.is_empty() {
+        fleet.client.write(None, operations).await?;
+    }
+    *published = now;
+    Ok(())
+}
+
 #[derive(Clone, Default)]
-struct Told {
+struct Published {
     host: Option<Host>,
     reports: BTreeMap<Bench, u64>,
 }

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use regex::{Regex, RegexBuilder};
 use serde::Serialize;
 
-use super::{Keyword, SERVICE_PREFIX, keyword};
+use super::{Keyword, Subject, keyword};
 
 /// A compiled expression is reckoned at the smaller of these sizes that it fits in.
 const SMALL: usize = 16 << 10;
@@ -14,26 +14,6 @@ pub const LARGE: usize = 1 << 20;
 pub const MAX_BYTES: usize = 64 << 20;
 const MAX_VALUE: usize = 1024;
 const KEYS: [&str; 7] = ["image", "node", "container", "service", "domain", "namespace", "address"];
-
-/// The facts about a container that criteria can test.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Subject {
-    pub name: String,
-    pub image: String,
-    pub node: String,
-    /// The Kubernetes namespace; empty elsewhere.
-    pub namespace: String,
-    /// `<service>`, or `<service>.<namespace>`.
-    pub service: String,
-    /// The container's labels, and its pod's.
-    pub labels: BTreeMap<String, String>,
-}
-
-impl Subject {
-    pub fn service_group(&self) -> String {
-        format!("{SERVICE_PREFIX}{}", self.service)
-    }
-}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Operator {

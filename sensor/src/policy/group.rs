@@ -5,7 +5,7 @@ use std::sync::Arc;
 use serde::Serialize;
 
 use super::{
-    Mode, Rule, Source, Subject,
+    Mode, Rule, SERVICE_PREFIX, Subject,
     criteria::{self, Criterion},
     filter::Filter,
 };
@@ -14,8 +14,6 @@ use super::{
 pub const HOST_GROUP: &str = "nodes";
 /// The group of every container.
 pub const ALL_CONTAINERS: &str = "containers";
-/// How the name of a service's automatic group begins.
-pub const SERVICE_PREFIX: &str = "nv.";
 const MAX_NAME: usize = 256;
 
 /// Where a group came from. It serialises as NeuVector's `cfg_type`.
@@ -55,14 +53,6 @@ impl Group {
             without_predefined: Vec::new(),
             rules: Vec::new(),
         }
-    }
-
-    /// Reads and checks a group that was made over the API.
-    pub fn from_json(json: &str) -> Result<Arc<Self>, String> {
-        let bytes = format!(r#"{{"version": 1, "groups": [{json}]}}"#).into_bytes();
-        let parsed = super::parse(&[Source { name: String::new(), bytes }], Origin::Api);
-        let mut policy = parsed.map_err(|mut problems| problems.0.swap_remove(0).message)?.policy;
-        policy.groups.pop().ok_or_else(|| "it is empty".to_owned())
     }
 
     /// Whether a group of this name has its members by that name, and so exists unasked.

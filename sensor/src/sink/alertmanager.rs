@@ -3,7 +3,11 @@
 use anyhow::Result;
 use serde_json::{Value, json};
 
-use super::{Address, Record, Sink, http::Endpoint};
+use super::{
+    Address,
+    delivery::{Record, Sink},
+    http::Endpoint,
+};
 use crate::text::visible;
 
 pub struct Alertmanager(Endpoint);

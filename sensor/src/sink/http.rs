@@ -8,7 +8,10 @@ use ureq::{
     http::{HeaderName, HeaderValue},
 };
 
-use super::{Address, PATIENCE, Record, Refused, Sink};
+use super::{
+    Address,
+    delivery::{PATIENCE, Record, Refused, Sink},
+};
 use crate::{text, tls};
 
 pub struct Endpoint {

@@ -5,6 +5,7 @@
 
 mod address;
 mod alertmanager;
+mod delivery;
 mod http;
 mod ocsf;
 mod syslog;
@@ -18,37 +19,20 @@ use std::{
 use anyhow::{Context as _, Result};
 use crossbeam_channel::Receiver;
 
-use self::address::Format;
 pub use self::address::{Address, Kind};
+use self::{
+    address::Format,
+    delivery::{Record, Refused, Sink},
+};
 use crate::{
     health::{self, Feature},
-    incident::{Cursor, Incident, Log},
+    incident::{Cursor, Log},
     metrics::{METRICS, Stage},
     store::Incidents,
 };
 
 const FIRST_PAUSE: Duration = Duration::from_millis(250);
 const LONGEST_PAUSE: Duration = Duration::from_secs(30);
-/// The longest that one delivery may take.
-const PATIENCE: Duration = Duration::from_secs(10);
-
-/// An incident, with its JSON in the sink's format.
-struct Record {
-    incident: Incident,
-    json: String,
-}
-
-/// The receiver works, and will not have these records.
-#[derive(Debug, thiserror::Error)]
-#[error("{0}")]
-struct Refused(String);
-
-trait Sink: Send {
-    /// How many records one delivery may have.
-    fn batch(&self) -> usize;
-    /// An error means that any of them may not have arrived.
-    fn deliver(&mut self, records: &[Record]) -> Result<()>;
-}
 
 struct Courier {
     sink: Box<dyn Sink>,

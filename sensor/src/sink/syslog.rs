@@ -16,7 +16,10 @@ use std::{
 use anyhow::{Context as _, Result};
 use rustls::{ClientConfig, ClientConnection, RootCertStore, Stream};
 
-use super::{Address, PATIENCE, Record, Sink};
+use super::{
+    Address,
+    delivery::{PATIENCE, Record, Sink},
+};
 use crate::tls;
 
 /// `local0`.

@@ -7,7 +7,7 @@ use anyhow::{Result, anyhow};
 use rusqlite::{Connection, OptionalExtension as _, Transaction, TransactionBehavior, params};
 
 use super::{Edit, Stored, schema};
-use crate::policy::{Application, Group, LearnedEntry, Topic};
+use crate::policy::{Application, LearnedEntry, Topic, group_from_json};
 
 /// Released steps never change.
 const MIGRATIONS: &[&str] = &["
@@ -55,7 +55,7 @@ impl Database {
         let mut stored = Stored { revision, settings, ..Stored::default() };
         let mut groups = connection.prepare("SELECT definition FROM groups ORDER BY name")?;
         for definition in groups.query_map([], |row| row.get::<_, String>(0))? {
-            let group = Group::from_json(&definition?);
+            let group = group_from_json(&definition?);
             stored.apply(&Edit::Put(
                 group.map_err(|cause| anyhow!("a stored group is invalid: {cause}"))?,
             ));

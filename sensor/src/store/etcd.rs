@@ -13,7 +13,7 @@ use futures_util::{FutureExt as _, future::BoxFuture};
 use sensor_etcd::{Client, KeyValue, Operation};
 
 use super::{Edit, PolicyStore, Stored};
-use crate::policy::{Application, Group, LearnedEntry, Topic};
+use crate::policy::{Application, LearnedEntry, Topic, group_from_json};
 
 /// The version of the keys and their values, which is the value of [`REVISION`].
 const FORMAT: &str = "1";
@@ -82,7 +82,7 @@ impl Etcd {
                 }
                 ("groups", name) if deleted => drop(stored.groups.remove(name)),
                 ("groups", name) => {
-                    let group = Group::from_json(value).map_err(|cause| anyhow!(cause))?;
+                    let group = group_from_json(value).map_err(|cause| anyhow!(cause))?;
                     ensure!(group.name == name, "it holds the group {}", group.name);
                     stored.apply(&Edit::Put(group));
                 }

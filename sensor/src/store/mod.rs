@@ -5,8 +5,8 @@ mod directory;
 mod embedded;
 mod etcd;
 mod incidents;
-mod lineage;
 mod policy;
+pub mod policy_id;
 mod schema;
 #[cfg(test)]
 mod tests;
@@ -17,6 +17,6 @@ pub use self::{
     embedded::Embedded,
     etcd::Etcd,
     incidents::{Archive, Incidents, Retention, Row},
-    lineage::Descent,
     policy::{Edit, PolicyStore, Stored},
+    policy_id::Continuity,
 };

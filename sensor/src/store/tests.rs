@@ -9,7 +9,7 @@ use serde_json::{Value, json};
 use testbed::{EtcdCluster, Scratch};
 
 use super::*;
-use crate::policy::{Application, Group, LearnedEntry, Topic};
+use crate::policy::{Application, LearnedEntry, Topic, group_from_json};
 
 type Pair = [Arc<dyn PolicyStore>; 2];
 
@@ -34,7 +34,7 @@ fn in_both_stores(test: impl AsyncFn(Pair)) {
 }
 
 fn put(name: &str, comment: &str) -> Edit {
-    Edit::Put(Group::from_json(&json!({"name": name, "comment": comment}).to_string()).unwrap())
+    Edit::Put(group_from_json(&json!({"name": name, "comment": comment}).to_string()).unwrap())
 }
 
 fn topic(filter: &str) -> Topic {

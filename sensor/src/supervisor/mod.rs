@@ -4,8 +4,9 @@
 //! It holds a descriptor of each of that process's fanotify groups. It touches no disk, no engine and
 //! no workload's file, so nothing that stops the other stops it.
 
+mod notices;
 mod protocol;
-mod recovery;
+mod releases;
 mod supervised;
 mod worker;
 
@@ -18,7 +19,6 @@ use std::{
     path::PathBuf,
     process::ExitCode,
     sync::Arc,
-    thread::JoinHandle,
     time::Duration,
 };
 
@@ -28,21 +28,21 @@ use sd_notify::NotifyState;
 use tokio::{
     signal::unix::{SignalKind, signal},
     sync::mpsc::{UnboundedSender, unbounded_channel},
-    time::{Instant, sleep, sleep_until},
+    time::{Instant, sleep_until},
 };
 
-pub use self::{
-    protocol::{Duty, Notice},
-    supervised::Supervised,
-};
 use self::{
+    notices::Notices,
     protocol::{Keepsake, Message},
+    releases::Releases,
     worker::{News, Worker},
+};
+pub use self::{
+    protocol::{Duty, HEARTBEAT, Notice},
+    supervised::Supervised,
 };
 use crate::kernel::{descriptors, fanotify::Group, system};
 
-/// How often the deciding process says that it is well.
-pub const HEARTBEAT: Duration = Duration::from_millis(500);
 /// Under `--on-crash hold`, opens wait this long for a replacement to be ready.
 const LONGEST_HOLD: Duration = Duration::from_secs(15);
 /// Until it runs, a sensor says that it is well although it may hang on a file.
@@ -53,6 +53,7 @@ const LONGEST_UPGRADE: Duration = Duration::from_secs(120);
 const LONGEST_GOODBYE: Duration = Duration::from_secs(4);
 /// The pause before a replacement grows by this with each that was never ready.
 const BACK_OFF: Duration = Duration::from_millis(200);
+const MAX_BACK_OFFS: u32 = 25;
 
 #[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
 pub enum OnCrash {
@@ -89,9 +90,8 @@ struct Supervisor {
     keepsakes: BTreeMap<Keepsake, OwnedFd>,
     /// The groups of crashed processes, in which opens wait.
     held: Vec<(Duty, Arc<Group>)>,
-    /// Until a deciding process has stored them, each with the last that was told.
-    notices: Vec<(Notice, Option<u32>)>,
-    releases: Vec<JoinHandle<()>>,
+    notices: Notices,
+    releases: Releases,
     timers: BTreeMap<Timer, Instant>,
     news: UnboundedSender<(u32, News)>,
     has_run: bool,
@@ -128,8 +128,8 @@ pub async fn run(options: Options) -> Result<ExitCode> {
         leaving: Vec::new(),
         keepsakes: BTreeMap::new(),
         held: Vec::new(),
-        notices: Vec::new(),
-        releases: Vec::new(),
+        notices: Notices::default(),
+        releases: Releases::default(),
         timers: BTreeMap::new(),
         news,
         has_run: false,
@@ -144,7 +144,8 @@ pub async fn run(options: Options) -> Result<ExitCode> {
     supervisor.set(Timer::Watchdog, Duration::ZERO);
     loop {
         if let Some(code) = supervisor.exit.filter(|_| supervisor.leaving.is_empty()) {
-            return Ok(supervisor.finish(code).await);
+            supervisor.releases.wait(2 * HEARTBEAT).await;
+            return Ok(code);
         }
         let next =
             supervisor.timers.iter().min_by_key(|(_, at)| **at).map(|(timer, at)| (*timer, *at));
@@ -216,14 +217,6 @@ impl Supervisor {
         }
     }
 
-    async fn finish(self, code: ExitCode) -> ExitCode {
-        let deadline = Instant::now() + 2 * HEARTBEAT;
-        while Instant::now() < deadline && !self.releases.iter().all(JoinHandle::is_finished) {
-            sleep(Duration::from_millis(5)).await;
-        }
-        code
-    }
-
     async fn on(&mut self, timer: Timer) {
         match timer {
             Timer::Replace => {
@@ -238,7 +231,7 @@ impl Supervisor {
             Timer::EndHold => {
                 self.may_hold = false;
                 self.end_hold();
-                self.note(
+                self.notices.add(
                     "HoldEnded",
                     "Opens that waited for the sensor were let through.",
                     format!("no replacement was ready within {LONGEST_HOLD:?}"),
@@ -279,7 +272,7 @@ impl Supervisor {
             News::Said(Message::Running, _) => {
                 (self.workers[at].is_running, self.has_run) = (true, true)
             }
-            News::Said(Message::Stored(notice), _) => self.notices.retain(|(it, _)| *it != notice),
+            News::Said(Message::Stored(notice), _) => self.notices.remove(&notice),
             News::Said(Message::Ready, _) => self.take_over(at),
             // Somebody has asked it directly, as Ctrl-C does.
             News::Said(Message::Leaving, _) => self.stop(ExitCode::SUCCESS),
@@ -294,12 +287,10 @@ impl Supervisor {
             News::Said(..) => {}
         }
         // One that is not ready may be the next to crash.
-        if let Some(worker) = self.workers.first().filter(|it| it.is_ready) {
-            for (notice, told) in
-                self.notices.iter_mut().filter(|(_, told)| *told != Some(worker.pid()))
-            {
-                *told = worker.tell(notice).ok().map(|()| worker.pid());
-            }
+        if let Some(worker) = self.workers.first()
+            && worker.is_ready
+        {
+            self.notices.send_to(worker);
         }
     }
 
@@ -316,5 +307,85 @@ impl Supervisor {
         }
         tell_systemd(NotifyState::Ready);
         system::release_idle_code();
+    }
+
+    fn end_hold(&mut self) {
+        self.timers.remove(&Timer::EndHold);
+        let held = std::mem::take(&mut self.held);
+        self.releases.start(held);
+    }
+
+    async fn bury(&mut self, mut worker: Worker) {
+        let groups = std::mem::take(&mut worker.groups);
+        worker.signal(Signal::KILL);
+        worker.status(HEARTBEAT).await;
+        self.releases.start(groups);
+    }
+
+    /// A deciding process has ended by itself, or has stalled for this reason.
+    async fn fail(&mut self, at: usize, stalled: Option<String>) {
+        let mut worker = self.workers.remove(at);
+        let (groups, was_ready, pid) =
+            (std::mem::take(&mut worker.groups), worker.is_ready, worker.pid());
+        let mut denied = 0;
+        if stalled.is_none() && self.options.on_crash == OnCrash::Hold && at == 0 && self.may_hold {
+            // Those that only notify stay as they are too. Closing one would wait for the held opens,
+            // and older kernels let an open pass that meets a mark on its way out.
+            self.held.extend(groups);
+            // Nothing is known any more of an open that it had in hand.
+            let gates = self.held.iter().filter(|(duty, _)| *duty == Duty::Gate);
+            denied = gates.map(|(_, group)| group.answer_orphans(false)).sum();
+            self.timers.entry(Timer::EndHold).or_insert(Instant::now() + LONGEST_HOLD);
+            // An upgrade that was under way has not been given these groups.
+            for successor in std::mem::take(&mut self.workers) {
+                self.bury(successor).await;
+            }
+        } else {
+            stalled.iter().for_each(|_| worker.signal(Signal::KILL));
+            self.releases.start(groups);
+            self.end_hold();
+        }
+        let status =
+            worker.status(if stalled.is_some() { Duration::ZERO } else { 2 * HEARTBEAT }).await;
+        if !self.has_run {
+            stalled
+                .iter()
+                .for_each(|reason| tracing::error!("the sensor has not started: {reason}"));
+            return self.stop(
+                status
+                    .and_then(|status| status.code())
+                    .map_or(ExitCode::FAILURE, |code| (code as u8).into()),
+            );
+        }
+        let ending = status
+            .map_or("it has ended".to_owned(), |status| format!("it has ended with {status}"));
+        let denied = if denied > 0 {
+            format!("; the {denied} opens that it had in hand were denied")
+        } else {
+            String::new()
+        };
+        match stalled {
+            _ if at > 0 => {
+                return tracing::error!(
+                    pid,
+                    "the upgrade has failed, and the sensor before it stays: {}",
+                    stalled.unwrap_or(ending)
+                );
+            }
+            Some(reason) => self.notices.add(
+                "Stalled",
+                "The sensor stalled and was replaced.",
+                format!("process {pid}: {reason}"),
+            ),
+            None => self.notices.add(
+                "Crashed",
+                "The sensor crashed and was replaced.",
+                format!("process {pid}: {ending}{denied}"),
+            ),
+        }
+        self.failures = if was_ready { 0 } else { MAX_BACK_OFFS.min(self.failures + 1) };
+        if self.workers.is_empty() {
+            self.set(Timer::Replace, self.failures * BACK_OFF);
+        }
     }
 }

@@ -6,6 +6,7 @@
 use std::{
     io,
     os::fd::{BorrowedFd, OwnedFd},
+    time::Duration,
 };
 
 use serde::{Deserialize, Serialize};
@@ -15,6 +16,9 @@ use crate::kernel::{channel::Channel, fanotify::Rank};
 /// Set in the deciding process, whose standard input is then the channel. It counts those that were
 /// ready before.
 pub const SUPERVISED: &str = "FANWARD_SUPERVISED";
+
+/// How often the deciding process says that it is well.
+pub const HEARTBEAT: Duration = Duration::from_millis(500);
 
 /// What must outlast a deciding process, and so is kept by the supervisor.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]

@@ -22,10 +22,7 @@ use tokio::{
     time::{sleep, timeout},
 };
 
-use super::{
-    HEARTBEAT,
-    protocol::{Duty, Message, Notice, SUPERVISED},
-};
+use super::protocol::{Duty, HEARTBEAT, Message, Notice, SUPERVISED};
 use crate::kernel::{channel::Channel, fanotify::Group, file, system};
 
 /// Before its first word it has marked nothing, and may be slow to load.

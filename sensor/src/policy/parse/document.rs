@@ -7,7 +7,10 @@ use std::collections::BTreeMap;
 use serde::{Deserialize, de::IgnoredAny};
 use serde_saphyr::{Error, Spanned};
 
-use super::resource::{Metadata, Spec};
+use super::{
+    resource::{Metadata, Spec},
+    text::{CriterionText, Text, line},
+};
 use crate::{
     policy::{Problem, keyword::unknown},
     yaml,
@@ -18,8 +21,6 @@ pub const MAX_BYTES: usize = 16 << 20;
 const MAX_VALUES: usize = 1_000_000;
 /// How many of the keys of a [`Document`] are those of our own format.
 const OWN_KEYS: usize = 5;
-
-pub type Text = Spanned<String>;
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -44,9 +45,7 @@ impl Document {
     /// The line of a key that only a Kubernetes resource has.
     pub fn resource_key(&self) -> Option<Option<u64>> {
         let Self { metadata, spec, items, .. } = self;
-        (metadata.as_ref().map(super::line))
-            .or(spec.as_ref().map(super::line))
-            .or(items.as_ref().map(super::line))
+        (metadata.as_ref().map(line)).or(spec.as_ref().map(line)).or(items.as_ref().map(line))
     }
 
     pub fn has_own_keys(&self) -> bool {
@@ -76,14 +75,6 @@ pub struct GroupText {
     pub mode: Option<Text>,
     pub without_predefined: Option<Vec<Text>>,
     pub rules: Option<Vec<RuleText>>,
-}
-
-#[derive(Deserialize)]
-#[serde(deny_unknown_fields)]
-pub struct CriterionText {
-    pub key: Text,
-    pub op: Text,
-    pub value: Option<String>,
 }
 
 #[derive(Deserialize)]

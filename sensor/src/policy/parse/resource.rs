@@ -9,7 +9,7 @@ use serde::{
 };
 use serde_json::Value;
 
-use super::document::{CriterionText, Text};
+use super::text::{CriterionText, Text};
 
 /// A key that is not read.
 pub struct Other {

@@ -183,7 +183,7 @@ proptest::proptest! {
         comment in r"(?s)(.|[\x00-\xa0\u{2028}\u{2029}\u{feff}\u{fffe}\u{ffff}]|[ #:'\n-]){0,12}",
     ) {
         let group = Group { comment, ..Group::empty("nv.a", Origin::Api) };
-        let stored = Group::from_json(&serde_json::to_string(&group).unwrap()).unwrap();
+        let stored = group_from_json(&serde_json::to_string(&group).unwrap()).unwrap();
         proptest::prop_assert_eq!(&stored.comment, &group.comment);
         let policy = Policy { groups: vec![stored], ..Policy::default() };
         for export in [serde_json::to_string(&policy).unwrap(), serde_saphyr::to_string(&policy).unwrap()] {
@@ -195,7 +195,7 @@ proptest::proptest! {
     fn a_services_name_is_a_groups_name_as_it_is(label in r"a(?s:.|\s){0,4}") {
         let labels = [("io.neuvector.service.name".to_owned(), label)].into();
         let name = format!("nv.{}", service_name(&Subject { labels, ..web() }, None));
-        let group = Group::from_json(&serde_json::json!({"name": name}).to_string()).unwrap();
+        let group = group_from_json(&serde_json::json!({"name": name}).to_string()).unwrap();
         proptest::prop_assert_eq!(&group.name, &name);
     }
 }

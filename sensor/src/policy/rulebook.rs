@@ -1,8 +1,15 @@
-//! What was learned, written as rules.
+//! The policy together with what was learned under it.
 
 use std::sync::Arc;
 
-use super::{Policy, Rule, Rulebook};
+use super::{Learned, Policy, Rule};
+
+/// All that plans are made from.
+#[derive(Debug, Default)]
+pub struct Rulebook {
+    pub policy: Policy,
+    pub learned: Learned,
+}
 
 impl Rulebook {
     /// The rules of any group under which a service has learned something.

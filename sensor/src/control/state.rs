@@ -1,0 +1,13 @@
+//! What the next rules are made from. Its lock makes changes happen one at a time.
+
+use std::sync::Arc;
+
+use super::mirror::Mirror;
+use crate::{policy::Policy, store::Stored};
+
+pub struct State {
+    pub files: Policy,
+    /// The store's latest, which is not in force if it clashes with the files.
+    pub latest: Arc<Stored>,
+    pub mirror: Option<Mirror>,
+}
