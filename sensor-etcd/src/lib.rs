@@ -28,9 +28,9 @@ use self::wire::{
 };
 pub use self::wire::{Event, KeyValue, Operation};
 
-const PATIENCE: Duration = Duration::from_secs(3);
+const CALL_TIMEOUT: Duration = Duration::from_secs(3);
 /// A read goes on trying for this long, which outlasts an election.
-const PERSISTENCE: Duration = Duration::from_secs(5);
+const RETRY_PERIOD: Duration = Duration::from_secs(5);
 const MAX_REPLY: usize = 256 << 20;
 /// etcd takes 128 operations in a transaction, less those of the transactions around it.
 const NESTED: usize = 60;
@@ -106,7 +106,7 @@ impl Client {
         let (number, channel) = self.connection.borrow().clone();
         let url = &self.options.urls[number % self.options.urls.len()];
         let channel = channel.map_or_else(
-            || self.endpoint(url).map(|it| it.connect_timeout(PATIENCE).connect_lazy()),
+            || self.endpoint(url).map(|it| it.connect_timeout(CALL_TIMEOUT).connect_lazy()),
             Ok,
         )?;
         self.connection.send_modify(|(_, present)| *present = Some(channel.clone()));
@@ -121,7 +121,7 @@ impl Client {
                 grpc.streaming(request, path, ProstCodec::default()).await?.into_inner();
             Ok::<_, Status>((number, replies.message().await?, replies))
         };
-        let cause = match timeout(PATIENCE, call).await {
+        let cause = match timeout(CALL_TIMEOUT, call).await {
             Ok(Ok(opened)) => return Ok(opened),
             // The member is well, and has refused the request.
             Ok(Err(status))
@@ -136,7 +136,7 @@ impl Client {
                 bail!("{url}: {}", status.message())
             }
             Ok(Err(status)) => cause(&status),
-            Err(_) => format!("no answer within {PATIENCE:?}"),
+            Err(_) => format!("no answer within {CALL_TIMEOUT:?}"),
         };
         self.abandon(number);
         let error = anyhow!("{url}: {cause}");
@@ -158,12 +158,12 @@ impl Client {
     }
 
     /// For a call that may be repeated.
-    async fn insist<Q: Message + Clone + 'static, A: Message + Default + 'static>(
+    async fn call_with_retries<Q: Message + Clone + 'static, A: Message + Default + 'static>(
         &self,
         method: &'static str,
         request: Q,
     ) -> Result<A> {
-        let deadline = Instant::now() + PERSISTENCE;
+        let deadline = Instant::now() + RETRY_PERIOD;
         loop {
             match self.call(method, request.clone()).await {
                 Err(_) if Instant::now() < deadline => sleep(Duration::from_millis(200)).await,
@@ -173,13 +173,17 @@ impl Client {
     }
 
     pub async fn get(&self, key: &str) -> Result<Option<KeyValue>> {
-        Ok(self.insist::<_, Ranged>("/etcdserverpb.KV/Range", span(key, false)).await?.found.pop())
+        Ok(self
+            .call_with_retries::<_, Ranged>("/etcdserverpb.KV/Range", span(key, false))
+            .await?
+            .found
+            .pop())
     }
 
     /// The entries in the order of their keys, and the revision that they were read at.
     pub async fn get_under(&self, prefix: &str) -> Result<(Vec<KeyValue>, u64)> {
         let Ranged { header, found } =
-            self.insist("/etcdserverpb.KV/Range", span(prefix, true)).await?;
+            self.call_with_retries("/etcdserverpb.KV/Range", span(prefix, true)).await?;
         Ok((found, header.revision))
     }
 
@@ -220,7 +224,7 @@ impl Client {
 
     pub async fn grant(&self, life: Duration) -> Result<i64> {
         let request = Number { number: life.as_secs() as i64 };
-        Ok(self.insist::<_, Leased>("/etcdserverpb.Lease/LeaseGrant", request).await?.id)
+        Ok(self.call_with_retries::<_, Leased>("/etcdserverpb.Lease/LeaseGrant", request).await?.id)
     }
 
     /// False if the lease has expired.

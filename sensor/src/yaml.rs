@@ -46,7 +46,7 @@ pub fn documents<T: DeserializeOwned>(
     serde_saphyr::from_multiple_with_options(&text, options).map_err(|error| {
         let line = error.location().map(|at| at.line()).filter(|line| *line > 0);
         let error = error.original_error();
-        let mut cause = explain(error).unwrap_or_else(|| plainly(error, max_values));
+        let mut cause = explain(error).unwrap_or_else(|| describe(error, max_values));
         let written = line.and_then(|line| text.lines().nth(line as usize - 1));
         if written.is_some_and(|written| written.contains('\u{a0}')) {
             cause += "; the line has a no-break space (U+00A0), which YAML takes for a letter";
@@ -55,7 +55,7 @@ pub fn documents<T: DeserializeOwned>(
     })
 }
 
-fn plainly(error: &Error, max_values: usize) -> String {
+fn describe(error: &Error, max_values: usize) -> String {
     let text = error.render_with_formatter(&serde_saphyr::UserMessageFormatter);
     let too_deep = || format!("it is nested more than {MAX_DEPTH} levels deep");
     match error {

@@ -12,7 +12,7 @@ use utoipa::ToSchema;
 
 use super::{
     error::{ApiError, Code, invalid},
-    server::PATIENCE,
+    server::REQUEST_TIMEOUT,
 };
 
 const MAX_BODY: usize = 1 << 20;
@@ -42,12 +42,14 @@ impl<T: DeserializeOwned + ToSchema, S: Send + Sync> FromRequest<S> for Body<T> 
             return Err(too_large());
         }
         let bytes =
-            match timeout(PATIENCE, Limited::new(request.into_body(), MAX_BODY).collect()).await {
+            match timeout(REQUEST_TIMEOUT, Limited::new(request.into_body(), MAX_BODY).collect())
+                .await
+            {
                 Ok(Ok(body)) => body.to_bytes(),
                 Ok(Err(error)) if error.is::<LengthLimitError>() => return Err(too_large()),
                 Ok(Err(error)) => return Err(invalid(format!("cannot read the body: {error}"))),
                 Err(_) => {
-                    return Err(invalid(format!("the body took more than {PATIENCE:?}"))
+                    return Err(invalid(format!("the body took more than {REQUEST_TIMEOUT:?}"))
                         .under(StatusCode::REQUEST_TIMEOUT));
                 }
             };
@@ -66,7 +68,7 @@ impl<T: DeserializeOwned + ToSchema, S: Send + Sync> FromRequest<S> for Body<T> 
     }
 }
 
-/// Keys of NeuVector's other features are passed over. One that is nearly ours is an error.
+/// Keys of NeuVector's other features are ignored. One that is nearly ours is an error.
 fn misspelling<T: ToSchema>(unread: &[String]) -> Option<String> {
     let mut schemas = vec![(String::new(), unread.first().map(|_| T::schema())?)];
     T::schemas(&mut schemas);

@@ -1,4 +1,4 @@
-//! Groups: those of the policy, and those that exist unasked.
+//! Groups: those of the policy, and the automatic ones.
 
 use std::sync::Arc;
 

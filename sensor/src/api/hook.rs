@@ -9,8 +9,8 @@ use utoipa::ToSchema;
 
 use super::{HookRequest, Shared, extract::Body};
 
-/// A slow disk must not hold a start up.
-const DISK_PATIENCE: Duration = Duration::from_millis(500);
+/// A slow disk must not delay a start.
+const DISK_TIMEOUT: Duration = Duration::from_millis(500);
 
 #[derive(Serialize, ToSchema)]
 pub struct HookReply {
@@ -23,7 +23,7 @@ pub async fn announce(State(sensor): Shared, Body(request): Body<HookRequest>) -
     let (hooked, copy) = (Arc::clone(&sensor.hooked), request.clone());
     let write = spawn_blocking(move || hooked.write(&copy));
     let armed = sensor.registry.announce(request.into()).await;
-    if let Ok(Ok(Err(error))) = tokio::time::timeout(DISK_PATIENCE, write).await {
+    if let Ok(Ok(Err(error))) = tokio::time::timeout(DISK_TIMEOUT, write).await {
         tracing::warn!(
             "after a restart of the sensor, a container of the hook's would be unguarded: {error}"
         );

@@ -1,4 +1,4 @@
-//! The containers that hooks have told of, a file each. No engine knows them, so a later sensor
+//! The containers that hooks have announced, one file each. No engine knows them, so a later sensor
 //! could not find them again.
 
 use std::{
@@ -56,7 +56,7 @@ pub struct Hooked {
     known: Mutex<(HashSet<String>, usize)>,
 }
 
-/// It is another in every boot, and for every use of the pid.
+/// The name differs in every boot, and for every use of the pid.
 fn file_name(pid: u32) -> Option<String> {
     Some(format!(
         "{}-{pid}-{}",
@@ -82,7 +82,7 @@ impl Hooked {
         fs::write(self.directory.join(name), serde_json::to_vec(request)?)
     }
 
-    /// Deletes the files of the others.
+    /// The files of the containers that still run. It deletes the other files.
     fn living(&self) -> Vec<String> {
         let is_living = |name: &String| {
             name.rsplit('-').nth(1).and_then(|pid| file_name(pid.parse().ok()?)).as_ref()
@@ -101,7 +101,7 @@ impl Hooked {
         living
     }
 
-    /// Arms those that another sensor was told of.
+    /// Arms those that were announced to another sensor.
     pub async fn recall(self: &Arc<Self>, registry: &Registry) {
         let hooked = Arc::clone(self);
         let read = move || {

@@ -26,7 +26,7 @@ use crate::{incident::Incident, store::Archive};
 const MAX_PAGE: usize = 4096;
 const MAX_STREAMS: usize = 32;
 /// A stream looks this often for what another sensor has stored, as during an upgrade.
-const LOOK: Duration = Duration::from_secs(15);
+const POLL_INTERVAL: Duration = Duration::from_secs(15);
 
 static STREAMS: Semaphore = Semaphore::const_new(MAX_STREAMS);
 
@@ -104,7 +104,8 @@ pub async fn follow(
     let batches = stream::unfold((after, newest, place), move |(after, mut newest, place)| {
         let archive = log.archive.clone();
         async move {
-            let _ = tokio::time::timeout(LOOK, newest.wait_for(|newest| *newest > after)).await;
+            let _ = tokio::time::timeout(POLL_INTERVAL, newest.wait_for(|newest| *newest > after))
+                .await;
             let stored = *newest.borrow();
             let read = move || {
                 archive.connect().and_then(|stored| stored.after(after, 128)).map_err(unreadable)

@@ -95,12 +95,12 @@ impl Filter {
     }
 }
 
-/// The description of what [`Listing`] reads, but for the parameters that are named after fields.
+/// The description of what [`Listing`] reads, except the parameters that are named after fields.
 #[derive(IntoParams)]
 #[into_params(parameter_in = Query)]
 #[expect(dead_code, reason = "it is only described")]
 pub struct Paging {
-    /// How many items to pass over; if negative, where to begin from the end.
+    /// How many items to skip; if negative, where to begin from the end.
     start: Option<i32>,
     /// The most items to give; 0 for all. `f_<field>=[<op>,]<value>` filters, and `s_<field>=asc|desc` sorts.
     limit: Option<u32>,

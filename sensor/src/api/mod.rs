@@ -118,7 +118,7 @@ impl Sensor {
         names.map(str::to_owned).chain(self.watch.services()).collect()
     }
 
-    /// One that exists unasked has nothing in it.
+    /// An automatic group that the policy does not define is empty.
     fn groups(&self, rulebook: &Rulebook) -> Vec<Group> {
         let group = |name: String| {
             rulebook
@@ -177,7 +177,7 @@ async fn off_thread<T: Send + 'static>(
     done.map_err(|error| error::unreadable(error.into()))?
 }
 
-/// What a workload's keeper answers, unless it is busy or waits for a hung volume. The rules of an
+/// What a workload's watcher answers, unless it is busy or waits for a hung volume. The rules of an
 /// unguarded container decide nothing, so nothing is said about them.
 async fn answer_of<T>(
     guard: &Guard,
@@ -186,7 +186,8 @@ async fn answer_of<T>(
     if let (GuardState::Unguarded, Some(reason)) = guard.state_and_reason() {
         return Err(Code::Busy.with(format!("the container is unguarded: {reason}")));
     }
-    let answer = tokio::time::timeout(server::PATIENCE, ask(guard)).await.ok().and_then(Result::ok);
+    let answer =
+        tokio::time::timeout(server::REQUEST_TIMEOUT, ask(guard)).await.ok().and_then(Result::ok);
     answer.ok_or_else(|| {
         Code::Busy.with("the container's files cannot be looked at just now; ask again")
     })

@@ -21,7 +21,7 @@ use crate::{
 };
 
 /// How long a workload may take to count its files.
-const PATIENCE: Duration = Duration::from_secs(2);
+const COUNT_TIMEOUT: Duration = Duration::from_secs(2);
 
 #[derive(Clone, Copy, Default, Serialize, ToSchema)]
 pub struct Reach {
@@ -51,7 +51,7 @@ async fn files_of(guard: &Guard) -> Option<HashMap<RuleNumber, usize>> {
     if guard.state() == GuardState::Unguarded {
         return Some(HashMap::new());
     }
-    tokio::time::timeout(PATIENCE, guard.file_counts()).await.ok()?.ok()
+    tokio::time::timeout(COUNT_TIMEOUT, guard.file_counts()).await.ok()?.ok()
 }
 
 async fn reaches(guards: &[Arc<Guard>]) -> HashMap<RuleNumber, Reach> {

@@ -1,4 +1,4 @@
-//! Accepts connections, within limits that no client can use to hold the sensor up.
+//! Accepts connections, within limits that no client can use to stall the sensor.
 
 use std::{io, net::SocketAddr, os::fd::AsFd, sync::Arc, time::Duration};
 
@@ -25,7 +25,7 @@ const MAX_REFUSALS: usize = 32;
 const MAX_HEAD: usize = 64 << 10;
 /// The longest that a client may take over a handshake, over a request's head or its body, or
 /// before its next request.
-pub const PATIENCE: Duration = Duration::from_secs(10);
+pub const REQUEST_TIMEOUT: Duration = Duration::from_secs(10);
 /// The longest that a client may leave a reply unread.
 const UNREAD: Duration = Duration::from_secs(30);
 
@@ -86,9 +86,9 @@ impl Server {
         let tls = self.certificate.as_ref().map(|certificate| certificate.acceptor());
         tokio::spawn(async move {
             match tls {
-                None => converse(stream, peer, routes).await,
-                Some(tls) => match timeout(PATIENCE, tls.accept(stream)).await {
-                    Ok(Ok(stream)) => converse(stream, peer, routes).await,
+                None => serve_connection(stream, peer, routes).await,
+                Some(tls) => match timeout(REQUEST_TIMEOUT, tls.accept(stream)).await {
+                    Ok(Ok(stream)) => serve_connection(stream, peer, routes).await,
                     _ => tracing::debug!(peer = ?peer.0, "no TLS handshake"),
                 },
             }
@@ -106,14 +106,18 @@ async fn accepted<T>(outcome: io::Result<T>) -> Option<T> {
 }
 
 /// Without `routes`, it answers once that there is no room.
-async fn converse(stream: impl AsyncRead + AsyncWrite + Unpin, peer: Peer, routes: Option<Router>) {
+async fn serve_connection(
+    stream: impl AsyncRead + AsyncWrite + Unpin,
+    peer: Peer,
+    routes: Option<Router>,
+) {
     let busy = async || {
         Code::Busy
             .with(format!("this address has {MAX_CONNECTIONS} connections already"))
             .into_response()
     };
     let mut server = http1::Builder::new();
-    server.timer(TokioTimer::new()).header_read_timeout(PATIENCE).max_buf_size(MAX_HEAD);
+    server.timer(TokioTimer::new()).header_read_timeout(REQUEST_TIMEOUT).max_buf_size(MAX_HEAD);
     server.keep_alive(routes.is_some());
     let routes = TowerToHyperService::new(routes.unwrap_or_else(|| Router::new().fallback(busy)));
     let service = hyper::service::service_fn(|mut request: Request<Incoming>| {

@@ -122,7 +122,7 @@ type Modes = Body<Config<ServicesConfig>>;
 
 /// Set the mode of services
 ///
-/// Services that are unknown or come from a file are passed over, and it is an error only if all are.
+/// Services that are unknown or come from a file are skipped, and it is an error only if all are.
 #[utoipa::path(patch, path = "/v1/service/config", request_body = Config<ServicesConfig>, responses((status = OK)))]
 pub async fn configure(
     State(sensor): Shared,

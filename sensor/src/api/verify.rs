@@ -8,7 +8,7 @@ use serde::Serialize;
 use tokio::time::{Instant, sleep, timeout_at};
 use utoipa::ToSchema;
 
-use super::{Reply, Sensor, Shared, error::Code, extract::Segment, server::PATIENCE};
+use super::{Reply, Sensor, Shared, error::Code, extract::Segment, server::REQUEST_TIMEOUT};
 use crate::{
     policy::Keyword as _,
     text,
@@ -21,7 +21,7 @@ const AT_ONCE: usize = 32;
 /// How soon a container that is being armed, or is busy, is asked again.
 const RETRY: Duration = Duration::from_millis(50);
 /// A proof fails if the container ends under it. The registry hears of that within this time.
-const NEWS_OF_AN_END: Duration = Duration::from_millis(250);
+const EXIT_DELAY: Duration = Duration::from_millis(250);
 
 #[derive(Serialize, ToSchema)]
 pub struct Verification {
@@ -80,7 +80,7 @@ impl From<Proof> for VerifiedRule {
 
 /// `None` unless it is armed and answers in time.
 async fn proofs_of(guard: &Guard, is_running: impl Fn() -> bool) -> Option<Vec<Proof>> {
-    let deadline = Instant::now() + PATIENCE;
+    let deadline = Instant::now() + REQUEST_TIMEOUT;
     while guard.state() != GuardState::Unguarded && is_running() && Instant::now() < deadline {
         if let Some(asked) = guard.prove()
             && let Ok(proofs) = timeout_at(deadline, asked).await.ok()?
@@ -99,7 +99,7 @@ async fn verify(sensor: Arc<Sensor>, guard: Arc<Guard>) -> Option<VerifiedWorklo
     let has_failed = |proof: &Proof| matches!(proof.outcome, ProofOutcome::Failed(_));
     let ok = proofs.as_ref().is_some_and(|proofs| !proofs.iter().any(has_failed));
     if !ok {
-        sleep(NEWS_OF_AN_END).await;
+        sleep(EXIT_DELAY).await;
     }
     if !is_running() {
         return None;

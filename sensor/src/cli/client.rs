@@ -15,7 +15,7 @@ use tokio::{net::UnixStream, time::timeout};
 use crate::{incident::Incident, store::StateDir, text::visible};
 
 pub const DEFAULT_STATE_DIR: &str = "/var/lib/fanward";
-const PATIENCE: Duration = Duration::from_secs(60);
+const REPLY_TIMEOUT: Duration = Duration::from_secs(60);
 
 #[derive(Args)]
 pub struct Client {
@@ -65,26 +65,26 @@ impl Client {
     }
 
     pub fn send(&self, method: &str, path: &str, body: &Value) -> Result<Value> {
-        self.send_within(PATIENCE, method, path, body)
+        self.send_within(REPLY_TIMEOUT, method, path, body)
     }
 
     pub fn send_within(
         &self,
-        patience: Duration,
+        limit: Duration,
         method: &str,
         path: &str,
         body: &Value,
     ) -> Result<Value> {
         let exchange = async { json(self.open(method, path, body).await?).await };
-        let reply = super::runtime::new()?.block_on(async { timeout(patience, exchange).await });
-        reply.with_context(|| format!("the sensor has not answered in {patience:?}"))?
+        let reply = super::runtime::new()?.block_on(async { timeout(limit, exchange).await });
+        reply.with_context(|| format!("the sensor has not answered in {limit:?}"))?
     }
 
     /// Passes each line of a reply to `take`, until either ends.
     pub fn lines(&self, path: &str, mut take: impl FnMut(&str) -> Result<()>) -> Result<()> {
         super::runtime::new()?.block_on(async {
             let (mut body, mut unread) = (self.open("GET", path, &Value::Null).await?, Vec::new());
-            while let Ok(Some(Ok(frame))) = timeout(PATIENCE, body.frame()).await {
+            while let Ok(Some(Ok(frame))) = timeout(REPLY_TIMEOUT, body.frame()).await {
                 unread.extend(frame.into_data().unwrap_or_default());
                 let whole = unread.iter().rposition(|byte| *byte == b'\n').map_or(0, |at| at + 1);
                 String::from_utf8(unread.drain(..whole).collect())?

@@ -1,4 +1,5 @@
-//! `fanward hook`: for runtimes that create and start a container in one run, and cannot be held.
+//! `fanward hook`: for runtimes that create and start a container in one run, which the start
+//! barrier cannot stop.
 
 use std::{collections::BTreeMap, fs, path::PathBuf, process::ExitCode, time::Duration};
 
@@ -11,7 +12,7 @@ use super::client::Client;
 use crate::api::HookRequest;
 
 /// The sensor bounds the wait itself. This is for a sensor that has stopped answering.
-const PATIENCE: Duration = Duration::from_secs(20);
+const REPLY_TIMEOUT: Duration = Duration::from_secs(20);
 
 #[derive(Args)]
 pub struct Hook {
@@ -48,7 +49,7 @@ impl Hook {
             bundle.join(spec["root"]["path"].as_str().context("the bundle names no root")?);
         let request = HookRequest { id, pid, rootfs, annotations: annotations.unwrap_or_default() };
         let reply = self.sensor.send_within(
-            PATIENCE,
+            REPLY_TIMEOUT,
             "POST",
             "/v1/hook",
             &serde_json::to_value(request)?,

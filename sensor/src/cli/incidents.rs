@@ -27,7 +27,7 @@ pub struct Choice {
     /// Only those of the container of this name
     #[arg(long, env = "FANWARD_WORKLOAD", value_name = "NAME")]
     workload: Option<String>,
-    /// Only those of the last while, such as 90s, 2h or 7d
+    /// Only those newer than this, such as 90s, 2h or 7d
     #[arg(long, env = "FANWARD_SINCE", value_name = "DURATION", value_parser = seconds)]
     since: Option<u64>,
     /// Only those with this value, such as action=deny or file_path=prefix,/etc/; may be repeated
@@ -61,7 +61,7 @@ impl Choice {
 
 #[derive(Args)]
 pub struct Incidents {
-    /// Go on to print new ones as they come, also across restarts of the sensor
+    /// Keep printing new ones as they come, also across restarts of the sensor
     #[arg(short, long, env = "FANWARD_FOLLOW", value_parser = BoolishValueParser::new())]
     follow: bool,
     /// How many of the latest to print

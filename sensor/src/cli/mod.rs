@@ -35,7 +35,7 @@ use crate::policy::Problems;
 enum Command {
     /// Guard this node's containers. Incidents go to standard output, logs to standard error
     Run(Box<run::Run>),
-    /// Show what this kernel and these runtimes allow, and how to mend the rest
+    /// Show what this kernel and these runtimes allow, and how to fix what is missing
     Doctor(doctor::Doctor),
     /// Show how the running sensor is doing
     Status(overview::Overview),

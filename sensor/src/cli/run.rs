@@ -19,7 +19,7 @@ use super::{
     compliance::Checks,
     fleet::Fleet,
     node::{HostRoot, Runtimes, host_name},
-    serving::{Api, Outlets},
+    serving::{Api, IncidentOutput},
 };
 use crate::{
     compliance,
@@ -43,7 +43,7 @@ pub struct Run {
     state_dir: PathBuf,
     #[command(flatten)]
     runtimes: Runtimes,
-    /// The longest that a container's start waits to be armed; 0 holds none
+    /// The longest that a container's start waits to be armed; 0 turns this start barrier off
     #[arg(long, env = "FANWARD_HOLD_TIMEOUT", value_name = "SECONDS", default_value = "5", value_parser = seconds)]
     hold_timeout: Duration,
     /// What workloads do between a crash of the sensor and its replacement
@@ -65,7 +65,7 @@ pub struct Run {
     /// The longest that one custom check may take
     #[arg(long, env = "FANWARD_CUSTOM_CHECK_TIMEOUT", value_name = "SECONDS", default_value = "60", value_parser = seconds)]
     custom_check_timeout: Duration,
-    /// Hear of changes through inotify everywhere, not only where fanotify cannot tell of them
+    /// Detect changes with inotify everywhere, not only where fanotify cannot report them
     #[arg(long, env = "FANWARD_INOTIFY", value_parser = BoolishValueParser::new())]
     inotify: bool,
     /// This node's name, in criteria and incidents [default: the host name]
@@ -85,7 +85,7 @@ pub struct Run {
     #[command(flatten)]
     api: Api,
     #[command(flatten)]
-    outlets: Outlets,
+    incidents: IncidentOutput,
     #[command(flatten)]
     fleet: Fleet,
 }
@@ -146,8 +146,8 @@ impl Run {
             state_dir: StateDir(self.state_dir),
             fleet: self.fleet.settings(self.api.allow_plain_http)?,
             access: self.api.access()?,
-            retention: self.outlets.retention(),
-            sinks: self.outlets.sinks()?,
+            retention: self.incidents.retention(),
+            sinks: self.incidents.sinks()?,
             inotify: self.inotify,
             node: Node { cluster: self.cluster_name, id: name.clone(), name: name.clone() },
             watch: watch::Options {

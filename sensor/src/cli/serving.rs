@@ -34,10 +34,10 @@ pub struct Api {
     /// Listen, or reach etcd, beyond loopback without TLS
     #[arg(long, env = "FANWARD_ALLOW_PLAIN_HTTP", value_parser = BoolishValueParser::new())]
     pub allow_plain_http: bool,
-    /// A file with a further token of 16 characters or more, such as one that all nodes share
+    /// A file with an additional token of 16 characters or more, such as one that all nodes share
     #[arg(long, env = "FANWARD_TOKEN_FILE", value_name = "FILE")]
     token_file: Option<PathBuf>,
-    /// A file with a further read-only token
+    /// A file with an additional read-only token
     #[arg(long, env = "FANWARD_READ_TOKEN_FILE", value_name = "FILE")]
     read_token_file: Option<PathBuf>,
 }
@@ -83,7 +83,7 @@ impl Api {
 
 #[derive(Args)]
 #[command(next_help_heading = "Incidents")]
-pub struct Outlets {
+pub struct IncidentOutput {
     /// The most that the stored incidents may take
     #[arg(long, env = "FANWARD_KEEP_MEGABYTES", value_name = "MIB", default_value = "64", value_parser = clap::value_parser!(u32).range(1..))]
     keep_megabytes: u32,
@@ -126,7 +126,7 @@ fn days(text: &str) -> Result<Duration> {
     Ok(Duration::from_secs_f64(86_400.0 * days))
 }
 
-impl Outlets {
+impl IncidentOutput {
     pub fn retention(&self) -> Retention {
         Retention { bytes: u64::from(self.keep_megabytes) << 20, age: self.keep_days }
     }

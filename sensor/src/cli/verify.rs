@@ -14,7 +14,7 @@ use super::{
 use crate::text::visible;
 
 /// The sensor waits 10 s for each batch of containers that do not answer.
-const PATIENCE: Duration = Duration::from_secs(300);
+const REPLY_TIMEOUT: Duration = Duration::from_secs(300);
 
 #[derive(Args)]
 pub struct Verify {
@@ -32,7 +32,7 @@ impl Verify {
             Some(workload) => format!("/v1/workload/{}/verify", encoded(workload)),
             None => "/v1/verify".to_owned(),
         };
-        let reply = self.sensor.send_within(PATIENCE, "GET", &path, &Value::Null)?;
+        let reply = self.sensor.send_within(REPLY_TIMEOUT, "GET", &path, &Value::Null)?;
         if self.output.json {
             output::print_json(&reply)?;
         } else {

@@ -18,22 +18,23 @@ use crate::{
 };
 
 const BATCH: usize = 500;
-/// In a fleet, lessons are gathered for up to this long. Most are then known from another node.
+/// In a fleet, entries are collected for up to this long. By then, another node has stored most.
 const GATHER: Duration = Duration::from_secs(1);
 const RETRY: Duration = Duration::from_secs(2);
 const MAX_WAITING: usize = 100_000;
-/// The document in the node's own database of what the store has not taken yet.
+/// The kind and name of the document in the node's own database that lists what the store has not
+/// taken yet. They are part of the stored format.
 const WAITING: (&str, &str) = ("lessons", "waiting");
 
 fn read_waiting(database: &Database) -> Result<HashSet<LearnedEntry>> {
     let json = database.document(WAITING.0, WAITING.1)?.unwrap_or("[]".to_owned());
-    let lesson = |(topic, application): (Topic, String)| {
+    let entry = |(topic, application): (Topic, String)| {
         Ok(LearnedEntry {
             topic,
             application: Application::parse(&application).map_err(|cause| anyhow!(cause))?,
         })
     };
-    serde_json::from_str::<Vec<_>>(&json)?.into_iter().map(lesson).collect()
+    serde_json::from_str::<Vec<_>>(&json)?.into_iter().map(entry).collect()
 }
 
 async fn write_waiting(
@@ -50,20 +51,22 @@ async fn write_waiting(
 /// What a fleet's store has not taken waits in `database`, and so outlasts a restart.
 pub async fn store_all(
     writer: &Arc<Writer>,
-    mut lessons: UnboundedReceiver<LearnedEntry>,
+    mut entries: UnboundedReceiver<LearnedEntry>,
     database: Arc<Mutex<Database>>,
 ) {
     let read = read_waiting(&database.lock());
     let mut waiting = read
-        .inspect_err(|error| tracing::error!("cannot read the waiting lessons: {error:#}"))
+        .inspect_err(|error| {
+            tracing::error!("cannot read the learned entries that wait to be stored: {error:#}")
+        })
         .unwrap_or_default();
     let mut kept = waiting.clone();
     loop {
         if waiting.is_empty() {
-            waiting.extend(lessons.recv().await);
+            waiting.extend(entries.recv().await);
         }
         waiting.extend(
-            std::iter::from_fn(|| lessons.try_recv().ok())
+            std::iter::from_fn(|| entries.try_recv().ok())
                 .take(MAX_WAITING.saturating_sub(waiting.len())),
         );
         let mut keep = async |waiting: &HashSet<LearnedEntry>| {
@@ -77,13 +80,13 @@ pub async fn store_all(
         keep(&waiting).await;
         if writer.is_fleet && waiting.len() < BATCH {
             sleep(jitter(GATHER)).await;
-            waiting.extend(std::iter::from_fn(|| lessons.try_recv().ok()).take(BATCH));
+            waiting.extend(std::iter::from_fn(|| entries.try_recv().ok()).take(BATCH));
             keep(&waiting).await;
         }
         let batch: Vec<_> = waiting.iter().take(BATCH).cloned().collect();
         match store(writer, batch.clone()).await {
             Ok(()) => {
-                batch.iter().for_each(|lesson| _ = waiting.remove(lesson));
+                batch.iter().for_each(|entry| _ = waiting.remove(entry));
                 keep(&waiting).await;
                 health::recover(Feature::Store, "lessons");
             }
@@ -99,11 +102,11 @@ pub async fn store_all(
     }
 }
 
-async fn store(writer: &Arc<Writer>, lessons: Vec<LearnedEntry>) -> Result<(), Refusal> {
+async fn store(writer: &Arc<Writer>, entries: Vec<LearnedEntry>) -> Result<(), Refusal> {
     let new = move |view: &View| {
         let mut learned = view.stored.learned.clone();
-        let new = lessons.iter().filter(|lesson| {
-            learned.wants(lesson).then(|| learned.add(LearnedEntry::clone(lesson))).is_some()
+        let new = entries.iter().filter(|entry| {
+            learned.wants(entry).then(|| learned.add(LearnedEntry::clone(entry))).is_some()
         });
         Ok(new.cloned().map(Edit::Learn).collect())
     };

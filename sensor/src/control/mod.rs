@@ -27,7 +27,7 @@ use tokio::{
 
 use self::{
     files::Signature,
-    progress::{IN_FORCE, Progress},
+    progress::{ENFORCE_TIMEOUT, Progress},
     state::State,
     writing::Writer,
 };
@@ -83,7 +83,7 @@ impl Control {
             turn: Mutex::default(),
         });
         let control = Arc::new(Self { store, is_fleet, progress, state, view, writer, registry });
-        control.note(|it| it.outage = control.is_fleet.then(|| STARTING.to_owned()));
+        control.update_progress(|it| it.outage = control.is_fleet.then(|| STARTING.to_owned()));
         tokio::spawn(Arc::clone(&control).follow_store(before));
         control
     }
@@ -115,7 +115,7 @@ impl Control {
     }
 
     /// Stores what Discover learns. What a fleet's store has not taken yet is kept in `database`.
-    pub async fn follow_lessons(
+    pub async fn store_learned(
         self: Arc<Self>,
         entries: UnboundedReceiver<LearnedEntry>,
         database: Arc<parking_lot::Mutex<Database>>,
@@ -171,7 +171,7 @@ impl Control {
         METRICS.policy_loads.with_label_values(&[result]).inc();
     }
 
-    fn note(&self, change: impl FnOnce(&mut Progress)) {
+    fn update_progress(&self, change: impl FnOnce(&mut Progress)) {
         self.progress.send_modify(|progress| {
             change(progress);
             progress.stale = progress.outage.clone().or(progress.refusal.clone());
@@ -195,45 +195,47 @@ impl Control {
         if let Some(task) = before {
             let _ = task.await;
         }
-        let (latest, mut news) = watch::channel(None);
+        let (latest, mut changes) = watch::channel(None);
         let control = Arc::clone(&self);
         // Changes that come faster than they are applied are applied together.
         tokio::spawn(async move {
-            while news.changed().await.is_ok() {
-                let stored = news.borrow_and_update().clone();
+            while changes.changed().await.is_ok() {
+                let stored = changes.borrow_and_update().clone();
                 if let Some(stored) = stored {
-                    control.adopt(stored).await;
+                    control.apply_stored(stored).await;
                 }
             }
         });
         let take = |stored| {
             latest.send_replace(Some(stored));
-            self.note(|it| it.outage = None);
+            self.update_progress(|it| it.outage = None);
         };
         loop {
             let known = latest.borrow().clone();
             if let Err(error) = self.store.follow(known, &take).await {
-                self.note(|it| it.outage = Some(format!("{error:#}")));
+                self.update_progress(|it| it.outage = Some(format!("{error:#}")));
             }
             sleep(jitter(Duration::from_secs(1))).await;
         }
     }
 
-    async fn adopt(self: &Arc<Self>, stored: Arc<Stored>) {
+    async fn apply_stored(self: &Arc<Self>, stored: Arc<Stored>) {
         let (mut state, revision) = (self.state.lock().await, stored.revision);
         state.latest = stored;
         match self.view_of(&state.files, &state.latest) {
             Ok(view) => drop(self.enforce(view, state).await),
-            Err(cause) => self.note(|it| (it.heard, it.refusal) = (Some(revision), Some(cause))),
+            Err(cause) => {
+                self.update_progress(|it| (it.heard, it.refusal) = (Some(revision), Some(cause)))
+            }
         }
     }
 
     fn view_of(&self, files: &Policy, stored: &Arc<Stored>) -> Result<View, String> {
-        let mend = "restart one node with --etcd-import to write its copy back";
+        let remedy = "restart one node with --etcd-import to write its copy back";
         match policy_id::continuity(stored, &self.view.load().stored) {
             Continuity::Unbroken => {}
-            Continuity::Lost => return Err(format!("etcd has lost the policy; {mend}")),
-            Continuity::Older => return Err(format!("etcd has gone back to revision {}; {mend}", stored.revision)),
+            Continuity::Lost => return Err(format!("etcd has lost the policy; {remedy}")),
+            Continuity::Older => return Err(format!("etcd has gone back to revision {}; {remedy}", stored.revision)),
             Continuity::Foreign => return Err("etcd has another fleet's policy; to take that, stop this node and delete its fleet.db".to_owned()),
         }
         View::new(files, Arc::clone(stored)).map_err(|cause| {
@@ -260,7 +262,7 @@ impl Control {
             state.mirror = mirror.follow(Arc::clone(&stored)).await;
         }
         let (is_latest, mut turn) = (Arc::ptr_eq(&stored, &state.latest), 0);
-        self.note(|it| {
+        self.update_progress(|it| {
             (it.sent, turn) = (it.sent + 1, it.sent + 1);
             if is_latest && (it.heard.is_some() || it.outage.is_none()) {
                 (it.heard, it.refusal) = (Some(stored.revision), None);
@@ -268,10 +270,12 @@ impl Control {
         });
         let control = Arc::clone(self);
         tokio::spawn(async move {
-            if timeout(IN_FORCE, in_force).await.is_err() {
-                tracing::warn!("some workload has not taken the new rules after {IN_FORCE:?}");
+            if timeout(ENFORCE_TIMEOUT, in_force).await.is_err() {
+                tracing::warn!(
+                    "some workload has not taken the new rules after {ENFORCE_TIMEOUT:?}"
+                );
             }
-            control.note(|it| {
+            control.update_progress(|it| {
                 (it.taken, it.enforced) = (it.taken, it.enforced).max((turn, stored.revision))
             });
         })

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 /// How long a change waits for a workload that is slow to take it, as on a hung volume.
-pub const IN_FORCE: Duration = Duration::from_secs(30);
+pub const ENFORCE_TIMEOUT: Duration = Duration::from_secs(30);
 
 /// How far this node has followed the store.
 #[derive(Clone, Default)]

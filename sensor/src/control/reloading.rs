@@ -16,7 +16,7 @@ use crate::{
     policy::{Parsed, Problems},
 };
 
-const LOOK: Duration = Duration::from_secs(1);
+const POLL_INTERVAL: Duration = Duration::from_secs(1);
 /// A change is taken when it has stood for this long, so that a file is not read half written.
 const SETTLE: Duration = Duration::from_millis(400);
 
@@ -45,10 +45,11 @@ pub fn follow(
     });
     let mut seen = loaded.clone();
     let follow = move || loop {
-        let was_asked = match asked.recv_timeout(if seen == loaded { LOOK } else { SETTLE }) {
-            Err(RecvTimeoutError::Disconnected) => return,
-            heard => heard.is_ok(),
-        };
+        let was_asked =
+            match asked.recv_timeout(if seen == loaded { POLL_INTERVAL } else { SETTLE }) {
+                Err(RecvTimeoutError::Disconnected) => return,
+                heard => heard.is_ok(),
+            };
         let now = Signature::of(&path);
         if was_asked || (now != loaded && now == seen) {
             loaded = now.clone();

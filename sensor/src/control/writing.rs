@@ -12,14 +12,14 @@ use tokio::{
 
 use super::{
     jitter::jitter,
-    progress::{IN_FORCE, Progress},
+    progress::{ENFORCE_TIMEOUT, Progress},
     state::State,
     view::View,
 };
 use crate::store::{Edit, PolicyStore, Stored, policy_id};
 
 /// The longest that a write waits for its turn, and goes on trying against other nodes' writes.
-const PATIENCE: Duration = Duration::from_secs(20);
+const WRITE_TIMEOUT: Duration = Duration::from_secs(20);
 
 /// Half of what a policy file may have, so that an export always loads.
 const MAX_BYTES: usize = crate::policy::MAX_BYTES / 2;
@@ -51,11 +51,12 @@ impl Writer {
         draft: impl Fn(&View) -> Result<Vec<Edit>, E> + Send + Sync + 'static,
     ) -> Result<(), E> {
         let (writer, draft, deadline) =
-            (Arc::clone(self), Arc::new(draft), Instant::now() + PATIENCE);
+            (Arc::clone(self), Arc::new(draft), Instant::now() + WRITE_TIMEOUT);
         let task = tokio::spawn(async move {
             // Before the turn, so that in an outage no write waits for another's refusal.
             let mut latest = writer.latest_revision().await?;
-            let busy = || Refusal::Store(anyhow!("other writes have come first for {PATIENCE:?}"));
+            let busy =
+                || Refusal::Store(anyhow!("other writes have come first for {WRITE_TIMEOUT:?}"));
             let turn = timeout_at(deadline, writer.turn.lock()).await.map_err(|_| busy())?;
             let made = loop {
                 writer.catch_up(latest, deadline).await?;
@@ -84,10 +85,10 @@ impl Writer {
                     "it is stored as revision {made}, and not in force here yet: {error}"
                 ))
             };
-            writer.catch_up(made, Instant::now() + PATIENCE).await.map_err(stored)?;
+            writer.catch_up(made, Instant::now() + WRITE_TIMEOUT).await.map_err(stored)?;
             drop(turn);
             let mut progress = writer.progress.clone();
-            let _ = timeout(IN_FORCE, progress.wait_for(|it| it.enforced >= made)).await;
+            let _ = timeout(ENFORCE_TIMEOUT, progress.wait_for(|it| it.enforced >= made)).await;
             Ok(())
         });
         task.await.map_err(|error| Refusal::Store(error.into()))?

@@ -1,5 +1,5 @@
 //! The last policy files that were in force. They may be broken when a sensor crashes, and its
-//! replacement must not leave the node unguarded for that.
+//! replacement must not leave the node unguarded because of that.
 
 use std::{
     fs::File,
@@ -46,7 +46,7 @@ fn fall_back(last: Option<OwnedFd>, error: anyhow::Error) -> Result<Policy> {
 }
 
 pub fn load(path: &Path, supervised: &Supervised) -> Result<Candidates> {
-    let last = supervised.keepsake(NAME);
+    let last = supervised.take_kept(NAME);
     match files::load(path).inspect(control::log_warnings) {
         Ok(parsed) => Ok(Candidates { now: parsed.policy, last }),
         Err(problems) => Ok(Candidates { now: fall_back(last, problems.into())?, last: None }),

@@ -18,7 +18,7 @@ use crate::{
     supervisor::Supervised,
 };
 
-/// The name of the local socket among the supervisor's keepsakes.
+/// The name under which the supervisor keeps the local socket.
 const SOCKET: &str = "socket";
 const SOCKET_CHECK_INTERVAL: Duration = Duration::from_secs(10);
 
@@ -27,7 +27,7 @@ pub struct Access {
     pub listen: SocketAddr,
     pub metrics_listen: Option<SocketAddr>,
     pub certificate: Option<Arc<Certificate>>,
-    /// Beside those in the state directory.
+    /// In addition to those in the state directory.
     pub tokens: Vec<(String, Role)>,
 }
 
@@ -40,7 +40,7 @@ pub struct Listeners {
 
 impl Listeners {
     pub fn open(access: &Access, state_dir: &StateDir, supervised: &Supervised) -> Result<Self> {
-        let kept = |name: &str, make: &dyn Fn() -> Result<OwnedFd>| match supervised.keepsake(name)
+        let kept = |name: &str, make: &dyn Fn() -> Result<OwnedFd>| match supervised.take_kept(name)
         {
             Some(fd) => anyhow::Ok(fd),
             None => make().and_then(|fd| Ok(supervised.keep(name, &fd).map(|()| fd)?)),

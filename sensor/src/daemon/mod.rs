@@ -128,7 +128,7 @@ pub async fn run(settings: Settings, supervised: Arc<Supervised>) -> Result<()> 
         Arc::clone(&database),
     )?;
     tokio::spawn(Arc::clone(&compliance).follow_settings());
-    tokio::spawn(Arc::clone(&control).follow_lessons(learned, database));
+    tokio::spawn(Arc::clone(&control).store_learned(learned, database));
     if let Some((signature, path)) = followed {
         let supervised = Arc::clone(&supervised);
         control.follow_files(path, signature, hangups, move |policy| {
@@ -169,10 +169,10 @@ fn entrust(marks: &Marks, supervised: &Supervised) -> io::Result<()> {
     let gates = [&marks.gate, &marks.net, &marks.remote_gate].map(|group| (Duty::Gate, group));
     let notes =
         [&marks.opens, &marks.closes, &marks.remote_opens].into_iter().chain(&marks.changes);
-    let all = gates.into_iter().chain([(Duty::Hold, &marks.hold)]);
-    all.chain(notes.map(|group| (Duty::Notes, group)))
+    let all = gates.into_iter().chain([(Duty::StartBarrier, &marks.hold)]);
+    all.chain(notes.map(|group| (Duty::Notifications, group)))
         .try_for_each(|(duty, group)| supervised.entrust(duty, group.rank(), group))?;
-    supervised.entrust(Duty::Notes, Rank::default(), &marks.inotify)
+    supervised.entrust(Duty::Notifications, Rank::default(), &marks.inotify)
 }
 
 async fn get_ready(sensor: Arc<Sensor>, supervised: Arc<Supervised>) {

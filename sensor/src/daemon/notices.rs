@@ -1,4 +1,4 @@
-//! Makes incidents of the faults that the supervisor tells of.
+//! Makes incidents of the faults that the supervisor reports.
 
 use std::{
     sync::Arc,
@@ -15,7 +15,7 @@ use crate::{
 /// How long the incidents may take to be stored.
 const STORE_TIMEOUT: Duration = Duration::from_secs(2);
 
-/// The supervisor tells the next process again of those that this one has not stored. It does not wait.
+/// It does not wait. The supervisor sends the next process those that this one has not stored.
 pub fn announce(supervised: &Arc<Supervised>, reporter: &Arc<Reporter>) {
     let (notices, supervised, reporter) =
         (supervised.notices(), Arc::clone(supervised), Arc::clone(reporter));

@@ -1,4 +1,4 @@
-//! A node among others: how it joins, what it tells of itself, and what it can ask of them. The
+//! A node among others: how it joins, what it publishes about itself, and what it can ask of them. The
 //! policy's own way through etcd is in `store` and `control`.
 
 mod join;

@@ -21,7 +21,7 @@ const LEASE: Duration = Duration::from_secs(15);
 /// A connection that has gone silent is noticed at the next renewal.
 const RENEWAL: Duration = Duration::from_secs(3);
 /// An entry is written at most this often, as every node writes one after each change of policy.
-const LOOK: Duration = Duration::from_secs(1);
+const POLL_INTERVAL: Duration = Duration::from_secs(1);
 
 /// The parts of this node that others can ask about.
 #[derive(Clone)]
@@ -65,7 +65,7 @@ pub async fn keep_registered(fleet: Arc<Fleet>, local: Local) {
     loop {
         let Err(error) = serve(&fleet, &local, &mut published).await;
         health::degrade(Feature::Fleet, "", format!("other nodes may not see this one: {error:#}"));
-        sleep(control::jitter(LOOK)).await;
+        sleep(control::jitter(POLL_INTERVAL)).await;
     }
 }
 
@@ -85,7 +85,7 @@ async fn serve(fleet: &Fleet, local: &Local, published: &mut Published) -> Resul
             health::recover(Feature::Fleet, "");
         }
         publish(fleet, local, published, &asked).await?;
-        let events = timeout(LOOK, watcher.next()).await.unwrap_or(Ok(Vec::new()))?;
+        let events = timeout(POLL_INTERVAL, watcher.next()).await.unwrap_or(Ok(Vec::new()))?;
         asked =
             events.into_iter().filter(|event| !event.deleted).map(|event| event.entry).collect();
     }

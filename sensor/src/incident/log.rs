@@ -1,4 +1,4 @@
-//! The stored incidents: their one writer, and how readers hear that there are more.
+//! The stored incidents: their one writer, and how readers learn that there are more.
 
 use std::{
     collections::VecDeque,
@@ -30,7 +30,7 @@ const EXPIRY: Duration = Duration::from_secs(60);
 pub struct Cursor {
     pub name: String,
     pub delivered: AtomicU64,
-    bell: Sender<()>,
+    wakeup: Sender<()>,
 }
 
 pub struct Log {
@@ -46,12 +46,12 @@ impl Log {
         Ok(Arc::new(Self { archive, newest, cursors: Mutex::default() }))
     }
 
-    /// The receiver rings whenever more is stored.
+    /// The receiver gets a message whenever more is stored.
     pub fn follow(&self, name: String, delivered: u64) -> (Arc<Cursor>, Receiver<()>) {
-        let (bell, rung) = bounded(1);
-        let cursor = Arc::new(Cursor { name, delivered: delivered.into(), bell });
+        let (wakeup, wakeups) = bounded(1);
+        let cursor = Arc::new(Cursor { name, delivered: delivered.into(), wakeup });
         self.cursors.lock().push(Arc::clone(&cursor));
-        (cursor, rung)
+        (cursor, wakeups)
     }
 
     /// Each sink's name, and how far it is behind.
@@ -69,7 +69,7 @@ pub(super) struct Writer {
     node: Node,
     seq: u64,
     unstored: VecDeque<Row>,
-    /// When to [`tidy`](Self::tidy) next.
+    /// When to [`clean_up`](Self::clean_up) next.
     pub due: Instant,
 }
 
@@ -94,7 +94,7 @@ impl Writer {
         let mut lines = Vec::new();
         for incident in batch {
             self.seq += 1;
-            let incident = incident.stamped(self.seq, &self.node);
+            let incident = incident.numbered(self.seq, &self.node);
             let line = crate::text::json_line(&incident);
             self.unstored.push_back(Row {
                 seq: self.seq,
@@ -109,7 +109,7 @@ impl Writer {
             self.unstored = VecDeque::new();
             self.log.newest.send_replace(self.seq);
             for cursor in self.log.cursors.lock().iter() {
-                let _ = cursor.bell.try_send(());
+                let _ = cursor.wakeup.try_send(());
             }
         } else {
             let excess = self.unstored.len().saturating_sub(MAX_UNSTORED);
@@ -121,7 +121,7 @@ impl Writer {
     }
 
     /// Deletes what is too old, and stores what the disk did not take before.
-    pub fn tidy(&mut self) {
+    pub fn clean_up(&mut self) {
         self.due = Instant::now() + EXPIRY.min(self.retention.age.max(RETRY));
         self.note(self.incidents.expire(self.retention, jiff::Timestamp::now().as_second()));
         self.add(Vec::new());

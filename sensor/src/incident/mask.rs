@@ -10,7 +10,7 @@ const NAME: &str = r"(?i:[\w.-]*(?:passw(?:or)?d|passphrase|pwd|secret|token|cre
 /// A quoted or a bare value. The quote may be unclosed, as long arguments are cut.
 const VALUE: &str = r#"(?:"[^"\x00]*"?|'[^'\x00]*'?|[^\s\x00&;]+)"#;
 
-/// Each matches a secret, after a first group that is kept. Arguments are parted by NULs, and may
+/// Each matches a secret, after a first group that is kept. Arguments are separated by NULs, and may
 /// be scripts that hold whole command lines.
 static SECRETS: LazyLock<Vec<Regex>> = LazyLock::new(|| {
     [

@@ -123,7 +123,7 @@ impl Reporter {
             }
             flushes.into_iter().for_each(|flush| drop(lines.try_send(flush)));
             if now >= writer.due {
-                writer.tidy();
+                writer.clean_up();
             }
         }
     }

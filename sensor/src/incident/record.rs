@@ -183,7 +183,7 @@ impl Incident {
     }
 
     /// Adds what every incident has, and the time of one that has none.
-    pub(super) fn stamped(mut self, seq: u64, node: &Node) -> Self {
+    pub(super) fn numbered(mut self, seq: u64, node: &Node) -> Self {
         if self.reported_at.is_empty() {
             let now = jiff::Timestamp::now();
             (self.reported_at, self.reported_timestamp, self.count) =

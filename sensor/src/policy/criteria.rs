@@ -109,7 +109,7 @@ impl Criterion {
     }
 
     /// Why this criterion is unlikely to do what its author meant.
-    pub fn oddity(&self) -> Option<String> {
+    pub fn likely_mistake(&self) -> Option<String> {
         let key = &self.key;
         if key == "address" || key.starts_with("ns:") {
             Some(format!("the key `{key}` never selects a container"))

@@ -55,7 +55,7 @@ impl Group {
         }
     }
 
-    /// Whether a group of this name has its members by that name, and so exists unasked.
+    /// Whether a group of this name has its members by that name, and so exists without a definition.
     pub fn is_automatic(name: &str) -> bool {
         name == HOST_GROUP || name == ALL_CONTAINERS || name.starts_with(SERVICE_PREFIX)
     }

@@ -9,7 +9,7 @@ use super::{Application, Rule};
 /// The most applications that one service can teach one rule.
 const MAX_PER_RULE: usize = 256;
 
-/// What a lesson is filed under. The rule's behavior and number are no part of it, so what was
+/// The service and the rule that a learned entry belongs to. The rule's behavior and number are no part of it, so what was
 /// learned survives turning a monitoring rule into a blocking one.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct Topic {
@@ -41,16 +41,16 @@ pub struct LearnedEntry {
 pub struct Learned(BTreeMap<Topic, BTreeSet<Application>>);
 
 impl Learned {
-    /// False if the lesson is known, or its rule has learned all that it may.
+    /// False if the entry is known, or its rule has learned all that it may.
     pub fn wants(&self, LearnedEntry { topic, application }: &LearnedEntry) -> bool {
         self.0
             .get(topic)
             .is_none_or(|known| known.len() < MAX_PER_RULE && !known.contains(application))
     }
 
-    /// It takes any, so that nodes which hear of lessons in different orders know the same.
-    pub fn add(&mut self, lesson: LearnedEntry) {
-        self.0.entry(lesson.topic).or_default().insert(lesson.application);
+    /// There is no limit here, so that nodes which get entries in different orders end up the same.
+    pub fn add(&mut self, entry: LearnedEntry) {
+        self.0.entry(entry.topic).or_default().insert(entry.application);
     }
 
     pub fn remove(&mut self, LearnedEntry { topic, application }: &LearnedEntry) {
@@ -60,7 +60,7 @@ impl Learned {
         }
     }
 
-    /// The lessons that `other` lacks, in order.
+    /// The entries that `other` lacks, in order.
     pub fn beyond<'a>(&'a self, other: &'a Self) -> impl Iterator<Item = LearnedEntry> {
         self.0.iter().flat_map(move |(topic, applications)| {
             let theirs = other.0.get(topic);

@@ -7,7 +7,7 @@ use anyhow::Result;
 use crate::incident::Incident;
 
 /// The longest that one delivery may take.
-pub const PATIENCE: Duration = Duration::from_secs(10);
+pub const DELIVERY_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// An incident, with its JSON in the sink's format.
 pub struct Record {

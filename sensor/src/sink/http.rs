@@ -10,7 +10,7 @@ use ureq::{
 
 use super::{
     Address,
-    delivery::{PATIENCE, Record, Refused, Sink},
+    delivery::{DELIVERY_TIMEOUT, Record, Refused, Sink},
 };
 use crate::{text, tls};
 
@@ -28,7 +28,7 @@ impl Endpoint {
             .max_redirects(0)
             .http_status_as_error(false)
             .user_agent(concat!("fanward/", env!("CARGO_PKG_VERSION")))
-            .timeout_global(Some(PATIENCE));
+            .timeout_global(Some(DELIVERY_TIMEOUT));
         if address.scheme == "https" {
             config = config.tls_config(tls::for_http(&tls::authorities(address.ca.as_deref())?));
         }

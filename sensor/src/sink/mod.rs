@@ -34,7 +34,7 @@ use crate::{
 const FIRST_PAUSE: Duration = Duration::from_millis(250);
 const LONGEST_PAUSE: Duration = Duration::from_secs(30);
 
-struct Courier {
+struct SinkThread {
     sink: Box<dyn Sink>,
     address: Address,
     incidents: Incidents,
@@ -63,16 +63,16 @@ pub fn start(addresses: Vec<Address>, log: &Log) -> Result<()> {
             }
         };
         let (sink, incidents) = (sink.with_context(|| name.clone())?, log.archive.connect()?);
-        let (cursor, bell) = log.follow(name, incidents.delivered(&address.id())?);
-        let courier =
-            Courier { sink, address, incidents, cursor, suspect: 0, refused: 0, proven: 0 };
-        thread::Builder::new().name("sink".into()).spawn(move || courier.serve(&bell))?;
+        let (cursor, wakeups) = log.follow(name, incidents.delivered(&address.id())?);
+        let sink_thread =
+            SinkThread { sink, address, incidents, cursor, suspect: 0, refused: 0, proven: 0 };
+        thread::Builder::new().name("sink".into()).spawn(move || sink_thread.serve(&wakeups))?;
     }
     Ok(())
 }
 
-impl Courier {
-    fn serve(mut self, bell: &Receiver<()>) {
+impl SinkThread {
+    fn serve(mut self, wakeups: &Receiver<()>) {
         let name = self.cursor.name.clone();
         let (delivered, failures) = (
             METRICS.sink_deliveries.with_label_values(&[&name]),
@@ -81,7 +81,7 @@ impl Courier {
         let mut pause = FIRST_PAUSE;
         loop {
             match self.deliver_next() {
-                Ok(None) => bell.recv().unwrap_or_default(),
+                Ok(None) => wakeups.recv().unwrap_or_default(),
                 Ok(Some(0)) => {}
                 Ok(Some(count)) => {
                     delivered.inc_by(count as u64);

@@ -18,7 +18,7 @@ use rustls::{ClientConfig, ClientConnection, RootCertStore, Stream};
 
 use super::{
     Address,
-    delivery::{PATIENCE, Record, Sink},
+    delivery::{DELIVERY_TIMEOUT, Record, Sink},
 };
 use crate::tls;
 
@@ -76,9 +76,10 @@ impl Syslog {
     fn stream(&self, messages: &[String]) -> Result<()> {
         let framed: String =
             messages.iter().map(|message| format!("{} {message}", message.len())).collect();
-        let mut socket = self.reach(|address| TcpStream::connect_timeout(&address, PATIENCE))?;
-        socket.set_read_timeout(Some(PATIENCE))?;
-        socket.set_write_timeout(Some(PATIENCE))?;
+        let mut socket =
+            self.reach(|address| TcpStream::connect_timeout(&address, DELIVERY_TIMEOUT))?;
+        socket.set_read_timeout(Some(DELIVERY_TIMEOUT))?;
+        socket.set_write_timeout(Some(DELIVERY_TIMEOUT))?;
         if let Some(config) = &self.tls {
             let host = self.address.place.rsplit_once(':').unwrap_or_default().0;
             let name = host.trim_matches(['[', ']']).to_owned().try_into()?;
@@ -88,7 +89,7 @@ impl Syslog {
             stream.conn.send_close_notify();
             stream.flush()?;
             stream.sock.shutdown(Shutdown::Write)?;
-            // Through TLS, so that an alert is an error. Not every server says goodbye.
+            // Through TLS, so that an alert is an error. Not every server sends a close_notify.
             match io::copy(&mut stream.take(1 << 16), &mut io::sink()) {
                 Err(error) if error.kind() != ErrorKind::UnexpectedEof => Err(error),
                 _ => Ok(()),
@@ -106,7 +107,7 @@ impl Syslog {
             messages.iter().map(|text| &text.as_bytes()[..text.floor_char_boundary(MAX_DATAGRAM)]);
         if self.address.scheme == "unix" {
             let socket = UnixDatagram::unbound()?;
-            socket.set_write_timeout(Some(PATIENCE))?;
+            socket.set_write_timeout(Some(DELIVERY_TIMEOUT))?;
             return Ok(datagrams
                 .try_for_each(|bytes| socket.send_to(bytes, &self.address.place).map(drop))?);
         }

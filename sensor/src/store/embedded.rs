@@ -10,7 +10,7 @@ use tokio::{sync::Notify, task::spawn_blocking};
 use super::{Database, Edit, PolicyStore, Stored};
 
 /// How often it is asked for another sensor's commits.
-const LOOK: Duration = Duration::from_secs(2);
+const POLL_INTERVAL: Duration = Duration::from_secs(2);
 
 pub struct Embedded {
     database: Arc<Mutex<Database>>,
@@ -79,7 +79,7 @@ impl PolicyStore for Embedded {
                 if given.replace(latest.revision) != Some(latest.revision) {
                     take(latest);
                 }
-                let _ = tokio::time::timeout(LOOK, self.changed.notified()).await;
+                let _ = tokio::time::timeout(POLL_INTERVAL, self.changed.notified()).await;
             }
         }
         .boxed()

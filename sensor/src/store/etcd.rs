@@ -30,7 +30,8 @@ pub struct Etcd {
     is_suspect: AtomicBool,
 }
 
-/// A lesson's key is a JSON list. Without its last item, it is the prefix of its topic's keys.
+/// A learned entry's key is a JSON list. Without its last item, it is the prefix of all the keys of
+/// its topic.
 fn topic_prefix(Topic { service_group, rule_group, filter, recursive }: &Topic) -> String {
     let list = serde_json::json!([service_group, rule_group, filter, recursive]).to_string();
     format!("learned/{},", &list[..list.len() - 1])
@@ -96,14 +97,14 @@ impl Etcd {
                     ) = serde_json::from_str(list)?;
                     let application =
                         Application::parse(&application).map_err(|cause| anyhow!(cause))?;
-                    let lesson = LearnedEntry {
+                    let learned = LearnedEntry {
                         topic: Topic { service_group, rule_group, filter, recursive },
                         application,
                     };
                     if deleted {
-                        stored.learned.remove(&lesson)
+                        stored.learned.remove(&learned)
                     } else {
-                        stored.learned.add(lesson)
+                        stored.learned.add(learned)
                     }
                 }
                 ("settings", name) if deleted => drop(stored.settings.remove(name)),
@@ -147,11 +148,11 @@ impl PolicyStore for Etcd {
                 .map(|edit| self.operation(edit))
                 .collect::<Result<BTreeMap<_, _>>>()?;
             let edited = (!edits.iter().all(Edit::only_learns)).then(|| self.key(EDITED));
-            let marks = edited
+            let revision_keys = edited
                 .iter()
                 .map(|key| Operation::put(key, "", 0))
                 .chain([Operation::put(&self.key(REVISION), FORMAT, 0)]);
-            let operations = operations.into_values().chain(marks).collect();
+            let operations = operations.into_values().chain(revision_keys).collect();
             self.client.write(edited.as_deref().map(|key| (key, base)), operations).await
         }
         .boxed()
@@ -164,14 +165,14 @@ impl PolicyStore for Etcd {
         take: &'a (dyn Fn(Arc<Stored>) + Sync),
     ) -> BoxFuture<'a, Result<()>> {
         async move {
-            let (marks, now) = self.client.get_under(&self.key(REVISION)).await?;
-            let (mut stored, at) = match known
-                .filter(|_| !self.is_suspect.load(Relaxed))
-                .filter(|known| marks.first().is_some_and(|mark| mark.modified == known.revision))
-            {
-                Some(known) => (known, now),
-                None => self.load().await.map(|(stored, at)| (Arc::new(stored), at))?,
-            };
+            let (revision_keys, now) = self.client.get_under(&self.key(REVISION)).await?;
+            let (mut stored, at) =
+                match known.filter(|_| !self.is_suspect.load(Relaxed)).filter(|known| {
+                    revision_keys.first().is_some_and(|key| key.modified == known.revision)
+                }) {
+                    Some(known) => (known, now),
+                    None => self.load().await.map(|(stored, at)| (Arc::new(stored), at))?,
+                };
             let mut watcher = self.client.watch(&self.prefix, at).await?;
             loop {
                 take(Arc::clone(&stored));

@@ -25,7 +25,7 @@ const MIGRATIONS: &[&str] = &["
     CREATE TABLE sinks (id TEXT PRIMARY KEY, delivered INTEGER NOT NULL) STRICT;
 "];
 /// No workload is cut back to less than one of this many shares. If that leaves too much, as after
-/// many short-lived ones, the oldest go whoever's they are.
+/// many short-lived ones, the oldest are deleted, whatever their workload.
 const SHARES: u64 = 256;
 
 #[derive(Clone, Copy)]
@@ -48,7 +48,7 @@ pub struct Archive(PathBuf);
 
 pub struct Incidents(Connection);
 
-/// Holds off other writers, so that `last` stays the last.
+/// Blocks other writers, so that `last` stays the last.
 pub struct Appending<'a> {
     transaction: Transaction<'a>,
     pub last: u64,

@@ -56,7 +56,7 @@ impl Stored {
         match edit {
             Edit::Put(group) => drop(self.groups.insert(group.name.clone(), Arc::clone(group))),
             Edit::Delete(name) => drop(self.groups.remove(name)),
-            Edit::Learn(lesson) => self.learned.add(lesson.clone()),
+            Edit::Learn(entry) => self.learned.add(entry.clone()),
             Edit::Forget(topic) => self.learned.forget(topic),
             Edit::Set(name, json) => drop(self.settings.insert(name.clone(), json.clone())),
         }
@@ -75,7 +75,7 @@ impl Stored {
         edits.extend(later.groups.values().filter(is_new).cloned().map(Edit::Put));
 
         let mut shrunk: Vec<_> =
-            self.learned.beyond(&later.learned).map(|lesson| lesson.topic).collect();
+            self.learned.beyond(&later.learned).map(|entry| entry.topic).collect();
         shrunk.dedup();
         let mut kept = self.learned.clone();
         shrunk.iter().for_each(|topic| kept.forget(topic));

@@ -54,13 +54,13 @@ fn learn(filter: &str, application: &str) -> Edit {
 }
 
 fn summary(stored: &Stored) -> Value {
-    let lessons = stored
+    let entries = stored
         .learned
         .beyond(&Default::default())
         .map(|it| format!("{} {}", it.topic.filter, it.application))
         .collect::<Vec<_>>();
     let groups = stored.groups.values().map(|group| format!("{} {}", group.name, group.comment));
-    json!([Value::from_iter(groups), lessons, stored.settings])
+    json!([Value::from_iter(groups), entries, stored.settings])
 }
 
 /// Follows a store while `writes` runs, until it has the revision that they end with.
@@ -133,9 +133,9 @@ fn of_many_commits_at_once_one_edit_wins_and_all_learning_merges() {
     in_both_stores(async |pair| {
         let (pair, winners) = (&pair, &Mutex::new(0));
         let race = |index: usize| async move {
-            let lessons: Vec<_> =
+            let entries: Vec<_> =
                 (0..200).map(|more| learn(&format!("/{index}"), &format!("/{more}"))).collect();
-            pair[index % 2].commit(0, &lessons).await.unwrap().unwrap();
+            pair[index % 2].commit(0, &entries).await.unwrap().unwrap();
             let won = pair[index % 2].commit(0, &[put(&format!("g{index}"), "")]).await.unwrap();
             *winners.lock() += usize::from(won.is_some());
         };

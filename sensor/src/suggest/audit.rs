@@ -13,7 +13,7 @@ use crate::{policy::applet, text::lossless};
 
 /// The kernel's records have under 9,000 bytes.
 const MAX_LINE: u64 = 64 << 10;
-/// The records of this many events may be mingled.
+/// The records of this many events may be interleaved.
 const OPEN_EVENTS: usize = 256;
 const MAX_PER_EVENT: usize = 8;
 /// The kernel cuts a process's arguments here.
@@ -58,11 +58,11 @@ impl<'a> Record<'a> {
         let line = line.split('\x1d').next()?.trim();
         let (head, rest) = line.split_once(" msg=audit(")?;
         let (node, kind) = head.rsplit_once("type=")?;
-        let (stamp, fields) = rest.split_once(')')?;
+        let (timestamp, fields) = rest.split_once(')')?;
         let (interpreted, fields) =
             fields.split_once(':').map(|(gap, fields)| (gap == " ", fields))?;
         (node.is_empty() || node.starts_with("node=")).then(|| Self {
-            id: format!("{node}{stamp}"),
+            id: format!("{node}{timestamp}"),
             kind,
             fields,
             interpreted,

@@ -77,8 +77,8 @@ pub struct Entry {
 pub struct Suggestions<'a> {
     rules: BTreeMap<u32, &'a Arc<Rule>>,
     entries: BTreeMap<(u32, Option<String>), Entry>,
-    /// Why denials were passed over, and how many.
-    passed_over: BTreeMap<String, u64>,
+    /// Why denials were skipped, and how many.
+    skipped: BTreeMap<String, u64>,
 }
 
 impl<'a> Suggestions<'a> {
@@ -87,21 +87,21 @@ impl<'a> Suggestions<'a> {
         Self {
             rules: blocking.map(|rule| (rule.number.get(), rule)).collect(),
             entries: BTreeMap::new(),
-            passed_over: BTreeMap::new(),
+            skipped: BTreeMap::new(),
         }
     }
 
-    fn pass_over(&mut self, count: u64, why: String) {
-        *self.passed_over.entry(why).or_default() += count;
+    fn skip(&mut self, count: u64, why: String) {
+        *self.skipped.entry(why).or_default() += count;
     }
 
     pub fn add(&mut self, denial: Denial) {
         let (number, count) = (denial.rule, denial.count);
         let Some(rule) = self.rules.get(&number).copied() else {
-            return self.pass_over(count, format!("no blocking rule has number {number}"));
+            return self.skip(count, format!("no blocking rule has number {number}"));
         };
         let Some(application) = denial.application() else {
-            return self.pass_over(
+            return self.skip(
                 count,
                 format!("no entry can stand for `{}` of {} alone", denial.name, denial.executable),
             );
@@ -115,7 +115,7 @@ impl<'a> Suggestions<'a> {
             .chain(in_service.into_iter().flatten())
             .any(|it| *it == application || *it == Application::Any)
         {
-            return self.pass_over(count, format!("rule {number} lists {application} by now; if it is still denied, ask `fanward explain`"));
+            return self.skip(count, format!("rule {number} lists {application} by now; if it is still denied, ask `fanward explain`"));
         }
         let entry = self.entries.entry((number, service.clone())).or_insert_with(|| Entry {
             allowance: Allowance { rule: rule.number, service, applications: Vec::new() },
@@ -139,25 +139,24 @@ impl<'a> Suggestions<'a> {
     pub fn add_audited(&mut self, event: audit::Event, witnessed: &HashSet<(u32, String)>) {
         let audit::Event { rule, trust_is_unknown, executable, name, paths } = event;
         let Some(number) = rule else {
-            return self
-                .pass_over(1, "the record has no rule number, as before Linux 6.3".to_owned());
+            return self.skip(1, "the record has no rule number, as before Linux 6.3".to_owned());
         };
         let covers = |rule: &&Arc<Rule>| {
             paths.iter().any(|path| rule.filter.matches(Path::new(path), rule.recursive))
         };
         match executable {
-            _ if !trust_is_unknown => self.pass_over(1, "the record is another fanotify user's, such as fapolicyd's".to_owned()),
-            None => self.pass_over(1, "the event has no SYSCALL record to name its program".to_owned()),
+            _ if !trust_is_unknown => self.skip(1, "the record is another fanotify user's, such as fapolicyd's".to_owned()),
+            None => self.skip(1, "the event has no SYSCALL record to name its program".to_owned()),
             Some(executable) if self.rules.get(&number).is_none_or(covers) || number >= RuleNumber::FIRST_DERIVED.get() || witnessed.contains(&(number, executable.clone())) => {
                 self.add(Denial { rule: number, service: None, executable, name, paths, count: 1 });
             }
-            Some(_) if paths.is_empty() => self.pass_over(1, "the event has no PATH record, which the kernel writes only while some audit rule is loaded".to_owned()),
-            Some(_) => self.pass_over(1, format!("rule {number} does not cover the record's file, and no stored incident confirms it")),
+            Some(_) if paths.is_empty() => self.skip(1, "the event has no PATH record, which the kernel writes only while some audit rule is loaded".to_owned()),
+            Some(_) => self.skip(1, format!("rule {number} does not cover the record's file, and no stored incident confirms it")),
         }
     }
 
     pub fn notes(&self) -> impl Iterator<Item = String> {
-        self.passed_over.iter().map(|(why, count)| format!("passed over {}: {why}", opens(*count)))
+        self.skipped.iter().map(|(why, count)| format!("passed over {}: {why}", opens(*count)))
     }
 
     pub fn entries(self) -> Vec<Entry> {

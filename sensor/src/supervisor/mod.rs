@@ -1,5 +1,5 @@
 //! The small process that `fanward run` is at first. It starts the deciding one, replaces that when
-//! it crashes or stalls, and sees to it that nobody is left waiting.
+//! it crashes or stalls, and makes sure that no open is left waiting.
 //!
 //! It holds a descriptor of each of that process's fanotify groups. It touches no disk, no engine and
 //! no workload's file, so nothing that stops the other stops it.
@@ -33,9 +33,9 @@ use tokio::{
 
 use self::{
     notices::Notices,
-    protocol::{Keepsake, Message},
+    protocol::{DescriptorName, Message},
     releases::Releases,
-    worker::{News, Worker},
+    worker::{Event, Worker},
 };
 pub use self::{
     protocol::{Duty, HEARTBEAT, Notice},
@@ -45,12 +45,12 @@ use crate::kernel::{descriptors, fanotify::Group, system};
 
 /// Under `--on-crash hold`, opens wait this long for a replacement to be ready.
 const LONGEST_HOLD: Duration = Duration::from_secs(15);
-/// Until it runs, a sensor says that it is well although it may hang on a file.
+/// Until it runs, a sensor sends heartbeats even if it hangs on a file.
 const LONGEST_START: Duration = Duration::from_secs(60);
 /// An upgraded sensor must be ready within this.
 const LONGEST_UPGRADE: Duration = Duration::from_secs(120);
-/// For its last incidents.
-const LONGEST_GOODBYE: Duration = Duration::from_secs(4);
+/// How long a process that was asked to stop has to send out its last incidents.
+const LONGEST_SHUTDOWN: Duration = Duration::from_secs(4);
 /// The pause before a replacement grows by this with each that was never ready.
 const BACK_OFF: Duration = Duration::from_millis(200);
 const MAX_BACK_OFFS: u32 = 25;
@@ -74,7 +74,7 @@ enum Timer {
     EndStart,
     EndHold,
     EndUpgrade,
-    EndGoodbye,
+    EndShutdown,
     Watchdog,
 }
 
@@ -87,13 +87,14 @@ struct Supervisor {
     workers: Vec<Worker>,
     /// Those that were asked to stop.
     leaving: Vec<Worker>,
-    keepsakes: BTreeMap<Keepsake, OwnedFd>,
+    /// The descriptors that outlast a deciding process.
+    kept: BTreeMap<DescriptorName, OwnedFd>,
     /// The groups of crashed processes, in which opens wait.
     held: Vec<(Duty, Arc<Group>)>,
     notices: Notices,
     releases: Releases,
     timers: BTreeMap<Timer, Instant>,
-    news: UnboundedSender<(u32, News)>,
+    events: UnboundedSender<(u32, Event)>,
     has_run: bool,
     /// Not before the first is ready, nor again in a crash loop that has outlasted one hold.
     may_hold: bool,
@@ -119,19 +120,19 @@ pub async fn run(options: Options) -> Result<ExitCode> {
         signal(SignalKind::hangup())?,
         signal(SignalKind::user_defined2())?,
     ];
-    let (news, mut heard) = unbounded_channel();
+    let (events, mut received) = unbounded_channel();
     let mut supervisor = Supervisor {
         options,
         path: env::current_exe()?,
         binary: Arc::new(File::open("/proc/self/exe")?),
         workers: Vec::new(),
         leaving: Vec::new(),
-        keepsakes: BTreeMap::new(),
+        kept: BTreeMap::new(),
         held: Vec::new(),
         notices: Notices::default(),
         releases: Releases::default(),
         timers: BTreeMap::new(),
-        news,
+        events,
         has_run: false,
         may_hold: false,
         generation: 0,
@@ -150,11 +151,11 @@ pub async fn run(options: Options) -> Result<ExitCode> {
         let next =
             supervisor.timers.iter().min_by_key(|(_, at)| **at).map(|(timer, at)| (*timer, *at));
         tokio::select! {
-            Some((pid, news)) = heard.recv() => supervisor.hear(pid, news).await,
+            Some((pid, event)) = received.recv() => supervisor.on_event(pid, event).await,
             () = sleep_until(next.map_or_else(Instant::now, |(_, at)| at)), if next.is_some() => {
                 if let Some((timer, _)) = next {
                     supervisor.timers.remove(&timer);
-                    supervisor.on(timer).await;
+                    supervisor.on_timer(timer).await;
                 }
             }
             _ = terminate.recv() => supervisor.stop(ExitCode::SUCCESS),
@@ -171,19 +172,19 @@ impl Supervisor {
     }
 
     fn start(&mut self, binary: Arc<File>) -> io::Result<()> {
-        let keepsakes =
-            self.keepsakes.iter().map(|(name, fd)| (Message::Keep(name.clone()), Some(fd.as_fd())));
+        let kept =
+            self.kept.iter().map(|(name, fd)| (Message::Keep(name.clone()), Some(fd.as_fd())));
         let gates = self.held.iter().filter(|(duty, _)| *duty == Duty::Gate);
         let gates =
             gates.map(|(duty, group)| (Message::Group(*duty, group.rank()), Some(group.as_fd())));
         let upgrade = self.workers.first().map(|_| (Message::Upgrade, None));
-        let briefing = keepsakes.chain(gates).chain(upgrade);
+        let first_messages = kept.chain(gates).chain(upgrade);
         let worker = Worker::start(
             binary,
             self.generation,
-            briefing,
+            first_messages,
             self.options.stall_timeout,
-            &self.news,
+            &self.events,
         )?;
         self.workers.push(worker);
         self.set(Timer::EndStart, LONGEST_START);
@@ -203,21 +204,21 @@ impl Supervisor {
         }
     }
 
-    fn dismiss(&mut self, count: usize) {
-        self.leaving.extend(self.workers.drain(..count).inspect(Worker::dismiss));
-        self.set(Timer::EndGoodbye, LONGEST_GOODBYE);
+    fn ask_to_stop(&mut self, count: usize) {
+        self.leaving.extend(self.workers.drain(..count).inspect(Worker::ask_to_stop));
+        self.set(Timer::EndShutdown, LONGEST_SHUTDOWN);
     }
 
     fn stop(&mut self, code: ExitCode) {
         if self.exit.replace(code).is_none() {
             tell_systemd(NotifyState::Stopping);
             self.timers.remove(&Timer::Replace);
-            self.dismiss(self.workers.len());
+            self.ask_to_stop(self.workers.len());
             self.end_hold();
         }
     }
 
-    async fn on(&mut self, timer: Timer) {
+    async fn on_timer(&mut self, timer: Timer) {
         match timer {
             Timer::Replace => {
                 if let Err(error) = self.start(Arc::clone(&self.binary)) {
@@ -240,9 +241,9 @@ impl Supervisor {
             Timer::EndUpgrade if self.workers.len() > 1 => {
                 self.fail(1, Some("it was not ready in time".to_owned())).await
             }
-            Timer::EndGoodbye => {
+            Timer::EndShutdown => {
                 for worker in std::mem::take(&mut self.leaving) {
-                    self.bury(worker).await;
+                    self.kill_and_release(worker).await;
                 }
             }
             Timer::Watchdog => {
@@ -255,36 +256,36 @@ impl Supervisor {
         }
     }
 
-    async fn hear(&mut self, pid: u32, news: News) {
+    async fn on_event(&mut self, pid: u32, event: Event) {
         if let Some(at) = self.leaving.iter().position(|worker| worker.pid() == pid) {
-            if matches!(news, News::Ended | News::Silent | News::Said(Message::Leaving, _)) {
+            if matches!(event, Event::Ended | Event::Silent | Event::Message(Message::Leaving, _)) {
                 let worker = self.leaving.remove(at);
-                self.bury(worker).await;
+                self.kill_and_release(worker).await;
             }
             return;
         }
         let Some(at) = self.workers.iter().position(|worker| worker.pid() == pid) else { return };
-        match news {
-            News::Said(Message::Keep(name), Some(fd)) => drop(self.keepsakes.insert(name, fd)),
-            News::Said(Message::Group(duty, rank), Some(fd)) => {
+        match event {
+            Event::Message(Message::Keep(name), Some(fd)) => drop(self.kept.insert(name, fd)),
+            Event::Message(Message::Group(duty, rank), Some(fd)) => {
                 self.workers[at].groups.push((duty, Arc::new(Group::received(fd, rank))))
             }
-            News::Said(Message::Running, _) => {
+            Event::Message(Message::Running, _) => {
                 (self.workers[at].is_running, self.has_run) = (true, true)
             }
-            News::Said(Message::Stored(notice), _) => self.notices.remove(&notice),
-            News::Said(Message::Ready, _) => self.take_over(at),
+            Event::Message(Message::Stored(notice), _) => self.notices.remove(&notice),
+            Event::Message(Message::Ready, _) => self.take_over(at),
             // Somebody has asked it directly, as Ctrl-C does.
-            News::Said(Message::Leaving, _) => self.stop(ExitCode::SUCCESS),
-            News::Said(Message::Stuck(thread), _) => {
+            Event::Message(Message::Leaving, _) => self.stop(ExitCode::SUCCESS),
+            Event::Message(Message::Stuck(thread), _) => {
                 self.fail(at, Some(format!("its {thread} thread was stuck"))).await
             }
-            News::Silent => {
+            Event::Silent => {
                 self.fail(at, Some(format!("it was silent for {:?}", self.options.stall_timeout)))
                     .await
             }
-            News::Ended => self.fail(at, None).await,
-            News::Said(..) => {}
+            Event::Ended => self.fail(at, None).await,
+            Event::Message(..) => {}
         }
         // One that is not ready may be the next to crash.
         if let Some(worker) = self.workers.first()
@@ -303,7 +304,7 @@ impl Supervisor {
         self.generation += 1;
         if at > 0 {
             tracing::info!(pid = self.workers[at].pid(), "the upgraded sensor has taken over");
-            self.dismiss(at);
+            self.ask_to_stop(at);
         }
         tell_systemd(NotifyState::Ready);
         system::release_idle_code();
@@ -315,7 +316,7 @@ impl Supervisor {
         self.releases.start(held);
     }
 
-    async fn bury(&mut self, mut worker: Worker) {
+    async fn kill_and_release(&mut self, mut worker: Worker) {
         let groups = std::mem::take(&mut worker.groups);
         worker.signal(Signal::KILL);
         worker.status(HEARTBEAT).await;
@@ -332,13 +333,13 @@ impl Supervisor {
             // Those that only notify stay as they are too. Closing one would wait for the held opens,
             // and older kernels let an open pass that meets a mark on its way out.
             self.held.extend(groups);
-            // Nothing is known any more of an open that it had in hand.
+            // Nothing is known any more about an open that it had read and not answered.
             let gates = self.held.iter().filter(|(duty, _)| *duty == Duty::Gate);
             denied = gates.map(|(_, group)| group.answer_orphans(false)).sum();
             self.timers.entry(Timer::EndHold).or_insert(Instant::now() + LONGEST_HOLD);
             // An upgrade that was under way has not been given these groups.
             for successor in std::mem::take(&mut self.workers) {
-                self.bury(successor).await;
+                self.kill_and_release(successor).await;
             }
         } else {
             stalled.iter().for_each(|_| worker.signal(Signal::KILL));

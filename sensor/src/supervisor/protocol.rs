@@ -1,7 +1,7 @@
 //! What the supervisor and the deciding process tell each other, as JSON.
 //!
 //! After an upgrade an old supervisor runs a new sensor. So no message here may ever change, and
-//! each side passes over those that it does not know.
+//! each side ignores those that it does not know.
 
 use std::{
     io,
@@ -17,23 +17,26 @@ use crate::kernel::{channel::Channel, fanotify::Rank};
 /// ready before.
 pub const SUPERVISED: &str = "FANWARD_SUPERVISED";
 
-/// How often the deciding process says that it is well.
+/// How often the deciding process sends a heartbeat.
 pub const HEARTBEAT: Duration = Duration::from_millis(500);
 
-/// What must outlast a deciding process, and so is kept by the supervisor.
+/// The name of a descriptor that the supervisor keeps open for later deciding processes.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(transparent)]
-pub struct Keepsake(pub String);
+pub struct DescriptorName(pub String);
 
+/// What a group is for.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Duty {
     /// Opens wait for it.
     Gate,
-    /// Runtimes wait for it.
-    Hold,
-    /// Nothing does.
-    Notes,
+    /// The starts of containers wait for it.
+    #[serde(rename = "hold")]
+    StartBarrier,
+    /// It only notifies, so nothing waits for it.
+    #[serde(rename = "notes")]
+    Notifications,
 }
 
 /// A fault, which the next deciding process makes an incident of.
@@ -50,18 +53,20 @@ pub struct Notice {
 #[serde(rename_all = "snake_case")]
 pub enum Message {
     /// With a descriptor, which each later deciding process is given in the same message.
-    Keep(Keepsake),
-    /// With a fanotify or inotify group: up, one of the sender's own; down, one that a crashed process has left.
+    Keep(DescriptorName),
+    /// With a fanotify or inotify group. The deciding process sends its own groups, and the
+    /// supervisor sends those that a crashed process has left.
     Group(Duty, Rank),
-    /// Down.
+    /// From the supervisor.
     Notice(Notice),
-    /// Down: the process before it is still at work.
+    /// From the supervisor: the previous deciding process is still running.
     Upgrade,
-    /// The rest go up. It has made an incident of this.
+    /// This and the rest are from the deciding process. It has stored this notice as an incident.
     Stored(Notice),
-    /// Its vital threads are well.
-    Beat,
-    /// One of them is not.
+    /// All the threads whose liveness it checks are making progress.
+    #[serde(rename = "beat")]
+    Heartbeat,
+    /// The thread of this name is not.
     Stuck(String),
     /// It has started, and takes signals.
     Running,
@@ -94,7 +99,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn the_messages_keep_their_form_and_unknown_ones_are_passed_over() {
+    fn the_messages_keep_their_form_and_unknown_ones_are_ignored() {
         let (one, other) = Channel::pair().unwrap();
         let notice = r#"{"notice":{"name":"n","message":"m","reason":"r","at":"a"}}"#;
         let groups =

@@ -22,7 +22,7 @@ impl Releases {
         self.0.retain(|release| !release.is_finished());
         for (duty, group) in groups {
             let release =
-                move || if duty == Duty::Notes { group.retire() } else { group.release() };
+                move || if duty == Duty::Notifications { group.retire() } else { group.release() };
             self.0.extend(thread::Builder::new().name("release".into()).spawn(release));
         }
     }

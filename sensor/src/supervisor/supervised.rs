@@ -16,7 +16,7 @@ use anyhow::{Context as _, Result, bail};
 use parking_lot::Mutex;
 use rustix::process::Signal;
 
-use super::protocol::{Duty, Keepsake, Message, Notice, SUPERVISED};
+use super::protocol::{DescriptorName, Duty, Message, Notice, SUPERVISED};
 use crate::kernel::{
     channel::Channel,
     descriptors,
@@ -30,7 +30,7 @@ pub struct Supervised {
     /// The process before it guards until this one is ready.
     pub is_upgrade: AtomicBool,
     channel: Channel,
-    keepsakes: Mutex<BTreeMap<Keepsake, OwnedFd>>,
+    kept: Mutex<BTreeMap<DescriptorName, OwnedFd>>,
     /// The groups of crashed processes, in which opens wait.
     pub inherited: Mutex<Vec<Group>>,
     notices: Mutex<Vec<Notice>>,
@@ -50,7 +50,7 @@ impl Supervised {
             generation: generation.parse().unwrap_or_default(),
             is_upgrade: false.into(),
             channel,
-            keepsakes: Mutex::default(),
+            kept: Mutex::default(),
             inherited: Mutex::default(),
             notices: Mutex::default(),
         };
@@ -64,7 +64,7 @@ impl Supervised {
         loop {
             match Message::receive(self.channel.as_fd()) {
                 Ok(Some((Message::Keep(name), Some(fd)))) => {
-                    drop(self.keepsakes.lock().insert(name, fd))
+                    drop(self.kept.lock().insert(name, fd))
                 }
                 Ok(Some((Message::Group(_, rank), Some(fd)))) => {
                     self.inherited.lock().push(Group::received(fd, rank))
@@ -79,13 +79,13 @@ impl Supervised {
         }
     }
 
-    /// The faults that the supervisor has told of since this was last asked.
+    /// The faults that the supervisor has sent since the last call.
     pub fn notices(&self) -> Vec<Notice> {
         let _ = self.receive();
         std::mem::take(&mut self.notices.lock())
     }
 
-    /// False if the supervisor has said nothing by then.
+    /// False if the supervisor has sent nothing by then.
     pub fn wait(&self, until: Instant) -> bool {
         let left = until.saturating_duration_since(Instant::now());
         !left.is_zero()
@@ -93,41 +93,42 @@ impl Supervised {
     }
 
     /// What an earlier deciding process has left under this name.
-    pub fn keepsake(&self, name: &str) -> Option<OwnedFd> {
-        self.keepsakes.lock().remove(&Keepsake(name.to_owned()))
+    pub fn take_kept(&self, name: &str) -> Option<OwnedFd> {
+        self.kept.lock().remove(&DescriptorName(name.to_owned()))
     }
 
     pub fn keep(&self, name: &str, fd: impl AsFd) -> io::Result<()> {
-        Message::Keep(Keepsake(name.to_owned())).send(&self.channel, Some(fd.as_fd()))
+        Message::Keep(DescriptorName(name.to_owned())).send(&self.channel, Some(fd.as_fd()))
     }
 
-    /// It must have each group before anything is marked. Then this process is never the last to close one.
+    /// The supervisor must have each group before anything is marked, so that this process is never
+    /// the last to close one.
     pub fn entrust(&self, duty: Duty, rank: Rank, group: impl AsFd) -> io::Result<()> {
         Message::Group(duty, rank).send(&self.channel, Some(group.as_fd()))
     }
 
     pub fn stored(&self, notice: Notice) {
-        self.say(Message::Stored(notice));
+        self.send(Message::Stored(notice));
     }
 
-    fn say(&self, message: Message) {
+    fn send(&self, message: Message) {
         // It fails only while the supervisor itself is stopped.
         let _ = message.send(&self.channel, None);
     }
 
     pub fn beat(&self, stuck: Option<&str>) {
-        self.say(stuck.map_or(Message::Beat, |thread| Message::Stuck(thread.to_owned())));
+        self.send(stuck.map_or(Message::Heartbeat, |thread| Message::Stuck(thread.to_owned())));
     }
 
     pub fn running(&self) {
-        self.say(Message::Running);
+        self.send(Message::Running);
     }
 
     pub fn ready(&self) {
-        self.say(Message::Ready);
+        self.send(Message::Ready);
     }
 
     pub fn leaving(&self) {
-        self.say(Message::Leaving);
+        self.send(Message::Leaving);
     }
 }

@@ -25,11 +25,11 @@ use tokio::{
 use super::protocol::{Duty, HEARTBEAT, Message, Notice, SUPERVISED};
 use crate::kernel::{channel::Channel, fanotify::Group, file, system};
 
-/// Before its first word it has marked nothing, and may be slow to load.
-const FIRST_WORD: Duration = Duration::from_secs(30);
+/// Before its first message it has marked nothing, and may be slow to load.
+const FIRST_MESSAGE_TIMEOUT: Duration = Duration::from_secs(30);
 
-pub enum News {
-    Said(Message, Option<OwnedFd>),
+pub enum Event {
+    Message(Message, Option<OwnedFd>),
     /// All of its threads have ended.
     Ended,
     Silent,
@@ -46,38 +46,38 @@ pub struct Worker {
     listener: AbortHandle,
 }
 
-async fn listen(channel: Channel, stall: Duration, tell: impl Fn(News)) -> io::Result<()> {
-    let (socket, mut patience) =
-        (system::register(channel.0, Interest::READABLE)?, stall.max(FIRST_WORD));
+async fn listen(channel: Channel, stall: Duration, tell: impl Fn(Event)) -> io::Result<()> {
+    let (socket, mut limit) =
+        (system::register(channel.0, Interest::READABLE)?, stall.max(FIRST_MESSAGE_TIMEOUT));
     let next = || socket.async_io(Interest::READABLE, |socket| Message::receive(socket.as_fd()));
     loop {
         // In two steps: after the whole machine was paused, the first runs out at once.
-        let heard = match timeout(patience.saturating_sub(HEARTBEAT), next()).await {
+        let heard = match timeout(limit.saturating_sub(HEARTBEAT), next()).await {
             Err(_) => timeout(HEARTBEAT, next()).await,
             heard => heard,
         };
         match heard {
-            Ok(Ok(Some((message, fd)))) => tell(News::Said(message, fd)),
-            Ok(_) => break tell(News::Ended),
-            Err(_) => break tell(News::Silent),
+            Ok(Ok(Some((message, fd)))) => tell(Event::Message(message, fd)),
+            Ok(_) => break tell(Event::Ended),
+            Err(_) => break tell(Event::Silent),
         }
-        patience = stall;
+        limit = stall;
     }
     Ok(())
 }
 
 impl Worker {
-    /// It gets this process's arguments, and `briefing` waits for it in the channel.
+    /// It gets this process's arguments, and `first_messages` waits for it in the channel.
     pub fn start<'a>(
         binary: Arc<File>,
         generation: u32,
-        briefing: impl Iterator<Item = (Message, Option<BorrowedFd<'a>>)>,
+        first_messages: impl Iterator<Item = (Message, Option<BorrowedFd<'a>>)>,
         stall: Duration,
-        news: &UnboundedSender<(u32, News)>,
+        events: &UnboundedSender<(u32, Event)>,
     ) -> io::Result<Self> {
         let (ours, theirs) = Channel::pair()?;
         let channel = Channel(ours.0.try_clone()?);
-        briefing.into_iter().try_for_each(|(message, fd)| message.send(&ours, fd))?;
+        first_messages.into_iter().try_for_each(|(message, fd)| message.send(&ours, fd))?;
         let (mut command, mut arguments) =
             (Command::new(file::by_descriptor(binary.as_fd())), env::args_os());
         command
@@ -85,9 +85,9 @@ impl Worker {
             .args(arguments)
             .env(SUPERVISED, generation.to_string());
         let child = command.env_remove("NOTIFY_SOCKET").stdin(theirs.0).spawn()?;
-        let (pid, news) = (child.id(), news.clone());
+        let (pid, events) = (child.id(), events.clone());
         let listener =
-            tokio::spawn(listen(ours, stall, move |it| _ = news.send((pid, it)))).abort_handle();
+            tokio::spawn(listen(ours, stall, move |it| _ = events.send((pid, it)))).abort_handle();
         Ok(Self {
             child,
             binary,
@@ -113,15 +113,15 @@ impl Worker {
     }
 
     /// Asks it to stop.
-    pub fn dismiss(&self) {
+    pub fn ask_to_stop(&self) {
         [Signal::TERM, Signal::CONT].into_iter().for_each(|signal| self.signal(signal));
     }
 
-    /// How it has ended, unless that takes longer than `patience`. A thread that waits for a hung file
+    /// How it has ended, unless that takes longer than `limit`. A thread that waits for a hung file
     /// system outlasts even a kill.
-    pub async fn status(mut self, patience: Duration) -> Option<ExitStatus> {
+    pub async fn status(mut self, limit: Duration) -> Option<ExitStatus> {
         self.listener.abort();
-        for _ in 0..=patience.as_millis() / 5 {
+        for _ in 0..=limit.as_millis() / 5 {
             if let Ok(Some(status)) = self.child.try_wait() {
                 return Some(status);
             }

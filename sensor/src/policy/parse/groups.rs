@@ -185,8 +185,8 @@ impl Groups {
         let criterion = diagnostics.value(&text.key, |key| Criterion::new(key, op, value));
         self.expression_bytes += criterion.as_ref().map_or(criteria::LARGE, Criterion::bytes);
         let criterion = criterion?;
-        if let Some(oddity) = criterion.oddity() {
-            diagnostics.warn(line(&text.key), oddity);
+        if let Some(likely_mistake) = criterion.likely_mistake() {
+            diagnostics.warn(line(&text.key), likely_mistake);
         }
         Some(criterion)
     }

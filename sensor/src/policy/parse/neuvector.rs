@@ -1,4 +1,4 @@
-//! Makes groups of NeuVector's exported resources, and names what they hold beside file rules.
+//! Makes groups of NeuVector's exported resources, and names what they contain besides file rules.
 
 use std::collections::HashMap;
 
