@@ -82,7 +82,7 @@ impl IntoResponse for ApiError {
 impl From<Refusal> for ApiError {
     fn from(refusal: Refusal) -> Self {
         match refusal {
-            Refusal::Invalid(_) => Code::BadRequest,
+            Refusal::Conflict(_) | Refusal::TooLarge => Code::BadRequest,
             Refusal::Store(_) | Refusal::Unreachable(_) => Code::WriteFailed,
         }
         .with(refusal.to_string())

@@ -6,7 +6,8 @@ use anyhow::{Context as _, Result, ensure};
 use clap::{Args, builder::BoolishValueParser};
 use ureq::http::Uri;
 
-use crate::{fleet::Settings, policy::Problems, tls};
+use super::usage::UsageError;
+use crate::{fleet::Settings, tls};
 
 #[derive(Args)]
 #[command(next_help_heading = "Fleet")]
@@ -52,7 +53,7 @@ impl Fleet {
         Ok(())
     }
 
-    pub fn settings(self, allow_plain: bool) -> Result<Option<Settings>, Problems> {
+    pub fn settings(self, allow_plain: bool) -> Result<Option<Settings>, UsageError> {
         let urls: Vec<_> = self.etcd.iter().map(|url| url.trim().to_lowercase()).collect();
         let check = || {
             urls.iter().try_for_each(|url| self.check(url, allow_plain))?;
@@ -62,7 +63,7 @@ impl Fleet {
                 .try_for_each(|file| tls::certificates(file).map(drop))?;
             self.etcd_key.iter().try_for_each(|file| tls::key(file).map(drop))
         };
-        check().map_err(|error| Problems::in_file("--etcd", format!("{error:#}")))?;
+        check().map_err(|error| UsageError::new("--etcd", format!("{error:#}")))?;
         let etcd = sensor_etcd::Options {
             urls,
             authorities: self.etcd_ca.or_else(tls::system_bundle),

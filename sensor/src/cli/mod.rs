@@ -19,13 +19,15 @@ mod run;
 mod runtime;
 mod serving;
 mod suggest;
+mod usage;
 mod verify;
 
 use std::process::ExitCode;
 
 use clap::{CommandFactory as _, Parser};
 
-use crate::policy::Problems;
+use self::usage::UsageError;
+use crate::{policy::Problems, text::visible};
 
 #[derive(Parser)]
 #[command(name = "fanward", version, about = "A file sensor for Linux containers")]
@@ -93,16 +95,21 @@ pub fn main() -> ExitCode {
         Command::Compliance(compliance) => compliance.execute(),
         Command::Enter(enter) => enter.execute(),
     };
-    outcome.unwrap_or_else(|error| match error.downcast_ref::<Problems>() {
-        Some(problems) => {
-            problems.0.iter().for_each(|problem| {
-                eprintln!("error: {}", crate::text::visible(&problem.to_string()))
-            });
-            ExitCode::from(2)
+    outcome.unwrap_or_else(|error| report(&error))
+}
+
+/// Prints an error, and gives the exit status for it.
+fn report(error: &anyhow::Error) -> ExitCode {
+    if let Some(Problems(problems)) = error.downcast_ref() {
+        for problem in problems {
+            eprintln!("error: {}", visible(&problem.to_string()));
         }
-        None => {
-            eprintln!("error: {error:#}");
-            ExitCode::FAILURE
-        }
-    })
+        ExitCode::from(2)
+    } else if let Some(usage) = error.downcast_ref::<UsageError>() {
+        eprintln!("error: {}", visible(&usage.to_string()));
+        ExitCode::from(2)
+    } else {
+        eprintln!("error: {error:#}");
+        ExitCode::FAILURE
+    }
 }

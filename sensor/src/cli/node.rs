@@ -5,7 +5,8 @@ use std::path::PathBuf;
 use anyhow::{Result, ensure};
 use clap::{Args, builder::BoolishValueParser};
 
-use crate::{kernel::node_files::NodeFiles, policy::Problems, watch, workload::engine};
+use super::usage::UsageError;
+use crate::{kernel::node_files::NodeFiles, watch, workload::engine};
 
 #[derive(Args)]
 pub struct Sockets {
@@ -38,7 +39,7 @@ impl HostRoot {
     pub fn path(&self) -> Result<Option<PathBuf>> {
         ensure!(
             self.no_host || self.host_root.is_dir(),
-            Problems::in_file(
+            UsageError::new(
                 "--host-root",
                 format!("{} is not a directory", self.host_root.display())
             )

@@ -20,6 +20,7 @@ use super::{
     fleet::Fleet,
     node::{HostRoot, Runtimes, host_name},
     serving::{Api, IncidentOutput},
+    usage::UsageError,
 };
 use crate::{
     compliance,
@@ -27,7 +28,6 @@ use crate::{
     incident::Node,
     kernel::{cgroupfs, system},
     metrics::METRICS,
-    policy::Problems,
     store::StateDir,
     supervisor::{self, OnCrash, Supervised},
     watch,
@@ -170,7 +170,7 @@ impl Run {
 /// Lines are written by a thread of their own, and dropped if standard error blocks.
 fn start_log(filter: &str) -> Result<WorkerGuard> {
     let filter = EnvFilter::try_new(filter)
-        .map_err(|error| Problems::in_file("--log", format!("{filter}: {error}")))?;
+        .map_err(|error| UsageError::new("--log", format!("{filter}: {error}")))?;
     let (writer, flush) = NonBlockingBuilder::default()
         .buffered_lines_limit(1024)
         .thread_name("log")

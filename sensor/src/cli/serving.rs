@@ -5,10 +5,10 @@ use std::{net::SocketAddr, path::PathBuf, time::Duration};
 use anyhow::{Result, anyhow, ensure};
 use clap::{Args, builder::BoolishValueParser};
 
+use super::usage::UsageError;
 use crate::{
     api::{Certificate, Role},
     daemon::Access,
-    policy::Problems,
     sink::{Address, Kind},
     store::{self, Retention},
 };
@@ -49,13 +49,13 @@ fn address(text: &str) -> Result<SocketAddr> {
 impl Api {
     pub fn access(self) -> Result<Access> {
         let Self { listen, metrics_listen, .. } = self;
-        let usage = |flag, error: anyhow::Error| Problems::in_file(flag, format!("{error:#}"));
+        let usage = |flag, error: anyhow::Error| UsageError::new(flag, format!("{error:#}"));
         let certificate =
             self.tls_cert.zip(self.tls_key).map(|files| Certificate::load(files.into()));
         let certificate = certificate.transpose().map_err(|error| usage("--tls-cert", error))?;
         ensure!(
             listen.ip().is_loopback() || certificate.is_some() || self.allow_plain_http,
-            Problems::in_file(
+            UsageError::new(
                 format!("--listen {listen}"),
                 "the token would cross the network in the clear; give --tls-cert and --tls-key, or --allow-plain-http. \
                  Prometheus needs only --metrics-listen",
@@ -70,7 +70,7 @@ impl Api {
             let token = store::read_token(&file).map_err(|error| usage(flag, error))?;
             ensure!(
                 token.len() >= SHORTEST_TOKEN,
-                Problems::in_file(
+                UsageError::new(
                     flag,
                     format!("a token needs at least {SHORTEST_TOKEN} characters")
                 )
@@ -132,7 +132,7 @@ impl IncidentOutput {
     }
 
     /// Not by clap, which would repeat a URL and its secret in an error.
-    pub fn sinks(&self) -> Result<Vec<Address>, Problems> {
+    pub fn sinks(&self) -> Result<Vec<Address>, UsageError> {
         let lists = [
             (Kind::Syslog, &self.syslog),
             (Kind::Webhook, &self.webhook),
@@ -142,7 +142,7 @@ impl IncidentOutput {
             lists.into_iter().flat_map(|(kind, urls)| urls.iter().map(move |url| (kind, url)));
         urls.map(|(kind, url)| {
             Address::parse(kind, url)
-                .map_err(|error| Problems::in_file(format!("--{kind:?}").to_lowercase(), error))
+                .map_err(|error| UsageError::new(format!("--{kind:?}").to_lowercase(), error))
         })
         .collect()
     }

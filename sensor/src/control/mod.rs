@@ -27,7 +27,8 @@ use tokio::{
 
 use self::{
     files::Signature,
-    progress::{ENFORCE_TIMEOUT, Progress},
+    progress::{ENFORCE_TIMEOUT, Progress, Stale},
+    reloading::ReloadError,
     state::State,
     writing::Writer,
 };
@@ -42,8 +43,6 @@ use crate::{
     store::{Continuity, Database, Edit, PolicyStore, Stored, policy_id},
     watch::Registry,
 };
-
-const STARTING: &str = "etcd has not been followed yet";
 
 /// Where the stored part of the policy is.
 pub struct Source {
@@ -83,7 +82,7 @@ impl Control {
             turn: Mutex::default(),
         });
         let control = Arc::new(Self { store, is_fleet, progress, state, view, writer, registry });
-        control.update_progress(|it| it.outage = control.is_fleet.then(|| STARTING.to_owned()));
+        control.update_progress(|it| it.outage = control.is_fleet.then_some(Stale::Starting));
         tokio::spawn(Arc::clone(&control).follow_store(before));
         control
     }
@@ -145,14 +144,14 @@ impl Control {
         remember: impl Fn(&Policy),
     ) {
         let mut state = self.state.lock().await;
-        let checked = parsed.map_err(|problems| problems.to_string()).and_then(|parsed| {
+        let checked = parsed.map_err(ReloadError::Invalid).and_then(|parsed| {
             log_warnings(&parsed);
-            // New files may end a clash with the store's latest.
-            let view = self.view_of(&parsed.policy, &state.latest);
-            Ok((
-                view.or_else(|_| View::new(&parsed.policy, Arc::clone(&self.view.load().stored)))?,
-                parsed.policy,
-            ))
+            // New files may end a conflict with the store's latest.
+            let view = match self.view_of(&parsed.policy, &state.latest) {
+                Ok(view) => view,
+                Err(_) => View::new(&parsed.policy, Arc::clone(&self.view.load().stored))?,
+            };
+            Ok((view, parsed.policy))
         });
         let result = match checked {
             Ok((view, files)) => {
@@ -164,7 +163,7 @@ impl Control {
                 "applied"
             }
             Err(cause) => {
-                refuse_files(&cause);
+                refuse_files(&cause.to_string());
                 "refused"
             }
         };
@@ -182,7 +181,7 @@ impl Control {
         match stale {
             None => health::recover(Feature::Store, "policy"),
             // Starting is no fault.
-            Some(cause) if cause == STARTING => {}
+            Some(Stale::Starting) => {}
             Some(cause) => health::degrade(
                 Feature::Store,
                 "policy",
@@ -213,7 +212,7 @@ impl Control {
         loop {
             let known = latest.borrow().clone();
             if let Err(error) = self.store.follow(known, &take).await {
-                self.update_progress(|it| it.outage = Some(format!("{error:#}")));
+                self.update_progress(|it| it.outage = Some(Stale::Outage(format!("{error:#}"))));
             }
             sleep(jitter(Duration::from_secs(1))).await;
         }
@@ -230,17 +229,15 @@ impl Control {
         }
     }
 
-    fn view_of(&self, files: &Policy, stored: &Arc<Stored>) -> Result<View, String> {
-        let remedy = "restart one node with --etcd-import to write its copy back";
+    fn view_of(&self, files: &Policy, stored: &Arc<Stored>) -> Result<View, Stale> {
+        let revision = stored.revision;
         match policy_id::continuity(stored, &self.view.load().stored) {
-            Continuity::Unbroken => {}
-            Continuity::Lost => return Err(format!("etcd has lost the policy; {remedy}")),
-            Continuity::Older => return Err(format!("etcd has gone back to revision {}; {remedy}", stored.revision)),
-            Continuity::Foreign => return Err("etcd has another fleet's policy; to take that, stop this node and delete its fleet.db".to_owned()),
+            Continuity::Unbroken => View::new(files, Arc::clone(stored))
+                .map_err(|conflict| Stale::Conflict { revision, conflict }),
+            Continuity::Lost => Err(Stale::Lost),
+            Continuity::Older => Err(Stale::Older(revision)),
+            Continuity::Foreign => Err(Stale::Foreign),
         }
-        View::new(files, Arc::clone(stored)).map_err(|cause| {
-            format!("revision {} clashes with this node's files: {cause}", stored.revision)
-        })
     }
 
     /// Sends new rules on their way, and then the next change may begin. The task ends when they

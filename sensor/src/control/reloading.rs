@@ -13,12 +13,22 @@ use tokio::signal::unix::Signal;
 use super::files::{self, Signature};
 use crate::{
     health::{self, Feature},
-    policy::{Parsed, Problems},
+    policy::{Conflict, Parsed, Problems},
 };
 
 const POLL_INTERVAL: Duration = Duration::from_secs(1);
 /// A change is taken when it has stood for this long, so that a file is not read half written.
 const SETTLE: Duration = Duration::from_millis(400);
+
+/// Why changed policy files are refused.
+#[derive(Debug, thiserror::Error)]
+pub enum ReloadError {
+    #[error(transparent)]
+    Invalid(Problems),
+    /// They conflict with the stored groups.
+    #[error(transparent)]
+    Conflict(#[from] Conflict),
+}
 
 pub fn refuse_files(cause: &str) {
     health::degrade(

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use crate::{
-    policy::{Policy, Rulebook},
+    policy::{Conflict, Policy, Rulebook},
     store::Stored,
 };
 
@@ -14,7 +14,7 @@ pub struct View {
 }
 
 impl View {
-    pub fn new(files: &Policy, stored: Arc<Stored>) -> Result<Self, String> {
+    pub fn new(files: &Policy, stored: Arc<Stored>) -> Result<Self, Conflict> {
         let policy = files.with_stored(stored.groups.values())?;
         Ok(Self {
             rulebook: Arc::new(Rulebook { policy, learned: stored.learned.clone() }),

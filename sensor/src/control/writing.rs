@@ -16,7 +16,10 @@ use super::{
     state::State,
     view::View,
 };
-use crate::store::{Edit, PolicyStore, Stored, policy_id};
+use crate::{
+    policy::Conflict,
+    store::{Edit, PolicyStore, Stored, policy_id},
+};
 
 /// The longest that a write waits for its turn, and goes on trying against other nodes' writes.
 const WRITE_TIMEOUT: Duration = Duration::from_secs(20);
@@ -26,8 +29,10 @@ const MAX_BYTES: usize = crate::policy::MAX_BYTES / 2;
 
 #[derive(Debug, thiserror::Error)]
 pub enum Refusal {
-    #[error("{0}")]
-    Invalid(String),
+    #[error(transparent)]
+    Conflict(Conflict),
+    #[error("the stored groups may have {} MiB in all", MAX_BYTES >> 20)]
+    TooLarge,
     #[error("the store cannot be reached, so nothing was changed: {0:#}")]
     Unreachable(anyhow::Error),
     #[error("cannot store the change: {0:#}")]
@@ -115,7 +120,7 @@ impl Writer {
             (true, None, _) => Ok(()),
             (_, _, cause) => Err(Refusal::Store(anyhow!(
                 "this node is stale: {}",
-                cause.unwrap_or("it lags".to_owned())
+                cause.map_or("it lags".to_owned(), |cause| cause.to_string())
             ))),
         }
     }
@@ -127,10 +132,7 @@ impl Writer {
             stored.groups.values().map(|group| crate::text::json_line(group).len()).sum::<usize>()
         };
         if edits.iter().any(|edit| matches!(edit, Edit::Put(_))) && size() > MAX_BYTES {
-            return Err(Refusal::Invalid(format!(
-                "the stored groups may have {} MiB in all",
-                MAX_BYTES >> 20
-            )));
+            return Err(Refusal::TooLarge);
         }
         self.state
             .lock()
@@ -138,6 +140,6 @@ impl Writer {
             .files
             .with_stored(stored.groups.values())
             .map(drop)
-            .map_err(Refusal::Invalid)
+            .map_err(Refusal::Conflict)
     }
 }

@@ -40,7 +40,7 @@ fn additions(own: &Stored, fleet: &Stored) -> Result<Vec<Edit>> {
         .iter()
         .filter(|edit| is_new(edit))
         .for_each(|edit| merged.apply(edit));
-    Policy::default().with_stored(merged.groups.values()).map_err(|cause| anyhow!(cause))?;
+    Policy::default().with_stored(merged.groups.values())?;
     for edit in merged.edits_to(own) {
         if let Edit::Put(group) = edit {
             tracing::warn!(

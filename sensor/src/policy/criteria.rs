@@ -54,10 +54,6 @@ impl PartialEq for Criterion {
     }
 }
 
-pub fn over_budget() -> String {
-    format!("the policy's regular expressions and globs need more than {} MiB", MAX_BYTES >> 20)
-}
-
 impl Criterion {
     pub fn new(key: &str, op: Operator, value: &str) -> Result<Self, String> {
         let (key, value) = (key.trim(), value.trim());

@@ -5,6 +5,7 @@
 
 mod allowance;
 mod application;
+mod conflict;
 mod criteria;
 mod filter;
 mod group;
@@ -25,6 +26,7 @@ mod tests;
 pub use self::{
     allowance::Allowance,
     application::{Application, MULTI_CALL, PROGRAM_DIRECTORIES, applet, is_multi_call},
+    conflict::Conflict,
     criteria::{Criterion, Operator},
     filter::{Filter, clean},
     group::{ALL_CONTAINERS, Group, HOST_GROUP, Origin},

@@ -5,8 +5,8 @@ use std::{collections::HashMap, sync::Arc};
 use serde::Serialize;
 
 use super::{
-    Allowance, Criterion, Group, HOST_GROUP, Learned, Mode, Plan, Rule, RuleNumber, Subject,
-    criteria, predefined_rules,
+    Allowance, Conflict, Criterion, Group, HOST_GROUP, Learned, Mode, Plan, Rule, RuleNumber,
+    Subject, criteria, predefined_rules,
 };
 
 /// The version of the policy format that this build reads and writes.
@@ -76,18 +76,21 @@ impl Policy {
     pub fn with_stored<'a>(
         &self,
         stored: impl Iterator<Item = &'a Arc<Group>>,
-    ) -> Result<Self, String> {
+    ) -> Result<Self, Conflict> {
         let mut merged = self.clone();
         merged.groups.extend(stored.filter(|g| self.group(&g.name).is_none()).cloned());
         merged.groups.sort_by(|a, b| a.name.cmp(&b.name));
         let all = merged.groups.iter().flat_map(|group| &group.criteria);
         if all.map(Criterion::bytes).sum::<usize>() > criteria::MAX_BYTES {
-            return Err(criteria::over_budget());
+            return Err(Conflict::ExpressionsTooLarge);
         }
         let mut seen = HashMap::new();
         for rule in merged.rules() {
             if let Some(other) = seen.insert(rule.number, rule) {
-                return Err(rule.clash_with(other));
+                return Err(Conflict::SameNumber {
+                    rule: Arc::clone(rule),
+                    other: Arc::clone(other),
+                });
             }
         }
         Ok(merged)

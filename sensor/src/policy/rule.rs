@@ -141,14 +141,6 @@ impl Rule {
     pub fn identity(&self) -> (String, bool, Behavior) {
         (self.filter.canonical(), self.recursive, self.behavior)
     }
-
-    /// Refusing is the one answer to a shared number that renumbers no other rule.
-    pub(super) fn clash_with(&self, other: &Self) -> String {
-        format!(
-            "{self} has number {}, as does {other}: give one of them another `number`",
-            self.number
-        )
-    }
 }
 
 impl fmt::Display for Rule {

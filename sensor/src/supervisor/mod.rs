@@ -32,10 +32,10 @@ use tokio::{
 };
 
 use self::{
-    notices::Notices,
+    notices::{Fault, Notices},
     protocol::{DescriptorName, Message},
     releases::Releases,
-    worker::{Event, Worker},
+    worker::{Event, Stall, Worker},
 };
 pub use self::{
     protocol::{Duty, HEARTBEAT, Notice},
@@ -227,19 +227,18 @@ impl Supervisor {
                 }
             }
             Timer::EndStart if self.workers.first().is_some_and(|it| !it.is_running) => {
-                self.fail(0, Some(format!("its start took more than {LONGEST_START:?}"))).await
+                self.fail(0, Some(Stall::SlowStart(LONGEST_START))).await
             }
             Timer::EndHold => {
                 self.may_hold = false;
                 self.end_hold();
                 self.notices.add(
-                    "HoldEnded",
-                    "Opens that waited for the sensor were let through.",
+                    Fault::HoldEnded,
                     format!("no replacement was ready within {LONGEST_HOLD:?}"),
                 );
             }
             Timer::EndUpgrade if self.workers.len() > 1 => {
-                self.fail(1, Some("it was not ready in time".to_owned())).await
+                self.fail(1, Some(Stall::SlowUpgrade)).await
             }
             Timer::EndShutdown => {
                 for worker in std::mem::take(&mut self.leaving) {
@@ -278,11 +277,10 @@ impl Supervisor {
             // Somebody has asked it directly, as Ctrl-C does.
             Event::Message(Message::Leaving, _) => self.stop(ExitCode::SUCCESS),
             Event::Message(Message::Stuck(thread), _) => {
-                self.fail(at, Some(format!("its {thread} thread was stuck"))).await
+                self.fail(at, Some(Stall::StuckThread(thread))).await
             }
             Event::Silent => {
-                self.fail(at, Some(format!("it was silent for {:?}", self.options.stall_timeout)))
-                    .await
+                self.fail(at, Some(Stall::NoHeartbeat(self.options.stall_timeout))).await
             }
             Event::Ended => self.fail(at, None).await,
             Event::Message(..) => {}
@@ -324,7 +322,7 @@ impl Supervisor {
     }
 
     /// A deciding process has ended by itself, or has stalled for this reason.
-    async fn fail(&mut self, at: usize, stalled: Option<String>) {
+    async fn fail(&mut self, at: usize, stalled: Option<Stall>) {
         let mut worker = self.workers.remove(at);
         let (groups, was_ready, pid) =
             (std::mem::take(&mut worker.groups), worker.is_ready, worker.pid());
@@ -342,16 +340,18 @@ impl Supervisor {
                 self.kill_and_release(successor).await;
             }
         } else {
-            stalled.iter().for_each(|_| worker.signal(Signal::KILL));
+            if stalled.is_some() {
+                worker.signal(Signal::KILL);
+            }
             self.releases.start(groups);
             self.end_hold();
         }
         let status =
             worker.status(if stalled.is_some() { Duration::ZERO } else { 2 * HEARTBEAT }).await;
         if !self.has_run {
-            stalled
-                .iter()
-                .for_each(|reason| tracing::error!("the sensor has not started: {reason}"));
+            if let Some(stall) = stalled {
+                tracing::error!("the sensor has not started: {stall}");
+            }
             return self.stop(
                 status
                     .and_then(|status| status.code())
@@ -370,19 +370,11 @@ impl Supervisor {
                 return tracing::error!(
                     pid,
                     "the upgrade has failed, and the sensor before it stays: {}",
-                    stalled.unwrap_or(ending)
+                    stalled.map_or(ending, |stall| stall.to_string())
                 );
             }
-            Some(reason) => self.notices.add(
-                "Stalled",
-                "The sensor stalled and was replaced.",
-                format!("process {pid}: {reason}"),
-            ),
-            None => self.notices.add(
-                "Crashed",
-                "The sensor crashed and was replaced.",
-                format!("process {pid}: {ending}{denied}"),
-            ),
+            Some(reason) => self.notices.add(Fault::Stalled, format!("process {pid}: {reason}")),
+            None => self.notices.add(Fault::Crashed, format!("process {pid}: {ending}{denied}")),
         }
         self.failures = if was_ready { 0 } else { MAX_BACK_OFFS.min(self.failures + 1) };
         if self.workers.is_empty() {

@@ -4,6 +4,26 @@ use super::{protocol::Notice, worker::Worker};
 
 const MAX_NOTICES: usize = 32;
 
+#[derive(Clone, Copy, Debug, thiserror::Error)]
+pub enum Fault {
+    #[error("The sensor crashed and was replaced.")]
+    Crashed,
+    #[error("The sensor stalled and was replaced.")]
+    Stalled,
+    #[error("Opens that waited for the sensor were let through.")]
+    HoldEnded,
+}
+
+impl Fault {
+    fn incident_name(self) -> &'static str {
+        match self {
+            Self::Crashed => "Sensor.Crashed",
+            Self::Stalled => "Sensor.Stalled",
+            Self::HoldEnded => "Sensor.HoldEnded",
+        }
+    }
+}
+
 struct Pending {
     notice: Notice,
     /// The pid of the last process that it was sent to.
@@ -14,12 +34,13 @@ struct Pending {
 pub struct Notices(Vec<Pending>);
 
 impl Notices {
-    pub fn add(&mut self, name: &str, message: &str, reason: String) {
+    pub fn add(&mut self, fault: Fault, reason: String) {
+        let message = fault.to_string();
         tracing::error!(reason, "{message}");
         if self.0.len() < MAX_NOTICES {
             let notice = Notice {
-                name: format!("Sensor.{name}"),
-                message: message.to_owned(),
+                name: fault.incident_name().to_owned(),
+                message,
                 reason,
                 at: format!("{:.3}", jiff::Timestamp::now()),
             };

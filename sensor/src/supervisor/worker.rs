@@ -35,6 +35,19 @@ pub enum Event {
     Silent,
 }
 
+/// Why a deciding process that has not ended is given up.
+#[derive(Debug, thiserror::Error)]
+pub enum Stall {
+    #[error("its start took more than {0:?}")]
+    SlowStart(Duration),
+    #[error("it was not ready in time")]
+    SlowUpgrade,
+    #[error("its {0} thread was stuck")]
+    StuckThread(String),
+    #[error("it was silent for {0:?}")]
+    NoHeartbeat(Duration),
+}
+
 pub struct Worker {
     child: Child,
     /// The executable, which an upgrade may have replaced on disk.

@@ -12,7 +12,7 @@ use super::{
     text::{CriterionText, line},
 };
 use crate::policy::{
-    Filter, Group, HOST_GROUP, Mode, Origin, Rule, RuleNumber,
+    Conflict, Filter, Group, HOST_GROUP, Mode, Origin, Rule, RuleNumber,
     criteria::{self, Criterion, Operator},
     keyword::unknown,
     predefined_rules,
@@ -148,7 +148,7 @@ impl Groups {
             {
                 diagnostics.error(
                     line(text.number.as_ref().unwrap_or(&text.filter)),
-                    rule.clash_with(&other),
+                    Conflict::SameNumber { rule: Arc::clone(&rule), other }.to_string(),
                 );
             }
             group.rules.push(rule);
@@ -169,7 +169,7 @@ impl Groups {
             }
             criteria.extend(self.criterion(text, diagnostics));
             if self.expression_bytes > criteria::MAX_BYTES {
-                diagnostics.error(line(&text.key), criteria::over_budget());
+                diagnostics.error(line(&text.key), Conflict::ExpressionsTooLarge.to_string());
             }
         }
         criteria
