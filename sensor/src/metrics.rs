@@ -274,7 +274,8 @@ impl Metrics {
     }
 
     pub fn count_under_rule(&self, group: &str, rule: &str, action: &str, events: u64) {
-        let (mut labelled, key) = (self.labelled_rules.lock(), (group.to_owned(), rule.to_owned()));
+        let mut labelled = self.labelled_rules.lock();
+        let key = (group.to_owned(), rule.to_owned());
         let labels = if labelled.len() < MAX_RULES || labelled.contains(&key) {
             labelled.insert(key);
             [group, rule, action]

@@ -146,7 +146,8 @@ mod tests {
 
         #[test]
         fn each_agrees_with_the_standard_library(paths in prop::collection::btree_set(PATH, 1..40), top in PATH) {
-            let (paths, top): (BTreeSet<PathBuf>, _) = (paths.iter().map(PathBuf::from).collect(), Path::new(&top));
+            let paths: BTreeSet<PathBuf> = paths.iter().map(PathBuf::from).collect();
+            let top = Path::new(&top);
             let mut map = PathMap::default();
             for path in &paths {
                 prop_assert!(ancestors(path).eq(path.ancestors()));

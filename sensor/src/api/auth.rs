@@ -43,7 +43,8 @@ pub fn needed(method: &Method, path: &str) -> Option<Role> {
 }
 
 pub async fn guard(State(sensor): Shared, mut request: Request, next: Next) -> Response {
-    let (method, path) = (request.method().clone(), request.uri().path().to_owned());
+    let method = request.method().clone();
+    let path = request.uri().path().to_owned();
     if !is_guarded(&path) {
         return next.run(request).await;
     }

@@ -39,7 +39,8 @@ impl Certificate {
     }
 
     pub(super) fn acceptor(&self) -> TlsAcceptor {
-        let (mut current, now) = (self.current.lock(), sign(&self.files));
+        let mut current = self.current.lock();
+        let now = sign(&self.files);
         if current.0 != now {
             current.0 = now;
             match read(&self.files) {

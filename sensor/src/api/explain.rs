@@ -52,7 +52,8 @@ pub async fn explain(
     let guard = sensor.container(&workload)?;
     let question = Question { path, application, access };
     let answer = answer_of(&guard, |guard| guard.explain(question)).await?.map_err(invalid)?;
-    let (rulebook, plan) = (sensor.control.rulebook(), guard.plan());
+    let rulebook = sensor.control.rulebook();
+    let plan = guard.plan();
     let (rule, name) = answer.rule.unzip();
     Ok(Json(Explanation {
         verdict: answer.verdict.word(),

@@ -54,7 +54,8 @@ impl<T: DeserializeOwned + ToSchema, S: Send + Sync> FromRequest<S> for Body<T> 
                 }
             };
         let text = crate::text::decode(&bytes).map_err(|bad| invalid(bad.to_string()))?;
-        let (mut json, mut unread) = (serde_json::Deserializer::from_str(&text), Vec::new());
+        let mut json = serde_json::Deserializer::from_str(&text);
+        let mut unread = Vec::new();
         let note = |path: serde_ignored::Path<'_>| {
             if let (serde_ignored::Path::Map { key, .. }, ..MAX_UNREAD) = (path, unread.len()) {
                 unread.push(key);
@@ -72,7 +73,8 @@ impl<T: DeserializeOwned + ToSchema, S: Send + Sync> FromRequest<S> for Body<T> 
 fn misspelling<T: ToSchema>(unread: &[String]) -> Option<String> {
     let mut schemas = vec![(String::new(), unread.first().map(|_| T::schema())?)];
     T::schemas(&mut schemas);
-    let (mut open, mut known) = (vec![serde_json::json!(schemas)], Vec::new());
+    let mut open = vec![serde_json::json!(schemas)];
+    let mut known = Vec::new();
     while let Some(value) = open.pop() {
         known.extend(value["properties"].as_object().into_iter().flat_map(|it| it.keys().cloned()));
         open.extend(value.as_array().cloned().into_iter().flatten());

@@ -68,7 +68,8 @@ impl GroupView {
     pub fn of(sensor: &Sensor, rulebook: &Rulebook, group: Group, running: &[Arc<Guard>]) -> Self {
         let members: Vec<_> =
             running.iter().filter(|guard| guard.plan().groups.contains(&group.name)).collect();
-        let (service, host) = (group.name.strip_prefix(SERVICE_PREFIX), group.name == HOST_GROUP);
+        let service = group.name.strip_prefix(SERVICE_PREFIX);
+        let host = group.name == HOST_GROUP;
         let domain =
             service.and(members.first()).map_or("", |guard| &guard.workload.subject.namespace);
         let criteria = match service {
@@ -121,13 +122,16 @@ pub struct OneGroup {
 /// Every group
 #[utoipa::path(get, path = "/v1/group", params(Paging), responses((status = OK, body = Groups)))]
 pub async fn list(State(sensor): Shared, listing: Listing) -> Reply<Groups> {
-    let (rulebook, running) = (sensor.control.rulebook(), sensor.containers());
+    let rulebook = sensor.control.rulebook();
+    let running = sensor.containers();
     let views = sensor
         .groups(&rulebook)
         .into_iter()
         .map(|group| GroupView::of(&sensor, &rulebook, group, &running));
     let mut groups = listing.select(views)?;
-    groups.iter_mut().filter(|_| listing.has("brief")).for_each(|group| group.members = None);
+    if listing.has("brief") {
+        groups.iter_mut().for_each(|group| group.members = None);
+    }
     Ok(Json(Groups { groups }))
 }
 

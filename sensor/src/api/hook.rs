@@ -20,7 +20,8 @@ pub struct HookReply {
 /// Arm a container before it starts; `fanward hook` calls this
 #[utoipa::path(post, path = "/v1/hook", request_body = HookRequest, responses((status = OK, body = HookReply)))]
 pub async fn announce(State(sensor): Shared, Body(request): Body<HookRequest>) -> Json<HookReply> {
-    let (hooked, copy) = (Arc::clone(&sensor.hooked), request.clone());
+    let hooked = Arc::clone(&sensor.hooked);
+    let copy = request.clone();
     let write = spawn_blocking(move || hooked.write(&copy));
     let armed = sensor.registry.announce(request.into()).await;
     if let Ok(Ok(Err(error))) = tokio::time::timeout(DISK_TIMEOUT, write).await {

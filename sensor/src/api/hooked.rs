@@ -77,7 +77,9 @@ impl Hooked {
         known.1 += 1;
         let is_due = known.1.is_multiple_of(SWEEP);
         drop(known);
-        is_due.then(|| self.living());
+        if is_due {
+            self.living();
+        }
         fs::create_dir_all(&self.directory)?;
         fs::write(self.directory.join(name), serde_json::to_vec(request)?)
     }

@@ -36,7 +36,8 @@ pub struct Incidents {
 }
 
 fn page(archive: &Archive, listing: &Listing) -> Result<Vec<Incident>> {
-    let (stored, mut selection) = (archive.connect()?, listing.selection());
+    let stored = archive.connect()?;
+    let mut selection = listing.selection();
     stored.newest_first(|seq, body| {
         let value = selection.looks_inside().then(|| serde_json::from_str(body).ok());
         selection.offer(seq, &value.flatten().unwrap_or_default());

@@ -227,9 +227,12 @@ impl Listing {
         items: impl IntoIterator<Item = T>,
     ) -> Result<Vec<T>, ApiError> {
         self.check::<T>()?;
-        let mut selection = self.selection();
         // No object here comes from a federation.
-        for item in items.into_iter().filter(|_| self.get("scope") != Some("fed")) {
+        if self.get("scope") == Some("fed") {
+            return Ok(Vec::new());
+        }
+        let mut selection = self.selection();
+        for item in items {
             let value = selection.looks_inside().then(|| serde_json::json!(item));
             selection.offer(item, &value.unwrap_or_default());
         }

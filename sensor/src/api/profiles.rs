@@ -156,11 +156,13 @@ impl ProfileConfig {
     /// Deletes, then adds, then updates. A delete or an update also ends what this group had
     /// learned under the filter: the reply to a GET lists it, and the update says what stays.
     fn edits(&self, rulebook: &Rulebook, mut group: Group) -> Result<Vec<Edit>, ApiError> {
-        let (name, mut edits) = (group.name.clone(), Vec::new());
+        let name = group.name.clone();
+        let mut edits = Vec::new();
         let is = |rule: &Rule, filter: &Filter| rule.filter.canonical() == filter.canonical();
         let mut remove = |group: &mut Group, filter: &Filter| {
             let taught = rulebook.taught_by(&name).filter(|rule| is(rule, filter));
-            let (forgotten, own) = (edits.len(), group.rules.len());
+            let forgotten = edits.len();
+            let own = group.rules.len();
             edits.extend(taught.map(|rule| Edit::Forget(Topic::new(&name, rule))));
             group.rules.retain(|rule| !is(rule, filter));
             edits.len() > forgotten || group.rules.len() < own

@@ -101,7 +101,8 @@ pub struct AllowanceConfig {
 #[utoipa::path(post, path = "/v1/policy/allow", request_body = Allowances, responses((status = OK)))]
 pub async fn allow(State(sensor): Shared, Body(request): Body<Allowances>) -> Result<(), ApiError> {
     let draft = move |_: &Sensor, rulebook: &Rulebook| {
-        let (mut policy, mut changed) = (rulebook.policy.clone(), BTreeSet::new());
+        let mut policy = rulebook.policy.clone();
+        let mut changed = BTreeSet::new();
         for config in &request.allow {
             let rule = config.rule.to_string().parse().map_err(invalid)?;
             let allowance = Allowance {

@@ -55,7 +55,8 @@ fn group_of(service: &str) -> String {
 /// Every service
 #[utoipa::path(get, path = "/v1/service", params(Paging), responses((status = OK, body = Services)))]
 pub async fn list(State(sensor): Shared, listing: Listing) -> Reply<Services> {
-    let (rulebook, running) = (sensor.control.rulebook(), sensor.containers());
+    let rulebook = sensor.control.rulebook();
+    let running = sensor.containers();
     let groups =
         sensor.groups(&rulebook).into_iter().filter(|group| group.name.starts_with(SERVICE_PREFIX));
     let services =
@@ -98,7 +99,8 @@ pub async fn create(
         Some(domain) => format!("{SERVICE_PREFIX}{}.{domain}", config.name),
         None => format!("{SERVICE_PREFIX}{}", config.name),
     };
-    let (mode, comment) = (mode(config.profile_mode.as_ref())?, config.comment.unwrap_or_default());
+    let mode = mode(config.profile_mode.as_ref())?;
+    let comment = config.comment.unwrap_or_default();
     let draft = move |sensor: &Sensor, rulebook: &Rulebook| {
         Ok(vec![put(&Group {
             mode,
@@ -130,7 +132,8 @@ pub async fn configure(
 ) -> Result<(), ApiError> {
     let mode = mode(config.profile_mode.as_ref())?;
     let draft = move |sensor: &Sensor, rulebook: &Rulebook| {
-        let (mut refusal, mut groups) = (Code::NotFound.with("no service is named"), Vec::new());
+        let mut refusal = Code::NotFound.with("no service is named");
+        let mut groups = Vec::new();
         for service in &config.services {
             match sensor.group_to_edit(rulebook, &group_of(service)) {
                 Ok(group) => groups.push(group),

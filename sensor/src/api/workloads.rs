@@ -50,7 +50,8 @@ pub struct Workload {
 
 impl Workload {
     pub fn of(sensor: &Sensor, guard: &Guard) -> Self {
-        let (workload, plan) = (&guard.workload, guard.plan());
+        let workload = &guard.workload;
+        let plan = guard.plan();
         let subject = workload.subject.clone();
         let (state, reason) = guard.state_and_reason();
         let started = jiff::Timestamp::from_nanosecond(workload.started.into()).ok();
@@ -73,7 +74,11 @@ impl Workload {
             reason,
             runtime: workload.engine,
             running: true,
-            started_at: started.filter(|_| workload.started > 0).map(|at| format!("{at:.0}")),
+            started_at: if workload.started > 0 {
+                started.map(|at| format!("{at:.0}"))
+            } else {
+                None
+            },
             labels: Some(subject.labels),
         }
     }
@@ -131,10 +136,8 @@ impl From<Workload> for Nested {
                 .filter_map(|key| brief.as_object_mut()?.remove_entry(*key))
                 .collect::<Value>()
         };
-        let (security, rt_attributes) = (
-            take(&["profile_mode", "guard", "reason", "groups"]),
-            take(&["pod_name", "labels", "runtime"]),
-        );
+        let security = take(&["profile_mode", "guard", "reason", "groups"]);
+        let rt_attributes = take(&["pod_name", "labels", "runtime"]);
         take(&["running", "started_at"]);
         let Workload { host_id, running, started_at, .. } = workload;
         Self { brief, security, rt_attributes, enforcer_id: host_id, running, started_at }
@@ -167,7 +170,8 @@ pub async fn one_nested(sensor: Shared, id: Segment) -> Reply<OneNested> {
 /// The rules of all the groups of a container, the deciding one first
 #[utoipa::path(get, path = "/v1/workload/{id}/file_profile", responses((status = OK, body = OneProfile)))]
 pub async fn file_profile(State(sensor): Shared, Segment(id): Segment) -> Reply<OneProfile> {
-    let (rulebook, plan) = (sensor.control.rulebook(), sensor.container(&id)?.plan());
+    let rulebook = sensor.control.rulebook();
+    let plan = sensor.container(&id)?.plan();
     let rules = plan.rulings().iter().flat_map(|ruling| ruling.rules());
     let filters = rules.map(|rule| RuleView::of(&rulebook, rule, Some(&plan.own_group))).collect();
     Ok(Json(OneProfile { profile: FileProfile { group: plan.own_group.clone(), filters } }))
@@ -192,9 +196,12 @@ pub async fn marked_files(State(sensor): Shared, mut listing: Listing) -> Reply<
     let host = || sensor.watch.guards().into_iter().find(|guard| guard.workload.is_host());
     let guard = match (listing.take_filter("workload"), listing.take_filter("enforcer")) {
         (Some(id), _) => sensor.container(&id)?,
-        (None, Some(id)) => host().filter(|_| sensor.is_called(&id)).ok_or_else(|| {
-            Code::NotFound.with(format!("this sensor does not watch the host {id}"))
-        })?,
+        (None, Some(id)) => match host() {
+            Some(host) if sensor.is_called(&id) => host,
+            _ => {
+                return Err(Code::NotFound.with(format!("this sensor does not watch the host {id}")));
+            }
+        },
         (None, None) => {
             return Err(Code::BadRequest.with("give f_workload, or f_enforcer=self for the host"));
         }

@@ -58,7 +58,8 @@ impl Client {
                 format!("/v1/log/incident?limit={}&f_seq=lt,{below}&{query}", limit.min(4096));
             let page: Vec<Incident> = self.list(&path, "incidents")?;
             let Some(last) = page.last() else { break };
-            (below, limit) = (last.seq, limit.saturating_sub(page.len()));
+            below = last.seq;
+            limit = limit.saturating_sub(page.len());
             page.into_iter().for_each(&mut take);
         }
         Ok(())
@@ -83,7 +84,8 @@ impl Client {
     /// Passes each line of a reply to `take`, until either ends.
     pub fn lines(&self, path: &str, mut take: impl FnMut(&str) -> Result<()>) -> Result<()> {
         super::runtime::new()?.block_on(async {
-            let (mut body, mut unread) = (self.open("GET", path, &Value::Null).await?, Vec::new());
+            let mut body = self.open("GET", path, &Value::Null).await?;
+            let mut unread = Vec::new();
             while let Ok(Some(Ok(frame))) = timeout(REPLY_TIMEOUT, body.frame()).await {
                 unread.extend(frame.into_data().unwrap_or_default());
                 let whole = unread.iter().rposition(|byte| *byte == b'\n').map_or(0, |at| at + 1);

@@ -34,7 +34,8 @@ impl Explain {
         let access = if write { "write" } else { "read" };
         let question = json!({"workload": workload, "path": path, "application": application, "access": access});
         let answer = sensor.send("POST", "/v1/explain", &question)?;
-        let (allowed, rule) = (answer["allowed"] == true, &answer["rule"]);
+        let allowed = answer["allowed"] == true;
+        let rule = &answer["rule"];
         if output.json {
             output::print_json(&answer)?;
         } else {

@@ -101,7 +101,9 @@ fn line(cells: [String; 9]) -> String {
 
 impl Incidents {
     pub fn execute(self) -> Result<ExitCode> {
-        let (query, mut latest, mut seen) = (self.choice.query(), Vec::new(), 0);
+        let query = self.choice.query();
+        let mut latest = Vec::new();
+        let mut seen = 0;
         self.sensor.incidents("", 1, |newest| seen = newest.seq)?;
         self.sensor
             .incidents(&format!("f_seq=lte,{seen}&{query}"), self.limit, |it| latest.push(it))?;

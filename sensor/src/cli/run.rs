@@ -134,7 +134,11 @@ impl Run {
         let (flushing, flushed) = mpsc::channel::<()>();
         thread::spawn(move || drop((log, flushing)));
         let _ = flushed.recv_timeout(Duration::from_secs(1));
-        supervised.filter(|_| outcome.is_ok()).inspect(|supervised| supervised.leaving());
+        if let Some(supervised) = supervised
+            && outcome.is_ok()
+        {
+            supervised.leaving();
+        }
         outcome
     }
 

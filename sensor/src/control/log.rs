@@ -29,7 +29,8 @@ pub fn edit(before: &Stored, edit: &Edit, revision: u64) {
             tracing::info!(group, revision, %changes, "deleted a group");
         }
         Edit::Learn(LearnedEntry { topic, application }) => {
-            let (group, application) = (&topic.service_group, application.as_str());
+            let group = &topic.service_group;
+            let application = application.as_str();
             tracing::info!(group, filter = topic.filter, application, "learned an application");
         }
         Edit::Forget(topic) => {

@@ -219,13 +219,15 @@ impl Control {
     }
 
     async fn apply_stored(self: &Arc<Self>, stored: Arc<Stored>) {
-        let (mut state, revision) = (self.state.lock().await, stored.revision);
+        let mut state = self.state.lock().await;
+        let revision = stored.revision;
         state.latest = stored;
         match self.view_of(&state.files, &state.latest) {
             Ok(view) => drop(self.enforce(view, state).await),
-            Err(cause) => {
-                self.update_progress(|it| (it.heard, it.refusal) = (Some(revision), Some(cause)))
-            }
+            Err(cause) => self.update_progress(|it| {
+                it.heard = Some(revision);
+                it.refusal = Some(cause);
+            }),
         }
     }
 
@@ -258,11 +260,14 @@ impl Control {
         if let Some(mirror) = state.mirror.take() {
             state.mirror = mirror.follow(Arc::clone(&stored)).await;
         }
-        let (is_latest, mut turn) = (Arc::ptr_eq(&stored, &state.latest), 0);
+        let is_latest = Arc::ptr_eq(&stored, &state.latest);
+        let mut turn = 0;
         self.update_progress(|it| {
-            (it.sent, turn) = (it.sent + 1, it.sent + 1);
+            it.sent += 1;
+            turn = it.sent;
             if is_latest && (it.heard.is_some() || it.outage.is_none()) {
-                (it.heard, it.refusal) = (Some(stored.revision), None);
+                it.heard = Some(stored.revision);
+                it.refusal = None;
             }
         });
         let control = Arc::clone(self);

@@ -55,8 +55,9 @@ impl Writer {
         self: &Arc<Self>,
         draft: impl Fn(&View) -> Result<Vec<Edit>, E> + Send + Sync + 'static,
     ) -> Result<(), E> {
-        let (writer, draft, deadline) =
-            (Arc::clone(self), Arc::new(draft), Instant::now() + WRITE_TIMEOUT);
+        let writer = Arc::clone(self);
+        let draft = Arc::new(draft);
+        let deadline = Instant::now() + WRITE_TIMEOUT;
         let task = tokio::spawn(async move {
             // Before the turn, so that in an outage no write waits for another's refusal.
             let mut latest = writer.latest_revision().await?;
@@ -65,7 +66,8 @@ impl Writer {
             let turn = timeout_at(deadline, writer.turn.lock()).await.map_err(|_| busy())?;
             let made = loop {
                 writer.catch_up(latest, deadline).await?;
-                let (view, draft) = (writer.view.load_full(), Arc::clone(&draft));
+                let view = writer.view.load_full();
+                let draft = Arc::clone(&draft);
                 let base = Arc::clone(&view.stored);
                 // Checking a large group takes a while.
                 let mut edits = spawn_blocking(move || draft(&view))

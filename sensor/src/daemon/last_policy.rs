@@ -39,8 +39,9 @@ pub struct Candidates {
 }
 
 fn fall_back(last: Option<OwnedFd>, error: anyhow::Error) -> Result<Policy> {
-    let (Some(memory), mut bytes) = (last, Vec::new()) else { return Err(error) };
+    let Some(memory) = last else { return Err(error) };
     control::refuse_files(&error.to_string());
+    let mut bytes = Vec::new();
     file::read_regular(memory.as_fd())?.read_to_end(&mut bytes)?;
     Ok(policy::parse(&[Source { name: "the last policy".to_owned(), bytes }], Origin::File)?.policy)
 }

@@ -54,10 +54,9 @@ impl Listeners {
             };
             anyhow::Ok(tokio::net::TcpListener::from_std(kept(flag, &bind)?.into())?)
         };
-        let (api, metrics) = (
-            tcp("listen", access.listen)?,
-            access.metrics_listen.map(|address| tcp("metrics-listen", address)).transpose()?,
-        );
+        let api = tcp("listen", access.listen)?;
+        let metrics =
+            access.metrics_listen.map(|address| tcp("metrics-listen", address)).transpose()?;
         let address = api.local_addr()?;
         let local = kept(SOCKET, &|| {
             state_dir.set_address(address).and_then(|()| Ok(state_dir.listen()?.into()))
@@ -67,7 +66,8 @@ impl Listeners {
 
     /// They accept until the set is dropped.
     pub fn serve(self, sensor: &Arc<Sensor>, certificate: Option<Arc<Certificate>>) -> JoinSet<()> {
-        let (mut servers, routes) = (JoinSet::new(), api::routes::all(sensor));
+        let mut servers = JoinSet::new();
+        let routes = api::routes::all(sensor);
         servers.spawn(Server::new(routes.clone(), certificate).serve_tcp(self.api));
         servers.spawn(Server::new(routes, None).serve_unix(self.local));
         if let Some(listener) = self.metrics {
@@ -85,7 +85,8 @@ impl Listeners {
 /// Takes the socket's name back from a second sensor that has come and gone, as in an update that was
 /// rolled back.
 pub async fn keep_socket(sensor: Arc<Sensor>, state_dir: StateDir, supervised: Arc<Supervised>) {
-    let (state_dir, mut servers) = (Arc::new(state_dir), JoinSet::new());
+    let state_dir = Arc::new(state_dir);
+    let mut servers = JoinSet::new();
     loop {
         tokio::time::sleep(SOCKET_CHECK_INTERVAL).await;
         let state_dir = Arc::clone(&state_dir);

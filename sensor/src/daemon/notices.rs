@@ -17,12 +17,13 @@ const STORE_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// It does not wait. The supervisor sends the next process those that this one has not stored.
 pub fn announce(supervised: &Arc<Supervised>, reporter: &Arc<Reporter>) {
-    let (notices, supervised, reporter) =
-        (supervised.notices(), Arc::clone(supervised), Arc::clone(reporter));
+    let notices = supervised.notices();
     if notices.is_empty() {
         return;
     }
     notices.iter().for_each(|notice| reporter.announce(incident(notice.clone())));
+    let supervised = Arc::clone(supervised);
+    let reporter = Arc::clone(reporter);
     let _ = thread::Builder::new().name("notices".into()).spawn(move || {
         reporter.flush(Instant::now() + STORE_TIMEOUT);
         notices.into_iter().for_each(|notice| supervised.stored(notice));

@@ -137,9 +137,14 @@ impl Settings {
         };
         let mut before = None;
         if import {
-            let (etcd, prefix, database, copy) =
-                (Arc::clone(&etcd), prefix.clone(), Arc::clone(database), Arc::clone(&contents));
-            before = Some(tokio::spawn(Import { etcd, prefix, database, own, copy }.until_done()));
+            let import = Import {
+                etcd: Arc::clone(&etcd),
+                prefix: prefix.clone(),
+                database: Arc::clone(database),
+                own,
+                copy: Arc::clone(&contents),
+            };
+            before = Some(tokio::spawn(import.until_done()));
         } else if contents.revision == 0 && !own.groups.is_empty() {
             tracing::warn!(
                 "the fleet's groups replace those that this node has stored; --etcd-import adds these to them"

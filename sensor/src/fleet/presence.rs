@@ -73,13 +73,15 @@ pub async fn keep_registered(fleet: Arc<Fleet>, local: Local) {
 async fn serve(fleet: &Fleet, local: &Local, published: &mut Published) -> Result<Infallible> {
     let requests = fleet.keys("requests", &local.name);
     let (mut asked, at) = fleet.client.get_under(&requests).await?;
-    let (mut watcher, mut renew_at) = (fleet.client.watch(&requests, at).await?, Instant::now());
+    let mut watcher = fleet.client.watch(&requests, at).await?;
+    let mut renew_at = Instant::now();
     loop {
         if renew_at <= Instant::now() {
             let held = *fleet.lease.lock();
             if held.is_none() || !fleet.client.renew(held.unwrap_or_default()).await? {
                 let lease = fleet.client.grant(LEASE).await?;
-                (*fleet.lease.lock(), *published) = (Some(lease), Published::default());
+                *fleet.lease.lock() = Some(lease);
+                *published = Published::default();
             }
             renew_at = Instant::now() + RENEWAL;
             health::recover(Feature::Fleet, "");
@@ -99,7 +101,8 @@ async fn publish(
     asked: &[KeyValue],
 ) -> Result<()> {
     let Some(lease) = *fleet.lease.lock() else { return Ok(()) };
-    let (mut operations, mut now) = (Vec::new(), published.clone());
+    let mut operations = Vec::new();
+    let mut now = published.clone();
     let host = local.host();
     if now.host.replace(host.clone()).as_ref() != Some(&host) {
         operations.push(Operation::put(

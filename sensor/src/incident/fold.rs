@@ -61,7 +61,8 @@ impl Folded {
             self.finding.actor = self.finding.actor.take().or(finding.actor);
             return;
         }
-        finding.sha256_before = self.finding.sha256_before.filter(|_| self.paths.len() == 1);
+        finding.sha256_before =
+            if self.paths.len() == 1 { self.finding.sha256_before } else { None };
         self.finding = finding;
     }
 }
@@ -86,7 +87,8 @@ impl Folder {
             finding.kind = Kind::Package;
         }
         let key = if finding.kind == Kind::Package { package } else { key_of(&finding, kinds) };
-        let (first, install) = (!kinds.contains_key(&key), key.kind == Kind::Package);
+        let first = !kinds.contains_key(&key);
+        let install = key.kind == Kind::Package;
         let open =
             kinds.entry(key).or_insert(Open { opened: now, due: now + WINDOW, waiting: None });
         if install {
@@ -171,7 +173,9 @@ mod tests {
 
     #[test]
     fn the_first_leaves_at_once_and_repeats_follow_with_their_count() {
-        let (mut folder, start, found) = (Folder::default(), Instant::now(), finder());
+        let mut folder = Folder::default();
+        let start = Instant::now();
+        let found = finder();
         let counts =
             [0; 4].map(|_| folder.add(found(1, Kind::Denied, 0), start).map(|first| first.count));
         assert_eq!(counts, [Some(1), None, None, None]);
@@ -182,7 +186,9 @@ mod tests {
 
     #[test]
     fn a_storm_is_bounded_and_delays_no_other_workload() {
-        let (mut folder, start, found) = (Folder::default(), Instant::now(), finder());
+        let mut folder = Folder::default();
+        let start = Instant::now();
+        let found = finder();
         let at_once =
             (0..5000).filter_map(|file| folder.add(found(1, Kind::Created, file), start)).count();
         assert_eq!(at_once, KINDS_WITH_PATH + 1);
@@ -191,7 +197,9 @@ mod tests {
 
     #[test]
     fn a_package_install_is_one_incident() {
-        let (mut folder, start, found) = (Folder::default(), Instant::now(), finder());
+        let mut folder = Folder::default();
+        let start = Instant::now();
+        let found = finder();
         for step in 0..10 {
             let now = start + Duration::from_secs(step.into());
             assert!(
@@ -211,7 +219,10 @@ mod tests {
 
         #[test]
         fn counts_add_up_to_what_happened(events in prop::collection::vec((0..3u64, 0..3usize, 0..400u32, 0..9u64), 0..900)) {
-            let (mut folder, mut now, found, mut total) = (Folder::default(), Instant::now(), finder(), 0);
+            let mut folder = Folder::default();
+            let mut now = Instant::now();
+            let found = finder();
+            let mut total = 0;
             for (cgroup, kind, file, pause) in &events {
                 now += Duration::from_millis(*pause);
                 let first = folder.add(found(*cgroup, [Kind::Denied, Kind::Created, Kind::Package][*kind], *file), now);

@@ -75,7 +75,8 @@ pub(super) struct Writer {
 
 impl Writer {
     pub fn new(log: Arc<Log>, retention: Retention, node: Node) -> Result<Self> {
-        let (incidents, seq) = (log.archive.connect()?, *log.newest.borrow());
+        let incidents = log.archive.connect()?;
+        let seq = *log.newest.borrow();
         Ok(Self {
             log,
             incidents,

@@ -51,7 +51,8 @@ pub struct Reporter {
 
 impl Reporter {
     pub fn start(log: Arc<Log>, retention: Retention, node: Node) -> Result<Arc<Self>> {
-        let ((queue, jobs), (lines, printing)) = (bounded(QUEUE), bounded(QUEUE));
+        let (queue, jobs) = bounded(QUEUE);
+        let (lines, printing) = bounded(QUEUE);
         let writer = Writer::new(Arc::clone(&log), retention, node)?;
         let reporter = Arc::new(Self { folder: Mutex::default(), queue, log });
         let shared = Arc::clone(&reporter);
@@ -96,7 +97,8 @@ impl Reporter {
         loop {
             let wake =
                 if self.folder.lock().is_empty() { writer.due } else { tick.min(writer.due) };
-            let (mut batch, mut flushes) = (Vec::new(), Vec::new());
+            let mut batch = Vec::new();
+            let mut flushes = Vec::new();
             for job in jobs.recv_deadline(wake).into_iter().chain(jobs.try_iter()).take(BATCH) {
                 match job {
                     Job::First(folded) => batch.push(Incident::new(*folded)),

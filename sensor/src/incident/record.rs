@@ -103,16 +103,20 @@ fn filled(text: &str) -> Option<String> {
 /// The kernel calls an applet `busybox` when named as an argument, and `exe` when a shell runs it.
 fn name_of(program: &Program) -> String {
     let multi_call = crate::policy::is_multi_call(program.file_name()) || program.name() == b"exe";
-    text::lossless(program.applet().filter(|_| multi_call).unwrap_or(program.name()))
+    match program.applet() {
+        Some(applet) if multi_call => text::lossless(applet),
+        _ => text::lossless(program.name()),
+    }
 }
 
 impl Incident {
     pub(super) fn new(folded: Folded) -> Self {
         let Folded { finding, count, since, paths } = folded;
         let Finding { workload, kind, rule, .. } = &finding;
-        let (several, host) = (paths.len() > 1, workload.is_host());
+        let several = paths.len() > 1;
+        let host = workload.is_host();
         let subject = &workload.subject;
-        let of_container = |value: &str| filled(value).filter(|_| !host);
+        let of_container = |value: &str| if host { None } else { filled(value) };
         let own_group = || if host { HOST_GROUP.to_owned() } else { subject.service_group() };
         let name = match kind {
             Kind::Package => "Package.Updated",
@@ -186,8 +190,9 @@ impl Incident {
     pub(super) fn numbered(mut self, seq: u64, node: &Node) -> Self {
         if self.reported_at.is_empty() {
             let now = jiff::Timestamp::now();
-            (self.reported_at, self.reported_timestamp, self.count) =
-                (format!("{now:.3}"), now.as_second(), 1);
+            self.reported_at = format!("{now:.3}");
+            self.reported_timestamp = now.as_second();
+            self.count = 1;
         }
         Self {
             seq,
@@ -220,8 +225,10 @@ impl Incident {
             self.proc_cmd =
                 filled(&mask::command_line(&program.arguments().collect::<Vec<_>>().concat()));
         }
-        (self.proc_real_uid, self.proc_effective_uid) = (Some(uid), Some(euid));
-        (self.proc_real_user, self.proc_effective_user) = (user(uid), user(euid));
+        self.proc_real_uid = Some(uid);
+        self.proc_effective_uid = Some(euid);
+        self.proc_real_user = user(uid);
+        self.proc_effective_user = user(euid);
         (self.proc_parent_name, self.proc_parent_path) =
             ancestors.first().map(|parent| (parent.name.clone(), parent.path.clone())).unzip();
         self.proc_ancestors = Some(ancestors);

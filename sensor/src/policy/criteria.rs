@@ -56,7 +56,8 @@ impl PartialEq for Criterion {
 
 impl Criterion {
     pub fn new(key: &str, op: Operator, value: &str) -> Result<Self, String> {
-        let (key, value) = (key.trim(), value.trim());
+        let key = key.trim();
+        let value = value.trim();
         let equality = matches!(op, Operator::Equal | Operator::NotEqual);
         if key.is_empty() {
             return Err("the criterion's key is empty".to_owned());

@@ -168,9 +168,9 @@ impl Filter {
 
     /// Whether a file directly in `directory` could match.
     pub fn may_hold(&self, directory: &Path, recursive: bool) -> bool {
-        let parent = self.directory.rsplit_once('/').filter(|_| self.exact);
+        let is_parent = |(parent, _): (&str, &str)| glob(parent.as_bytes(), bytes(directory));
         self.covers(directory, recursive)
-            || parent.is_some_and(|(parent, _)| glob(parent.as_bytes(), bytes(directory)))
+            || (self.exact && self.directory.rsplit_once('/').is_some_and(is_parent))
     }
 
     /// Whether a file at any depth under `directory` could match.

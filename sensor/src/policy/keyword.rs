@@ -34,7 +34,8 @@ pub fn nearest<'a>(found: &str, known: &[&'a str]) -> Option<&'a str> {
 
 /// The complaint about an unknown word, with the nearest known one if any is near.
 pub fn unknown(kind: &str, found: &str, known: &[&str]) -> String {
-    let (nearest, found) = (nearest(found, known), found.escape_debug());
+    let nearest = nearest(found, known);
+    let found = found.escape_debug();
     match nearest {
         Some(word) => format!("unknown {kind} `{found}`; did you mean `{word}`?"),
         None => format!("unknown {kind} `{found}`; expected one of: {}", known.join(", ")),

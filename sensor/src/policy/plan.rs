@@ -182,7 +182,8 @@ impl Plan {
             })
             .collect();
 
-        let (mut anchored, mut beneath) = <(HashMap<_, Vec<_>>, HashMap<_, Vec<_>>)>::default();
+        let mut anchored: HashMap<_, Vec<_>> = HashMap::new();
+        let mut beneath: HashMap<_, Vec<_>> = HashMap::new();
         for (rank, ruling) in rulings.iter().enumerate() {
             let anchor = ruling.rule().filter.anchor();
             anchored.entry(anchor.into()).or_default().push(rank);

@@ -21,7 +21,8 @@ impl Alertmanager {
 /// Alerts with the same labels replace each other. `seq` and `node` keep two incidents apart, and
 /// make one that is sent twice a single alert. It has no end, and so resolves by itself.
 fn alert(Record { incident, json }: &Record) -> Value {
-    let (seq, severity) = (incident.seq.to_string(), incident.level.to_lowercase());
+    let seq = incident.seq.to_string();
+    let severity = incident.level.to_lowercase();
     let labels = [
         ("alertname", Some(&incident.name)),
         ("severity", Some(&severity)),

@@ -62,7 +62,8 @@ pub fn start(addresses: Vec<Address>, log: &Log) -> Result<()> {
                 alertmanager::Alertmanager::new(&address).map(|sink| Box::new(sink) as _)
             }
         };
-        let (sink, incidents) = (sink.with_context(|| name.clone())?, log.archive.connect()?);
+        let sink = sink.with_context(|| name.clone())?;
+        let incidents = log.archive.connect()?;
         let (cursor, wakeups) = log.follow(name, incidents.delivered(&address.id())?);
         let sink_thread =
             SinkThread { sink, address, incidents, cursor, suspect: 0, refused: 0, proven: 0 };
@@ -74,10 +75,8 @@ pub fn start(addresses: Vec<Address>, log: &Log) -> Result<()> {
 impl SinkThread {
     fn serve(mut self, wakeups: &Receiver<()>) {
         let name = self.cursor.name.clone();
-        let (delivered, failures) = (
-            METRICS.sink_deliveries.with_label_values(&[&name]),
-            METRICS.sink_failures.with_label_values(&[&name]),
-        );
+        let delivered = METRICS.sink_deliveries.with_label_values(&[&name]);
+        let failures = METRICS.sink_failures.with_label_values(&[&name]);
         let mut pause = FIRST_PAUSE;
         loop {
             match self.deliver_next() {

@@ -72,8 +72,8 @@ fn file_activity(incident: &Incident, operation: &str, path: &str) -> Value {
     let changed = incident.file_path_before.is_some()
         || incident.file_path_after.is_some()
         || incident.file_sha256.is_some();
-    let (before, after) =
-        (incident.file_path_before.as_deref(), incident.file_path_after.as_deref());
+    let before = incident.file_path_before.as_deref();
+    let after = incident.file_path_after.as_deref();
     json!({
         "category_uid": 1, "category_name": "System Activity",
         "class_uid": 1001, "class_name": "File System Activity",
@@ -103,7 +103,8 @@ pub fn event(incident: &Incident) -> Value {
         }
         None => json!({"technique": {"uid": id}}),
     };
-    let (denied, critical) = (incident.action == "deny", incident.level == "Critical");
+    let denied = incident.action == "deny";
+    let critical = incident.level == "Critical";
     let of_file = incident.operation.as_deref().zip(incident.file_path.as_deref());
     let mut event = json!({
         "time": incident.reported_at.parse().map_or(1000 * incident.reported_timestamp, jiff::Timestamp::as_millisecond),

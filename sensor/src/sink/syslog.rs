@@ -41,7 +41,8 @@ fn message(Record { incident, json }: &Record) -> String {
         if printable.is_empty() { "-".to_owned() } else { printable }
     };
     let severity = if incident.level == "Critical" { 2 } else { 4 };
-    let (host, id) = (field(&incident.host_name, 255), field(&incident.name, 32));
+    let host = field(&incident.host_name, 255);
+    let id = field(&incident.name, 32);
     format!(
         "<{}>1 {} {host} fanward - {id} - {json}",
         8 * FACILITY + severity,

@@ -121,7 +121,8 @@ impl StateDir {
 
     /// Whole or not at all, and for its owner alone.
     fn write(&self, name: &str, line: &str) -> Result<()> {
-        let (path, draft) = (self.0.join(name), self.0.join(format!("{name}.new")));
+        let path = self.0.join(name);
+        let draft = self.0.join(format!("{name}.new"));
         let write = || {
             let _ = fs::remove_file(&draft);
             let mut file = File::options().write(true).create_new(true).mode(0o600).open(&draft)?;

@@ -70,8 +70,8 @@ impl Etcd {
 
     fn apply(&self, stored: &mut Stored, entry: &KeyValue, deleted: bool) -> Result<()> {
         let mut apply = || {
-            let (key, value) =
-                (str::from_utf8(&entry.key[self.prefix.len()..])?, str::from_utf8(&entry.value)?);
+            let key = str::from_utf8(&entry.key[self.prefix.len()..])?;
+            let value = str::from_utf8(&entry.value)?;
             match key.split_once('/').unwrap_or((key, "")) {
                 (REVISION, "") if deleted => bail!("it was deleted"),
                 (REVISION, "") => {
@@ -120,8 +120,8 @@ impl Etcd {
 
     /// The contents, and etcd's own revision as they were read.
     pub async fn load(&self) -> Result<(Stored, u64)> {
-        let ((entries, at), mut stored) =
-            (self.client.get_under(&self.prefix).await?, Stored::default());
+        let (entries, at) = self.client.get_under(&self.prefix).await?;
+        let mut stored = Stored::default();
         // The format first, so that a later format is named before what cannot be read of it.
         let (format, rest): (Vec<_>, Vec<_>) =
             entries.iter().partition(|entry| entry.key == self.key(REVISION).as_bytes());
@@ -166,13 +166,14 @@ impl PolicyStore for Etcd {
     ) -> BoxFuture<'a, Result<()>> {
         async move {
             let (revision_keys, now) = self.client.get_under(&self.key(REVISION)).await?;
-            let (mut stored, at) =
-                match known.filter(|_| !self.is_suspect.load(Relaxed)).filter(|known| {
-                    revision_keys.first().is_some_and(|key| key.modified == known.revision)
-                }) {
-                    Some(known) => (known, now),
-                    None => self.load().await.map(|(stored, at)| (Arc::new(stored), at))?,
-                };
+            let is_current = |known: &Stored| {
+                !self.is_suspect.load(Relaxed)
+                    && revision_keys.first().is_some_and(|key| key.modified == known.revision)
+            };
+            let (mut stored, at) = match known {
+                Some(known) if is_current(&known) => (known, now),
+                _ => self.load().await.map(|(stored, at)| (Arc::new(stored), at))?,
+            };
             let mut watcher = self.client.watch(&self.prefix, at).await?;
             loop {
                 take(Arc::clone(&stored));

@@ -100,7 +100,8 @@ impl Incidents {
     /// The next few after `seq`, oldest first.
     pub fn after(&self, seq: u64, limit: usize) -> Result<Vec<(u64, String)>> {
         let query = "SELECT seq, body FROM incidents WHERE seq > ? ORDER BY seq LIMIT ?";
-        let (mut query, seq) = (self.0.prepare_cached(query)?, seq.min(i64::MAX as u64));
+        let mut query = self.0.prepare_cached(query)?;
+        let seq = seq.min(i64::MAX as u64);
         let rows = query.query_map(params![seq, limit], |row| Ok((row.get(0)?, row.get(1)?)))?;
         Ok(rows.collect::<Result<_, _>>()?)
     }
@@ -146,11 +147,14 @@ impl Incidents {
         let mut sizes = self
             .0
             .prepare(&format!("SELECT seq, size FROM incidents WHERE {whose} ORDER BY seq"))?;
-        let (mut rows, mut freed, mut end) = (sizes.query([workload])?, 0, 0u64);
+        let mut rows = sizes.query([workload])?;
+        let mut freed = 0;
+        let mut end = 0u64;
         while freed < bytes
             && let Some(row) = rows.next()?
         {
-            (end, freed) = (row.get(0)?, freed + row.get::<_, u64>(1)?);
+            end = row.get(0)?;
+            freed += row.get::<_, u64>(1)?;
         }
         drop(rows);
         self.delete(&format!("{whose} AND seq <= ?2"), params![workload, end])
@@ -175,7 +179,8 @@ impl Incidents {
             .collect::<Result<_, _>>()?;
         let total: u64 = totals.iter().map(|(_, bytes)| bytes).sum();
         let room = (0.9 * total as f64 * retention.bytes as f64 / used as f64) as u64;
-        let (mut deleted, mut kept) = (Vec::new(), 0);
+        let mut deleted = Vec::new();
+        let mut kept = 0;
         for ((workload, bytes), left) in totals.iter().zip((1..=totals.len() as u64).rev()) {
             let share = (room / SHARES).max(room.saturating_sub(kept) / left).min(*bytes);
             kept += share;

@@ -131,7 +131,8 @@ fn an_edit_conflicts_with_a_later_edit_and_never_with_learning() {
 #[test]
 fn of_many_commits_at_once_one_edit_wins_and_all_learning_merges() {
     in_both_stores(async |pair| {
-        let (pair, winners) = (&pair, &Mutex::new(0));
+        let pair = &pair;
+        let winners = &Mutex::new(0);
         let race = |index: usize| async move {
             let entries: Vec<_> =
                 (0..200).map(|more| learn(&format!("/{index}"), &format!("/{more}"))).collect();

@@ -158,8 +158,11 @@ pub fn read(log: impl Read, mut take: impl FnMut(Event)) -> Result<()> {
     let mut log = BufReader::new(
         DecodeReaderBytesBuilder::new().strip_bom(true).utf8_passthru(true).build(log),
     );
-    let (mut open, mut line) = (VecDeque::<Gathered>::new(), Vec::new());
-    let (mut number, mut has_records, mut has_text) = (0u64, false, false);
+    let mut open = VecDeque::<Gathered>::new();
+    let mut line = Vec::new();
+    let mut number = 0u64;
+    let mut has_records = false;
+    let mut has_text = false;
     while (&mut log).take(MAX_LINE).read_until(b'\n', &mut line)? > 0 {
         number += 1;
         ensure!(

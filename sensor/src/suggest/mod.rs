@@ -96,7 +96,8 @@ impl<'a> Suggestions<'a> {
     }
 
     pub fn add(&mut self, denial: Denial) {
-        let (number, count) = (denial.rule, denial.count);
+        let number = denial.rule;
+        let count = denial.count;
         let Some(rule) = self.rules.get(&number).copied() else {
             return self.skip(count, format!("no blocking rule has number {number}"));
         };
@@ -171,7 +172,8 @@ fn opens(count: u64) -> String {
 /// A document that can be added to a policy file as it is. A file cannot amend the groups that were
 /// made over the API, so their entries are comments.
 pub fn document(entries: &[Entry], is_over_api: impl Fn(&str) -> bool) -> String {
-    let [mut for_files, mut for_api] = [String::new(), String::new()];
+    let mut for_files = String::new();
+    let mut for_api = String::new();
     for Entry { allowance, rule, count, paths } in entries {
         let group = rule.group.as_deref().unwrap_or_default();
         let (out, lead) =
@@ -233,8 +235,9 @@ mod tests {
             ("/bin/busybox", "head"),
             ("/tmp/a\n  - rule: 17\u{2028}\"]", "a"),
         ] {
-            let (executable, name, paths) =
-                (executable.to_owned(), name.to_owned(), vec!["/secrets/\nallow: []".to_owned()]);
+            let executable = executable.to_owned();
+            let name = name.to_owned();
+            let paths = vec!["/secrets/\nallow: []".to_owned()];
             suggestions.add(Denial { rule: 17, service: None, executable, name, paths, count: 1 });
         }
         assert_eq!(suggestions.notes().count(), 6);

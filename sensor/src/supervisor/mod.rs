@@ -144,7 +144,9 @@ pub async fn run(options: Options) -> Result<ExitCode> {
         .context("cannot start the deciding process")?;
     supervisor.set(Timer::Watchdog, Duration::ZERO);
     loop {
-        if let Some(code) = supervisor.exit.filter(|_| supervisor.leaving.is_empty()) {
+        if let Some(code) = supervisor.exit
+            && supervisor.leaving.is_empty()
+        {
             supervisor.releases.wait(2 * HEARTBEAT).await;
             return Ok(code);
         }
@@ -270,7 +272,8 @@ impl Supervisor {
                 self.workers[at].groups.push((duty, Arc::new(Group::received(fd, rank))))
             }
             Event::Message(Message::Running, _) => {
-                (self.workers[at].is_running, self.has_run) = (true, true)
+                self.workers[at].is_running = true;
+                self.has_run = true;
             }
             Event::Message(Message::Stored(notice), _) => self.notices.remove(&notice),
             Event::Message(Message::Ready, _) => self.take_over(at),
@@ -294,7 +297,9 @@ impl Supervisor {
     }
 
     fn take_over(&mut self, at: usize) {
-        (self.workers[at].is_ready, self.failures, self.may_hold) = (true, 0, true);
+        self.workers[at].is_ready = true;
+        self.failures = 0;
+        self.may_hold = true;
         self.binary = Arc::clone(&self.workers[at].binary);
         // It has decided the opens. The starts can go on, as their containers are armed.
         self.end_hold();
@@ -324,8 +329,9 @@ impl Supervisor {
     /// A deciding process has ended by itself, or has stalled for this reason.
     async fn fail(&mut self, at: usize, stalled: Option<Stall>) {
         let mut worker = self.workers.remove(at);
-        let (groups, was_ready, pid) =
-            (std::mem::take(&mut worker.groups), worker.is_ready, worker.pid());
+        let groups = std::mem::take(&mut worker.groups);
+        let was_ready = worker.is_ready;
+        let pid = worker.pid();
         let mut denied = 0;
         if stalled.is_none() && self.options.on_crash == OnCrash::Hold && at == 0 && self.may_hold {
             // Those that only notify stay as they are too. Closing one would wait for the held opens,

@@ -60,8 +60,8 @@ pub struct Worker {
 }
 
 async fn listen(channel: Channel, stall: Duration, tell: impl Fn(Event)) -> io::Result<()> {
-    let (socket, mut limit) =
-        (system::register(channel.0, Interest::READABLE)?, stall.max(FIRST_MESSAGE_TIMEOUT));
+    let socket = system::register(channel.0, Interest::READABLE)?;
+    let mut limit = stall.max(FIRST_MESSAGE_TIMEOUT);
     let next = || socket.async_io(Interest::READABLE, |socket| Message::receive(socket.as_fd()));
     loop {
         // In two steps: after the whole machine was paused, the first runs out at once.
@@ -91,14 +91,15 @@ impl Worker {
         let (ours, theirs) = Channel::pair()?;
         let channel = Channel(ours.0.try_clone()?);
         first_messages.into_iter().try_for_each(|(message, fd)| message.send(&ours, fd))?;
-        let (mut command, mut arguments) =
-            (Command::new(file::by_descriptor(binary.as_fd())), env::args_os());
+        let mut command = Command::new(file::by_descriptor(binary.as_fd()));
+        let mut arguments = env::args_os();
         command
             .arg0(arguments.next().unwrap_or_default())
             .args(arguments)
             .env(SUPERVISED, generation.to_string());
         let child = command.env_remove("NOTIFY_SOCKET").stdin(theirs.0).spawn()?;
-        let (pid, events) = (child.id(), events.clone());
+        let pid = child.id();
+        let events = events.clone();
         let listener =
             tokio::spawn(listen(ours, stall, move |it| _ = events.send((pid, it)))).abort_handle();
         Ok(Self {

@@ -109,7 +109,8 @@ impl Groups {
     }
 
     fn group(&mut self, text: &GroupText, diagnostics: &mut Diagnostics<'_>) -> Group {
-        let (name, at) = (text.name.value.trim(), line(&text.name));
+        let name = text.name.value.trim();
+        let at = line(&text.name);
         diagnostics.value(&text.name, |_| Group::check_name(name));
         let mut group = Group::empty(name, self.origin);
         group.comment = text.comment.clone().unwrap_or_default();

@@ -95,7 +95,8 @@ impl<'a> Resources<'a> {
         let Some(Selector { name: Some(name), criteria, others, .. }) = spec.selector else {
             return diagnostics.error(at, "the key `spec.selector.name` is missing");
         };
-        let (group, criteria) = (name.value.trim(), criteria.unwrap_or_default());
+        let group = name.value.trim();
+        let criteria = criteria.unwrap_or_default();
         check_unread_keys(&spec.others, Spec::KEYS, group, diagnostics);
         check_unread_keys(&others, Selector::KEYS, group, diagnostics);
         let shown = group.escape_debug();
@@ -128,8 +129,8 @@ impl<'a> Resources<'a> {
         groups: &mut Groups,
         diagnostics: &mut Diagnostics<'a>,
     ) {
-        let (target, profile) =
-            (spec.target.unwrap_or_default(), spec.process_profile.unwrap_or_default());
+        let target = spec.target.unwrap_or_default();
+        let profile = spec.process_profile.unwrap_or_default();
         let selector = target.selector.unwrap_or_default();
         let group = selector.name.as_ref().map_or("", |name| name.value.trim());
         check_unread_keys(&spec.others, Spec::KEYS, group, diagnostics);
@@ -149,7 +150,7 @@ impl<'a> Resources<'a> {
         let automatic = Group::is_automatic(group);
         let refers =
             diagnostics.keyword(selector.name_referral.as_ref()).unwrap_or(false) && !automatic;
-        let criteria = selector.criteria.filter(|_| !automatic && !refers);
+        let criteria = if automatic || refers { None } else { selector.criteria };
         if refers {
             groups.expect_criteria_elsewhere(group);
             self.referrals.push((diagnostics.file, name.clone()));
@@ -170,7 +171,7 @@ impl<'a> Resources<'a> {
             name: name.clone(),
             comment: selector.comment,
             criteria,
-            mode: mode.filter(|_| group != HOST_GROUP),
+            mode: if group == HOST_GROUP { None } else { mode },
             without_predefined: None,
             rules: Some(rules),
         };
@@ -224,7 +225,8 @@ fn check_unread_keys(
     diagnostics: &mut Diagnostics<'_>,
 ) {
     for Other { key, says_something } in others {
-        let (at, key) = (line(key), key.value.as_str());
+        let at = line(key);
+        let key = key.value.as_str();
         let what = match FOREIGN.iter().find(|(foreign, _)| *foreign == key) {
             Some((_, what)) => what,
             None if nearest(key, read).is_some() => {
@@ -234,7 +236,8 @@ fn check_unread_keys(
             None => "an unknown key",
         };
         if *says_something {
-            let (key, group) = (key.escape_debug(), group.escape_debug());
+            let key = key.escape_debug();
+            let group = group.escape_debug();
             diagnostics.warn(at, format!("ignored in `{group}`: `{key}`, {what}"));
         }
     }

@@ -115,7 +115,8 @@ proptest! {
     fn matching_agrees_with_a_regular_expression(
         text in FILTER, paths in prop::collection::vec(PATH, 20), recursive: bool,
     ) {
-        let (filter, oracle) = (Filter::parse(&text).unwrap(), oracle(&text, recursive));
+        let filter = Filter::parse(&text).unwrap();
+        let oracle = oracle(&text, recursive);
         for path in paths {
             prop_assert_eq!(filter.matches(Path::new(&path), recursive), oracle.is_match(&path), "{}", path);
         }

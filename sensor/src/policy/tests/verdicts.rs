@@ -112,8 +112,8 @@ fn each_predefined_rule_can_be_removed() {
 #[test]
 fn a_rule_keeps_its_number_whatever_else_changes() {
     let number = |rules: &[&str]| plan(rules).ruling(["/key/a"]).unwrap().0.rule().number.get();
-    let (rule, other) =
-        ("{filter: /key/, behavior: block_access}", "{filter: /x, behavior: block_access}");
+    let rule = "{filter: /key/, behavior: block_access}";
+    let other = "{filter: /x, behavior: block_access}";
     // Audit logs hold these numbers, so the value itself is part of the contract.
     let expected = 1_492_206_636;
     assert_eq!(number(&[rule]), expected);
