@@ -145,7 +145,11 @@ impl Client {
 
     fn abandon(&self, failed: usize) {
         self.connection.send_if_modified(|present| {
-            (present.0 == failed).then(|| *present = (failed + 1, None)).is_some()
+            let is_present = present.0 == failed;
+            if is_present {
+                *present = (failed + 1, None);
+            }
+            is_present
         });
     }
 

@@ -173,7 +173,12 @@ async fn off_thread<T: Send + 'static>(
 ) -> Result<T, ApiError> {
     static TURNS: Semaphore = Semaphore::const_new(4);
     let turn = TURNS.acquire().await;
-    let done = tokio::task::spawn_blocking(move || (work(), drop(turn)).0).await;
+    let done = tokio::task::spawn_blocking(move || {
+        let result = work();
+        drop(turn);
+        result
+    })
+    .await;
     done.map_err(|error| error::unreadable(error.into()))?
 }
 

@@ -199,7 +199,9 @@ pub async fn marked_files(State(sensor): Shared, mut listing: Listing) -> Reply<
         (None, Some(id)) => match host() {
             Some(host) if sensor.is_called(&id) => host,
             _ => {
-                return Err(Code::NotFound.with(format!("this sensor does not watch the host {id}")));
+                return Err(
+                    Code::NotFound.with(format!("this sensor does not watch the host {id}"))
+                );
             }
         },
         (None, None) => {

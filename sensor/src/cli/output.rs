@@ -82,6 +82,8 @@ pub fn with_progress<T>(progress: fn() -> String, work: impl FnOnce() -> T) -> T
             }
             eprint!("\r\x1b[K");
         });
-        (work(), drop(working)).0
+        let result = work();
+        drop(working);
+        result
     })
 }

@@ -105,10 +105,14 @@ pub async fn store_all(
 async fn store(writer: &Arc<Writer>, entries: Vec<LearnedEntry>) -> Result<(), Refusal> {
     let new = move |view: &View| {
         let mut learned = view.stored.learned.clone();
-        let new = entries.iter().filter(|entry| {
-            learned.wants(entry).then(|| learned.add(LearnedEntry::clone(entry))).is_some()
-        });
-        Ok(new.cloned().map(Edit::Learn).collect())
+        let mut edits = Vec::new();
+        for entry in &entries {
+            if learned.wants(entry) {
+                learned.add(entry.clone());
+                edits.push(Edit::Learn(entry.clone()));
+            }
+        }
+        Ok(edits)
     };
     writer.edit(new).await
 }

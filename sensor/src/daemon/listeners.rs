@@ -71,10 +71,9 @@ impl Listeners {
         servers.spawn(Server::new(routes.clone(), certificate).serve_tcp(self.api));
         servers.spawn(Server::new(routes, None).serve_unix(self.local));
         if let Some(listener) = self.metrics {
-            listener
-                .local_addr()
-                .iter()
-                .for_each(|address| tracing::info!(%address, "serving metrics"));
+            if let Ok(address) = listener.local_addr() {
+                tracing::info!(%address, "serving metrics");
+            }
             servers
                 .spawn(Server::new(api::routes::without_token(sensor), None).serve_tcp(listener));
         }

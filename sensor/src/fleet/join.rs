@@ -93,7 +93,10 @@ impl Import {
                     512
                 }
             };
-            let sizes = edits.iter().scan(0, |total, edit| Some((*total += size(edit), *total).1));
+            let sizes = edits.iter().scan(0, |total, edit| {
+                *total += size(edit);
+                Some(*total)
+            });
             let fitting = sizes.take_while(|total| *total <= BATCH_BYTES).count().max(1);
             let made =
                 self.etcd.commit(fleet.revision, &Vec::from_iter(edits.drain(..fitting))).await?;

@@ -80,7 +80,7 @@ async fn listen(channel: Channel, stall: Duration, tell: impl Fn(Event)) -> io::
 }
 
 impl Worker {
-    /// It gets this process's arguments, and `first_messages` waits for it in the channel.
+    /// It gets this process's arguments, and `first_messages` wait for it in the channel.
     pub fn start<'a>(
         binary: Arc<File>,
         generation: u32,

@@ -139,10 +139,10 @@ impl Checker<'_> {
                 );
                 continue;
             }
-            let amended = policy
-                .amended(&allowance)
-                .map_err(|cause| self.diagnostics.error(line(&text.rule), cause));
-            amended.into_iter().for_each(|group| policy.put(group));
+            match policy.amended(&allowance) {
+                Ok(group) => policy.put(group),
+                Err(cause) => self.diagnostics.error(line(&text.rule), cause),
+            }
         }
     }
 
