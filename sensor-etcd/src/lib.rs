@@ -23,13 +23,14 @@ use tonic::{
 use tonic_prost::ProstCodec;
 
 use self::wire::{
-    Comparison, Leased, Nothing, Number, Put, Ranged, Span, Transacted, Transaction, Watch, Watched,
+    Comparison, Leased, Nothing, Number, Ranged, Span, Transacted, Transaction, Watch, Watched,
+    span,
 };
 pub use self::wire::{Event, KeyValue, Operation};
 
-const PATIENCE: Duration = Duration::from_secs(3);
+const CALL_TIMEOUT: Duration = Duration::from_secs(3);
 /// A read goes on trying for this long, which outlasts an election.
-const PERSISTENCE: Duration = Duration::from_secs(5);
+const RETRY_PERIOD: Duration = Duration::from_secs(5);
 const MAX_REPLY: usize = 256 << 20;
 /// etcd takes 128 operations in a transaction, less those of the transactions around it.
 const NESTED: usize = 60;
@@ -55,27 +56,6 @@ pub struct InDoubt;
 impl std::fmt::Display for InDoubt {
     fn fmt(&self, out: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         out.write_str("it may or may not have been made")
-    }
-}
-
-fn span(key: &str, is_prefix: bool) -> Span {
-    // No UTF-8 holds this byte.
-    let end = if is_prefix { [key.as_bytes(), &[0xff]].concat() } else { Vec::new() };
-    Span { key: key.into(), end, from: 0 }
-}
-
-impl Operation {
-    /// A lease of 0 is none.
-    pub fn put(key: &str, value: impl Into<Vec<u8>>, lease: i64) -> Self {
-        Self { put: Some(Put { key: key.into(), value: value.into(), lease }), ..Self::default() }
-    }
-
-    pub fn delete(key: &str) -> Self {
-        Self { delete: Some(span(key, false)), ..Self::default() }
-    }
-
-    pub fn delete_under(prefix: &str) -> Self {
-        Self { delete: Some(span(prefix, true)), ..Self::default() }
     }
 }
 
@@ -126,7 +106,7 @@ impl Client {
         let (number, channel) = self.connection.borrow().clone();
         let url = &self.options.urls[number % self.options.urls.len()];
         let channel = channel.map_or_else(
-            || self.endpoint(url).map(|it| it.connect_timeout(PATIENCE).connect_lazy()),
+            || self.endpoint(url).map(|it| it.connect_timeout(CALL_TIMEOUT).connect_lazy()),
             Ok,
         )?;
         self.connection.send_modify(|(_, present)| *present = Some(channel.clone()));
@@ -141,7 +121,7 @@ impl Client {
                 grpc.streaming(request, path, ProstCodec::default()).await?.into_inner();
             Ok::<_, Status>((number, replies.message().await?, replies))
         };
-        let cause = match timeout(PATIENCE, call).await {
+        let cause = match timeout(CALL_TIMEOUT, call).await {
             Ok(Ok(opened)) => return Ok(opened),
             // The member is well, and has refused the request.
             Ok(Err(status))
@@ -156,7 +136,7 @@ impl Client {
                 bail!("{url}: {}", status.message())
             }
             Ok(Err(status)) => cause(&status),
-            Err(_) => format!("no answer within {PATIENCE:?}"),
+            Err(_) => format!("no answer within {CALL_TIMEOUT:?}"),
         };
         self.abandon(number);
         let error = anyhow!("{url}: {cause}");
@@ -165,7 +145,11 @@ impl Client {
 
     fn abandon(&self, failed: usize) {
         self.connection.send_if_modified(|present| {
-            (present.0 == failed).then(|| *present = (failed + 1, None)).is_some()
+            let is_present = present.0 == failed;
+            if is_present {
+                *present = (failed + 1, None);
+            }
+            is_present
         });
     }
 
@@ -178,12 +162,12 @@ impl Client {
     }
 
     /// For a call that may be repeated.
-    async fn insist<Q: Message + Clone + 'static, A: Message + Default + 'static>(
+    async fn call_with_retries<Q: Message + Clone + 'static, A: Message + Default + 'static>(
         &self,
         method: &'static str,
         request: Q,
     ) -> Result<A> {
-        let deadline = Instant::now() + PERSISTENCE;
+        let deadline = Instant::now() + RETRY_PERIOD;
         loop {
             match self.call(method, request.clone()).await {
                 Err(_) if Instant::now() < deadline => sleep(Duration::from_millis(200)).await,
@@ -193,13 +177,17 @@ impl Client {
     }
 
     pub async fn get(&self, key: &str) -> Result<Option<KeyValue>> {
-        Ok(self.insist::<_, Ranged>("/etcdserverpb.KV/Range", span(key, false)).await?.found.pop())
+        Ok(self
+            .call_with_retries::<_, Ranged>("/etcdserverpb.KV/Range", span(key, false))
+            .await?
+            .found
+            .pop())
     }
 
     /// The entries in the order of their keys, and the revision that they were read at.
     pub async fn get_under(&self, prefix: &str) -> Result<(Vec<KeyValue>, u64)> {
         let Ranged { header, found } =
-            self.insist("/etcdserverpb.KV/Range", span(prefix, true)).await?;
+            self.call_with_retries("/etcdserverpb.KV/Range", span(prefix, true)).await?;
         Ok((found, header.revision))
     }
 
@@ -240,7 +228,7 @@ impl Client {
 
     pub async fn grant(&self, life: Duration) -> Result<i64> {
         let request = Number { number: life.as_secs() as i64 };
-        Ok(self.insist::<_, Leased>("/etcdserverpb.Lease/LeaseGrant", request).await?.id)
+        Ok(self.call_with_retries::<_, Leased>("/etcdserverpb.Lease/LeaseGrant", request).await?.id)
     }
 
     /// False if the lease has expired.

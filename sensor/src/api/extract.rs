@@ -12,7 +12,7 @@ use utoipa::ToSchema;
 
 use super::{
     error::{ApiError, Code, invalid},
-    server::PATIENCE,
+    server::REQUEST_TIMEOUT,
 };
 
 const MAX_BODY: usize = 1 << 20;
@@ -42,17 +42,20 @@ impl<T: DeserializeOwned + ToSchema, S: Send + Sync> FromRequest<S> for Body<T> 
             return Err(too_large());
         }
         let bytes =
-            match timeout(PATIENCE, Limited::new(request.into_body(), MAX_BODY).collect()).await {
+            match timeout(REQUEST_TIMEOUT, Limited::new(request.into_body(), MAX_BODY).collect())
+                .await
+            {
                 Ok(Ok(body)) => body.to_bytes(),
                 Ok(Err(error)) if error.is::<LengthLimitError>() => return Err(too_large()),
                 Ok(Err(error)) => return Err(invalid(format!("cannot read the body: {error}"))),
                 Err(_) => {
-                    return Err(invalid(format!("the body took more than {PATIENCE:?}"))
+                    return Err(invalid(format!("the body took more than {REQUEST_TIMEOUT:?}"))
                         .under(StatusCode::REQUEST_TIMEOUT));
                 }
             };
         let text = crate::text::decode(&bytes).map_err(|bad| invalid(bad.to_string()))?;
-        let (mut json, mut unread) = (serde_json::Deserializer::from_str(&text), Vec::new());
+        let mut json = serde_json::Deserializer::from_str(&text);
+        let mut unread = Vec::new();
         let note = |path: serde_ignored::Path<'_>| {
             if let (serde_ignored::Path::Map { key, .. }, ..MAX_UNREAD) = (path, unread.len()) {
                 unread.push(key);
@@ -66,11 +69,12 @@ impl<T: DeserializeOwned + ToSchema, S: Send + Sync> FromRequest<S> for Body<T> 
     }
 }
 
-/// Keys of NeuVector's other features are passed over. One that is nearly ours is an error.
+/// Keys of NeuVector's other features are ignored. One that is nearly ours is an error.
 fn misspelling<T: ToSchema>(unread: &[String]) -> Option<String> {
     let mut schemas = vec![(String::new(), unread.first().map(|_| T::schema())?)];
     T::schemas(&mut schemas);
-    let (mut open, mut known) = (vec![serde_json::json!(schemas)], Vec::new());
+    let mut open = vec![serde_json::json!(schemas)];
+    let mut known = Vec::new();
     while let Some(value) = open.pop() {
         known.extend(value["properties"].as_object().into_iter().flat_map(|it| it.keys().cloned()));
         open.extend(value.as_array().cloned().into_iter().flatten());

@@ -1,20 +1,54 @@
-//! The containers that hooks have told of, a file each. No engine knows them, so a later sensor
+//! The containers that hooks have announced, one file each. No engine knows them, so a later sensor
 //! could not find them again.
 
-use std::{collections::HashSet, fs, path::PathBuf, sync::Arc};
+use std::{
+    collections::{BTreeMap, HashSet},
+    fs,
+    path::PathBuf,
+    sync::Arc,
+};
 
 use futures_util::future::join_all;
 use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
 use tokio::task::spawn_blocking;
+use utoipa::ToSchema;
 
-use super::HookRequest;
 use crate::{
     kernel::{procfs::Proc, system},
-    watch::Registry,
+    watch::{Announcement, Registry},
+    workload::Description,
 };
 
 /// The files of containers that have ended are deleted after this many others have come.
 const SWEEP: usize = 64;
+
+#[derive(Clone, Serialize, Deserialize, ToSchema)]
+pub struct HookRequest {
+    pub id: String,
+    /// The container's first process, in the node's pid namespace.
+    pub pid: u32,
+    /// The container's root, before the runtime pivots into it.
+    #[schema(value_type = String)]
+    pub rootfs: PathBuf,
+    #[serde(default)]
+    pub annotations: BTreeMap<String, String>,
+}
+
+impl From<HookRequest> for Announcement {
+    fn from(HookRequest { id, pid, rootfs, annotations: labels }: HookRequest) -> Self {
+        let image = labels.get("org.opencontainers.image.ref.name").cloned().unwrap_or_default();
+        let description = Description {
+            engine: Description::BY_HOOK,
+            name: id.clone(),
+            id,
+            image,
+            labels,
+            ..Description::default()
+        };
+        Self { pid, rootfs, description }
+    }
+}
 
 pub struct Hooked {
     directory: PathBuf,
@@ -22,7 +56,7 @@ pub struct Hooked {
     known: Mutex<(HashSet<String>, usize)>,
 }
 
-/// It is another in every boot, and for every use of the pid.
+/// The name differs in every boot, and for every use of the pid.
 fn file_name(pid: u32) -> Option<String> {
     Some(format!(
         "{}-{pid}-{}",
@@ -43,12 +77,14 @@ impl Hooked {
         known.1 += 1;
         let is_due = known.1.is_multiple_of(SWEEP);
         drop(known);
-        is_due.then(|| self.living());
+        if is_due {
+            self.living();
+        }
         fs::create_dir_all(&self.directory)?;
         fs::write(self.directory.join(name), serde_json::to_vec(request)?)
     }
 
-    /// Deletes the files of the others.
+    /// The files of the containers that still run. It deletes the other files.
     fn living(&self) -> Vec<String> {
         let is_living = |name: &String| {
             name.rsplit('-').nth(1).and_then(|pid| file_name(pid.parse().ok()?)).as_ref()
@@ -67,7 +103,7 @@ impl Hooked {
         living
     }
 
-    /// Arms those that another sensor was told of.
+    /// Arms those that were announced to another sensor.
     pub async fn recall(self: &Arc<Self>, registry: &Registry) {
         let hooked = Arc::clone(self);
         let read = move || {

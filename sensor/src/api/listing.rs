@@ -95,12 +95,12 @@ impl Filter {
     }
 }
 
-/// The description of what [`Listing`] reads, but for the parameters that are named after fields.
+/// The description of what [`Listing`] reads, except the parameters that are named after fields.
 #[derive(IntoParams)]
 #[into_params(parameter_in = Query)]
 #[expect(dead_code, reason = "it is only described")]
 pub struct Paging {
-    /// How many items to pass over; if negative, where to begin from the end.
+    /// How many items to skip; if negative, where to begin from the end.
     start: Option<i32>,
     /// The most items to give; 0 for all. `f_<field>=[<op>,]<value>` filters, and `s_<field>=asc|desc` sorts.
     limit: Option<u32>,
@@ -227,9 +227,12 @@ impl Listing {
         items: impl IntoIterator<Item = T>,
     ) -> Result<Vec<T>, ApiError> {
         self.check::<T>()?;
-        let mut selection = self.selection();
         // No object here comes from a federation.
-        for item in items.into_iter().filter(|_| self.get("scope") != Some("fed")) {
+        if self.get("scope") == Some("fed") {
+            return Ok(Vec::new());
+        }
+        let mut selection = self.selection();
+        for item in items {
             let value = selection.looks_inside().then(|| serde_json::json!(item));
             selection.offer(item, &value.unwrap_or_default());
         }

@@ -8,7 +8,7 @@ use serde::Serialize;
 use tokio::time::{Instant, sleep, timeout, timeout_at};
 use utoipa::ToSchema;
 
-use super::{Reply, Sensor, Shared, error::Code, extract::Segment, server::PATIENCE};
+use super::{Reply, Sensor, Shared, error::Code, extract::Segment, server::REQUEST_TIMEOUT};
 use crate::{
     kernel::cgroupfs::CgroupId,
     policy::Keyword as _,
@@ -82,7 +82,7 @@ impl From<Proof> for VerifiedRule {
 
 /// The proofs of the container with this cgroup, if it is armed and answers in time. `None` if it has ended.
 async fn attempt(sensor: &Sensor, cgroup: CgroupId) -> Option<(Arc<Guard>, Option<Vec<Proof>>)> {
-    let deadline = Instant::now() + PATIENCE;
+    let deadline = Instant::now() + REQUEST_TIMEOUT;
     loop {
         let guard = sensor.watch.guards().into_iter().find(|it| it.workload.cgroup == cgroup)?;
         if guard.state() == GuardState::Unguarded || Instant::now() >= deadline {
@@ -143,7 +143,7 @@ async fn verify_each(
 #[utoipa::path(get, path = "/v1/verify", responses((status = OK, body = Verification)))]
 pub async fn all(State(sensor): Shared) -> Reply<Verification> {
     // A container is not listed while its engine is being asked about it.
-    let _ = timeout(PATIENCE, sensor.watch.settled()).await;
+    let _ = timeout(REQUEST_TIMEOUT, sensor.watch.settled()).await;
     Ok(Json(verify_each(&sensor, sensor.containers(), sensor.watch.unidentified()).await))
 }
 

@@ -16,15 +16,18 @@ mod output;
 mod overview;
 mod policy;
 mod run;
+mod runtime;
 mod serving;
 mod suggest;
+mod usage;
 mod verify;
 
 use std::process::ExitCode;
 
 use clap::{CommandFactory as _, Parser};
 
-use crate::policy::Problems;
+use self::usage::UsageError;
+use crate::{policy::Problems, text::visible};
 
 #[derive(Parser)]
 #[command(name = "fanward", version, about = "A file sensor for Linux containers")]
@@ -34,7 +37,7 @@ use crate::policy::Problems;
 enum Command {
     /// Guard this node's containers. Incidents go to standard output, logs to standard error
     Run(Box<run::Run>),
-    /// Show what this kernel and these runtimes allow, and how to mend the rest
+    /// Show what this kernel and these runtimes allow, and how to fix what is missing
     Doctor(doctor::Doctor),
     /// Show how the running sensor is doing
     Status(overview::Overview),
@@ -92,20 +95,21 @@ pub fn main() -> ExitCode {
         Command::Compliance(compliance) => compliance.execute(),
         Command::Enter(enter) => enter.execute(),
     };
-    outcome.unwrap_or_else(|error| match error.downcast_ref::<Problems>() {
-        Some(problems) => {
-            problems.0.iter().for_each(|problem| {
-                eprintln!("error: {}", crate::text::visible(&problem.to_string()))
-            });
-            ExitCode::from(2)
-        }
-        None => {
-            eprintln!("error: {error:#}");
-            ExitCode::FAILURE
-        }
-    })
+    outcome.unwrap_or_else(|error| report(&error))
 }
 
-fn runtime() -> std::io::Result<tokio::runtime::Runtime> {
-    tokio::runtime::Builder::new_current_thread().enable_all().build()
+/// Prints an error, and gives the exit status for it.
+fn report(error: &anyhow::Error) -> ExitCode {
+    if let Some(Problems(problems)) = error.downcast_ref() {
+        for problem in problems {
+            eprintln!("error: {}", visible(&problem.to_string()));
+        }
+        ExitCode::from(2)
+    } else if let Some(usage) = error.downcast_ref::<UsageError>() {
+        eprintln!("error: {}", visible(&usage.to_string()));
+        ExitCode::from(2)
+    } else {
+        eprintln!("error: {error:#}");
+        ExitCode::FAILURE
+    }
 }

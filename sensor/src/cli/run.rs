@@ -19,7 +19,8 @@ use super::{
     compliance::Checks,
     fleet::Fleet,
     node::{HostRoot, Runtimes, host_name},
-    serving::{Api, Outlets},
+    serving::{Api, IncidentOutput},
+    usage::UsageError,
 };
 use crate::{
     compliance,
@@ -27,7 +28,6 @@ use crate::{
     incident::Node,
     kernel::{cgroupfs, system},
     metrics::METRICS,
-    policy::Problems,
     store::StateDir,
     supervisor::{self, OnCrash, Supervised},
     watch,
@@ -43,7 +43,7 @@ pub struct Run {
     state_dir: PathBuf,
     #[command(flatten)]
     runtimes: Runtimes,
-    /// The longest that a container's start waits to be armed; 0 holds none
+    /// The longest that a container's start waits to be armed; 0 turns this start barrier off
     #[arg(long, env = "FANWARD_HOLD_TIMEOUT", value_name = "SECONDS", default_value = "5", value_parser = seconds)]
     hold_timeout: Duration,
     /// What workloads do between a crash of the sensor and its replacement
@@ -65,7 +65,7 @@ pub struct Run {
     /// The longest that one custom check may take
     #[arg(long, env = "FANWARD_CUSTOM_CHECK_TIMEOUT", value_name = "SECONDS", default_value = "60", value_parser = seconds)]
     custom_check_timeout: Duration,
-    /// Hear of changes through inotify everywhere, not only where fanotify cannot tell of them
+    /// Detect changes with inotify everywhere, not only where fanotify cannot report them
     #[arg(long, env = "FANWARD_INOTIFY", value_parser = BoolishValueParser::new())]
     inotify: bool,
     /// This node's name, in criteria and incidents [default: the host name]
@@ -85,7 +85,7 @@ pub struct Run {
     #[command(flatten)]
     api: Api,
     #[command(flatten)]
-    outlets: Outlets,
+    incidents: IncidentOutput,
     #[command(flatten)]
     fleet: Fleet,
 }
@@ -116,7 +116,7 @@ impl Run {
             report_panic(panic);
             std::process::abort();
         }));
-        let runtime = super::runtime()?;
+        let runtime = super::runtime::new()?;
         let outcome = match &supervised {
             None => runtime.block_on(supervisor::run(supervisor::Options {
                 on_crash: self.on_crash,
@@ -134,7 +134,11 @@ impl Run {
         let (flushing, flushed) = mpsc::channel::<()>();
         thread::spawn(move || drop((log, flushing)));
         let _ = flushed.recv_timeout(Duration::from_secs(1));
-        supervised.filter(|_| outcome.is_ok()).inspect(|supervised| supervised.leaving());
+        if let Some(supervised) = supervised
+            && outcome.is_ok()
+        {
+            supervised.leaving();
+        }
         outcome
     }
 
@@ -146,8 +150,8 @@ impl Run {
             state_dir: StateDir(self.state_dir),
             fleet: self.fleet.settings(self.api.allow_plain_http)?,
             access: self.api.access()?,
-            retention: self.outlets.retention(),
-            sinks: self.outlets.sinks()?,
+            retention: self.incidents.retention(),
+            sinks: self.incidents.sinks()?,
             inotify: self.inotify,
             node: Node { cluster: self.cluster_name, id: name.clone(), name: name.clone() },
             watch: watch::Options {
@@ -170,7 +174,7 @@ impl Run {
 /// Lines are written by a thread of their own, and dropped if standard error blocks.
 fn start_log(filter: &str) -> Result<WorkerGuard> {
     let filter = EnvFilter::try_new(filter)
-        .map_err(|error| Problems::in_file("--log", format!("{filter}: {error}")))?;
+        .map_err(|error| UsageError::new("--log", format!("{filter}: {error}")))?;
     let (writer, flush) = NonBlockingBuilder::default()
         .buffered_lines_limit(1024)
         .thread_name("log")

@@ -5,10 +5,10 @@ use std::{net::SocketAddr, path::PathBuf, time::Duration};
 use anyhow::{Result, anyhow, ensure};
 use clap::{Args, builder::BoolishValueParser};
 
+use super::usage::UsageError;
 use crate::{
     api::{Certificate, Role},
     daemon::Access,
-    policy::Problems,
     sink::{Address, Kind},
     store::{self, Retention},
 };
@@ -34,10 +34,10 @@ pub struct Api {
     /// Listen, or reach etcd, beyond loopback without TLS
     #[arg(long, env = "FANWARD_ALLOW_PLAIN_HTTP", value_parser = BoolishValueParser::new())]
     pub allow_plain_http: bool,
-    /// A file with a further token of 16 characters or more, such as one that all nodes share
+    /// A file with an additional token of 16 characters or more, such as one that all nodes share
     #[arg(long, env = "FANWARD_TOKEN_FILE", value_name = "FILE")]
     token_file: Option<PathBuf>,
-    /// A file with a further read-only token
+    /// A file with an additional read-only token
     #[arg(long, env = "FANWARD_READ_TOKEN_FILE", value_name = "FILE")]
     read_token_file: Option<PathBuf>,
 }
@@ -49,13 +49,13 @@ fn address(text: &str) -> Result<SocketAddr> {
 impl Api {
     pub fn access(self) -> Result<Access> {
         let Self { listen, metrics_listen, .. } = self;
-        let usage = |flag, error: anyhow::Error| Problems::in_file(flag, format!("{error:#}"));
+        let usage = |flag, error: anyhow::Error| UsageError::new(flag, format!("{error:#}"));
         let certificate =
             self.tls_cert.zip(self.tls_key).map(|files| Certificate::load(files.into()));
         let certificate = certificate.transpose().map_err(|error| usage("--tls-cert", error))?;
         ensure!(
             listen.ip().is_loopback() || certificate.is_some() || self.allow_plain_http,
-            Problems::in_file(
+            UsageError::new(
                 format!("--listen {listen}"),
                 "the token would cross the network in the clear; give --tls-cert and --tls-key, or --allow-plain-http. \
                  Prometheus needs only --metrics-listen",
@@ -70,7 +70,7 @@ impl Api {
             let token = store::read_token(&file).map_err(|error| usage(flag, error))?;
             ensure!(
                 token.len() >= SHORTEST_TOKEN,
-                Problems::in_file(
+                UsageError::new(
                     flag,
                     format!("a token needs at least {SHORTEST_TOKEN} characters")
                 )
@@ -83,7 +83,7 @@ impl Api {
 
 #[derive(Args)]
 #[command(next_help_heading = "Incidents")]
-pub struct Outlets {
+pub struct IncidentOutput {
     /// The most that the stored incidents may take
     #[arg(long, env = "FANWARD_KEEP_MEGABYTES", value_name = "MIB", default_value = "64", value_parser = clap::value_parser!(u32).range(1..))]
     keep_megabytes: u32,
@@ -126,13 +126,13 @@ fn days(text: &str) -> Result<Duration> {
     Ok(Duration::from_secs_f64(86_400.0 * days))
 }
 
-impl Outlets {
+impl IncidentOutput {
     pub fn retention(&self) -> Retention {
         Retention { bytes: u64::from(self.keep_megabytes) << 20, age: self.keep_days }
     }
 
     /// Not by clap, which would repeat a URL and its secret in an error.
-    pub fn sinks(&self) -> Result<Vec<Address>, Problems> {
+    pub fn sinks(&self) -> Result<Vec<Address>, UsageError> {
         let lists = [
             (Kind::Syslog, &self.syslog),
             (Kind::Webhook, &self.webhook),
@@ -142,7 +142,7 @@ impl Outlets {
             lists.into_iter().flat_map(|(kind, urls)| urls.iter().map(move |url| (kind, url)));
         urls.map(|(kind, url)| {
             Address::parse(kind, url)
-                .map_err(|error| Problems::in_file(format!("--{kind:?}").to_lowercase(), error))
+                .map_err(|error| UsageError::new(format!("--{kind:?}").to_lowercase(), error))
         })
         .collect()
     }

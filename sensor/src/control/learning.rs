@@ -6,7 +6,11 @@ use anyhow::{Result, anyhow};
 use parking_lot::Mutex;
 use tokio::{sync::mpsc::UnboundedReceiver, task::spawn_blocking, time::sleep};
 
-use super::{Control, Refusal, View, jitter};
+use super::{
+    jitter::jitter,
+    view::View,
+    writing::{Refusal, Writer},
+};
 use crate::{
     health::{self, Feature},
     policy::{Application, LearnedEntry, Topic},
@@ -14,22 +18,23 @@ use crate::{
 };
 
 const BATCH: usize = 500;
-/// In a fleet, lessons are gathered for up to this long. Most are then known from another node.
+/// In a fleet, entries are collected for up to this long. By then, another node has stored most.
 const GATHER: Duration = Duration::from_secs(1);
 const RETRY: Duration = Duration::from_secs(2);
 const MAX_WAITING: usize = 100_000;
-/// The document in the node's own database of what the store has not taken yet.
+/// The kind and name of the document in the node's own database that lists what the store has not
+/// taken yet. They are part of the stored format.
 const WAITING: (&str, &str) = ("lessons", "waiting");
 
 fn read_waiting(database: &Database) -> Result<HashSet<LearnedEntry>> {
     let json = database.document(WAITING.0, WAITING.1)?.unwrap_or("[]".to_owned());
-    let lesson = |(topic, application): (Topic, String)| {
+    let entry = |(topic, application): (Topic, String)| {
         Ok(LearnedEntry {
             topic,
             application: Application::parse(&application).map_err(|cause| anyhow!(cause))?,
         })
     };
-    serde_json::from_str::<Vec<_>>(&json)?.into_iter().map(lesson).collect()
+    serde_json::from_str::<Vec<_>>(&json)?.into_iter().map(entry).collect()
 }
 
 async fn write_waiting(
@@ -43,67 +48,71 @@ async fn write_waiting(
     spawn_blocking(move || database.lock().put_document(WAITING.0, WAITING.1, &json)).await?
 }
 
-impl Control {
-    /// What a fleet's store has not taken waits in `database`, and so outlasts a restart.
-    pub async fn follow_lessons(
-        self: Arc<Self>,
-        mut lessons: UnboundedReceiver<LearnedEntry>,
-        database: Arc<Mutex<Database>>,
-    ) {
-        let read = read_waiting(&database.lock());
-        let mut waiting = read
-            .inspect_err(|error| tracing::error!("cannot read the waiting lessons: {error:#}"))
-            .unwrap_or_default();
-        let mut kept = waiting.clone();
-        loop {
-            if waiting.is_empty() {
-                waiting.extend(lessons.recv().await);
+/// What a fleet's store has not taken waits in `database`, and so outlasts a restart.
+pub async fn store_all(
+    writer: &Arc<Writer>,
+    mut entries: UnboundedReceiver<LearnedEntry>,
+    database: Arc<Mutex<Database>>,
+) {
+    let read = read_waiting(&database.lock());
+    let mut waiting = read
+        .inspect_err(|error| {
+            tracing::error!("cannot read the learned entries that wait to be stored: {error:#}")
+        })
+        .unwrap_or_default();
+    let mut kept = waiting.clone();
+    loop {
+        if waiting.is_empty() {
+            waiting.extend(entries.recv().await);
+        }
+        waiting.extend(
+            std::iter::from_fn(|| entries.try_recv().ok())
+                .take(MAX_WAITING.saturating_sub(waiting.len())),
+        );
+        let mut keep = async |waiting: &HashSet<LearnedEntry>| {
+            if writer.is_fleet
+                && kept != *waiting
+                && write_waiting(&database, waiting).await.is_ok()
+            {
+                kept.clone_from(waiting);
             }
-            waiting.extend(
-                std::iter::from_fn(|| lessons.try_recv().ok())
-                    .take(MAX_WAITING.saturating_sub(waiting.len())),
-            );
-            let mut keep = async |waiting: &HashSet<LearnedEntry>| {
-                if self.is_fleet
-                    && kept != *waiting
-                    && write_waiting(&database, waiting).await.is_ok()
-                {
-                    kept.clone_from(waiting);
-                }
-            };
+        };
+        keep(&waiting).await;
+        if writer.is_fleet && waiting.len() < BATCH {
+            sleep(jitter(GATHER)).await;
+            waiting.extend(std::iter::from_fn(|| entries.try_recv().ok()).take(BATCH));
             keep(&waiting).await;
-            if self.is_fleet && waiting.len() < BATCH {
-                sleep(jitter(GATHER)).await;
-                waiting.extend(std::iter::from_fn(|| lessons.try_recv().ok()).take(BATCH));
+        }
+        let batch: Vec<_> = waiting.iter().take(BATCH).cloned().collect();
+        match store(writer, batch.clone()).await {
+            Ok(()) => {
+                batch.iter().for_each(|entry| _ = waiting.remove(entry));
                 keep(&waiting).await;
+                health::recover(Feature::Store, "lessons");
             }
-            let batch: Vec<_> = waiting.iter().take(BATCH).cloned().collect();
-            match self.learn(batch.clone()).await {
-                Ok(()) => {
-                    batch.iter().for_each(|lesson| _ = waiting.remove(lesson));
-                    keep(&waiting).await;
-                    health::recover(Feature::Store, "lessons");
-                }
-                Err(error) => {
-                    health::degrade(
-                        Feature::Store,
-                        "lessons",
-                        format!("what was learned waits: {error}"),
-                    );
-                    sleep(RETRY).await;
-                }
+            Err(error) => {
+                health::degrade(
+                    Feature::Store,
+                    "lessons",
+                    format!("what was learned waits: {error}"),
+                );
+                sleep(RETRY).await;
             }
         }
     }
+}
 
-    async fn learn(self: &Arc<Self>, lessons: Vec<LearnedEntry>) -> Result<(), Refusal> {
-        let new = move |view: &View| {
-            let mut learned = view.stored.learned.clone();
-            let new = lessons.iter().filter(|lesson| {
-                learned.wants(lesson).then(|| learned.add(LearnedEntry::clone(lesson))).is_some()
-            });
-            Ok(new.cloned().map(Edit::Learn).collect())
-        };
-        self.edit(new).await
-    }
+async fn store(writer: &Arc<Writer>, entries: Vec<LearnedEntry>) -> Result<(), Refusal> {
+    let new = move |view: &View| {
+        let mut learned = view.stored.learned.clone();
+        let mut edits = Vec::new();
+        for entry in &entries {
+            if learned.wants(entry) {
+                learned.add(entry.clone());
+                edits.push(Edit::Learn(entry.clone()));
+            }
+        }
+        Ok(edits)
+    };
+    writer.edit(new).await
 }

@@ -4,39 +4,45 @@
 //! changes in the same order, and no decision ever waits for the store.
 
 pub mod files;
+mod jitter;
 mod learning;
 mod log;
 mod mirror;
+mod progress;
 mod reloading;
+mod state;
+mod view;
 mod writing;
 
-use std::{
-    sync::Arc,
-    time::{Duration, SystemTime},
-};
+use std::{io, path::PathBuf, sync::Arc, time::Duration};
 
 use arc_swap::ArcSwap;
 use tokio::{
-    sync::{Mutex, MutexGuard, watch},
+    runtime::Handle,
+    signal::unix::Signal,
+    sync::{Mutex, MutexGuard, mpsc::UnboundedReceiver, watch},
     task::JoinHandle,
     time::{sleep, timeout},
 };
 
+use self::{
+    files::Signature,
+    progress::{ENFORCE_TIMEOUT, Progress, Stale},
+    reloading::ReloadError,
+    state::State,
+    writing::Writer,
+};
 pub use self::{
-    log::warnings as log_warnings, mirror::Mirror, reloading::refuse_files, writing::Refusal,
+    jitter::jitter, log::warnings as log_warnings, mirror::Mirror, reloading::refuse_files,
+    view::View, writing::Refusal,
 };
 use crate::{
     health::{self, Feature},
     metrics::METRICS,
-    policy::{Policy, Rulebook},
-    store::{Descent, PolicyStore, Stored},
+    policy::{LearnedEntry, Parsed, Policy, Problems, Rulebook},
+    store::{Continuity, Database, Edit, PolicyStore, Stored, policy_id},
     watch::Registry,
 };
-
-/// How long a change waits for a workload that is slow to take it, as on a hung volume.
-const IN_FORCE: Duration = Duration::from_secs(30);
-
-const STARTING: &str = "etcd has not been followed yet";
 
 /// Where the stored part of the policy is.
 pub struct Source {
@@ -49,80 +55,34 @@ pub struct Source {
     pub before: Option<JoinHandle<()>>,
 }
 
-/// The rules in force, and what of them came from the store.
-pub struct View {
-    pub rulebook: Arc<Rulebook>,
-    pub stored: Arc<Stored>,
-}
-
-impl View {
-    pub fn new(files: &Policy, stored: Arc<Stored>) -> Result<Self, String> {
-        let policy = files.with_stored(stored.groups.values())?;
-        Ok(Self {
-            rulebook: Arc::new(Rulebook { policy, learned: stored.learned.clone() }),
-            stored,
-        })
-    }
-}
-
-/// How far this node has followed the store.
-#[derive(Clone, Default)]
-pub struct Progress {
-    /// The revision that every workload is under.
-    pub enforced: u64,
-    /// Why the store's policy may be another.
-    pub stale: Option<String>,
-    /// The latest revision that was heard of; `None` until the store has answered.
-    pub heard: Option<u64>,
-    /// Why that revision cannot be applied.
-    refusal: Option<String>,
-    /// Why the store does not answer.
-    outage: Option<String>,
-    /// How many sets of rules have been sent to the workloads, and the last that all have taken.
-    sent: u64,
-    taken: u64,
-}
-
-struct State {
-    files: Policy,
-    /// The store's latest, which is not in force if it clashes with the files.
-    latest: Arc<Stored>,
-    mirror: Option<Mirror>,
-}
-
 pub struct Control {
     store: Arc<dyn PolicyStore>,
     pub is_fleet: bool,
-    state: Mutex<State>,
-    view: ArcSwap<View>,
+    state: Arc<Mutex<State>>,
+    view: Arc<ArcSwap<View>>,
     pub progress: watch::Sender<Progress>,
-    /// This node's writes take turns, which spares them each other's conflicts.
-    writing: Mutex<()>,
+    writer: Arc<Writer>,
     registry: Registry,
-}
-
-/// Up to `most`, and different on each node, so that a fleet does not act in step.
-pub fn jitter(most: Duration) -> Duration {
-    let noise = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().subsec_nanos();
-    most.mul_f64(f64::from(noise.wrapping_mul(0x9e37_79b9)) / f64::from(u32::MAX))
 }
 
 impl Control {
     pub fn start(files: Policy, source: Source, view: View, registry: Registry) -> Arc<Self> {
         let Source { store, last_known, mirror, before } = source;
-        let control = Arc::new(Self {
-            store,
-            is_fleet: mirror.is_some(),
-            progress: watch::Sender::new(Progress {
-                enforced: last_known.revision,
-                ..Progress::default()
-            }),
-            state: Mutex::new(State { files, latest: last_known, mirror }),
-            view: ArcSwap::from_pointee(view),
-            writing: Mutex::default(),
-            registry,
+        let is_fleet = mirror.is_some();
+        let progress =
+            watch::Sender::new(Progress { enforced: last_known.revision, ..Progress::default() });
+        let state = Arc::new(Mutex::new(State { files, latest: last_known, mirror }));
+        let view = Arc::new(ArcSwap::from_pointee(view));
+        let writer = Arc::new(Writer {
+            store: Arc::clone(&store),
+            is_fleet,
+            state: Arc::clone(&state),
+            view: Arc::clone(&view),
+            progress: progress.subscribe(),
+            turn: Mutex::default(),
         });
-        control.note(|it| it.outage = control.is_fleet.then(|| STARTING.to_owned()));
+        let control = Arc::new(Self { store, is_fleet, progress, state, view, writer, registry });
+        control.update_progress(|it| it.outage = control.is_fleet.then_some(Stale::Starting));
         tokio::spawn(Arc::clone(&control).follow_store(before));
         control
     }
@@ -143,7 +103,74 @@ impl Control {
             || (progress.heard == Some(0) && progress.refusal.is_none())
     }
 
-    fn note(&self, change: impl FnOnce(&mut Progress)) {
+    /// Makes the edits that `draft` derives from the rules as they are, and asks it again if somebody
+    /// else changes those first. It ends when the edits are stored and in force on this node, and
+    /// runs to that end even if its caller goes away.
+    pub async fn edit<E: From<Refusal> + Send + 'static>(
+        &self,
+        draft: impl Fn(&View) -> Result<Vec<Edit>, E> + Send + Sync + 'static,
+    ) -> Result<(), E> {
+        self.writer.edit(draft).await
+    }
+
+    /// Stores what Discover learns. What a fleet's store has not taken yet is kept in `database`.
+    pub async fn store_learned(
+        self: Arc<Self>,
+        entries: UnboundedReceiver<LearnedEntry>,
+        database: Arc<parking_lot::Mutex<Database>>,
+    ) {
+        learning::store_all(&self.writer, entries, database).await
+    }
+
+    /// Reloads the policy files when they change and on SIGHUP, and passes each accepted policy to
+    /// `remember`. `loaded` is their signature from before they were first read.
+    pub fn follow_files(
+        self: &Arc<Self>,
+        path: PathBuf,
+        loaded: Signature,
+        hangups: Signal,
+        remember: impl Fn(&Policy) + Send + 'static,
+    ) -> io::Result<()> {
+        let control = Arc::clone(self);
+        let runtime = Handle::current();
+        reloading::follow(path, loaded, hangups, move |parsed| {
+            runtime.block_on(control.reload(parsed, &remember))
+        })
+    }
+
+    async fn reload(
+        self: &Arc<Self>,
+        parsed: Result<Parsed, Problems>,
+        remember: impl Fn(&Policy),
+    ) {
+        let mut state = self.state.lock().await;
+        let checked = parsed.map_err(ReloadError::Invalid).and_then(|parsed| {
+            log_warnings(&parsed);
+            // New files may end a conflict with the store's latest.
+            let view = match self.view_of(&parsed.policy, &state.latest) {
+                Ok(view) => view,
+                Err(_) => View::new(&parsed.policy, Arc::clone(&self.view.load().stored))?,
+            };
+            Ok((view, parsed.policy))
+        });
+        let result = match checked {
+            Ok((view, files)) => {
+                remember(&files);
+                state.files = files;
+                let _ = self.enforce(view, state).await.await;
+                health::recover(Feature::Policy, "");
+                tracing::info!("reloaded the policy");
+                "applied"
+            }
+            Err(cause) => {
+                refuse_files(&cause.to_string());
+                "refused"
+            }
+        };
+        METRICS.policy_loads.with_label_values(&[result]).inc();
+    }
+
+    fn update_progress(&self, change: impl FnOnce(&mut Progress)) {
         self.progress.send_modify(|progress| {
             change(progress);
             progress.stale = progress.outage.clone().or(progress.refusal.clone());
@@ -154,7 +181,7 @@ impl Control {
         match stale {
             None => health::recover(Feature::Store, "policy"),
             // Starting is no fault.
-            Some(cause) if cause == STARTING => {}
+            Some(Stale::Starting) => {}
             Some(cause) => health::degrade(
                 Feature::Store,
                 "policy",
@@ -167,50 +194,52 @@ impl Control {
         if let Some(task) = before {
             let _ = task.await;
         }
-        let (latest, mut news) = watch::channel(None);
+        let (latest, mut changes) = watch::channel(None);
         let control = Arc::clone(&self);
         // Changes that come faster than they are applied are applied together.
         tokio::spawn(async move {
-            while news.changed().await.is_ok() {
-                let stored = news.borrow_and_update().clone();
+            while changes.changed().await.is_ok() {
+                let stored = changes.borrow_and_update().clone();
                 if let Some(stored) = stored {
-                    control.adopt(stored).await;
+                    control.apply_stored(stored).await;
                 }
             }
         });
         let take = |stored| {
             latest.send_replace(Some(stored));
-            self.note(|it| it.outage = None);
+            self.update_progress(|it| it.outage = None);
         };
         loop {
             let known = latest.borrow().clone();
             if let Err(error) = self.store.follow(known, &take).await {
-                self.note(|it| it.outage = Some(format!("{error:#}")));
+                self.update_progress(|it| it.outage = Some(Stale::Outage(format!("{error:#}"))));
             }
             sleep(jitter(Duration::from_secs(1))).await;
         }
     }
 
-    async fn adopt(self: &Arc<Self>, stored: Arc<Stored>) {
-        let (mut state, revision) = (self.state.lock().await, stored.revision);
+    async fn apply_stored(self: &Arc<Self>, stored: Arc<Stored>) {
+        let mut state = self.state.lock().await;
+        let revision = stored.revision;
         state.latest = stored;
         match self.view_of(&state.files, &state.latest) {
             Ok(view) => drop(self.enforce(view, state).await),
-            Err(cause) => self.note(|it| (it.heard, it.refusal) = (Some(revision), Some(cause))),
+            Err(cause) => self.update_progress(|it| {
+                it.heard = Some(revision);
+                it.refusal = Some(cause);
+            }),
         }
     }
 
-    fn view_of(&self, files: &Policy, stored: &Arc<Stored>) -> Result<View, String> {
-        let mend = "restart one node with --etcd-import to write its copy back";
-        match stored.descent_from(&self.view.load().stored) {
-            Descent::Sound => {}
-            Descent::Lost => return Err(format!("etcd has lost the policy; {mend}")),
-            Descent::Older => return Err(format!("etcd has gone back to revision {}; {mend}", stored.revision)),
-            Descent::Foreign => return Err("etcd has another fleet's policy; to take that, stop this node and delete its fleet.db".to_owned()),
+    fn view_of(&self, files: &Policy, stored: &Arc<Stored>) -> Result<View, Stale> {
+        let revision = stored.revision;
+        match policy_id::continuity(stored, &self.view.load().stored) {
+            Continuity::Unbroken => View::new(files, Arc::clone(stored))
+                .map_err(|conflict| Stale::Conflict { revision, conflict }),
+            Continuity::Lost => Err(Stale::Lost),
+            Continuity::Older => Err(Stale::Older(revision)),
+            Continuity::Foreign => Err(Stale::Foreign),
         }
-        View::new(files, Arc::clone(stored)).map_err(|cause| {
-            format!("revision {} clashes with this node's files: {cause}", stored.revision)
-        })
     }
 
     /// Sends new rules on their way, and then the next change may begin. The task ends when they
@@ -231,19 +260,24 @@ impl Control {
         if let Some(mirror) = state.mirror.take() {
             state.mirror = mirror.follow(Arc::clone(&stored)).await;
         }
-        let (is_latest, mut turn) = (Arc::ptr_eq(&stored, &state.latest), 0);
-        self.note(|it| {
-            (it.sent, turn) = (it.sent + 1, it.sent + 1);
+        let is_latest = Arc::ptr_eq(&stored, &state.latest);
+        let mut turn = 0;
+        self.update_progress(|it| {
+            it.sent += 1;
+            turn = it.sent;
             if is_latest && (it.heard.is_some() || it.outage.is_none()) {
-                (it.heard, it.refusal) = (Some(stored.revision), None);
+                it.heard = Some(stored.revision);
+                it.refusal = None;
             }
         });
         let control = Arc::clone(self);
         tokio::spawn(async move {
-            if timeout(IN_FORCE, in_force).await.is_err() {
-                tracing::warn!("some workload has not taken the new rules after {IN_FORCE:?}");
+            if timeout(ENFORCE_TIMEOUT, in_force).await.is_err() {
+                tracing::warn!(
+                    "some workload has not taken the new rules after {ENFORCE_TIMEOUT:?}"
+                );
             }
-            control.note(|it| {
+            control.update_progress(|it| {
                 (it.taken, it.enforced) = (it.taken, it.enforced).max((turn, stored.revision))
             });
         })

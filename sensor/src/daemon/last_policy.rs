@@ -1,5 +1,5 @@
 //! The last policy files that were in force. They may be broken when a sensor crashes, and its
-//! replacement must not leave the node unguarded for that.
+//! replacement must not leave the node unguarded because of that.
 
 use std::{
     fs::File,
@@ -39,14 +39,15 @@ pub struct Candidates {
 }
 
 fn fall_back(last: Option<OwnedFd>, error: anyhow::Error) -> Result<Policy> {
-    let (Some(memory), mut bytes) = (last, Vec::new()) else { return Err(error) };
+    let Some(memory) = last else { return Err(error) };
     control::refuse_files(&error.to_string());
+    let mut bytes = Vec::new();
     file::read_regular(memory.as_fd())?.read_to_end(&mut bytes)?;
     Ok(policy::parse(&[Source { name: "the last policy".to_owned(), bytes }], Origin::File)?.policy)
 }
 
 pub fn load(path: &Path, supervised: &Supervised) -> Result<Candidates> {
-    let last = supervised.keepsake(NAME);
+    let last = supervised.take_kept(NAME);
     match files::load(path).inspect(control::log_warnings) {
         Ok(parsed) => Ok(Candidates { now: parsed.policy, last }),
         Err(problems) => Ok(Candidates { now: fall_back(last, problems.into())?, last: None }),

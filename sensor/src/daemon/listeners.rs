@@ -6,6 +6,7 @@ use std::{
     net::{SocketAddr, TcpListener},
     os::fd::OwnedFd,
     sync::Arc,
+    time::Duration,
 };
 
 use anyhow::{Context as _, Result};
@@ -17,15 +18,16 @@ use crate::{
     supervisor::Supervised,
 };
 
-/// The name of the local socket among the supervisor's keepsakes.
+/// The name under which the supervisor keeps the local socket.
 const SOCKET: &str = "socket";
+const SOCKET_CHECK_INTERVAL: Duration = Duration::from_secs(10);
 
 /// Who can reach the API.
 pub struct Access {
     pub listen: SocketAddr,
     pub metrics_listen: Option<SocketAddr>,
     pub certificate: Option<Arc<Certificate>>,
-    /// Beside those in the state directory.
+    /// In addition to those in the state directory.
     pub tokens: Vec<(String, Role)>,
 }
 
@@ -38,7 +40,7 @@ pub struct Listeners {
 
 impl Listeners {
     pub fn open(access: &Access, state_dir: &StateDir, supervised: &Supervised) -> Result<Self> {
-        let kept = |name: &str, make: &dyn Fn() -> Result<OwnedFd>| match supervised.keepsake(name)
+        let kept = |name: &str, make: &dyn Fn() -> Result<OwnedFd>| match supervised.take_kept(name)
         {
             Some(fd) => anyhow::Ok(fd),
             None => make().and_then(|fd| Ok(supervised.keep(name, &fd).map(|()| fd)?)),
@@ -52,10 +54,9 @@ impl Listeners {
             };
             anyhow::Ok(tokio::net::TcpListener::from_std(kept(flag, &bind)?.into())?)
         };
-        let (api, metrics) = (
-            tcp("listen", access.listen)?,
-            access.metrics_listen.map(|address| tcp("metrics-listen", address)).transpose()?,
-        );
+        let api = tcp("listen", access.listen)?;
+        let metrics =
+            access.metrics_listen.map(|address| tcp("metrics-listen", address)).transpose()?;
         let address = api.local_addr()?;
         let local = kept(SOCKET, &|| {
             state_dir.set_address(address).and_then(|()| Ok(state_dir.listen()?.into()))
@@ -65,15 +66,16 @@ impl Listeners {
 
     /// They accept until the set is dropped.
     pub fn serve(self, sensor: &Arc<Sensor>, certificate: Option<Arc<Certificate>>) -> JoinSet<()> {
-        let (mut servers, routes) = (JoinSet::new(), api::all_routes(sensor));
+        let mut servers = JoinSet::new();
+        let routes = api::routes::all(sensor);
         servers.spawn(Server::new(routes.clone(), certificate).serve_tcp(self.api));
         servers.spawn(Server::new(routes, None).serve_unix(self.local));
         if let Some(listener) = self.metrics {
-            listener
-                .local_addr()
-                .iter()
-                .for_each(|address| tracing::info!(%address, "serving metrics"));
-            servers.spawn(Server::new(api::open_routes(sensor), None).serve_tcp(listener));
+            if let Ok(address) = listener.local_addr() {
+                tracing::info!(%address, "serving metrics");
+            }
+            servers
+                .spawn(Server::new(api::routes::without_token(sensor), None).serve_tcp(listener));
         }
         servers
     }
@@ -82,9 +84,10 @@ impl Listeners {
 /// Takes the socket's name back from a second sensor that has come and gone, as in an update that was
 /// rolled back.
 pub async fn keep_socket(sensor: Arc<Sensor>, state_dir: StateDir, supervised: Arc<Supervised>) {
-    let (state_dir, mut servers) = (Arc::new(state_dir), JoinSet::new());
+    let state_dir = Arc::new(state_dir);
+    let mut servers = JoinSet::new();
     loop {
-        tokio::time::sleep(super::CHORES).await;
+        tokio::time::sleep(SOCKET_CHECK_INTERVAL).await;
         let state_dir = Arc::clone(&state_dir);
         let renew = move || {
             state_dir
@@ -97,7 +100,7 @@ pub async fn keep_socket(sensor: Arc<Sensor>, state_dir: StateDir, supervised: A
             && supervised.keep(SOCKET, &listener).is_ok()
             && let Ok(listener) = tokio::net::UnixListener::from_std(listener)
         {
-            servers.spawn(Server::new(api::all_routes(&sensor), None).serve_unix(listener));
+            servers.spawn(Server::new(api::routes::all(&sensor), None).serve_unix(listener));
         }
     }
 }

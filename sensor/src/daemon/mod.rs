@@ -128,7 +128,7 @@ pub async fn run(settings: Settings, supervised: Arc<Supervised>) -> Result<()> 
         Arc::clone(&database),
     )?;
     tokio::spawn(Arc::clone(&compliance).follow_settings());
-    tokio::spawn(Arc::clone(&control).follow_lessons(learned, database));
+    tokio::spawn(Arc::clone(&control).store_learned(learned, database));
     if let Some((signature, path)) = followed {
         let supervised = Arc::clone(&supervised);
         control.follow_files(path, signature, hangups, move |policy| {
@@ -143,7 +143,7 @@ pub async fn run(settings: Settings, supervised: Arc<Supervised>) -> Result<()> 
     let mut servers = listeners.serve(&sensor, access.certificate);
     servers.spawn(listeners::keep_socket(Arc::clone(&sensor), state_dir, Arc::clone(&supervised)));
     if let Some(fleet) = &sensor.fleet {
-        servers.spawn(Arc::clone(fleet).attend(sensor.local()));
+        servers.spawn(fleet::keep_registered(Arc::clone(fleet), sensor.local()));
     }
     let _ = patient.set(Patient {
         watch: Arc::clone(&sensor.watch),
@@ -169,10 +169,10 @@ fn entrust(marks: &Marks, supervised: &Supervised) -> io::Result<()> {
     let gates = [&marks.gate, &marks.net, &marks.remote_gate].map(|group| (Duty::Gate, group));
     let notes =
         [&marks.opens, &marks.closes, &marks.remote_opens].into_iter().chain(&marks.changes);
-    let all = gates.into_iter().chain([(Duty::Hold, &marks.hold)]);
-    all.chain(notes.map(|group| (Duty::Notes, group)))
+    let all = gates.into_iter().chain([(Duty::StartBarrier, &marks.hold)]);
+    all.chain(notes.map(|group| (Duty::Notifications, group)))
         .try_for_each(|(duty, group)| supervised.entrust(duty, group.rank(), group))?;
-    supervised.entrust(Duty::Notes, Rank::default(), &marks.inotify)
+    supervised.entrust(Duty::Notifications, Rank::default(), &marks.inotify)
 }
 
 async fn get_ready(sensor: Arc<Sensor>, supervised: Arc<Supervised>) {

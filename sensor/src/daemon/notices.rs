@@ -1,24 +1,31 @@
-//! Makes incidents of the faults that the supervisor tells of.
+//! Makes incidents of the faults that the supervisor reports.
 
-use std::{sync::Arc, thread, time::Instant};
+use std::{
+    sync::Arc,
+    thread,
+    time::{Duration, Instant},
+};
 
-use super::FLUSH;
 use crate::{
     incident::{Incident, Reporter},
     metrics::METRICS,
     supervisor::{Notice, Supervised},
 };
 
-/// The supervisor tells the next process again of those that this one has not stored. It does not wait.
+/// How long the incidents may take to be stored.
+const STORE_TIMEOUT: Duration = Duration::from_secs(2);
+
+/// It does not wait. The supervisor sends the next process those that this one has not stored.
 pub fn announce(supervised: &Arc<Supervised>, reporter: &Arc<Reporter>) {
-    let (notices, supervised, reporter) =
-        (supervised.notices(), Arc::clone(supervised), Arc::clone(reporter));
+    let notices = supervised.notices();
     if notices.is_empty() {
         return;
     }
     notices.iter().for_each(|notice| reporter.announce(incident(notice.clone())));
+    let supervised = Arc::clone(supervised);
+    let reporter = Arc::clone(reporter);
     let _ = thread::Builder::new().name("notices".into()).spawn(move || {
-        reporter.flush(Instant::now() + FLUSH);
+        reporter.flush(Instant::now() + STORE_TIMEOUT);
         notices.into_iter().for_each(|notice| supervised.stored(notice));
     });
 }

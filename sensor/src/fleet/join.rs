@@ -11,7 +11,7 @@ use crate::{
     control::{self, Mirror, Source},
     health::{self, Feature},
     policy::Policy,
-    store::{Database, Descent, Edit, Etcd, PolicyStore as _, StateDir, Stored},
+    store::{Continuity, Database, Edit, Etcd, PolicyStore as _, StateDir, Stored, policy_id},
 };
 
 /// The kind of the documents that say which prefixes the node's groups were imported into.
@@ -40,7 +40,7 @@ fn additions(own: &Stored, fleet: &Stored) -> Result<Vec<Edit>> {
         .iter()
         .filter(|edit| is_new(edit))
         .for_each(|edit| merged.apply(edit));
-    Policy::default().with_stored(merged.groups.values()).map_err(|cause| anyhow!(cause))?;
+    Policy::default().with_stored(merged.groups.values())?;
     for edit in merged.edits_to(own) {
         if let Edit::Put(group) = edit {
             tracing::warn!(
@@ -64,17 +64,19 @@ impl Import {
     /// The node's own groups are imported once, or those that were deleted since would come back.
     /// An etcd that has lost the policy, or its latest changes, gets the node's copy instead.
     fn edits(&self, fleet: &Stored) -> Result<Option<Vec<Edit>>> {
-        let (mut edits, last) = match fleet.descent_from(&self.copy) {
-            Descent::Lost | Descent::Older => {
-                (fleet.edits_to(&self.copy), Some(self.copy.restoring()))
+        let (mut edits, last) = match policy_id::continuity(fleet, &self.copy) {
+            Continuity::Lost | Continuity::Older => {
+                (fleet.edits_to(&self.copy), Some(policy_id::restore(&self.copy)))
             }
-            Descent::Foreign => return Ok(None),
-            Descent::Sound if self.database.lock().document(IMPORTED, &self.prefix)?.is_some() => {
+            Continuity::Foreign => return Ok(None),
+            Continuity::Unbroken
+                if self.database.lock().document(IMPORTED, &self.prefix)?.is_some() =>
+            {
                 return Ok(None);
             }
-            Descent::Sound => (additions(&self.own, fleet)?, fleet.founding()),
+            Continuity::Unbroken => (additions(&self.own, fleet)?, policy_id::assign(fleet)),
         };
-        edits.retain(|edit| !edit.is_of_lineage());
+        edits.retain(|edit| !policy_id::is_set_by(edit));
         edits.extend(last);
         Ok(Some(edits))
     }
@@ -91,7 +93,10 @@ impl Import {
                     512
                 }
             };
-            let sizes = edits.iter().scan(0, |total, edit| Some((*total += size(edit), *total).1));
+            let sizes = edits.iter().scan(0, |total, edit| {
+                *total += size(edit);
+                Some(*total)
+            });
             let fitting = sizes.take_while(|total| *total <= BATCH_BYTES).count().max(1);
             let made =
                 self.etcd.commit(fleet.revision, &Vec::from_iter(edits.drain(..fitting))).await?;
@@ -135,9 +140,14 @@ impl Settings {
         };
         let mut before = None;
         if import {
-            let (etcd, prefix, database, copy) =
-                (Arc::clone(&etcd), prefix.clone(), Arc::clone(database), Arc::clone(&contents));
-            before = Some(tokio::spawn(Import { etcd, prefix, database, own, copy }.until_done()));
+            let import = Import {
+                etcd: Arc::clone(&etcd),
+                prefix: prefix.clone(),
+                database: Arc::clone(database),
+                own,
+                copy: Arc::clone(&contents),
+            };
+            before = Some(tokio::spawn(import.until_done()));
         } else if contents.revision == 0 && !own.groups.is_empty() {
             tracing::warn!(
                 "the fleet's groups replace those that this node has stored; --etcd-import adds these to them"

@@ -5,6 +5,7 @@
 
 mod address;
 mod alertmanager;
+mod delivery;
 mod http;
 mod ocsf;
 mod syslog;
@@ -18,39 +19,22 @@ use std::{
 use anyhow::{Context as _, Result};
 use crossbeam_channel::Receiver;
 
-use self::address::Format;
 pub use self::address::{Address, Kind};
+use self::{
+    address::Format,
+    delivery::{Record, Refused, Sink},
+};
 use crate::{
     health::{self, Feature},
-    incident::{Cursor, Incident, Log},
+    incident::{Cursor, Log},
     metrics::{METRICS, Stage},
     store::Incidents,
 };
 
 const FIRST_PAUSE: Duration = Duration::from_millis(250);
 const LONGEST_PAUSE: Duration = Duration::from_secs(30);
-/// The longest that one delivery may take.
-const PATIENCE: Duration = Duration::from_secs(10);
 
-/// An incident, with its JSON in the sink's format.
-struct Record {
-    incident: Incident,
-    json: String,
-}
-
-/// The receiver works, and will not have these records.
-#[derive(Debug, thiserror::Error)]
-#[error("{0}")]
-struct Refused(String);
-
-trait Sink: Send {
-    /// How many records one delivery may have.
-    fn batch(&self) -> usize;
-    /// An error means that any of them may not have arrived.
-    fn deliver(&mut self, records: &[Record]) -> Result<()>;
-}
-
-struct Courier {
+struct SinkThread {
     sink: Box<dyn Sink>,
     address: Address,
     incidents: Incidents,
@@ -78,26 +62,25 @@ pub fn start(addresses: Vec<Address>, log: &Log) -> Result<()> {
                 alertmanager::Alertmanager::new(&address).map(|sink| Box::new(sink) as _)
             }
         };
-        let (sink, incidents) = (sink.with_context(|| name.clone())?, log.archive.connect()?);
-        let (cursor, bell) = log.follow(name, incidents.delivered(&address.id())?);
-        let courier =
-            Courier { sink, address, incidents, cursor, suspect: 0, refused: 0, proven: 0 };
-        thread::Builder::new().name("sink".into()).spawn(move || courier.serve(&bell))?;
+        let sink = sink.with_context(|| name.clone())?;
+        let incidents = log.archive.connect()?;
+        let (cursor, wakeups) = log.follow(name, incidents.delivered(&address.id())?);
+        let sink_thread =
+            SinkThread { sink, address, incidents, cursor, suspect: 0, refused: 0, proven: 0 };
+        thread::Builder::new().name("sink".into()).spawn(move || sink_thread.serve(&wakeups))?;
     }
     Ok(())
 }
 
-impl Courier {
-    fn serve(mut self, bell: &Receiver<()>) {
+impl SinkThread {
+    fn serve(mut self, wakeups: &Receiver<()>) {
         let name = self.cursor.name.clone();
-        let (delivered, failures) = (
-            METRICS.sink_deliveries.with_label_values(&[&name]),
-            METRICS.sink_failures.with_label_values(&[&name]),
-        );
+        let delivered = METRICS.sink_deliveries.with_label_values(&[&name]);
+        let failures = METRICS.sink_failures.with_label_values(&[&name]);
         let mut pause = FIRST_PAUSE;
         loop {
             match self.deliver_next() {
-                Ok(None) => bell.recv().unwrap_or_default(),
+                Ok(None) => wakeups.recv().unwrap_or_default(),
                 Ok(Some(0)) => {}
                 Ok(Some(count)) => {
                     delivered.inc_by(count as u64);

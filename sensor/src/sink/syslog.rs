@@ -16,7 +16,10 @@ use std::{
 use anyhow::{Context as _, Result};
 use rustls::{ClientConfig, ClientConnection, RootCertStore, Stream};
 
-use super::{Address, PATIENCE, Record, Sink};
+use super::{
+    Address,
+    delivery::{DELIVERY_TIMEOUT, Record, Sink},
+};
 use crate::tls;
 
 /// `local0`.
@@ -38,7 +41,8 @@ fn message(Record { incident, json }: &Record) -> String {
         if printable.is_empty() { "-".to_owned() } else { printable }
     };
     let severity = if incident.level == "Critical" { 2 } else { 4 };
-    let (host, id) = (field(&incident.host_name, 255), field(&incident.name, 32));
+    let host = field(&incident.host_name, 255);
+    let id = field(&incident.name, 32);
     format!(
         "<{}>1 {} {host} fanward - {id} - {json}",
         8 * FACILITY + severity,
@@ -73,9 +77,10 @@ impl Syslog {
     fn stream(&self, messages: &[String]) -> Result<()> {
         let framed: String =
             messages.iter().map(|message| format!("{} {message}", message.len())).collect();
-        let mut socket = self.reach(|address| TcpStream::connect_timeout(&address, PATIENCE))?;
-        socket.set_read_timeout(Some(PATIENCE))?;
-        socket.set_write_timeout(Some(PATIENCE))?;
+        let mut socket =
+            self.reach(|address| TcpStream::connect_timeout(&address, DELIVERY_TIMEOUT))?;
+        socket.set_read_timeout(Some(DELIVERY_TIMEOUT))?;
+        socket.set_write_timeout(Some(DELIVERY_TIMEOUT))?;
         if let Some(config) = &self.tls {
             let host = self.address.place.rsplit_once(':').unwrap_or_default().0;
             let name = host.trim_matches(['[', ']']).to_owned().try_into()?;
@@ -85,7 +90,7 @@ impl Syslog {
             stream.conn.send_close_notify();
             stream.flush()?;
             stream.sock.shutdown(Shutdown::Write)?;
-            // Through TLS, so that an alert is an error. Not every server says goodbye.
+            // Through TLS, so that an alert is an error. Not every server sends a close_notify.
             match io::copy(&mut stream.take(1 << 16), &mut io::sink()) {
                 Err(error) if error.kind() != ErrorKind::UnexpectedEof => Err(error),
                 _ => Ok(()),
@@ -103,7 +108,7 @@ impl Syslog {
             messages.iter().map(|text| &text.as_bytes()[..text.floor_char_boundary(MAX_DATAGRAM)]);
         if self.address.scheme == "unix" {
             let socket = UnixDatagram::unbound()?;
-            socket.set_write_timeout(Some(PATIENCE))?;
+            socket.set_write_timeout(Some(DELIVERY_TIMEOUT))?;
             return Ok(datagrams
                 .try_for_each(|bytes| socket.send_to(bytes, &self.address.place).map(drop))?);
         }

@@ -13,7 +13,7 @@ use futures_util::{FutureExt as _, future::BoxFuture};
 use sensor_etcd::{Client, KeyValue, Operation};
 
 use super::{Edit, PolicyStore, Stored};
-use crate::policy::{Application, Group, LearnedEntry, Topic};
+use crate::policy::{Application, LearnedEntry, Topic, group_from_json};
 
 /// The version of the keys and their values, which is the value of [`REVISION`].
 const FORMAT: &str = "1";
@@ -30,7 +30,8 @@ pub struct Etcd {
     is_suspect: AtomicBool,
 }
 
-/// A lesson's key is a JSON list. Without its last item, it is the prefix of its topic's keys.
+/// A learned entry's key is a JSON list. Without its last item, it is the prefix of all the keys of
+/// its topic.
 fn topic_prefix(Topic { service_group, rule_group, filter, recursive }: &Topic) -> String {
     let list = serde_json::json!([service_group, rule_group, filter, recursive]).to_string();
     format!("learned/{},", &list[..list.len() - 1])
@@ -69,8 +70,8 @@ impl Etcd {
 
     fn apply(&self, stored: &mut Stored, entry: &KeyValue, deleted: bool) -> Result<()> {
         let mut apply = || {
-            let (key, value) =
-                (str::from_utf8(&entry.key[self.prefix.len()..])?, str::from_utf8(&entry.value)?);
+            let key = str::from_utf8(&entry.key[self.prefix.len()..])?;
+            let value = str::from_utf8(&entry.value)?;
             match key.split_once('/').unwrap_or((key, "")) {
                 (REVISION, "") if deleted => bail!("it was deleted"),
                 (REVISION, "") => {
@@ -82,7 +83,7 @@ impl Etcd {
                 }
                 ("groups", name) if deleted => drop(stored.groups.remove(name)),
                 ("groups", name) => {
-                    let group = Group::from_json(value).map_err(|cause| anyhow!(cause))?;
+                    let group = group_from_json(value).map_err(|cause| anyhow!(cause))?;
                     ensure!(group.name == name, "it holds the group {}", group.name);
                     stored.apply(&Edit::Put(group));
                 }
@@ -96,14 +97,14 @@ impl Etcd {
                     ) = serde_json::from_str(list)?;
                     let application =
                         Application::parse(&application).map_err(|cause| anyhow!(cause))?;
-                    let lesson = LearnedEntry {
+                    let learned = LearnedEntry {
                         topic: Topic { service_group, rule_group, filter, recursive },
                         application,
                     };
                     if deleted {
-                        stored.learned.remove(&lesson)
+                        stored.learned.remove(&learned)
                     } else {
-                        stored.learned.add(lesson)
+                        stored.learned.add(learned)
                     }
                 }
                 ("settings", name) if deleted => drop(stored.settings.remove(name)),
@@ -119,8 +120,8 @@ impl Etcd {
 
     /// The contents, and etcd's own revision as they were read.
     pub async fn load(&self) -> Result<(Stored, u64)> {
-        let ((entries, at), mut stored) =
-            (self.client.get_under(&self.prefix).await?, Stored::default());
+        let (entries, at) = self.client.get_under(&self.prefix).await?;
+        let mut stored = Stored::default();
         // The format first, so that a later format is named before what cannot be read of it.
         let (format, rest): (Vec<_>, Vec<_>) =
             entries.iter().partition(|entry| entry.key == self.key(REVISION).as_bytes());
@@ -147,11 +148,11 @@ impl PolicyStore for Etcd {
                 .map(|edit| self.operation(edit))
                 .collect::<Result<BTreeMap<_, _>>>()?;
             let edited = (!edits.iter().all(Edit::only_learns)).then(|| self.key(EDITED));
-            let marks = edited
+            let revision_keys = edited
                 .iter()
                 .map(|key| Operation::put(key, "", 0))
                 .chain([Operation::put(&self.key(REVISION), FORMAT, 0)]);
-            let operations = operations.into_values().chain(marks).collect();
+            let operations = operations.into_values().chain(revision_keys).collect();
             self.client.write(edited.as_deref().map(|key| (key, base)), operations).await
         }
         .boxed()
@@ -164,13 +165,14 @@ impl PolicyStore for Etcd {
         take: &'a (dyn Fn(Arc<Stored>) + Sync),
     ) -> BoxFuture<'a, Result<()>> {
         async move {
-            let (marks, now) = self.client.get_under(&self.key(REVISION)).await?;
-            let (mut stored, at) = match known
-                .filter(|_| !self.is_suspect.load(Relaxed))
-                .filter(|known| marks.first().is_some_and(|mark| mark.modified == known.revision))
-            {
-                Some(known) => (known, now),
-                None => self.load().await.map(|(stored, at)| (Arc::new(stored), at))?,
+            let (revision_keys, now) = self.client.get_under(&self.key(REVISION)).await?;
+            let is_current = |known: &Stored| {
+                !self.is_suspect.load(Relaxed)
+                    && revision_keys.first().is_some_and(|key| key.modified == known.revision)
+            };
+            let (mut stored, at) = match known {
+                Some(known) if is_current(&known) => (known, now),
+                _ => self.load().await.map(|(stored, at)| (Arc::new(stored), at))?,
             };
             let mut watcher = self.client.watch(&self.prefix, at).await?;
             loop {

@@ -9,7 +9,7 @@ use serde_json::{Value, json};
 use testbed::{EtcdCluster, Scratch};
 
 use super::*;
-use crate::policy::{Application, Group, LearnedEntry, Topic};
+use crate::policy::{Application, LearnedEntry, Topic, group_from_json};
 
 type Pair = [Arc<dyn PolicyStore>; 2];
 
@@ -34,7 +34,7 @@ fn in_both_stores(test: impl AsyncFn(Pair)) {
 }
 
 fn put(name: &str, comment: &str) -> Edit {
-    Edit::Put(Group::from_json(&json!({"name": name, "comment": comment}).to_string()).unwrap())
+    Edit::Put(group_from_json(&json!({"name": name, "comment": comment}).to_string()).unwrap())
 }
 
 fn topic(filter: &str) -> Topic {
@@ -54,13 +54,13 @@ fn learn(filter: &str, application: &str) -> Edit {
 }
 
 fn summary(stored: &Stored) -> Value {
-    let lessons = stored
+    let entries = stored
         .learned
         .beyond(&Default::default())
         .map(|it| format!("{} {}", it.topic.filter, it.application))
         .collect::<Vec<_>>();
     let groups = stored.groups.values().map(|group| format!("{} {}", group.name, group.comment));
-    json!([Value::from_iter(groups), lessons, stored.settings])
+    json!([Value::from_iter(groups), entries, stored.settings])
 }
 
 /// Follows a store while `writes` runs, until it has the revision that they end with.
@@ -131,11 +131,12 @@ fn an_edit_conflicts_with_a_later_edit_and_never_with_learning() {
 #[test]
 fn of_many_commits_at_once_one_edit_wins_and_all_learning_merges() {
     in_both_stores(async |pair| {
-        let (pair, winners) = (&pair, &Mutex::new(0));
+        let pair = &pair;
+        let winners = &Mutex::new(0);
         let race = |index: usize| async move {
-            let lessons: Vec<_> =
+            let entries: Vec<_> =
                 (0..200).map(|more| learn(&format!("/{index}"), &format!("/{more}"))).collect();
-            pair[index % 2].commit(0, &lessons).await.unwrap().unwrap();
+            pair[index % 2].commit(0, &entries).await.unwrap().unwrap();
             let won = pair[index % 2].commit(0, &[put(&format!("g{index}"), "")]).await.unwrap();
             *winners.lock() += usize::from(won.is_some());
         };
