@@ -5,6 +5,8 @@ mod demo;
 mod ebpf;
 mod engines;
 mod fuzz;
+#[cfg(test)]
+mod imports;
 mod kernels;
 mod package;
 mod setup;
