@@ -26,8 +26,15 @@ fn run_lints(python: &Path) -> Result<()> {
             "deploy/debian/prerm",
         ],
     )?;
+    let cargo_deny = setup::cargo_deny(python)?;
     for manifest in ["Cargo.toml", "sensor-ebpf/Cargo.toml", "fuzz/Cargo.toml"] {
         run(cargo().args(["fmt", "--all", "--check", "--manifest-path", manifest]))?;
+        // Cargo fetches the crates, so that cargo-deny can run offline and download no database.
+        run(cargo().args(["fetch", "--locked", "--quiet", "--manifest-path", manifest]))?;
+        run(Command::new(&cargo_deny)
+            .args(["--frozen", "--config=deny.toml", "--manifest-path", manifest])
+            .args(["check", "licenses", "bans", "sources"])
+            .current_dir(workspace()))?;
     }
     run(cargo()
         .args(["clippy", "--locked", "--workspace", "--all-targets"])
