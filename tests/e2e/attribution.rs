@@ -104,10 +104,8 @@ fn threads_and_changed_users_are_followed() {
 #[test]
 fn a_child_cgroup_belongs_to_its_container_whatever_it_is_called() {
     let node = Node::new("protect", &[NOBODY]);
-    let (app, other) = (
-        node.docker.container("app", &[MAY_MOUNT[0], MAY_MOUNT[1], "--cgroupns=private"]),
-        node.container(),
-    );
+    let app = node.docker.container("app", &[MAY_MOUNT[0], MAY_MOUNT[1], "--cgroupns=private"]);
+    let other = node.container();
     let child = format!("/tmp/cg/{}", other.id);
     app.sh(&format!("mkdir /tmp/cg; mount -t cgroup2 none /tmp/cg; mkdir {child}; echo $$ > {child}/cgroup.procs; unshare -m sh -c 'sleep 0.3; head /secrets/key'")).denied();
     assert_eq!(node.sensor.incident(&json!({"proc_name": "head"}))["workload_id"], app.id);

@@ -8,11 +8,13 @@ use crate::node::*;
 fn denials_and_audited_opens_carry_their_rules_numbers() {
     let auditd = Auditd::start(&Scratch::new());
     // The log has other tests' records too, so these numbers are this test's alone.
-    let quiet =
+    let unaudited =
         "{filter: /etc/group, behavior: block_access, applications: [/bin/cat], number: 4001}";
     let audited = "{filter: /data/, recursive: true, behavior: block_access, applications: [/bin/cat], audit: true, number: 4002}";
-    let node =
-        Node::new("protect", &["{filter: /secrets/k*, behavior: block_access}", quiet, audited]);
+    let node = Node::new(
+        "protect",
+        &["{filter: /secrets/k*, behavior: block_access}", unaudited, audited],
+    );
     assert_eq!(node.sensor.get("/v1/status")["features"]["audit"], "rule_number");
     let app = node.container();
     app.exec("cat /etc/group /data/config").ok();

@@ -48,7 +48,8 @@ fn pods_are_guarded_and_named_and_kube_system_is_only_monitored() {
 #[test]
 fn ctr_containers_are_guarded() {
     let scratch = Scratch::new();
-    let (containerd, namespace) = (Containerd::start(&scratch), scratch.name());
+    let containerd = Containerd::start(&scratch);
+    let namespace = scratch.name();
     containerd.import(&namespace, &Image::busybox());
     let sensor = sensor_of(&scratch, &containerd.socket(), &policy("protect", &[ONLY_TAC]));
     let run = |program| {

@@ -117,13 +117,17 @@ fn nothing_acknowledged_is_lost_when_two_nodes_write_and_the_leader_dies() {
     let scratch = Scratch::new();
     let mut etcd = EtcdCluster::start(&scratch, 3, None);
     let nodes = ["a", "b", "c"].map(|name| member(name, &etcd.urls));
-    let (leader, is_dead) = (etcd.leader(), AtomicBool::new(false));
+    let leader = etcd.leader();
+    let is_dead = AtomicBool::new(false);
     let write = |writer: usize| {
-        let (mut acknowledged, mut tried, mut afterwards) = (BTreeSet::new(), 0, 0);
+        let mut acknowledged = BTreeSet::new();
+        let mut tried = 0;
+        let mut afterwards = 0;
         while afterwards < 30 {
             tried += 1;
             afterwards += usize::from(is_dead.load(Relaxed));
-            let (filter, sensor) = (format!("/{writer}/{tried}"), &nodes[writer].sensor);
+            let filter = format!("/{writer}/{tried}");
+            let sensor = &nodes[writer].sensor;
             match add_rule(sensor, &filter) {
                 Reply { status: 200, .. } => {
                     assert!(filters(sensor).contains(&filter) && acknowledged.insert(filter))
@@ -217,7 +221,8 @@ fn a_benchmark_runs_on_the_named_node_and_is_read_from_any_under_the_fleets_prof
     let etcd = EtcdCluster::start(&scratch, 1, None);
     let sensor = |name| lone_sensor(&["--node-name", name, "--etcd", &etcd.urls[0]]);
     let host = scratch.directory("host").display().to_string();
-    let (asker, reader) = (sensor("a"), sensor("b/c"));
+    let asker = sensor("a");
+    let reader = sensor("b/c");
     let flags = ["--node-name=c", "--etcd", &etcd.urls[0], "--host-root", &host];
     let named = Node::with(&Image::busybox(), |launch| launch.flags(&flags));
     let waiver = json!({"test_number": "D.2.14", "reason": "we know"});
@@ -264,8 +269,8 @@ fn it_joins_over_tls_imports_once_and_keeps_to_its_prefix() {
         .iter()
         .for_each(|(name, comment)| drop(service(&joiner, name, comment)));
     joiner.stop();
-    let (alone, importing) =
-        (joiner.launch.clone(), joiner.launch.clone().flags(&flags).flags(&["--etcd-import"]));
+    let alone = joiner.launch.clone();
+    let importing = joiner.launch.clone().flags(&flags).flags(&["--etcd-import"]);
     let comments = |sensor: &Sensor| column(&sensor.get("/v1/service")["services"], "comment");
     let mut joiner = importing.start();
     eventually("it is imported", || {

@@ -12,7 +12,7 @@ const MAX_MEMORY: u64 = 150_000_000;
 
 fn node() -> Node {
     Node::with(&Image::debian(), |launch| {
-        launch.policy(&policy("protect", &[ONLY_CAT, ALL_OF_DATA])).flags(&[PATIENT])
+        launch.policy(&policy("protect", &[ONLY_CAT, ALL_OF_DATA])).flags(&[LONG_STALL_TIMEOUT])
     })
 }
 
@@ -35,7 +35,8 @@ fn assert_unharmed(node: &Node, pid: u32, hostile: &Container) {
 /// What a script does is met once as it happens, and once by a sensor that starts afterwards.
 fn survives(options: &[&str], script: &str) -> Node {
     let mut node = node();
-    let (app, pid) = (node.docker.container("app", options), node.sensor.pid());
+    let app = node.docker.container("app", options);
+    let pid = node.sensor.pid();
     app.sh(script).ok();
     assert_unharmed(&node, pid, &app);
     node.restart_sensor();
@@ -89,7 +90,8 @@ fn links_that_point_at_the_host_lead_the_sensor_to_no_file_of_it() {
     let secret = host.write("etc/key.pem", "AKIAIOSFODNN7EXAMPLE\n").display().to_string();
     let watcher = inotify::init(CreateFlags::NONBLOCK | CreateFlags::CLOEXEC).unwrap();
     inotify::add_watch(&watcher, host.path("etc"), WatchFlags::ALL_EVENTS).unwrap();
-    let (directory, own) = (host.arg("etc"), std::process::id());
+    let directory = host.arg("etc");
+    let own = std::process::id();
     let targets = [
         secret.clone(),
         directory.clone(),
@@ -125,10 +127,8 @@ fn links_that_point_at_the_host_lead_the_sensor_to_no_file_of_it() {
 #[test]
 fn cgroups_named_after_another_container_get_it_neither_blamed_nor_unguarded() {
     let mut node = node();
-    let (app, victim) = (
-        node.docker.container("app", &[MAY_MOUNT[0], MAY_MOUNT[1], "--cgroupns=private"]),
-        node.container(),
-    );
+    let app = node.docker.container("app", &[MAY_MOUNT[0], MAY_MOUNT[1], "--cgroupns=private"]);
+    let victim = node.container();
     let names = ["ID", "docker/ID", "docker-ID.scope", "kubepods/podx/ID", "libpod-ID.scope"]
         .join(" ")
         .replace("ID", &victim.id);
@@ -149,19 +149,21 @@ fn cgroups_named_after_another_container_get_it_neither_blamed_nor_unguarded() {
 #[test]
 fn a_fork_storm() {
     let node = node();
-    let (storm, quiet, pid) =
-        (node.docker.container("app", &["--pids-limit=64"]), node.container(), node.sensor.pid());
+    let storm = node.docker.container("app", &["--pids-limit=64"]);
+    let bystander = node.container();
+    let pid = node.sensor.pid();
     let mut denials = 0;
     thread::scope(|scope| {
         let storming = scope
             .spawn(|| storm.sh("for i in 1 2 3 4; do probe idle fork 20000 & done; wait").ok());
         while !storming.is_finished() {
-            quiet.exec("tac /secrets/key").denied();
+            bystander.exec("tac /secrets/key").denied();
             denials += 1;
         }
     });
-    eventually("each is the quiet one's", || {
-        node.sensor.count(&json!({"workload_id": quiet.id, "proc_path": "/usr/bin/tac"})) == denials
+    eventually("each is the bystander's", || {
+        node.sensor.count(&json!({"workload_id": bystander.id, "proc_path": "/usr/bin/tac"}))
+            == denials
     });
     assert_eq!(node.sensor.count(&json!({"workload_id": storm.id})), 0);
     assert_unharmed(&node, pid, &storm);

@@ -126,7 +126,8 @@ impl Kubelet<'_> {
     }
 
     fn run(&self, without: &str, first: &[&str], arguments: &[&str]) -> testbed::Output {
-        let (options, image) = (self.options(without), text(&self.pod["containers"][0]["image"]));
+        let options = self.options(without);
+        let image = text(&self.pod["containers"][0]["image"]);
         let options: Vec<_> = options.iter().map(String::as_str).collect();
         self.docker.run(&[first, &options, &[&image], arguments].concat())
     }
@@ -138,10 +139,8 @@ impl Kubelet<'_> {
     /// Starts a sensor, and waits until both of its probes pass.
     fn start(&self, name: &str) {
         self.run("", &["--detach", "--name", name], &[]).ok();
-        let (pid, container) = (
-            self.docker(&["inspect", "--format={{.State.Pid}}", name]).ok(),
-            &self.pod["containers"][0],
-        );
+        let pid = self.docker(&["inspect", "--format={{.State.Pid}}", name]).ok();
+        let container = &self.pod["containers"][0];
         let probe = &container["readinessProbe"]["httpGet"];
         let port = list(&container["ports"]).find(|port| port["name"] == probe["port"]).unwrap();
         let url = format!("http://127.0.0.1:{}{}", port["containerPort"], text(&probe["path"]));
@@ -171,8 +170,10 @@ impl Kubelet<'_> {
 #[test]
 fn the_image_guards_a_pod_with_the_daemonsets_privileges_and_hands_over_without_a_gap() {
     // The sensor's own container runs under another engine than the pods.
-    let (scratch, elsewhere) = (Scratch::new(), Scratch::new());
-    let (containerd, docker) = (Containerd::start(&scratch), Docker::start(&elsewhere));
+    let scratch = Scratch::new();
+    let elsewhere = Scratch::new();
+    let containerd = Containerd::start(&scratch);
+    let docker = Docker::start(&elsewhere);
     containerd.import("k8s.io", &Image::debian());
     docker.command().args(["load", "--input"]).arg(&packages(&scratch)[1]).run().ok();
     scratch.write("node/etc/passwd", "root:x:0:0::/:/bin/sh\n");

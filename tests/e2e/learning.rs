@@ -52,8 +52,8 @@ fn nginx_learns_its_key_and_under_protect_still_serves_and_reloads() {
     let exec = |line: &str| node.docker.command().args(["exec", "web"]).args(line.split(' ')).run();
     exec("cat /tls/key").denied();
     let workers = || exec("cat /proc/1/task/1/children").ok();
-    let (before, allowed) =
-        (workers(), node.sensor.metric(r#"fanward_decisions_total{verdict="allow"}"#));
+    let before = workers();
+    let allowed = node.sensor.metric(r#"fanward_decisions_total{verdict="allow"}"#);
     exec("nginx -s reload").ok();
     eventually("a new worker has taken over", || {
         workers().split(' ').all(|worker| worker != before)
@@ -71,10 +71,8 @@ fn nginx_learns_its_key_and_under_protect_still_serves_and_reloads() {
 fn what_was_learned_holds_for_its_service_alone_and_exports_to_the_same_verdicts() {
     let mut node =
         Node::with(&Image::busybox(), |launch| launch.policy(&policy("discover", &[ONLY_CAT])));
-    let (app, other) = (
-        node.container(),
-        node.docker.container("app", &["--label=io.neuvector.service.name=other"]),
-    );
+    let app = node.container();
+    let other = node.docker.container("app", &["--label=io.neuvector.service.name=other"]);
     app.exec("head /secrets/key").ok();
     app.sh("cp /bin/busybox /tmp/tac; /tmp/tac /secrets/key").ok();
     eventually("head is learned, and no copy", || {
@@ -179,7 +177,8 @@ fn a_rule_is_added_learned_under_and_tightened_over_the_api() {
 #[test]
 fn a_deleted_rule_forgets_what_services_taught_it() {
     let node = Node::with(&Image::debian(), |launch| launch);
-    let (app, sensor) = (node.container(), &node.sensor);
+    let app = node.container();
+    let sensor = &node.sensor;
     let patch = |list: &str| {
         let rules = json!([{"filter": "/secrets/", "behavior": "block_access"}]);
         sensor.configure("PATCH", "/v1/file_monitor/containers", json!({list: rules})).ok()

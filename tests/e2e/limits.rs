@@ -117,12 +117,13 @@ fn what_is_brought_under_a_rule_is_guarded_once_the_sensor_has_heard() {
 #[test]
 fn an_open_of_a_file_under_a_write_lease_is_lost_and_counted() {
     let rule = "{filter: /secrets/, behavior: block_access, applications: [/bin/cat, /bin/probe]}";
-    let node =
-        Node::with(&Image::debian(), |it| it.policy(&policy("protect", &[rule])).flags(&[PATIENT]));
+    let node = Node::with(&Image::debian(), |it| {
+        it.policy(&policy("protect", &[rule])).flags(&[LONG_STALL_TIMEOUT])
+    });
     let app = node.docker.container("app", &[&node.volume("flags", "/flags")]);
     let lost = || node.sensor.metric(r#"fanward_events_lost_total{stage="kernel"}"#);
-    let (lease, flag) =
-        ("probe lease write /secrets/key /flags/leased", |name| node.scratch.path(name));
+    let lease = "probe lease write /secrets/key /flags/leased";
+    let flag = |name| node.scratch.path(name);
     thread::scope(|scope| {
         scope.spawn(|| app.exec(lease).ok());
         eventually("it is leased", || flag("flags/leased").exists());

@@ -16,7 +16,8 @@ fn the_dashboards_fit_grafanas_models_and_the_alerts_fire() {
         python_tool("python").arg(source("tests/schemas/grafana.py")).args(files).run()
     };
     assert_eq!(validate(&dashboards()).ok(), "3 valid");
-    let (scratch, good) = (Scratch::new(), fs::read_to_string(&dashboards()[0]).unwrap());
+    let scratch = Scratch::new();
+    let good = fs::read_to_string(&dashboards()[0]).unwrap();
     for (right, wrong) in [
         ("\"gridPos\"", "\"gridpos\""),
         ("\"colorMode\": \"value\"", "\"colorMode\": \"red\""),
@@ -37,7 +38,8 @@ fn the_dashboards_fit_grafanas_models_and_the_alerts_fire() {
 
 #[test]
 fn every_panel_has_data_from_a_busy_sensor() {
-    let (webhook, address) = (Webhook::start(), free_address());
+    let webhook = Webhook::start();
+    let address = free_address();
     let node = Node::with(&Image::debian(), |launch| {
         launch
             .policy(&policy("protect", &[ONLY_CAT, WATCH_DATA]))
@@ -121,8 +123,9 @@ fn series_stay_bounded_after_a_thousand_containers() {
     let text = json!({"version": 1, "default_mode": "protect", "groups": Value::from_iter((0..200).map(group))});
     let launch = Launch::new(FANWARD, &Scratch::new()).policy(&text.to_string());
     let image = Image::busybox();
-    let (sensor, mut runc) = (launch.start(), Runc::new(&launch, &image));
-    // A copy that the sensor does not hold.
+    let sensor = launch.start();
+    let mut runc = Runc::new(&launch, &image);
+    // A copy that has no start barrier.
     runc.binary = launch.scratch().path("unheld");
     Command::new("cp").arg(launch.scratch().runc()).arg(&runc.binary).run().ok();
     let series = || {

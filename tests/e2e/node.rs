@@ -20,7 +20,7 @@ pub const WATCH_DATA: &str =
     "{filter: /data/, recursive: true, behavior: monitor_change, number: 18}";
 
 /// For tests that must notice a stall. A machine that is merely busy does not take this long.
-pub const PATIENT: &str = "--stall-timeout=15";
+pub const LONG_STALL_TIMEOUT: &str = "--stall-timeout=15";
 
 /// Options for a container that may mount and make namespaces.
 pub const MAY_MOUNT: [&str; 2] = ["--cap-add=SYS_ADMIN", "--security-opt=apparmor=unconfined"];
@@ -48,7 +48,8 @@ pub fn lone_sensor(flags: &[&str]) -> Sensor {
 
 /// Holds up a system call of one of the sensor's threads, as in `read:delay_exit=4ms`.
 pub fn delay(sensor: &Sensor, thread: &str, call: &str) -> Daemon {
-    let (mut strace, name) = (Daemon::command("strace"), call.split(':').next().unwrap());
+    let mut strace = Daemon::command("strace");
+    let name = call.split(':').next().unwrap();
     strace.args([
         "-o/dev/null",
         &format!("-etrace={name}"),

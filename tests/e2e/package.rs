@@ -21,7 +21,8 @@ pub fn packages(scratch: &Scratch) -> [PathBuf; 2] {
 #[test]
 fn installed_from_the_deb_it_does_the_main_job_in_its_sandbox() {
     let scratch = Scratch::new();
-    let ([deb, _], root) = (packages(&scratch), scratch.directory("root"));
+    let [deb, _] = packages(&scratch);
+    let root = scratch.directory("root");
     let dpkg = |action: &str, subject: &Path| {
         let mut dpkg = Command::new("dpkg");
         dpkg.args(["--force-depends", "--force-script-chrootless", "--log=/dev/null", "--root"])
@@ -47,7 +48,8 @@ fn installed_from_the_deb_it_does_the_main_job_in_its_sandbox() {
     scratch.write("root/etc/fanward/policy/mine.yaml", policy("protect", &[ONLY_CAT]));
     let unit = root.join("lib/systemd/system/fanward.service");
     scratch.write("units/fanward.service", fs::read(&unit).unwrap());
-    let (top, state) = (scratch.arg(""), scratch.directory("state"));
+    let top = scratch.arg("");
+    let state = scratch.directory("state");
     let changes = format!(
         "[Service]\nExecStart=\nExecStart={} run\nBindPaths={top}\nWatchdogSec=5\nStateDirectory=\nEnvironmentFile=\nStandardOutput=append:{top}/unit.out\nStandardError=append:{top}/unit.log\n\
          Environment=FANWARD_POLICY={top}/root/etc/fanward/policy FANWARD_STATE_DIR={} FANWARD_HOST_ROOT=/proc/{}/root FANWARD_LISTEN=127.0.0.1:0\n\
@@ -94,7 +96,8 @@ fn installed_from_the_deb_it_does_the_main_job_in_its_sandbox() {
         incidents.contains(r#""rule_number":17"#) && incidents.contains("Host.FileAccess.Violation")
     });
     let show = |property| systemd.ctl(&format!("show --value --property={property} fanward")).ok();
-    let (supervisor, fed) = (show("MainPID"), show("WatchdogTimestampMonotonic"));
+    let supervisor = show("MainPID");
+    let fed = show("WatchdogTimestampMonotonic");
     eventually("the watchdog is fed", || show("WatchdogTimestampMonotonic") != fed);
     assert_eq!(show("NRestarts"), "0");
     testbed::signal(supervisor.parse().unwrap(), rustix::process::Signal::STOP);
@@ -118,7 +121,8 @@ fn installed_from_the_deb_it_does_the_main_job_in_its_sandbox() {
 #[test]
 fn the_image_loads_into_docker_and_passes_its_own_scans() {
     let scratch = Scratch::new();
-    let ([_, image], docker) = (packages(&scratch), Docker::start(&scratch));
+    let [_, image] = packages(&scratch);
+    let docker = Docker::start(&scratch);
     docker.command().args(["load", "--input"]).arg(&image).run().ok();
     let name = concat!("localhost/fanward:", env!("CARGO_PKG_VERSION"));
     assert!(

@@ -31,8 +31,8 @@ fn volumes_tmpfs_and_single_file_mounts_are_covered() {
 #[test]
 fn a_mount_that_comes_later_is_covered() {
     let node = Node::new("protect", &["{filter: /v/late/key, behavior: block_access}"]);
-    let (late, source) =
-        (node.scratch.directory("v/late"), node.scratch.write("source/key", "secret"));
+    let late = node.scratch.directory("v/late");
+    let source = node.scratch.write("source/key", "secret");
     let app = node.docker.container("app", &[&node.volume("v", "/v:rslave")]);
     Command::new("mount").arg("--bind").arg(source.parent().unwrap()).arg(&late).run().ok();
     eventually("it is guarded", || app.exec("head /v/late/key").stderr.contains("not permitted"));
@@ -178,7 +178,8 @@ fn an_open_that_is_under_way_as_protect_begins_is_reported() {
     let rules = [ONLY_CAT, "{filter: /data/, recursive: true, behavior: block_access}"];
     let node = Node::new("monitor", &rules);
     let app = node.docker.container("app", &[&node.volume("flags", "/flags")]);
-    let (line, leased) = ("probe open-to-write /secrets/key", node.scratch.path("flags/leased"));
+    let line = "probe open-to-write /secrets/key";
+    let leased = node.scratch.path("flags/leased");
     let notifying = || {
         let marks = node.sensor.marks();
         let masks = marks.iter().filter_map(|mark| mark.split(" mask:").nth(1)?.split(' ').next());

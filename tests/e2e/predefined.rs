@@ -40,10 +40,8 @@ fn each_predefined_filter_reports_and_can_be_removed() {
         .filter(|file| **file != "/etc/passwd")
         .fold(Image::busybox(), |image, file| image.file(file, ""));
     let mut node = Node::with(&image, |launch| launch);
-    let (whole, without) = (
-        node.container(),
-        node.docker.container("app", &["--label=io.neuvector.service.name=lean"]),
-    );
+    let whole = node.container();
+    let without = node.docker.container("app", &["--label=io.neuvector.service.name=lean"]);
     let filters =
         node.sensor.get("/v1/file_monitor/nv.lean?predefined")["profile"]["filters"].clone();
     node.sensor

@@ -58,12 +58,11 @@ fn as_logged(sensor: &Sensor) -> BTreeSet<String> {
 
 #[test]
 fn rsyslog_parses_each_transport_and_no_name_forges_a_message() {
-    let (scratch, [tcp, udp, tls]) = (Scratch::new(), [(); 3].map(|()| free_address()));
-    let (ours, others, socket) = (
-        Certificates::new(&scratch, "ours"),
-        Certificates::new(&scratch, "others"),
-        scratch.arg("log"),
-    );
+    let scratch = Scratch::new();
+    let [tcp, udp, tls] = [(); 3].map(|()| free_address());
+    let ours = Certificates::new(&scratch, "ours");
+    let others = Certificates::new(&scratch, "others");
+    let socket = scratch.arg("log");
     let inputs = format!(
         r#"{} {} input(type="imuxsock" socket="{socket}" useSpecialParser="off" parseHostname="on")
         global(defaultNetstreamDriverCAFile="{}" defaultNetstreamDriverCertFile="{}" defaultNetstreamDriverKeyFile="{}")
@@ -98,7 +97,8 @@ fn rsyslog_parses_each_transport_and_no_name_forges_a_message() {
 /// The kernel takes what is sent to a stopped rsyslog, and its death then loses that.
 #[test]
 fn syslog_gets_everything_although_both_sides_are_killed() {
-    let (scratch, tcp) = (Scratch::new(), free_address());
+    let scratch = Scratch::new();
+    let tcp = free_address();
     let mut server = rsyslog(&scratch, &input("imptcp", &tcp));
     let mut node = node_with(&[&format!("--syslog=tcp://{tcp}")]);
     let app = node.container();
@@ -169,8 +169,9 @@ fn alertmanager_gets_an_alert_for_each_incident_once_it_is_up() {
 
 #[test]
 fn a_webhook_gets_all_in_order_beside_a_sink_that_hangs() {
-    let (scratch, webhook, hung) =
-        (Scratch::new(), Webhook::start(), TcpListener::bind("127.0.0.1:0").unwrap());
+    let scratch = Scratch::new();
+    let webhook = Webhook::start();
+    let hung = TcpListener::bind("127.0.0.1:0").unwrap();
     let headers = scratch.write("headers", "Authorization: Bearer s3cr3t\r\n");
     let urls = format!(
         "--webhook=http://{}/,http://{}/s3cr3t#headers={}",
@@ -284,8 +285,8 @@ fn every_kind_of_incident_is_valid_ocsf() {
         Vec::from_iter(types),
         [100_101, 100_103, 100_104, 100_105, 100_106, 100_114, 200_401]
     );
-    let (denial, rename) =
-        (&events[0], events.iter().find(|event| event["activity_id"] == 5).unwrap());
+    let denial = &events[0];
+    let rename = events.iter().find(|event| event["activity_id"] == 5).unwrap();
     let process = &denial["actor"]["process"];
     assert_eq!(
         [

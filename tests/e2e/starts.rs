@@ -1,4 +1,4 @@
-//! A container is armed before its first instruction, and never held for long.
+//! A container is armed before its first instruction, and never waits long at the start barrier.
 
 use std::{fs, thread};
 
@@ -49,8 +49,10 @@ fn the_runtime_and_the_host_are_not_bound() {
 #[test]
 fn a_container_that_cannot_be_armed_in_time_starts_and_is_reported() {
     // A second engine, stopped, is the one that the sensor asks.
-    let (elsewhere, scratch) = (Scratch::new(), Scratch::new());
-    let (hung, docker) = (Docker::start(&elsewhere), Docker::start(&scratch));
+    let elsewhere = Scratch::new();
+    let scratch = Scratch::new();
+    let hung = Docker::start(&elsewhere);
+    let docker = Docker::start(&scratch);
     docker.import("app", &Image::busybox());
     let socket = Docker::socket_in(&elsewhere).display().to_string();
     let sensor = Launch::new(FANWARD, &scratch)
@@ -80,7 +82,8 @@ fn a_container_that_cannot_be_armed_in_time_starts_and_is_reported() {
 
 #[test]
 fn the_hook_arms_a_container_of_a_single_runc_run() {
-    let (scratch, image) = (Scratch::new(), Image::busybox());
+    let scratch = Scratch::new();
+    let image = Image::busybox();
     let launch = Launch::new(FANWARD, &scratch).policy(&policy("protect", &[NOBODY]));
     let mut runc = Runc::new(&launch, &image);
     runc.spec["hooks"]["createContainer"] =

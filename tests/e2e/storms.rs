@@ -21,12 +21,12 @@ fn the_first_denial_leaves_alone_and_repeats_fold_with_true_counts() {
 #[test]
 fn eight_hundred_thousand_new_files_fit_in_memory_and_crowd_nobody_out() {
     let node = Node::new("protect", &[ONLY_CAT, WATCH_DATA]);
-    let (noisy, quiet) =
-        (node.docker.container("app", &[&node.volume("storm", "/data")]), node.container());
+    let noisy = node.docker.container("app", &[&node.volume("storm", "/data")]);
+    let bystander = node.container();
     thread::scope(|scope| {
         scope.spawn(|| noisy.exec("probe create-files /data 800000").ok());
         node.sensor.incident(&json!({"workload_id": noisy.id}));
-        quiet.sh("rm /data/config; head /secrets/key").denied();
+        bystander.sh("rm /data/config; head /secrets/key").denied();
     });
     let created = json!({"workload_id": noisy.id, "operation": "create"});
     testbed::eventually_moving("every file is counted", || node.sensor.count(&created), 800_000);
@@ -46,7 +46,7 @@ fn eight_hundred_thousand_new_files_fit_in_memory_and_crowd_nobody_out() {
             .as_array()
             .unwrap()
             .iter()
-            .filter(|incident| incident["workload_id"] == quiet.id)
+            .filter(|incident| incident["workload_id"] == bystander.id)
             .count(),
         2
     );

@@ -73,7 +73,8 @@ fn from_incidents_it_allows_one_applet_in_one_service() {
 #[test]
 fn a_rule_from_the_api_is_amended_over_the_api() {
     let node = Node::with(&Image::debian(), |launch| launch);
-    let (app, sensor) = (node.container(), &node.sensor);
+    let app = node.container();
+    let sensor = &node.sensor;
     sensor
         .configure(
             "PATCH",

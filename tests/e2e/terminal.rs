@@ -93,7 +93,8 @@ fn completions_and_the_manual_page_work_in_their_programs() {
 #[test]
 fn a_long_scan_shows_its_progress_on_a_terminal_alone() {
     let scratch = Scratch::new();
-    let (image, screen) = (Image::busybox(), scratch.arg("screen"));
+    let image = Image::busybox();
+    let screen = scratch.arg("screen");
     let archive = image.archive("app").display().to_string();
     let registry = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
     let line = format!("{FANWARD} compliance --image {}/app:1", registry.local_addr().unwrap());

@@ -16,7 +16,7 @@ use crate::{
 
 const OBJECT: &str = "sensor/ebpf/sensor.bpf.o";
 /// Holds the digest of the object together with what it was built from.
-const STAMP: &str = "sensor/ebpf/sensor.bpf.sha256";
+const DIGEST_FILE: &str = "sensor/ebpf/sensor.bpf.sha256";
 const INPUTS: &[&str] = &[
     "sensor-common/src",
     "sensor-ebpf/Cargo.lock",
@@ -37,7 +37,7 @@ pub fn build() -> Result<()> {
         .find(|strip| output(Command::new(strip).arg("--version")).is_some())
         .context("llvm-strip is missing: install LLVM")?;
     run(Command::new(strip).arg("--strip-debug").arg(workspace().join(OBJECT)))?;
-    fs::write(workspace().join(STAMP), digest(workspace())? + "\n")?;
+    fs::write(workspace().join(DIGEST_FILE), digest(workspace())? + "\n")?;
     eprintln!("Wrote {OBJECT}");
     Ok(())
 }
@@ -132,9 +132,9 @@ mod tests {
 
     #[test]
     fn the_checked_in_object_is_built_from_these_sources() {
-        let stamp = fs::read_to_string(workspace().join(STAMP)).unwrap();
+        let recorded = fs::read_to_string(workspace().join(DIGEST_FILE)).unwrap();
         let now = digest(workspace()).unwrap();
-        assert_eq!(stamp.trim(), now, "{OBJECT} is stale: run `cargo xtask build-ebpf`");
+        assert_eq!(recorded.trim(), now, "{OBJECT} is stale: run `cargo xtask build-ebpf`");
     }
 
     #[test]

@@ -11,7 +11,8 @@ use crate::{
 
 pub fn run(seconds: u32) -> Result<()> {
     setup::install(&["g++"])?;
-    let (home, corpus) = (target("fuzz"), target("fuzz/corpus"));
+    let home = target("fuzz");
+    let corpus = target("fuzz/corpus");
     if !home.join("bin/cargo-fuzz").exists() {
         shell::run(cargo().args(["install", "--locked", "cargo-fuzz", "--root"]).arg(&home))?;
     }

@@ -101,7 +101,8 @@ pub fn test(filter: Option<&str>) -> Result<()> {
     let mut failed = Vec::new();
     for package in KERNELS {
         let (kernel, release) = unpack(package)?;
-        let (log, filter) = (kernel.join("console.log"), filter.unwrap_or("kernels::"));
+        let log = kernel.join("console.log");
+        let filter = filter.unwrap_or("kernels::");
         let boot = format!(
             "console=ttyS0 quiet panic=-1 softlockup_panic=1 watchdog_thresh=60 cgroup_no_v1=all -- \"{tests}\" --include-ignored --test-threads=1 --nocapture --color=never {filter}"
         );

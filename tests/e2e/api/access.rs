@@ -19,7 +19,8 @@ fn the_read_only_token_can_use_no_route_that_writes() {
     );
     let sensor = Launch::new(FANWARD, &scratch).flags(&[&shared]).start();
     let own = fs::read_to_string(sensor.launch.state_dir().join("token-read-only")).unwrap();
-    let (description, mut writes) = (sensor.get("/openapi.json"), 0);
+    let description = sensor.get("/openapi.json");
+    let mut writes = 0;
     for token in [own.trim(), "0123456789abcdef"] {
         assert_eq!(status(&sensor, token, "GET", "/v1/group", ""), 200);
         let report =
@@ -81,8 +82,9 @@ fn a_login_has_its_passwords_role_until_it_logs_out() {
 #[test]
 fn tls_serves_a_renewed_certificate_and_the_metrics_address_serves_nothing_else() {
     let scratch = Scratch::new();
-    let (old, new, metrics) =
-        (Certificates::new(&scratch, "old"), Certificates::new(&scratch, "new"), free_address());
+    let old = Certificates::new(&scratch, "old");
+    let new = Certificates::new(&scratch, "new");
+    let metrics = free_address();
     let flags = ["--tls-cert", &old.cert, "--tls-key", &old.key, "--metrics-listen", &metrics];
     let sensor = Launch::new(FANWARD, &scratch).flags(&flags).spawn(Daemon::start);
     let trusts = |authority: &Certificates| {

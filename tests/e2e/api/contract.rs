@@ -31,7 +31,8 @@ fn schemathesis_finds_nothing() {
 fn the_manual_has_every_route_and_metric() {
     let sensor = lone_sensor(&[]);
     let page = |name| fs::read_to_string(source("docs").join(name)).unwrap();
-    let (api, metrics) = (page("api.md"), page("metrics.md"));
+    let api = page("api.md");
+    let metrics = page("metrics.md");
     for path in sensor.get("/openapi.json")["paths"].as_object().unwrap().keys() {
         assert!(api.contains(&format!("{}`", path.replace('{', ":").replace('}', ""))), "{path}");
     }

@@ -13,8 +13,8 @@ fn block(filter: &str) -> Value {
 #[test]
 fn each_write_is_in_force_when_it_is_answered_and_is_logged() {
     let mut node = Node::with(&Image::debian(), |launch| launch);
-    let (app, other) =
-        (node.docker.container("app", &["--name=web", "--label=tier=front"]), node.container());
+    let app = node.docker.container("app", &["--name=web", "--label=tier=front"]);
+    let other = node.container();
     let sensor = &node.sensor;
     let tier = |value| json!([{"key": "tier", "op": "=", "value": value}]);
     sensor

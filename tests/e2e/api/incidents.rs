@@ -114,8 +114,8 @@ fn the_store_keeps_to_its_size_and_age_and_counts_what_a_sink_has_missed() {
     node.sensor.incident(&json!({"seq": 1300}));
 
     let stored = node.sensor.get("/v1/log/incident")["incidents"].take();
-    let (count, oldest) =
-        (stored.as_array().unwrap().len() as u64, stored.as_array().unwrap().last().unwrap());
+    let count = stored.as_array().unwrap().len() as u64;
+    let oldest = stored.as_array().unwrap().last().unwrap();
     assert!((200..1000).contains(&count) && oldest["action"] == "deny", "{count} from {oldest}");
     assert!(node.sensor.metric(r#"fanward_events_lost_total{stage="sink"}"#) >= 1300 - count);
     node.sensor.stop();

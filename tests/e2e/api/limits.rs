@@ -56,7 +56,8 @@ fn large_bodies_and_expressions_are_refused_with_their_limit() {
 #[test]
 fn idle_clients_fill_one_address_for_a_while_and_hold_up_nothing_else() {
     let node = Node::new("protect", &[ONLY_CAT]);
-    let (sensor, app) = (&node.sensor, node.container());
+    let sensor = &node.sensor;
+    let app = node.container();
     let slow_body = send(
         sensor,
         "POST /v1/group HTTP/1.1\r\nx-auth-token: TOKEN\r\ncontent-length: 9\r\n\r\n{",

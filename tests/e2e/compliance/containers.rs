@@ -115,8 +115,10 @@ fn a_mounted_engine_socket_is_found_whatever_its_name() {
 
 #[test]
 fn pods_ctr_and_podman_containers_are_checked_too() {
-    let (scratch, image) = (Scratch::new(), Image::debian());
-    let (containerd, namespace) = (Containerd::start(&scratch), scratch.name());
+    let scratch = Scratch::new();
+    let image = Image::debian();
+    let containerd = Containerd::start(&scratch);
+    let namespace = scratch.name();
     ["k8s.io", &namespace].iter().for_each(|namespace| containerd.import(namespace, &image));
     let pod = containerd.pod("web-0", "shop", &[]);
     pod.container("nginx", "exec sleep 600");
@@ -194,7 +196,8 @@ fn a_scan_stays_inside_its_container_and_reveals_four_characters() {
     app.sh("mkfifo /app/pipe; truncate -s 1T /app/sparse; chmod 2755 /usr/bin/tac").ok();
 
     let items = check(&Docker::socket_in(&scratch));
-    let (found, setgid) = (items.one("D.4.10"), items.one("D.4.8"));
+    let found = items.one("D.4.10");
+    let setgid = items.one("D.4.8");
     assert_eq!(
         [&found["location"], &found["evidence"], &found["message"][0]],
         ["/app/.env", "ghp_***", "Github.Secret in /app/.env, line 2"]

@@ -31,10 +31,8 @@ fn a_check_has_no_more_than_its_container_and_is_bounded() {
     let flags = ["--custom-checks", "--custom-check-timeout=3", "--host-root", &host.root()];
     let node =
         Node::with(&image, |launch| launch.policy(&policy("protect", &[ONLY_CAT])).flags(&flags));
-    let (app, other) = (
-        node.docker.container("app", &["--name=web", "--cap-drop=CHOWN"]),
-        node.docker.container("app", &["--name=user", "--user=33"]),
-    );
+    let app = node.docker.container("app", &["--name=web", "--cap-drop=CHOWN"]);
+    let other = node.docker.container("app", &["--name=user", "--user=33"]);
     let itself = "readlink /proc/self/ns/*; cat /proc/self/cgroup; grep -E '^(Uid|Gid|Cap(Prm|Eff|Bnd))' /proc/self/status; ls /proc/self/fd";
     let scripts = [
         ("itself", itself),

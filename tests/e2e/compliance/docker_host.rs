@@ -69,10 +69,8 @@ fn fixture(good: bool, swarm: bool) -> Items {
 
 #[test]
 fn each_host_check_passes_and_fails() {
-    let (good, bad) = (
-        [fixture(true, false), fixture(true, true)],
-        [fixture(false, false), fixture(false, true)],
-    );
+    let good = [fixture(true, false), fixture(true, true)];
+    let bad = [fixture(false, false), fixture(false, true)];
     assert_eq!(each_passes_and_fails(&good, &bad), 64);
     assert_eq!(good[0].at("WARN"), BTreeSet::new());
     good[0].expect(&[("D.7.1", "INFO", "manages no swarm"), ("D.4.9", "MANUAL", "app:1")]);
@@ -84,7 +82,8 @@ fn each_host_check_passes_and_fails() {
 
 #[test]
 fn a_real_dockerds_settings_count_as_flags_and_in_its_file() {
-    let (host, scratch) = (FakeHost::new(), Scratch::new());
+    let host = FakeHost::new();
+    let scratch = Scratch::new();
     let docker = Docker::start_with(
         &scratch,
         &["--no-new-privileges", "--log-level", "warn", "--insecure-registry=r.example"],

@@ -26,7 +26,8 @@ impl Daemons {
     fn check(&self, dockerd: impl AsRef<[u8]>, kubelet: impl AsRef<[u8]>) -> Items {
         self.host.file("/etc/docker/daemon.json", dockerd, 0o600);
         self.host.file("/kubelet.yaml", kubelet, 0o600);
-        let (root, socket) = (self.host.root(), self.host.scratch.arg("sock"));
+        let root = self.host.root();
+        let socket = self.host.scratch.arg("sock");
         let flags =
             ["compliance", "--format=json", "--host-root", &root, "--runtime-socket", &socket];
         Items::of(&capped().args(flags).run().stdout.parse().unwrap())

@@ -86,7 +86,8 @@ fn a_run_is_asked_for_and_goes_through_its_states() {
     assert_eq!(sensor.call("POST", "/v1/bench/host/other/docker", &Value::Null).status, 404);
 
     // A benchmark whose one check waits for a file.
-    let (started, go) = (host.scratch.path("started"), host.scratch.arg("go"));
+    let started = host.scratch.path("started");
+    let go = host.scratch.arg("go");
     host.scratch.write("cfg/config.yaml", "{}");
     let audit =
         format!("touch {}; until [ -e {go} ]; do sleep 0.05; done; echo a", started.display());

@@ -83,9 +83,10 @@ fn killing_both_processes_at_once_frees_the_opens_that_wait() {
 #[test]
 fn under_hold_a_crash_loop_lets_the_opens_go_in_the_end() {
     let node = node_with(&["--on-crash=hold"]);
-    let (app, pid) = (node.container(), node.sensor.pid());
-    let (database, aside) =
-        (node.sensor.launch.state_dir().join("state.db"), node.scratch.path("aside"));
+    let app = node.container();
+    let pid = node.sensor.pid();
+    let database = node.sensor.launch.state_dir().join("state.db");
+    let aside = node.scratch.path("aside");
     fs::rename(&database, &aside).unwrap();
     fs::write(&database, "no replacement can start with this").unwrap();
     node.sensor.signal(Signal::KILL);
@@ -103,7 +104,8 @@ fn under_hold_a_crash_loop_lets_the_opens_go_in_the_end() {
 #[test]
 fn an_upgrade_hands_over_with_no_unguarded_moment_and_a_bad_one_changes_nothing() {
     let scratch = Scratch::new();
-    let (binary, docker) = (scratch.path("fanward"), Docker::start(&scratch));
+    let binary = scratch.path("fanward");
+    let docker = Docker::start(&scratch);
     let install = |from: &str| {
         Command::new("cp").args([from, &scratch.arg("new")]).run().ok();
         fs::rename(scratch.path("new"), &binary).unwrap();
@@ -112,8 +114,8 @@ fn an_upgrade_hands_over_with_no_unguarded_moment_and_a_bad_one_changes_nothing(
     docker.import("app", &Image::debian());
     let sensor = Launch::new(&binary, &scratch).policy(&policy("protect", &[ONLY_CAT])).start();
     let node = Node { sensor, docker, scratch: scratch.clone() };
-    let (sensor, executable) =
-        (&node.sensor, |pid| fs::read_link(format!("/proc/{pid}/exe")).unwrap());
+    let sensor = &node.sensor;
+    let executable = |pid| fs::read_link(format!("/proc/{pid}/exe")).unwrap();
     let escapes = escapes_during(&node, || {
         let old = sensor.pid();
         install("/bin/false");
@@ -148,7 +150,9 @@ fn an_upgrade_hands_over_with_no_unguarded_moment_and_a_bad_one_changes_nothing(
 #[test]
 fn an_upgrade_waits_for_an_engine_that_is_restarting() {
     let mut node = node_with(&[]);
-    let (app, old, sensor) = (node.container(), node.sensor.pid(), &node.sensor);
+    let app = node.container();
+    let old = node.sensor.pid();
+    let sensor = &node.sensor;
     node.docker.restart(|| {
         eventually("it has begun", || {
             (sensor.daemon.signal(Signal::USR2), sensor.workers().len() == 2).1
@@ -206,11 +210,10 @@ fn two_sensors_on_one_node_both_guard_and_neither_waits_for_the_other() {
 
 #[test]
 fn a_container_of_the_hooks_is_guarded_again_after_a_crash_and_a_restart() {
-    let (launch, image) = (
-        Launch::new(FANWARD, &Scratch::new()).policy(&policy("protect", &[ONLY_CAT])),
-        Image::busybox(),
-    );
-    let (mut sensor, runc) = (launch.start(), Runc::new(&launch, &image));
+    let launch = Launch::new(FANWARD, &Scratch::new()).policy(&policy("protect", &[ONLY_CAT]));
+    let image = Image::busybox();
+    let mut sensor = launch.start();
+    let runc = Runc::new(&launch, &image);
     runc.start("solo");
     let is_guarded = || runc.sh("solo", "head /secrets/key").code == Some(1);
     assert!(is_guarded());

@@ -11,10 +11,11 @@ use super::*;
 fn a_kill_at_any_moment_loses_no_acknowledged_write_and_no_printed_incident() {
     let mut node = node_with(&[]);
     let app = node.docker.container("app", &[&node.volume("data", "/data")]);
-    let (mut acknowledged, mut printed) = (BTreeSet::new(), Vec::new());
+    let mut acknowledged = BTreeSet::new();
+    let mut printed = Vec::new();
     for round in 0..12 {
-        let (url, token) =
-            (format!("http://{}/v1/service", node.sensor.address), node.sensor.token.clone());
+        let url = format!("http://{}/v1/service", node.sensor.address);
+        let token = node.sensor.token.clone();
         let write = |turn: u32| {
             let name = format!("s{round}-{turn}");
             node.scratch.write(&format!("data/{name}"), "");
@@ -132,15 +133,15 @@ fn a_damaged_or_newer_store_is_named_and_left_as_it_is() {
 #[test]
 fn after_inotify_overflows_the_loss_is_counted_and_the_change_is_found() {
     let node = node_with(&["--inotify"]);
-    let (noisy, quiet) =
-        (node.docker.container("app", &[&node.volume("storm", "/data")]), node.container());
+    let noisy = node.docker.container("app", &[&node.volume("storm", "/data")]);
+    let bystander = node.container();
     let queue: u32 = fs::read_to_string("/proc/sys/fs/inotify/max_queued_events")
         .unwrap()
         .trim()
         .parse()
         .unwrap();
-    let (storm, config) =
-        (node.scratch.path("storm"), format!("/proc/{}/root/data/config", quiet.pid()));
+    let storm = node.scratch.path("storm");
+    let config = format!("/proc/{}/root/data/config", bystander.pid());
     node.sensor.signal(Signal::STOP);
     (0..=queue / 2).for_each(|_| {
         fs::create_dir(storm.join("d")).and_then(|()| fs::remove_dir(storm.join("d"))).unwrap()
@@ -148,7 +149,7 @@ fn after_inotify_overflows_the_loss_is_counted_and_the_change_is_found() {
     fs::remove_file(config).unwrap();
     node.sensor.signal(Signal::CONT);
     node.sensor.incident(
-        &json!({"workload_id": quiet.id, "operation": "delete", "file_path": "/data/config"}),
+        &json!({"workload_id": bystander.id, "operation": "delete", "file_path": "/data/config"}),
     );
     assert_eq!(node.sensor.metric(r#"fanward_events_lost_total{stage="kernel"}"#), 1);
     assert_guarded(&noisy);

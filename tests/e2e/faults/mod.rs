@@ -39,12 +39,10 @@ fn escapes_during(node: &Node, fault: impl FnOnce()) -> u64 {
     }
     let apps = [(); 2].map(|()| node.docker.container("app", &[&node.volume("flags", "/flags")]));
     thread::scope(|scope| {
-        let (stop, hammers) = (
-            Stop(node),
-            apps.each_ref().map(|app| {
-                scope.spawn(|| app.exec("probe idle hammer /secrets/key /flags/stop").ok())
-            }),
-        );
+        let stop = Stop(node);
+        let hammers = apps
+            .each_ref()
+            .map(|app| scope.spawn(|| app.exec("probe idle hammer /secrets/key /flags/stop").ok()));
         apps.iter().for_each(|app| {
             drop(node.sensor.incident(&json!({"workload_id": app.id, "action": "deny"})))
         });

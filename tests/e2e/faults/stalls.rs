@@ -21,7 +21,8 @@ fn assert_released_and_replaced(node: &Node, app: &Container, pid: u32, reason: 
 fn a_stopped_sensor_is_replaced_also_under_hold() {
     for on_crash in ["--on-crash=open", "--on-crash=hold"] {
         let node = node_with(&["--stall-timeout=2", on_crash]);
-        let (app, pid) = (node.container(), node.sensor.pid());
+        let app = node.container();
+        let pid = node.sensor.pid();
         node.sensor.signal(Signal::STOP);
         assert_released_and_replaced(&node, &app, pid, "it was silent for 2s");
         assert_eq!(node.sensor.metric(r#"fanward_faults_total{kind="stalled"}"#), 1);
@@ -44,7 +45,8 @@ fn a_sensor_with_one_stuck_thread_is_replaced() {
                 .flags(&["--stall-timeout=2"])
                 .under(&["taskset", "1"])
         });
-        let (app, pid) = (node.container(), node.sensor.pid());
+        let app = node.container();
+        let pid = node.sensor.pid();
         let _strace = delay(&node.sensor, thread, call);
         assert_released_and_replaced(&node, &app, pid, &format!("its {name} thread was stuck"));
     }
@@ -53,7 +55,8 @@ fn a_sensor_with_one_stuck_thread_is_replaced() {
 #[test]
 fn stopping_the_supervisor_alone_or_with_ctrl_z_stalls_nothing() {
     let node = node_with(&["--stall-timeout=2"]);
-    let (app, pid) = (node.container(), node.sensor.pid());
+    let app = node.container();
+    let pid = node.sensor.pid();
     node.sensor.signal(Signal::TSTP);
     node.sensor.daemon.signal(Signal::STOP);
     app.exec("sleep 3").ok();
@@ -70,10 +73,9 @@ fn a_sensor_that_cannot_die_leaves_nobody_waiting() {
     let node = node_with(&["--stall-timeout=2", "--hold-timeout=5"]);
     node.scratch.write("remote/key", "");
     let fuse = Fuse::start(&node.scratch, "remote");
-    let (app, stuck) = (
-        node.container(),
-        node.docker.container("app", &[&format!("--volume={}:/secrets", fuse.path.display())]),
-    );
+    let app = node.container();
+    let stuck =
+        node.docker.container("app", &[&format!("--volume={}:/secrets", fuse.path.display())]);
     stuck.exec("cat /secrets/key").ok();
     let pid = node.sensor.pid();
     fuse.set_hung(true);

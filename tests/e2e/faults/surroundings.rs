@@ -92,9 +92,10 @@ fn a_hung_engine_delays_no_decision_in_any_container() {
             hung.socket().display(),
             Docker::socket_in(launch.scratch()).display()
         );
-        launch.policy(&policy("protect", &[ONLY_CAT])).flags(&[&sockets, PATIENT])
+        launch.policy(&policy("protect", &[ONLY_CAT])).flags(&[&sockets, LONG_STALL_TIMEOUT])
     });
-    let (app, pid) = (node.container(), node.sensor.pid());
+    let app = node.container();
+    let pid = node.sensor.pid();
     hung.signal(Signal::STOP);
     assert_guarded(&app);
     node.docker.run(&["--rm", "app", "head", "/secrets/key"]).denied();
@@ -106,16 +107,18 @@ fn a_hung_engine_delays_no_decision_in_any_container() {
 fn a_hung_volume_holds_up_its_own_container_alone() {
     for mode in ["protect", "monitor"] {
         let node = Node::with(&Image::debian(), |launch| {
-            launch.policy(&policy(mode, &[ONLY_CAT, WATCH_DATA])).flags(&[PATIENT])
+            launch.policy(&policy(mode, &[ONLY_CAT, WATCH_DATA])).flags(&[LONG_STALL_TIMEOUT])
         });
-        let (_, _) =
-            (node.scratch.write("hung/key", ""), node.scratch.write("well/key", "hunter2"));
+        node.scratch.write("hung/key", "");
+        node.scratch.write("well/key", "hunter2");
         let [hung, well] = ["hung", "well"].map(|name| Fuse::start(&node.scratch, name));
         let on = |fuse: &Fuse| {
             node.docker.container("app", &[&format!("--volume={}:/secrets", fuse.path.display())])
         };
-        let (stuck, remote, local, pid) =
-            (on(&hung), on(&well), node.container(), node.sensor.pid());
+        let stuck = on(&hung);
+        let remote = on(&well);
+        let local = node.container();
+        let pid = node.sensor.pid();
         if mode == "protect" {
             stuck.exec("cat /secrets/key").ok();
             hung.set_hung(true);
@@ -132,7 +135,7 @@ fn a_hung_volume_holds_up_its_own_container_alone() {
             node.sensor.signal(Signal::CONT);
             eventually("its read hangs", || hung_threads(pid) >= 1);
         }
-        // Its keeper hangs too, and with it the reload.
+        // Its watcher hangs too, and with it the reload.
         node.scratch.write(
             "p.yaml",
             policy(mode, &[ONLY_CAT, WATCH_DATA, "{filter: /etc/group, behavior: block_access}"]),
@@ -164,7 +167,7 @@ fn a_hung_volume_holds_up_its_own_container_alone() {
 
 #[test]
 fn a_client_that_never_reads_holds_up_no_incident() {
-    let node = node_with(&[PATIENT]);
+    let node = node_with(&[LONG_STALL_TIMEOUT]);
     let mut client = TcpStream::connect(&node.sensor.address).unwrap();
     rustix::net::sockopt::set_socket_recv_buffer_size(&client, 1024).unwrap();
     let request = format!(
@@ -191,10 +194,11 @@ fn with_every_descriptor_in_use_no_allowed_open_is_denied() {
     let node = Node::with(&Image::debian(), |launch| {
         launch
             .policy(&policy("protect", &[&ONLY_CAT.replace("/bin/cat", "/bin/cat, /bin/probe")]))
-            .flags(&[PATIENT])
+            .flags(&[LONG_STALL_TIMEOUT])
             .under(&["prlimit", "--nofile=160"])
     });
-    let (app, pid) = (node.container(), node.sensor.pid());
+    let app = node.container();
+    let pid = node.sensor.pid();
     let connect = |_| {
         let mut client = TcpStream::connect(&node.sensor.address).unwrap();
         let _ = io::Write::write_all(&mut client, b"GET /healthz HTTP/1.1\r\n");

@@ -31,7 +31,8 @@ impl Auditd {
         let turn = File::open(which("auditd"))
             .and_then(|file| file.lock().map(|()| file))
             .expect("a lock");
-        let (other, was_enabled) = (status("pid "), status("enabled "));
+        let other = status("pid ");
+        let was_enabled = status("enabled ");
         assert_eq!(
             other, "0",
             "an audit daemon is running as pid {other}, and a kernel takes only one: stop it first"

@@ -15,7 +15,9 @@ impl Containerd {
 
     /// It runs the scratch's own runc.
     pub fn start(scratch: &Scratch) -> Self {
-        let (top, image, runc) = (scratch.arg("containerd"), Self::IMAGE, scratch.runc());
+        let top = scratch.arg("containerd");
+        let image = Self::IMAGE;
+        let runc = scratch.runc();
         let config = format!(
             r#"version = 2
             root = "{top}/root"

@@ -16,10 +16,8 @@ fn namespaces() -> Message {
 impl Containerd {
     /// Gives the id that the reply begins with, if it has one.
     fn cri(&self, method: &str, request: &Message) -> Result<String, String> {
-        let (request, reply) = (
-            self.scratch.write("cri/request", request.framed()),
-            self.scratch.write("cri/reply", ""),
-        );
+        let request = self.scratch.write("cri/request", request.framed());
+        let reply = self.scratch.write("cri/reply", "");
         let headers = (Command::new("curl").args([
             "-sS",
             "--noproxy",

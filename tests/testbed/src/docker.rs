@@ -137,7 +137,7 @@ pub struct Container {
 }
 
 impl Container {
-    /// Runs one program, whose arguments are parted by spaces.
+    /// Runs one program, whose arguments are separated by spaces.
     pub fn exec(&self, line: &str) -> Output {
         self.command().args(line.split(' ')).run()
     }

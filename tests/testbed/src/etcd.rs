@@ -48,7 +48,8 @@ impl EtcdCluster {
         for (at, member) in
             self.members.iter_mut().enumerate().filter(|(_, member)| member.is_none())
         {
-            let (url, peer) = (&self.urls[at], &self.peers[at]);
+            let url = &self.urls[at];
+            let peer = &self.peers[at];
             let mut etcd = Daemon::command("etcd");
             etcd.args([
                 "--name",
@@ -128,7 +129,8 @@ pub struct Link {
 }
 
 fn carry(mut from: &TcpStream, mut to: &TcpStream, is_cut: &AtomicBool) {
-    let (mut buffer, mut has_lost) = ([0; 16 << 10], false);
+    let mut buffer = [0; 16 << 10];
+    let mut has_lost = false;
     while let Ok(count @ 1..) = from.read(&mut buffer) {
         has_lost |= is_cut.load(Relaxed);
         if !has_lost && to.write_all(&buffer[..count]).is_err() {
@@ -143,11 +145,9 @@ impl Link {
         let is_cut = Arc::new(AtomicBool::new(false));
         let relay = |url: &String| {
             let (scheme, member) = url.split_once("://").expect("a URL");
-            let (listener, member, is_cut) = (
-                TcpListener::bind("127.0.0.1:0").expect("a port"),
-                member.to_owned(),
-                Arc::clone(&is_cut),
-            );
+            let listener = TcpListener::bind("127.0.0.1:0").expect("a port");
+            let member = member.to_owned();
+            let is_cut = Arc::clone(&is_cut);
             let url = format!("{scheme}://{}", listener.local_addr().expect("an address"));
             thread::spawn(move || {
                 for client in listener.incoming().flatten() {

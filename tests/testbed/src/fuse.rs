@@ -16,7 +16,8 @@ pub struct Fuse {
 impl Fuse {
     /// It shows the scratch's directory `name`.
     pub fn start(scratch: &Scratch, name: &str) -> Self {
-        let (mut path, mut mounts) = (scratch.directory(name), Vec::new());
+        let mut path = scratch.directory(name);
+        let mut mounts = Vec::new();
         for level in ["lower", "upper"] {
             let at = scratch.directory(&format!("{name}-{level}"));
             let mut bindfs = Daemon::command("bindfs");

@@ -17,7 +17,8 @@ const COMMAND_LIMIT: Duration = Duration::from_secs(300);
 const WAIT_LIMIT: Duration = Duration::from_secs(60);
 
 pub(crate) fn poll<T>(limit: Duration, mut look: impl FnMut() -> Option<T>) -> Option<T> {
-    let (deadline, mut pause) = (Instant::now() + limit, Duration::from_millis(1));
+    let deadline = Instant::now() + limit;
+    let mut pause = Duration::from_millis(1);
     loop {
         match look() {
             None if Instant::now() < deadline => thread::sleep(pause),

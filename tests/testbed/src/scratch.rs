@@ -75,7 +75,7 @@ impl Scratch {
         path
     }
 
-    /// A copy of runc of this scratch's own: a sensor that holds it holds nobody else's.
+    /// This scratch's own copy of runc, so that a start barrier on it delays no other test.
     pub fn runc(&self) -> PathBuf {
         self.program("runc", || match self.0.1.get() {
             Some(Entrance { root, .. }) => (["usr/bin/runc", "usr/sbin/runc"].iter())
@@ -150,8 +150,8 @@ fn remove_cgroup(path: &Path) {
 impl Drop for Mount {
     fn drop(&mut self) {
         let _ = rustix::mount::unmount(self.0.path(), UnmountFlags::DETACH);
-        let (base, name) =
-            (Path::new("/sys/fs/cgroup"), self.0.path().file_name().unwrap_or_default());
+        let base = Path::new("/sys/fs/cgroup");
+        let name = self.0.path().file_name().unwrap_or_default();
         let hierarchies =
             fs::read_dir(base).into_iter().flatten().flatten().map(|entry| entry.path());
         hierarchies

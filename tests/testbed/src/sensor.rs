@@ -77,7 +77,8 @@ impl Launch {
         let mut words = self.wrapper.iter().map(Path::new).chain([&*self.binary]);
         let mut command = Daemon::command(words.next().expect("a program"));
         command.args(words).arg("run").args(&self.flags).arg("--state-dir").arg(self.state_dir());
-        let (socket, runc) = (Docker::socket_in(&self.scratch), self.scratch.runc());
+        let socket = Docker::socket_in(&self.scratch);
+        let runc = self.scratch.runc();
         for (flag, default) in [
             ("--listen", "--listen=127.0.0.1:0".to_owned()),
             ("--host-root", "--no-host".to_owned()),
@@ -123,7 +124,8 @@ impl Launch {
             start(&mut self.command(), &self.scratch.path(&format!("{}.log", self.name)));
         daemon.until("the sensor listens", || address.exists());
         let read = |path| fs::read_to_string(path).expect("a state file").trim().to_owned();
-        let (address, token) = (read(address), read(self.state_dir().join("token")));
+        let address = read(address);
+        let token = read(self.state_dir().join("token"));
         Sensor { daemon, address, token, launch: self.clone() }
     }
 }
@@ -222,7 +224,7 @@ impl Sensor {
         self.incidents(pattern).iter().filter_map(|incident| incident["count"].as_u64()).sum()
     }
 
-    /// Stops it, which brings out all that it holds: only then can an incident be said to be absent.
+    /// Stops it, which flushes its pending incidents. Only then can a test say that one is absent.
     #[track_caller]
     pub fn stop(&mut self) {
         assert_eq!(self.daemon.stop().and_then(|status| status.code()), Some(0));

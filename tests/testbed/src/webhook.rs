@@ -50,7 +50,8 @@ impl Webhook {
         let listener = TcpListener::bind("127.0.0.1:0").expect("a port");
         let address = listener.local_addr().expect("an address").to_string();
         let webhook = Self { address, status: Arc::new(200.into()), deliveries: Arc::default() };
-        let (status, deliveries) = (Arc::clone(&webhook.status), Arc::clone(&webhook.deliveries));
+        let status = Arc::clone(&webhook.status);
+        let deliveries = Arc::clone(&webhook.deliveries);
         thread::spawn(move || {
             let mut once = Some(200);
             for mut client in

@@ -45,7 +45,7 @@ pub fn measure(bench: &Bench, table: &mut Table) {
 
     let line = format!("probe time open /secrets/key {} 0 1", bench.size(3000));
     let sensor = bench.sensor(&[("plain", only_probe("/secrets/key", false))]);
-    bench.in_turns(&["quiet", "checking"], |contender| {
+    bench.in_turns(&["idle", "checking"], |contender| {
         thread::scope(|scope| {
             let ask = || sensor.call("POST", "/v1/bench/host/self/docker", &Value::Null).ok();
             let opens = scope.spawn(|| numbers(containers[0].exec(&line)));
@@ -62,7 +62,7 @@ pub fn measure(bench: &Bench, table: &mut Table) {
         "allowed open of a guarded file while the sensor checks them",
         "µs",
         figures.of("checking"),
-        ("no checks", figures.of("quiet")),
+        ("no checks", figures.of("idle")),
         AtMost(1.05),
     );
     drop(sensor);

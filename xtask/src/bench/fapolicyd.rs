@@ -29,7 +29,8 @@ impl Fapolicyd {
         for directory in ["upper", "work", "root", "etc/trust.d"] {
             scratch.directory(directory);
         }
-        let (key, probe) = (scratch.arg("root/secrets/key"), scratch.arg("root/usr/bin/probe"));
+        let key = scratch.arg("root/secrets/key");
+        let probe = scratch.arg("root/usr/bin/probe");
         let rules = format!(
             "allow perm=open exe={probe} : path={key}\ndeny perm=open all : path={key}\nallow perm=any all : all\n"
         );

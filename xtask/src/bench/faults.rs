@@ -34,7 +34,7 @@ pub fn measure(bench: &Bench, table: &mut Table) {
         );
         assert_eq!(numbers(containers[0].exec("probe try-open /secrets/key 1")), [0.0]);
 
-        // The exec of the runtime is held, and then the open.
+        // The runtime's exec waits at the start barrier, and then the open waits too.
         let pid = sensor.pid();
         figures.add(
             "stall",

@@ -37,7 +37,8 @@ async fn simulate(
     let (_, at) = client.get_under("/fanward/policy/").await?;
     let mut policy = client.watch("/fanward/policy/", at).await?;
     let _requests = client.watch(&format!("/fanward/requests/s{index}/"), at).await?;
-    let (lease, heard) = (client.grant(Duration::from_secs(15)).await?, std::cell::Cell::new(at));
+    let lease = client.grant(Duration::from_secs(15)).await?;
+    let heard = std::cell::Cell::new(at);
     joined.send(())?;
     let follow = async {
         loop {
@@ -90,7 +91,8 @@ fn changes(
 ) -> Series {
     let change = |turn: usize| {
         thread::sleep(pause);
-        let (before, began) = (revision(sensors[0]), Instant::now());
+        let before = revision(sensors[0]);
+        let began = Instant::now();
         let rule = json!({"filter": "/secrets/", "behavior": "block_access", "recursive": turn.is_multiple_of(2)});
         let config = json!({"delete_filters": [rule], "add_filters": [rule]});
         sensors[turn % sensors.len()]
@@ -109,7 +111,8 @@ pub fn measure(bench: &Bench, table: &mut Table) -> Result<()> {
         rustix::process::Resource::Nofile,
         rustix::process::Rlimit { current: limit, maximum: limit },
     )?;
-    let (etcd, image) = (EtcdCluster::start(&bench.scratch, 3, None), Image::debian());
+    let etcd = EtcdCluster::start(&bench.scratch, 3, None);
+    let image = Image::debian();
     let nodes = ["a", "b", "c"].map(|name| {
         let scratch = Scratch::new();
         let docker = Docker::start(&scratch);
@@ -132,15 +135,15 @@ pub fn measure(bench: &Bench, table: &mut Table) -> Result<()> {
         Target::AtMost(250.0),
     );
 
-    let (count, arrivals) = (bench.size(bench.nodes), Arrivals::default());
-    let ((joined, joins), (stop, stopped)) =
-        (mpsc::channel(), tokio::sync::oneshot::channel::<()>());
-    let (urls, heard) = (etcd.urls.clone(), Arc::clone(&arrivals));
+    let count = bench.size(bench.nodes);
+    let arrivals = Arrivals::default();
+    let (joined, joins) = mpsc::channel();
+    let (stop, stopped) = tokio::sync::oneshot::channel::<()>();
+    let urls = etcd.urls.clone();
+    let heard = Arc::clone(&arrivals);
     let simulation = thread::spawn(move || -> Result<()> {
-        let (runtime, tasks) = (
-            tokio::runtime::Builder::new_current_thread().enable_all().build()?,
-            tokio::task::LocalSet::new(),
-        );
+        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+        let tasks = tokio::task::LocalSet::new();
         tasks.block_on(&runtime, async {
             let mut all = tokio::task::JoinSet::new();
             (0..count).for_each(|index| {
@@ -165,9 +168,10 @@ pub fn measure(bench: &Bench, table: &mut Table) -> Result<()> {
     };
     joins.iter().take(count).for_each(drop);
     let load = || etcd.pids().into_iter().map(cpu_seconds).sum::<f64>();
-    let (before, quiet) = (load(), Duration::from_millis(bench.size(9000) as u64));
-    thread::sleep(quiet);
-    let idle = 100.0 * (load() - before) / quiet.as_secs_f64();
+    let before = load();
+    let window = Duration::from_millis(bench.size(9000) as u64);
+    thread::sleep(window);
+    let idle = 100.0 * (load() - before) / window.as_secs_f64();
     let times = changes(&sensors, bench.size(100), 3 * PAUSE, last_arrival);
     let busy = changes(&sensors, bench.size(100), PAUSE / 10, last_arrival);
     drop(stop);

@@ -69,18 +69,18 @@ pub fn cpu_seconds(pid: u32) -> f64 {
     times.map(|ticks| ticks.parse::<f64>().expect("a number")).sum::<f64>() / 100.0
 }
 
-/// Starts a sensor beside the containers that run, a few times. Notes the CPU time that its keepers
+/// Starts a sensor beside the containers that run, a few times. Notes the CPU time that its watchers
 /// took to arm them, and its anonymous memory beyond `idle`.
 fn arm(bench: &Bench, groups: &[(&str, String)], idle: f64, figures: &mut Figures, name: &str) {
     for _ in 0..bench.rounds.min(3) {
         let sensor = bench.sensor(groups);
         thread::sleep(Duration::from_millis(bench.size(1000) as u64));
-        let keepers = entries(&sensor, "task").filter(|task| {
+        let watchers = entries(&sensor, "task").filter(|task| {
             fs::read_to_string(task.join("comm")).is_ok_and(|name| name == "keeper\n")
         });
         figures.add(
             format!("{name} time"),
-            sum(keepers.map(|task| task.join("schedstat")), |text| Some(text)) / 1e6,
+            sum(watchers.map(|task| task.join("schedstat")), |text| Some(text)) / 1e6,
         );
         figures.add(format!("{name} memory"), of_all(&sensor, anonymous_mb) - idle);
     }
@@ -89,8 +89,8 @@ fn arm(bench: &Bench, groups: &[(&str, String)], idle: f64, figures: &mut Figure
 pub fn measure(bench: &Bench, table: &mut Table) {
     let groups =
         [("plain", only_probe("/secrets/key", false)), ("tree", only_probe("/tree/", true))];
-    let (settle, mut figures) =
-        (Duration::from_millis(bench.size(3000) as u64), Figures::default());
+    let settle = Duration::from_millis(bench.size(3000) as u64);
+    let mut figures = Figures::default();
     let checking = || bench.launch(&groups).flags(&["--compliance-interval=21600"]).start();
     let sensor = checking();
     thread::sleep(settle);
@@ -121,8 +121,8 @@ pub fn measure(bench: &Bench, table: &mut Table) {
     }
     thread::sleep(settle);
     // Long enough for the slowest of its periodic work.
-    let (before, window) =
-        (of_all(&sensor, cpu_seconds), Duration::from_secs(if bench.smoke { 1 } else { 60 }));
+    let before = of_all(&sensor, cpu_seconds);
+    let window = Duration::from_secs(if bench.smoke { 1 } else { 60 });
     thread::sleep(window);
     let busy = (of_all(&sensor, cpu_seconds) - before) / window.as_secs_f64();
     table.figure(

@@ -29,12 +29,15 @@ pub fn debian_sized(bench: &Bench) -> Image {
             .ancestors()
             .skip(1)
             .all(|above| !fs::read_link(above).is_ok_and(|target| target.is_absolute()));
-        match fs::symlink_metadata(file).ok().filter(|_| absent && inside) {
-            Some(found) if found.is_symlink() => {
+        if !absent || !inside {
+            continue;
+        }
+        match fs::symlink_metadata(file) {
+            Ok(found) if found.is_symlink() => {
                 image =
                     image.symlink(&place, &fs::read_link(file).expect("a link").to_string_lossy())
             }
-            Some(found) if found.is_file() => image = image.copy(file, &place),
+            Ok(found) if found.is_file() => image = image.copy(file, &place),
             _ => {}
         }
     }

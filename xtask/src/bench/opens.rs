@@ -41,20 +41,22 @@ fn many_rules(count: usize) -> String {
 pub fn measure(bench: &Bench, image: &Image, table: &mut Table) {
     let groups = [
         ("plain", only_probe("/secrets/key", false)),
-        ("net", only_probe("/secrets/", true)),
+        ("mount-wide", only_probe("/secrets/", true)),
         ("few", many_rules(10)),
         ("many", many_rules(bench.size(10_000))),
     ];
-    let [plain, net, few, many, predefined] = ["plain", "net", "few", "many", "predefined"]
-        .map(|label| bench.docker.container("app", &["--label", label]));
+    let [plain, mount_wide, few, many, predefined] =
+        ["plain", "mount-wide", "few", "many", "predefined"]
+            .map(|label| bench.docker.container("app", &["--label", label]));
     let open = |path: &str, (_, pause, openers, times): (&str, u32, u32, usize)| {
         format!("probe time open {path} {} {pause} {openers}", bench.size(times))
     };
-    let (cheap, execs) = (bench.size(20_000), bench.size(200));
+    let cheap = bench.size(20_000);
+    let execs = bench.size(200);
     let unguarded = [
         ("unwatched", &plain, format!("probe time pinned open /opt/plain {cheap} 0 1")),
         ("beside", &plain, format!("probe time pinned open /secrets/0 {cheap} 0 1")),
-        ("netted", &net, format!("probe time pinned open /opt/plain {cheap} 0 1")),
+        ("mount-wide", &mount_wide, format!("probe time pinned open /opt/plain {cheap} 0 1")),
         ("read", &predefined, format!("probe time pinned read /etc/passwd {cheap}")),
         ("exec", &predefined, format!("probe time exec /usr/bin/true {execs}")),
     ];
@@ -116,7 +118,7 @@ pub fn measure(bench: &Bench, image: &Image, table: &mut Table) {
     for (work, name, limit) in [
         ("open of an unwatched file in a protected container", "unwatched", 1.05),
         ("the same, in the directory of a guarded file", "beside", 1.05),
-        ("the same, under a net", "netted", 1.15),
+        ("the same, under a mount-wide mark", "mount-wide", 1.15),
         ("read under the predefined rules", "read", 1.05),
         ("fork and exec under the predefined rules", "exec", 1.05),
         ("fork and exec on the host", "fork", 1.05),
@@ -148,7 +150,9 @@ pub fn measure(bench: &Bench, image: &Image, table: &mut Table) {
         );
     }
     row("that open under 10,000 rules", "many Fanward", "10 rules", "few Fanward", AtMost(1.2));
-    [plain, net, few, many, predefined].iter().for_each(|container| container.docker("rm --force"));
+    [plain, mount_wide, few, many, predefined]
+        .iter()
+        .for_each(|container| container.docker("rm --force"));
 }
 
 /// Each pass is a new container's first, by a `docker exec` as soon as it has started.
@@ -156,10 +160,10 @@ pub fn first_pass(bench: &Bench, table: &mut Table) {
     let directories = bench.size(1000);
     bench.docker.import("tree", &images::with_tree(directories));
     let mut figures = Figures::default();
-    bench.in_turns(&["bare", "net"], |contender| {
-        let _sensor =
-            (contender == "net").then(|| bench.sensor(&[("net", only_probe("/secrets/", true))]));
-        let container = bench.docker.container("tree", &["--label=net"]);
+    bench.in_turns(&["bare", "mount-wide"], |contender| {
+        let _sensor = (contender == "mount-wide")
+            .then(|| bench.sensor(&[("mount-wide", only_probe("/secrets/", true))]));
+        let container = bench.docker.container("tree", &["--label=mount-wide"]);
         figures.add(
             contender,
             numbers(
@@ -172,9 +176,9 @@ pub fn first_pass(bench: &Bench, table: &mut Table) {
         thread::sleep(Duration::from_millis(200));
     });
     table.ratio(
-        "first pass over 20,000 unwatched files, under a net",
+        "first pass over 20,000 unwatched files, under a mount-wide mark",
         "ms",
-        figures.of("net"),
+        figures.of("mount-wide"),
         ("no sensor", figures.of("bare")),
         AtMost(1.3),
     );

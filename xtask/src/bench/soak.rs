@@ -44,7 +44,8 @@ pub fn run(bench: &Bench) -> Result<()> {
         .launch(&[("soak", rules.join(", "))])
         .flags(&["--compliance-interval=21600", stall_timeout])
         .start();
-    let (pid, each) = (sensor.pid(), OPENS / STARTS);
+    let pid = sensor.pid();
+    let each = OPENS / STARTS;
     let script = format!("probe open /secrets/key {each}; echo > /data/new; ! cat /secrets/key");
     let work = |starts: usize| {
         let start = |_| {
@@ -59,7 +60,8 @@ pub fn run(bench: &Bench) -> Result<()> {
     bench.docker.import("small", &testbed::Image::debian());
     let starts = if bench.smoke { 2 } else { STARTS };
     // The first containers page in the code and start the thread pools.
-    let (before, after) = (work(starts / 50 + 1), work(starts));
+    let before = work(starts / 50 + 1);
+    let after = work(starts);
 
     let allowed = sensor.metric(r#"fanward_decisions_total{verdict="allow"}"#);
     println!(

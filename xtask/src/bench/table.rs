@@ -81,10 +81,8 @@ impl Table {
         let ratios = ours.over(theirs);
         let [target, result] = target.judge(ratios.median(), "×");
         let spread = format!("{:.2}× ({:.2}–{:.2})", ratios.median(), ratios.at(25), ratios.at(75));
-        let (ours, theirs) = (
-            format!("{} {unit}", shown(ours.median())),
-            format!("{whose}: {}", shown(theirs.median())),
-        );
+        let ours = format!("{} {unit}", shown(ours.median()));
+        let theirs = format!("{whose}: {}", shown(theirs.median()));
         self.add([work.to_owned(), ours, theirs, spread, target, result]);
     }
 
@@ -118,7 +116,8 @@ mod tests {
 
     #[test]
     fn a_ratio_is_taken_round_by_round_and_a_miss_is_shown() {
-        let (ours, theirs) = (Series(vec![2.0, 30.0, 4.0]), Series(vec![1.0, 10.0, 4.0]));
+        let ours = Series(vec![2.0, 30.0, 4.0]);
+        let theirs = Series(vec![1.0, 10.0, 4.0]);
         let mut table = Table::default();
         table.ratio("work", "µs", &ours, ("none", &theirs), Target::AtMost(1.5));
         table.figure("size", "MB", 20.0, Target::AtMost(25.0));

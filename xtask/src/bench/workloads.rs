@@ -92,7 +92,7 @@ pub fn starts(bench: &Bench, table: &mut Table) {
         });
     });
     table.ratio(
-        "`docker run` of `true`, with the hold",
+        "`docker run` of `true`, with the start barrier",
         "ms",
         figures.of("fanward"),
         ("no sensor", figures.of("bare")),
@@ -102,7 +102,8 @@ pub fn starts(bench: &Bench, table: &mut Table) {
 
 /// Each round denies a hundred different files, so that no incident is folded.
 pub fn latency(bench: &Bench, table: &mut Table) {
-    let (files, mut waits) = (bench.size(100), Vec::new());
+    let files = bench.size(100);
+    let mut waits = Vec::new();
     let app = bench.docker.container("app", &["--label=closed"]);
     for _ in 0..bench.rounds {
         let (output, input) = std::io::pipe().expect("a pipe");

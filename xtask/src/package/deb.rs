@@ -53,7 +53,8 @@ pub fn build(binary: &Path, architecture: &str, deb: &Path) -> Result<()> {
         0o644,
         CONFIGURATION.map(|(_, path)| format!("{path}\n")).concat(),
     )?;
-    let (libraries, size) = (libraries(binary)?, fs::metadata(binary)?.len() >> 10);
+    let libraries = libraries(binary)?;
+    let size = fs::metadata(binary)?.len() >> 10;
     let control = format!(
         "Package: fanward\nVersion: {VERSION}\nArchitecture: {architecture}\nMaintainer: The fanward project\n\
          Installed-Size: {size}\nDepends: {libraries}, init-system-helpers\nSuggests: auditd\nSection: admin\nPriority: optional\n\

@@ -20,7 +20,8 @@ fn archive(tree: &Tree, file: &Path) -> Result<()> {
 }
 
 fn layer(binary: &Path) -> Result<Vec<u8>> {
-    let (root, work) = (Tree::new()?, Tree::new()?);
+    let root = Tree::new()?;
+    let work = Tree::new()?;
     root.copy(binary, "/usr/bin/fanward", 0o755)?;
     let libraries = printed(Command::new("ldd").arg(binary))?;
     for library in libraries.split_whitespace().filter(|word| word.starts_with('/')) {
@@ -37,11 +38,12 @@ fn layer(binary: &Path) -> Result<Vec<u8>> {
 }
 
 pub fn build(binary: &Path, architecture: &str, file: &Path) -> Result<()> {
-    let (layout, name) = (Tree::new()?, format!("localhost/fanward:{VERSION}"));
+    let layout = Tree::new()?;
+    let name = format!("localhost/fanward:{VERSION}");
     let blob = |kind: &str, bytes: &[u8]| -> Result<(Value, String)> {
         let digest = hex::encode(Sha256::digest(bytes));
-        let (path, kind) =
-            (format!("blobs/sha256/{digest}"), format!("application/vnd.oci.image.{kind}"));
+        let path = format!("blobs/sha256/{digest}");
+        let kind = format!("application/vnd.oci.image.{kind}");
         layout.write(&path, 0o644, bytes)?;
         Ok((
             json!({"mediaType": kind, "digest": format!("sha256:{digest}"), "size": bytes.len()}),

@@ -91,10 +91,8 @@ pub fn run(options: Options) -> Result<()> {
     printed(Command::new("strip").arg("-o").arg(&binary).arg(built))?;
     // Debian and OCI have the same names for x86-64 and 64-bit Arm.
     let architecture = printed(Command::new("dpkg").arg("--print-architecture"))?;
-    let (deb, image) = (
-        format!("fanward_{VERSION}_{architecture}.deb"),
-        format!("fanward_{VERSION}_{architecture}.image.tar"),
-    );
+    let deb = format!("fanward_{VERSION}_{architecture}.deb");
+    let image = format!("fanward_{VERSION}_{architecture}.image.tar");
     deb::build(&binary, &architecture, &out.join(&deb))?;
     image::build(&binary, &architecture, &out.join(&image))?;
     println!("{}\n{}", out.join(deb).display(), out.join(image).display());

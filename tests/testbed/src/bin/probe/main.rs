@@ -103,7 +103,8 @@ fn lease(kind: &str, path: &str, flag: &str) -> Result<()> {
     const F_SETLEASE: c_int = 1024;
     const SIGIO: c_int = 29;
     const SIG_IGN: usize = 1;
-    let (file, pause) = (File::open(path)?, || thread::sleep(Duration::from_millis(10)));
+    let file = File::open(path)?;
+    let pause = || thread::sleep(Duration::from_millis(10));
     // SAFETY: no handler is installed.
     unsafe { signal(SIGIO, SIG_IGN) };
     // SAFETY: this command takes an integer. It fails while the sensor has the file open.
@@ -119,7 +120,8 @@ fn lease(kind: &str, path: &str, flag: &str) -> Result<()> {
 
 /// Opens a file until `stop` exists, and prints how often that worked and how often not.
 fn hammer(path: &str, stop: &str) {
-    let (mut opened, mut denied) = (0, 0);
+    let mut opened = 0;
+    let mut denied = 0;
     while !Path::new(stop).exists() {
         match File::open(path) {
             Ok(_) => opened += 1,
@@ -184,7 +186,8 @@ fn run(arguments: &[&str]) -> Result<()> {
         }
         ["open-to-write", path] => File::options().write(true).open(path).map(drop),
         ["openat2", path] => {
-            let (path, read_only) = (CString::new(path)?, [0u64; 3]);
+            let path = CString::new(path)?;
+            let read_only = [0u64; 3];
             // SAFETY: the path is a C string, and `open_how` is three words.
             checked(unsafe {
                 syscall(

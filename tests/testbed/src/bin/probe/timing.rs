@@ -45,7 +45,8 @@ fn respond(path: &str) -> Result<()> {
     const CLASS_CONTENT: u32 = 4;
     const ADD: u32 = 1;
     const OPEN_PERM: u64 = 0x1_0000;
-    let (fd, path) = (fanotify_init(CLASS_CONTENT, 0), CString::new(path)?);
+    let fd = fanotify_init(CLASS_CONTENT, 0);
+    let path = CString::new(path)?;
     checked(fd.into())?;
     // SAFETY: the descriptor is new, and nothing else knows of it.
     let mut group = unsafe { File::from_raw_fd(fd) };
