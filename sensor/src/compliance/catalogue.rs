@@ -1,8 +1,16 @@
 //! The built-in checks, from `sensor/checks`. They are read for each run, and not kept.
 
+use std::str::FromStr;
+
 use serde::Deserialize;
 
-use super::{Item, check::Check, expectation::Expectation, files};
+use super::{
+    Item,
+    check::Check,
+    expectation::Expectation,
+    files,
+    probe::{ContainerProbe, HostProbe, ImageProbe, UnknownProbe},
+};
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -27,7 +35,8 @@ struct Written {
     remediation: String,
 }
 
-fn load(text: &str, category: &str, kind: &str) -> Vec<Check> {
+/// Panics if the text is invalid. It is compiled in, and a unit test loads every catalogue.
+fn load<P: FromStr<Err = UnknownProbe>>(text: &str, category: &str, kind: &str) -> Vec<Check<P>> {
     let written: Vec<Written> =
         serde_saphyr::from_str(text).expect("the built-in checks are valid");
     let check = |check: Written| {
@@ -43,41 +52,46 @@ fn load(text: &str, category: &str, kind: &str) -> Vec<Check> {
                 &check.remediation,
             )
         };
+        let probe = |text: String| {
+            text.parse::<P>().unwrap_or_else(|error| panic!("{}: {error}", check.id))
+        };
         let test = |test: Test| {
-            (test.probe, Expectation::parse(&test.expect).expect("a valid expectation"))
+            (probe(test.probe), Expectation::parse(&test.expect).expect("a valid expectation"))
         };
         Check {
             item,
-            needs: check.needs,
+            needs: check.needs.map(probe),
             any: check.any.is_some(),
             tests: check.all.or(check.any).into_iter().flatten().map(test).collect(),
-            manual: check.manual.map(|why| (why, check.evidence)),
+            manual: check.manual.map(|why| (why, check.evidence.map(probe))),
         }
     };
     written.into_iter().map(check).collect()
 }
 
-pub fn docker_host() -> Vec<Check> {
+pub fn docker_host() -> Vec<Check<HostProbe>> {
     load(include_str!("../../checks/docker-host.yaml"), "docker", "host")
 }
 
-pub fn container() -> Vec<Check> {
+pub fn container() -> Vec<Check<ContainerProbe>> {
     load(include_str!("../../checks/container.yaml"), "docker", "container")
 }
 
-pub fn kubernetes() -> Vec<Check> {
+pub fn kubernetes() -> Vec<Check<HostProbe>> {
     load(include_str!("../../checks/kubernetes.yaml"), "kubernetes", "master")
 }
 
-pub fn image() -> Vec<Check> {
+pub fn image() -> Vec<Check<ImageProbe>> {
     load(include_str!("../../checks/image.yaml"), "image", "image")
 }
 
 /// Every built-in check, without a result.
 pub fn all_checks() -> Vec<Item> {
-    let checks = [docker_host(), container(), kubernetes(), image()].into_iter().flatten();
-    let mut items: Vec<_> =
-        checks.map(|check| check.item).chain(files::items("I", "image", "image")).collect();
+    let mut items = Vec::from(files::items("I", "image", "image"));
+    items.extend(docker_host().into_iter().map(|check| check.item));
+    items.extend(container().into_iter().map(|check| check.item));
+    items.extend(kubernetes().into_iter().map(|check| check.item));
+    items.extend(image().into_iter().map(|check| check.item));
     items.sort_by_key(Item::order);
     items
 }
@@ -85,6 +99,21 @@ pub fn all_checks() -> Vec<Item> {
 #[cfg(test)]
 mod tests {
     use super::{super::profile::expand, *};
+
+    #[test]
+    fn every_catalogue_loads() {
+        assert!(!docker_host().is_empty());
+        assert!(!container().is_empty());
+        assert!(!kubernetes().is_empty());
+        assert!(!image().is_empty());
+    }
+
+    #[test]
+    #[should_panic(expected = "D.0: there is no probe `shares time`")]
+    fn a_catalogue_with_an_unknown_probe_does_not_load() {
+        let text = "- {id: D.0, title: t, needs: shares time, remediation: r}";
+        load::<ContainerProbe>(text, "docker", "container");
+    }
 
     #[test]
     fn every_id_of_both_benchmarks_is_there_once() {

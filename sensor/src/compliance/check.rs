@@ -56,7 +56,7 @@ impl Unread {
 
 pub type Probed = Result<Reading, Unread>;
 
-pub struct Check<P = String> {
+pub struct Check<P> {
     /// Its id, title, level and remediation.
     pub item: Item,
     /// A probe that is not applicable where the check is not.
@@ -70,7 +70,16 @@ pub struct Check<P = String> {
 
 impl<P> Check<P> {
     pub fn evaluate(&self, probe: impl Fn(&P) -> Probed) -> Item {
-        let (level, mut messages) = match self.outcome(probe) {
+        self.conclude(self.outcome(probe))
+    }
+
+    /// The result when the subject itself cannot be read, so that no probe is tried.
+    pub fn unread(&self, why: Unread) -> Item {
+        self.conclude(Err(why))
+    }
+
+    fn conclude(&self, outcome: Result<(Level, Vec<String>), Unread>) -> Item {
+        let (level, mut messages) = match outcome {
             Ok(outcome) => outcome,
             Err(Unread::NotApplicable(why)) => {
                 (Level::Info, vec![format!("does not apply: {why}")])

@@ -14,6 +14,7 @@ mod image;
 mod item;
 mod json;
 mod kubebench;
+mod probe;
 mod profile;
 mod progress;
 pub mod render;

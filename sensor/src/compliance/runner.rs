@@ -13,6 +13,7 @@ use super::{
     check::{Check, Unread},
     container::{self, Container},
     host::Host,
+    probe::HostProbe,
     progress,
     secrets::Finder,
 };
@@ -115,11 +116,9 @@ impl Runner {
     /// The checks of the Docker host. Without Docker, none applies.
     pub fn docker(&self) -> Result<Vec<Item>> {
         let Some(host) = self.host()? else { return Ok(Vec::new()) };
-        let evaluate = |check: Check| match host.docker() {
+        let evaluate = |check: Check<HostProbe>| match host.docker() {
             Ok(_) => check.evaluate(|probe| host.probe(probe)),
-            Err(why) => {
-                Check { needs: Some(String::new()), ..check }.evaluate(|_| Err(why.clone()))
-            }
+            Err(why) => check.unread(why),
         };
         Ok(catalogue::docker_host().into_iter().map(evaluate).collect())
     }
@@ -209,7 +208,7 @@ impl Runner {
                         });
                     checks
                         .iter()
-                        .map(|check| check.evaluate(|probe| container.probe(probe)))
+                        .map(|check| check.evaluate(|probe| container.probe(*probe)))
                         .collect()
                 }
                 Err(cause) => checks

@@ -9,7 +9,7 @@ pub use self::scan::{scan, variables};
 use self::settings::Settings;
 use super::{
     check::{Probed, Reading, Unread},
-    host::unknown,
+    probe::ContainerProbe,
 };
 use crate::{
     kernel::procfs::Proc,
@@ -63,15 +63,15 @@ impl<'a> Container<'a> {
         members.filter_map(|pid| Some(crate::text::lossless(&Proc(*pid).stat()?.comm)))
     }
 
-    pub fn probe(&self, probe: &str) -> Probed {
-        let (pid, words) = (self.members[0], probe.split(' ').collect::<Vec<_>>());
-        Ok(match *words {
-            ["uid"] => {
+    pub fn probe(&self, probe: ContainerProbe) -> Probed {
+        let pid = self.members[0];
+        Ok(match probe {
+            ContainerProbe::Uid => {
                 let outside =
                     field(pid, "Uid", 1)?.parse().map_err(|error| Unread::error("Uid", error))?;
                 Reading::of("the user", Proc(pid).own_id("uid_map", outside))
             }
-            ["added-capabilities"] => {
+            ContainerProbe::AddedCapabilities => {
                 let added = bounding_set(pid)? & !DEFAULT_CAPABILITIES;
                 let names = CAPABILITIES
                     .split_whitespace()
@@ -79,11 +79,13 @@ impl<'a> Container<'a> {
                     .filter(|(bit, _)| added >> bit & 1 != 0);
                 Reading::of("an added capability", names.map(|(_, name)| name))
             }
-            ["seccomp"] => Reading::of("a seccomp filter", [field(pid, "Seccomp", 0)? != "0"]),
-            ["no-new-privileges"] => {
+            ContainerProbe::Seccomp => {
+                Reading::of("a seccomp filter", [field(pid, "Seccomp", 0)? != "0"])
+            }
+            ContainerProbe::NoNewPrivileges => {
                 Reading::of("no_new_privs", [field(pid, "NoNewPrivs", 0)? == "1"])
             }
-            ["shares", kind] => {
+            ContainerProbe::Shares(kind) => {
                 let namespace = |of: &str| {
                     fs::read_link(format!("/proc/{of}/ns/{kind}"))
                         .map_err(|error| Unread::error(kind, error))
@@ -96,8 +98,8 @@ impl<'a> Container<'a> {
                     [namespace(&pid.to_string())? == nodes],
                 )
             }
-            ["programs"] => Reading::of("a running program", self.named(|_| true)),
-            ["privileged-execs"] => {
+            ContainerProbe::Programs => Reading::of("a running program", self.named(|_| true)),
+            ContainerProbe::PrivilegedExecs => {
                 let own = bounding_set(pid)?;
                 // A new user namespace comes with all capabilities, over itself alone.
                 let beside = |other| Proc(other).shares_users_with(Proc(pid));
@@ -108,7 +110,7 @@ impl<'a> Container<'a> {
                     }),
                 )
             }
-            ["root-execs"] => {
+            ContainerProbe::RootExecs => {
                 let entered = |other| {
                     Proc(other)
                         .stat()
@@ -124,16 +126,15 @@ impl<'a> Container<'a> {
                     if names.is_empty() { vec!["none".to_owned()] } else { names },
                 )
             }
-            ["image"] => Reading::of(
+            ContainerProbe::Image => Reading::of(
                 "the image",
                 [&self.description.image, &self.description.image_id]
                     .into_iter()
                     .filter(|name| !name.is_empty()),
             ),
-            [name] => {
-                return self.settings.as_ref().map_err(Clone::clone)?.read(name, self.sockets);
+            ContainerProbe::Setting(setting) => {
+                return self.settings.as_ref().map_err(Clone::clone)?.read(setting, self.sockets);
             }
-            _ => return Err(unknown(&words)),
         })
     }
 }

@@ -7,9 +7,9 @@ use serde_json::Value;
 use crate::{
     compliance::{
         check::{Probed, Reading, Unread},
-        host::unknown,
         image::has_health_check,
         json::list,
+        probe::ContainerSetting,
     },
     workload::engine::Inspection,
 };
@@ -181,7 +181,7 @@ impl Settings {
         Self { pids: self.pids.or(inherited), ..self }
     }
 
-    pub fn read(&self, name: &str, sockets: &[PathBuf]) -> Probed {
+    pub fn read(&self, setting: ContainerSetting, sockets: &[PathBuf]) -> Probed {
         fn kept<T>(value: Option<T>, what: &str) -> Result<T, Unread> {
             value
                 .ok_or_else(|| Unread::NotApplicable(format!("this engine does not manage {what}")))
@@ -192,44 +192,49 @@ impl Settings {
                 source.display().to_string()
             })
         };
-        Ok(match name {
-            "apparmor" => Reading::of("the AppArmor profile", &self.apparmor),
-            "selinux" => Reading::of("the SELinux label", &self.selinux),
-            "privileged" => Reading::of("privileged", [self.privileged]),
-            "read-only" => Reading::of("a read-only root", [self.read_only]),
-            "host-users" => Reading::of("the host's user namespace", [self.host_users]),
-            "mounts" => Reading::of("a mount from the host", sources(|_| true)),
-            "writable-mounts" => {
+        Ok(match setting {
+            ContainerSetting::Apparmor => Reading::of("the AppArmor profile", &self.apparmor),
+            ContainerSetting::Selinux => Reading::of("the SELinux label", &self.selinux),
+            ContainerSetting::Privileged => Reading::of("privileged", [self.privileged]),
+            ContainerSetting::ReadOnly => Reading::of("a read-only root", [self.read_only]),
+            ContainerSetting::HostUsers => {
+                Reading::of("the host's user namespace", [self.host_users])
+            }
+            ContainerSetting::Mounts => Reading::of("a mount from the host", sources(|_| true)),
+            ContainerSetting::WritableMounts => {
                 Reading::of("a writable mount from the host", sources(|mount| mount.writable))
             }
-            "socket-mounts" => Reading::of(
+            ContainerSetting::SocketMounts => Reading::of(
                 "a mount that holds an engine's socket",
                 sources(|mount| !mount.source.is_empty())
                     .filter(|source| sockets.iter().any(|socket| holds(source, socket))),
             ),
-            "shared-mounts" => Reading::of("a shared mount", sources(|mount| mount.shared)),
-            "host-ports" => Reading::of(
+            ContainerSetting::SharedMounts => {
+                Reading::of("a shared mount", sources(|mount| mount.shared))
+            }
+            ContainerSetting::HostPorts => Reading::of(
                 "a host port",
                 kept(self.ports.as_ref(), "ports")?.iter().map(|(_, port)| port),
             ),
-            "host-addresses" => Reading::of(
+            ContainerSetting::HostAddresses => Reading::of(
                 "the address of a host port",
                 kept(self.ports.as_ref(), "ports")?.iter().map(|(address, _)| address),
             ),
-            "memory-limit" => Reading::of("a memory limit", self.memory),
-            "cpu-limit" => Reading::of("a CPU weight or limit", self.cpu),
-            "pids-limit" => Reading::of("a limit on processes", self.pids),
-            "devices" => Reading::of("a host device", &self.devices),
-            "ulimits" => Reading::of("a ulimit of its own", &self.ulimits),
-            "cgroup-parent" => Reading::of("the cgroup parent", &self.cgroup_parent),
-            "restarts" => {
+            ContainerSetting::MemoryLimit => Reading::of("a memory limit", self.memory),
+            ContainerSetting::CpuLimit => Reading::of("a CPU weight or limit", self.cpu),
+            ContainerSetting::PidsLimit => Reading::of("a limit on processes", self.pids),
+            ContainerSetting::Devices => Reading::of("a host device", &self.devices),
+            ContainerSetting::Ulimits => Reading::of("a ulimit of its own", &self.ulimits),
+            ContainerSetting::CgroupParent => Reading::of("the cgroup parent", &self.cgroup_parent),
+            ContainerSetting::Restarts => {
                 Reading::of("the number of restarts", [kept(self.restarts.as_ref(), "restarts")?])
             }
-            "health-check" => {
+            ContainerSetting::HealthCheck => {
                 Reading::of("a health check", [kept(self.health_check, "health checks")?])
             }
-            "networks" => Reading::of("a network", kept(self.networks.as_ref(), "networks")?),
-            _ => return Err(unknown(&[name])),
+            ContainerSetting::Networks => {
+                Reading::of("a network", kept(self.networks.as_ref(), "networks")?)
+            }
         })
     }
 }

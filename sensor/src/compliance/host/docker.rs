@@ -8,13 +8,14 @@ use std::{
 
 use serde_json::Value;
 
-use super::{Daemon, Host, at, daemons, dockerd::Settings, unknown, values_of};
+use super::{Daemon, Host, at, daemons, dockerd::Settings, values_of};
 use crate::{
     compliance::{
         Runner,
         check::{Probed, Reading, Unread},
         image::{adds, has_health_check},
         json::list,
+        probe::{BuildStep, DockerProbe},
     },
     kernel::root::Root,
     workload::engine::Kind,
@@ -104,7 +105,7 @@ impl<'a> Docker<'a> {
         Reading::of(path, values_of(at(&self.info, path)))
     }
 
-    pub fn read(&self, host: &Host<'_>, words: &[&str]) -> Probed {
+    pub fn read(&self, host: &Host<'_>, probe: &DockerProbe) -> Probed {
         let only_if = |holds: bool, otherwise: &str| {
             if holds {
                 Ok(Reading::default())
@@ -113,20 +114,20 @@ impl<'a> Docker<'a> {
             }
         };
         let in_swarm = self.info["Swarm"]["LocalNodeState"] == "active";
-        match *words {
-            ["info", ref paths @ ..] => Ok(Reading {
+        match probe {
+            DockerProbe::Info(paths) => Ok(Reading {
                 what: paths.join(", "),
                 values: paths.iter().flat_map(|path| self.info(path).values).collect(),
             }),
-            ["data-root"] => Ok(self.info("DockerRootDir")),
-            ["socket"] => Ok(Reading::of("the socket", [self.socket.display()])),
-            ["swarm"] => only_if(
+            DockerProbe::DataRoot => Ok(self.info("DockerRootDir")),
+            DockerProbe::Socket => Ok(Reading::of("the socket", [self.socket.display()])),
+            DockerProbe::Swarm => only_if(
                 self.info["Swarm"]["ControlAvailable"] == true,
                 "this node manages no swarm",
             ),
-            ["live-restore"] => only_if(!in_swarm, "a swarm cannot have it")
+            DockerProbe::LiveRestore => only_if(!in_swarm, "a swarm cannot have it")
                 .map(|_| self.info("LiveRestoreEnabled")),
-            ["tcp"] => {
+            DockerProbe::Tcp => {
                 let hosts = self.settings()?.get("hosts").values;
                 let is_tcp = |address: &str| match address.split(':').next() {
                     Some("unix") => false,
@@ -138,12 +139,14 @@ impl<'a> Docker<'a> {
                     "the daemon listens on no TCP port",
                 )
             }
-            ["count", path] => Ok(Reading::of(
-                format!("the number of {}", &path[1..]),
-                [list(&self.get(path)?).count()],
+            DockerProbe::Count(name) => Ok(Reading::of(
+                format!("the number of {name}"),
+                [list(&self.get(&format!("/{name}"))?).count()],
             )),
-            ["images"] => Ok(Reading::of("an image", self.images()?.iter().map(|(name, _)| name))),
-            ["healthchecks"] => {
+            DockerProbe::Images => {
+                Ok(Reading::of("an image", self.images()?.iter().map(|(name, _)| name)))
+            }
+            DockerProbe::HealthChecks => {
                 let checked = |(name, id): &(String, String)| {
                     let image = self.get(&format!("/images/{id}/json"))?;
                     Ok((
@@ -157,10 +160,10 @@ impl<'a> Docker<'a> {
                 })
             }
             // Only the image is named: a step's text may hold a secret.
-            ["history", kind] => {
+            DockerProbe::History(kind) => {
                 let has_it = |steps: &[&str]| match kind {
-                    "add" => !adds(steps).is_empty(),
-                    _ => steps
+                    BuildStep::Add => !adds(steps).is_empty(),
+                    BuildStep::Update => steps
                         .iter()
                         .any(|step| step.contains(" update") && !step.contains("install")),
                 };
@@ -177,7 +180,7 @@ impl<'a> Docker<'a> {
                     if names.is_empty() { vec!["none"] } else { names },
                 ))
             }
-            ["overlays"] => {
+            DockerProbe::Overlays => {
                 let networks = self.get("/networks")?;
                 let overlays = list(&networks)
                     .filter(|network| network["Driver"] == "overlay" && network["Ingress"] != true);
@@ -194,7 +197,6 @@ impl<'a> Docker<'a> {
                 only_if(!values.is_empty(), "there are no overlay networks")
                     .map(|_| Reading { what: String::new(), values })
             }
-            _ => Err(unknown(words)),
         }
     }
 }

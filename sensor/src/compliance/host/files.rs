@@ -299,7 +299,7 @@ impl Host<'_> {
     }
 
     /// The addresses at which a TCP port is open, in the network of the host's first process.
-    pub(super) fn listening(&self, port: &str) -> Probed {
+    pub(super) fn listening(&self, port: u16) -> Probed {
         let net = daemons::proc_of(self.runner.host_root().unwrap_or("/".as_ref())).join("1/net");
         let table = fs::read_to_string(net.join("tcp"))
             .map_err(|error| Unread::error(net.display(), error))?
@@ -308,9 +308,8 @@ impl Host<'_> {
             let fields: Vec<_> = line.split_whitespace().collect();
             let (address, own) =
                 fields.get(1)?.split_once(':').filter(|_| fields.get(3) == Some(&"0A"))?;
-            let mut bytes = hex::decode(address)
-                .ok()
-                .filter(|_| u16::from_str_radix(own, 16).ok() == port.parse().ok())?;
+            let mut bytes =
+                hex::decode(address).ok().filter(|_| u16::from_str_radix(own, 16) == Ok(port))?;
             bytes.chunks_mut(4).for_each(<[u8]>::reverse);
             let four = <[u8; 4]>::try_from(&bytes[..]).map(|four| Ipv4Addr::from(four).to_string());
             four.or_else(|_| {

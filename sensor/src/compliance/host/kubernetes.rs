@@ -7,22 +7,17 @@ use std::{
     path::Path,
 };
 
-use super::{Daemon, Host, at, daemons, kubelet::Kubelet, unknown, values_of};
+use serde_json::Value;
+use strum::IntoEnumIterator as _;
+
+use super::{Daemon, Host, at, daemons, kubelet::Kubelet, values_of};
 use crate::compliance::{
     Runner,
     check::{Probed, Reading, Unread},
     json::list,
+    probe::{Component, KubernetesProbe},
 };
 
-/// Each component's name in probes, and its process's.
-const COMPONENTS: [(&str, &str); 6] = [
-    ("apiserver", "kube-apiserver"),
-    ("controller", "kube-controller-manager"),
-    ("scheduler", "kube-scheduler"),
-    ("etcd", "etcd"),
-    ("kubelet", "kubelet"),
-    ("proxy", "kube-proxy"),
-];
 /// Flags whose values add up when they are repeated. Of any other, the last holds.
 const LISTS: [&str; 5] = [
     "authorization-mode",
@@ -33,7 +28,7 @@ const LISTS: [&str; 5] = [
 ];
 
 pub struct Kubernetes {
-    running: HashMap<&'static str, Daemon>,
+    running: HashMap<Component, Daemon>,
     kubelet: OnceCell<Result<Kubelet, Unread>>,
     /// The path that kube-proxy gave for it.
     proxy_kubeconfig: OnceCell<String>,
@@ -75,13 +70,14 @@ fn etcd_setting(host: &Host<'_>, etcd: &Daemon, name: &str) -> Probed {
 impl Kubernetes {
     pub fn find(runner: &Runner, host_root: &Path) -> Self {
         let containers = LazyCell::new(|| runner.running(&Default::default()));
-        let running = COMPONENTS.iter().filter_map(|(component, name)| {
+        let running = Component::iter().filter_map(|component| {
+            let name = component.process_name();
             let is_the_nodes = |pid| {
                 containers
                     .iter()
                     .all(|container| !container.members.contains(&pid) || container.may_be(name))
             };
-            Some((*component, daemons::find_among(host_root, name, is_the_nodes)?))
+            Some((component, daemons::find_among(host_root, name, is_the_nodes)?))
         });
         Self {
             running: running.collect(),
@@ -93,116 +89,125 @@ impl Kubernetes {
     /// Opens kube-proxy's kubeconfig, which may be in its pod alone.
     pub fn open_own(&self, path: &str) -> Option<OwnedFd> {
         self.proxy_kubeconfig.get().filter(|named| *named == path)?;
-        self.running.get("proxy")?.open(path).ok()
+        self.running.get(&Component::Proxy)?.open(path).ok()
     }
 
-    fn daemon(&self, component: &str) -> Result<&Daemon, Unread> {
-        let (_, name) = COMPONENTS
-            .iter()
-            .find(|(known, _)| *known == component)
-            .ok_or_else(|| unknown(&[component]))?;
-        self.running
-            .get(component)
-            .ok_or_else(|| Unread::NotApplicable(format!("this node runs no {name}")))
+    fn daemon(&self, component: Component) -> Result<&Daemon, Unread> {
+        self.running.get(&component).ok_or_else(|| {
+            Unread::NotApplicable(format!("this node runs no {}", component.process_name()))
+        })
     }
 
-    pub fn read(&self, host: &Host<'_>, component: &str, words: &[&str]) -> Probed {
-        match (component, words) {
-            ("running", ["any"]) if self.running.is_empty() => {
-                return Err(Unread::NotApplicable("this node runs no Kubernetes".to_owned()));
-            }
-            ("running", ["any"]) => return Ok(Reading::default()),
-            ("running", [component]) => return self.daemon(component).map(|_| Reading::default()),
-            _ => {}
-        }
+    fn kubelet(&self, host: &Host<'_>) -> Result<&Kubelet, Unread> {
+        let daemon = self.daemon(Component::Kubelet)?;
+        self.kubelet.get_or_init(|| Kubelet::read(host, daemon)).as_ref().map_err(Clone::clone)
+    }
+
+    /// A setting by the name of its flag, wherever the component takes it from.
+    pub fn setting(&self, host: &Host<'_>, component: Component, name: &str) -> Probed {
         let daemon = self.daemon(component)?;
-        let kubelet = || {
-            self.kubelet.get_or_init(|| Kubelet::read(host, daemon)).as_ref().map_err(Clone::clone)
-        };
-        let file = |name| {
-            flag(daemon, name).first().map(|path| host.document_of(daemon, path)).transpose()
-        };
-        let &[word] = words else { return Err(unknown(words)) };
-        match (component, word, word.strip_prefix("--")) {
-            ("etcd", _, Some(name)) => etcd_setting(host, daemon, name),
-            ("kubelet", _, Some(name)) => Ok(kubelet()?.get(daemon, name)),
-            (_, _, Some(name)) => Ok(flag(daemon, name)),
-            ("kubelet", "files", _) => Ok(Reading::of("--config", &kubelet()?.files)),
-            ("kubelet", "serving-certificate", _) => {
-                let kubelet = kubelet()?;
-                let [cert, key, asked] =
-                    ["tls-cert-file", "tls-private-key-file", "rotate-server-certificates"]
-                        .map(|name| kubelet.get(daemon, name));
-                Ok(Reading::of(
-                    "a certificate that is not self-signed",
-                    [cert.first().and(key.first()).is_some() || asked.first() == Some("true")],
-                ))
+        match component {
+            Component::Etcd => etcd_setting(host, daemon, name),
+            Component::Kubelet => Ok(self.kubelet(host)?.get(daemon, name)),
+            _ => Ok(flag(daemon, name)),
+        }
+    }
+
+    pub fn read(&self, host: &Host<'_>, probe: KubernetesProbe) -> Probed {
+        match probe {
+            KubernetesProbe::AnyRunning if self.running.is_empty() => {
+                Err(Unread::NotApplicable("this node runs no Kubernetes".to_owned()))
             }
-            ("apiserver", "authorizers", _) => Ok(match file("authorization-config")? {
-                Some(config) => {
-                    let kinds = list(&config["authorizers"])
-                        .filter_map(|authorizer| authorizer["type"].as_str());
-                    Reading::of("the list of authorizers", [kinds.collect::<Vec<_>>().join(",")])
-                }
-                None => Reading::of(
-                    "--authorization-mode",
-                    [flag(daemon, "authorization-mode").first().unwrap_or("AlwaysAllow")],
-                ),
-            }),
-            // The first provider of each resource is the one that writes.
-            ("apiserver", "encryption-providers", _) => {
-                let config = file("encryption-provider-config")?.unwrap_or_default();
-                let first = list(&config["resources"])
-                    .filter_map(|resource| resource["providers"][0].as_object()?.keys().next());
-                Ok(Reading::of("the first encryption provider", first))
+            KubernetesProbe::AnyRunning => Ok(Reading::default()),
+            KubernetesProbe::Running(component) => {
+                self.daemon(component).map(|_| Reading::default())
             }
-            ("etcd", "own-ca", _) => {
-                let contents = |path: &str| {
-                    host.bytes(path)?.ok_or_else(|| Unread::error(path, "no such file"))
-                };
-                let Some(own) = etcd_setting(host, daemon, "trusted-ca-file")?
-                    .first()
-                    .map(contents)
-                    .transpose()?
-                else {
-                    return Ok(Reading {
-                        what: "--trusted-ca-file".to_owned(),
-                        values: Vec::new(),
-                    });
-                };
-                let clusters = self
-                    .running
-                    .get("apiserver")
-                    .and_then(|server| server.last("client-ca-file"))
-                    .as_deref()
-                    .map(contents)
-                    .transpose()?;
-                Ok(Reading::of(
-                    "a CA of etcd's own",
-                    [clusters.is_none_or(|clusters| clusters.trim_ascii() != own.trim_ascii())],
-                ))
+            KubernetesProbe::Authorizers => self.authorizers(host),
+            KubernetesProbe::EncryptionProviders => self.encryption_providers(host),
+            KubernetesProbe::EtcdOwnCa => self.etcd_own_ca(host),
+            KubernetesProbe::KubeletFiles => {
+                Ok(Reading::of("--config", &self.kubelet(host)?.files))
             }
-            // With a configuration file, kube-proxy passes over these flags. In a pod, that file is
-            // in the pod alone.
-            ("proxy", "kubeconfig" | "metrics-address", _) => {
-                let (name, key, default) = match word {
-                    "kubeconfig" => ("kubeconfig", "clientConnection.kubeconfig", None),
-                    _ => (
-                        "metrics-bind-address",
-                        "metricsBindAddress",
-                        Some("127.0.0.1:10249".to_owned()),
-                    ),
-                };
-                let value = match daemon.last("config") {
-                    Some(path) => values_of(at(&host.document_of(daemon, &path)?, key)).pop(),
-                    None => daemon.last(name),
-                };
-                if let Some(path) = value.as_ref().filter(|_| word == "kubeconfig") {
+            KubernetesProbe::KubeletServingCertificate => self.serving_certificate(host),
+            KubernetesProbe::ProxyKubeconfig => {
+                let key = "clientConnection.kubeconfig";
+                let path = self.proxy_setting(host, "kubeconfig", key)?;
+                if let Some(path) = &path {
                     self.proxy_kubeconfig.get_or_init(|| path.clone());
                 }
-                Ok(Reading::of(key, value.or(default)))
+                Ok(Reading::of(key, path))
             }
-            _ => Err(unknown(words)),
+            KubernetesProbe::ProxyMetricsAddress => {
+                let key = "metricsBindAddress";
+                let address = self.proxy_setting(host, "metrics-bind-address", key)?;
+                Ok(Reading::of(key, [address.as_deref().unwrap_or("127.0.0.1:10249")]))
+            }
         }
+    }
+
+    /// The document that a flag of the API server names, if the flag is set.
+    fn api_server_file(&self, host: &Host<'_>, name: &str) -> Result<Option<Value>, Unread> {
+        let server = self.daemon(Component::ApiServer)?;
+        flag(server, name).first().map(|path| host.document_of(server, path)).transpose()
+    }
+
+    fn authorizers(&self, host: &Host<'_>) -> Probed {
+        let Some(config) = self.api_server_file(host, "authorization-config")? else {
+            let mode = flag(self.daemon(Component::ApiServer)?, "authorization-mode");
+            return Ok(Reading::of(
+                "--authorization-mode",
+                [mode.first().unwrap_or("AlwaysAllow")],
+            ));
+        };
+        let kinds =
+            list(&config["authorizers"]).filter_map(|authorizer| authorizer["type"].as_str());
+        Ok(Reading::of("the list of authorizers", [kinds.collect::<Vec<_>>().join(",")]))
+    }
+
+    /// The first provider of each resource is the one that writes.
+    fn encryption_providers(&self, host: &Host<'_>) -> Probed {
+        let config = self.api_server_file(host, "encryption-provider-config")?.unwrap_or_default();
+        let first = list(&config["resources"])
+            .filter_map(|resource| resource["providers"][0].as_object()?.keys().next());
+        Ok(Reading::of("the first encryption provider", first))
+    }
+
+    fn etcd_own_ca(&self, host: &Host<'_>) -> Probed {
+        let contents =
+            |path: &str| host.bytes(path)?.ok_or_else(|| Unread::error(path, "no such file"));
+        let setting = self.setting(host, Component::Etcd, "trusted-ca-file")?;
+        let Some(path) = setting.first() else {
+            return Ok(Reading { what: "--trusted-ca-file".to_owned(), values: Vec::new() });
+        };
+        let etcd_ca = contents(path)?;
+        let server = self.running.get(&Component::ApiServer);
+        let differs = match server.and_then(|server| server.last("client-ca-file")) {
+            Some(path) => contents(&path)?.trim_ascii() != etcd_ca.trim_ascii(),
+            None => true,
+        };
+        Ok(Reading::of("a CA of etcd's own", [differs]))
+    }
+
+    fn serving_certificate(&self, host: &Host<'_>) -> Probed {
+        let setting = |name| self.setting(host, Component::Kubelet, name);
+        let given = setting("tls-cert-file")?.first().is_some()
+            && setting("tls-private-key-file")?.first().is_some();
+        let requested = setting("rotate-server-certificates")?.first() == Some("true");
+        Ok(Reading::of("a certificate that is not self-signed", [given || requested]))
+    }
+
+    /// With a configuration file, kube-proxy ignores the flag. In a pod, that file exists only in
+    /// the pod.
+    fn proxy_setting(
+        &self,
+        host: &Host<'_>,
+        flag: &str,
+        key: &str,
+    ) -> Result<Option<String>, Unread> {
+        let proxy = self.daemon(Component::Proxy)?;
+        Ok(match proxy.last("config") {
+            Some(path) => values_of(at(&host.document_of(proxy, &path)?, key)).pop(),
+            None => proxy.last(flag),
+        })
     }
 }

@@ -1,7 +1,4 @@
 //! Answers probes about the host: its files, and the few daemons that checks are about.
-//!
-//! A probe is words. Some take another probe, whose values are paths: `mode dockerd tlskey` is the
-//! mode of the file that dockerd's setting `tlskey` names.
 
 mod daemons;
 mod docker;
@@ -22,6 +19,7 @@ use self::{docker::Docker, kubernetes::Kubernetes};
 use super::{
     Runner,
     check::{Probed, Reading, Unread},
+    probe::HostProbe,
 };
 use crate::kernel::root::Root;
 
@@ -51,47 +49,43 @@ impl<'a> Host<'a> {
         self.docker.get_or_init(|| Docker::find(self)).as_ref().map_err(Clone::clone)
     }
 
-    pub fn probe(&self, probe: &str) -> Probed {
-        // A last word `=value` is the default of a setting.
-        let (probe, default) =
-            probe.split_once(" =").map_or((probe, None), |(probe, default)| (probe, Some(default)));
-        self.read(&probe.split(' ').collect::<Vec<_>>(), default)
+    fn kubernetes(&self) -> &Kubernetes {
+        self.kubernetes.get_or_init(|| Kubernetes::find(self.runner, self.path))
     }
 
-    fn read(&self, words: &[&str], default: Option<&str>) -> Probed {
-        let paths = |inner: &[&str]| self.read(inner, default);
-        let setting = |reading: Reading| match default.filter(|_| reading.values.is_empty()) {
-            Some(default) => Reading::of(format!("{}, by default,", reading.what), [default]),
-            None => reading,
-        };
-        match *words {
-            ["path", ref paths @ ..] => Ok(Reading::of("the file", paths)),
-            ["unit", name] => Ok(self.unit(name)),
-            ["tree", ref inner @ ..] => self.tree(&paths(inner)?, None),
-            ["files", suffix, ref inner @ ..] => {
-                self.tree(&paths(inner)?, Some(suffix.trim_start_matches('*')))
+    pub fn probe(&self, probe: &HostProbe) -> Probed {
+        match probe {
+            HostProbe::Paths(paths) => Ok(Reading::of("the file", paths)),
+            HostProbe::Unit(name) => Ok(self.unit(name)),
+            HostProbe::Tree(paths) => self.tree(&self.probe(paths)?, None),
+            HostProbe::Files { suffix, under } => self.tree(&self.probe(under)?, Some(suffix)),
+            HostProbe::Mode(paths) => self.mode(&self.probe(paths)?),
+            HostProbe::Owner(paths) => self.owner(&self.probe(paths)?),
+            HostProbe::Audited(paths) => self.audited(&self.probe(paths)?),
+            HostProbe::Mountpoint(paths) => self.mountpoint(&self.probe(paths)?),
+            HostProbe::Members(group) => self.members(group),
+            HostProbe::Environment(name) => Ok(self.environment(name)),
+            HostProbe::Listening(port) => self.listening(*port),
+            HostProbe::Dockerd { key, default } => {
+                Ok(or_default(self.docker()?.settings()?.get(key), default.as_deref()))
             }
-            ["mode", ref inner @ ..] => self.mode(&paths(inner)?),
-            ["owner", ref inner @ ..] => self.owner(&paths(inner)?),
-            ["audited", ref inner @ ..] => self.audited(&paths(inner)?),
-            ["mountpoint", ref inner @ ..] => self.mountpoint(&paths(inner)?),
-            ["members", group] => self.members(group),
-            ["environment", name] => Ok(self.environment(name)),
-            ["listening", port] => self.listening(port),
-            ["dockerd", key] => Ok(setting(self.docker()?.settings()?.get(key))),
-            ["docker", ref rest @ ..] => self.docker()?.read(self, rest),
-            [component, ref rest @ ..] => self
-                .kubernetes
-                .get_or_init(|| Kubernetes::find(self.runner, self.path))
-                .read(self, component, rest)
-                .map(setting),
-            [] => Err(unknown(words)),
+            HostProbe::Docker(probe) => self.docker()?.read(self, probe),
+            HostProbe::Flag { component, name, default } => {
+                let reading = self.kubernetes().setting(self, *component, name)?;
+                Ok(or_default(reading, default.as_deref()))
+            }
+            HostProbe::Kubernetes(probe) => self.kubernetes().read(self, *probe),
         }
     }
 }
 
-pub(super) fn unknown(words: &[&str]) -> Unread {
-    Unread::Error(format!("there is no probe `{}`", words.join(" ")))
+fn or_default(setting: Reading, default: Option<&str>) -> Reading {
+    match default {
+        Some(default) if setting.values.is_empty() => {
+            Reading::of(format!("{}, by default,", setting.what), [default])
+        }
+        _ => setting,
+    }
 }
 
 /// A JSON value as the values of a setting: none for null and the empty string, one for each element.

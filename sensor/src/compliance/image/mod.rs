@@ -12,8 +12,8 @@ use super::{
     Item, catalogue,
     check::Reading,
     files::{self, Scan},
-    host::unknown,
     json::list,
+    probe::ImageProbe,
     secrets::Finder,
 };
 
@@ -52,16 +52,17 @@ pub fn check_image(reference: &str) -> Result<Vec<Item>> {
     let steps: Vec<_> =
         list(&config["history"]).filter_map(|step| step["created_by"].as_str()).collect();
 
-    let probe = |probe: &String| match probe.as_str() {
-        "user" => Ok(Reading::of(
+    let probe = |probe: &ImageProbe| match probe {
+        ImageProbe::User => Ok(Reading::of(
             "the user",
             [config["config"]["User"].as_str().filter(|user| !user.is_empty()).unwrap_or("root")],
         )),
-        "health-check" => Ok(Reading::of("a health check", [has_health_check(&config["config"])])),
-        "adds" => {
+        ImageProbe::HealthCheck => {
+            Ok(Reading::of("a health check", [has_health_check(&config["config"])]))
+        }
+        ImageProbe::Adds => {
             Ok(Reading::of("an ADD", adds(&steps).iter().map(|number| format!("step {number}"))))
         }
-        other => Err(unknown(&[other])),
     };
     let mut items: Vec<_> = catalogue::image().iter().map(|check| check.evaluate(probe)).collect();
 
