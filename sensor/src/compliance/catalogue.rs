@@ -96,9 +96,19 @@ pub fn all_checks() -> Vec<Item> {
     items
 }
 
+/// The ids of a list such as `D.2.7 D.3.1-22`.
+pub fn expand(list: &str) -> impl Iterator<Item = String> {
+    list.split_whitespace().flat_map(|range| {
+        let (section, numbers) = range.rsplit_once('.').unwrap_or_default();
+        let (first, last) = numbers.split_once('-').unwrap_or((numbers, numbers));
+        (first.parse().unwrap_or(1u32)..=last.parse().unwrap_or(0))
+            .map(move |number| format!("{section}.{number}"))
+    })
+}
+
 #[cfg(test)]
 mod tests {
-    use super::{super::profile::expand, *};
+    use super::*;
 
     #[test]
     fn every_catalogue_loads() {

@@ -5,7 +5,7 @@ use std::{collections::BTreeMap, io, path::Path, process::Command, time::Duratio
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use super::{Item, Level, runner::Running, shell};
+use super::{Item, Level, running::Running, shell};
 use crate::kernel::enter;
 
 const MAX_OUTPUT: usize = 8 << 10;

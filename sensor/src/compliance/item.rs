@@ -3,6 +3,10 @@
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
+/// The versions of the CIS benchmarks that the built-in checks follow.
+pub const DOCKER_CIS: &str = "1.6.0";
+pub const KUBERNETES_CIS: &str = "1.12";
+
 /// In the order of concern.
 #[derive(
     Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, ToSchema,
@@ -128,7 +132,7 @@ impl Report {
         Self {
             run_timestamp: now.as_second(),
             run_at: format!("{now:.0}"),
-            docker_cis_version: super::DOCKER_CIS.to_owned(),
+            docker_cis_version: DOCKER_CIS.to_owned(),
             kubernetes_cis_version: kubernetes_cis_version.to_owned(),
             items,
         }

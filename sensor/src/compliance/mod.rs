@@ -14,11 +14,13 @@ mod image;
 mod item;
 mod json;
 mod kubebench;
+mod node;
 mod probe;
 mod profile;
 mod progress;
 pub mod render;
 mod runner;
+mod running;
 mod secrets;
 mod service;
 mod setting;
@@ -28,7 +30,7 @@ pub use self::{
     catalogue::all_checks,
     custom::{Script, Scripts},
     image::check_image,
-    item::{Item, Level, Report},
+    item::{DOCKER_CIS, Item, KUBERNETES_CIS, Level, Report},
     kubebench::Benchmark,
     profile::{Entry, Profile, Waiver},
     progress::progress,
@@ -36,6 +38,3 @@ pub use self::{
     service::{Bench, Options, Service, State},
     setting::Setting,
 };
-
-pub const DOCKER_CIS: &str = "1.6.0";
-pub const KUBERNETES_CIS: &str = "1.12";

@@ -8,17 +8,10 @@ use std::{
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use super::{Item, KUBERNETES_CIS, Level, Report};
-
-/// The ids of a list such as `D.2.7 D.3.1-22`.
-pub(super) fn expand(list: &str) -> impl Iterator<Item = String> {
-    list.split_whitespace().flat_map(|range| {
-        let (section, numbers) = range.rsplit_once('.').unwrap_or_default();
-        let (first, last) = numbers.split_once('-').unwrap_or((numbers, numbers));
-        (first.parse().unwrap_or(1u32)..=last.parse().unwrap_or(0))
-            .map(move |number| format!("{section}.{number}"))
-    })
-}
+use super::{
+    Item, KUBERNETES_CIS, Level, Report,
+    catalogue::{all_checks, expand},
+};
 
 /// The built-in tags of each check.
 static REGULATIONS: LazyLock<BTreeMap<String, BTreeSet<String>>> = LazyLock::new(|| {
@@ -89,8 +82,7 @@ impl Profile {
             return Err(format!("the waiver of {} needs a reason", waiver.test_number));
         }
         // Other ids may be those of custom checks, or of a kube-bench benchmark.
-        let known: BTreeSet<_> =
-            super::all_checks().into_iter().map(|item| item.test_number).collect();
+        let known: BTreeSet<_> = all_checks().into_iter().map(|item| item.test_number).collect();
         let ids = self
             .entries
             .iter()
@@ -181,7 +173,7 @@ mod tests {
     use super::*;
 
     fn tagged(tag: &str) -> Vec<String> {
-        let report = Report::new(super::super::all_checks(), KUBERNETES_CIS);
+        let report = Report::new(all_checks(), KUBERNETES_CIS);
         Profile::default()
             .apply(report, &[tag.to_owned()])
             .unwrap()
@@ -210,8 +202,7 @@ mod tests {
 
     #[test]
     fn every_tagged_check_exists() {
-        let all: Vec<_> =
-            super::super::all_checks().into_iter().map(|item| item.test_number).collect();
+        let all: Vec<_> = all_checks().into_iter().map(|item| item.test_number).collect();
         assert_eq!(REGULATIONS.keys().find(|id| !all.contains(id)), None);
         assert!(tagged("MLPS").len() > tagged("MLPS.security-audit").len());
     }

@@ -6,27 +6,19 @@ use std::{
 };
 
 use anyhow::{Context as _, Result};
-use serde_json::Value;
 
 use super::{
-    Benchmark, Item, KUBERNETES_CIS, Level, catalogue,
-    check::{Check, Unread},
+    Benchmark, Item, KUBERNETES_CIS, Level, Report, catalogue,
+    check::Check,
     container::{self, Container},
     host::Host,
+    node::Node,
     probe::HostProbe,
     progress,
+    running::Running,
     secrets::Finder,
 };
-use crate::{
-    kernel::{
-        cgroupfs::{Cgroup, CgroupId, Hierarchy},
-        procfs::Proc,
-    },
-    workload::{
-        Claim, Description,
-        engine::{self, Answer, Engines},
-    },
-};
+use crate::workload::engine;
 
 #[derive(Clone)]
 pub struct Setup {
@@ -38,77 +30,26 @@ pub struct Setup {
     pub scan_files: bool,
 }
 
-/// A running container.
-pub struct Running {
-    pub cgroup: Cgroup,
-    claim: Claim,
-    /// The error of an engine that might know it and did not answer.
-    pub description: Result<Description, String>,
-    /// Its first process first.
-    pub members: Vec<u32>,
-    /// When that one began, which tells it from a later process with its pid.
-    pub born: u64,
-}
-
-impl Running {
-    pub fn id(&self) -> &str {
-        &self.claim.id
-    }
-
-    pub fn is_alive(&self) -> bool {
-        Proc(self.members[0]).lives_since(self.born)
-    }
-
-    /// Whether it may hold the node's own daemon of this name: a system pod, or a container that the
-    /// node's administrator named after that daemon.
-    pub fn may_be(&self, daemon: &str) -> bool {
-        self.description.as_ref().map_or(true, |described| match &described.pod {
-            Some(pod) => pod.namespace == "kube-system" || pod.namespace.starts_with("openshift-"),
-            None => described.name == daemon,
-        })
-    }
-
-    pub fn label(&self, mut item: Item) -> Item {
-        let described = self.description.as_ref().ok();
-        item.workload_id = Some(self.claim.id.clone());
-        item.workload_name =
-            Some(described.map_or(&self.claim.id, |described| &described.name).clone());
-        item.workload_image = described.map(|described| described.image.clone());
-        item.workload_domain =
-            described.and_then(|described| Some(described.pod.as_ref()?.namespace.clone()));
-        item
-    }
-}
-
 pub struct Runner {
     setup: Setup,
-    pub(super) engines: Engines,
-    cgroups: Hierarchy,
-    runtime: tokio::runtime::Runtime,
+    pub(super) node: Node,
 }
 
 impl Runner {
     pub fn new(setup: Setup) -> Result<Self> {
-        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-        let engines = Engines::new(&setup.runtime_sockets);
-        runtime.block_on(engines.look());
-        Ok(Self { setup, engines, cgroups: Hierarchy::find()?, runtime })
+        let node = Node::connect(&setup.runtime_sockets)?;
+        Ok(Self { setup, node })
     }
 
-    pub(super) fn host_root(&self) -> Option<&Path> {
+    fn host_root(&self) -> Option<&Path> {
         self.setup.host_root.as_deref()
-    }
-
-    pub(super) fn docker_get(&self, socket: &Path, path: &str) -> Result<Value, Unread> {
-        self.runtime
-            .block_on(engine::docker_get(socket, path))
-            .map_err(|error| Unread::error(socket.display(), error))
     }
 
     fn host(&self) -> Result<Option<Host<'_>>> {
         self.host_root()
             .map(|path| {
-                Host::new(self, path).with_context(|| format!("cannot open {}", path.display()))
+                Host::new(&self.node, path)
+                    .with_context(|| format!("cannot open {}", path.display()))
             })
             .transpose()
     }
@@ -137,41 +78,10 @@ impl Runner {
         Ok((KUBERNETES_CIS.to_owned(), items.collect()))
     }
 
-    /// The containers that run, but for those whose cgroup is in `known`.
-    pub fn running(&self, known: &HashSet<CgroupId>) -> Vec<Running> {
-        let mut found = Vec::new();
-        self.cgroups.walk("", &mut |cgroup| {
-            let Some(claim) = Claim::of(&cgroup.path) else { return true };
-            let members =
-                if known.contains(&cgroup.id) { Vec::new() } else { self.cgroups.members(cgroup) };
-            let mut members: Vec<_> =
-                members.into_iter().filter_map(|pid| Some((Proc(pid).stat()?.born, pid))).collect();
-            if members.is_empty() {
-                return false;
-            }
-            members.sort_unstable();
-            let description = match self.runtime.block_on(self.engines.describe(&claim)) {
-                Ok(Answer::Workload(description)) => Ok(description),
-                Ok(Answer::NotAWorkload) => return false,
-                Err(error) if claim.has_id() => Err(format!("{error:#}")),
-                _ => return true,
-            };
-            found.push(Running {
-                cgroup: cgroup.clone(),
-                claim,
-                description,
-                born: members[0].0,
-                members: members.into_iter().map(|(_, pid)| pid).collect(),
-            });
-            false
-        });
-        found
-    }
-
     /// The engines' sockets as a mount would name them: as given and with links followed, and
     /// without `--host-root`.
     fn sockets_on_node(&self) -> Vec<PathBuf> {
-        let sockets = self.engines.statuses().into_iter().map(|engine| engine.socket);
+        let sockets = self.node.engines.statuses().into_iter().map(|engine| engine.socket);
         sockets
             .flat_map(|path| [path.canonicalize().ok(), Some(path)])
             .flatten()
@@ -199,12 +109,11 @@ impl Runner {
             let mut variables = Vec::new();
             let mut items: Vec<_> = match &running.description {
                 Ok(description) => {
-                    let inspection =
-                        self.runtime.block_on(self.engines.inspect(&running.claim, description));
+                    let inspection = self.node.inspect(&running.claim, description);
                     variables.extend(inspection.iter().flat_map(container::variables));
                     let container =
                         Container::new(description, &running.members, inspection, &sockets, || {
-                            self.cgroups.pod_pids_limit(&running.cgroup)
+                            self.node.cgroups.pod_pids_limit(&running.cgroup)
                         });
                     checks
                         .iter()
@@ -226,11 +135,13 @@ impl Runner {
     }
 
     /// Everything.
-    pub fn run(&self) -> Result<super::Report> {
+    pub fn run(&self) -> Result<Report> {
         let (version, kubernetes) = self.kubernetes()?;
         let mut items = [self.docker()?, kubernetes].concat();
         // With the host unchecked, nothing else would tell that an engine is silent.
-        for engine in self.engines.statuses().into_iter().filter(|_| self.host_root().is_none()) {
+        for engine in
+            self.node.engines.statuses().into_iter().filter(|_| self.host_root().is_none())
+        {
             anyhow::ensure!(
                 engine.kind.is_some(),
                 "{}: {}",
@@ -239,10 +150,10 @@ impl Runner {
             );
         }
         self.check_containers(
-            &self.running(&HashSet::new()),
+            &self.node.running(&HashSet::new()),
             |_| true,
             |_, found| items.extend(found),
         );
-        Ok(super::Report::new(items, &version))
+        Ok(Report::new(items, &version))
     }
 }

@@ -16,21 +16,19 @@ use crate::{
     compliance::{Script, Scripts},
 };
 
-impl Sensor {
-    fn scripts_view(&self, group: &str, scripts: &[Script]) -> Value {
-        let enabled = self.compliance.options.custom.is_some();
-        let writable = enabled && self.group_to_edit(&self.control.rulebook(), group).is_ok();
-        let scripts: Vec<_> = scripts.iter().map(|Script { name, script }| json!({"name": name, "script": script, "configurable": writable})).collect();
-        json!({"group": group, "enabled": enabled, "writable": writable, "scripts": scripts})
-    }
+fn scripts_view(sensor: &Sensor, group: &str, scripts: &[Script]) -> Value {
+    let enabled = sensor.compliance.options.custom.is_some();
+    let writable = enabled && sensor.group_to_edit(&sensor.control.rulebook(), group).is_ok();
+    let scripts: Vec<_> = scripts.iter().map(|Script { name, script }| json!({"name": name, "script": script, "configurable": writable})).collect();
+    json!({"group": group, "enabled": enabled, "writable": writable, "scripts": scripts})
 }
 
 /// The custom checks of every group
 #[utoipa::path(get, path = "/v1/custom_check", responses((status = OK, body = Object)))]
 pub async fn all_scripts(State(sensor): Shared) -> Reply<Value> {
     off_thread(move || {
-        let scripts = sensor.compliance.scripts().map_err(unreadable)?;
-        Ok(Json(json!({"configs": scripts.iter().map(|(group, scripts)| sensor.scripts_view(group, scripts)).collect::<Vec<_>>()})))
+        let scripts = sensor.compliance.settings.scripts().map_err(unreadable)?;
+        Ok(Json(json!({"configs": scripts.iter().map(|(group, scripts)| scripts_view(&sensor, group, scripts)).collect::<Vec<_>>()})))
     })
     .await
 }
@@ -39,11 +37,11 @@ pub async fn all_scripts(State(sensor): Shared) -> Reply<Value> {
 #[utoipa::path(get, path = "/v1/custom_check/{group}", responses((status = OK, body = Object)))]
 pub async fn scripts(State(sensor): Shared, Segment(group): Segment) -> Reply<Value> {
     off_thread(move || {
-        let scripts = sensor.compliance.scripts().map_err(unreadable)?.remove(&group);
+        let scripts = sensor.compliance.settings.scripts().map_err(unreadable)?.remove(&group);
         if scripts.is_none() {
             sensor.group(&sensor.control.rulebook(), &group)?;
         }
-        Ok(Json(json!({"config": sensor.scripts_view(&group, &scripts.unwrap_or_default())})))
+        Ok(Json(json!({"config": scripts_view(&sensor, &group, &scripts.unwrap_or_default())})))
     })
     .await
 }

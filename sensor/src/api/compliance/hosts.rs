@@ -6,7 +6,7 @@ use axum::{Extension, Json, extract::State};
 use serde::Serialize;
 use utoipa::ToSchema;
 
-use super::reports::Filter;
+use super::reports::{Filter, select};
 use crate::{
     api::{
         Reply, Role, Sensor, Shared,
@@ -125,7 +125,7 @@ pub async fn bench(
                 docker_cis_version,
                 kubernetes_cis_version,
                 mut items,
-            } = off_thread(move || sensor.select(report, &filter)).await?;
+            } = off_thread(move || select(&sensor, report, &filter)).await?;
             items.sort_by_key(|item| item.kind == "worker");
             let cis_version =
                 if bench == Bench::Docker { docker_cis_version } else { kubernetes_cis_version };
@@ -151,5 +151,5 @@ pub async fn report(
         }
         all = report;
     }
-    off_thread(move || sensor.select(all, &filter).map(Json)).await
+    off_thread(move || select(&sensor, all, &filter).map(Json)).await
 }

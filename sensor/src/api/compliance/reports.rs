@@ -24,16 +24,17 @@ pub struct Filter {
     tag: Option<String>,
 }
 
-impl Sensor {
-    pub(super) fn select(&self, report: Report, filter: &Filter) -> Result<Report, ApiError> {
-        let tags: Vec<_> =
-            filter.tag.iter().flat_map(|tags| tags.split(',')).map(str::to_owned).collect();
-        self.compliance
-            .profile()
-            .map_err(unreadable)?
-            .apply(report, &tags)
-            .map_err(|cause| Code::BadRequest.with(cause))
-    }
+/// The report with the profile's tags and waivers, and only the items that the filter asks for.
+pub(super) fn select(sensor: &Sensor, report: Report, filter: &Filter) -> Result<Report, ApiError> {
+    let tags: Vec<_> =
+        filter.tag.iter().flat_map(|tags| tags.split(',')).map(str::to_owned).collect();
+    sensor
+        .compliance
+        .settings
+        .profile()
+        .map_err(unreadable)?
+        .apply(report, &tags)
+        .map_err(|cause| Code::BadRequest.with(cause))
 }
 
 /// A container's report
@@ -47,8 +48,9 @@ pub async fn workload(
 ) -> Reply<Report> {
     let guard = sensor.container(&id)?;
     off_thread(move || {
-        let report = sensor.compliance.container_report(&guard.workload.id).map_err(unreadable)?;
-        sensor.select(report.unwrap_or_default(), &filter).map(Json)
+        let report =
+            sensor.compliance.reports.container_report(&guard.workload.id).map_err(unreadable)?;
+        select(&sensor, report.unwrap_or_default(), &filter).map(Json)
     })
     .await
 }
@@ -65,7 +67,7 @@ fn failures(sensor: &Sensor) -> Result<Vec<(Item, i64, String)>, ApiError> {
                 .map(|item| (item, report.run_timestamp, report.run_at.clone())),
         )
     };
-    sensor.compliance.each_report(take).map_err(unreadable)?;
+    sensor.compliance.reports.each_report(take).map_err(unreadable)?;
     Ok(failed)
 }
 
@@ -90,7 +92,7 @@ pub async fn assets(State(sensor): Shared) -> Reply<Value> {
                 "workloads": workloads, "nodes": nodes, "images": [], "platforms": [],
             })
         };
-        let kubernetes = sensor.compliance.host_report(Bench::Kubernetes).map_err(unreadable)?.map(|report| report.kubernetes_cis_version);
+        let kubernetes = sensor.compliance.reports.host_report(Bench::Kubernetes).map_err(unreadable)?.map(|report| report.kubernetes_cis_version);
         Ok(Json(json!({
             "compliances": checks.into_values().map(check).collect::<Vec<_>>(),
             "workloads": workloads,

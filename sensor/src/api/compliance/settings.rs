@@ -23,7 +23,7 @@ use crate::{
 const NAME: &str = "default";
 
 async fn current(sensor: Arc<Sensor>) -> Result<Profile, ApiError> {
-    off_thread(move || sensor.compliance.profile().map_err(unreadable)).await
+    off_thread(move || sensor.compliance.settings.profile().map_err(unreadable)).await
 }
 
 /// The built-in checks

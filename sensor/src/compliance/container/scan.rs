@@ -14,7 +14,7 @@ use crate::{
         Item,
         files::{self, Scan},
         json,
-        runner::Running,
+        running::Running,
         secrets::Finder,
     },
     kernel::{

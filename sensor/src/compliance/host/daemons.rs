@@ -31,6 +31,7 @@ const SWITCHES: &[&str] = &[
     "userland-proxy",
 ];
 
+#[derive(Clone)]
 pub struct Daemon {
     /// Its directory in /proc.
     pub directory: PathBuf,

@@ -1,28 +1,27 @@
 //! Probes of the Docker engine, through its API.
 
-use std::{
-    cell::OnceCell,
-    os::{fd::OwnedFd, unix::net::UnixStream},
-    path::PathBuf,
-};
+use std::{cell::OnceCell, os::unix::net::UnixStream, path::PathBuf};
 
 use serde_json::Value;
 
-use super::{Daemon, Host, at, daemons, dockerd::Settings, values_of};
+use super::{
+    Daemon, daemons,
+    dockerd::Settings,
+    files::{Fallback, HostFiles},
+};
 use crate::{
     compliance::{
-        Runner,
         check::{Probed, Reading, Unread},
         image::{adds, has_health_check},
-        json::list,
+        json::{at, list, values_of},
+        node::Node,
         probe::{BuildStep, DockerProbe},
     },
-    kernel::root::Root,
     workload::engine::Kind,
 };
 
 pub struct Docker<'a> {
-    runner: &'a Runner,
+    node: &'a Node,
     socket: PathBuf,
     info: Value,
     settings: Result<Settings, Unread>,
@@ -31,8 +30,8 @@ pub struct Docker<'a> {
 }
 
 impl<'a> Docker<'a> {
-    pub fn find(host: &Host<'a>) -> Result<Self, Unread> {
-        let (runner, engines) = (host.runner, host.runner.engines.statuses());
+    pub fn find(node: &'a Node, host: &HostFiles) -> Result<Self, Unread> {
+        let engines = node.engines.statuses();
         let Some(socket) = engines
             .iter()
             .find(|engine| engine.kind == Some(Kind::Docker))
@@ -51,36 +50,29 @@ impl<'a> Docker<'a> {
         let daemon = listener.and_then(|peer| {
             Daemon::at(format!("/proc/{}", peer.pid.as_raw_nonzero()).into(), "dockerd")
         });
-        let daemon = daemon.or_else(|| daemons::find(runner.host_root()?, "dockerd"));
+        let daemon = daemon.or_else(|| daemons::find(host.root_path(), "dockerd"));
         let settings = daemon.ok_or_else(|| {
             Unread::Error(
                 "the dockerd process is out of sight; run in the node's pid namespace".to_owned(),
             )
         });
-        let info = runner.docker_get(&socket, "/info")?;
-        Ok(Self {
-            runner,
-            socket,
-            info,
-            settings: settings.and_then(|daemon| Settings::read(host, daemon)),
-            images: OnceCell::new(),
-        })
+        let info = node.docker_get(&socket, "/info")?;
+        let settings = settings.and_then(|daemon| Settings::read(host, daemon));
+        if let Some(path) = socket.to_str() {
+            host.add_fallback(path, Fallback::OwnRoot);
+        }
+        if let Ok(settings) = &settings {
+            settings.add_fallbacks(host);
+        }
+        Ok(Self { node, socket, info, settings, images: OnceCell::new() })
     }
 
     pub fn settings(&self) -> Result<&Settings, Unread> {
         self.settings.as_ref().map_err(Clone::clone)
     }
 
-    /// Opens a path that the daemon or our own flags have named.
-    pub fn open_own(&self, path: &str) -> Option<OwnedFd> {
-        if self.socket.to_str() == Some(path) {
-            return Root::new("/".as_ref()).ok()?.resolve(&std::path::absolute(path).ok()?).ok();
-        }
-        self.settings.as_ref().ok()?.open(path)
-    }
-
     fn get(&self, path: &str) -> Result<Value, Unread> {
-        self.runner.docker_get(&self.socket, path)
+        self.node.docker_get(&self.socket, path)
     }
 
     fn images(&self) -> Result<&[(String, String)], Unread> {
@@ -105,7 +97,7 @@ impl<'a> Docker<'a> {
         Reading::of(path, values_of(at(&self.info, path)))
     }
 
-    pub fn read(&self, host: &Host<'_>, probe: &DockerProbe) -> Probed {
+    pub fn read(&self, host: &HostFiles, probe: &DockerProbe) -> Probed {
         let only_if = |holds: bool, otherwise: &str| {
             if holds {
                 Ok(Reading::default())

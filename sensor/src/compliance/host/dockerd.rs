@@ -2,8 +2,14 @@
 
 use serde_json::Value;
 
-use super::{Daemon, Host, values_of};
-use crate::compliance::check::{Reading, Unread};
+use super::{
+    Daemon,
+    files::{Fallback, HostFiles},
+};
+use crate::compliance::{
+    check::{Reading, Unread},
+    json::values_of,
+};
 
 const DEFAULT_CONFIG: &str = "/etc/docker/daemon.json";
 /// The keys of daemon.json whose flags have other names. The lists may be given many times.
@@ -15,6 +21,9 @@ const LISTS: &[(&str, &[&str])] = &[
     ("authorization-plugins", &["authorization-plugin"]),
 ];
 const SHORT: &[(&str, &str)] = &[("log-level", "l"), ("debug", "D")];
+/// The settings whose values are paths.
+const PATHS: [&str; 6] =
+    ["config-file", "containerd", "data-root", "tlscacert", "tlscert", "tlskey"];
 
 pub struct Settings {
     daemon: Daemon,
@@ -22,7 +31,7 @@ pub struct Settings {
 }
 
 impl Settings {
-    pub fn read(host: &Host<'_>, daemon: Daemon) -> Result<Self, Unread> {
+    pub fn read(host: &HostFiles, daemon: Daemon) -> Result<Self, Unread> {
         let file = match daemon.last("config-file") {
             Some(path) => host.document_of(&daemon, &path)?,
             None if host.bytes(DEFAULT_CONFIG)?.is_some() => host.document(DEFAULT_CONFIG)?,
@@ -31,12 +40,13 @@ impl Settings {
         Ok(Self { daemon, file })
     }
 
-    /// Opens a path that the daemon was given, as it would.
-    pub fn open(&self, path: &str) -> Option<std::os::fd::OwnedFd> {
-        let keys = ["config-file", "containerd", "data-root", "tlscacert", "tlscert", "tlskey"];
-        keys.iter()
-            .any(|key| self.get(key).first() == Some(path))
-            .then(|| self.daemon.open(path).ok())?
+    /// Lets the paths that the daemon was given be opened as the daemon would open them.
+    pub fn add_fallbacks(&self, host: &HostFiles) {
+        for key in PATHS {
+            if let Some(path) = self.get(key).first() {
+                host.add_fallback(path, Fallback::Daemon(self.daemon.clone()));
+            }
+        }
     }
 
     pub fn get(&self, key: &str) -> Reading {

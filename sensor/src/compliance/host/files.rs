@@ -1,6 +1,8 @@
 //! Probes of the host's files, which are all opened inside its root.
 
 use std::{
+    cell::{OnceCell, RefCell},
+    collections::HashMap,
     fs::{self, File},
     io::{self, ErrorKind},
     net::{Ipv4Addr, Ipv6Addr},
@@ -14,10 +16,13 @@ use std::{
 use rustix::fs::FileType;
 use serde_json::Value;
 
-use super::{Daemon, Host, daemons};
+use super::{Daemon, daemons};
 use crate::{
     compliance::check::{Probed, Reading, Unread},
-    kernel::{audit, file, root},
+    kernel::{
+        audit, file,
+        root::{self, Root},
+    },
 };
 
 const MAX_TREE: usize = 10_000;
@@ -51,22 +56,60 @@ fn watched_by(rules: &str) -> impl Iterator<Item = PathBuf> {
         })
 }
 
-impl Host<'_> {
-    /// A file that a daemon itself names may lie outside the root that we were given.
+/// Where else to look for a path that is missing under the host's root.
+pub enum Fallback {
+    /// Our own file system, for a path from our own flags.
+    OwnRoot,
+    /// The file system of the daemon that named the path.
+    Daemon(Daemon),
+}
+
+impl Fallback {
     fn open(&self, path: &str) -> io::Result<OwnedFd> {
-        self.root.resolve(path.as_ref()).or_else(|error| {
-            let own = || {
-                self.kubernetes
-                    .get()
-                    .and_then(|kubernetes| kubernetes.open_own(path))
-                    .or_else(|| self.docker.get()?.as_ref().ok()?.open_own(path))
-            };
-            is_missing(&error).then(own).flatten().ok_or(error)
+        match self {
+            Self::OwnRoot => Root::new("/".as_ref())?.resolve(&std::path::absolute(path)?),
+            Self::Daemon(daemon) => daemon.open(path),
+        }
+    }
+}
+
+pub struct HostFiles {
+    root_path: PathBuf,
+    root: Root,
+    fallbacks: RefCell<HashMap<String, Fallback>>,
+    /// The paths that audit rules watch.
+    audited: OnceCell<Vec<PathBuf>>,
+}
+
+impl HostFiles {
+    pub fn new(root_path: &Path) -> io::Result<Self> {
+        Ok(Self {
+            root_path: root_path.to_owned(),
+            root: Root::new(root_path)?,
+            fallbacks: RefCell::default(),
+            audited: OnceCell::new(),
+        })
+    }
+
+    pub fn root_path(&self) -> &Path {
+        &self.root_path
+    }
+
+    /// A file that a daemon itself names may be outside the root that we were given. The first
+    /// fallback that is added for a path is the one that is used.
+    pub fn add_fallback(&self, path: &str, fallback: Fallback) {
+        self.fallbacks.borrow_mut().entry(path.to_owned()).or_insert(fallback);
+    }
+
+    fn open(&self, path: &str) -> io::Result<OwnedFd> {
+        self.root.resolve(path.as_ref()).or_else(|error| match self.fallbacks.borrow().get(path) {
+            Some(fallback) if is_missing(&error) => fallback.open(path).or(Err(error)),
+            _ => Err(error),
         })
     }
 
     /// `None` if there is no such file.
-    pub(super) fn bytes(&self, path: &str) -> Result<Option<Vec<u8>>, Unread> {
+    pub fn bytes(&self, path: &str) -> Result<Option<Vec<u8>>, Unread> {
         match self.open(path) {
             Err(error) if is_missing(&error) => Ok(None),
             opened => {
@@ -80,12 +123,12 @@ impl Host<'_> {
     }
 
     /// A daemon's configuration, in YAML or JSON. It has to exist.
-    pub(super) fn document(&self, path: &str) -> Result<Value, Unread> {
+    pub fn document(&self, path: &str) -> Result<Value, Unread> {
         parse_document(path, &self.bytes(path)?.ok_or_else(|| Unread::error(path, "no such file"))?)
     }
 
     /// As [`document`](Self::document), but from the daemon's own root if the host has no such file.
-    pub(super) fn document_of(&self, daemon: &Daemon, path: &str) -> Result<Value, Unread> {
+    pub fn document_of(&self, daemon: &Daemon, path: &str) -> Result<Value, Unread> {
         let own =
             || daemon.open(path).and_then(read_all).map_err(|error| Unread::error(path, error));
         parse_document(path, &self.bytes(path)?.map_or_else(own, Ok)?)
@@ -112,7 +155,7 @@ impl Host<'_> {
         }
     }
 
-    pub(super) fn mode(&self, paths: &Reading) -> Probed {
+    pub fn mode(&self, paths: &Reading) -> Probed {
         self.of_each(paths, |path, fd| {
             Ok((
                 format!("the mode of {path}"),
@@ -121,7 +164,7 @@ impl Host<'_> {
         })
     }
 
-    pub(super) fn owner(&self, paths: &Reading) -> Probed {
+    pub fn owner(&self, paths: &Reading) -> Probed {
         let (users, groups) = (self.text("/etc/passwd")?, self.text("/etc/group")?);
         let name = |table: &str, id: u32| {
             let named = table
@@ -144,7 +187,7 @@ impl Host<'_> {
     }
 
     /// The rules in /etc/audit, and on the node itself those that the kernel has loaded.
-    pub(super) fn audited(&self, paths: &Reading) -> Probed {
+    pub fn audited(&self, paths: &Reading) -> Probed {
         let watched = self.audited.get_or_init(|| {
             let files = self
                 .tree(&Reading::of("", ["/etc/audit"]), Some(".rules"))
@@ -155,7 +198,7 @@ impl Host<'_> {
                 .filter_map(|(_, path)| self.text(path).ok())
                 .map(|text| text + "\n")
                 .collect();
-            let loaded = (self.runner.host_root() == Some("/".as_ref()))
+            let loaded = (self.root_path == Path::new("/"))
                 .then(|| audit::watched_paths().unwrap_or_default());
             watched_by(&rules).chain(loaded.into_iter().flatten()).collect()
         });
@@ -177,7 +220,7 @@ impl Host<'_> {
         })
     }
 
-    pub(super) fn mountpoint(&self, paths: &Reading) -> Probed {
+    pub fn mountpoint(&self, paths: &Reading) -> Probed {
         self.of_each(paths, |path, fd| {
             let above = rustix::fs::openat(
                 &fd,
@@ -192,7 +235,7 @@ impl Host<'_> {
     }
 
     /// The unit that systemd would load, and its drop-ins.
-    pub(super) fn unit(&self, name: &str) -> Reading {
+    pub fn unit(&self, name: &str) -> Reading {
         let places = UNIT_DIRECTORIES.map(|directory| format!("{directory}/{name}"));
         let unit = places.iter().find(|place| self.open(place).is_ok()).unwrap_or(&places[0]);
         let drop_ins = self.tree(
@@ -208,7 +251,7 @@ impl Host<'_> {
     }
 
     /// Whether a socket unit listens on a port. An empty assignment ends those before it.
-    pub(super) fn activates_on_tcp(&self, unit: &str) -> bool {
+    pub fn activates_on_tcp(&self, unit: &str) -> bool {
         let files = self.unit(unit).values;
         let text: String =
             files.iter().filter_map(|(_, path)| Some(self.text(path).ok()? + "\n")).collect();
@@ -222,7 +265,7 @@ impl Host<'_> {
     }
 
     /// The paths and all under them, in order; or only the files with a suffix.
-    pub(super) fn tree(&self, tops: &Reading, suffix: Option<&str>) -> Probed {
+    pub fn tree(&self, tops: &Reading, suffix: Option<&str>) -> Probed {
         let mut ahead: Vec<_> =
             tops.values.iter().rev().map(|(_, top)| (top.clone(), true)).collect();
         let mut found = Vec::new();
@@ -265,7 +308,7 @@ impl Host<'_> {
     }
 
     /// The accounts of a group, but root.
-    pub(super) fn members(&self, group: &str) -> Probed {
+    pub fn members(&self, group: &str) -> Probed {
         let (users, groups) = (self.text("/etc/passwd")?, self.text("/etc/group")?);
         let fields = |line| str::split(line, ':').collect::<Vec<_>>();
         let own = groups.lines().map(fields).find(|fields| fields.len() > 3 && fields[0] == group);
@@ -284,7 +327,7 @@ impl Host<'_> {
     }
 
     /// A variable as every login gets it.
-    pub(super) fn environment(&self, name: &str) -> Reading {
+    pub fn environment(&self, name: &str) -> Reading {
         let scripts =
             self.tree(&Reading::of("", ["/etc/profile.d"]), Some(".sh")).unwrap_or_default().values;
         let files = ["/etc/environment", "/etc/profile"]
@@ -299,8 +342,8 @@ impl Host<'_> {
     }
 
     /// The addresses at which a TCP port is open, in the network of the host's first process.
-    pub(super) fn listening(&self, port: u16) -> Probed {
-        let net = daemons::proc_of(self.runner.host_root().unwrap_or("/".as_ref())).join("1/net");
+    pub fn listening(&self, port: u16) -> Probed {
+        let net = daemons::proc_of(&self.root_path).join("1/net");
         let table = fs::read_to_string(net.join("tcp"))
             .map_err(|error| Unread::error(net.display(), error))?
             + &fs::read_to_string(net.join("tcp6")).unwrap_or_default();

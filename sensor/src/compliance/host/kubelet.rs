@@ -5,8 +5,11 @@ use std::path::Path;
 
 use serde_json::Value;
 
-use super::{Daemon, Host, at, daemons::truth, merge, values_of};
-use crate::compliance::check::{Reading, Unread};
+use super::{Daemon, daemons::truth, files::HostFiles, flags};
+use crate::compliance::{
+    check::{Reading, Unread},
+    json::{at, merge, values_of},
+};
 
 /// A flag, its key in the file, its default with a file, and its default without one: for the sake
 /// of old command lines, those are less safe.
@@ -37,7 +40,7 @@ pub struct Kubelet {
 }
 
 impl Kubelet {
-    pub fn read(host: &Host<'_>, daemon: &Daemon) -> Result<Self, Unread> {
+    pub fn read(host: &HostFiles, daemon: &Daemon) -> Result<Self, Unread> {
         let config = daemon.last("config").filter(|path| !path.is_empty());
         let drop_ins = match host.tree(
             &Reading::of("", daemon.last("config-dir").filter(|path| !path.is_empty())),
@@ -79,7 +82,7 @@ impl Kubelet {
         }
         let setting = SETTINGS.iter().find(|(known, ..)| *known == flag);
         let (Some((_, key, with_file, without)), None) = (setting, daemon.last(flag)) else {
-            return super::kubernetes::flag(daemon, flag);
+            return flags::flag(daemon, flag);
         };
         let mut written = values_of(at(&self.merged, key)).join(",");
         if let Some(mode) = MODES.iter().find(|mode| mode.eq_ignore_ascii_case(&written)) {

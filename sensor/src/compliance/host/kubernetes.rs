@@ -3,48 +3,32 @@
 use std::{
     cell::{LazyCell, OnceCell},
     collections::HashMap,
-    os::fd::OwnedFd,
     path::Path,
 };
 
 use serde_json::Value;
 use strum::IntoEnumIterator as _;
 
-use super::{Daemon, Host, at, daemons, kubelet::Kubelet, values_of};
+use super::{
+    Daemon, daemons,
+    files::{Fallback, HostFiles},
+    flags::flag,
+    kubelet::Kubelet,
+};
 use crate::compliance::{
-    Runner,
     check::{Probed, Reading, Unread},
-    json::list,
+    json::{at, list, values_of},
+    node::Node,
     probe::{Component, KubernetesProbe},
 };
-
-/// Flags whose values add up when they are repeated. Of any other, the last holds.
-const LISTS: [&str; 5] = [
-    "authorization-mode",
-    "disable-admission-plugins",
-    "enable-admission-plugins",
-    "feature-gates",
-    "tls-cipher-suites",
-];
 
 pub struct Kubernetes {
     running: HashMap<Component, Daemon>,
     kubelet: OnceCell<Result<Kubelet, Unread>>,
-    /// The path that kube-proxy gave for it.
-    proxy_kubeconfig: OnceCell<String>,
-}
-
-pub fn flag(daemon: &Daemon, name: &str) -> Reading {
-    let value = if LISTS.contains(&name) {
-        Some(daemon.flag(name).collect::<Vec<_>>().join(","))
-    } else {
-        daemon.last(name)
-    };
-    Reading::of(format!("--{name}"), value.filter(|value| !value.is_empty()))
 }
 
 /// etcd takes a flag, or else a variable; but with a configuration file, only that.
-fn etcd_setting(host: &Host<'_>, etcd: &Daemon, name: &str) -> Probed {
+fn etcd_setting(host: &HostFiles, etcd: &Daemon, name: &str) -> Probed {
     let variable = |name: &str| {
         let prefix = format!("ETCD_{}=", name.to_uppercase().replace('-', "_"));
         let value = etcd
@@ -68,8 +52,8 @@ fn etcd_setting(host: &Host<'_>, etcd: &Daemon, name: &str) -> Probed {
 }
 
 impl Kubernetes {
-    pub fn find(runner: &Runner, host_root: &Path) -> Self {
-        let containers = LazyCell::new(|| runner.running(&Default::default()));
+    pub fn find(node: &Node, host_root: &Path) -> Self {
+        let containers = LazyCell::new(|| node.running(&Default::default()));
         let running = Component::iter().filter_map(|component| {
             let name = component.process_name();
             let is_the_nodes = |pid| {
@@ -79,17 +63,7 @@ impl Kubernetes {
             };
             Some((component, daemons::find_among(host_root, name, is_the_nodes)?))
         });
-        Self {
-            running: running.collect(),
-            kubelet: OnceCell::new(),
-            proxy_kubeconfig: OnceCell::new(),
-        }
-    }
-
-    /// Opens kube-proxy's kubeconfig, which may be in its pod alone.
-    pub fn open_own(&self, path: &str) -> Option<OwnedFd> {
-        self.proxy_kubeconfig.get().filter(|named| *named == path)?;
-        self.running.get(&Component::Proxy)?.open(path).ok()
+        Self { running: running.collect(), kubelet: OnceCell::new() }
     }
 
     fn daemon(&self, component: Component) -> Result<&Daemon, Unread> {
@@ -98,13 +72,13 @@ impl Kubernetes {
         })
     }
 
-    fn kubelet(&self, host: &Host<'_>) -> Result<&Kubelet, Unread> {
+    fn kubelet(&self, host: &HostFiles) -> Result<&Kubelet, Unread> {
         let daemon = self.daemon(Component::Kubelet)?;
         self.kubelet.get_or_init(|| Kubelet::read(host, daemon)).as_ref().map_err(Clone::clone)
     }
 
     /// A setting by the name of its flag, wherever the component takes it from.
-    pub fn setting(&self, host: &Host<'_>, component: Component, name: &str) -> Probed {
+    pub fn setting(&self, host: &HostFiles, component: Component, name: &str) -> Probed {
         let daemon = self.daemon(component)?;
         match component {
             Component::Etcd => etcd_setting(host, daemon, name),
@@ -113,7 +87,7 @@ impl Kubernetes {
         }
     }
 
-    pub fn read(&self, host: &Host<'_>, probe: KubernetesProbe) -> Probed {
+    pub fn read(&self, host: &HostFiles, probe: KubernetesProbe) -> Probed {
         match probe {
             KubernetesProbe::AnyRunning if self.running.is_empty() => {
                 Err(Unread::NotApplicable("this node runs no Kubernetes".to_owned()))
@@ -133,7 +107,9 @@ impl Kubernetes {
                 let key = "clientConnection.kubeconfig";
                 let path = self.proxy_setting(host, "kubeconfig", key)?;
                 if let Some(path) = &path {
-                    self.proxy_kubeconfig.get_or_init(|| path.clone());
+                    // The file may exist only in the pod.
+                    let proxy = self.daemon(Component::Proxy)?;
+                    host.add_fallback(path, Fallback::Daemon(proxy.clone()));
                 }
                 Ok(Reading::of(key, path))
             }
@@ -146,12 +122,12 @@ impl Kubernetes {
     }
 
     /// The document that a flag of the API server names, if the flag is set.
-    fn api_server_file(&self, host: &Host<'_>, name: &str) -> Result<Option<Value>, Unread> {
+    fn api_server_file(&self, host: &HostFiles, name: &str) -> Result<Option<Value>, Unread> {
         let server = self.daemon(Component::ApiServer)?;
         flag(server, name).first().map(|path| host.document_of(server, path)).transpose()
     }
 
-    fn authorizers(&self, host: &Host<'_>) -> Probed {
+    fn authorizers(&self, host: &HostFiles) -> Probed {
         let Some(config) = self.api_server_file(host, "authorization-config")? else {
             let mode = flag(self.daemon(Component::ApiServer)?, "authorization-mode");
             return Ok(Reading::of(
@@ -165,14 +141,14 @@ impl Kubernetes {
     }
 
     /// The first provider of each resource is the one that writes.
-    fn encryption_providers(&self, host: &Host<'_>) -> Probed {
+    fn encryption_providers(&self, host: &HostFiles) -> Probed {
         let config = self.api_server_file(host, "encryption-provider-config")?.unwrap_or_default();
         let first = list(&config["resources"])
             .filter_map(|resource| resource["providers"][0].as_object()?.keys().next());
         Ok(Reading::of("the first encryption provider", first))
     }
 
-    fn etcd_own_ca(&self, host: &Host<'_>) -> Probed {
+    fn etcd_own_ca(&self, host: &HostFiles) -> Probed {
         let contents =
             |path: &str| host.bytes(path)?.ok_or_else(|| Unread::error(path, "no such file"));
         let setting = self.setting(host, Component::Etcd, "trusted-ca-file")?;
@@ -188,7 +164,7 @@ impl Kubernetes {
         Ok(Reading::of("a CA of etcd's own", [differs]))
     }
 
-    fn serving_certificate(&self, host: &Host<'_>) -> Probed {
+    fn serving_certificate(&self, host: &HostFiles) -> Probed {
         let setting = |name| self.setting(host, Component::Kubelet, name);
         let given = setting("tls-cert-file")?.first().is_some()
             && setting("tls-private-key-file")?.first().is_some();
@@ -200,7 +176,7 @@ impl Kubernetes {
     /// the pod.
     fn proxy_setting(
         &self,
-        host: &Host<'_>,
+        host: &HostFiles,
         flag: &str,
         key: &str,
     ) -> Result<Option<String>, Unread> {

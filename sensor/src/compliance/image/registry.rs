@@ -9,6 +9,8 @@ use ureq::{
     http::{Response, StatusCode},
 };
 
+use crate::compliance::json;
+
 const ACCEPT: &str = "application/vnd.oci.image.index.v1+json, application/vnd.oci.image.manifest.v1+json, \
     application/vnd.docker.distribution.manifest.list.v2+json, application/vnd.docker.distribution.manifest.v2+json";
 /// `user:password`. It is no flag, as others can see those.
@@ -109,7 +111,7 @@ impl Registry {
             .fold(request, |request, value| request.header("authorization", value))
             .call()?;
         ensure!(reply.status().is_success(), refused());
-        let grant = super::source::parse(reply.into_body().into_reader())?;
+        let grant = json::parse(reply.into_body().into_reader())?;
         Ok(format!(
             "Bearer {}",
             grant["token"].as_str().or(grant["access_token"].as_str()).with_context(refused)?

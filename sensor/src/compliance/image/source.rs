@@ -17,9 +17,11 @@ use super::{
     layers::{MAX_HEADERS, Rationed, absolute, decompress},
     registry::Registry,
 };
-use crate::kernel::{file, root::Root};
+use crate::{
+    compliance::json::parse,
+    kernel::{file, root::Root},
+};
 
-const MAX_JSON: u64 = 8 << 20;
 const MAX_MEMBERS: usize = 100_000;
 
 /// A member of a tar file: where its bytes lie, or which other member it links to.
@@ -206,10 +208,4 @@ impl Source {
             layers: names(&manifest["layers"], |layer| &layer["digest"])?,
         })
     }
-}
-
-pub fn parse(stream: impl Read) -> Result<Value> {
-    let mut bytes = Vec::new();
-    stream.take(MAX_JSON).read_to_end(&mut bytes)?;
-    Ok(serde_json::from_slice(&bytes)?)
 }

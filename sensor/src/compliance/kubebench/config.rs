@@ -5,9 +5,9 @@ use std::{collections::HashMap, path::Path, time::Duration};
 use anyhow::{Context as _, Result, anyhow};
 use serde_json::Value;
 
-use super::read_trusted;
+use super::trusted::read_trusted;
 use crate::compliance::{
-    host::{Daemon, find_daemon, merge},
+    host::{Daemon, find_daemon},
     json, shell,
 };
 
@@ -62,7 +62,7 @@ impl Config {
     /// Lays a benchmark's own configuration over this.
     pub fn add(&mut self, directory: &Path) -> Result<()> {
         if directory.join("config.yaml").exists() {
-            merge(&mut self.0, read(directory)?);
+            json::merge(&mut self.0, read(directory)?);
         }
         Ok(())
     }

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use super::{escaped, sections};
+use super::sections::{escaped, sections};
 use crate::compliance::{Item, Level, Report};
 
 const STYLE: &str = include_str!("report.css");

@@ -1,7 +1,9 @@
 //! Runs the checks in the sensor: at start, for each new container, on a schedule and on request.
 //! One thread of the lowest priority does it all.
 
+mod bench;
 mod reports;
+mod settings;
 
 use std::{
     collections::{BTreeMap, HashSet},
@@ -12,18 +14,20 @@ use std::{
 use anyhow::Result;
 use crossbeam_channel::{Receiver, Sender, bounded};
 use parking_lot::Mutex;
-use serde::{Deserialize, Serialize};
 
-use self::reports::container_key;
+pub use self::bench::{Bench, State};
+use self::{
+    reports::{Reports, container_key},
+    settings::Settings,
+};
 use super::{
     Item, KUBERNETES_CIS, Level, Profile, Report, Runner, Scripts, Setting as _, Setup,
-    runner::Running,
+    running::Running,
 };
 use crate::{
     control::Control,
     health::{self, Feature},
     kernel::{cgroupfs::CgroupId, system},
-    metrics::CATEGORIES,
     policy::HOST_GROUP,
     store::Database,
     watch::Watch,
@@ -31,26 +35,6 @@ use crate::{
 
 /// A new container is checked after this long, so that short-lived ones cost nothing.
 const NEW_CONTAINER: Duration = Duration::from_secs(5);
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
-#[serde(rename_all = "lowercase")]
-pub enum Bench {
-    /// The host, and every container.
-    Docker,
-    Kubernetes,
-    Custom,
-}
-
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case", tag = "state", content = "cause")]
-pub enum State {
-    Idle,
-    Scheduled,
-    Running,
-    Finished,
-    /// None of its checks applies to this node.
-    NotSupported,
-    Failed(String),
-}
 
 pub struct Options {
     pub setup: Setup,
@@ -64,22 +48,15 @@ pub struct Options {
 
 pub struct Service {
     pub options: Options,
+    pub settings: Settings,
+    pub reports: Reports,
     watch: Arc<Watch>,
-    store: Arc<Mutex<Database>>,
     control: Arc<Control>,
     /// Each with a count of its changes.
     states: Mutex<BTreeMap<Bench, (State, u64)>>,
     wake: Sender<()>,
     /// The stored settings, as they were last noticed.
-    settings: Mutex<BTreeMap<String, String>>,
-}
-
-impl Bench {
-    pub const ALL: [Self; 3] = [Self::Docker, Self::Kubernetes, Self::Custom];
-
-    pub fn key(self) -> &'static str {
-        CATEGORIES[self as usize]
-    }
+    noticed: Mutex<BTreeMap<String, String>>,
 }
 
 impl Service {
@@ -91,13 +68,16 @@ impl Service {
     ) -> std::io::Result<Arc<Self>> {
         let (wake, woken) = bounded(1);
         let states = Bench::ALL.map(|bench| (bench, (State::Idle, 0)));
+        let settings = Settings::new(Arc::clone(&control), options.profile.clone());
+        let reports = Reports::new(store, settings.clone(), Arc::clone(&watch));
         let service = Arc::new(Self {
             options,
+            settings,
+            reports,
             watch,
-            store,
             states: Mutex::new(states.into()),
             wake,
-            settings: Mutex::new(control.view().stored.settings.clone()),
+            noticed: Mutex::new(control.view().stored.settings.clone()),
             control,
         });
         let worker = Arc::clone(&service);
@@ -128,23 +108,15 @@ impl Service {
         let _ = self.wake.try_send(());
     }
 
-    pub fn profile(&self) -> Result<Profile> {
-        self.options.profile.clone().map_or_else(|| Profile::read(&self.control.view().stored), Ok)
-    }
-
-    pub fn scripts(&self) -> Result<Scripts> {
-        Scripts::read(&self.control.view().stored)
-    }
-
     /// Acts on a change of the profile or of the custom checks, from whichever node.
     pub fn notice_settings(&self) {
         let now = self.control.view().stored.settings.clone();
-        let before = std::mem::replace(&mut *self.settings.lock(), now.clone());
+        let before = std::mem::replace(&mut *self.noticed.lock(), now.clone());
         if before.get(Scripts::NAME) != now.get(Scripts::NAME) {
             self.request(Bench::Custom);
         }
         if before.get(Profile::NAME) != now.get(Profile::NAME) {
-            self.count();
+            self.reports.count();
         }
     }
 
@@ -159,12 +131,12 @@ impl Service {
     /// The state first: a report is stored before its run counts as finished.
     pub fn standing(&self, bench: Bench) -> Result<(State, Option<Report>)> {
         let state = self.states.lock()[&bench].0.clone();
-        Ok((state, self.host_report(bench)?))
+        Ok((state, self.reports.host_report(bench)?))
     }
 
     fn serve(&self, woken: &Receiver<()>) {
         system::disfavour_this_thread();
-        self.count();
+        self.reports.count();
         let automatic = !self.options.interval.is_zero();
         let (mut due, mut checked, mut seen) = (Instant::now(), HashSet::new(), HashSet::new());
         loop {
@@ -200,7 +172,7 @@ impl Service {
                     Err(error) => health::degrade(Feature::Compliance, "", format!("{error:#}")),
                 }
                 checked.extend(alive.intersection(&seen).filter(|_| new));
-                self.count();
+                self.reports.count();
                 system::release_free_memory();
                 system::release_idle_code();
             }
@@ -218,7 +190,7 @@ impl Service {
                 .and_then(|runner| self.run(runner, *bench, checked));
             let state = outcome.unwrap_or_else(|error| State::Failed(format!("{error:#}")));
             tracing::info!(?bench, ?state, "ran compliance checks");
-            self.count();
+            self.reports.count();
             // It may have been asked for again meanwhile.
             self.set_state(
                 *bench,
@@ -227,11 +199,11 @@ impl Service {
         }
         let runner = runner?;
         if new {
-            self.check_containers(&runner, &runner.running(checked), checked)?;
+            self.check_containers(&runner, &runner.node.running(checked), checked)?;
         }
         // Until every container is known, a missing one may only be late.
         if self.watch.is_ready() {
-            self.forget_ended()?;
+            self.reports.forget_ended()?;
         }
         Ok(())
     }
@@ -243,9 +215,9 @@ impl Service {
             Bench::Custom => (KUBERNETES_CIS.to_owned(), self.custom_items(None)?),
         };
         let mut supported = items.iter().any(|item| item.level != Level::Info);
-        self.keep(bench.key(), Report::new(items, &version))?;
+        self.reports.keep(bench.key(), Report::new(items, &version))?;
         if bench == Bench::Docker || (bench == Bench::Custom && self.options.custom.is_some()) {
-            let running = runner.running(&HashSet::new());
+            let running = runner.node.running(&HashSet::new());
             supported |= !running.is_empty();
             self.check_containers(runner, &running, checked)?;
         }
@@ -263,7 +235,7 @@ impl Service {
         let scan_of = |running: &Running| {
             let report = earlier
                 .get(&running.cgroup.id)
-                .and_then(|_| self.container_report(running.id()).ok()?);
+                .and_then(|_| self.reports.container_report(running.id()).ok()?);
             let items = report.into_iter().flat_map(|report| report.items);
             items
                 .filter(|item| ["D.4.8", "D.4.10"].contains(&item.test_number.as_str()))
@@ -274,7 +246,7 @@ impl Service {
             items.extend(
                 self.custom_items(Some(running))?.into_iter().map(|item| running.label(item)),
             );
-            self.keep(&container_key(running.id()), Report::new(items, KUBERNETES_CIS))
+            self.reports.keep(&container_key(running.id()), Report::new(items, KUBERNETES_CIS))
         };
         runner.check_containers(
             containers,
@@ -295,7 +267,7 @@ impl Service {
         });
         let groups = guard.map(|guard| guard.plan().groups.clone()).unwrap_or_default();
         let mut items = Vec::new();
-        for (group, scripts) in self.scripts()? {
+        for (group, scripts) in self.settings.scripts()? {
             items.extend(scripts.iter().filter_map(|script| {
                 match (container, &self.options.setup.host_root) {
                     (Some(running), _) if groups.contains(&group) => {

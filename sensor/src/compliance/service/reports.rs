@@ -1,14 +1,20 @@
 //! Keeps the latest reports, counts their results, and raises an incident for each regression.
 
-use std::collections::{BTreeMap, BTreeSet, HashSet};
+use std::{
+    collections::{BTreeMap, BTreeSet, HashSet},
+    sync::Arc,
+};
 
 use anyhow::Result;
+use parking_lot::Mutex;
 
-use super::{Bench, Service};
+use super::{bench::Bench, settings::Settings};
 use crate::{
     compliance::{Level, Report},
     incident::Incident,
     metrics::{CATEGORIES, METRICS},
+    store::Database,
+    watch::Watch,
 };
 
 /// The kind of its documents in the database.
@@ -18,7 +24,17 @@ pub fn container_key(id: &str) -> String {
     format!("container {id}")
 }
 
-impl Service {
+pub struct Reports {
+    store: Arc<Mutex<Database>>,
+    settings: Settings,
+    watch: Arc<Watch>,
+}
+
+impl Reports {
+    pub(super) fn new(store: Arc<Mutex<Database>>, settings: Settings, watch: Arc<Watch>) -> Self {
+        Self { store, settings, watch }
+    }
+
     /// Reports are read from the store when they are asked for, and so take no memory.
     fn load(&self, name: &str) -> Result<Option<Report>> {
         let document = self.store.lock().document(REPORT, name)?;
@@ -35,7 +51,8 @@ impl Service {
 
     /// Passes each report to `take`, with tags and waivers.
     pub fn each_report(&self, mut take: impl FnMut(Report)) -> Result<()> {
-        let (profile, names) = (self.profile()?, self.store.lock().document_names(REPORT)?);
+        let (profile, names) =
+            (self.settings.profile()?, self.store.lock().document_names(REPORT)?);
         for name in names {
             self.load(&name)?
                 .into_iter()
@@ -82,7 +99,7 @@ impl Service {
             .map(|item| (item.test_number, item.group))
             .collect();
         self.store.lock().put_document(REPORT, key, &serde_json::to_string(&report)?)?;
-        let items = self.profile()?.apply(report, &[]).unwrap_or_default().items;
+        let items = self.settings.profile()?.apply(report, &[]).unwrap_or_default().items;
         for item in items.into_iter().filter(|item| {
             item.level == Level::Warn
                 && passed.remove(&(item.test_number.clone(), item.group.clone()))

@@ -1,0 +1,169 @@
+//! The choice of a format, and the formats that need no template.
+
+use std::fmt::Write as _;
+
+use clap::ValueEnum;
+
+use super::{
+    html,
+    sections::{escaped, sections},
+};
+use crate::{
+    compliance::{Level, Report},
+    text::visible,
+};
+
+#[derive(Clone, Copy, ValueEnum)]
+pub enum Format {
+    Table,
+    Json,
+    Html,
+    Csv,
+    Junit,
+}
+
+impl Format {
+    /// `title` names the node or the image.
+    pub fn render(self, report: &Report, title: &str) -> anyhow::Result<String> {
+        Ok(match self {
+            Self::Table => table(report),
+            Self::Json => crate::text::json_pretty(report),
+            Self::Html => html::page(report, title),
+            Self::Csv => csv(report)?,
+            Self::Junit => junit(report),
+        })
+    }
+}
+
+/// The findings, and a count of the rest.
+fn table(report: &Report) -> String {
+    let mut out = String::new();
+    for (subject, items) in
+        sections(report).filter(|(_, items)| items.iter().any(|item| item.level.is_finding()))
+    {
+        let _ = writeln!(out, "{}", visible(subject));
+        for item in items.iter().filter(|item| item.level.is_finding()) {
+            let _ = writeln!(
+                out,
+                "  {:5}  {:9} {}",
+                item.level.word(),
+                visible(&item.test_number),
+                visible(&item.title)
+            );
+            out.extend(item.message.iter().map(|line| format!("{:19}{}\n", "", visible(line))));
+        }
+        out.push('\n');
+    }
+    out + &Level::ALL.map(|level| format!("{} {}", report.count(level), level.word())).join(", ")
+        + "\n"
+}
+
+fn csv(report: &Report) -> anyhow::Result<String> {
+    let mut out = ::csv::Writer::from_writer(Vec::new());
+    out.write_record([
+        "test_number",
+        "level",
+        "category",
+        "type",
+        "profile",
+        "workload_name",
+        "title",
+        "message",
+        "location",
+        "evidence",
+        "tags",
+        "remediation",
+    ])?;
+    for item in &report.items {
+        let (message, tags) = (item.message.join("; "), item.tags.join(" "));
+        let [name, location, evidence] = [&item.workload_name, &item.location, &item.evidence]
+            .map(|field| field.as_deref().unwrap_or_default());
+        let cells = [
+            &item.test_number,
+            item.level.word(),
+            &item.category,
+            &item.kind,
+            &item.profile,
+            name,
+            &item.title,
+            &message,
+            location,
+            evidence,
+            &tags,
+            &item.remediation,
+        ];
+        // A spreadsheet would run a cell that begins like a formula.
+        let as_text = |cell: String| {
+            if cell.trim_start().starts_with(['=', '+', '-', '@']) {
+                format!("'{cell}")
+            } else {
+                cell
+            }
+        };
+        out.write_record(cells.map(visible).map(as_text))?;
+    }
+    Ok(String::from_utf8(out.into_inner()?)?)
+}
+
+fn junit(report: &Report) -> String {
+    let mut out =
+        "<?xml version=\"1.0\" encoding=\"UTF-8\"?>\n<testsuites name=\"fanward compliance\">\n"
+            .to_owned();
+    for (subject, items) in sections(report) {
+        let [failures, errors, manual, _, info] =
+            Level::ALL.map(|level| items.iter().filter(|item| item.level == level).count());
+        let (subject, tests, skipped) = (escaped(subject), items.len(), manual + info);
+        let _ = writeln!(
+            out,
+            r#"  <testsuite name="{subject}" tests="{tests}" failures="{failures}" errors="{errors}" skipped="{skipped}">"#
+        );
+        for item in items {
+            let (message, remediation) =
+                (escaped(&item.message.join("; ")), escaped(&item.remediation));
+            let outcome = match item.level {
+                Level::Pass => String::new(),
+                Level::Warn => format!(r#"<failure message="{message}">{remediation}</failure>"#),
+                Level::Error => format!(r#"<error message="{message}"/>"#),
+                Level::Manual | Level::Info => {
+                    format!(r#"<skipped message="{}: {message}"/>"#, item.level.word())
+                }
+            };
+            let name = escaped(&format!("{} {}", item.test_number, item.title));
+            let _ = writeln!(
+                out,
+                r#"    <testcase classname="{subject}" name="{name}">{outcome}</testcase>"#
+            );
+        }
+        out += "  </testsuite>\n";
+    }
+    out + "</testsuites>\n"
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::compliance::Item;
+
+    #[test]
+    fn text_from_outside_stays_text() {
+        let hostile = "=cmd|<script>\"&\n\x1b[2J";
+        let item = Item::new("D.5.5", "docker", "container", "title", "fix")
+            .with(Level::Warn, vec![hostile.to_owned()]);
+        let report =
+            Report::new(vec![Item { workload_name: Some(hostile.to_owned()), ..item }], "1.12");
+        let render = |format: Format| format.render(&report, hostile).unwrap();
+        for format in [Format::Html, Format::Junit] {
+            assert!(
+                render(format).contains(r"=cmd|&lt;script&gt;&quot;&amp;\n\u{1b}[2J")
+                    && !render(format).contains("<script")
+            );
+        }
+        let csv = render(Format::Csv);
+        assert_eq!(
+            (csv.lines().count(), csv.matches(r#","'=cmd|<script>""&\n"#).count()),
+            (2, 2),
+            "{csv}"
+        );
+        assert!(render(Format::Table).starts_with("=cmd|<script>\"&\\n\\u{1b}[2J\n"));
+    }
+}
