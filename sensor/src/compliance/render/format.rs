@@ -4,10 +4,7 @@ use std::fmt::Write as _;
 
 use clap::ValueEnum;
 
-use super::{
-    html,
-    sections::{escaped, sections},
-};
+use super::{html, junit, sections::sections};
 use crate::{
     compliance::{Level, Report},
     text::visible,
@@ -30,7 +27,7 @@ impl Format {
             Self::Json => crate::text::json_pretty(report),
             Self::Html => html::page(report, title),
             Self::Csv => csv(report)?,
-            Self::Junit => junit(report),
+            Self::Junit => junit::document(report)?,
         })
     }
 }
@@ -103,40 +100,6 @@ fn csv(report: &Report) -> anyhow::Result<String> {
         out.write_record(cells.map(visible).map(as_text))?;
     }
     Ok(String::from_utf8(out.into_inner()?)?)
-}
-
-fn junit(report: &Report) -> String {
-    let mut out =
-        "<?xml version=\"1.0\" encoding=\"UTF-8\"?>\n<testsuites name=\"fanward compliance\">\n"
-            .to_owned();
-    for (subject, items) in sections(report) {
-        let [failures, errors, manual, _, info] =
-            Level::ALL.map(|level| items.iter().filter(|item| item.level == level).count());
-        let (subject, tests, skipped) = (escaped(subject), items.len(), manual + info);
-        let _ = writeln!(
-            out,
-            r#"  <testsuite name="{subject}" tests="{tests}" failures="{failures}" errors="{errors}" skipped="{skipped}">"#
-        );
-        for item in items {
-            let (message, remediation) =
-                (escaped(&item.message.join("; ")), escaped(&item.remediation));
-            let outcome = match item.level {
-                Level::Pass => String::new(),
-                Level::Warn => format!(r#"<failure message="{message}">{remediation}</failure>"#),
-                Level::Error => format!(r#"<error message="{message}"/>"#),
-                Level::Manual | Level::Info => {
-                    format!(r#"<skipped message="{}: {message}"/>"#, item.level.word())
-                }
-            };
-            let name = escaped(&format!("{} {}", item.test_number, item.title));
-            let _ = writeln!(
-                out,
-                r#"    <testcase classname="{subject}" name="{name}">{outcome}</testcase>"#
-            );
-        }
-        out += "  </testsuite>\n";
-    }
-    out + "</testsuites>\n"
 }
 
 #[cfg(test)]

@@ -2,6 +2,7 @@
 
 mod format;
 mod html;
+mod junit;
 mod sections;
 
 pub use self::format::Format;
