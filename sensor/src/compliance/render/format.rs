@@ -25,7 +25,7 @@ impl Format {
         Ok(match self {
             Self::Table => table(report),
             Self::Json => crate::text::json_pretty(report),
-            Self::Html => html::page(report, title),
+            Self::Html => html::page(report, title)?,
             Self::Csv => csv(report)?,
             Self::Junit => junit::document(report)?,
         })
@@ -106,6 +106,27 @@ fn csv(report: &Report) -> anyhow::Result<String> {
 mod tests {
     use super::*;
     use crate::compliance::Item;
+
+    #[test]
+    fn every_field_has_its_markup_and_bidi_overrides_escaped() {
+        let hostile = || "<x>\u{202e}".to_owned();
+        let item = Item {
+            profile: hostile(),
+            tags: vec![hostile()],
+            evidence: Some(hostile()),
+            workload_id: Some(hostile()),
+            workload_name: Some(hostile()),
+            workload_image: Some(hostile()),
+            ..Item::new(&hostile(), "docker", "container", &hostile(), &hostile())
+        };
+        let items = Level::ALL.map(|level| item.with(level, vec![hostile()]));
+        let report = Report::new(items.into(), &hostile());
+        for format in [Format::Html, Format::Junit] {
+            let text = format.render(&report, &hostile()).unwrap();
+            assert!(text.contains(r"&lt;x&gt;\u{202e}"), "{text}");
+            assert!(!text.contains("<x>") && !text.contains('\u{202e}'), "{text}");
+        }
+    }
 
     #[test]
     fn text_from_outside_stays_text() {

@@ -1,130 +1,131 @@
-//! The report for an auditor: one file, with no script and nothing fetched.
+//! The report for an auditor: one file, with no script and nothing fetched. `report.html` is its
+//! template.
 
-use std::collections::BTreeSet;
+use std::{collections::BTreeSet, fmt};
 
-use super::sections::{escaped, sections};
-use crate::compliance::{Item, Level, Report};
+use askama::{Template, filters::Escaper};
+
+use super::sections::sections;
+use crate::{
+    compliance::{Item, Level, Report},
+    text::visible,
+};
 
 const STYLE: &str = include_str!("report.css");
-const MEANINGS: [&str; 5] = [
-    "failed",
-    "could not be checked",
-    "for a person to judge",
-    "passed",
-    "do not apply, or waived",
-];
+const VERSION: &str = env!("CARGO_PKG_VERSION");
 
-fn class(level: Level) -> String {
-    level.word().to_lowercase()
+/// Escapes markup, and spells out control characters and bidi overrides. `askama.toml` applies it
+/// to every value in the template.
+#[derive(Clone, Copy)]
+struct VisibleHtml;
+
+impl Escaper for VisibleHtml {
+    fn write_escaped_str<W: fmt::Write>(&self, mut out: W, text: &str) -> fmt::Result {
+        visible(text).chars().try_for_each(|character| match character {
+            '&' => out.write_str("&amp;"),
+            '<' => out.write_str("&lt;"),
+            '>' => out.write_str("&gt;"),
+            '"' => out.write_str("&quot;"),
+            '\'' => out.write_str("&#39;"),
+            other => out.write_char(other),
+        })
+    }
 }
 
-/// A table of how many results of each level each row has. Its labels are markup already.
-fn tally<'a>(heading: &str, rows: impl Iterator<Item = (String, Vec<&'a Item>)>) -> String {
-    let row = |(label, items): (String, Vec<&Item>)| {
-        let cell = |level| match items.iter().filter(|item| item.level == level).count() {
-            0 => r#"<td class="n none">0</td>"#.to_owned(),
-            count => format!(r#"<td class="n {}">{count}</td>"#, class(level)),
-        };
-        format!("<tr><td>{label}</td>{}</tr>", Level::ALL.map(cell).concat())
-    };
-    let levels = Level::ALL.map(|level| format!(r#"<th class="n">{}</th>"#, level.word())).concat();
-    format!(
-        "<table><tr><th>{heading}</th>{levels}</tr>{}</table>",
-        rows.map(row).collect::<String>()
-    )
+#[derive(Template)]
+#[template(path = "report.html", config = "src/compliance/render/askama.toml")]
+struct Page<'a> {
+    title: &'a str,
+    report: &'a Report,
+    totals: [Group<'a>; 5],
+    subjects: Vec<Row<'a>>,
+    regulations: Vec<Row<'a>>,
+    sections: Vec<Section<'a>>,
 }
 
-fn results(items: &[&Item]) -> String {
-    let row = |item: &&Item| {
-        let evidence = item.evidence.iter().map(|evidence| format!("evidence: {evidence}"));
-        let found: String = item
-            .message
-            .iter()
-            .cloned()
-            .chain(evidence)
-            .map(|line| format!("<li>{}</li>", escaped(&line)))
-            .collect();
-        let fix = Some(&item.remediation)
-            .filter(|fix| matches!(item.level, Level::Warn | Level::Manual) && !fix.is_empty());
-        let tags: Vec<_> =
-            item.tags.iter().filter(|tag| !tag.contains('.')).map(String::as_str).collect();
-        format!(
-            r#"<tr><td><span class="badge {}">{}</span></td><td class="id">{}</td><td><b>{}</b><ul>{found}</ul>{}</td><td class="tags">{}<br>{}</td></tr>"#,
-            class(item.level),
-            item.level.word(),
-            escaped(&item.test_number),
-            escaped(&item.title),
-            fix.map(|fix| format!(r#"<p class="fix">{}</p>"#, escaped(fix))).unwrap_or_default(),
-            escaped(&item.profile),
-            escaped(&tags.join(", ")),
-        )
-    };
-    format!(r#"<table class="results">{}</table>"#, items.iter().map(row).collect::<String>())
+/// The items of one level.
+struct Group<'a> {
+    level: Level,
+    items: Vec<&'a Item>,
 }
 
-fn section(number: usize, subject: &str, items: &[Item]) -> String {
-    let image = items[0]
-        .workload_id
-        .as_ref()
-        .and(items[0].workload_image.as_deref())
-        .map(|image| format!(" <small>container of {}</small>", escaped(image)));
-    let mut out =
-        format!(r#"<h2 id="s{number}">{}{}</h2>"#, escaped(subject), image.unwrap_or_default());
-    let (open, folded): (Vec<_>, Vec<_>) =
-        items.iter().partition(|item| item.level.is_finding() || item.waived.is_some());
-    out += &if open.is_empty() { "<p>No findings.</p>".to_owned() } else { results(&open) };
-    for (level, meaning) in Level::ALL.into_iter().zip(MEANINGS) {
-        let own: Vec<_> = folded.iter().copied().filter(|item| item.level == level).collect();
-        if !own.is_empty() {
-            out += &format!(
-                "<details><summary>{} {meaning}</summary>{}</details>",
-                own.len(),
-                results(&own)
-            );
+impl Group<'_> {
+    fn meaning(&self) -> &'static str {
+        match self.level {
+            Level::Warn => "failed",
+            Level::Error => "could not be checked",
+            Level::Manual => "for a person to judge",
+            Level::Pass => "passed",
+            Level::Info => "do not apply, or waived",
         }
     }
-    out
 }
 
-pub fn page(report: &Report, title: &str) -> String {
-    let card = |(level, meaning): (Level, &str)| {
-        format!(
-            r#"<div class="card {}"><b>{}</b>{meaning}</div>"#,
-            class(level),
-            report.count(level)
-        )
-    };
-    let subjects = sections(report).enumerate().map(|(number, (subject, items))| {
-        (format!(r##"<a href="#s{number}">{}</a>"##, escaped(subject)), items.iter().collect())
+fn by_level<'a>(items: impl Iterator<Item = &'a Item> + Clone) -> [Group<'a>; 5] {
+    Level::ALL.map(|level| Group {
+        level,
+        items: items.clone().filter(|item| item.level == level).collect(),
+    })
+}
+
+/// A row in a table of counts.
+struct Row<'a> {
+    label: &'a str,
+    /// The number of the section that it links to.
+    section: Option<usize>,
+    levels: [Group<'a>; 5],
+}
+
+struct Section<'a> {
+    subject: &'a str,
+    /// The image, if the subject is a container.
+    image: Option<&'a str>,
+    /// The findings and the waived items, which are always shown.
+    open: Vec<&'a Item>,
+    folded: [Group<'a>; 5],
+}
+
+impl<'a> Section<'a> {
+    fn new(subject: &'a str, items: &'a [Item]) -> Self {
+        let is_open = |item: &Item| item.level.is_finding() || item.waived.is_some();
+        Self {
+            subject,
+            image: items[0].workload_id.as_ref().and(items[0].workload_image.as_deref()),
+            open: items.iter().filter(|item| is_open(item)).collect(),
+            folded: by_level(items.iter().filter(|item| !is_open(item))),
+        }
+    }
+}
+
+fn shows_remediation(item: &Item) -> bool {
+    matches!(item.level, Level::Warn | Level::Manual) && !item.remediation.is_empty()
+}
+
+/// An item's tags, without those that name a part of a regulation.
+fn regulations_of(item: &Item) -> String {
+    let tags = item.tags.iter().filter(|tag| !tag.contains('.'));
+    tags.map(String::as_str).collect::<Vec<_>>().join(", ")
+}
+
+pub fn page(report: &Report, title: &str) -> askama::Result<String> {
+    let subjects = sections(report).enumerate().map(|(number, (subject, items))| Row {
+        label: subject,
+        section: Some(number),
+        levels: by_level(items.iter()),
     });
     let tags: BTreeSet<_> = report.items.iter().flat_map(|item| &item.tags).collect();
-    let tagged = |tag: &&String| {
-        (escaped(tag), report.items.iter().filter(|item| item.tags.contains(tag)).collect())
+    let regulations = tags.into_iter().map(|tag| Row {
+        label: tag,
+        section: None,
+        levels: by_level(report.items.iter().filter(|item| item.tags.contains(tag))),
+    });
+    let page = Page {
+        title,
+        report,
+        totals: by_level(report.items.iter()),
+        subjects: subjects.collect(),
+        regulations: regulations.collect(),
+        sections: sections(report).map(|(subject, items)| Section::new(subject, items)).collect(),
     };
-    format!(
-        r#"<!DOCTYPE html>
-<html lang="en"><head><meta charset="utf-8"><meta name="viewport" content="width=device-width">
-<meta http-equiv="Content-Security-Policy" content="default-src 'none'; style-src 'unsafe-inline'">
-<title>Compliance of {title}</title><style>{STYLE}</style></head><body>
-<h1>Compliance of {title}</h1>
-<p class="about">Checked at {at} by fanward {version}, against CIS Docker {docker} and CIS Kubernetes {kubernetes}.</p>
-<div class="cards">{cards}</div>
-<div class="tallies">{subjects}{regulations}</div>
-<p class="about">A tag says that a check bears on a regulation, not that passing it satisfies one. The MLPS tags are model-labelled and indicative.</p>
-{sections}
-</body></html>
-"#,
-        title = escaped(title),
-        at = escaped(&report.run_at),
-        version = env!("CARGO_PKG_VERSION"),
-        docker = escaped(&report.docker_cis_version),
-        kubernetes = escaped(&report.kubernetes_cis_version),
-        cards = Level::ALL.into_iter().zip(MEANINGS).map(card).collect::<String>(),
-        subjects = tally("Subject", subjects),
-        regulations = tally("Regulation", tags.iter().map(tagged)),
-        sections = sections(report)
-            .enumerate()
-            .map(|(number, (subject, items))| section(number, subject, items) + "\n")
-            .collect::<String>(),
-    )
+    page.render()
 }

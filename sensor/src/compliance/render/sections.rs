@@ -1,9 +1,6 @@
 //! Groups the items of a report by what they are about.
 
-use crate::{
-    compliance::{Item, Report},
-    text::visible,
-};
+use crate::compliance::{Item, Report};
 
 /// What an item is about.
 fn subject(item: &Item) -> &str {
@@ -15,14 +12,4 @@ fn subject(item: &Item) -> &str {
 pub fn sections(report: &Report) -> impl Iterator<Item = (&str, &[Item])> {
     let same = |a: &Item, b: &Item| (subject(a), &a.workload_id) == (subject(b), &b.workload_id);
     report.items.chunk_by(same).map(|items| (subject(&items[0]), items))
-}
-
-/// For HTML and XML, in text and in attributes.
-pub fn escaped(text: &str) -> String {
-    visible(text)
-        .replace('&', "&amp;")
-        .replace('<', "&lt;")
-        .replace('>', "&gt;")
-        .replace('"', "&quot;")
-        .replace('\'', "&#39;")
 }
