@@ -58,14 +58,15 @@ impl Checks {
 
     pub fn profile(&self) -> Result<Option<Profile>, Problems> {
         let Some(path) = &self.compliance_profile else { return Ok(None) };
-        let read = || {
+        let read = || -> Result<Profile> {
             let document =
                 crate::yaml::document(&crate::yaml::read_bounded(std::fs::File::open(path)?)?)
                     .map_err(|cause| anyhow!(cause))?;
             let profile: Profile = serde_json::from_value(document)?;
-            profile.check().map(|()| Some(profile)).map_err(|cause| anyhow!(cause))
+            profile.check()?;
+            Ok(profile)
         };
-        read().map_err(|error| Problems::in_file(path.display(), error))
+        read().map(Some).map_err(|error| Problems::in_file(path.display(), error))
     }
 }
 

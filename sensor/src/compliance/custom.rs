@@ -21,24 +21,34 @@ pub struct Script {
 /// By group.
 pub type Scripts = BTreeMap<String, Vec<Script>>;
 
+/// Why a change to a group's scripts is refused. Each variant holds the script's name.
+#[derive(Debug, thiserror::Error)]
+pub enum ScriptError {
+    #[error(
+        "`{}` is not a name for a check: use letters, digits and `.:_-`, and not D., K. or I. at the start",
+        .0.escape_debug()
+    )]
+    InvalidName(String),
+    #[error("the script {0} must have from 1 to {MAX_SCRIPT} bytes, and no NUL")]
+    InvalidText(String),
+    #[error("there is no script {0}")]
+    Missing(String),
+    #[error("there is a script {0} already")]
+    Duplicate(String),
+}
+
 impl Script {
-    pub fn check(&self) -> Result<(), String> {
+    pub fn check(&self) -> Result<(), ScriptError> {
         let is_name = self.name.starts_with(|c: char| c.is_ascii_alphanumeric())
             && self.name.len() <= 128
             && self.name.chars().all(|c| c.is_ascii_alphanumeric() || ".:_-".contains(c));
         if !is_name || ["D.", "K.", "I."].iter().any(|taken| self.name.starts_with(taken)) {
-            Err(format!(
-                "`{}` is not a name for a check: use letters, digits and `.:_-`, and not D., K. or I. at the start",
-                self.name.escape_debug()
-            ))
+            Err(ScriptError::InvalidName(self.name.clone()))
         } else if self.script.trim().is_empty()
             || self.script.len() > MAX_SCRIPT
             || self.script.contains('\0')
         {
-            Err(format!(
-                "the script {} must have from 1 to {MAX_SCRIPT} bytes, and no NUL",
-                self.name
-            ))
+            Err(ScriptError::InvalidText(self.name.clone()))
         } else {
             Ok(())
         }

@@ -47,6 +47,15 @@ impl Keyword for Operator {
     ];
 }
 
+#[derive(Debug, thiserror::Error)]
+pub enum ExpectationError {
+    /// It holds the message of [`Keyword::from_word`], which suggests a spelling.
+    #[error("{0}")]
+    UnknownOperator(String),
+    #[error(transparent)]
+    Pattern(#[from] regex::Error),
+}
+
 #[derive(Clone, Debug)]
 pub struct Comparison {
     operator: Operator,
@@ -59,15 +68,11 @@ fn elements(list: &str) -> Vec<&str> {
 }
 
 impl Comparison {
-    pub fn new(operator: &str, value: &str) -> Result<Self, String> {
-        let operator = Operator::from_word(operator)?;
+    pub fn new(operator: &str, value: &str) -> Result<Self, ExpectationError> {
+        let operator = Operator::from_word(operator).map_err(ExpectationError::UnknownOperator)?;
         let pattern =
             matches!(operator, Operator::Regex | Operator::NotRegex).then(|| Regex::new(value));
-        Ok(Self {
-            operator,
-            value: value.to_owned(),
-            pattern: pattern.transpose().map_err(|error| error.to_string())?,
-        })
+        Ok(Self { operator, value: value.to_owned(), pattern: pattern.transpose()? })
     }
 
     pub fn holds(&self, found: &str) -> bool {
@@ -119,7 +124,7 @@ pub enum Expectation {
 
 impl Expectation {
     /// `set`, `unset`, `<operator> <value>`, or `unset or <operator> <value>`.
-    pub fn parse(text: &str) -> Result<Self, String> {
+    pub fn parse(text: &str) -> Result<Self, ExpectationError> {
         let compare = |text: &str| {
             let (operator, value) = text.split_once(' ').unwrap_or((text, ""));
             Comparison::new(operator, value)

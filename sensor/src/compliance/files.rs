@@ -43,6 +43,27 @@ pub fn items(prefix: &str, category: &str, kind: &str) -> [Item; 2] {
     [Item { profile: "Level 2".to_owned(), ..setuid }, secret]
 }
 
+/// Why a scan has not seen everything.
+#[derive(Debug, thiserror::Error)]
+pub enum Incomplete {
+    #[error("it stopped at its limit of {MAX_ENTRIES} files")]
+    TooManyFiles,
+    #[error("it stopped at its limit of {} MiB", MAX_READ >> 20)]
+    TooManyBytes,
+    #[error("it stopped at its limit of {MAX_FINDINGS} findings")]
+    TooManyFindings,
+    #[error("it stopped at its limit of {MAX_TIME:?}")]
+    TimedOut,
+    #[error("{:.200} has too many directories", text::path(.0))]
+    TooManyDirectories(PathBuf),
+    #[error("{:.200}: {error}", text::path(.path))]
+    UnreadableFile { path: PathBuf, error: std::io::Error },
+    #[error("the container cannot be read: {0}")]
+    UnreadableContainer(std::io::Error),
+    #[error("layer {number} cannot be read: {error:#}")]
+    UnreadableLayer { number: usize, error: anyhow::Error },
+}
+
 pub struct Scan<'a> {
     finder: &'a Finder,
     deadline: Instant,
@@ -51,8 +72,7 @@ pub struct Scan<'a> {
     pub privileged: BTreeMap<PathBuf, u32>,
     /// Each with its place, and a remark.
     pub secrets: Vec<(PathBuf, Secret, String)>,
-    /// Why the scan has not seen everything.
-    pub incomplete: Option<String>,
+    pub incomplete: Option<Incomplete>,
 }
 
 impl<'a> Scan<'a> {
@@ -74,17 +94,17 @@ impl<'a> Scan<'a> {
         self.entries += 1;
         progress::FILES.add(1);
         let limit = if self.entries > MAX_ENTRIES {
-            format!("{MAX_ENTRIES} files")
+            Incomplete::TooManyFiles
         } else if self.read > MAX_READ {
-            format!("{} MiB", MAX_READ >> 20)
+            Incomplete::TooManyBytes
         } else if self.secrets.len() + self.privileged.len() >= MAX_FINDINGS {
-            format!("{MAX_FINDINGS} findings")
+            Incomplete::TooManyFindings
         } else if Instant::now() > self.deadline {
-            format!("{MAX_TIME:?}")
+            Incomplete::TimedOut
         } else {
             return true;
         };
-        self.incomplete = Some(format!("it stopped at its limit of {limit}"));
+        self.incomplete = Some(limit);
         false
     }
 

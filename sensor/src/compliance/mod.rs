@@ -28,7 +28,7 @@ mod shell;
 
 pub use self::{
     catalogue::all_checks,
-    custom::{Script, Scripts},
+    custom::{Script, ScriptError, Scripts},
     image::check_image,
     item::{DOCKER_CIS, Item, KUBERNETES_CIS, Level, Report},
     kubebench::Benchmark,

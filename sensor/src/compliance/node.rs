@@ -57,7 +57,7 @@ impl Node {
             let description = match self.runtime.block_on(self.engines.describe(&claim)) {
                 Ok(Answer::Workload(description)) => Ok(description),
                 Ok(Answer::NotAWorkload) => return false,
-                Err(error) if claim.has_id() => Err(format!("{error:#}")),
+                Err(error) if claim.has_id() => Err(error),
                 _ => return true,
             };
             found.push(Running {

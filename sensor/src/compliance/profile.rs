@@ -58,8 +58,26 @@ pub struct Profile {
     pub waivers: Vec<Waiver>,
 }
 
+#[derive(Debug, thiserror::Error)]
+pub enum ProfileError {
+    #[error("`{}` is not a tag: use up to 64 letters, digits and `._-`", .0.escape_debug())]
+    InvalidTag(String),
+    #[error("the waiver of {0} needs a reason")]
+    WaiverWithoutReason(String),
+    #[error("there is no check `{}`", .0.escape_debug())]
+    UnknownCheck(String),
+}
+
+/// A report was to be filtered by a tag that no check has.
+#[derive(Debug, thiserror::Error)]
+#[error("there is no tag `{}`; there are: {}", .tag.escape_debug(), .known.join(", "))]
+pub struct UnknownTag {
+    tag: String,
+    known: Vec<String>,
+}
+
 impl Profile {
-    pub fn check(&self) -> Result<(), String> {
+    pub fn check(&self) -> Result<(), ProfileError> {
         let is_tag = |tag: &&String| {
             !tag.is_empty()
                 && tag.len() <= 64
@@ -72,14 +90,11 @@ impl Profile {
             .chain(self.regulations.keys())
             .find(|tag| !is_tag(tag))
         {
-            return Err(format!(
-                "`{}` is not a tag: use up to 64 letters, digits and `._-`",
-                tag.escape_debug()
-            ));
+            return Err(ProfileError::InvalidTag(tag.clone()));
         } else if let Some(waiver) =
             self.waivers.iter().find(|waiver| waiver.reason.trim().is_empty())
         {
-            return Err(format!("the waiver of {} needs a reason", waiver.test_number));
+            return Err(ProfileError::WaiverWithoutReason(waiver.test_number.clone()));
         }
         // Other ids may be those of custom checks, or of a kube-bench benchmark.
         let known: BTreeSet<_> = all_checks().into_iter().map(|item| item.test_number).collect();
@@ -92,7 +107,7 @@ impl Profile {
         let unknown = ids.find(|id| {
             (id.is_empty() || id.starts_with("D.") || id.starts_with("I.")) && !known.contains(*id)
         });
-        unknown.map_or(Ok(()), |id| Err(format!("there is no check `{}`", id.escape_debug())))
+        unknown.map_or(Ok(()), |id| Err(ProfileError::UnknownCheck(id.clone())))
     }
 
     /// Every tag that some check has.
@@ -108,16 +123,12 @@ impl Profile {
 
     /// The report with tags and waivers, in order, and with only the items that have one of `wanted`,
     /// if that names any.
-    pub fn apply(&self, mut report: Report, wanted: &[String]) -> Result<Report, String> {
+    pub fn apply(&self, mut report: Report, wanted: &[String]) -> Result<Report, UnknownTag> {
         let known = self.tags();
         if let Some(tag) =
             wanted.iter().find(|tag| !known.iter().any(|known| known.eq_ignore_ascii_case(tag)))
         {
-            return Err(format!(
-                "there is no tag `{}`; there are: {}",
-                tag.escape_debug(),
-                Vec::from_iter(known).join(", ")
-            ));
+            return Err(UnknownTag { tag: tag.clone(), known: known.into_iter().collect() });
         }
         // Another benchmark gives the same ids to other checks.
         let same_numbering =

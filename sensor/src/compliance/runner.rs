@@ -122,7 +122,7 @@ impl Runner {
                 }
                 Err(cause) => checks
                     .iter()
-                    .map(|check| check.item.with(Level::Error, vec![cause.clone()]))
+                    .map(|check| check.item.with(Level::Error, vec![format!("{cause:#}")]))
                     .collect(),
             };
             if self.setup.scan_files && running.description.is_ok() && scan(running) {

@@ -10,7 +10,7 @@ pub struct Running {
     pub cgroup: Cgroup,
     pub claim: Claim,
     /// The error of an engine that might know it and did not answer.
-    pub description: Result<Description, String>,
+    pub description: anyhow::Result<Description>,
     /// Its first process first.
     pub members: Vec<u32>,
     /// When that one began, which tells it from a later process with its pid.

@@ -13,7 +13,7 @@ use crate::{
         extract::{Body, Config, Segment},
         off_thread,
     },
-    compliance::{Script, Scripts},
+    compliance::{Script, ScriptError, Scripts},
 };
 
 fn scripts_view(sensor: &Sensor, group: &str, scripts: &[Script]) -> Value {
@@ -60,7 +60,7 @@ pub struct ScriptsConfig {
 
 impl ScriptsConfig {
     /// Deletes, then adds, then updates.
-    fn apply(&self, scripts: &mut Vec<Script>) -> Result<(), String> {
+    fn apply(&self, scripts: &mut Vec<Script>) -> Result<(), ScriptError> {
         let listed = |list: &Option<ScriptList>| {
             list.as_ref().map(|list| list.scripts.clone()).unwrap_or_default()
         };
@@ -68,14 +68,14 @@ impl ScriptsConfig {
             scripts
                 .iter()
                 .position(|script| script.name == name)
-                .ok_or_else(|| format!("there is no script {name}"))
+                .ok_or_else(|| ScriptError::Missing(name.to_owned()))
         };
         for script in listed(&self.delete) {
             scripts.remove(find(scripts, &script.name)?);
         }
         for script in listed(&self.add) {
             if find(scripts, &script.name).is_ok() {
-                return Err(format!("there is a script {} already", script.name));
+                return Err(ScriptError::Duplicate(script.name));
             }
             scripts.push(script);
         }
@@ -103,7 +103,7 @@ pub async fn change_scripts(
     if config.add.is_some() || config.update.is_some() {
         sensor.group_to_edit(&sensor.control.rulebook(), &group)?;
     }
-    let change = move |all: &mut Scripts| {
+    let change = move |all: &mut Scripts| -> Result<(), ScriptError> {
         config.apply(all.entry(group.clone()).or_default())?;
         all.retain(|_, scripts| !scripts.is_empty());
         Ok(())

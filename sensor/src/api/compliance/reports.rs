@@ -34,7 +34,7 @@ pub(super) fn select(sensor: &Sensor, report: Report, filter: &Filter) -> Result
         .profile()
         .map_err(unreadable)?
         .apply(report, &tags)
-        .map_err(|cause| Code::BadRequest.with(cause))
+        .map_err(|error| Code::BadRequest.with(error.to_string()))
 }
 
 /// A container's report

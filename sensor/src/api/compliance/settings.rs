@@ -77,13 +77,14 @@ pub async fn profile(State(sensor): Shared, Segment(name): Segment) -> Reply<Val
     Ok(Json(json!({"profile": view(sensor).await?})))
 }
 
-pub(super) async fn edit<T: Setting>(
+pub(super) async fn edit<T: Setting, E: std::error::Error>(
     sensor: Arc<Sensor>,
-    change: impl Fn(&mut T) -> Result<(), String> + Send + Sync + 'static,
+    change: impl Fn(&mut T) -> Result<(), E> + Send + Sync + 'static,
 ) -> Result<(), ApiError> {
-    let draft = move |view: &View| {
+    let draft = move |view: &View| -> Result<_, ApiError> {
         let mut setting = T::read(&view.stored).map_err(unreadable)?;
-        change(&mut setting).map(|()| vec![setting.edit()]).map_err(invalid)
+        change(&mut setting).map_err(|error| invalid(error.to_string()))?;
+        Ok(vec![setting.edit()])
     };
     sensor.control.edit(draft).await?;
     off_thread(move || {

@@ -12,7 +12,7 @@ use rustix::fs::FileType;
 use crate::{
     compliance::{
         Item,
-        files::{self, Scan},
+        files::{self, Incomplete, Scan},
         json,
         running::Running,
         secrets::Finder,
@@ -40,7 +40,7 @@ pub fn variables(inspection: &Inspection) -> Vec<String> {
 pub fn scan(container: &Running, variables: &[String], finder: &Finder) -> Vec<Item> {
     let mut scan = Scan::new(finder);
     if let Err(error) = walk(container, variables, &mut scan) {
-        scan.incomplete = Some(format!("the container cannot be read: {error}"));
+        scan.incomplete = Some(Incomplete::UnreadableContainer(error));
     }
     scan.into_items(files::items("D", "docker", "container"))
 }
@@ -71,18 +71,15 @@ fn walk(container: &Running, variables: &[String], scan: &mut Scan<'_>) -> io::R
             let path = directory.join(entry.name);
             match visit(&root, mount, &path, scan) {
                 Ok(true) if ahead > MAX_AHEAD => {
-                    scan.incomplete.get_or_insert_with(|| {
-                        format!("{:.200} has too many directories", crate::text::path(&directory))
-                    });
+                    scan.incomplete
+                        .get_or_insert_with(|| Incomplete::TooManyDirectories(directory.clone()));
                 }
                 Ok(true) => {
                     ahead += path.as_os_str().len();
                     directories.push(path);
                 }
                 Err(error) if error.kind() != ErrorKind::NotFound => {
-                    scan.incomplete.get_or_insert_with(|| {
-                        format!("{:.200}: {error}", crate::text::path(&path))
-                    });
+                    scan.incomplete.get_or_insert(Incomplete::UnreadableFile { path, error });
                 }
                 _ => {}
             }

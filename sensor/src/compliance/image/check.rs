@@ -11,7 +11,7 @@ use super::{
 use crate::compliance::{
     Item, catalogue,
     check::Reading,
-    files::{self, Scan},
+    files::{self, Incomplete, Scan},
     json::list,
     probe::ImageProbe,
     secrets::Finder,
@@ -50,8 +50,7 @@ pub fn check_image(reference: &str) -> Result<Vec<Item>> {
         if let Err(error) =
             source.blob(layer).and_then(|blob| layers::scan(blob, number, &mut scan))
         {
-            scan.incomplete
-                .get_or_insert_with(|| format!("layer {number} cannot be read: {error:#}"));
+            scan.incomplete.get_or_insert(Incomplete::UnreadableLayer { number, error });
         }
     }
     items.extend(scan.into_items(files::items("I", "image", "image")));

@@ -10,7 +10,7 @@ use crate::{
     compliance::{
         Item, Level,
         check::{Check, Probed, Reading, Unread},
-        expectation::{Comparison, Expectation},
+        expectation::{Comparison, Expectation, ExpectationError},
         shell,
     },
     policy::Keyword as _,
@@ -207,9 +207,12 @@ impl Auditor<'_> {
             }
             None => Ok(Expectation::Set),
         };
-        let tests = match items.map(|item| Ok((item, test(item)?))).collect::<Result<_, String>>() {
+        let tests = match items
+            .map(|item| Ok((item, test(item)?)))
+            .collect::<Result<_, ExpectationError>>()
+        {
             Ok(tests) => tests,
-            Err(cause) => return item.with(Level::Error, vec![cause]),
+            Err(error) => return item.with(Level::Error, vec![error.to_string()]),
         };
         let any = written.tests.as_ref().is_some_and(|tests| tests.bin_op.as_deref() == Some("or"));
         let manual = manual.then(|| ("The benchmark gives no test for it.".to_owned(), None));

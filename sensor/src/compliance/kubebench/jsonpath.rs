@@ -3,7 +3,17 @@
 
 use serde_json::Value;
 
-fn select<'a>(path: &str, from: &'a Value) -> Result<Vec<&'a Value>, String> {
+#[derive(Debug, PartialEq, thiserror::Error)]
+pub enum TemplateError {
+    #[error("`[{0}]` is not supported")]
+    UnsupportedIndex(String),
+    #[error("a `{{` is not closed")]
+    UnclosedBrace,
+    #[error("a range has no end")]
+    UnclosedRange,
+}
+
+fn select<'a>(path: &str, from: &'a Value) -> Result<Vec<&'a Value>, TemplateError> {
     let mut found = vec![from];
     for step in
         path.trim_start_matches(['$', '@']).split(['.', '[']).filter(|step| !step.is_empty())
@@ -14,7 +24,7 @@ fn select<'a>(path: &str, from: &'a Value) -> Result<Vec<&'a Value>, String> {
             }
             Some(index) => {
                 let index: usize =
-                    index.parse().map_err(|_| format!("`[{index}]` is not supported"))?;
+                    index.parse().map_err(|_| TemplateError::UnsupportedIndex(index.to_owned()))?;
                 found.iter().filter_map(|value| value.get(index)).collect()
             }
             None => found
@@ -38,13 +48,13 @@ fn show(value: &Value) -> String {
     }
 }
 
-pub fn render(template: &str, value: &Value) -> Result<String, String> {
+pub fn render(template: &str, value: &Value) -> Result<String, TemplateError> {
     let Some((text, rest)) = template.split_once('{') else { return Ok(template.to_owned()) };
-    let (action, mut rest) = rest.split_once('}').ok_or("a `{` is not closed")?;
+    let (action, mut rest) = rest.split_once('}').ok_or(TemplateError::UnclosedBrace)?;
     let action = action.trim();
     let rendered = if let Some(path) = action.strip_prefix("range ") {
         let body;
-        (body, rest) = rest.split_once("{end}").ok_or("a range has no end")?;
+        (body, rest) = rest.split_once("{end}").ok_or(TemplateError::UnclosedRange)?;
         select(path.trim(), value)?
             .into_iter()
             .map(|element| render(body, element))
