@@ -104,7 +104,9 @@ impl<P> Check<P> {
             };
             return Ok((Level::Manual, lines));
         }
-        let (mut passed, mut failed, mut unread) = (Vec::new(), Vec::new(), None);
+        let mut passed = Vec::new();
+        let mut failed = Vec::new();
+        let mut unread = None;
         for (asked, expected) in &self.tests {
             match probe(asked) {
                 Ok(reading) if reading.values.is_empty() && !expected.allows_absence() => {

@@ -99,7 +99,8 @@ impl Comparison {
                 self.pattern.as_ref().is_some_and(|pattern| !pattern.is_match(found))
             }
             Operator::ValidElements => {
-                let (found, valid) = (elements(found), elements(expected));
+                let found = elements(found);
+                let valid = elements(expected);
                 found.is_empty() == valid.is_empty()
                     && found.iter().all(|element| valid.contains(element))
             }

@@ -127,7 +127,8 @@ impl<'a> Scan<'a> {
         file: impl Read,
         remark: &str,
     ) -> std::io::Result<()> {
-        let (mut file, mut text) = (file.take(MAX_FILE), Vec::new());
+        let mut file = file.take(MAX_FILE);
+        let mut text = Vec::new();
         file.by_ref().take(512).read_to_end(&mut text)?;
         if !text.contains(&0) {
             file.read_to_end(&mut text)?;
@@ -144,8 +145,8 @@ impl<'a> Scan<'a> {
         for (variable, line) in
             variables.into_iter().filter(|variable| seen.insert(*variable)).zip(1..)
         {
-            if let Some(secret) =
-                self.finder.find(variable).into_iter().next().filter(|_| self.may_go_on())
+            if let Some(secret) = self.finder.find(variable).into_iter().next()
+                && self.may_go_on()
             {
                 self.secrets.push((
                     "$EnvVariables".into(),

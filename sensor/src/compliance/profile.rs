@@ -136,7 +136,8 @@ impl Profile {
         for item in &mut report.items {
             let id = item.test_number.clone();
             let entry = self.entries.iter().rfind(|entry| entry.test_number == id);
-            let usual = REGULATIONS.get(&id).filter(|_| same_numbering || !id.starts_with("K."));
+            let usual =
+                if same_numbering || !id.starts_with("K.") { REGULATIONS.get(&id) } else { None };
             let mut tags = entry.map_or_else(
                 || usual.cloned().unwrap_or_default(),
                 |entry| entry.tags.iter().cloned().collect(),
@@ -152,8 +153,8 @@ impl Profile {
                 waiver.test_number == id
                     && (waiver.workload.is_none() || waiver.workload == item.workload_name)
             };
-            if let Some(waiver) =
-                self.waivers.iter().find(covers).filter(|_| item.level == Level::Warn)
+            if item.level == Level::Warn
+                && let Some(waiver) = self.waivers.iter().find(covers)
             {
                 let message = [format!("waived: {}", waiver.reason)]
                     .into_iter()

@@ -97,15 +97,15 @@ impl Runner {
         scan: impl Fn(&Running) -> bool,
         mut take: impl FnMut(&Running, Vec<Item>),
     ) {
-        let (checks, finder) =
-            (std::cell::LazyCell::new(catalogue::container), std::cell::LazyCell::new(Finder::new));
+        let checks = std::cell::LazyCell::new(catalogue::container);
+        let finder = std::cell::LazyCell::new(Finder::new);
         let sockets = self.sockets_on_node();
         progress::CONTAINERS.add(containers.len());
-        for running in containers
-            .iter()
-            .inspect(|_| progress::BEGUN.add(1))
-            .filter(|running| running.is_alive())
-        {
+        for running in containers {
+            progress::BEGUN.add(1);
+            if !running.is_alive() {
+                continue;
+            }
             let mut variables = Vec::new();
             let mut items: Vec<_> = match &running.description {
                 Ok(description) => {
@@ -139,15 +139,15 @@ impl Runner {
         let (version, kubernetes) = self.kubernetes()?;
         let mut items = [self.docker()?, kubernetes].concat();
         // With the host unchecked, nothing else would tell that an engine is silent.
-        for engine in
-            self.node.engines.statuses().into_iter().filter(|_| self.host_root().is_none())
-        {
-            anyhow::ensure!(
-                engine.kind.is_some(),
-                "{}: {}",
-                engine.socket.display(),
-                engine.error.unwrap_or_default()
-            );
+        if self.host_root().is_none() {
+            for engine in self.node.engines.statuses() {
+                anyhow::ensure!(
+                    engine.kind.is_some(),
+                    "{}: {}",
+                    engine.socket.display(),
+                    engine.error.unwrap_or_default()
+                );
+            }
         }
         self.check_containers(
             &self.node.running(&HashSet::new()),

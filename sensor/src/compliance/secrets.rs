@@ -123,10 +123,8 @@ mod tests {
         let random = |alphabet: &str, len: usize| {
             alphabet.chars().cycle().step_by(7).take(len).collect::<String>()
         };
-        let (mixed, hex) = (
-            |len| random("aB3dE5gH7jK9mN1pQ2sT4vW6yZ", len),
-            |len| random("0123456789abcdef", len),
-        );
+        let mixed = |len| random("aB3dE5gH7jK9mN1pQ2sT4vW6yZ", len);
+        let hex = |len| random("0123456789abcdef", len);
         let finder = Finder::new();
         let cases = [
             ("Private.Key", format!("-----BEGIN RSA {}-----\n", "PRIVATE KEY"), mixed(64), ""),

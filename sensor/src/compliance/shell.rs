@@ -37,10 +37,13 @@ pub fn run(mut command: Command, timeout: Duration, max_output: usize) -> io::Re
         .stderr(writer)
         .spawn()?;
     drop(command);
-    let (deadline, mut output, mut cut) = (Instant::now() + timeout, Vec::new(), false);
+    let deadline = Instant::now() + timeout;
+    let mut output = Vec::new();
+    let mut cut = false;
     let mut collect = || {
         let ended = rustix::process::pidfd_open(Pid::from_child(&child), PidfdFlags::empty())?;
-        let (mut buffer, mut open) = ([0; 8192], true);
+        let mut buffer = [0; 8192];
+        let mut open = true;
         loop {
             let left = deadline.checked_duration_since(Instant::now());
             let left = left.ok_or_else(|| {
@@ -54,7 +57,8 @@ pub fn run(mut command: Command, timeout: Duration, max_output: usize) -> io::Re
                 let len = reader.read(&mut buffer)?;
                 let kept = len.min(max_output - output.len());
                 output.extend(&buffer[..kept]);
-                (open, cut) = (len > 0, cut || kept < len);
+                open = len > 0;
+                cut |= kept < len;
             } else if has_ended {
                 return io::Result::Ok(());
             }

@@ -107,7 +107,8 @@ pub async fn bench(
     Extension(role): Extension<Role>,
     Params(filter): Params<Filter>,
 ) -> Reply<BenchReport> {
-    let (place, bench) = (Place::of(&sensor, id).await?, bench_named(&bench)?);
+    let place = Place::of(&sensor, id).await?;
+    let bench = bench_named(&bench)?;
     match place.standing(bench).await? {
         (compliance::State::Scheduled | compliance::State::Running, _) => {
             Err(Code::InUse.with("the benchmark is scheduled or running"))
@@ -141,13 +142,15 @@ pub async fn report(
     Segment(id): Segment,
     Params(filter): Params<Filter>,
 ) -> Reply<Report> {
-    let (place, mut all) = (Place::of(&sensor, id).await?, Report::default());
+    let place = Place::of(&sensor, id).await?;
+    let mut all = Report::default();
     // Kubernetes comes last, as its report knows its benchmark's version.
     for bench in [Bench::Custom, Bench::Docker, Bench::Kubernetes] {
         let (_, Some(mut report)) = place.standing(bench).await? else { continue };
         report.items.append(&mut all.items);
         if report.run_timestamp < all.run_timestamp {
-            (report.run_timestamp, report.run_at) = (all.run_timestamp, all.run_at);
+            report.run_timestamp = all.run_timestamp;
+            report.run_at = all.run_at;
         }
         all = report;
     }

@@ -75,7 +75,8 @@ fn failures(sensor: &Sensor) -> Result<Vec<(Item, i64, String)>, ApiError> {
 #[utoipa::path(get, path = "/v1/compliance/asset", responses((status = OK, body = Object)))]
 pub async fn assets(State(sensor): Shared) -> Reply<Value> {
     off_thread(move || {
-        let (mut checks, mut workloads) = (BTreeMap::<_, (Item, BTreeSet<_>, BTreeSet<_>)>::new(), BTreeMap::new());
+        let mut checks = BTreeMap::<_, (Item, BTreeSet<_>, BTreeSet<_>)>::new();
+        let mut workloads = BTreeMap::new();
         for (item, ..) in failures(&sensor)? {
             let (_, containers, nodes) = checks.entry(item.test_number.clone()).or_insert_with(|| (item.clone(), BTreeSet::new(), BTreeSet::new()));
             let Some(id) = item.workload_id else {
@@ -117,7 +118,8 @@ pub async fn audits(State(sensor): Shared) -> Reply<Value> {
             let entry = || {
                 let mut entry = json!({"name": item.audit_name(), "level": "Warning", "reported_timestamp": timestamp, "reported_at": at, "host_id": sensor.node.id, "host_name": sensor.node.name});
                 if item.workload_id.is_some() {
-                    (entry["workload_id"], entry["workload_name"]) = (json!(item.workload_id), json!(item.workload_name));
+                    entry["workload_id"] = json!(item.workload_id);
+                    entry["workload_name"] = json!(item.workload_name);
                 }
                 (entry, Vec::new())
             };

@@ -54,14 +54,16 @@ async fn view(sensor: Arc<Sensor>) -> Result<Value, ApiError> {
     let origin =
         if sensor.compliance.options.profile.is_some() { Origin::File } else { Origin::Api };
     let mut view = json!(current(sensor).await?);
-    (view["name"], view["cfg_type"]) = (json!(NAME), json!(origin));
+    view["name"] = json!(NAME);
+    view["cfg_type"] = json!(origin);
     Ok(view)
 }
 
 fn check_name(name: &str) -> Result<(), ApiError> {
-    (name == NAME)
-        .then_some(())
-        .ok_or_else(|| Code::NotFound.with(format!("the one profile is `{NAME}`")))
+    if name != NAME {
+        return Err(Code::NotFound.with(format!("the one profile is `{NAME}`")));
+    }
+    Ok(())
 }
 
 /// The compliance profiles, of which `default` is the only one
@@ -127,7 +129,8 @@ pub async fn change_profile(
     Body(Config { config }): Body<Config<ComplianceConfig>>,
 ) -> Result<(), ApiError> {
     edit_profile(sensor, &name, move |profile| {
-        let (old, config) = (std::mem::take(profile), config.clone());
+        let old = std::mem::take(profile);
+        let config = config.clone();
         *profile = Profile {
             disable_system: config.disable_system.unwrap_or(old.disable_system),
             regulations: config.regulations.unwrap_or(old.regulations),

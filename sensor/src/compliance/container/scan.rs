@@ -48,8 +48,8 @@ pub fn scan(container: &Running, variables: &[String], finder: &Finder) -> Vec<I
 fn walk(container: &Running, variables: &[String], scan: &mut Scan<'_>) -> io::Result<()> {
     let process = Proc(container.members[0]);
     let alive = || container.is_alive().then_some(()).ok_or(io::Error::from(ErrorKind::NotFound));
-    let (mut environment, root) =
-        (File::open(process.path("environ"))?, Root::new(&process.path("root"))?);
+    let mut environment = File::open(process.path("environ"))?;
+    let root = Root::new(&process.path("root"))?;
     alive()?;
     let mut own = Vec::new();
     environment.read_to_end(&mut own)?;
@@ -58,7 +58,8 @@ fn walk(container: &Running, variables: &[String], scan: &mut Scan<'_>) -> io::R
     );
 
     let mount = file::attributes(root.fd())?.mount;
-    let (mut directories, mut ahead) = (vec![PathBuf::from("/")], 1);
+    let mut directories = vec![PathBuf::from("/")];
+    let mut ahead = 1;
     while let Some(directory) = directories.pop() {
         ahead -= directory.as_os_str().len();
         let Ok(entries) = root.open(&directory).and_then(|fd| root::entries(fd.as_fd())) else {

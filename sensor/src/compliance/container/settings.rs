@@ -78,7 +78,8 @@ impl From<Inspection> for Settings {
 
 impl Settings {
     fn of_docker(inspected: &Value) -> Self {
-        let (config, network) = (&inspected["HostConfig"], &inspected["NetworkSettings"]);
+        let config = &inspected["HostConfig"];
+        let network = &inspected["NetworkSettings"];
         let bindings = network["Ports"]
             .as_object()
             .into_iter()
@@ -136,12 +137,15 @@ impl Settings {
     }
 
     fn of_spec(spec: &Value, pod: Option<&Value>) -> Self {
-        let (process, linux) = (&spec["process"], &spec["linux"]);
+        let process = &spec["process"];
+        let linux = &spec["linux"];
         let resources = &linux["resources"];
         let mount = |mount: &Value| {
             let has = |option: &str| list(&mount["options"]).any(|known| known == option);
-            let source = text(&mount["source"])
-                .filter(|_| mount["type"] == "bind" || has("bind") || has("rbind"))?;
+            if mount["type"] != "bind" && !has("bind") && !has("rbind") {
+                return None;
+            }
+            let source = text(&mount["source"])?;
             Some(Mount { source, writable: !has("ro"), shared: has("shared") || has("rshared") })
         };
         let port = |port: &Value| {

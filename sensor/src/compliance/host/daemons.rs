@@ -132,7 +132,8 @@ pub fn find_among(host_root: &Path, name: &str, admit: impl Fn(u32) -> bool) -> 
     let entries = fs::read_dir(proc_of(host_root)).ok()?.flatten();
     let named = entries.filter_map(|entry| {
         let pid = entry.file_name().to_str()?.parse().ok()?;
-        Daemon::at(entry.path(), name).filter(|_| admit(pid))
+        let daemon = Daemon::at(entry.path(), name)?;
+        if admit(pid) { Some(daemon) } else { None }
     });
     named.min_by_key(|daemon| {
         let text = |name| fs::read_to_string(daemon.directory.join(name)).unwrap_or_default();

@@ -26,6 +26,8 @@ use crate::{
 };
 
 const MAX_TREE: usize = 10_000;
+/// The state of a listening socket in /proc/net/tcp.
+const TCP_LISTEN: &str = "0A";
 const UNIT_DIRECTORIES: [&str; 4] = [
     "/etc/systemd/system",
     "/run/systemd/system",
@@ -165,7 +167,8 @@ impl HostFiles {
     }
 
     pub fn owner(&self, paths: &Reading) -> Probed {
-        let (users, groups) = (self.text("/etc/passwd")?, self.text("/etc/group")?);
+        let users = self.text("/etc/passwd")?;
+        let groups = self.text("/etc/group")?;
         let name = |table: &str, id: u32| {
             let named = table
                 .lines()
@@ -309,7 +312,8 @@ impl HostFiles {
 
     /// The accounts of a group, but root.
     pub fn members(&self, group: &str) -> Probed {
-        let (users, groups) = (self.text("/etc/passwd")?, self.text("/etc/group")?);
+        let users = self.text("/etc/passwd")?;
+        let groups = self.text("/etc/group")?;
         let fields = |line| str::split(line, ':').collect::<Vec<_>>();
         let own = groups.lines().map(fields).find(|fields| fields.len() > 3 && fields[0] == group);
         let own = own.ok_or_else(|| Unread::NotApplicable(format!("there is no group {group}")))?;
@@ -349,10 +353,11 @@ impl HostFiles {
             + &fs::read_to_string(net.join("tcp6")).unwrap_or_default();
         let address = |line: &str| {
             let fields: Vec<_> = line.split_whitespace().collect();
-            let (address, own) =
-                fields.get(1)?.split_once(':').filter(|_| fields.get(3) == Some(&"0A"))?;
-            let mut bytes =
-                hex::decode(address).ok().filter(|_| u16::from_str_radix(own, 16) == Ok(port))?;
+            let (address, own_port) = fields.get(1)?.split_once(':')?;
+            if fields.get(3) != Some(&TCP_LISTEN) || u16::from_str_radix(own_port, 16) != Ok(port) {
+                return None;
+            }
+            let mut bytes = hex::decode(address).ok()?;
             bytes.chunks_mut(4).for_each(<[u8]>::reverse);
             let four = <[u8; 4]>::try_from(&bytes[..]).map(|four| Ipv4Addr::from(four).to_string());
             four.or_else(|_| {

@@ -92,11 +92,10 @@ impl Kubelet {
         if flag.ends_with("timeout") && !written.contains(|c| matches!(c, '1'..='9')) {
             written.clear();
         }
-        if let Some(directory) = self
-            .config
-            .as_deref()
-            .and_then(|config| Path::new(config).parent())
-            .filter(|_| flag.ends_with("file") && !written.is_empty())
+        if flag.ends_with("file")
+            && !written.is_empty()
+            && let Some(directory) =
+                self.config.as_deref().and_then(|config| Path::new(config).parent())
         {
             written = directory.join(written).display().to_string();
         }

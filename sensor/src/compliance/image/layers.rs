@@ -58,9 +58,11 @@ impl Read for Rationed<'_> {
 pub fn scan(blob: Box<dyn Read>, number: usize, scan: &mut Scan<'_>) -> Result<()> {
     let allowance = std::cell::Cell::new(MAX_HEADERS);
     let mut archive = tar::Archive::new(Rationed(decompress(blob)?, &allowance));
-    let (remark, mut unpacked) = (format!(", in layer {number}"), 0u64);
+    let remark = format!(", in layer {number}");
+    let mut unpacked = 0u64;
     // Whiteouts apply to the layers below, wherever they stand in this one.
-    let (below, mut privileged) = (scan.secrets.len(), Vec::new());
+    let below = scan.secrets.len();
+    let mut privileged = Vec::new();
     for entry in archive.entries()? {
         let mut entry = entry?;
         unpacked = unpacked.saturating_add(entry.size());
@@ -70,7 +72,8 @@ pub fn scan(blob: Box<dyn Read>, number: usize, scan: &mut Scan<'_>) -> Result<(
             return Ok(());
         }
         allowance.set(entry.size() + MAX_HEADERS);
-        let (path, kind) = (absolute(&entry.path()?), entry.header().entry_type());
+        let path = absolute(&entry.path()?);
+        let kind = entry.header().entry_type();
         let whiteout = path.file_name().and_then(|name| name.as_bytes().strip_prefix(b".wh."));
         let target = match whiteout {
             Some(b".wh..opq") => path.parent().unwrap_or(&path).to_owned(),

@@ -99,9 +99,9 @@ impl Registry {
         let refused = || {
             format!("the registry wants to know who you are; set {CREDENTIALS} to user:password")
         };
-        let Some(realm) = field("realm").filter(|_| challenge.to_lowercase().starts_with("bearer"))
-        else {
-            return basic.with_context(refused);
+        let realm = match field("realm") {
+            Some(realm) if challenge.to_lowercase().starts_with("bearer") => realm,
+            _ => return basic.with_context(refused),
         };
         let request = self.agent.get(realm).query_pairs(
             ["service", "scope"].into_iter().filter_map(|name| Some((name, field(name)?))),

@@ -192,7 +192,7 @@ impl Source {
             let is_ours = |choice: &&&Value| {
                 choice["platform"]["os"] == "linux" && choice["platform"]["architecture"] == ours
             };
-            let chosen = real.iter().find(is_ours).or(real.first().filter(|_| real.len() == 1));
+            let chosen = if real.len() == 1 { real.first() } else { real.iter().find(is_ours) };
             let digest = chosen.and_then(|choice| choice["digest"].as_str());
             manifest = parse(self.part(
                 "manifests",

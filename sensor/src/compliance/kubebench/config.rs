@@ -89,7 +89,8 @@ impl Config {
     }
 
     pub fn target(&self, name: &str, host_root: &Path) -> Target {
-        let (mut variables, mut running) = (Vec::new(), HashMap::new());
+        let mut variables = Vec::new();
+        let mut running = HashMap::new();
         let on_host = |path: &str| host_root.join(path.trim_start_matches('/'));
         for component in strings(&self.0[name]["components"]) {
             let settings = &self.0[name][component];

@@ -130,7 +130,8 @@ impl Auditor<'_> {
             let found: Vec<_> = output.trim_end().lines().map(find).collect();
             let whole =
                 is_on(item.set.as_ref()) == Some(false) || found.iter().all(Option::is_some);
-            return Ok(Reading::of(what, found.into_iter().flatten().filter(|_| whole)));
+            let values = if whole { found } else { Vec::new() };
+            return Ok(Reading::of(what, values.into_iter().flatten()));
         }
         let mut value = find(&output);
         if let (None, Some(path)) = (&value, &item.path) {
@@ -151,7 +152,7 @@ impl Auditor<'_> {
         if let (None, Some(name)) = (&value, &item.env) {
             let audit = check.audit.as_deref().unwrap_or_default();
             let bin = |(variable, bin): &(String, String)| {
-                self.target.running.get(variable).filter(|_| audit.contains(bin))
+                if audit.contains(bin) { self.target.running.get(variable) } else { None }
             };
             let lines = match &check.audit_env {
                 Some(_) => {

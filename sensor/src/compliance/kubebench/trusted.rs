@@ -9,7 +9,8 @@ use anyhow::{Context as _, Result, ensure};
 pub fn read_trusted(path: &Path) -> Result<Vec<u8>> {
     let real = path.canonicalize().with_context(|| format!("cannot read {}", path.display()))?;
     for part in std::path::absolute(path)?.ancestors().chain(real.ancestors()) {
-        let (link, file) = (fs::symlink_metadata(part)?, fs::metadata(part)?);
+        let link = fs::symlink_metadata(part)?;
+        let file = fs::metadata(part)?;
         let sticky = file.is_dir() && file.mode() & 0o1000 != 0;
         let safe = link.uid() == 0 && file.uid() == 0 && (file.mode() & 0o022 == 0 || sticky);
         ensure!(

@@ -97,10 +97,10 @@ impl Service {
     }
 
     fn set_state(&self, bench: Bench, next: impl FnOnce(&State) -> State) {
-        self.states
-            .lock()
-            .entry(bench)
-            .and_modify(|(state, changes)| (*state, *changes) = (next(state), *changes + 1));
+        self.states.lock().entry(bench).and_modify(|(state, changes)| {
+            *state = next(state);
+            *changes += 1;
+        });
     }
 
     pub fn request(&self, bench: Bench) {
@@ -138,7 +138,9 @@ impl Service {
         system::disfavour_this_thread();
         self.reports.count();
         let automatic = !self.options.interval.is_zero();
-        let (mut due, mut checked, mut seen) = (Instant::now(), HashSet::new(), HashSet::new());
+        let mut due = Instant::now();
+        let mut checked = HashSet::new();
+        let mut seen = HashSet::new();
         loop {
             if automatic && due <= Instant::now() {
                 due = Instant::now() + self.options.interval;
@@ -171,7 +173,9 @@ impl Service {
                     Ok(()) => health::recover(Feature::Compliance, ""),
                     Err(error) => health::degrade(Feature::Compliance, "", format!("{error:#}")),
                 }
-                checked.extend(alive.intersection(&seen).filter(|_| new));
+                if new {
+                    checked.extend(alive.intersection(&seen));
+                }
                 self.reports.count();
                 system::release_free_memory();
                 system::release_idle_code();
@@ -231,7 +235,8 @@ impl Service {
         containers: &[Running],
         checked: &mut HashSet<CgroupId>,
     ) -> Result<()> {
-        let (earlier, mut outcome) = (checked.clone(), Ok(()));
+        let earlier = checked.clone();
+        let mut outcome = Ok(());
         let scan_of = |running: &Running| {
             let report = earlier
                 .get(&running.cgroup.id)

@@ -51,8 +51,8 @@ impl Reports {
 
     /// Passes each report to `take`, with tags and waivers.
     pub fn each_report(&self, mut take: impl FnMut(Report)) -> Result<()> {
-        let (profile, names) =
-            (self.settings.profile()?, self.store.lock().document_names(REPORT)?);
+        let profile = self.settings.profile()?;
+        let names = self.store.lock().document_names(REPORT)?;
         for name in names {
             self.load(&name)?
                 .into_iter()
