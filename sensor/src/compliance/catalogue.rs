@@ -21,7 +21,7 @@ struct Test {
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
-struct Written {
+struct CheckDefinition {
     id: String,
     title: String,
     level: Option<u8>,
@@ -37,9 +37,9 @@ struct Written {
 
 /// Panics if the text is invalid. It is compiled in, and a unit test loads every catalogue.
 fn load<P: FromStr<Err = UnknownProbe>>(text: &str, category: &str, kind: &str) -> Vec<Check<P>> {
-    let written: Vec<Written> =
+    let written: Vec<CheckDefinition> =
         serde_saphyr::from_str(text).expect("the built-in checks are valid");
-    let check = |check: Written| {
+    let check = |check: CheckDefinition| {
         let item = Item {
             profile: format!("Level {}", check.level.unwrap_or(1)),
             scored: check.manual.is_none(),

@@ -43,18 +43,18 @@ impl Reading {
 
 /// Why a probe has no reading. Neither ever passes.
 #[derive(Clone, Debug)]
-pub enum Unread {
+pub enum NoReading {
     NotApplicable(String),
     Error(String),
 }
 
-impl Unread {
+impl NoReading {
     pub fn error(what: impl Display, cause: impl Display) -> Self {
         Self::Error(format!("{what}: {cause:#}"))
     }
 }
 
-pub type Probed = Result<Reading, Unread>;
+pub type Probed = Result<Reading, NoReading>;
 
 pub struct Check<P> {
     /// Its id, title, level and remediation.
@@ -74,17 +74,17 @@ impl<P> Check<P> {
     }
 
     /// The result when the subject itself cannot be read, so that no probe is tried.
-    pub fn unread(&self, why: Unread) -> Item {
+    pub fn without_reading(&self, why: NoReading) -> Item {
         self.conclude(Err(why))
     }
 
-    fn conclude(&self, outcome: Result<(Level, Vec<String>), Unread>) -> Item {
+    fn conclude(&self, outcome: Result<(Level, Vec<String>), NoReading>) -> Item {
         let (level, mut messages) = match outcome {
             Ok(outcome) => outcome,
-            Err(Unread::NotApplicable(why)) => {
+            Err(NoReading::NotApplicable(why)) => {
                 (Level::Info, vec![format!("does not apply: {why}")])
             }
-            Err(Unread::Error(cause)) => (Level::Error, vec![cause]),
+            Err(NoReading::Error(cause)) => (Level::Error, vec![cause]),
         };
         messages.dedup();
         if messages.len() > MAX_MESSAGES {
@@ -94,12 +94,12 @@ impl<P> Check<P> {
         self.item.with(level, messages)
     }
 
-    fn outcome(&self, probe: impl Fn(&P) -> Probed) -> Result<(Level, Vec<String>), Unread> {
+    fn outcome(&self, probe: impl Fn(&P) -> Probed) -> Result<(Level, Vec<String>), NoReading> {
         self.needs.as_ref().map(&probe).transpose()?;
         if let Some((why, evidence)) = &self.manual {
             let lines = match evidence.as_ref().map(probe) {
                 Some(Ok(reading)) => reading.lines(|_| true, ""),
-                Some(Err(Unread::NotApplicable(text) | Unread::Error(text))) => vec![text],
+                Some(Err(NoReading::NotApplicable(text) | NoReading::Error(text))) => vec![text],
                 None => vec![why.clone()],
             };
             return Ok((Level::Manual, lines));
@@ -127,7 +127,7 @@ impl<P> Check<P> {
             _ if !self.any && !failed.is_empty() => Ok((Level::Warn, failed)),
             Some(why) => Err(why),
             None if self.tests.is_empty() => {
-                Err(Unread::Error("the check has no tests".to_owned()))
+                Err(NoReading::Error("the check has no tests".to_owned()))
             }
             None if self.any => Ok((Level::Warn, failed)),
             None => Ok((Level::Pass, Vec::new())),
@@ -142,8 +142,8 @@ mod tests {
     #[test]
     fn what_cannot_be_read_never_passes() {
         let probe = |name: &&str| match *name {
-            "broken" => Err(Unread::Error("broken".to_owned())),
-            "foreign" => Err(Unread::NotApplicable("foreign".to_owned())),
+            "broken" => Err(NoReading::Error("broken".to_owned())),
+            "foreign" => Err(NoReading::NotApplicable("foreign".to_owned())),
             value => Ok(Reading::of("it", value.split_whitespace())),
         };
         use Level::*;

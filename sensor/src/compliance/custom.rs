@@ -58,7 +58,7 @@ impl Script {
     pub fn run_on_host(&self, group: &str, host_root: &Path, timeout: Duration) -> Item {
         let mut command = shell::sh(&self.script);
         command.current_dir(host_root).env("HOST_ROOT", host_root);
-        self.judge(group, "host", shell::run(command, timeout, MAX_OUTPUT))
+        self.item_for(group, "host", shell::run(command, timeout, MAX_OUTPUT))
     }
 
     /// With what the container's first process has, and no more.
@@ -82,19 +82,19 @@ impl Script {
                 _ => Ok(finished),
             }
         };
-        self.judge(group, "container", run())
+        self.item_for(group, "container", run())
     }
 
-    fn judge(&self, group: &str, kind: &str, outcome: io::Result<shell::Finished>) -> Item {
+    fn item_for(&self, group: &str, kind: &str, outcome: io::Result<shell::Finished>) -> Item {
         let item = Item {
             group: Some(group.to_owned()),
             ..Item::new(&self.name, "custom", kind, &self.name, "")
         };
         match outcome {
-            Ok(shell::Finished { status, output, cut }) => {
+            Ok(shell::Finished { status, output, truncated }) => {
                 let notes = [
                     Some(output.trim().to_owned()),
-                    cut.then(|| "(more output was dropped)".to_owned()),
+                    truncated.then(|| "(more output was dropped)".to_owned()),
                     (!status.success()).then(|| status.to_string()),
                 ];
                 let message = notes.into_iter().flatten().filter(|note| !note.is_empty()).collect();

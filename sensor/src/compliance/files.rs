@@ -90,7 +90,7 @@ impl<'a> Scan<'a> {
     }
 
     /// Counts an entry. False once a limit is reached.
-    pub fn may_go_on(&mut self) -> bool {
+    pub fn count_entry(&mut self) -> bool {
         self.entries += 1;
         progress::FILES.add(1);
         let limit = if self.entries > MAX_ENTRIES {
@@ -139,14 +139,15 @@ impl<'a> Scan<'a> {
         Ok(())
     }
 
-    /// Each by itself, as the loose rules pass over long texts. Its place in the list is its line.
+    /// Searches each variable separately, because the loose rules skip long texts. The position of
+    /// a variable in the list is reported as its line.
     pub fn search_variables<'v>(&mut self, variables: impl IntoIterator<Item = &'v [u8]>) {
         let mut seen = HashSet::new();
         for (variable, line) in
             variables.into_iter().filter(|variable| seen.insert(*variable)).zip(1..)
         {
             if let Some(secret) = self.finder.find(variable).into_iter().next()
-                && self.may_go_on()
+                && self.count_entry()
             {
                 self.secrets.push((
                     "$EnvVariables".into(),

@@ -5,7 +5,7 @@ use std::{collections::HashSet, path::Path};
 use anyhow::Result;
 use serde_json::Value;
 
-use super::{check::Unread, running::Running};
+use super::{check::NoReading, running::Running};
 use crate::{
     kernel::{
         cgroupfs::{CgroupId, Hierarchy},
@@ -31,17 +31,17 @@ impl Node {
         Ok(Self { engines, cgroups: Hierarchy::find()?, runtime })
     }
 
-    pub fn docker_get(&self, socket: &Path, path: &str) -> Result<Value, Unread> {
+    pub fn docker_get(&self, socket: &Path, path: &str) -> Result<Value, NoReading> {
         self.runtime
             .block_on(engine::docker_get(socket, path))
-            .map_err(|error| Unread::error(socket.display(), error))
+            .map_err(|error| NoReading::error(socket.display(), error))
     }
 
     pub fn inspect(&self, claim: &Claim, description: &Description) -> Result<Inspection> {
         self.runtime.block_on(self.engines.inspect(claim, description))
     }
 
-    /// The containers that run, but for those whose cgroup is in `known`.
+    /// The running containers, except those whose cgroup is in `known`.
     pub fn running(&self, known: &HashSet<CgroupId>) -> Vec<Running> {
         let mut found = Vec::new();
         self.cgroups.walk("", &mut |cgroup| {

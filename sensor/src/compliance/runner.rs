@@ -59,7 +59,7 @@ impl Runner {
         let Some(host) = self.host()? else { return Ok(Vec::new()) };
         let evaluate = |check: Check<HostProbe>| match host.docker() {
             Ok(_) => check.evaluate(|probe| host.probe(probe)),
-            Err(why) => check.unread(why),
+            Err(why) => check.without_reading(why),
         };
         Ok(catalogue::docker_host().into_iter().map(evaluate).collect())
     }
@@ -134,11 +134,11 @@ impl Runner {
         }
     }
 
-    /// Everything.
+    /// Runs the checks of Kubernetes, the Docker host and every container.
     pub fn run(&self) -> Result<Report> {
         let (version, kubernetes) = self.kubernetes()?;
         let mut items = [self.docker()?, kubernetes].concat();
-        // With the host unchecked, nothing else would tell that an engine is silent.
+        // With the host unchecked, nothing else would report an engine that does not answer.
         if self.host_root().is_none() {
             for engine in self.node.engines.statuses() {
                 anyhow::ensure!(

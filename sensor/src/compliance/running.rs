@@ -11,9 +11,9 @@ pub struct Running {
     pub claim: Claim,
     /// The error of an engine that might know it and did not answer.
     pub description: anyhow::Result<Description>,
-    /// Its first process first.
+    /// Its processes, the oldest first.
     pub members: Vec<u32>,
-    /// When that one began, which tells it from a later process with its pid.
+    /// The start time of the oldest, which distinguishes it from a later process with its pid.
     pub born: u64,
 }
 

@@ -4,7 +4,7 @@ use regex::bytes::{Regex, RegexBuilder};
 
 /// Loose rules are tried only on text this short, such as configuration and variables.
 const LOOSE_LIMIT: usize = 16 << 10;
-const MOST_REVEALED: usize = 4;
+const REVEALED_CHARACTERS: usize = 4;
 
 /// A name, and an expression whose first group is the secret.
 const RULES: &[(&str, &str)] = &[
@@ -103,7 +103,7 @@ impl Finder {
                         line,
                         evidence: format!(
                             "{}***",
-                            String::from_utf8_lossy(&value[..MOST_REVEALED])
+                            String::from_utf8_lossy(&value[..REVEALED_CHARACTERS])
                         ),
                     });
                 }

@@ -1,4 +1,4 @@
-//! The profile and the custom checks, which are stored with the policy and so hold in a whole fleet.
+//! The profile and the custom checks, which are stored with the policy and so apply to a whole fleet.
 
 use anyhow::{Context as _, Result};
 use serde::{Serialize, de::DeserializeOwned};

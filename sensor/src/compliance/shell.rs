@@ -18,7 +18,7 @@ pub struct Finished {
     /// Standard output and standard error, as they came.
     pub output: String,
     /// There was more output.
-    pub cut: bool,
+    pub truncated: bool,
 }
 
 /// `/bin/sh -c`, with none of our environment.
@@ -28,7 +28,7 @@ pub fn sh(script: &str) -> Command {
     command
 }
 
-/// The command's process group is killed at the end, so nothing that it left behind goes on.
+/// The command's process group is killed at the end, so nothing that it started keeps running.
 pub fn run(mut command: Command, timeout: Duration, max_output: usize) -> io::Result<Finished> {
     let (mut reader, writer) = io::pipe()?;
     let mut child = in_own_session(&mut command)
@@ -39,7 +39,7 @@ pub fn run(mut command: Command, timeout: Duration, max_output: usize) -> io::Re
     drop(command);
     let deadline = Instant::now() + timeout;
     let mut output = Vec::new();
-    let mut cut = false;
+    let mut truncated = false;
     let mut collect = || {
         let ended = rustix::process::pidfd_open(Pid::from_child(&child), PidfdFlags::empty())?;
         let mut buffer = [0; 8192];
@@ -53,12 +53,12 @@ pub fn run(mut command: Command, timeout: Duration, max_output: usize) -> io::Re
                 [if open { reader.as_fd() } else { ended.as_fd() }, ended.as_fd()],
                 Some(left),
             )?;
-            if has_output && open && !(has_ended && cut) {
+            if has_output && open && !(has_ended && truncated) {
                 let len = reader.read(&mut buffer)?;
                 let kept = len.min(max_output - output.len());
                 output.extend(&buffer[..kept]);
                 open = len > 0;
-                cut |= kept < len;
+                truncated |= kept < len;
             } else if has_ended {
                 return io::Result::Ok(());
             }
@@ -67,13 +67,13 @@ pub fn run(mut command: Command, timeout: Duration, max_output: usize) -> io::Re
     let collected = collect();
     let _ = rustix::process::kill_process_group(Pid::from_child(&child), Signal::KILL);
     if let Err(error) = collected {
-        // A process in a frozen cgroup dies only at the thaw.
+        // A process in a frozen cgroup dies only when the cgroup is thawed.
         std::thread::Builder::new().name("reaper".into()).spawn(move || child.wait())?;
         return Err(error);
     }
     Ok(Finished {
         status: child.wait()?,
         output: String::from_utf8_lossy(&output).into_owned(),
-        cut,
+        truncated,
     })
 }

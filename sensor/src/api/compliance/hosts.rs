@@ -23,17 +23,17 @@ fn unreachable(error: anyhow::Error) -> ApiError {
     Code::Cluster.with(format!("etcd cannot be reached: {error:#}"))
 }
 
-enum Place {
-    Here(Arc<Sensor>),
-    There(Arc<Fleet>, String),
+enum Node {
+    Local(Arc<Sensor>),
+    Remote(Arc<Fleet>, String),
 }
 
-impl Place {
+impl Node {
     async fn of(sensor: &Arc<Sensor>, id: String) -> Result<Self, ApiError> {
         match &sensor.fleet {
-            _ if sensor.is_called(&id) => Ok(Self::Here(Arc::clone(sensor))),
+            _ if sensor.is_called(&id) => Ok(Self::Local(Arc::clone(sensor))),
             Some(fleet) if fleet.has(&id).await.map_err(unreachable)? => {
-                Ok(Self::There(Arc::clone(fleet), id))
+                Ok(Self::Remote(Arc::clone(fleet), id))
             }
             _ => Err(Code::NotFound
                 .with(format!("there is no node {id}; this one is {}, or `self`", sensor.node.id))),
@@ -42,19 +42,19 @@ impl Place {
 
     async fn request(&self, bench: Bench) -> Result<(), ApiError> {
         match self {
-            Self::Here(sensor) => sensor.compliance.request(bench),
-            Self::There(fleet, id) => fleet.request(id, bench).await.map_err(unreachable)?,
+            Self::Local(sensor) => sensor.compliance.request(bench),
+            Self::Remote(fleet, id) => fleet.request(id, bench).await.map_err(unreachable)?,
         }
         Ok(())
     }
 
     async fn standing(&self, bench: Bench) -> Result<Standing, ApiError> {
         match self {
-            Self::Here(sensor) => {
+            Self::Local(sensor) => {
                 let compliance = Arc::clone(&sensor.compliance);
                 off_thread(move || compliance.standing(bench).map_err(unreadable)).await
             }
-            Self::There(fleet, id) => fleet.standing(id, bench).await.map_err(unreachable),
+            Self::Remote(fleet, id) => fleet.standing(id, bench).await.map_err(unreachable),
         }
     }
 }
@@ -88,7 +88,7 @@ pub async fn schedule(
     State(sensor): Shared,
     Segment((id, bench)): Segment<(String, String)>,
 ) -> Result<(), ApiError> {
-    Place::of(&sensor, id).await?.request(bench_named(&bench)?).await
+    Node::of(&sensor, id).await?.request(bench_named(&bench)?).await
 }
 
 #[derive(Serialize, ToSchema)]
@@ -107,15 +107,15 @@ pub async fn bench(
     Extension(role): Extension<Role>,
     Params(filter): Params<Filter>,
 ) -> Reply<BenchReport> {
-    let place = Place::of(&sensor, id).await?;
+    let node = Node::of(&sensor, id).await?;
     let bench = bench_named(&bench)?;
-    match place.standing(bench).await? {
+    match node.standing(bench).await? {
         (compliance::State::Scheduled | compliance::State::Running, _) => {
             Err(Code::InUse.with("the benchmark is scheduled or running"))
         }
         (compliance::State::Failed(cause), _) => Err(Code::Benchmark.with(cause)),
         (_, None) if role < Role::Admin => Err(Code::ReadFailed.with("there is no report yet")),
-        (_, None) => place
+        (_, None) => node
             .request(bench)
             .await
             .and(Err(Code::ReadFailed.with("there is no report yet; a run is now scheduled"))),
@@ -142,11 +142,11 @@ pub async fn report(
     Segment(id): Segment,
     Params(filter): Params<Filter>,
 ) -> Reply<Report> {
-    let place = Place::of(&sensor, id).await?;
+    let node = Node::of(&sensor, id).await?;
     let mut all = Report::default();
     // Kubernetes comes last, as its report knows its benchmark's version.
     for bench in [Bench::Custom, Bench::Docker, Bench::Kubernetes] {
-        let (_, Some(mut report)) = place.standing(bench).await? else { continue };
+        let (_, Some(mut report)) = node.standing(bench).await? else { continue };
         report.items.append(&mut all.items);
         if report.run_timestamp < all.run_timestamp {
             report.run_timestamp = all.run_timestamp;

@@ -20,7 +20,7 @@ use crate::{
 #[derive(Deserialize, IntoParams)]
 #[into_params(parameter_in = Query)]
 pub struct Filter {
-    /// Tags, parted by commas.
+    /// Tags, separated by commas.
     tag: Option<String>,
 }
 

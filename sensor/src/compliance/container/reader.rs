@@ -5,7 +5,7 @@ use std::{fs, path::PathBuf};
 use super::settings::Settings;
 use crate::{
     compliance::{
-        check::{Probed, Reading, Unread},
+        check::{NoReading, Probed, Reading},
         probe::ContainerProbe,
     },
     kernel::procfs::Proc,
@@ -17,27 +17,27 @@ const CAPABILITIES: &str = "CHOWN DAC_OVERRIDE DAC_READ_SEARCH FOWNER FSETID KIL
     NET_BIND_SERVICE NET_BROADCAST NET_ADMIN NET_RAW IPC_LOCK IPC_OWNER SYS_MODULE SYS_RAWIO SYS_CHROOT SYS_PTRACE \
     SYS_PACCT SYS_ADMIN SYS_BOOT SYS_NICE SYS_RESOURCE SYS_TIME SYS_TTY_CONFIG MKNOD LEASE AUDIT_WRITE AUDIT_CONTROL \
     SETFCAP MAC_OVERRIDE MAC_ADMIN SYSLOG WAKE_ALARM BLOCK_SUSPEND AUDIT_READ PERFMON BPF CHECKPOINT_RESTORE";
-/// The fourteen that Docker and containerd give unasked.
+/// The fourteen that Docker and containerd give by default.
 const DEFAULT_CAPABILITIES: u64 = 0xa804_25fb;
 
 pub struct Container<'a> {
     description: &'a Description,
     /// Its processes, the first one first.
     members: &'a [u32],
-    settings: Result<Settings, Unread>,
+    settings: Result<Settings, NoReading>,
     /// The engines' sockets, by their paths on the node.
     sockets: &'a [PathBuf],
 }
 
-fn field(pid: u32, name: &str, at: usize) -> Result<String, Unread> {
+fn field(pid: u32, name: &str, at: usize) -> Result<String, NoReading> {
     Proc(pid)
         .field(name, at)
-        .ok_or_else(|| Unread::Error("the container's process has ended".to_owned()))
+        .ok_or_else(|| NoReading::Error("the container's process has ended".to_owned()))
 }
 
-fn bounding_set(pid: u32) -> Result<u64, Unread> {
+fn bounding_set(pid: u32) -> Result<u64, NoReading> {
     u64::from_str_radix(&field(pid, "CapBnd", 0)?, 16)
-        .map_err(|error| Unread::error("CapBnd", error))
+        .map_err(|error| NoReading::error("CapBnd", error))
 }
 
 impl<'a> Container<'a> {
@@ -50,7 +50,7 @@ impl<'a> Container<'a> {
     ) -> Self {
         let settings = inspection
             .map(|found| Settings::from(found).with_pids_limit(pod_pids_limit()))
-            .map_err(|error| Unread::error("its engine", error));
+            .map_err(|error| NoReading::error("its engine", error));
         Self { description, members, settings, sockets }
     }
 
@@ -63,8 +63,9 @@ impl<'a> Container<'a> {
         let pid = self.members[0];
         Ok(match probe {
             ContainerProbe::Uid => {
-                let outside =
-                    field(pid, "Uid", 1)?.parse().map_err(|error| Unread::error("Uid", error))?;
+                let outside = field(pid, "Uid", 1)?
+                    .parse()
+                    .map_err(|error| NoReading::error("Uid", error))?;
                 Reading::of("the user", Proc(pid).own_id("uid_map", outside))
             }
             ContainerProbe::AddedCapabilities => {
@@ -84,7 +85,7 @@ impl<'a> Container<'a> {
             ContainerProbe::Shares(kind) => {
                 let namespace = |of: &str| {
                     fs::read_link(format!("/proc/{of}/ns/{kind}"))
-                        .map_err(|error| Unread::error(kind, error))
+                        .map_err(|error| NoReading::error(kind, error))
                 };
                 // The kernel's own threads are in the node's namespaces, wherever we are.
                 let nodes =

@@ -25,8 +25,8 @@ use crate::{
     workload::engine::Inspection,
 };
 
-/// The most that the names of the directories ahead may take.
-const MAX_AHEAD: usize = 4 << 20;
+/// The most that the names of the directories that are still to be visited may take, in bytes.
+const MAX_PENDING_BYTES: usize = 4 << 20;
 
 /// What the container was started with. Servers such as nginx overwrite their copy.
 pub fn variables(inspection: &Inspection) -> Vec<String> {
@@ -59,24 +59,24 @@ fn walk(container: &Running, variables: &[String], scan: &mut Scan<'_>) -> io::R
 
     let mount = file::attributes(root.fd())?.mount;
     let mut directories = vec![PathBuf::from("/")];
-    let mut ahead = 1;
+    let mut pending_bytes = 1;
     while let Some(directory) = directories.pop() {
-        ahead -= directory.as_os_str().len();
+        pending_bytes -= directory.as_os_str().len();
         let Ok(entries) = root.open(&directory).and_then(|fd| root::entries(fd.as_fd())) else {
             continue;
         };
         for entry in entries.filter(|entry| entry.kind != FileType::Symlink) {
-            if !scan.may_go_on() {
+            if !scan.count_entry() {
                 return Ok(());
             }
             let path = directory.join(entry.name);
             match visit(&root, mount, &path, scan) {
-                Ok(true) if ahead > MAX_AHEAD => {
+                Ok(true) if pending_bytes > MAX_PENDING_BYTES => {
                     scan.incomplete
                         .get_or_insert_with(|| Incomplete::TooManyDirectories(directory.clone()));
                 }
                 Ok(true) => {
-                    ahead += path.as_os_str().len();
+                    pending_bytes += path.as_os_str().len();
                     directories.push(path);
                 }
                 Err(error) if error.kind() != ErrorKind::NotFound => {

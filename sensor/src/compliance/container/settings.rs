@@ -6,7 +6,7 @@ use serde_json::Value;
 
 use crate::{
     compliance::{
-        check::{Probed, Reading, Unread},
+        check::{NoReading, Probed, Reading},
         image::has_health_check,
         json::list,
         probe::ContainerSetting,
@@ -58,8 +58,8 @@ fn any_address(value: &Value) -> String {
     text(value).unwrap_or_else(|| "0.0.0.0".to_owned())
 }
 
-/// Judged by name, as looking at a mount's source could hang on it.
-fn holds(source: &str, socket: &Path) -> bool {
+/// This compares names only, because looking at a mount's source could hang on it.
+fn contains_socket(source: &str, socket: &Path) -> bool {
     let source = Path::new(source);
     socket.starts_with(source)
         || source
@@ -186,9 +186,10 @@ impl Settings {
     }
 
     pub fn read(&self, setting: ContainerSetting, sockets: &[PathBuf]) -> Probed {
-        fn kept<T>(value: Option<T>, what: &str) -> Result<T, Unread> {
-            value
-                .ok_or_else(|| Unread::NotApplicable(format!("this engine does not manage {what}")))
+        fn managed<T>(value: Option<T>, what: &str) -> Result<T, NoReading> {
+            value.ok_or_else(|| {
+                NoReading::NotApplicable(format!("this engine does not manage {what}"))
+            })
         }
         let sources = |wanted: fn(&Mount) -> bool| {
             self.mounts.iter().filter(move |mount| wanted(mount)).map(|mount| {
@@ -211,18 +212,18 @@ impl Settings {
             ContainerSetting::SocketMounts => Reading::of(
                 "a mount that holds an engine's socket",
                 sources(|mount| !mount.source.is_empty())
-                    .filter(|source| sockets.iter().any(|socket| holds(source, socket))),
+                    .filter(|source| sockets.iter().any(|socket| contains_socket(source, socket))),
             ),
             ContainerSetting::SharedMounts => {
                 Reading::of("a shared mount", sources(|mount| mount.shared))
             }
             ContainerSetting::HostPorts => Reading::of(
                 "a host port",
-                kept(self.ports.as_ref(), "ports")?.iter().map(|(_, port)| port),
+                managed(self.ports.as_ref(), "ports")?.iter().map(|(_, port)| port),
             ),
             ContainerSetting::HostAddresses => Reading::of(
                 "the address of a host port",
-                kept(self.ports.as_ref(), "ports")?.iter().map(|(address, _)| address),
+                managed(self.ports.as_ref(), "ports")?.iter().map(|(address, _)| address),
             ),
             ContainerSetting::MemoryLimit => Reading::of("a memory limit", self.memory),
             ContainerSetting::CpuLimit => Reading::of("a CPU weight or limit", self.cpu),
@@ -230,14 +231,15 @@ impl Settings {
             ContainerSetting::Devices => Reading::of("a host device", &self.devices),
             ContainerSetting::Ulimits => Reading::of("a ulimit of its own", &self.ulimits),
             ContainerSetting::CgroupParent => Reading::of("the cgroup parent", &self.cgroup_parent),
-            ContainerSetting::Restarts => {
-                Reading::of("the number of restarts", [kept(self.restarts.as_ref(), "restarts")?])
-            }
+            ContainerSetting::Restarts => Reading::of(
+                "the number of restarts",
+                [managed(self.restarts.as_ref(), "restarts")?],
+            ),
             ContainerSetting::HealthCheck => {
-                Reading::of("a health check", [kept(self.health_check, "health checks")?])
+                Reading::of("a health check", [managed(self.health_check, "health checks")?])
             }
             ContainerSetting::Networks => {
-                Reading::of("a network", kept(self.networks.as_ref(), "networks")?)
+                Reading::of("a network", managed(self.networks.as_ref(), "networks")?)
             }
         })
     }

@@ -5,7 +5,7 @@ use std::{
     path::{Path, PathBuf},
 };
 
-/// The flags of ours that take no value unless it follows an `=`.
+/// The boolean flags that checks read. They take a value only after an `=`.
 const SWITCHES: &[&str] = &[
     "anonymous-auth",
     "auto-tls",
@@ -39,8 +39,8 @@ pub struct Daemon {
     flags: Vec<(String, String)>,
 }
 
-/// Go's spellings of a truth value, as `true` or `false`.
-pub fn truth(value: &str) -> &str {
+/// Go's spellings of a boolean, as `true` or `false`.
+pub fn go_bool(value: &str) -> &str {
     match value {
         "1" | "t" | "T" | "TRUE" | "True" => "true",
         "0" | "f" | "F" | "FALSE" | "False" => "false",
@@ -64,7 +64,7 @@ fn parse_flags(arguments: &[String]) -> Vec<(String, String)> {
             flag.split_once('=').map_or((flag, None), |(name, value)| (name, Some(value)));
         let name = name.replace('_', "-");
         let value = match SWITCHES.contains(&&*name) {
-            true => truth(value.unwrap_or("true")),
+            true => go_bool(value.unwrap_or("true")),
             false => value
                 .or_else(|| words.next_if(|next| !next.starts_with('-')).map(String::as_str))
                 .unwrap_or("true"),

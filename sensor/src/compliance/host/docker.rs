@@ -11,7 +11,7 @@ use super::{
 };
 use crate::{
     compliance::{
-        check::{Probed, Reading, Unread},
+        check::{NoReading, Probed, Reading},
         image::{adds, has_health_check},
         json::{at, list, values_of},
         node::Node,
@@ -24,13 +24,13 @@ pub struct Docker<'a> {
     node: &'a Node,
     socket: PathBuf,
     info: Value,
-    settings: Result<Settings, Unread>,
+    settings: Result<Settings, NoReading>,
     /// Each image's name and id.
-    images: OnceCell<Result<Vec<(String, String)>, Unread>>,
+    images: OnceCell<Result<Vec<(String, String)>, NoReading>>,
 }
 
 impl<'a> Docker<'a> {
-    pub fn find(node: &'a Node, host: &HostFiles) -> Result<Self, Unread> {
+    pub fn find(node: &'a Node, host: &HostFiles) -> Result<Self, NoReading> {
         let engines = node.engines.statuses();
         let Some(socket) = engines
             .iter()
@@ -38,10 +38,11 @@ impl<'a> Docker<'a> {
             .map(|engine| engine.socket.clone())
         else {
             let broken = engines.iter().find_map(|engine| {
-                Some(Unread::error(engine.socket.display(), engine.error.as_ref()?))
+                Some(NoReading::error(engine.socket.display(), engine.error.as_ref()?))
             });
-            return Err(broken
-                .unwrap_or_else(|| Unread::NotApplicable("this node runs no Docker".to_owned())));
+            return Err(broken.unwrap_or_else(|| {
+                NoReading::NotApplicable("this node runs no Docker".to_owned())
+            }));
         };
         // Under socket activation the listener is systemd.
         let listener = UnixStream::connect(&socket)
@@ -52,7 +53,7 @@ impl<'a> Docker<'a> {
         });
         let daemon = daemon.or_else(|| daemons::find(host.root_path(), "dockerd"));
         let settings = daemon.ok_or_else(|| {
-            Unread::Error(
+            NoReading::Error(
                 "the dockerd process is out of sight; run in the node's pid namespace".to_owned(),
             )
         });
@@ -67,15 +68,15 @@ impl<'a> Docker<'a> {
         Ok(Self { node, socket, info, settings, images: OnceCell::new() })
     }
 
-    pub fn settings(&self) -> Result<&Settings, Unread> {
+    pub fn settings(&self) -> Result<&Settings, NoReading> {
         self.settings.as_ref().map_err(Clone::clone)
     }
 
-    fn get(&self, path: &str) -> Result<Value, Unread> {
+    fn get(&self, path: &str) -> Result<Value, NoReading> {
         self.node.docker_get(&self.socket, path)
     }
 
-    fn images(&self) -> Result<&[(String, String)], Unread> {
+    fn images(&self) -> Result<&[(String, String)], NoReading> {
         let named = |image: &Value| {
             let id = image["Id"].as_str()?;
             let name =
@@ -87,7 +88,7 @@ impl<'a> Docker<'a> {
             .get_or_init(|| Ok(list(&self.get("/images/json")?).filter_map(named).collect()))
         {
             Ok(images) if images.is_empty() => {
-                Err(Unread::NotApplicable("there are no images".to_owned()))
+                Err(NoReading::NotApplicable("there are no images".to_owned()))
             }
             images => images.as_deref().map_err(Clone::clone),
         }
@@ -102,7 +103,7 @@ impl<'a> Docker<'a> {
             if holds {
                 Ok(Reading::default())
             } else {
-                Err(Unread::NotApplicable(otherwise.to_owned()))
+                Err(NoReading::NotApplicable(otherwise.to_owned()))
             }
         };
         let in_swarm = self.info["Swarm"]["LocalNodeState"] == "active";

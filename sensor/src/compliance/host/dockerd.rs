@@ -1,4 +1,4 @@
-//! dockerd's settings, whether they are flags or lie in daemon.json. It refuses to have both.
+//! dockerd's settings, whether they are flags or keys of daemon.json. It refuses to have both.
 
 use serde_json::Value;
 
@@ -7,7 +7,7 @@ use super::{
     files::{Fallback, HostFiles},
 };
 use crate::compliance::{
-    check::{Reading, Unread},
+    check::{NoReading, Reading},
     json::values_of,
 };
 
@@ -31,7 +31,7 @@ pub struct Settings {
 }
 
 impl Settings {
-    pub fn read(host: &HostFiles, daemon: Daemon) -> Result<Self, Unread> {
+    pub fn read(host: &HostFiles, daemon: Daemon) -> Result<Self, NoReading> {
         let file = match daemon.last("config-file") {
             Some(path) => host.document_of(&daemon, &path)?,
             None if host.bytes(DEFAULT_CONFIG)?.is_some() => host.document(DEFAULT_CONFIG)?,

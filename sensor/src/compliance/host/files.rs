@@ -18,7 +18,7 @@ use serde_json::Value;
 
 use super::{Daemon, daemons};
 use crate::{
-    compliance::check::{Probed, Reading, Unread},
+    compliance::check::{NoReading, Probed, Reading},
     kernel::{
         audit, file,
         root::{self, Root},
@@ -111,28 +111,31 @@ impl HostFiles {
     }
 
     /// `None` if there is no such file.
-    pub fn bytes(&self, path: &str) -> Result<Option<Vec<u8>>, Unread> {
+    pub fn bytes(&self, path: &str) -> Result<Option<Vec<u8>>, NoReading> {
         match self.open(path) {
             Err(error) if is_missing(&error) => Ok(None),
             opened => {
-                opened.and_then(read_all).map(Some).map_err(|error| Unread::error(path, error))
+                opened.and_then(read_all).map(Some).map_err(|error| NoReading::error(path, error))
             }
         }
     }
 
-    fn text(&self, path: &str) -> Result<String, Unread> {
+    fn text(&self, path: &str) -> Result<String, NoReading> {
         Ok(String::from_utf8_lossy(&self.bytes(path)?.unwrap_or_default()).into_owned())
     }
 
     /// A daemon's configuration, in YAML or JSON. It has to exist.
-    pub fn document(&self, path: &str) -> Result<Value, Unread> {
-        parse_document(path, &self.bytes(path)?.ok_or_else(|| Unread::error(path, "no such file"))?)
+    pub fn document(&self, path: &str) -> Result<Value, NoReading> {
+        parse_document(
+            path,
+            &self.bytes(path)?.ok_or_else(|| NoReading::error(path, "no such file"))?,
+        )
     }
 
     /// As [`document`](Self::document), but from the daemon's own root if the host has no such file.
-    pub fn document_of(&self, daemon: &Daemon, path: &str) -> Result<Value, Unread> {
+    pub fn document_of(&self, daemon: &Daemon, path: &str) -> Result<Value, NoReading> {
         let own =
-            || daemon.open(path).and_then(read_all).map_err(|error| Unread::error(path, error));
+            || daemon.open(path).and_then(read_all).map_err(|error| NoReading::error(path, error));
         parse_document(path, &self.bytes(path)?.map_or_else(own, Ok)?)
     }
 
@@ -147,13 +150,13 @@ impl HostFiles {
             match self.open(path).and_then(|fd| value(path, fd)) {
                 Ok(found) => values.push(found),
                 Err(error) if is_missing(&error) => {}
-                Err(error) => return Err(Unread::error(path, error)),
+                Err(error) => return Err(NoReading::error(path, error)),
             }
         }
         match paths.first() {
             _ if !values.is_empty() => Ok(Reading { what: paths.what.clone(), values }),
-            Some(path) => Err(Unread::NotApplicable(format!("{path} does not exist"))),
-            None => Err(Unread::NotApplicable(format!("{} is not set", paths.what))),
+            Some(path) => Err(NoReading::NotApplicable(format!("{path} does not exist"))),
+            None => Err(NoReading::NotApplicable(format!("{} is not set", paths.what))),
         }
     }
 
@@ -269,17 +272,17 @@ impl HostFiles {
 
     /// The paths and all under them, in order; or only the files with a suffix.
     pub fn tree(&self, tops: &Reading, suffix: Option<&str>) -> Probed {
-        let mut ahead: Vec<_> =
+        let mut pending: Vec<_> =
             tops.values.iter().rev().map(|(_, top)| (top.clone(), true)).collect();
         let mut found = Vec::new();
-        while let Some((path, directory)) = ahead.pop() {
+        while let Some((path, directory)) = pending.pop() {
             match self.open(&path).and_then(|fd| {
                 if directory { root::entries(fd.as_fd()).map(Some) } else { Ok(None) }
             }) {
                 Ok(entries) => {
                     let mut entries: Vec<_> = entries.into_iter().flatten().collect();
                     entries.sort_by(|a, b| b.name.cmp(&a.name));
-                    ahead.extend(entries.iter().map(|entry| {
+                    pending.extend(entries.iter().map(|entry| {
                         (
                             format!("{path}/{}", entry.name.display()),
                             entry.kind == FileType::Directory,
@@ -292,17 +295,17 @@ impl HostFiles {
                     );
                 }
                 Err(error) if is_missing(&error) => {}
-                Err(error) => return Err(Unread::error(path, error)),
+                Err(error) => return Err(NoReading::error(path, error)),
             }
-            if found.len() + ahead.len() > MAX_TREE {
-                return Err(Unread::error(
+            if found.len() + pending.len() > MAX_TREE {
+                return Err(NoReading::error(
                     tops.first().unwrap_or_default(),
                     format!("it has more than {MAX_TREE} files"),
                 ));
             }
         }
         if found.is_empty() {
-            return Err(Unread::NotApplicable(format!(
+            return Err(NoReading::NotApplicable(format!(
                 "there are no such files in {}",
                 tops.first().unwrap_or_default()
             )));
@@ -310,13 +313,14 @@ impl HostFiles {
         Ok(Reading::of("the file", found))
     }
 
-    /// The accounts of a group, but root.
+    /// The accounts of a group, except root.
     pub fn members(&self, group: &str) -> Probed {
         let users = self.text("/etc/passwd")?;
         let groups = self.text("/etc/group")?;
         let fields = |line| str::split(line, ':').collect::<Vec<_>>();
         let own = groups.lines().map(fields).find(|fields| fields.len() > 3 && fields[0] == group);
-        let own = own.ok_or_else(|| Unread::NotApplicable(format!("there is no group {group}")))?;
+        let own =
+            own.ok_or_else(|| NoReading::NotApplicable(format!("there is no group {group}")))?;
         let primary = users
             .lines()
             .map(fields)
@@ -349,7 +353,7 @@ impl HostFiles {
     pub fn listening(&self, port: u16) -> Probed {
         let net = daemons::proc_of(&self.root_path).join("1/net");
         let table = fs::read_to_string(net.join("tcp"))
-            .map_err(|error| Unread::error(net.display(), error))?
+            .map_err(|error| NoReading::error(net.display(), error))?
             + &fs::read_to_string(net.join("tcp6")).unwrap_or_default();
         let address = |line: &str| {
             let fields: Vec<_> = line.split_whitespace().collect();
@@ -368,7 +372,7 @@ impl HostFiles {
         let found =
             Reading::of(format!("an address of port {port}"), table.lines().filter_map(address));
         if found.values.is_empty() {
-            Err(Unread::Error(format!("nothing is seen to listen on port {port}")))
+            Err(NoReading::Error(format!("nothing is seen to listen on port {port}")))
         } else {
             Ok(found)
         }
@@ -379,9 +383,9 @@ fn read_all(fd: OwnedFd) -> io::Result<Vec<u8>> {
     crate::yaml::read_bounded(file::read_regular(fd.as_fd())?)
 }
 
-fn parse_document(path: &str, bytes: &[u8]) -> Result<Value, Unread> {
-    match crate::yaml::document(bytes).map_err(|cause| Unread::error(path, cause))? {
+fn parse_document(path: &str, bytes: &[u8]) -> Result<Value, NoReading> {
+    match crate::yaml::document(bytes).map_err(|cause| NoReading::error(path, cause))? {
         document @ (Value::Object(_) | Value::Null) => Ok(document),
-        _ => Err(Unread::error(path, "it is not a mapping")),
+        _ => Err(NoReading::error(path, "it is not a mapping")),
     }
 }

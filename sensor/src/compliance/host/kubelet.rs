@@ -5,9 +5,9 @@ use std::path::Path;
 
 use serde_json::Value;
 
-use super::{Daemon, daemons::truth, files::HostFiles, flags};
+use super::{Daemon, daemons::go_bool, files::HostFiles, flags};
 use crate::compliance::{
-    check::{Reading, Unread},
+    check::{NoReading, Reading},
     json::{at, merge, values_of},
 };
 
@@ -40,13 +40,13 @@ pub struct Kubelet {
 }
 
 impl Kubelet {
-    pub fn read(host: &HostFiles, daemon: &Daemon) -> Result<Self, Unread> {
+    pub fn read(host: &HostFiles, daemon: &Daemon) -> Result<Self, NoReading> {
         let config = daemon.last("config").filter(|path| !path.is_empty());
         let drop_ins = match host.tree(
             &Reading::of("", daemon.last("config-dir").filter(|path| !path.is_empty())),
             Some(".conf"),
         ) {
-            Err(Unread::NotApplicable(_)) => Reading::default(),
+            Err(NoReading::NotApplicable(_)) => Reading::default(),
             found => found?,
         };
         let files: Vec<_> = config
@@ -73,7 +73,7 @@ impl Kubelet {
                 .flat_map(|list| list.split(','))
                 .filter_map(|pair| pair.split_once('='));
             let gates: std::collections::BTreeMap<_, _> = written
-                .chain(given.map(|(gate, on)| (gate.trim(), truth(on.trim()).to_owned())))
+                .chain(given.map(|(gate, on)| (gate.trim(), go_bool(on.trim()).to_owned())))
                 .collect();
             return Reading::of(
                 "a feature gate",

@@ -16,7 +16,7 @@ use super::{
     kubelet::Kubelet,
 };
 use crate::compliance::{
-    check::{Probed, Reading, Unread},
+    check::{NoReading, Probed, Reading},
     json::{at, list, values_of},
     node::Node,
     probe::{Component, KubernetesProbe},
@@ -24,7 +24,7 @@ use crate::compliance::{
 
 pub struct Kubernetes {
     running: HashMap<Component, Daemon>,
-    kubelet: OnceCell<Result<Kubelet, Unread>>,
+    kubelet: OnceCell<Result<Kubelet, NoReading>>,
 }
 
 /// etcd takes a flag, or else a variable; but with a configuration file, only that.
@@ -34,7 +34,7 @@ fn etcd_setting(host: &HostFiles, etcd: &Daemon, name: &str) -> Probed {
         let value = etcd
             .environment()
             .into_iter()
-            .find_map(|pair| Some(daemons::truth(pair.strip_prefix(&prefix)?).to_owned()));
+            .find_map(|pair| Some(daemons::go_bool(pair.strip_prefix(&prefix)?).to_owned()));
         value.filter(|value| !value.is_empty())
     };
     let Some(file) = etcd.last("config-file").or_else(|| variable("config-file")) else {
@@ -66,13 +66,13 @@ impl Kubernetes {
         Self { running: running.collect(), kubelet: OnceCell::new() }
     }
 
-    fn daemon(&self, component: Component) -> Result<&Daemon, Unread> {
+    fn daemon(&self, component: Component) -> Result<&Daemon, NoReading> {
         self.running.get(&component).ok_or_else(|| {
-            Unread::NotApplicable(format!("this node runs no {}", component.process_name()))
+            NoReading::NotApplicable(format!("this node runs no {}", component.process_name()))
         })
     }
 
-    fn kubelet(&self, host: &HostFiles) -> Result<&Kubelet, Unread> {
+    fn kubelet(&self, host: &HostFiles) -> Result<&Kubelet, NoReading> {
         let daemon = self.daemon(Component::Kubelet)?;
         self.kubelet.get_or_init(|| Kubelet::read(host, daemon)).as_ref().map_err(Clone::clone)
     }
@@ -90,7 +90,7 @@ impl Kubernetes {
     pub fn read(&self, host: &HostFiles, probe: KubernetesProbe) -> Probed {
         match probe {
             KubernetesProbe::AnyRunning if self.running.is_empty() => {
-                Err(Unread::NotApplicable("this node runs no Kubernetes".to_owned()))
+                Err(NoReading::NotApplicable("this node runs no Kubernetes".to_owned()))
             }
             KubernetesProbe::AnyRunning => Ok(Reading::default()),
             KubernetesProbe::Running(component) => {
@@ -122,7 +122,7 @@ impl Kubernetes {
     }
 
     /// The document that a flag of the API server names, if the flag is set.
-    fn api_server_file(&self, host: &HostFiles, name: &str) -> Result<Option<Value>, Unread> {
+    fn api_server_file(&self, host: &HostFiles, name: &str) -> Result<Option<Value>, NoReading> {
         let server = self.daemon(Component::ApiServer)?;
         flag(server, name).first().map(|path| host.document_of(server, path)).transpose()
     }
@@ -150,7 +150,7 @@ impl Kubernetes {
 
     fn etcd_own_ca(&self, host: &HostFiles) -> Probed {
         let contents =
-            |path: &str| host.bytes(path)?.ok_or_else(|| Unread::error(path, "no such file"));
+            |path: &str| host.bytes(path)?.ok_or_else(|| NoReading::error(path, "no such file"));
         let setting = self.setting(host, Component::Etcd, "trusted-ca-file")?;
         let Some(path) = setting.first() else {
             return Ok(Reading { what: "--trusted-ca-file".to_owned(), values: Vec::new() });
@@ -179,7 +179,7 @@ impl Kubernetes {
         host: &HostFiles,
         flag: &str,
         key: &str,
-    ) -> Result<Option<String>, Unread> {
+    ) -> Result<Option<String>, NoReading> {
         let proxy = self.daemon(Component::Proxy)?;
         Ok(match proxy.last("config") {
             Some(path) => values_of(at(&host.document_of(proxy, &path)?, key)).pop(),

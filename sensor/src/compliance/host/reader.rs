@@ -4,7 +4,7 @@ use std::{cell::OnceCell, path::Path};
 
 use super::{docker::Docker, files::HostFiles, kubernetes::Kubernetes};
 use crate::compliance::{
-    check::{Probed, Reading, Unread},
+    check::{NoReading, Probed, Reading},
     node::Node,
     probe::HostProbe,
 };
@@ -13,7 +13,7 @@ use crate::compliance::{
 pub struct Host<'a> {
     node: &'a Node,
     files: HostFiles,
-    docker: OnceCell<Result<Docker<'a>, Unread>>,
+    docker: OnceCell<Result<Docker<'a>, NoReading>>,
     kubernetes: OnceCell<Kubernetes>,
 }
 
@@ -28,7 +28,7 @@ impl<'a> Host<'a> {
     }
 
     /// Fails as every check of the Docker host would.
-    pub fn docker(&self) -> Result<&Docker<'a>, Unread> {
+    pub fn docker(&self) -> Result<&Docker<'a>, NoReading> {
         self.docker
             .get_or_init(|| Docker::find(self.node, &self.files))
             .as_ref()

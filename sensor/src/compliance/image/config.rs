@@ -7,7 +7,8 @@ pub fn has_health_check(config: &Value) -> bool {
     config["Healthcheck"]["Test"][0].as_str().is_some_and(|kind| kind != "NONE")
 }
 
-/// The numbers of the ADD steps of a history, oldest first, but for one that makes the image's root.
+/// The numbers of the ADD steps of a history, oldest first. A step that adds the image's root
+/// file system is left out.
 pub fn adds(steps: &[&str]) -> Vec<usize> {
     let steps: Vec<_> = steps
         .iter()

@@ -11,10 +11,10 @@ use anyhow::{Result, bail};
 
 use crate::compliance::files::Scan;
 
-const GONE: &str = ", which a later layer hides but the image still holds";
+const HIDDEN_REMARK: &str = ", which a later layer hides but the image still holds";
 /// The most that one layer may unpack to.
 const MAX_LAYER: u64 = 64 << 30;
-/// The most that may lie between two files: the tar reader keeps long names in memory.
+/// The most bytes of headers between two files. The tar reader keeps long names in memory.
 pub const MAX_HEADERS: u64 = 1 << 20;
 
 /// Plain, gzip or zstd, by its first bytes.
@@ -27,7 +27,7 @@ pub fn decompress(stream: impl Read + 'static) -> Result<Box<dyn Read>> {
     })
 }
 
-/// A name in an archive as an absolute path, with no way up.
+/// A name in an archive as an absolute path, which `..` cannot lead out of.
 pub fn absolute(name: &Path) -> PathBuf {
     name.components().fold(PathBuf::from("/"), |mut path, part| {
         match part {
@@ -39,10 +39,11 @@ pub fn absolute(name: &Path) -> PathBuf {
     })
 }
 
-/// A stream that ends with an error when its allowance, which its user renews, runs out.
-pub struct Rationed<'a>(pub Box<dyn Read>, pub &'a std::cell::Cell<u64>);
+/// A stream that fails when more bytes are read than the cell allows. The caller resets the cell
+/// for each entry.
+pub struct LimitedReader<'a>(pub Box<dyn Read>, pub &'a std::cell::Cell<u64>);
 
-impl Read for Rationed<'_> {
+impl Read for LimitedReader<'_> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         let len = self.0.read(buffer)?;
         self.1.set(
@@ -56,8 +57,8 @@ impl Read for Rationed<'_> {
 }
 
 pub fn scan(blob: Box<dyn Read>, number: usize, scan: &mut Scan<'_>) -> Result<()> {
-    let allowance = std::cell::Cell::new(MAX_HEADERS);
-    let mut archive = tar::Archive::new(Rationed(decompress(blob)?, &allowance));
+    let limit = std::cell::Cell::new(MAX_HEADERS);
+    let mut archive = tar::Archive::new(LimitedReader(decompress(blob)?, &limit));
     let remark = format!(", in layer {number}");
     let mut unpacked = 0u64;
     // Whiteouts apply to the layers below, wherever they stand in this one.
@@ -68,10 +69,10 @@ pub fn scan(blob: Box<dyn Read>, number: usize, scan: &mut Scan<'_>) -> Result<(
         unpacked = unpacked.saturating_add(entry.size());
         if unpacked > MAX_LAYER {
             bail!("it holds more than {} GiB", MAX_LAYER >> 30);
-        } else if !scan.may_go_on() {
+        } else if !scan.count_entry() {
             return Ok(());
         }
-        allowance.set(entry.size() + MAX_HEADERS);
+        limit.set(entry.size() + MAX_HEADERS);
         let path = absolute(&entry.path()?);
         let kind = entry.header().entry_type();
         let whiteout = path.file_name().and_then(|name| name.as_bytes().strip_prefix(b".wh."));
@@ -90,9 +91,9 @@ pub fn scan(blob: Box<dyn Read>, number: usize, scan: &mut Scan<'_>) -> Result<(
         scan.privileged.retain(|known, _| !hides(known));
         for (_, _, remark) in scan.secrets[..below]
             .iter_mut()
-            .filter(|(known, _, remark)| hides(known) && !remark.ends_with(GONE))
+            .filter(|(known, _, remark)| hides(known) && !remark.ends_with(HIDDEN_REMARK))
         {
-            remark.push_str(GONE);
+            remark.push_str(HIDDEN_REMARK);
         }
         let mode = entry.header().mode()? | if kind.is_dir() { libc::S_IFDIR } else { 0 };
         if whiteout.is_none() && !kind.is_symlink() && mode & 0o6000 != 0 && privileged.len() < 1000
@@ -103,7 +104,7 @@ pub fn scan(blob: Box<dyn Read>, number: usize, scan: &mut Scan<'_>) -> Result<(
             scan.search_file(&path, &mut entry, &remark)?;
         }
         io::copy(&mut entry, &mut io::sink())?;
-        allowance.set(MAX_HEADERS);
+        limit.set(MAX_HEADERS);
     }
     privileged.iter().for_each(|(path, mode)| scan.note_mode(path, *mode));
     // To its end, where its digest is checked.

@@ -1,4 +1,4 @@
-//! Pulls manifests and blobs from a registry: over TLS, or plainly from loopback.
+//! Pulls manifests and blobs from a registry: over TLS, or over plain HTTP from loopback.
 
 use std::{cell::RefCell, env, io::Read, time::Duration};
 
@@ -13,7 +13,7 @@ use crate::compliance::json;
 
 const ACCEPT: &str = "application/vnd.oci.image.index.v1+json, application/vnd.oci.image.manifest.v1+json, \
     application/vnd.docker.distribution.manifest.list.v2+json, application/vnd.docker.distribution.manifest.v2+json";
-/// `user:password`. It is no flag, as others can see those.
+/// `user:password`. It is not a flag, because other users can see a process's arguments.
 const CREDENTIALS: &str = "FANWARD_REGISTRY_AUTH";
 
 pub struct Registry {

@@ -14,7 +14,7 @@ use serde_json::Value;
 use sha2::{Digest as _, Sha256};
 
 use super::{
-    layers::{MAX_HEADERS, Rationed, absolute, decompress},
+    layers::{LimitedReader, MAX_HEADERS, absolute, decompress},
     registry::Registry,
 };
 use crate::{
@@ -24,7 +24,7 @@ use crate::{
 
 const MAX_MEMBERS: usize = 100_000;
 
-/// A member of a tar file: where its bytes lie, or which other member it links to.
+/// A member of a tar file: where its bytes are, or which other member it links to.
 pub enum Member {
     Bytes { at: u64, size: u64 },
     Link(PathBuf),
@@ -42,7 +42,7 @@ pub struct Manifest {
     pub layers: Vec<String>,
 }
 
-/// Fails at its end if what it gave does not have the digest.
+/// A stream that fails at its end if its bytes do not have the digest.
 struct Verified(Box<dyn Read>, Sha256, String);
 
 impl Read for Verified {
@@ -61,11 +61,11 @@ impl Read for Verified {
 
 fn members_of<R: Read>(
     entries: tar::Entries<'_, R>,
-    allowance: &Cell<u64>,
+    limit: &Cell<u64>,
 ) -> Result<HashMap<PathBuf, Member>> {
     let member = |entry: io::Result<tar::Entry<'_, R>>| {
         let entry = entry?;
-        allowance.set(entry.size().saturating_add(MAX_HEADERS));
+        limit.set(entry.size().saturating_add(MAX_HEADERS));
         let name = absolute(&entry.path()?);
         let member = match entry.link_name()? {
             Some(target) if entry.header().entry_type().is_symlink() => {
@@ -90,16 +90,14 @@ impl Source {
         let mut magic = [0; 2];
         let compressed = File::open(path)?.read_exact(&mut magic).is_ok()
             && matches!(magic, [0x1f, 0x8b] | [0x28, 0xb5]);
-        let allowance = Cell::new(MAX_HEADERS);
+        let limit = Cell::new(MAX_HEADERS);
         let members = match compressed {
             true => members_of(
-                tar::Archive::new(Rationed(decompress(File::open(path)?)?, &allowance))
+                tar::Archive::new(LimitedReader(decompress(File::open(path)?)?, &limit))
                     .entries()?,
-                &allowance,
+                &limit,
             ),
-            false => {
-                members_of(tar::Archive::new(File::open(path)?).entries_with_seek()?, &allowance)
-            }
+            false => members_of(tar::Archive::new(File::open(path)?).entries_with_seek()?, &limit),
         };
         Ok(Self::Archive {
             path: path.to_owned(),

@@ -9,7 +9,7 @@ use super::{config::Target, jsonpath};
 use crate::{
     compliance::{
         Item, Level,
-        check::{Check, Probed, Reading, Unread},
+        check::{Check, NoReading, Probed, Reading},
         expectation::{Comparison, Expectation, ExpectationError},
         shell,
     },
@@ -28,11 +28,11 @@ struct Controls {
 struct Group {
     #[serde(rename = "type")]
     kind: Option<String>,
-    checks: Option<Vec<Written>>,
+    checks: Option<Vec<CheckDefinition>>,
 }
 
 #[derive(Deserialize)]
-struct Written {
+struct CheckDefinition {
     id: String,
     text: String,
     audit: Option<String>,
@@ -89,30 +89,30 @@ fn flag_value(output: &str, flag: &str) -> Option<String> {
 struct Auditor<'a> {
     target: &'a Target,
     /// Many checks run the same command.
-    outputs: RefCell<HashMap<String, Result<String, Unread>>>,
+    outputs: RefCell<HashMap<String, Result<String, NoReading>>>,
 }
 
 impl Auditor<'_> {
-    fn output(&self, script: Option<&String>) -> Result<String, Unread> {
+    fn output(&self, script: Option<&String>) -> Result<String, NoReading> {
         let Some(script) = script.filter(|script| !script.trim().is_empty()) else {
             return Ok(String::new());
         };
         let run = || match shell::run(shell::sh(script), TIMEOUT, MAX_OUTPUT) {
-            Ok(ran) if ran.cut => {
-                Err(Unread::Error("the audit command printed too much".to_owned()))
+            Ok(ran) if ran.truncated => {
+                Err(NoReading::Error("the audit command printed too much".to_owned()))
             }
             Ok(ran) if ran.status.success() => Ok(ran.output),
-            Ok(ran) => Err(Unread::error(
+            Ok(ran) => Err(NoReading::error(
                 format!("the audit command ended with {}", ran.status),
                 format!("{:.200}", ran.output.trim()),
             )),
-            Err(error) => Err(Unread::error("the audit command", error)),
+            Err(error) => Err(NoReading::error("the audit command", error)),
         };
         self.outputs.borrow_mut().entry(script.clone()).or_insert_with(run).clone()
     }
 
     /// The flag in the audit's output, or else the path in the configuration, or else the variable.
-    fn probe(&self, check: &Written, item: &TestItem) -> Probed {
+    fn probe(&self, check: &CheckDefinition, item: &TestItem) -> Probed {
         let output = self.output(check.audit.as_ref())?;
         let what = [&item.flag, &item.path, &item.env]
             .into_iter()
@@ -136,7 +136,7 @@ impl Auditor<'_> {
         let mut value = find(&output);
         if let (None, Some(path)) = (&value, &item.path) {
             let config = match self.output(check.audit_config.as_ref()) {
-                Err(Unread::Error(cause))
+                Err(NoReading::Error(cause))
                     if cause.contains("No such file") && !output.trim().is_empty() =>
                 {
                     String::new()
@@ -144,10 +144,11 @@ impl Auditor<'_> {
                 config => config?,
             };
             let config = crate::yaml::document(config.as_bytes())
-                .map_err(|cause| Unread::error("the configuration", cause))?;
-            value =
-                Some(jsonpath::render(path, &config).map_err(|cause| Unread::error(path, cause))?)
-                    .filter(|found| !found.is_empty());
+                .map_err(|cause| NoReading::error("the configuration", cause))?;
+            value = Some(
+                jsonpath::render(path, &config).map_err(|cause| NoReading::error(path, cause))?,
+            )
+            .filter(|found| !found.is_empty());
         }
         if let (None, Some(name)) = (&value, &item.env) {
             let audit = check.audit.as_deref().unwrap_or_default();
@@ -173,7 +174,7 @@ impl Auditor<'_> {
         Ok(Reading::of(what, value))
     }
 
-    fn evaluate(&self, written: &Written, skipped: bool) -> Item {
+    fn evaluate(&self, written: &CheckDefinition, skipped: bool) -> Item {
         let kind = if self.target.name == "node" { "worker" } else { "master" };
         let remediation = written.remediation.as_deref().unwrap_or_default().trim();
         let items = written.tests.iter().flat_map(|tests| &tests.test_items).flatten();

@@ -116,7 +116,7 @@ impl Service {
             self.request(Bench::Custom);
         }
         if before.get(Profile::NAME) != now.get(Profile::NAME) {
-            self.reports.count();
+            self.reports.update_metrics();
         }
     }
 
@@ -136,7 +136,7 @@ impl Service {
 
     fn serve(&self, woken: &Receiver<()>) {
         system::disfavour_this_thread();
-        self.reports.count();
+        self.reports.update_metrics();
         let automatic = !self.options.interval.is_zero();
         let mut due = Instant::now();
         let mut checked = HashSet::new();
@@ -158,7 +158,7 @@ impl Service {
                 .filter(|guard| !guard.workload.is_host())
                 .map(|guard| guard.workload.cgroup)
                 .collect();
-            // Those that were there at the last look too.
+            // A container is checked only if the previous round saw it too.
             let new =
                 automatic && alive.iter().any(|id| seen.contains(id) && !checked.contains(id));
             let gone = checked.extract_if(|id| !alive.contains(id)).count() > 0;
@@ -176,7 +176,7 @@ impl Service {
                 if new {
                     checked.extend(alive.intersection(&seen));
                 }
-                self.reports.count();
+                self.reports.update_metrics();
                 system::release_free_memory();
                 system::release_idle_code();
             }
@@ -194,7 +194,7 @@ impl Service {
                 .and_then(|runner| self.run(runner, *bench, checked));
             let state = outcome.unwrap_or_else(|error| State::Failed(format!("{error:#}")));
             tracing::info!(?bench, ?state, "ran compliance checks");
-            self.reports.count();
+            self.reports.update_metrics();
             // It may have been asked for again meanwhile.
             self.set_state(
                 *bench,
@@ -207,7 +207,7 @@ impl Service {
         }
         // Until every container is known, a missing one may only be late.
         if self.watch.is_ready() {
-            self.reports.forget_ended()?;
+            self.reports.delete_ended()?;
         }
         Ok(())
     }
@@ -219,7 +219,7 @@ impl Service {
             Bench::Custom => (KUBERNETES_CIS.to_owned(), self.custom_items(None)?),
         };
         let mut supported = items.iter().any(|item| item.level != Level::Info);
-        self.reports.keep(bench.key(), Report::new(items, &version))?;
+        self.reports.save(bench.key(), Report::new(items, &version))?;
         if bench == Bench::Docker || (bench == Bench::Custom && self.options.custom.is_some()) {
             let running = runner.node.running(&HashSet::new());
             supported |= !running.is_empty();
@@ -246,19 +246,19 @@ impl Service {
                 .filter(|item| ["D.4.8", "D.4.10"].contains(&item.test_number.as_str()))
                 .collect::<Vec<_>>()
         };
-        let keep = |running: &Running, mut items: Vec<Item>| {
+        let save = |running: &Running, mut items: Vec<Item>| {
             items.extend(scan_of(running));
             items.extend(
                 self.custom_items(Some(running))?.into_iter().map(|item| running.label(item)),
             );
-            self.reports.keep(&container_key(running.id()), Report::new(items, KUBERNETES_CIS))
+            self.reports.save(&container_key(running.id()), Report::new(items, KUBERNETES_CIS))
         };
         runner.check_containers(
             containers,
             |running| scan_of(running).is_empty(),
             |running, items| {
                 checked.insert(running.cgroup.id);
-                outcome = std::mem::replace(&mut outcome, Ok(())).and(keep(running, items));
+                outcome = std::mem::replace(&mut outcome, Ok(())).and(save(running, items));
             },
         );
         outcome

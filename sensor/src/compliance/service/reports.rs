@@ -63,7 +63,7 @@ impl Reports {
     }
 
     /// Deletes the reports of containers that no longer run.
-    pub(super) fn forget_ended(&self) -> Result<()> {
+    pub(super) fn delete_ended(&self) -> Result<()> {
         let kept: BTreeSet<_> =
             self.watch.guards().iter().map(|guard| container_key(&guard.workload.id)).collect();
         let names = self.store.lock().document_names(REPORT)?;
@@ -73,7 +73,7 @@ impl Reports {
         gone.into_iter().try_for_each(|name| self.store.lock().delete_document(REPORT, name))
     }
 
-    pub(super) fn count(&self) {
+    pub(super) fn update_metrics(&self) {
         let mut counts = BTreeMap::<_, i64>::new();
         let _ = self.each_report(|report| {
             report
@@ -91,7 +91,7 @@ impl Reports {
 
     /// Stores a report, and raises an incident for each check that passed in the one before and
     /// now fails, unless it is waived.
-    pub(super) fn keep(&self, key: &str, report: Report) -> Result<()> {
+    pub(super) fn save(&self, key: &str, report: Report) -> Result<()> {
         let before = self.load(key)?.unwrap_or_default().items;
         let mut passed: HashSet<_> = before
             .into_iter()
