@@ -5,7 +5,7 @@ use std::{collections::BTreeMap, io, path::Path, process::Command, time::Duratio
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use super::{Item, Level, runner::Running, shell};
+use super::{Item, Level, running::Running, shell};
 use crate::kernel::enter;
 
 const MAX_OUTPUT: usize = 8 << 10;
@@ -21,24 +21,34 @@ pub struct Script {
 /// By group.
 pub type Scripts = BTreeMap<String, Vec<Script>>;
 
+/// Why a change to a group's scripts is refused. Each variant holds the script's name.
+#[derive(Debug, thiserror::Error)]
+pub enum ScriptError {
+    #[error(
+        "`{}` is not a name for a check: use letters, digits and `.:_-`, and not D., K. or I. at the start",
+        .0.escape_debug()
+    )]
+    InvalidName(String),
+    #[error("the script {0} must have from 1 to {MAX_SCRIPT} bytes, and no NUL")]
+    InvalidText(String),
+    #[error("there is no script {0}")]
+    Missing(String),
+    #[error("there is a script {0} already")]
+    Duplicate(String),
+}
+
 impl Script {
-    pub fn check(&self) -> Result<(), String> {
+    pub fn check(&self) -> Result<(), ScriptError> {
         let is_name = self.name.starts_with(|c: char| c.is_ascii_alphanumeric())
             && self.name.len() <= 128
             && self.name.chars().all(|c| c.is_ascii_alphanumeric() || ".:_-".contains(c));
         if !is_name || ["D.", "K.", "I."].iter().any(|taken| self.name.starts_with(taken)) {
-            Err(format!(
-                "`{}` is not a name for a check: use letters, digits and `.:_-`, and not D., K. or I. at the start",
-                self.name.escape_debug()
-            ))
+            Err(ScriptError::InvalidName(self.name.clone()))
         } else if self.script.trim().is_empty()
             || self.script.len() > MAX_SCRIPT
             || self.script.contains('\0')
         {
-            Err(format!(
-                "the script {} must have from 1 to {MAX_SCRIPT} bytes, and no NUL",
-                self.name
-            ))
+            Err(ScriptError::InvalidText(self.name.clone()))
         } else {
             Ok(())
         }
@@ -48,7 +58,7 @@ impl Script {
     pub fn run_on_host(&self, group: &str, host_root: &Path, timeout: Duration) -> Item {
         let mut command = shell::sh(&self.script);
         command.current_dir(host_root).env("HOST_ROOT", host_root);
-        self.judge(group, "host", shell::run(command, timeout, MAX_OUTPUT))
+        self.item_for(group, "host", shell::run(command, timeout, MAX_OUTPUT))
     }
 
     /// With what the container's first process has, and no more.
@@ -72,19 +82,19 @@ impl Script {
                 _ => Ok(finished),
             }
         };
-        self.judge(group, "container", run())
+        self.item_for(group, "container", run())
     }
 
-    fn judge(&self, group: &str, kind: &str, outcome: io::Result<shell::Finished>) -> Item {
+    fn item_for(&self, group: &str, kind: &str, outcome: io::Result<shell::Finished>) -> Item {
         let item = Item {
             group: Some(group.to_owned()),
             ..Item::new(&self.name, "custom", kind, &self.name, "")
         };
         match outcome {
-            Ok(shell::Finished { status, output, cut }) => {
+            Ok(shell::Finished { status, output, truncated }) => {
                 let notes = [
                     Some(output.trim().to_owned()),
-                    cut.then(|| "(more output was dropped)".to_owned()),
+                    truncated.then(|| "(more output was dropped)".to_owned()),
                     (!status.success()).then(|| status.to_string()),
                 ];
                 let message = notes.into_iter().flatten().filter(|note| !note.is_empty()).collect();

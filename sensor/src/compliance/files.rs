@@ -43,6 +43,27 @@ pub fn items(prefix: &str, category: &str, kind: &str) -> [Item; 2] {
     [Item { profile: "Level 2".to_owned(), ..setuid }, secret]
 }
 
+/// Why a scan has not seen everything.
+#[derive(Debug, thiserror::Error)]
+pub enum Incomplete {
+    #[error("it stopped at its limit of {MAX_ENTRIES} files")]
+    TooManyFiles,
+    #[error("it stopped at its limit of {} MiB", MAX_READ >> 20)]
+    TooManyBytes,
+    #[error("it stopped at its limit of {MAX_FINDINGS} findings")]
+    TooManyFindings,
+    #[error("it stopped at its limit of {MAX_TIME:?}")]
+    TimedOut,
+    #[error("{:.200} has too many directories", text::path(.0))]
+    TooManyDirectories(PathBuf),
+    #[error("{:.200}: {error}", text::path(.path))]
+    UnreadableFile { path: PathBuf, error: std::io::Error },
+    #[error("the container cannot be read: {0}")]
+    UnreadableContainer(std::io::Error),
+    #[error("layer {number} cannot be read: {error:#}")]
+    UnreadableLayer { number: usize, error: anyhow::Error },
+}
+
 pub struct Scan<'a> {
     finder: &'a Finder,
     deadline: Instant,
@@ -51,8 +72,7 @@ pub struct Scan<'a> {
     pub privileged: BTreeMap<PathBuf, u32>,
     /// Each with its place, and a remark.
     pub secrets: Vec<(PathBuf, Secret, String)>,
-    /// Why the scan has not seen everything.
-    pub incomplete: Option<String>,
+    pub incomplete: Option<Incomplete>,
 }
 
 impl<'a> Scan<'a> {
@@ -70,21 +90,21 @@ impl<'a> Scan<'a> {
     }
 
     /// Counts an entry. False once a limit is reached.
-    pub fn may_go_on(&mut self) -> bool {
+    pub fn count_entry(&mut self) -> bool {
         self.entries += 1;
         progress::FILES.add(1);
         let limit = if self.entries > MAX_ENTRIES {
-            format!("{MAX_ENTRIES} files")
+            Incomplete::TooManyFiles
         } else if self.read > MAX_READ {
-            format!("{} MiB", MAX_READ >> 20)
+            Incomplete::TooManyBytes
         } else if self.secrets.len() + self.privileged.len() >= MAX_FINDINGS {
-            format!("{MAX_FINDINGS} findings")
+            Incomplete::TooManyFindings
         } else if Instant::now() > self.deadline {
-            format!("{MAX_TIME:?}")
+            Incomplete::TimedOut
         } else {
             return true;
         };
-        self.incomplete = Some(format!("it stopped at its limit of {limit}"));
+        self.incomplete = Some(limit);
         false
     }
 
@@ -107,7 +127,8 @@ impl<'a> Scan<'a> {
         file: impl Read,
         remark: &str,
     ) -> std::io::Result<()> {
-        let (mut file, mut text) = (file.take(MAX_FILE), Vec::new());
+        let mut file = file.take(MAX_FILE);
+        let mut text = Vec::new();
         file.by_ref().take(512).read_to_end(&mut text)?;
         if !text.contains(&0) {
             file.read_to_end(&mut text)?;
@@ -118,14 +139,15 @@ impl<'a> Scan<'a> {
         Ok(())
     }
 
-    /// Each by itself, as the loose rules pass over long texts. Its place in the list is its line.
+    /// Searches each variable separately, because the loose rules skip long texts. The position of
+    /// a variable in the list is reported as its line.
     pub fn search_variables<'v>(&mut self, variables: impl IntoIterator<Item = &'v [u8]>) {
         let mut seen = HashSet::new();
         for (variable, line) in
             variables.into_iter().filter(|variable| seen.insert(*variable)).zip(1..)
         {
-            if let Some(secret) =
-                self.finder.find(variable).into_iter().next().filter(|_| self.may_go_on())
+            if let Some(secret) = self.finder.find(variable).into_iter().next()
+                && self.count_entry()
             {
                 self.secrets.push((
                     "$EnvVariables".into(),

@@ -8,17 +8,10 @@ use std::{
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use super::{Item, KUBERNETES_CIS, Level, Report};
-
-/// The ids of a list such as `D.2.7 D.3.1-22`.
-pub(super) fn expand(list: &str) -> impl Iterator<Item = String> {
-    list.split_whitespace().flat_map(|range| {
-        let (section, numbers) = range.rsplit_once('.').unwrap_or_default();
-        let (first, last) = numbers.split_once('-').unwrap_or((numbers, numbers));
-        (first.parse().unwrap_or(1u32)..=last.parse().unwrap_or(0))
-            .map(move |number| format!("{section}.{number}"))
-    })
-}
+use super::{
+    Item, KUBERNETES_CIS, Level, Report,
+    catalogue::{all_checks, expand},
+};
 
 /// The built-in tags of each check.
 static REGULATIONS: LazyLock<BTreeMap<String, BTreeSet<String>>> = LazyLock::new(|| {
@@ -65,8 +58,26 @@ pub struct Profile {
     pub waivers: Vec<Waiver>,
 }
 
+#[derive(Debug, thiserror::Error)]
+pub enum ProfileError {
+    #[error("`{}` is not a tag: use up to 64 letters, digits and `._-`", .0.escape_debug())]
+    InvalidTag(String),
+    #[error("the waiver of {0} needs a reason")]
+    WaiverWithoutReason(String),
+    #[error("there is no check `{}`", .0.escape_debug())]
+    UnknownCheck(String),
+}
+
+/// A report was to be filtered by a tag that no check has.
+#[derive(Debug, thiserror::Error)]
+#[error("there is no tag `{}`; there are: {}", .tag.escape_debug(), .known.join(", "))]
+pub struct UnknownTag {
+    tag: String,
+    known: Vec<String>,
+}
+
 impl Profile {
-    pub fn check(&self) -> Result<(), String> {
+    pub fn check(&self) -> Result<(), ProfileError> {
         let is_tag = |tag: &&String| {
             !tag.is_empty()
                 && tag.len() <= 64
@@ -79,18 +90,14 @@ impl Profile {
             .chain(self.regulations.keys())
             .find(|tag| !is_tag(tag))
         {
-            return Err(format!(
-                "`{}` is not a tag: use up to 64 letters, digits and `._-`",
-                tag.escape_debug()
-            ));
+            return Err(ProfileError::InvalidTag(tag.clone()));
         } else if let Some(waiver) =
             self.waivers.iter().find(|waiver| waiver.reason.trim().is_empty())
         {
-            return Err(format!("the waiver of {} needs a reason", waiver.test_number));
+            return Err(ProfileError::WaiverWithoutReason(waiver.test_number.clone()));
         }
         // Other ids may be those of custom checks, or of a kube-bench benchmark.
-        let known: BTreeSet<_> =
-            super::all_checks().into_iter().map(|item| item.test_number).collect();
+        let known: BTreeSet<_> = all_checks().into_iter().map(|item| item.test_number).collect();
         let ids = self
             .entries
             .iter()
@@ -100,7 +107,7 @@ impl Profile {
         let unknown = ids.find(|id| {
             (id.is_empty() || id.starts_with("D.") || id.starts_with("I.")) && !known.contains(*id)
         });
-        unknown.map_or(Ok(()), |id| Err(format!("there is no check `{}`", id.escape_debug())))
+        unknown.map_or(Ok(()), |id| Err(ProfileError::UnknownCheck(id.clone())))
     }
 
     /// Every tag that some check has.
@@ -116,16 +123,12 @@ impl Profile {
 
     /// The report with tags and waivers, in order, and with only the items that have one of `wanted`,
     /// if that names any.
-    pub fn apply(&self, mut report: Report, wanted: &[String]) -> Result<Report, String> {
+    pub fn apply(&self, mut report: Report, wanted: &[String]) -> Result<Report, UnknownTag> {
         let known = self.tags();
         if let Some(tag) =
             wanted.iter().find(|tag| !known.iter().any(|known| known.eq_ignore_ascii_case(tag)))
         {
-            return Err(format!(
-                "there is no tag `{}`; there are: {}",
-                tag.escape_debug(),
-                Vec::from_iter(known).join(", ")
-            ));
+            return Err(UnknownTag { tag: tag.clone(), known: known.into_iter().collect() });
         }
         // Another benchmark gives the same ids to other checks.
         let same_numbering =
@@ -133,7 +136,8 @@ impl Profile {
         for item in &mut report.items {
             let id = item.test_number.clone();
             let entry = self.entries.iter().rfind(|entry| entry.test_number == id);
-            let usual = REGULATIONS.get(&id).filter(|_| same_numbering || !id.starts_with("K."));
+            let usual =
+                if same_numbering || !id.starts_with("K.") { REGULATIONS.get(&id) } else { None };
             let mut tags = entry.map_or_else(
                 || usual.cloned().unwrap_or_default(),
                 |entry| entry.tags.iter().cloned().collect(),
@@ -149,8 +153,8 @@ impl Profile {
                 waiver.test_number == id
                     && (waiver.workload.is_none() || waiver.workload == item.workload_name)
             };
-            if let Some(waiver) =
-                self.waivers.iter().find(covers).filter(|_| item.level == Level::Warn)
+            if item.level == Level::Warn
+                && let Some(waiver) = self.waivers.iter().find(covers)
             {
                 let message = [format!("waived: {}", waiver.reason)]
                     .into_iter()
@@ -181,7 +185,7 @@ mod tests {
     use super::*;
 
     fn tagged(tag: &str) -> Vec<String> {
-        let report = Report::new(super::super::all_checks(), KUBERNETES_CIS);
+        let report = Report::new(all_checks(), KUBERNETES_CIS);
         Profile::default()
             .apply(report, &[tag.to_owned()])
             .unwrap()
@@ -210,8 +214,7 @@ mod tests {
 
     #[test]
     fn every_tagged_check_exists() {
-        let all: Vec<_> =
-            super::super::all_checks().into_iter().map(|item| item.test_number).collect();
+        let all: Vec<_> = all_checks().into_iter().map(|item| item.test_number).collect();
         assert_eq!(REGULATIONS.keys().find(|id| !all.contains(id)), None);
         assert!(tagged("MLPS").len() > tagged("MLPS.security-audit").len());
     }

@@ -4,7 +4,7 @@ use regex::bytes::{Regex, RegexBuilder};
 
 /// Loose rules are tried only on text this short, such as configuration and variables.
 const LOOSE_LIMIT: usize = 16 << 10;
-const MOST_REVEALED: usize = 4;
+const REVEALED_CHARACTERS: usize = 4;
 
 /// A name, and an expression whose first group is the secret.
 const RULES: &[(&str, &str)] = &[
@@ -103,7 +103,7 @@ impl Finder {
                         line,
                         evidence: format!(
                             "{}***",
-                            String::from_utf8_lossy(&value[..MOST_REVEALED])
+                            String::from_utf8_lossy(&value[..REVEALED_CHARACTERS])
                         ),
                     });
                 }
@@ -123,10 +123,8 @@ mod tests {
         let random = |alphabet: &str, len: usize| {
             alphabet.chars().cycle().step_by(7).take(len).collect::<String>()
         };
-        let (mixed, hex) = (
-            |len| random("aB3dE5gH7jK9mN1pQ2sT4vW6yZ", len),
-            |len| random("0123456789abcdef", len),
-        );
+        let mixed = |len| random("aB3dE5gH7jK9mN1pQ2sT4vW6yZ", len);
+        let hex = |len| random("0123456789abcdef", len);
         let finder = Finder::new();
         let cases = [
             ("Private.Key", format!("-----BEGIN RSA {}-----\n", "PRIVATE KEY"), mixed(64), ""),

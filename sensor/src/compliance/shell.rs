@@ -18,7 +18,7 @@ pub struct Finished {
     /// Standard output and standard error, as they came.
     pub output: String,
     /// There was more output.
-    pub cut: bool,
+    pub truncated: bool,
 }
 
 /// `/bin/sh -c`, with none of our environment.
@@ -28,7 +28,7 @@ pub fn sh(script: &str) -> Command {
     command
 }
 
-/// The command's process group is killed at the end, so nothing that it left behind goes on.
+/// The command's process group is killed at the end, so nothing that it started keeps running.
 pub fn run(mut command: Command, timeout: Duration, max_output: usize) -> io::Result<Finished> {
     let (mut reader, writer) = io::pipe()?;
     let mut child = in_own_session(&mut command)
@@ -37,10 +37,13 @@ pub fn run(mut command: Command, timeout: Duration, max_output: usize) -> io::Re
         .stderr(writer)
         .spawn()?;
     drop(command);
-    let (deadline, mut output, mut cut) = (Instant::now() + timeout, Vec::new(), false);
+    let deadline = Instant::now() + timeout;
+    let mut output = Vec::new();
+    let mut truncated = false;
     let mut collect = || {
         let ended = rustix::process::pidfd_open(Pid::from_child(&child), PidfdFlags::empty())?;
-        let (mut buffer, mut open) = ([0; 8192], true);
+        let mut buffer = [0; 8192];
+        let mut open = true;
         loop {
             let left = deadline.checked_duration_since(Instant::now());
             let left = left.ok_or_else(|| {
@@ -50,11 +53,12 @@ pub fn run(mut command: Command, timeout: Duration, max_output: usize) -> io::Re
                 [if open { reader.as_fd() } else { ended.as_fd() }, ended.as_fd()],
                 Some(left),
             )?;
-            if has_output && open && !(has_ended && cut) {
+            if has_output && open && !(has_ended && truncated) {
                 let len = reader.read(&mut buffer)?;
                 let kept = len.min(max_output - output.len());
                 output.extend(&buffer[..kept]);
-                (open, cut) = (len > 0, cut || kept < len);
+                open = len > 0;
+                truncated |= kept < len;
             } else if has_ended {
                 return io::Result::Ok(());
             }
@@ -63,13 +67,13 @@ pub fn run(mut command: Command, timeout: Duration, max_output: usize) -> io::Re
     let collected = collect();
     let _ = rustix::process::kill_process_group(Pid::from_child(&child), Signal::KILL);
     if let Err(error) = collected {
-        // A process in a frozen cgroup dies only at the thaw.
+        // A process in a frozen cgroup dies only when the cgroup is thawed.
         std::thread::Builder::new().name("reaper".into()).spawn(move || child.wait())?;
         return Err(error);
     }
     Ok(Finished {
         status: child.wait()?,
         output: String::from_utf8_lossy(&output).into_owned(),
-        cut,
+        truncated,
     })
 }

@@ -13,24 +13,22 @@ use crate::{
         extract::{Body, Config, Segment},
         off_thread,
     },
-    compliance::{Script, Scripts},
+    compliance::{Script, ScriptError, Scripts},
 };
 
-impl Sensor {
-    fn scripts_view(&self, group: &str, scripts: &[Script]) -> Value {
-        let enabled = self.compliance.options.custom.is_some();
-        let writable = enabled && self.group_to_edit(&self.control.rulebook(), group).is_ok();
-        let scripts: Vec<_> = scripts.iter().map(|Script { name, script }| json!({"name": name, "script": script, "configurable": writable})).collect();
-        json!({"group": group, "enabled": enabled, "writable": writable, "scripts": scripts})
-    }
+fn scripts_view(sensor: &Sensor, group: &str, scripts: &[Script]) -> Value {
+    let enabled = sensor.compliance.options.custom.is_some();
+    let writable = enabled && sensor.group_to_edit(&sensor.control.rulebook(), group).is_ok();
+    let scripts: Vec<_> = scripts.iter().map(|Script { name, script }| json!({"name": name, "script": script, "configurable": writable})).collect();
+    json!({"group": group, "enabled": enabled, "writable": writable, "scripts": scripts})
 }
 
 /// The custom checks of every group
 #[utoipa::path(get, path = "/v1/custom_check", responses((status = OK, body = Object)))]
 pub async fn all_scripts(State(sensor): Shared) -> Reply<Value> {
     off_thread(move || {
-        let scripts = sensor.compliance.scripts().map_err(unreadable)?;
-        Ok(Json(json!({"configs": scripts.iter().map(|(group, scripts)| sensor.scripts_view(group, scripts)).collect::<Vec<_>>()})))
+        let scripts = sensor.compliance.settings.scripts().map_err(unreadable)?;
+        Ok(Json(json!({"configs": scripts.iter().map(|(group, scripts)| scripts_view(&sensor, group, scripts)).collect::<Vec<_>>()})))
     })
     .await
 }
@@ -39,11 +37,11 @@ pub async fn all_scripts(State(sensor): Shared) -> Reply<Value> {
 #[utoipa::path(get, path = "/v1/custom_check/{group}", responses((status = OK, body = Object)))]
 pub async fn scripts(State(sensor): Shared, Segment(group): Segment) -> Reply<Value> {
     off_thread(move || {
-        let scripts = sensor.compliance.scripts().map_err(unreadable)?.remove(&group);
+        let scripts = sensor.compliance.settings.scripts().map_err(unreadable)?.remove(&group);
         if scripts.is_none() {
             sensor.group(&sensor.control.rulebook(), &group)?;
         }
-        Ok(Json(json!({"config": sensor.scripts_view(&group, &scripts.unwrap_or_default())})))
+        Ok(Json(json!({"config": scripts_view(&sensor, &group, &scripts.unwrap_or_default())})))
     })
     .await
 }
@@ -62,7 +60,7 @@ pub struct ScriptsConfig {
 
 impl ScriptsConfig {
     /// Deletes, then adds, then updates.
-    fn apply(&self, scripts: &mut Vec<Script>) -> Result<(), String> {
+    fn apply(&self, scripts: &mut Vec<Script>) -> Result<(), ScriptError> {
         let listed = |list: &Option<ScriptList>| {
             list.as_ref().map(|list| list.scripts.clone()).unwrap_or_default()
         };
@@ -70,14 +68,14 @@ impl ScriptsConfig {
             scripts
                 .iter()
                 .position(|script| script.name == name)
-                .ok_or_else(|| format!("there is no script {name}"))
+                .ok_or_else(|| ScriptError::Missing(name.to_owned()))
         };
         for script in listed(&self.delete) {
             scripts.remove(find(scripts, &script.name)?);
         }
         for script in listed(&self.add) {
             if find(scripts, &script.name).is_ok() {
-                return Err(format!("there is a script {} already", script.name));
+                return Err(ScriptError::Duplicate(script.name));
             }
             scripts.push(script);
         }
@@ -105,7 +103,7 @@ pub async fn change_scripts(
     if config.add.is_some() || config.update.is_some() {
         sensor.group_to_edit(&sensor.control.rulebook(), &group)?;
     }
-    let change = move |all: &mut Scripts| {
+    let change = move |all: &mut Scripts| -> Result<(), ScriptError> {
         config.apply(all.entry(group.clone()).or_default())?;
         all.retain(|_, scripts| !scripts.is_empty());
         Ok(())

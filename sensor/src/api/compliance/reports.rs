@@ -20,20 +20,21 @@ use crate::{
 #[derive(Deserialize, IntoParams)]
 #[into_params(parameter_in = Query)]
 pub struct Filter {
-    /// Tags, parted by commas.
+    /// Tags, separated by commas.
     tag: Option<String>,
 }
 
-impl Sensor {
-    pub(super) fn select(&self, report: Report, filter: &Filter) -> Result<Report, ApiError> {
-        let tags: Vec<_> =
-            filter.tag.iter().flat_map(|tags| tags.split(',')).map(str::to_owned).collect();
-        self.compliance
-            .profile()
-            .map_err(unreadable)?
-            .apply(report, &tags)
-            .map_err(|cause| Code::BadRequest.with(cause))
-    }
+/// The report with the profile's tags and waivers, and only the items that the filter asks for.
+pub(super) fn select(sensor: &Sensor, report: Report, filter: &Filter) -> Result<Report, ApiError> {
+    let tags: Vec<_> =
+        filter.tag.iter().flat_map(|tags| tags.split(',')).map(str::to_owned).collect();
+    sensor
+        .compliance
+        .settings
+        .profile()
+        .map_err(unreadable)?
+        .apply(report, &tags)
+        .map_err(|error| Code::BadRequest.with(error.to_string()))
 }
 
 /// A container's report
@@ -47,8 +48,9 @@ pub async fn workload(
 ) -> Reply<Report> {
     let guard = sensor.container(&id)?;
     off_thread(move || {
-        let report = sensor.compliance.container_report(&guard.workload.id).map_err(unreadable)?;
-        sensor.select(report.unwrap_or_default(), &filter).map(Json)
+        let report =
+            sensor.compliance.reports.container_report(&guard.workload.id).map_err(unreadable)?;
+        select(&sensor, report.unwrap_or_default(), &filter).map(Json)
     })
     .await
 }
@@ -65,7 +67,7 @@ fn failures(sensor: &Sensor) -> Result<Vec<(Item, i64, String)>, ApiError> {
                 .map(|item| (item, report.run_timestamp, report.run_at.clone())),
         )
     };
-    sensor.compliance.each_report(take).map_err(unreadable)?;
+    sensor.compliance.reports.each_report(take).map_err(unreadable)?;
     Ok(failed)
 }
 
@@ -73,7 +75,8 @@ fn failures(sensor: &Sensor) -> Result<Vec<(Item, i64, String)>, ApiError> {
 #[utoipa::path(get, path = "/v1/compliance/asset", responses((status = OK, body = Object)))]
 pub async fn assets(State(sensor): Shared) -> Reply<Value> {
     off_thread(move || {
-        let (mut checks, mut workloads) = (BTreeMap::<_, (Item, BTreeSet<_>, BTreeSet<_>)>::new(), BTreeMap::new());
+        let mut checks = BTreeMap::<_, (Item, BTreeSet<_>, BTreeSet<_>)>::new();
+        let mut workloads = BTreeMap::new();
         for (item, ..) in failures(&sensor)? {
             let (_, containers, nodes) = checks.entry(item.test_number.clone()).or_insert_with(|| (item.clone(), BTreeSet::new(), BTreeSet::new()));
             let Some(id) = item.workload_id else {
@@ -90,7 +93,7 @@ pub async fn assets(State(sensor): Shared) -> Reply<Value> {
                 "workloads": workloads, "nodes": nodes, "images": [], "platforms": [],
             })
         };
-        let kubernetes = sensor.compliance.host_report(Bench::Kubernetes).map_err(unreadable)?.map(|report| report.kubernetes_cis_version);
+        let kubernetes = sensor.compliance.reports.host_report(Bench::Kubernetes).map_err(unreadable)?.map(|report| report.kubernetes_cis_version);
         Ok(Json(json!({
             "compliances": checks.into_values().map(check).collect::<Vec<_>>(),
             "workloads": workloads,
@@ -115,7 +118,8 @@ pub async fn audits(State(sensor): Shared) -> Reply<Value> {
             let entry = || {
                 let mut entry = json!({"name": item.audit_name(), "level": "Warning", "reported_timestamp": timestamp, "reported_at": at, "host_id": sensor.node.id, "host_name": sensor.node.name});
                 if item.workload_id.is_some() {
-                    (entry["workload_id"], entry["workload_name"]) = (json!(item.workload_id), json!(item.workload_name));
+                    entry["workload_id"] = json!(item.workload_id);
+                    entry["workload_name"] = json!(item.workload_name);
                 }
                 (entry, Vec::new())
             };

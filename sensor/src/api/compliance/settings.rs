@@ -23,7 +23,7 @@ use crate::{
 const NAME: &str = "default";
 
 async fn current(sensor: Arc<Sensor>) -> Result<Profile, ApiError> {
-    off_thread(move || sensor.compliance.profile().map_err(unreadable)).await
+    off_thread(move || sensor.compliance.settings.profile().map_err(unreadable)).await
 }
 
 /// The built-in checks
@@ -54,14 +54,16 @@ async fn view(sensor: Arc<Sensor>) -> Result<Value, ApiError> {
     let origin =
         if sensor.compliance.options.profile.is_some() { Origin::File } else { Origin::Api };
     let mut view = json!(current(sensor).await?);
-    (view["name"], view["cfg_type"]) = (json!(NAME), json!(origin));
+    view["name"] = json!(NAME);
+    view["cfg_type"] = json!(origin);
     Ok(view)
 }
 
 fn check_name(name: &str) -> Result<(), ApiError> {
-    (name == NAME)
-        .then_some(())
-        .ok_or_else(|| Code::NotFound.with(format!("the one profile is `{NAME}`")))
+    if name != NAME {
+        return Err(Code::NotFound.with(format!("the one profile is `{NAME}`")));
+    }
+    Ok(())
 }
 
 /// The compliance profiles, of which `default` is the only one
@@ -77,13 +79,14 @@ pub async fn profile(State(sensor): Shared, Segment(name): Segment) -> Reply<Val
     Ok(Json(json!({"profile": view(sensor).await?})))
 }
 
-pub(super) async fn edit<T: Setting>(
+pub(super) async fn edit<T: Setting, E: std::error::Error>(
     sensor: Arc<Sensor>,
-    change: impl Fn(&mut T) -> Result<(), String> + Send + Sync + 'static,
+    change: impl Fn(&mut T) -> Result<(), E> + Send + Sync + 'static,
 ) -> Result<(), ApiError> {
-    let draft = move |view: &View| {
+    let draft = move |view: &View| -> Result<_, ApiError> {
         let mut setting = T::read(&view.stored).map_err(unreadable)?;
-        change(&mut setting).map(|()| vec![setting.edit()]).map_err(invalid)
+        change(&mut setting).map_err(|error| invalid(error.to_string()))?;
+        Ok(vec![setting.edit()])
     };
     sensor.control.edit(draft).await?;
     off_thread(move || {
@@ -126,7 +129,8 @@ pub async fn change_profile(
     Body(Config { config }): Body<Config<ComplianceConfig>>,
 ) -> Result<(), ApiError> {
     edit_profile(sensor, &name, move |profile| {
-        let (old, config) = (std::mem::take(profile), config.clone());
+        let old = std::mem::take(profile);
+        let config = config.clone();
         *profile = Profile {
             disable_system: config.disable_system.unwrap_or(old.disable_system),
             regulations: config.regulations.unwrap_or(old.regulations),

@@ -12,9 +12,9 @@ use rustix::fs::FileType;
 use crate::{
     compliance::{
         Item,
-        files::{self, Scan},
+        files::{self, Incomplete, Scan},
         json,
-        runner::Running,
+        running::Running,
         secrets::Finder,
     },
     kernel::{
@@ -25,8 +25,8 @@ use crate::{
     workload::engine::Inspection,
 };
 
-/// The most that the names of the directories ahead may take.
-const MAX_AHEAD: usize = 4 << 20;
+/// The most that the names of the directories that are still to be visited may take, in bytes.
+const MAX_PENDING_BYTES: usize = 4 << 20;
 
 /// What the container was started with. Servers such as nginx overwrite their copy.
 pub fn variables(inspection: &Inspection) -> Vec<String> {
@@ -40,7 +40,7 @@ pub fn variables(inspection: &Inspection) -> Vec<String> {
 pub fn scan(container: &Running, variables: &[String], finder: &Finder) -> Vec<Item> {
     let mut scan = Scan::new(finder);
     if let Err(error) = walk(container, variables, &mut scan) {
-        scan.incomplete = Some(format!("the container cannot be read: {error}"));
+        scan.incomplete = Some(Incomplete::UnreadableContainer(error));
     }
     scan.into_items(files::items("D", "docker", "container"))
 }
@@ -48,8 +48,8 @@ pub fn scan(container: &Running, variables: &[String], finder: &Finder) -> Vec<I
 fn walk(container: &Running, variables: &[String], scan: &mut Scan<'_>) -> io::Result<()> {
     let process = Proc(container.members[0]);
     let alive = || container.is_alive().then_some(()).ok_or(io::Error::from(ErrorKind::NotFound));
-    let (mut environment, root) =
-        (File::open(process.path("environ"))?, Root::new(&process.path("root"))?);
+    let mut environment = File::open(process.path("environ"))?;
+    let root = Root::new(&process.path("root"))?;
     alive()?;
     let mut own = Vec::new();
     environment.read_to_end(&mut own)?;
@@ -58,31 +58,29 @@ fn walk(container: &Running, variables: &[String], scan: &mut Scan<'_>) -> io::R
     );
 
     let mount = file::attributes(root.fd())?.mount;
-    let (mut directories, mut ahead) = (vec![PathBuf::from("/")], 1);
+    let mut directories = vec![PathBuf::from("/")];
+    let mut pending_bytes = 1;
     while let Some(directory) = directories.pop() {
-        ahead -= directory.as_os_str().len();
+        pending_bytes -= directory.as_os_str().len();
         let Ok(entries) = root.open(&directory).and_then(|fd| root::entries(fd.as_fd())) else {
             continue;
         };
         for entry in entries.filter(|entry| entry.kind != FileType::Symlink) {
-            if !scan.may_go_on() {
+            if !scan.count_entry() {
                 return Ok(());
             }
             let path = directory.join(entry.name);
             match visit(&root, mount, &path, scan) {
-                Ok(true) if ahead > MAX_AHEAD => {
-                    scan.incomplete.get_or_insert_with(|| {
-                        format!("{:.200} has too many directories", crate::text::path(&directory))
-                    });
+                Ok(true) if pending_bytes > MAX_PENDING_BYTES => {
+                    scan.incomplete
+                        .get_or_insert_with(|| Incomplete::TooManyDirectories(directory.clone()));
                 }
                 Ok(true) => {
-                    ahead += path.as_os_str().len();
+                    pending_bytes += path.as_os_str().len();
                     directories.push(path);
                 }
                 Err(error) if error.kind() != ErrorKind::NotFound => {
-                    scan.incomplete.get_or_insert_with(|| {
-                        format!("{:.200}: {error}", crate::text::path(&path))
-                    });
+                    scan.incomplete.get_or_insert(Incomplete::UnreadableFile { path, error });
                 }
                 _ => {}
             }

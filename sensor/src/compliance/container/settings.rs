@@ -6,10 +6,10 @@ use serde_json::Value;
 
 use crate::{
     compliance::{
-        check::{Probed, Reading, Unread},
-        host::unknown,
+        check::{NoReading, Probed, Reading},
         image::has_health_check,
         json::list,
+        probe::ContainerSetting,
     },
     workload::engine::Inspection,
 };
@@ -58,8 +58,8 @@ fn any_address(value: &Value) -> String {
     text(value).unwrap_or_else(|| "0.0.0.0".to_owned())
 }
 
-/// Judged by name, as looking at a mount's source could hang on it.
-fn holds(source: &str, socket: &Path) -> bool {
+/// This compares names only, because looking at a mount's source could hang on it.
+fn contains_socket(source: &str, socket: &Path) -> bool {
     let source = Path::new(source);
     socket.starts_with(source)
         || source
@@ -78,7 +78,8 @@ impl From<Inspection> for Settings {
 
 impl Settings {
     fn of_docker(inspected: &Value) -> Self {
-        let (config, network) = (&inspected["HostConfig"], &inspected["NetworkSettings"]);
+        let config = &inspected["HostConfig"];
+        let network = &inspected["NetworkSettings"];
         let bindings = network["Ports"]
             .as_object()
             .into_iter()
@@ -136,12 +137,15 @@ impl Settings {
     }
 
     fn of_spec(spec: &Value, pod: Option<&Value>) -> Self {
-        let (process, linux) = (&spec["process"], &spec["linux"]);
+        let process = &spec["process"];
+        let linux = &spec["linux"];
         let resources = &linux["resources"];
         let mount = |mount: &Value| {
             let has = |option: &str| list(&mount["options"]).any(|known| known == option);
-            let source = text(&mount["source"])
-                .filter(|_| mount["type"] == "bind" || has("bind") || has("rbind"))?;
+            if mount["type"] != "bind" && !has("bind") && !has("rbind") {
+                return None;
+            }
+            let source = text(&mount["source"])?;
             Some(Mount { source, writable: !has("ro"), shared: has("shared") || has("rshared") })
         };
         let port = |port: &Value| {
@@ -181,10 +185,11 @@ impl Settings {
         Self { pids: self.pids.or(inherited), ..self }
     }
 
-    pub fn read(&self, name: &str, sockets: &[PathBuf]) -> Probed {
-        fn kept<T>(value: Option<T>, what: &str) -> Result<T, Unread> {
-            value
-                .ok_or_else(|| Unread::NotApplicable(format!("this engine does not manage {what}")))
+    pub fn read(&self, setting: ContainerSetting, sockets: &[PathBuf]) -> Probed {
+        fn managed<T>(value: Option<T>, what: &str) -> Result<T, NoReading> {
+            value.ok_or_else(|| {
+                NoReading::NotApplicable(format!("this engine does not manage {what}"))
+            })
         }
         let sources = |wanted: fn(&Mount) -> bool| {
             self.mounts.iter().filter(move |mount| wanted(mount)).map(|mount| {
@@ -192,44 +197,50 @@ impl Settings {
                 source.display().to_string()
             })
         };
-        Ok(match name {
-            "apparmor" => Reading::of("the AppArmor profile", &self.apparmor),
-            "selinux" => Reading::of("the SELinux label", &self.selinux),
-            "privileged" => Reading::of("privileged", [self.privileged]),
-            "read-only" => Reading::of("a read-only root", [self.read_only]),
-            "host-users" => Reading::of("the host's user namespace", [self.host_users]),
-            "mounts" => Reading::of("a mount from the host", sources(|_| true)),
-            "writable-mounts" => {
+        Ok(match setting {
+            ContainerSetting::Apparmor => Reading::of("the AppArmor profile", &self.apparmor),
+            ContainerSetting::Selinux => Reading::of("the SELinux label", &self.selinux),
+            ContainerSetting::Privileged => Reading::of("privileged", [self.privileged]),
+            ContainerSetting::ReadOnly => Reading::of("a read-only root", [self.read_only]),
+            ContainerSetting::HostUsers => {
+                Reading::of("the host's user namespace", [self.host_users])
+            }
+            ContainerSetting::Mounts => Reading::of("a mount from the host", sources(|_| true)),
+            ContainerSetting::WritableMounts => {
                 Reading::of("a writable mount from the host", sources(|mount| mount.writable))
             }
-            "socket-mounts" => Reading::of(
+            ContainerSetting::SocketMounts => Reading::of(
                 "a mount that holds an engine's socket",
                 sources(|mount| !mount.source.is_empty())
-                    .filter(|source| sockets.iter().any(|socket| holds(source, socket))),
+                    .filter(|source| sockets.iter().any(|socket| contains_socket(source, socket))),
             ),
-            "shared-mounts" => Reading::of("a shared mount", sources(|mount| mount.shared)),
-            "host-ports" => Reading::of(
+            ContainerSetting::SharedMounts => {
+                Reading::of("a shared mount", sources(|mount| mount.shared))
+            }
+            ContainerSetting::HostPorts => Reading::of(
                 "a host port",
-                kept(self.ports.as_ref(), "ports")?.iter().map(|(_, port)| port),
+                managed(self.ports.as_ref(), "ports")?.iter().map(|(_, port)| port),
             ),
-            "host-addresses" => Reading::of(
+            ContainerSetting::HostAddresses => Reading::of(
                 "the address of a host port",
-                kept(self.ports.as_ref(), "ports")?.iter().map(|(address, _)| address),
+                managed(self.ports.as_ref(), "ports")?.iter().map(|(address, _)| address),
             ),
-            "memory-limit" => Reading::of("a memory limit", self.memory),
-            "cpu-limit" => Reading::of("a CPU weight or limit", self.cpu),
-            "pids-limit" => Reading::of("a limit on processes", self.pids),
-            "devices" => Reading::of("a host device", &self.devices),
-            "ulimits" => Reading::of("a ulimit of its own", &self.ulimits),
-            "cgroup-parent" => Reading::of("the cgroup parent", &self.cgroup_parent),
-            "restarts" => {
-                Reading::of("the number of restarts", [kept(self.restarts.as_ref(), "restarts")?])
+            ContainerSetting::MemoryLimit => Reading::of("a memory limit", self.memory),
+            ContainerSetting::CpuLimit => Reading::of("a CPU weight or limit", self.cpu),
+            ContainerSetting::PidsLimit => Reading::of("a limit on processes", self.pids),
+            ContainerSetting::Devices => Reading::of("a host device", &self.devices),
+            ContainerSetting::Ulimits => Reading::of("a ulimit of its own", &self.ulimits),
+            ContainerSetting::CgroupParent => Reading::of("the cgroup parent", &self.cgroup_parent),
+            ContainerSetting::Restarts => Reading::of(
+                "the number of restarts",
+                [managed(self.restarts.as_ref(), "restarts")?],
+            ),
+            ContainerSetting::HealthCheck => {
+                Reading::of("a health check", [managed(self.health_check, "health checks")?])
             }
-            "health-check" => {
-                Reading::of("a health check", [kept(self.health_check, "health checks")?])
+            ContainerSetting::Networks => {
+                Reading::of("a network", managed(self.networks.as_ref(), "networks")?)
             }
-            "networks" => Reading::of("a network", kept(self.networks.as_ref(), "networks")?),
-            _ => return Err(unknown(&[name])),
         })
     }
 }

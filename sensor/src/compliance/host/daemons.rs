@@ -5,7 +5,7 @@ use std::{
     path::{Path, PathBuf},
 };
 
-/// The flags of ours that take no value unless it follows an `=`.
+/// The boolean flags that checks read. They take a value only after an `=`.
 const SWITCHES: &[&str] = &[
     "anonymous-auth",
     "auto-tls",
@@ -31,6 +31,7 @@ const SWITCHES: &[&str] = &[
     "userland-proxy",
 ];
 
+#[derive(Clone)]
 pub struct Daemon {
     /// Its directory in /proc.
     pub directory: PathBuf,
@@ -38,8 +39,8 @@ pub struct Daemon {
     flags: Vec<(String, String)>,
 }
 
-/// Go's spellings of a truth value, as `true` or `false`.
-pub fn truth(value: &str) -> &str {
+/// Go's spellings of a boolean, as `true` or `false`.
+pub fn go_bool(value: &str) -> &str {
     match value {
         "1" | "t" | "T" | "TRUE" | "True" => "true",
         "0" | "f" | "F" | "FALSE" | "False" => "false",
@@ -63,7 +64,7 @@ fn parse_flags(arguments: &[String]) -> Vec<(String, String)> {
             flag.split_once('=').map_or((flag, None), |(name, value)| (name, Some(value)));
         let name = name.replace('_', "-");
         let value = match SWITCHES.contains(&&*name) {
-            true => truth(value.unwrap_or("true")),
+            true => go_bool(value.unwrap_or("true")),
             false => value
                 .or_else(|| words.next_if(|next| !next.starts_with('-')).map(String::as_str))
                 .unwrap_or("true"),
@@ -131,7 +132,8 @@ pub fn find_among(host_root: &Path, name: &str, admit: impl Fn(u32) -> bool) -> 
     let entries = fs::read_dir(proc_of(host_root)).ok()?.flatten();
     let named = entries.filter_map(|entry| {
         let pid = entry.file_name().to_str()?.parse().ok()?;
-        Daemon::at(entry.path(), name).filter(|_| admit(pid))
+        let daemon = Daemon::at(entry.path(), name)?;
+        if admit(pid) { Some(daemon) } else { None }
     });
     named.min_by_key(|daemon| {
         let text = |name| fs::read_to_string(daemon.directory.join(name)).unwrap_or_default();

@@ -1,47 +1,48 @@
 //! Probes of the Docker engine, through its API.
 
-use std::{
-    cell::OnceCell,
-    os::{fd::OwnedFd, unix::net::UnixStream},
-    path::PathBuf,
-};
+use std::{cell::OnceCell, os::unix::net::UnixStream, path::PathBuf};
 
 use serde_json::Value;
 
-use super::{Daemon, Host, at, daemons, dockerd::Settings, unknown, values_of};
+use super::{
+    Daemon, daemons,
+    dockerd::Settings,
+    files::{Fallback, HostFiles},
+};
 use crate::{
     compliance::{
-        Runner,
-        check::{Probed, Reading, Unread},
+        check::{NoReading, Probed, Reading},
         image::{adds, has_health_check},
-        json::list,
+        json::{at, list, values_of},
+        node::Node,
+        probe::{BuildStep, DockerProbe},
     },
-    kernel::root::Root,
     workload::engine::Kind,
 };
 
 pub struct Docker<'a> {
-    runner: &'a Runner,
+    node: &'a Node,
     socket: PathBuf,
     info: Value,
-    settings: Result<Settings, Unread>,
+    settings: Result<Settings, NoReading>,
     /// Each image's name and id.
-    images: OnceCell<Result<Vec<(String, String)>, Unread>>,
+    images: OnceCell<Result<Vec<(String, String)>, NoReading>>,
 }
 
 impl<'a> Docker<'a> {
-    pub fn find(host: &Host<'a>) -> Result<Self, Unread> {
-        let (runner, engines) = (host.runner, host.runner.engines.statuses());
+    pub fn find(node: &'a Node, host: &HostFiles) -> Result<Self, NoReading> {
+        let engines = node.engines.statuses();
         let Some(socket) = engines
             .iter()
             .find(|engine| engine.kind == Some(Kind::Docker))
             .map(|engine| engine.socket.clone())
         else {
             let broken = engines.iter().find_map(|engine| {
-                Some(Unread::error(engine.socket.display(), engine.error.as_ref()?))
+                Some(NoReading::error(engine.socket.display(), engine.error.as_ref()?))
             });
-            return Err(broken
-                .unwrap_or_else(|| Unread::NotApplicable("this node runs no Docker".to_owned())));
+            return Err(broken.unwrap_or_else(|| {
+                NoReading::NotApplicable("this node runs no Docker".to_owned())
+            }));
         };
         // Under socket activation the listener is systemd.
         let listener = UnixStream::connect(&socket)
@@ -50,39 +51,32 @@ impl<'a> Docker<'a> {
         let daemon = listener.and_then(|peer| {
             Daemon::at(format!("/proc/{}", peer.pid.as_raw_nonzero()).into(), "dockerd")
         });
-        let daemon = daemon.or_else(|| daemons::find(runner.host_root()?, "dockerd"));
+        let daemon = daemon.or_else(|| daemons::find(host.root_path(), "dockerd"));
         let settings = daemon.ok_or_else(|| {
-            Unread::Error(
+            NoReading::Error(
                 "the dockerd process is out of sight; run in the node's pid namespace".to_owned(),
             )
         });
-        let info = runner.docker_get(&socket, "/info")?;
-        Ok(Self {
-            runner,
-            socket,
-            info,
-            settings: settings.and_then(|daemon| Settings::read(host, daemon)),
-            images: OnceCell::new(),
-        })
+        let info = node.docker_get(&socket, "/info")?;
+        let settings = settings.and_then(|daemon| Settings::read(host, daemon));
+        if let Some(path) = socket.to_str() {
+            host.add_fallback(path, Fallback::OwnRoot);
+        }
+        if let Ok(settings) = &settings {
+            settings.add_fallbacks(host);
+        }
+        Ok(Self { node, socket, info, settings, images: OnceCell::new() })
     }
 
-    pub fn settings(&self) -> Result<&Settings, Unread> {
+    pub fn settings(&self) -> Result<&Settings, NoReading> {
         self.settings.as_ref().map_err(Clone::clone)
     }
 
-    /// Opens a path that the daemon or our own flags have named.
-    pub fn open_own(&self, path: &str) -> Option<OwnedFd> {
-        if self.socket.to_str() == Some(path) {
-            return Root::new("/".as_ref()).ok()?.resolve(&std::path::absolute(path).ok()?).ok();
-        }
-        self.settings.as_ref().ok()?.open(path)
+    fn get(&self, path: &str) -> Result<Value, NoReading> {
+        self.node.docker_get(&self.socket, path)
     }
 
-    fn get(&self, path: &str) -> Result<Value, Unread> {
-        self.runner.docker_get(&self.socket, path)
-    }
-
-    fn images(&self) -> Result<&[(String, String)], Unread> {
+    fn images(&self) -> Result<&[(String, String)], NoReading> {
         let named = |image: &Value| {
             let id = image["Id"].as_str()?;
             let name =
@@ -94,7 +88,7 @@ impl<'a> Docker<'a> {
             .get_or_init(|| Ok(list(&self.get("/images/json")?).filter_map(named).collect()))
         {
             Ok(images) if images.is_empty() => {
-                Err(Unread::NotApplicable("there are no images".to_owned()))
+                Err(NoReading::NotApplicable("there are no images".to_owned()))
             }
             images => images.as_deref().map_err(Clone::clone),
         }
@@ -104,29 +98,29 @@ impl<'a> Docker<'a> {
         Reading::of(path, values_of(at(&self.info, path)))
     }
 
-    pub fn read(&self, host: &Host<'_>, words: &[&str]) -> Probed {
+    pub fn read(&self, host: &HostFiles, probe: &DockerProbe) -> Probed {
         let only_if = |holds: bool, otherwise: &str| {
             if holds {
                 Ok(Reading::default())
             } else {
-                Err(Unread::NotApplicable(otherwise.to_owned()))
+                Err(NoReading::NotApplicable(otherwise.to_owned()))
             }
         };
         let in_swarm = self.info["Swarm"]["LocalNodeState"] == "active";
-        match *words {
-            ["info", ref paths @ ..] => Ok(Reading {
+        match probe {
+            DockerProbe::Info(paths) => Ok(Reading {
                 what: paths.join(", "),
                 values: paths.iter().flat_map(|path| self.info(path).values).collect(),
             }),
-            ["data-root"] => Ok(self.info("DockerRootDir")),
-            ["socket"] => Ok(Reading::of("the socket", [self.socket.display()])),
-            ["swarm"] => only_if(
+            DockerProbe::DataRoot => Ok(self.info("DockerRootDir")),
+            DockerProbe::Socket => Ok(Reading::of("the socket", [self.socket.display()])),
+            DockerProbe::Swarm => only_if(
                 self.info["Swarm"]["ControlAvailable"] == true,
                 "this node manages no swarm",
             ),
-            ["live-restore"] => only_if(!in_swarm, "a swarm cannot have it")
+            DockerProbe::LiveRestore => only_if(!in_swarm, "a swarm cannot have it")
                 .map(|_| self.info("LiveRestoreEnabled")),
-            ["tcp"] => {
+            DockerProbe::Tcp => {
                 let hosts = self.settings()?.get("hosts").values;
                 let is_tcp = |address: &str| match address.split(':').next() {
                     Some("unix") => false,
@@ -138,12 +132,14 @@ impl<'a> Docker<'a> {
                     "the daemon listens on no TCP port",
                 )
             }
-            ["count", path] => Ok(Reading::of(
-                format!("the number of {}", &path[1..]),
-                [list(&self.get(path)?).count()],
+            DockerProbe::Count(name) => Ok(Reading::of(
+                format!("the number of {name}"),
+                [list(&self.get(&format!("/{name}"))?).count()],
             )),
-            ["images"] => Ok(Reading::of("an image", self.images()?.iter().map(|(name, _)| name))),
-            ["healthchecks"] => {
+            DockerProbe::Images => {
+                Ok(Reading::of("an image", self.images()?.iter().map(|(name, _)| name)))
+            }
+            DockerProbe::HealthChecks => {
                 let checked = |(name, id): &(String, String)| {
                     let image = self.get(&format!("/images/{id}/json"))?;
                     Ok((
@@ -157,10 +153,10 @@ impl<'a> Docker<'a> {
                 })
             }
             // Only the image is named: a step's text may hold a secret.
-            ["history", kind] => {
+            DockerProbe::History(kind) => {
                 let has_it = |steps: &[&str]| match kind {
-                    "add" => !adds(steps).is_empty(),
-                    _ => steps
+                    BuildStep::Add => !adds(steps).is_empty(),
+                    BuildStep::Update => steps
                         .iter()
                         .any(|step| step.contains(" update") && !step.contains("install")),
                 };
@@ -177,7 +173,7 @@ impl<'a> Docker<'a> {
                     if names.is_empty() { vec!["none"] } else { names },
                 ))
             }
-            ["overlays"] => {
+            DockerProbe::Overlays => {
                 let networks = self.get("/networks")?;
                 let overlays = list(&networks)
                     .filter(|network| network["Driver"] == "overlay" && network["Ingress"] != true);
@@ -194,7 +190,6 @@ impl<'a> Docker<'a> {
                 only_if(!values.is_empty(), "there are no overlay networks")
                     .map(|_| Reading { what: String::new(), values })
             }
-            _ => Err(unknown(words)),
         }
     }
 }

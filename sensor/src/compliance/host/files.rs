@@ -1,6 +1,8 @@
 //! Probes of the host's files, which are all opened inside its root.
 
 use std::{
+    cell::{OnceCell, RefCell},
+    collections::HashMap,
     fs::{self, File},
     io::{self, ErrorKind},
     net::{Ipv4Addr, Ipv6Addr},
@@ -14,13 +16,18 @@ use std::{
 use rustix::fs::FileType;
 use serde_json::Value;
 
-use super::{Daemon, Host, daemons};
+use super::{Daemon, daemons};
 use crate::{
-    compliance::check::{Probed, Reading, Unread},
-    kernel::{audit, file, root},
+    compliance::check::{NoReading, Probed, Reading},
+    kernel::{
+        audit, file,
+        root::{self, Root},
+    },
 };
 
 const MAX_TREE: usize = 10_000;
+/// The state of a listening socket in /proc/net/tcp.
+const TCP_LISTEN: &str = "0A";
 const UNIT_DIRECTORIES: [&str; 4] = [
     "/etc/systemd/system",
     "/run/systemd/system",
@@ -51,43 +58,84 @@ fn watched_by(rules: &str) -> impl Iterator<Item = PathBuf> {
         })
 }
 
-impl Host<'_> {
-    /// A file that a daemon itself names may lie outside the root that we were given.
+/// Where else to look for a path that is missing under the host's root.
+pub enum Fallback {
+    /// Our own file system, for a path from our own flags.
+    OwnRoot,
+    /// The file system of the daemon that named the path.
+    Daemon(Daemon),
+}
+
+impl Fallback {
     fn open(&self, path: &str) -> io::Result<OwnedFd> {
-        self.root.resolve(path.as_ref()).or_else(|error| {
-            let own = || {
-                self.kubernetes
-                    .get()
-                    .and_then(|kubernetes| kubernetes.open_own(path))
-                    .or_else(|| self.docker.get()?.as_ref().ok()?.open_own(path))
-            };
-            is_missing(&error).then(own).flatten().ok_or(error)
+        match self {
+            Self::OwnRoot => Root::new("/".as_ref())?.resolve(&std::path::absolute(path)?),
+            Self::Daemon(daemon) => daemon.open(path),
+        }
+    }
+}
+
+pub struct HostFiles {
+    root_path: PathBuf,
+    root: Root,
+    fallbacks: RefCell<HashMap<String, Fallback>>,
+    /// The paths that audit rules watch.
+    audited: OnceCell<Vec<PathBuf>>,
+}
+
+impl HostFiles {
+    pub fn new(root_path: &Path) -> io::Result<Self> {
+        Ok(Self {
+            root_path: root_path.to_owned(),
+            root: Root::new(root_path)?,
+            fallbacks: RefCell::default(),
+            audited: OnceCell::new(),
+        })
+    }
+
+    pub fn root_path(&self) -> &Path {
+        &self.root_path
+    }
+
+    /// A file that a daemon itself names may be outside the root that we were given. The first
+    /// fallback that is added for a path is the one that is used.
+    pub fn add_fallback(&self, path: &str, fallback: Fallback) {
+        self.fallbacks.borrow_mut().entry(path.to_owned()).or_insert(fallback);
+    }
+
+    fn open(&self, path: &str) -> io::Result<OwnedFd> {
+        self.root.resolve(path.as_ref()).or_else(|error| match self.fallbacks.borrow().get(path) {
+            Some(fallback) if is_missing(&error) => fallback.open(path).or(Err(error)),
+            _ => Err(error),
         })
     }
 
     /// `None` if there is no such file.
-    pub(super) fn bytes(&self, path: &str) -> Result<Option<Vec<u8>>, Unread> {
+    pub fn bytes(&self, path: &str) -> Result<Option<Vec<u8>>, NoReading> {
         match self.open(path) {
             Err(error) if is_missing(&error) => Ok(None),
             opened => {
-                opened.and_then(read_all).map(Some).map_err(|error| Unread::error(path, error))
+                opened.and_then(read_all).map(Some).map_err(|error| NoReading::error(path, error))
             }
         }
     }
 
-    fn text(&self, path: &str) -> Result<String, Unread> {
+    fn text(&self, path: &str) -> Result<String, NoReading> {
         Ok(String::from_utf8_lossy(&self.bytes(path)?.unwrap_or_default()).into_owned())
     }
 
     /// A daemon's configuration, in YAML or JSON. It has to exist.
-    pub(super) fn document(&self, path: &str) -> Result<Value, Unread> {
-        parse_document(path, &self.bytes(path)?.ok_or_else(|| Unread::error(path, "no such file"))?)
+    pub fn document(&self, path: &str) -> Result<Value, NoReading> {
+        parse_document(
+            path,
+            &self.bytes(path)?.ok_or_else(|| NoReading::error(path, "no such file"))?,
+        )
     }
 
     /// As [`document`](Self::document), but from the daemon's own root if the host has no such file.
-    pub(super) fn document_of(&self, daemon: &Daemon, path: &str) -> Result<Value, Unread> {
+    pub fn document_of(&self, daemon: &Daemon, path: &str) -> Result<Value, NoReading> {
         let own =
-            || daemon.open(path).and_then(read_all).map_err(|error| Unread::error(path, error));
+            || daemon.open(path).and_then(read_all).map_err(|error| NoReading::error(path, error));
         parse_document(path, &self.bytes(path)?.map_or_else(own, Ok)?)
     }
 
@@ -102,17 +150,17 @@ impl Host<'_> {
             match self.open(path).and_then(|fd| value(path, fd)) {
                 Ok(found) => values.push(found),
                 Err(error) if is_missing(&error) => {}
-                Err(error) => return Err(Unread::error(path, error)),
+                Err(error) => return Err(NoReading::error(path, error)),
             }
         }
         match paths.first() {
             _ if !values.is_empty() => Ok(Reading { what: paths.what.clone(), values }),
-            Some(path) => Err(Unread::NotApplicable(format!("{path} does not exist"))),
-            None => Err(Unread::NotApplicable(format!("{} is not set", paths.what))),
+            Some(path) => Err(NoReading::NotApplicable(format!("{path} does not exist"))),
+            None => Err(NoReading::NotApplicable(format!("{} is not set", paths.what))),
         }
     }
 
-    pub(super) fn mode(&self, paths: &Reading) -> Probed {
+    pub fn mode(&self, paths: &Reading) -> Probed {
         self.of_each(paths, |path, fd| {
             Ok((
                 format!("the mode of {path}"),
@@ -121,8 +169,9 @@ impl Host<'_> {
         })
     }
 
-    pub(super) fn owner(&self, paths: &Reading) -> Probed {
-        let (users, groups) = (self.text("/etc/passwd")?, self.text("/etc/group")?);
+    pub fn owner(&self, paths: &Reading) -> Probed {
+        let users = self.text("/etc/passwd")?;
+        let groups = self.text("/etc/group")?;
         let name = |table: &str, id: u32| {
             let named = table
                 .lines()
@@ -144,7 +193,7 @@ impl Host<'_> {
     }
 
     /// The rules in /etc/audit, and on the node itself those that the kernel has loaded.
-    pub(super) fn audited(&self, paths: &Reading) -> Probed {
+    pub fn audited(&self, paths: &Reading) -> Probed {
         let watched = self.audited.get_or_init(|| {
             let files = self
                 .tree(&Reading::of("", ["/etc/audit"]), Some(".rules"))
@@ -155,7 +204,7 @@ impl Host<'_> {
                 .filter_map(|(_, path)| self.text(path).ok())
                 .map(|text| text + "\n")
                 .collect();
-            let loaded = (self.runner.host_root() == Some("/".as_ref()))
+            let loaded = (self.root_path == Path::new("/"))
                 .then(|| audit::watched_paths().unwrap_or_default());
             watched_by(&rules).chain(loaded.into_iter().flatten()).collect()
         });
@@ -177,7 +226,7 @@ impl Host<'_> {
         })
     }
 
-    pub(super) fn mountpoint(&self, paths: &Reading) -> Probed {
+    pub fn mountpoint(&self, paths: &Reading) -> Probed {
         self.of_each(paths, |path, fd| {
             let above = rustix::fs::openat(
                 &fd,
@@ -192,7 +241,7 @@ impl Host<'_> {
     }
 
     /// The unit that systemd would load, and its drop-ins.
-    pub(super) fn unit(&self, name: &str) -> Reading {
+    pub fn unit(&self, name: &str) -> Reading {
         let places = UNIT_DIRECTORIES.map(|directory| format!("{directory}/{name}"));
         let unit = places.iter().find(|place| self.open(place).is_ok()).unwrap_or(&places[0]);
         let drop_ins = self.tree(
@@ -208,7 +257,7 @@ impl Host<'_> {
     }
 
     /// Whether a socket unit listens on a port. An empty assignment ends those before it.
-    pub(super) fn activates_on_tcp(&self, unit: &str) -> bool {
+    pub fn activates_on_tcp(&self, unit: &str) -> bool {
         let files = self.unit(unit).values;
         let text: String =
             files.iter().filter_map(|(_, path)| Some(self.text(path).ok()? + "\n")).collect();
@@ -222,18 +271,18 @@ impl Host<'_> {
     }
 
     /// The paths and all under them, in order; or only the files with a suffix.
-    pub(super) fn tree(&self, tops: &Reading, suffix: Option<&str>) -> Probed {
-        let mut ahead: Vec<_> =
+    pub fn tree(&self, tops: &Reading, suffix: Option<&str>) -> Probed {
+        let mut pending: Vec<_> =
             tops.values.iter().rev().map(|(_, top)| (top.clone(), true)).collect();
         let mut found = Vec::new();
-        while let Some((path, directory)) = ahead.pop() {
+        while let Some((path, directory)) = pending.pop() {
             match self.open(&path).and_then(|fd| {
                 if directory { root::entries(fd.as_fd()).map(Some) } else { Ok(None) }
             }) {
                 Ok(entries) => {
                     let mut entries: Vec<_> = entries.into_iter().flatten().collect();
                     entries.sort_by(|a, b| b.name.cmp(&a.name));
-                    ahead.extend(entries.iter().map(|entry| {
+                    pending.extend(entries.iter().map(|entry| {
                         (
                             format!("{path}/{}", entry.name.display()),
                             entry.kind == FileType::Directory,
@@ -246,17 +295,17 @@ impl Host<'_> {
                     );
                 }
                 Err(error) if is_missing(&error) => {}
-                Err(error) => return Err(Unread::error(path, error)),
+                Err(error) => return Err(NoReading::error(path, error)),
             }
-            if found.len() + ahead.len() > MAX_TREE {
-                return Err(Unread::error(
+            if found.len() + pending.len() > MAX_TREE {
+                return Err(NoReading::error(
                     tops.first().unwrap_or_default(),
                     format!("it has more than {MAX_TREE} files"),
                 ));
             }
         }
         if found.is_empty() {
-            return Err(Unread::NotApplicable(format!(
+            return Err(NoReading::NotApplicable(format!(
                 "there are no such files in {}",
                 tops.first().unwrap_or_default()
             )));
@@ -264,12 +313,14 @@ impl Host<'_> {
         Ok(Reading::of("the file", found))
     }
 
-    /// The accounts of a group, but root.
-    pub(super) fn members(&self, group: &str) -> Probed {
-        let (users, groups) = (self.text("/etc/passwd")?, self.text("/etc/group")?);
+    /// The accounts of a group, except root.
+    pub fn members(&self, group: &str) -> Probed {
+        let users = self.text("/etc/passwd")?;
+        let groups = self.text("/etc/group")?;
         let fields = |line| str::split(line, ':').collect::<Vec<_>>();
         let own = groups.lines().map(fields).find(|fields| fields.len() > 3 && fields[0] == group);
-        let own = own.ok_or_else(|| Unread::NotApplicable(format!("there is no group {group}")))?;
+        let own =
+            own.ok_or_else(|| NoReading::NotApplicable(format!("there is no group {group}")))?;
         let primary = users
             .lines()
             .map(fields)
@@ -284,7 +335,7 @@ impl Host<'_> {
     }
 
     /// A variable as every login gets it.
-    pub(super) fn environment(&self, name: &str) -> Reading {
+    pub fn environment(&self, name: &str) -> Reading {
         let scripts =
             self.tree(&Reading::of("", ["/etc/profile.d"]), Some(".sh")).unwrap_or_default().values;
         let files = ["/etc/environment", "/etc/profile"]
@@ -299,18 +350,18 @@ impl Host<'_> {
     }
 
     /// The addresses at which a TCP port is open, in the network of the host's first process.
-    pub(super) fn listening(&self, port: &str) -> Probed {
-        let net = daemons::proc_of(self.runner.host_root().unwrap_or("/".as_ref())).join("1/net");
+    pub fn listening(&self, port: u16) -> Probed {
+        let net = daemons::proc_of(&self.root_path).join("1/net");
         let table = fs::read_to_string(net.join("tcp"))
-            .map_err(|error| Unread::error(net.display(), error))?
+            .map_err(|error| NoReading::error(net.display(), error))?
             + &fs::read_to_string(net.join("tcp6")).unwrap_or_default();
         let address = |line: &str| {
             let fields: Vec<_> = line.split_whitespace().collect();
-            let (address, own) =
-                fields.get(1)?.split_once(':').filter(|_| fields.get(3) == Some(&"0A"))?;
-            let mut bytes = hex::decode(address)
-                .ok()
-                .filter(|_| u16::from_str_radix(own, 16).ok() == port.parse().ok())?;
+            let (address, own_port) = fields.get(1)?.split_once(':')?;
+            if fields.get(3) != Some(&TCP_LISTEN) || u16::from_str_radix(own_port, 16) != Ok(port) {
+                return None;
+            }
+            let mut bytes = hex::decode(address).ok()?;
             bytes.chunks_mut(4).for_each(<[u8]>::reverse);
             let four = <[u8; 4]>::try_from(&bytes[..]).map(|four| Ipv4Addr::from(four).to_string());
             four.or_else(|_| {
@@ -321,7 +372,7 @@ impl Host<'_> {
         let found =
             Reading::of(format!("an address of port {port}"), table.lines().filter_map(address));
         if found.values.is_empty() {
-            Err(Unread::Error(format!("nothing is seen to listen on port {port}")))
+            Err(NoReading::Error(format!("nothing is seen to listen on port {port}")))
         } else {
             Ok(found)
         }
@@ -332,9 +383,9 @@ fn read_all(fd: OwnedFd) -> io::Result<Vec<u8>> {
     crate::yaml::read_bounded(file::read_regular(fd.as_fd())?)
 }
 
-fn parse_document(path: &str, bytes: &[u8]) -> Result<Value, Unread> {
-    match crate::yaml::document(bytes).map_err(|cause| Unread::error(path, cause))? {
+fn parse_document(path: &str, bytes: &[u8]) -> Result<Value, NoReading> {
+    match crate::yaml::document(bytes).map_err(|cause| NoReading::error(path, cause))? {
         document @ (Value::Object(_) | Value::Null) => Ok(document),
-        _ => Err(Unread::error(path, "it is not a mapping")),
+        _ => Err(NoReading::error(path, "it is not a mapping")),
     }
 }

@@ -5,8 +5,11 @@ use std::path::Path;
 
 use serde_json::Value;
 
-use super::{Daemon, Host, at, daemons::truth, merge, values_of};
-use crate::compliance::check::{Reading, Unread};
+use super::{Daemon, daemons::go_bool, files::HostFiles, flags};
+use crate::compliance::{
+    check::{NoReading, Reading},
+    json::{at, merge, values_of},
+};
 
 /// A flag, its key in the file, its default with a file, and its default without one: for the sake
 /// of old command lines, those are less safe.
@@ -37,13 +40,13 @@ pub struct Kubelet {
 }
 
 impl Kubelet {
-    pub fn read(host: &Host<'_>, daemon: &Daemon) -> Result<Self, Unread> {
+    pub fn read(host: &HostFiles, daemon: &Daemon) -> Result<Self, NoReading> {
         let config = daemon.last("config").filter(|path| !path.is_empty());
         let drop_ins = match host.tree(
             &Reading::of("", daemon.last("config-dir").filter(|path| !path.is_empty())),
             Some(".conf"),
         ) {
-            Err(Unread::NotApplicable(_)) => Reading::default(),
+            Err(NoReading::NotApplicable(_)) => Reading::default(),
             found => found?,
         };
         let files: Vec<_> = config
@@ -70,7 +73,7 @@ impl Kubelet {
                 .flat_map(|list| list.split(','))
                 .filter_map(|pair| pair.split_once('='));
             let gates: std::collections::BTreeMap<_, _> = written
-                .chain(given.map(|(gate, on)| (gate.trim(), truth(on.trim()).to_owned())))
+                .chain(given.map(|(gate, on)| (gate.trim(), go_bool(on.trim()).to_owned())))
                 .collect();
             return Reading::of(
                 "a feature gate",
@@ -79,7 +82,7 @@ impl Kubelet {
         }
         let setting = SETTINGS.iter().find(|(known, ..)| *known == flag);
         let (Some((_, key, with_file, without)), None) = (setting, daemon.last(flag)) else {
-            return super::kubernetes::flag(daemon, flag);
+            return flags::flag(daemon, flag);
         };
         let mut written = values_of(at(&self.merged, key)).join(",");
         if let Some(mode) = MODES.iter().find(|mode| mode.eq_ignore_ascii_case(&written)) {
@@ -89,11 +92,10 @@ impl Kubelet {
         if flag.ends_with("timeout") && !written.contains(|c| matches!(c, '1'..='9')) {
             written.clear();
         }
-        if let Some(directory) = self
-            .config
-            .as_deref()
-            .and_then(|config| Path::new(config).parent())
-            .filter(|_| flag.ends_with("file") && !written.is_empty())
+        if flag.ends_with("file")
+            && !written.is_empty()
+            && let Some(directory) =
+                self.config.as_deref().and_then(|config| Path::new(config).parent())
         {
             written = directory.join(written).display().to_string();
         }

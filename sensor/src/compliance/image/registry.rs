@@ -1,4 +1,4 @@
-//! Pulls manifests and blobs from a registry: over TLS, or plainly from loopback.
+//! Pulls manifests and blobs from a registry: over TLS, or over plain HTTP from loopback.
 
 use std::{cell::RefCell, env, io::Read, time::Duration};
 
@@ -9,9 +9,11 @@ use ureq::{
     http::{Response, StatusCode},
 };
 
+use crate::compliance::json;
+
 const ACCEPT: &str = "application/vnd.oci.image.index.v1+json, application/vnd.oci.image.manifest.v1+json, \
     application/vnd.docker.distribution.manifest.list.v2+json, application/vnd.docker.distribution.manifest.v2+json";
-/// `user:password`. It is no flag, as others can see those.
+/// `user:password`. It is not a flag, because other users can see a process's arguments.
 const CREDENTIALS: &str = "FANWARD_REGISTRY_AUTH";
 
 pub struct Registry {
@@ -97,9 +99,9 @@ impl Registry {
         let refused = || {
             format!("the registry wants to know who you are; set {CREDENTIALS} to user:password")
         };
-        let Some(realm) = field("realm").filter(|_| challenge.to_lowercase().starts_with("bearer"))
-        else {
-            return basic.with_context(refused);
+        let realm = match field("realm") {
+            Some(realm) if challenge.to_lowercase().starts_with("bearer") => realm,
+            _ => return basic.with_context(refused),
         };
         let request = self.agent.get(realm).query_pairs(
             ["service", "scope"].into_iter().filter_map(|name| Some((name, field(name)?))),
@@ -109,7 +111,7 @@ impl Registry {
             .fold(request, |request, value| request.header("authorization", value))
             .call()?;
         ensure!(reply.status().is_success(), refused());
-        let grant = super::source::parse(reply.into_body().into_reader())?;
+        let grant = json::parse(reply.into_body().into_reader())?;
         Ok(format!(
             "Bearer {}",
             grant["token"].as_str().or(grant["access_token"].as_str()).with_context(refused)?

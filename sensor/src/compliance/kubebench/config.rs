@@ -5,9 +5,9 @@ use std::{collections::HashMap, path::Path, time::Duration};
 use anyhow::{Context as _, Result, anyhow};
 use serde_json::Value;
 
-use super::read_trusted;
+use super::trusted::read_trusted;
 use crate::compliance::{
-    host::{Daemon, find_daemon, merge},
+    host::{Daemon, find_daemon},
     json, shell,
 };
 
@@ -62,7 +62,7 @@ impl Config {
     /// Lays a benchmark's own configuration over this.
     pub fn add(&mut self, directory: &Path) -> Result<()> {
         if directory.join("config.yaml").exists() {
-            merge(&mut self.0, read(directory)?);
+            json::merge(&mut self.0, read(directory)?);
         }
         Ok(())
     }
@@ -89,7 +89,8 @@ impl Config {
     }
 
     pub fn target(&self, name: &str, host_root: &Path) -> Target {
-        let (mut variables, mut running) = (Vec::new(), HashMap::new());
+        let mut variables = Vec::new();
+        let mut running = HashMap::new();
         let on_host = |path: &str| host_root.join(path.trim_start_matches('/'));
         for component in strings(&self.0[name]["components"]) {
             let settings = &self.0[name][component];
