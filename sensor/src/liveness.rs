@@ -22,15 +22,15 @@ pub struct Liveness {
     turns: AtomicU64,
 }
 
-static VITALS: Mutex<Vec<Arc<Liveness>>> = Mutex::new(Vec::new());
+static THREADS: Mutex<Vec<Arc<Liveness>>> = Mutex::new(Vec::new());
 
 impl Liveness {
     /// For the calling thread, which must last as long as the process.
     pub fn register(name: &'static str) -> Arc<Self> {
         let thread = Proc(rustix::thread::gettid().as_raw_pid() as u32);
-        let vital = Arc::new(Self { name, thread, turns: AtomicU64::new(0) });
-        VITALS.lock().push(Arc::clone(&vital));
-        vital
+        let thread = Arc::new(Self { name, thread, turns: AtomicU64::new(0) });
+        THREADS.lock().push(Arc::clone(&thread));
+        thread
     }
 
     /// It has taken up work, or has got further with it.
@@ -69,27 +69,27 @@ impl StallDetector {
         patience: u32,
         has_queue: impl Fn(&str) -> bool,
     ) -> Option<&'static str> {
-        let vitals = VITALS.lock().clone();
-        self.seen.resize(vitals.len(), Seen::default());
-        let now: Vec<_> = vitals.iter().map(|vital| vital.turns.load(Relaxed)).collect();
-        let moved: Vec<_> = vitals
+        let threads = THREADS.lock().clone();
+        self.seen.resize(threads.len(), Seen::default());
+        let now: Vec<_> = threads.iter().map(|thread| thread.turns.load(Relaxed)).collect();
+        let moved: Vec<_> = threads
             .iter()
             .zip(&now)
             .zip(&self.seen)
             .filter(|((_, now), seen)| **now != seen.turns)
             .map(|((it, _), _)| it.name)
             .collect();
-        let can_run = |name| vitals.iter().any(|it| it.name == name && it.thread.can_run());
-        for ((vital, turns), seen) in vitals.iter().zip(now).zip(&mut self.seen) {
+        let can_run = |name| threads.iter().any(|it| it.name == name && it.thread.can_run());
+        for ((thread, turns), seen) in threads.iter().zip(now).zip(&mut self.seen) {
             let stands = turns == seen.turns
-                && (turns % 2 == 1 || (!moved.contains(&vital.name) && has_queue(vital.name)));
+                && (turns % 2 == 1 || (!moved.contains(&thread.name) && has_queue(thread.name)));
             let count = |holds, before| if holds { before + 1 } else { 0 };
-            let blocked = count(stands && !can_run(vital.name), seen.blocked);
+            let blocked = count(stands && !can_run(thread.name), seen.blocked);
             *seen = Seen { turns, owed: count(stands, seen.owed), blocked };
         }
         let is_stuck = |seen: &Seen| {
             seen.blocked >= patience || seen.owed >= RUNNABLE_GRACE.saturating_mul(patience)
         };
-        Some(vitals[self.seen.iter().position(is_stuck)?].name)
+        Some(threads[self.seen.iter().position(is_stuck)?].name)
     }
 }

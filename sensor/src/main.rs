@@ -1,16 +1,23 @@
 //! fanward: a file sensor for Linux containers. `docs/architecture.md` is the map of this crate.
 
 mod api;
+mod changes;
 mod cli;
 mod compliance;
+mod containers;
 mod control;
+mod coverage;
 mod daemon;
 mod fleet;
+mod gate;
+mod guard;
 mod health;
 mod incident;
 mod kernel;
 mod liveness;
+mod marks;
 mod metrics;
+mod observer;
 mod paths;
 mod policy;
 mod preflight;
@@ -20,7 +27,7 @@ mod suggest;
 mod supervisor;
 mod text;
 mod tls;
-mod watch;
+mod watcher;
 mod workload;
 mod yaml;
 

@@ -84,10 +84,6 @@ impl<V> PathMap<V> {
         self.0.get(bytes(path))
     }
 
-    pub fn contains_key(&self, path: &Path) -> bool {
-        self.0.contains_key(bytes(path))
-    }
-
     pub fn insert(&mut self, path: Arc<Path>, value: V) {
         self.0.insert(Key(path), value);
     }

@@ -12,8 +12,8 @@ use crate::{
         fanotify::{Audit, Group},
         procfs,
     },
+    marks::Marks,
     metrics::METRICS,
-    watch::Marks,
     workload::{Remembered, Tracker},
 };
 

@@ -6,9 +6,9 @@ use utoipa::ToSchema;
 
 use super::{Reply, Shared, answer_of, error::invalid, extract::Body, rules::RuleView};
 use crate::{
+    guard::Question,
     policy::{Access, Keyword as _, Verdict},
     text,
-    watch::Question,
 };
 
 #[derive(Deserialize, ToSchema)]
@@ -51,7 +51,9 @@ pub async fn explain(
     let access = Access::from_word(access.as_deref().unwrap_or("read")).map_err(invalid)?;
     let guard = sensor.container(&workload)?;
     let question = Question { path, application, access };
-    let answer = answer_of(&guard, |guard| guard.explain(question)).await?.map_err(invalid)?;
+    let answer = answer_of(&guard, |guard| guard.explain(question))
+        .await?
+        .map_err(|error| invalid(error.to_string()))?;
     let rulebook = sensor.control.rulebook();
     let plan = guard.plan();
     let (rule, name) = answer.rule.unzip();

@@ -15,12 +15,12 @@ use super::{
     workloads::Workload,
 };
 use crate::{
+    guard::Guard,
     policy::{
         ALL_CONTAINERS, Criterion, Group, HOST_GROUP, Keyword as _, Mode, Operator, Origin,
         Rulebook, SERVICE_PREFIX,
     },
     store::Edit,
-    watch::Guard,
 };
 
 const MAX_CRITERIA: usize = 64;
@@ -123,7 +123,7 @@ pub struct OneGroup {
 #[utoipa::path(get, path = "/v1/group", params(Paging), responses((status = OK, body = Groups)))]
 pub async fn list(State(sensor): Shared, listing: Listing) -> Reply<Groups> {
     let rulebook = sensor.control.rulebook();
-    let running = sensor.containers();
+    let running = sensor.container_guards();
     let views = sensor
         .groups(&rulebook)
         .into_iter()
@@ -140,7 +140,9 @@ pub async fn list(State(sensor): Shared, listing: Listing) -> Reply<Groups> {
 pub async fn one(State(sensor): Shared, Segment(name): Segment) -> Reply<OneGroup> {
     let rulebook = sensor.control.rulebook();
     let group = sensor.group(&rulebook, &name)?;
-    Ok(Json(OneGroup { group: GroupView::of(&sensor, &rulebook, group, &sensor.containers()) }))
+    Ok(Json(OneGroup {
+        group: GroupView::of(&sensor, &rulebook, group, &sensor.container_guards()),
+    }))
 }
 
 /// What is given replaces what was there.
@@ -219,12 +221,13 @@ pub async fn change(
 /// Delete a group, with its rules and all that was learned in it or under them
 #[utoipa::path(delete, path = "/v1/group/{name}", responses((status = OK)))]
 pub async fn delete(State(sensor): Shared, Segment(name): Segment) -> Result<(), ApiError> {
-    let (watch, service) = (Arc::clone(&sensor.watch), name.clone());
+    let containers = sensor.containers.clone();
+    let service = name.clone();
     let draft = move |sensor: &Sensor, rulebook: &Rulebook| {
         sensor.group_to_edit(rulebook, &name)?;
         if name == HOST_GROUP || name == ALL_CONTAINERS {
             return Err(Code::NotAllowed.with(format!("the group {name} is reserved")));
-        } else if sensor.containers().iter().any(|guard| guard.plan().own_group == name) {
+        } else if sensor.container_guards().iter().any(|guard| guard.plan().own_group == name) {
             return Err(
                 Code::NotAllowed.with(format!("the service of {name} has running containers"))
             );
@@ -235,5 +238,5 @@ pub async fn delete(State(sensor): Shared, Segment(name): Segment) -> Result<(),
             .filter(|it| it.service_group == name || it.rule_group == name);
         Ok(topics.cloned().map(Edit::Forget).chain([Edit::Delete(name.clone())]).collect())
     };
-    sensor.edit(draft).await.map(|()| watch.forget_service(&service))
+    sensor.edit(draft).await.map(|()| containers.services().forget(&service))
 }

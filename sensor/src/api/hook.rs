@@ -23,7 +23,7 @@ pub async fn announce(State(sensor): Shared, Body(request): Body<HookRequest>) -
     let hooked = Arc::clone(&sensor.hooked);
     let copy = request.clone();
     let write = spawn_blocking(move || hooked.write(&copy));
-    let armed = sensor.registry.announce(request.into()).await;
+    let armed = sensor.containers.announce(request.into()).await;
     if let Ok(Ok(Err(error))) = tokio::time::timeout(DISK_TIMEOUT, write).await {
         tracing::warn!(
             "after a restart of the sensor, a container of the hook's would be unguarded: {error}"

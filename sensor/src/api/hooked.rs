@@ -15,8 +15,8 @@ use tokio::task::spawn_blocking;
 use utoipa::ToSchema;
 
 use crate::{
+    containers::{Announcement, Containers},
     kernel::{procfs::Proc, system},
-    watch::{Announcement, Registry},
     workload::Description,
 };
 
@@ -104,7 +104,7 @@ impl Hooked {
     }
 
     /// Arms those that were announced to another sensor.
-    pub async fn recall(self: &Arc<Self>, registry: &Registry) {
+    pub async fn recall(self: &Arc<Self>, containers: &Containers) {
         let hooked = Arc::clone(self);
         let read = move || {
             let request = |name: String| {
@@ -115,6 +115,6 @@ impl Hooked {
             hooked.living().into_iter().filter_map(request).collect::<Vec<_>>()
         };
         let requests = spawn_blocking(read).await.unwrap_or_default();
-        join_all(requests.into_iter().map(|request| registry.announce(request.into()))).await;
+        join_all(requests.into_iter().map(|request| containers.announce(request.into()))).await;
     }
 }

@@ -59,7 +59,7 @@ fn page(archive: &Archive, listing: &Listing) -> Result<Vec<Incident>> {
 pub async fn list(State(sensor): Shared, mut listing: Listing) -> Reply<Incidents> {
     listing.check::<Incident>()?;
     listing.limit = Some(listing.limit.map_or(MAX_PAGE, |limit| limit.min(MAX_PAGE)));
-    let read = move || page(&sensor.watch.reporter.log.archive, &listing).map_err(unreadable);
+    let read = move || page(&sensor.reporter.log.archive, &listing).map_err(unreadable);
     Ok(Json(Incidents { incidents: off_thread(read).await? }))
 }
 
@@ -88,7 +88,7 @@ pub async fn follow(
     let place = STREAMS
         .try_acquire()
         .map_err(|_| Code::Busy.with(format!("{MAX_STREAMS} streams are open already")))?;
-    let log = Arc::clone(&sensor.watch.reporter.log);
+    let log = Arc::clone(&sensor.reporter.log);
     let newest = log.newest.subscribe();
     let resumed = headers.get("last-event-id").map(|id| id.to_str().unwrap_or_default());
     let after = match resumed.or(listing.get("after")) {

@@ -44,12 +44,16 @@ use self::{
     error::{ApiError, Code},
 };
 use crate::{
+    containers::Containers,
     control::Control,
     fleet::{Fleet, Local},
+    guard::{Guard, Openers, RuleCounts, State as GuardState},
     incident::Node,
+    incident::Reporter,
+    marks::Marks,
     policy::{ALL_CONTAINERS, Group, HOST_GROUP, Origin, Rulebook},
     store::Edit,
-    watch::{Guard, Registry, State as GuardState, Watch},
+    workload::engine::Engines,
 };
 
 /// Fewer digits of an id than this are more likely meant as a name.
@@ -58,8 +62,12 @@ const SHORTEST_PREFIX: usize = 6;
 pub struct Sensor {
     pub node: Node,
     pub tokens: Tokens,
-    pub watch: Arc<Watch>,
-    pub registry: Registry,
+    pub containers: Containers,
+    pub marks: Arc<Marks>,
+    pub openers: Arc<Openers>,
+    pub engines: Arc<Engines>,
+    pub reporter: Arc<Reporter>,
+    pub rule_counts: Arc<RuleCounts>,
     pub control: Arc<Control>,
     pub compliance: Arc<crate::compliance::Service>,
     pub fleet: Option<Arc<Fleet>>,
@@ -68,10 +76,10 @@ pub struct Sensor {
 
 impl Sensor {
     pub fn local(&self) -> Local {
-        let Self { node, watch, control, compliance, .. } = self;
+        let Self { node, containers, control, compliance, .. } = self;
         Local {
             name: node.id.clone(),
-            watch: Arc::clone(watch),
+            containers: containers.clone(),
             control: Arc::clone(control),
             compliance: Arc::clone(compliance),
         }
@@ -82,8 +90,8 @@ impl Sensor {
     }
 
     /// The guards of the containers, by name.
-    fn containers(&self) -> Vec<Arc<Guard>> {
-        let mut guards = self.watch.guards();
+    fn container_guards(&self) -> Vec<Arc<Guard>> {
+        let mut guards = self.containers.guards();
         guards.retain(|guard| !guard.workload.is_host());
         guards.sort_by_key(|guard| (guard.workload.subject.name.clone(), guard.workload.cgroup));
         guards
@@ -91,7 +99,7 @@ impl Sensor {
 
     /// A container by its id, the start of its id, or its name.
     fn container(&self, wanted: &str) -> Result<Arc<Guard>, ApiError> {
-        let mut guards = self.containers();
+        let mut guards = self.container_guards();
         guards.retain(|guard| {
             let id = &guard.workload.id;
             id == wanted
@@ -115,7 +123,7 @@ impl Sensor {
     fn group_names(&self, rulebook: &Rulebook) -> BTreeSet<String> {
         let defined = rulebook.policy.groups.iter().map(|group| group.name.as_str());
         let names = defined.chain(rulebook.learned.services()).chain([HOST_GROUP, ALL_CONTAINERS]);
-        names.map(str::to_owned).chain(self.watch.services()).collect()
+        names.map(str::to_owned).chain(self.containers.services().list()).collect()
     }
 
     /// An automatic group that the policy does not define is empty.

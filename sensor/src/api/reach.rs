@@ -16,8 +16,8 @@ use super::{
     rules::RuleView,
 };
 use crate::{
+    guard::{Guard, State as GuardState},
     policy::{Rule, RuleNumber, Rulebook},
-    watch::{Guard, State as GuardState},
 };
 
 /// How long a workload may take to count its files.
@@ -77,7 +77,7 @@ impl ReachingRule {
         rule: &Rule,
         reaches: &HashMap<RuleNumber, Reach>,
     ) -> Self {
-        let counts = sensor.watch.rule_counts.of(rule.number);
+        let counts = sensor.rule_counts.of(rule.number);
         Self {
             rule: RuleView::of(rulebook, rule, None),
             reach: reaches.get(&rule.number).copied().unwrap_or_default(),
@@ -101,7 +101,7 @@ pub struct OneRule {
 /// Every rule, the predefined ones last, with what it reaches and what it has decided
 #[utoipa::path(get, path = "/v1/rule", params(Paging), responses((status = OK, body = Rules)))]
 pub async fn list(State(sensor): Shared, listing: Listing) -> Reply<Rules> {
-    let reaches = reaches(&sensor.watch.guards()).await;
+    let reaches = reaches(&sensor.containers.guards()).await;
     off_thread(move || {
         let rulebook = sensor.control.rulebook();
         let mut rules: Vec<_> = rulebook.policy.rules().collect();
@@ -126,7 +126,7 @@ pub async fn one(State(sensor): Shared, Segment(number): Segment) -> Reply<OneRu
         .policy
         .rule(number)
         .ok_or_else(|| Code::NotFound.with(format!("no rule has number {number}")))?;
-    let mut guards = sensor.watch.guards();
+    let mut guards = sensor.containers.guards();
     guards.retain(|guard| {
         guard.plan().rulings().iter().flat_map(|it| it.rules()).any(|it| it.number == number)
     });

@@ -56,7 +56,7 @@ fn group_of(service: &str) -> String {
 #[utoipa::path(get, path = "/v1/service", params(Paging), responses((status = OK, body = Services)))]
 pub async fn list(State(sensor): Shared, listing: Listing) -> Reply<Services> {
     let rulebook = sensor.control.rulebook();
-    let running = sensor.containers();
+    let running = sensor.container_guards();
     let groups =
         sensor.groups(&rulebook).into_iter().filter(|group| group.name.starts_with(SERVICE_PREFIX));
     let services =
@@ -70,7 +70,7 @@ pub async fn one(State(sensor): Shared, Segment(name): Segment) -> Reply<OneServ
     let rulebook = sensor.control.rulebook();
     let group = sensor.group(&rulebook, &group_of(&name))?;
     Ok(Json(OneService {
-        service: Service::of(GroupView::of(&sensor, &rulebook, group, &sensor.containers())),
+        service: Service::of(GroupView::of(&sensor, &rulebook, group, &sensor.container_guards())),
     }))
 }
 

@@ -61,7 +61,7 @@ struct Features {
 /// The version, the kernel features in use, and whatever is degraded
 #[utoipa::path(get, path = "/v1/status", responses((status = OK, body = Status)))]
 pub async fn status(State(sensor): Shared) -> Json<Status> {
-    let (watch, progress) = (&sensor.watch, sensor.control.progress.borrow().clone());
+    let progress = sensor.control.progress.borrow().clone();
     Json(Status {
         version: env!("CARGO_PKG_VERSION"),
         pid: std::process::id(),
@@ -74,14 +74,14 @@ pub async fn status(State(sensor): Shared) -> Json<Status> {
         },
         kernel: crate::kernel::system::release(),
         features: Features {
-            attribution: watch.tracker.source(),
-            audit: watch.marks.gate.audit(),
-            changes: if watch.marks.changes.is_some() { "fanotify" } else { "inotify" },
+            attribution: sensor.openers.tracker.source(),
+            audit: sensor.marks.gate.audit(),
+            changes: if sensor.marks.changes.is_some() { "fanotify" } else { "inotify" },
         },
-        runtimes: watch.engines.statuses(),
+        runtimes: sensor.engines.statuses(),
         compliance: sensor.compliance.states(),
         degraded: health::degradations(),
-        unidentified: watch.unidentified(),
+        unidentified: sensor.containers.unidentified(),
     })
 }
 
@@ -97,7 +97,7 @@ pub async fn health() -> &'static str {
 pub async fn readiness(State(sensor): Shared) -> (StatusCode, &'static str) {
     if !sensor.control.has_policy() {
         (StatusCode::SERVICE_UNAVAILABLE, "this node has never had its fleet's policy\n")
-    } else if sensor.watch.is_ready() {
+    } else if sensor.containers.is_ready() {
         (StatusCode::OK, "ok\n")
     } else {
         (StatusCode::SERVICE_UNAVAILABLE, "not every running container is armed\n")
@@ -107,21 +107,21 @@ pub async fn readiness(State(sensor): Shared) -> (StatusCode, &'static str) {
 /// Metrics for Prometheus
 #[utoipa::path(get, path = "/metrics", responses((status = OK, body = String, content_type = "text/plain")))]
 pub async fn metrics(State(sensor): Shared) -> impl IntoResponse {
-    let watch = &sensor.watch;
-    let containers = watch.guards().into_iter().filter(|guard| !guard.workload.is_host());
+    let containers =
+        sensor.containers.guards().into_iter().filter(|guard| !guard.workload.is_host());
     let containers: Vec<_> =
         containers.map(|guard| [guard.plan().mode.word(), guard.state().word()]).collect();
     for labels in MODES.into_iter().flat_map(|mode| STATES.map(|state| [mode, state])) {
         let count = containers.iter().filter(|container| **container == labels).count();
         METRICS.containers.with_label_values(&labels).set(count as i64);
     }
-    for (map, entries) in watch.tracker.tables.iter().flat_map(|tables| tables.sizes()) {
+    for (map, entries) in sensor.openers.tracker.tables.iter().flat_map(|tables| tables.sizes()) {
         METRICS.ebpf_entries.with_label_values(&[map]).set(entries as i64);
     }
-    for (sink, backlog) in watch.reporter.log.backlogs() {
+    for (sink, backlog) in sensor.reporter.log.backlogs() {
         METRICS.sink_backlog.with_label_values(&[sink]).set(backlog as i64);
     }
-    METRICS.unidentified.set(watch.unidentified().len() as i64);
-    METRICS.marks.set(watch.marks.count() as i64);
+    METRICS.unidentified.set(sensor.containers.unidentified().len() as i64);
+    METRICS.marks.set(sensor.marks.count() as i64);
     ([(CONTENT_TYPE, prometheus::TEXT_FORMAT)], METRICS.render())
 }

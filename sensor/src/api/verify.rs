@@ -10,10 +10,10 @@ use utoipa::ToSchema;
 
 use super::{Reply, Sensor, Shared, error::Code, extract::Segment, server::REQUEST_TIMEOUT};
 use crate::{
+    guard::{Guard, Proof, ProofOutcome, State as GuardState},
     kernel::cgroupfs::CgroupId,
     policy::Keyword as _,
     text,
-    watch::{Guard, Proof, ProofOutcome, State as GuardState},
     workload::Unidentified,
 };
 
@@ -84,7 +84,7 @@ impl From<Proof> for VerifiedRule {
 async fn attempt(sensor: &Sensor, cgroup: CgroupId) -> Option<(Arc<Guard>, Option<Vec<Proof>>)> {
     let deadline = Instant::now() + REQUEST_TIMEOUT;
     loop {
-        let guard = sensor.watch.guards().into_iter().find(|it| it.workload.cgroup == cgroup)?;
+        let guard = sensor.openers.guards.get(cgroup)?;
         if guard.state() == GuardState::Unguarded || Instant::now() >= deadline {
             return Some((guard, None));
         }
@@ -143,8 +143,10 @@ async fn verify_each(
 #[utoipa::path(get, path = "/v1/verify", responses((status = OK, body = Verification)))]
 pub async fn all(State(sensor): Shared) -> Reply<Verification> {
     // A container is not listed while its engine is being asked about it.
-    let _ = timeout(REQUEST_TIMEOUT, sensor.watch.settled()).await;
-    Ok(Json(verify_each(&sensor, sensor.containers(), sensor.watch.unidentified()).await))
+    let _ = timeout(REQUEST_TIMEOUT, sensor.containers.settled()).await;
+    Ok(Json(
+        verify_each(&sensor, sensor.container_guards(), sensor.containers.unidentified()).await,
+    ))
 }
 
 /// The same for one container

@@ -15,7 +15,7 @@ use super::{
     profiles::{FileProfile, OneProfile},
     rules::RuleView,
 };
-use crate::{policy::Keyword as _, text, watch::Guard};
+use crate::{guard::Guard, policy::Keyword as _, text};
 
 #[derive(Serialize, ToSchema)]
 pub struct Workload {
@@ -101,8 +101,8 @@ pub struct OneWorkload {
 /// The running containers
 #[utoipa::path(get, path = "/v1/workload", params(Paging), responses((status = OK, body = Workloads)))]
 pub async fn list(State(sensor): Shared, listing: Listing) -> Reply<Workloads> {
-    let workloads =
-        listing.select(sensor.containers().iter().map(|guard| Workload::of(&sensor, guard)))?;
+    let workloads = listing
+        .select(sensor.container_guards().iter().map(|guard| Workload::of(&sensor, guard)))?;
     let workloads =
         workloads.into_iter().map(|it| if listing.has("brief") { it.brief() } else { it });
     Ok(Json(Workloads { workloads: workloads.collect() }))
@@ -193,7 +193,7 @@ pub struct MarkedFiles {
 /// The files and directories that are marked in a container, or on the host
 #[utoipa::path(get, path = "/v1/file_monitor_file", params(Paging, ("f_workload" = Option<String>, Query, description = "A container"), ("f_enforcer" = Option<String>, Query, description = "`self`, for the host")), responses((status = OK, body = MarkedFiles)))]
 pub async fn marked_files(State(sensor): Shared, mut listing: Listing) -> Reply<MarkedFiles> {
-    let host = || sensor.watch.guards().into_iter().find(|guard| guard.workload.is_host());
+    let host = || sensor.containers.guards().into_iter().find(|guard| guard.workload.is_host());
     let guard = match (listing.take_filter("workload"), listing.take_filter("enforcer")) {
         (Some(id), _) => sensor.container(&id)?,
         (None, Some(id)) => match host() {

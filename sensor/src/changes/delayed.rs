@@ -43,7 +43,11 @@ impl<K: Hash + Eq, V: Default> Delayed<K, V> {
         K: Borrow<Q>,
     {
         // Hashing a path is not free, and most often nothing waits.
-        if self.waiting.is_empty() { None } else { self.waiting.remove(key).map(|(_, value)| value) }
+        if self.waiting.is_empty() {
+            None
+        } else {
+            self.waiting.remove(key).map(|(_, value)| value)
+        }
     }
 
     /// Takes out those whose time has come. The rest are looked at again in batches.

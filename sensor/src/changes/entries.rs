@@ -40,7 +40,13 @@ pub struct Changes<T: Tree> {
 
 impl<T: Tree> Changes<T> {
     pub fn new(files: WatchedFiles<T>) -> Self {
-        Self { files, writes: Writes::default(), baselines: Baselines::default(), found: Delayed::default(), is_behind: false }
+        Self {
+            files,
+            writes: Writes::default(),
+            baselines: Baselines::default(),
+            found: Delayed::default(),
+            is_behind: false,
+        }
     }
 
     /// When something that waits is to be reported.
@@ -69,8 +75,11 @@ impl<T: Tree> Changes<T> {
     /// The real paths of an entry: several if its directory is mounted in several places.
     fn paths_of(&self, entry: Option<&Entry>) -> SmallVec<[PathBuf; 1]> {
         let Some(Entry { directory, name }) = entry else { return SmallVec::new() };
-        let directories = self.files.coverage.index.get(*directory).into_iter().flat_map(|it| &it.paths);
-        directories.map(|path| if name == "." { path.to_path_buf() } else { path.join(name) }).collect()
+        let directories =
+            self.files.coverage.index.get(*directory).into_iter().flat_map(|it| &it.paths);
+        directories
+            .map(|path| if name == "." { path.to_path_buf() } else { path.join(name) })
+            .collect()
     }
 
     /// Events that the kernel has merged have lost their order. They are taken in the likeliest.
@@ -80,11 +89,18 @@ impl<T: Tree> Changes<T> {
         let named = paths.iter().filter_map(|path| self.files.coverage.index.id_at(path));
         named.chain(change.file).for_each(|id| self.writes.explained(id));
         let heard_no_writes = has(mask::CREATE | mask::RENAME)
-            && change.entry.as_ref().is_some_and(|it| self.files.coverage.hear_writes_in(it.directory));
+            && change
+                .entry
+                .as_ref()
+                .is_some_and(|it| self.files.coverage.hear_writes_in(it.directory));
         if has(mask::RENAME) {
             let from = self.paths_of(change.old_entry.as_ref());
             for at in 0..from.len().max(paths.len()) {
-                self.renamed(from.get(at).map(PathBuf::as_path), paths.get(at).map(PathBuf::as_path), change);
+                self.renamed(
+                    from.get(at).map(PathBuf::as_path),
+                    paths.get(at).map(PathBuf::as_path),
+                    change,
+                );
             }
         }
         if has(mask::CREATE) {
@@ -92,7 +108,8 @@ impl<T: Tree> Changes<T> {
             // What was written before the directory listened is taken to be its creator's.
             let mut new = paths.iter().filter_map(|path| self.files.coverage.index.at(path));
             if heard_no_writes
-                && let Some(node) = new.find(|it| !it.is_directory() && it.content.size > 0 && it.content.links == 1)
+                && let Some(node) = new
+                    .find(|it| !it.is_directory() && it.content.size > 0 && it.content.links == 1)
             {
                 let id = node.target.id;
                 self.writes.take(&mut self.files, mask::MODIFY, id, change.actor.as_ref());
@@ -125,10 +142,13 @@ impl<T: Tree> Changes<T> {
         let directory = change.mask & mask::ON_DIRECTORY != 0;
         let new = self.mark_new(path, directory);
         self.found.remove(path);
-        for inside in new.into_iter().filter(|new| directory && **new != *path && new.starts_with(path)) {
+        for inside in
+            new.into_iter().filter(|new| directory && **new != *path && new.starts_with(path))
+        {
             self.found.add(inside);
         }
-        let Some(mut finding) = self.files.about_path(Kind::Created, path, change.actor.as_ref()) else {
+        let Some(mut finding) = self.files.about_path(Kind::Created, path, change.actor.as_ref())
+        else {
             return;
         };
         finding.directory = directory;
@@ -143,7 +163,8 @@ impl<T: Tree> Changes<T> {
                 finding.directory = coverage.tree.leads_to_directory(path);
             } else if finding.kind == Kind::Linked {
                 let mut known = coverage.index.at(path).into_iter().flat_map(|node| &node.paths);
-                finding.path_before = known.find(|other| ***other != *path).map(|it| it.to_path_buf());
+                finding.path_before =
+                    known.find(|other| ***other != *path).map(|it| it.to_path_buf());
             }
         }
         self.files.report(Some(finding));
@@ -182,8 +203,12 @@ impl<T: Tree> Changes<T> {
         if change.mask & mask::ATTRIB != 0 {
             let directory = change.mask & mask::ON_DIRECTORY != 0;
             let on_the_way = || {
-                let found = paths.iter().find_map(|path| self.files.about_way(Kind::Attribute, path, actor));
-                found.filter(|it| directory && it.rule.as_ref().is_some_and(|rule| !rule.is_predefined()))
+                let found = paths
+                    .iter()
+                    .find_map(|path| self.files.about_way(Kind::Attribute, path, actor));
+                found.filter(|it| {
+                    directory && it.rule.as_ref().is_some_and(|rule| !rule.is_predefined())
+                })
             };
             let finding = about(Kind::Attribute).or_else(on_the_way);
             self.files.report(finding.map(|finding| Finding { directory, ..finding }));
@@ -193,12 +218,17 @@ impl<T: Tree> Changes<T> {
     fn attributes_changed(&mut self, id: FileId, change: &Change) {
         let now = self.files.coverage.open(id).map(|(_, attributes)| attributes);
         let Some(node) = self.files.coverage.index.get_mut(id) else { return };
-        let kind = meaning::of_attributes(change.entry.is_some(), node.content.links, now.map(|it| it.links));
+        let kind = meaning::of_attributes(
+            change.entry.is_some(),
+            node.content.links,
+            now.map(|it| it.links),
+        );
         if let Some(now) = now {
             node.content.links = now.links;
             node.content.modified = now.modified;
         }
-        self.files.report(kind.and_then(|kind| self.files.about_file(kind, id, change.actor.as_ref())));
+        self.files
+            .report(kind.and_then(|kind| self.files.about_file(kind, id, change.actor.as_ref())));
     }
 
     fn deleted(&mut self, path: &Path, change: &Change) {
@@ -210,7 +240,12 @@ impl<T: Tree> Changes<T> {
             self.writes.finish(&mut self.files, id);
         }
         self.name_creator(path, None);
-        let by_file = || Some(Finding { path: path.to_owned(), ..self.files.about_file(Kind::Deleted, id?, actor)? });
+        let by_file = || {
+            Some(Finding {
+                path: path.to_owned(),
+                ..self.files.about_file(Kind::Deleted, id?, actor)?
+            })
+        };
         let sha256_before = self.writes.last_hash(&self.files.coverage, id, path);
         let finding = self.files.about_path(Kind::Deleted, path, actor).or_else(by_file);
         self.files.report(finding.map(|finding| Finding { directory, sha256_before, ..finding }));
@@ -249,14 +284,22 @@ impl<T: Tree> Changes<T> {
             && matches!(finding.kind, Kind::Replaced | Kind::MovedTo)
         {
             let there = to.and_then(|to| self.files.coverage.index.id_at(to));
-            finding.sha256 = there.and_then(|id| self.files.read_again(id)).and_then(|(_, now)| now.hash());
+            finding.sha256 =
+                there.and_then(|id| self.files.read_again(id)).and_then(|(_, now)| now.hash());
             finding.sha256_before = sha256_before;
         }
         self.files.report(finding.map(|finding| Finding { directory, ..finding }));
     }
 
     /// A finding by the new name if a rule covers that, and else by the old.
-    fn about_rename(&self, from: Option<&Path>, to: Option<&Path>, moved: Option<FileId>, replaces: bool, change: &Change) -> Option<Finding> {
+    fn about_rename(
+        &self,
+        from: Option<&Path>,
+        to: Option<&Path>,
+        moved: Option<FileId>,
+        replaces: bool,
+        change: &Change,
+    ) -> Option<Finding> {
         let actor = change.actor.as_ref();
         let about = |kind, path: Option<&Path>| self.files.about_path(kind, path?, actor);
         if let Some(arrived) = about(if replaces { Kind::Replaced } else { Kind::MovedTo }, to) {
@@ -265,7 +308,9 @@ impl<T: Tree> Changes<T> {
         let kind = if to.is_some() { Kind::MovedTo } else { Kind::MovedFrom };
         let may_be_a_way = change.mask & mask::ON_DIRECTORY != 0
             || moved.is_none_or(|id| self.files.coverage.index.get(id).is_none());
-        let about_way = |path: Option<&Path>| if may_be_a_way { self.files.about_way(kind, path?, actor) } else { None };
+        let about_way = |path: Option<&Path>| {
+            if may_be_a_way { self.files.about_way(kind, path?, actor) } else { None }
+        };
         let finding = about(kind, from)
             .or_else(|| self.files.about_file(kind, moved?, actor))
             .or_else(|| about_way(from))
@@ -278,7 +323,13 @@ impl<T: Tree> Changes<T> {
         Some(Finding { kind, path_after: to.map(Path::to_owned), ..finding })
     }
 
-    fn move_marks(&mut self, from: Option<&Path>, to: Option<&Path>, moved: Option<FileId>, change: &Change) {
+    fn move_marks(
+        &mut self,
+        from: Option<&Path>,
+        to: Option<&Path>,
+        moved: Option<FileId>,
+        change: &Change,
+    ) {
         let directory = change.mask & mask::ON_DIRECTORY != 0;
         let coverage = &mut self.files.coverage;
         let mut carried = Carried { id: moved, marked: Vec::new(), bindings: Vec::new() };
@@ -292,7 +343,8 @@ impl<T: Tree> Changes<T> {
             moves::left(coverage, path, directory);
         }
         let Some(to) = to else { return };
-        let leaves_its_rules = !directory && self.files.leaves_its_rules(moved, to, change.actor.as_ref());
+        let leaves_its_rules =
+            !directory && self.files.leaves_its_rules(moved, to, change.actor.as_ref());
         if leaves_its_rules {
             carried.bindings.clear();
         }
@@ -318,7 +370,8 @@ impl<T: Tree> Changes<T> {
     fn was_replaced(&mut self, known: FileId, path: &Path) -> bool {
         let there = self.files.coverage.tree.find(path);
         self.files.coverage.index.get(known).is_none_or(|node| {
-            node.replaced_another || !there.is_ok_and(|it| it.target.id == known && node.identity.fits(it.identity))
+            node.replaced_another
+                || !there.is_ok_and(|it| it.target.id == known && node.identity.fits(it.identity))
         })
     }
 
@@ -326,7 +379,8 @@ impl<T: Tree> Changes<T> {
     /// last look, with no process.
     pub fn catch_up(&mut self, lost: bool) {
         self.is_behind = false;
-        let known = if lost { self.files.coverage.index.subtree(Path::new("/")) } else { Vec::new() };
+        let known =
+            if lost { self.files.coverage.index.subtree(Path::new("/")) } else { Vec::new() };
         for (path, id) in known {
             let there = self.files.coverage.tree.find(&path).ok().filter(|it| it.target.id == id);
             let Some(node) = self.files.coverage.index.get(id) else { continue };
@@ -337,7 +391,10 @@ impl<T: Tree> Changes<T> {
                     self.files.report(finding.map(|finding| Finding { directory, ..finding }));
                     self.files.coverage.vacate(&path);
                 }
-                Some(there) if !directory && !node.content.is_untouched(&Content::unread(&there.attributes)) => {
+                Some(there)
+                    if !directory
+                        && !node.content.is_untouched(&Content::unread(&there.attributes)) =>
+                {
                     self.writes.take(&mut self.files, mask::CLOSE_WRITE, id, None)
                 }
                 Some(_) => {}

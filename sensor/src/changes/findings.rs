@@ -41,7 +41,8 @@ impl<T: Tree> WatchedFiles<T> {
         id: FileId,
         actor: Option<&Actor>,
     ) -> Option<Finding> {
-        let (ruling, name) = self.coverage.needs.plan.ruling(self.coverage.index.get(id)?.names())?;
+        let (ruling, name) =
+            self.coverage.needs.plan.ruling(self.coverage.index.get(id)?.names())?;
         self.finding(kind, ruling, &name, actor)
     }
 
@@ -74,7 +75,7 @@ impl<T: Tree> WatchedFiles<T> {
         actor: Option<&Actor>,
     ) -> Option<Finding> {
         let rule = ruling.rule();
-let workload = &self.coverage.guard.workload;
+        let workload = &self.coverage.guard.workload;
         let mut installs = is_package_database(name);
         match actor {
             Some(actor) if self.is_own(actor) => {
@@ -138,7 +139,12 @@ let workload = &self.coverage.guard.workload;
     /// Whether a file that was renamed to `to` leaves its old rules behind: only for another
     /// blocking rule, and only if the renamer could have copied it anyway. So a temporary file can
     /// be put in place, and a secret cannot be moved under a laxer rule.
-    pub(super) fn leaves_its_rules(&self, moved: Option<FileId>, to: &Path, actor: Option<&Actor>) -> bool {
+    pub(super) fn leaves_its_rules(
+        &self,
+        moved: Option<FileId>,
+        to: &Path,
+        actor: Option<&Actor>,
+    ) -> bool {
         let Coverage { needs, index, .. } = &self.coverage;
         let (Some(actor), Some(node)) = (actor, moved.and_then(|id| index.get(id))) else {
             return false;
@@ -150,6 +156,7 @@ let workload = &self.coverage.guard.workload;
             })
         };
         needs.ruling_at(to).is_some_and(|(ruling, _)| ruling.rule().behavior.blocks())
-            && (actor.workload.is_none() || (self.is_own(actor) && node.names().into_iter().all(may_open)))
+            && (actor.workload.is_none()
+                || (self.is_own(actor) && node.names().into_iter().all(may_open)))
     }
 }

@@ -21,8 +21,14 @@ pub struct Writes {
     ended: VecDeque<Node>,
 }
 
-fn report(files: &WatchedFiles<impl Tree>, id: FileId, actor: Option<&Actor>, contents: Option<(Content, Content)>) {
-    let (sha256_before, sha256) = contents.map(|(before, now)| (before.hash(), now.hash())).unwrap_or_default();
+fn report(
+    files: &WatchedFiles<impl Tree>,
+    id: FileId,
+    actor: Option<&Actor>,
+    contents: Option<(Content, Content)>,
+) {
+    let (sha256_before, sha256) =
+        contents.map(|(before, now)| (before.hash(), now.hash())).unwrap_or_default();
     let finding = files.about_file(Kind::Modified, id, actor);
     files.report(finding.map(|finding| Finding { sha256, sha256_before, ..finding }));
 }
@@ -43,7 +49,13 @@ impl Writes {
     }
 
     /// Takes the writes and closes among `events`.
-    pub fn take(&mut self, files: &mut WatchedFiles<impl Tree>, events: u64, id: FileId, actor: Option<&Actor>) {
+    pub fn take(
+        &mut self,
+        files: &mut WatchedFiles<impl Tree>,
+        events: u64,
+        id: FileId,
+        actor: Option<&Actor>,
+    ) {
         if events & mask::MODIFY != 0 {
             self.modified(files, id, actor);
         }
@@ -67,7 +79,9 @@ impl Writes {
         if self.open.get(&id).is_some() {
             self.modified(files, id, actor);
             self.finish(files, id);
-        } else if let Some(contents) = files.read_again(id).filter(|(before, now)| before.differs(now)) {
+        } else if let Some(contents) =
+            files.read_again(id).filter(|(before, now)| before.differs(now))
+        {
             report(files, id, actor, Some(contents));
         }
     }
@@ -88,12 +102,20 @@ impl Writes {
     }
 
     /// The last hash of the file that was at a path. inotify does not say which file that was.
-    pub fn last_hash(&self, coverage: &Coverage<impl Tree>, id: Option<FileId>, path: &Path) -> Option<Sha256> {
+    pub fn last_hash(
+        &self,
+        coverage: &Coverage<impl Tree>,
+        id: Option<FileId>,
+        path: &Path,
+    ) -> Option<Sha256> {
         let is_it = |node: &&Node| match id {
             Some(id) => node.target.id == id,
             None => node.paths.iter().any(|known| **known == *path),
         };
-        id.and_then(|id| coverage.index.get(id)).or_else(|| self.ended.iter().find(is_it))?.content.hash()
+        id.and_then(|id| coverage.index.get(id))
+            .or_else(|| self.ended.iter().find(is_it))?
+            .content
+            .hash()
     }
 
     /// Of files that were marked after the start: one that was changed before that through another

@@ -12,6 +12,7 @@ use super::{
     overview::unidentified_line,
 };
 use crate::{
+    containers::barrier,
     health::{self, Feature},
     kernel::{
         cgroupfs::{self, Hierarchy},
@@ -19,7 +20,6 @@ use crate::{
     },
     preflight,
     text::visible,
-    watch,
     workload::{Unidentified, engine::Engines},
 };
 
@@ -108,7 +108,7 @@ impl Doctor {
         binaries.dedup();
         let names: Vec<_> = binaries.iter().map(|path| path.display().to_string()).collect();
         checks.push(match names.join(", ") {
-            none if none.is_empty() => Check::new("hold", "warn", watch::NO_RUNTIME_BINARY),
+            none if none.is_empty() => Check::new("hold", "warn", barrier::NO_RUNTIME_BINARY),
             names => Check::new("hold", "ok", format!("starts can be held at {names}")),
         });
 

@@ -6,7 +6,7 @@ use anyhow::{Result, ensure};
 use clap::{Args, builder::BoolishValueParser};
 
 use super::usage::UsageError;
-use crate::{kernel::node_files::NodeFiles, watch, workload::engine};
+use crate::{containers::RuntimeBinaries, kernel::node_files::NodeFiles, workload::engine};
 
 #[derive(Args)]
 pub struct Sockets {
@@ -64,7 +64,7 @@ pub struct Runtimes {
 }
 
 impl Runtimes {
-    pub fn binaries(&self, host: &HostRoot) -> watch::RuntimeBinaries {
-        watch::RuntimeBinaries { named: self.runtime_binary.clone(), node: host.files() }
+    pub fn binaries(&self, host: &HostRoot) -> RuntimeBinaries {
+        RuntimeBinaries { named: self.runtime_binary.clone(), node: host.files() }
     }
 }

@@ -23,14 +23,13 @@ use super::{
     usage::UsageError,
 };
 use crate::{
-    compliance,
+    compliance, containers,
     daemon::{self, Settings},
     incident::Node,
     kernel::{cgroupfs, system},
     metrics::METRICS,
     store::StateDir,
     supervisor::{self, OnCrash, Supervised},
-    watch,
 };
 
 #[derive(Args)]
@@ -154,7 +153,7 @@ impl Run {
             sinks: self.incidents.sinks()?,
             inotify: self.inotify,
             node: Node { cluster: self.cluster_name, id: name.clone(), name: name.clone() },
-            watch: watch::Options {
+            containers: containers::Options {
                 node_name: name,
                 host_root: self.host.path()?,
                 runtime_binaries: self.runtimes.binaries(&self.host),

@@ -37,11 +37,11 @@ pub use self::{
     view::View, writing::Refusal,
 };
 use crate::{
+    containers::Containers,
     health::{self, Feature},
     metrics::METRICS,
     policy::{LearnedEntry, Parsed, Policy, Problems, Rulebook},
     store::{Continuity, Database, Edit, PolicyStore, Stored, policy_id},
-    watch::Registry,
 };
 
 /// Where the stored part of the policy is.
@@ -62,11 +62,11 @@ pub struct Control {
     view: Arc<ArcSwap<View>>,
     pub progress: watch::Sender<Progress>,
     writer: Arc<Writer>,
-    registry: Registry,
+    containers: Containers,
 }
 
 impl Control {
-    pub fn start(files: Policy, source: Source, view: View, registry: Registry) -> Arc<Self> {
+    pub fn start(files: Policy, source: Source, view: View, containers: Containers) -> Arc<Self> {
         let Source { store, last_known, mirror, before } = source;
         let is_fleet = mirror.is_some();
         let progress =
@@ -81,7 +81,7 @@ impl Control {
             progress: progress.subscribe(),
             turn: Mutex::default(),
         });
-        let control = Arc::new(Self { store, is_fleet, progress, state, view, writer, registry });
+        let control = Arc::new(Self { store, is_fleet, progress, state, view, writer, containers });
         control.update_progress(|it| it.outage = control.is_fleet.then_some(Stale::Starting));
         tokio::spawn(Arc::clone(&control).follow_store(before));
         control
@@ -249,8 +249,8 @@ impl Control {
         view: View,
         mut state: MutexGuard<'_, State>,
     ) -> JoinHandle<()> {
-        let (stored, in_force) =
-            (Arc::clone(&view.stored), self.registry.replan(Arc::clone(&view.rulebook)));
+        let stored = Arc::clone(&view.stored);
+        let in_force = self.containers.replan(Arc::clone(&view.rulebook));
         let before = self.view.swap(Arc::new(view));
         before
             .stored

@@ -73,8 +73,9 @@ impl Disk {
             None if !markable => (FileSystem::of(fd.as_fd())?, false),
             None => {
                 let file_system = FileSystem::of(fd.as_fd())?;
-                let by_handle =
-                    handle.is_some() && !file_system.is_virtual() && self.marks.takes_handles(fd.as_fd());
+                let by_handle = handle.is_some()
+                    && !file_system.is_virtual()
+                    && self.marks.takes_handles(fd.as_fd());
                 *self.file_systems.entry(key).or_insert((file_system, by_handle))
             }
         };
@@ -82,7 +83,8 @@ impl Disk {
             Some(handle) if by_handle => (FileId::new(file_system.id, handle), false),
             _ => (FileId::of_inode(attributes.inode), true),
         };
-        let shape = if attributes.kind == FileType::Directory { Shape::Directory } else { Shape::File };
+        let shape =
+            if attributes.kind == FileType::Directory { Shape::Directory } else { Shape::File };
         let remote = file_system.is_remote().then_some(attributes.inode.device);
         Ok(Found {
             file: fd,
@@ -131,7 +133,9 @@ impl Tree for Disk {
     fn mark(&mut self, target: Target, wants: Wants, file: &OwnedFd) -> io::Result<()> {
         match target.shape {
             Shape::File if self.has_ignored_files => self.marks.unignore_file(file.as_fd()),
-            Shape::Mount(Scope::FileSystem) => self.gates_own_overlay |= wants.contains(Wants::GATE),
+            Shape::Mount(Scope::FileSystem) => {
+                self.gates_own_overlay |= wants.contains(Wants::GATE)
+            }
             _ => {}
         }
         self.marks.claim(&self.guard, target, wants, file.as_fd())

@@ -52,7 +52,9 @@ impl ImageWalk {
             return;
         }
         let entries = root::entries(found.file.as_fd()).into_iter().flatten().take(MAX_FILES);
-        for entry in entries.filter(|it| it.kind == FileType::Directory).take(MAX_WALKED - self.seen) {
+        for entry in
+            entries.filter(|it| it.kind == FileType::Directory).take(MAX_WALKED - self.seen)
+        {
             self.seen += 1;
             self.ahead.push(path.join(entry.name));
         }

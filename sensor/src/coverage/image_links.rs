@@ -58,7 +58,8 @@ fn find_other_names(coverage: &mut Coverage<Disk>, ids: &[FileId]) {
     let lacks_names = |node: &Node| node.paths.len() < node.content.links as usize;
     // Files of layers on different file systems may share a number.
     let mut sought: HashMap<u64, Vec<FileId>> = HashMap::new();
-    for node in ids.iter().filter_map(|id| coverage.index.get(*id)).filter(|node| lacks_names(node)) {
+    for node in ids.iter().filter_map(|id| coverage.index.get(*id)).filter(|node| lacks_names(node))
+    {
         sought.entry(node.inode.number).or_default().push(node.target.id);
     }
     let mut directories = vec![PathBuf::from("/")];
@@ -73,7 +74,8 @@ fn find_other_names(coverage: &mut Coverage<Disk>, ids: &[FileId]) {
         for entry in root::entries(fd.as_fd()).into_iter().flatten() {
             searched += 1;
             if searched > MAX_SEARCHED {
-                return coverage.note_gap(Path::new("/"), "the image is too large to search for hard links");
+                return coverage
+                    .note_gap(Path::new("/"), "the image is too large to search for hard links");
             } else if entry.kind == FileType::Directory {
                 directories.push(directory.join(entry.name));
             } else if let Some(ids) = sought.get_mut(&entry.inode) {

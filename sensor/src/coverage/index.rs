@@ -44,7 +44,11 @@ impl Index {
     }
 
     pub fn count(&self, shape: Shape) -> usize {
-        if shape == Shape::Directory { self.directories } else { self.nodes.len() - self.directories }
+        if shape == Shape::Directory {
+            self.directories
+        } else {
+            self.nodes.len() - self.directories
+        }
     }
 
     /// Enters a node that has no path yet, unless its id is known.

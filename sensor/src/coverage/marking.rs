@@ -48,12 +48,16 @@ impl<T: Tree> Coverage<T> {
     }
 
     pub fn note_gap(&mut self, path: &Path, why: impl fmt::Display) {
-        self.gap.get_or_insert_with(|| format!("{}: {why}", crate::text::path(path).escape_debug()));
+        self.gap
+            .get_or_insert_with(|| format!("{}: {why}", crate::text::path(path).escape_debug()));
     }
 
     /// Notes that files are left unmarked for the limit.
     pub fn note_full(&mut self, path: &Path) {
-        self.note_gap(path, format_args!("the rules cover more than {MAX_FILES} files or directories"));
+        self.note_gap(
+            path,
+            format_args!("the rules cover more than {MAX_FILES} files or directories"),
+        );
     }
 
     /// Opens a node by each of its paths that still leads to it.
@@ -77,11 +81,17 @@ impl<T: Tree> Coverage<T> {
 
     /// Enters a file or directory, or adds a path and names to it, and marks it. It never takes
     /// anything away. True if the path is new to it.
-    pub fn track(&mut self, found: &Found<T::File>, path: Option<&Arc<Path>>, bindings: Vec<Binding>) -> bool {
+    pub fn track(
+        &mut self,
+        found: &Found<T::File>,
+        path: Option<&Arc<Path>>,
+        bindings: Vec<Binding>,
+    ) -> bool {
         let Found { target, attributes, identity, .. } = *found;
         let shown = path.map_or(Path::new("a new file"), |path| path);
         // Without handles, a new file can take over the id of one whose end was not heard.
-        let is_another = |node: &Node| node.target.shape != target.shape || !node.identity.fits(identity);
+        let is_another =
+            |node: &Node| node.target.shape != target.shape || !node.identity.fits(identity);
         if self.index.get(target.id).is_some_and(is_another) {
             self.forget(target.id);
         }
@@ -142,7 +152,9 @@ impl<T: Tree> Coverage<T> {
 
     /// Has a directory hear of its files' writes from now on. True if it did not before.
     pub fn hear_writes_in(&mut self, id: FileId) -> bool {
-        let Some(node) = self.index.get_mut(id).filter(|it| !it.may_hold_unmarked) else { return false };
+        let Some(node) = self.index.get_mut(id).filter(|it| !it.may_hold_unmarked) else {
+            return false;
+        };
         node.may_hold_unmarked = true;
         if node.wants.contains(Wants::WRITES) {
             return false;
@@ -165,7 +177,8 @@ impl<T: Tree> Coverage<T> {
 
     /// Has all opens heard on the mount that a path was on.
     pub fn mark_mount_above(&mut self, path: &Path) {
-        if let Some(above) = path.ancestors().skip(1).find(|above| self.index.id_at(above).is_some())
+        if let Some(above) =
+            path.ancestors().skip(1).find(|above| self.index.id_at(above).is_some())
             && let Ok(found) = self.tree.find(above)
         {
             self.mark_mount(&found, above, self.needs.for_opens());
@@ -206,7 +219,11 @@ impl<T: Tree> Coverage<T> {
     pub fn publish(&self, id: FileId) {
         let Some(node) = self.index.get(id).filter(|node| !node.is_directory()) else { return };
         if node.wants.intersects(Wants::GATE | Wants::OPENS) || self.out_of_sight.contains(&id) {
-            let file = Guarded { identity: node.identity, changed: node.content.changed, names: node.names() };
+            let file = Guarded {
+                identity: node.identity,
+                changed: node.content.changed,
+                names: node.names(),
+            };
             self.guard.files.pin().insert(node.inode, file);
         }
     }
@@ -235,7 +252,11 @@ impl<T: Tree> Coverage<T> {
     /// Notes that what lay at and under a path is no longer there. Files stay guarded.
     pub fn vacate(&mut self, top: &Path) {
         for (path, id) in self.index.subtree(top) {
-            if self.index.remove_path(&path).is_some_and(|it| it.is_directory() && it.paths.is_empty()) {
+            if self
+                .index
+                .remove_path(&path)
+                .is_some_and(|it| it.is_directory() && it.paths.is_empty())
+            {
                 self.forget(id);
             }
         }

@@ -28,7 +28,13 @@ pub struct MountMarks(HashMap<FileId, MountMark>);
 impl MountMarks {
     /// Marks the mount of a directory. Only an overlay of the workload's own is marked as a whole file
     /// system: on a volume that would catch the host's opens too.
-    pub fn add<T: Tree>(&mut self, tree: &mut T, directory: &Found<T::File>, path: &Path, wants: Wants) -> io::Result<()> {
+    pub fn add<T: Tree>(
+        &mut self,
+        tree: &mut T,
+        directory: &Found<T::File>,
+        path: &Path,
+        wants: Wants,
+    ) -> io::Result<()> {
         let is_own = tree.is_on_own_overlay(directory.attributes.inode);
         let target = Target {
             id: FileId::of_mount(directory.attributes.mount),

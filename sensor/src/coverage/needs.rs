@@ -101,7 +101,9 @@ impl Needs {
     pub fn concerns(&self, path: &Path, kind: FileType) -> bool {
         match kind {
             FileType::Directory => self.reach(path).relevant,
-            FileType::Symlink => self.covers(path) || self.aliases.on_the_way(&self.plan, path).is_some(),
+            FileType::Symlink => {
+                self.covers(path) || self.aliases.on_the_way(&self.plan, path).is_some()
+            }
             FileType::Unknown => self.covers(path) || self.reach(path).relevant,
             _ => self.covers(path),
         }
@@ -109,7 +111,8 @@ impl Needs {
 
     /// Whether it is one of the hundreds of programs and libraries that only a predefined rule covers.
     pub fn can_wait(&self, path: &Path, kind: FileType) -> bool {
-        let is_bulk = |(ruling, _): (&Ruling, _)| ruling.rule().is_predefined() && ruling.rule().recursive;
+        let is_bulk =
+            |(ruling, _): (&Ruling, _)| ruling.rule().is_predefined() && ruling.rule().recursive;
         let leads_on = || self.aliases.on_the_way(&self.plan, path).is_some();
         matches!(kind, FileType::RegularFile | FileType::Symlink)
             && self.ruling_at(path).is_some_and(is_bulk)
@@ -132,12 +135,32 @@ mod tests {
     fn each_rule_and_mode_needs_these_marks() {
         // On `/a`, on `/a/b`, on the file `/a/b/f`, and on the mount for what is made in `/a/b`.
         for (mode, rule, expected) in [
-            ("protect", "/a/b/f block_access", [ENTRIES, ENTRIES | WRITES | GATE, WRITES | GATE, NONE]),
-            ("monitor", "/a/b/f block_access", [ENTRIES, ENTRIES | WRITES | OPENS, WRITES | OPENS, NONE]),
+            (
+                "protect",
+                "/a/b/f block_access",
+                [ENTRIES, ENTRIES | WRITES | GATE, WRITES | GATE, NONE],
+            ),
+            (
+                "monitor",
+                "/a/b/f block_access",
+                [ENTRIES, ENTRIES | WRITES | OPENS, WRITES | OPENS, NONE],
+            ),
             ("protect", "/a/b/ monitor_change", [ENTRIES, ENTRIES | WRITES, WRITES, NONE]),
-            ("discover", "/a/b/ monitor_change", [ENTRIES, ENTRIES | WRITES | OPENS, WRITES | OPENS, NONE]),
-            ("protect", "/a/*/f block_write", [ENTRIES, ENTRIES | WRITES | GATE, WRITES | GATE, WRITES | GATE]),
-            ("protect", "/a/b/ monitor_change recursive", [ENTRIES, ENTRIES | WRITES, WRITES, WRITES]),
+            (
+                "discover",
+                "/a/b/ monitor_change",
+                [ENTRIES, ENTRIES | WRITES | OPENS, WRITES | OPENS, NONE],
+            ),
+            (
+                "protect",
+                "/a/*/f block_write",
+                [ENTRIES, ENTRIES | WRITES | GATE, WRITES | GATE, WRITES | GATE],
+            ),
+            (
+                "protect",
+                "/a/b/ monitor_change recursive",
+                [ENTRIES, ENTRIES | WRITES, WRITES, WRITES],
+            ),
             ("protect", "/other/ block_access recursive", [NONE; 4]),
         ] {
             let needs = Needs::new(plan(mode, &[rule]).into());

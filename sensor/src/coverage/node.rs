@@ -56,7 +56,9 @@ impl Node {
         let lies_at = |binding: &Binding| self.paths.contains(&binding.origin);
         match self.binding_under_same_rule(&binding, plan) {
             None => self.bindings.push(binding),
-            Some(at) if lies_at(&binding) && !lies_at(&self.bindings[at]) => self.bindings[at] = binding,
+            Some(at) if lies_at(&binding) && !lies_at(&self.bindings[at]) => {
+                self.bindings[at] = binding
+            }
             Some(_) => {}
         }
     }

@@ -78,7 +78,8 @@ fn drop_what_only_the_old_plan_needed(coverage: &mut Coverage<impl Tree>) {
     coverage.publish_aliases();
     for id in coverage.index.ids_where(|_| true) {
         let Some(node) = coverage.index.get_mut(id) else { continue };
-        let fresh: Vec<_> = node.paths.iter().flat_map(|path| coverage.needs.bindings_at(path)).collect();
+        let fresh: Vec<_> =
+            node.paths.iter().flat_map(|path| coverage.needs.bindings_at(path)).collect();
         let is_outranked = |old: &Binding| {
             let mut rivals = fresh.iter().filter(|new| new.origin == old.origin).peekable();
             rivals.peek().is_some() && !rivals.any(|new| rule_of(new) == rule_of(old))

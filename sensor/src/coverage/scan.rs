@@ -31,7 +31,9 @@ pub struct Start {
 /// Marks all that cannot wait.
 pub fn begin_start(coverage: &mut Coverage<impl Tree>) -> Start {
     coverage.needs.starting = true;
-    let scan = Scan { put_off: Some(Vec::new()), ..Scan::new(coverage, vec![Path::new("/").into()]) }.run();
+    let scan =
+        Scan { put_off: Some(Vec::new()), ..Scan::new(coverage, vec![Path::new("/").into()]) }
+            .run();
     Start { new: scan.new, put_off: scan.put_off.unwrap_or_default() }
 }
 
@@ -62,7 +64,13 @@ struct Scan<'a, T: Tree> {
 
 impl<'a, T: Tree> Scan<'a, T> {
     fn new(coverage: &'a mut Coverage<T>, tops: Vec<Arc<Path>>) -> Self {
-        Self { coverage, queue: tops.into(), new: Vec::new(), aliases_changed: false, put_off: None }
+        Self {
+            coverage,
+            queue: tops.into(),
+            new: Vec::new(),
+            aliases_changed: false,
+            put_off: None,
+        }
     }
 
     fn run(mut self) -> Self {
@@ -147,7 +155,8 @@ impl<'a, T: Tree> Scan<'a, T> {
 
         let plan = Arc::clone(&coverage.needs.plan);
         let names = coverage.needs.aliases.directory_names(path);
-        let mut awaited: HashSet<&OsStr> = names.iter().flat_map(|name| plan.steps_to_blocking(name)).collect();
+        let mut awaited: HashSet<&OsStr> =
+            names.iter().flat_map(|name| plan.steps_to_blocking(name)).collect();
         // The kubelet swaps this link to rotate a secret.
         let mut rotates = false;
         for entry in coverage.tree.entries(&found.file)? {

@@ -1,5 +1,6 @@
 //! Puts the deciding process together, and takes it down.
 
+mod enforcement;
 mod heartbeat;
 mod last_policy;
 mod listeners;
@@ -21,20 +22,25 @@ use tokio::{
 };
 
 pub use self::listeners::Access;
-use self::{heartbeat::Patient, listeners::Listeners, programs::Recorder};
+use self::{
+    enforcement::{Enforcement, Parts},
+    heartbeat::Running,
+    listeners::Listeners,
+    programs::Recorder,
+};
 use crate::{
     api::{Hooked, Role, Sensor, Tokens},
-    compliance,
+    compliance, containers,
     control::{Control, Source, View, files::Signature},
     fleet,
     incident::{Log, Node, Reporter},
     kernel::{fanotify::Rank, system},
     liveness::Liveness,
+    marks::Marks,
     policy::Policy,
     preflight, sink,
     store::{Archive, Database, Embedded, Retention, StateDir},
     supervisor::{Duty, Supervised},
-    watch::{self, Marks, Parts, Watch},
     workload::{
         Snapshot,
         engine::{Engines, Places},
@@ -50,7 +56,7 @@ const HOST_PATIENCE: Duration = Duration::from_secs(5);
 /// container that is slow to arm.
 const UPGRADE_PATIENCE: Duration = Duration::from_secs(60);
 /// How often it looks for what another sensor on this state directory has left.
-const CHORES: Duration = Duration::from_secs(10);
+const RECALL: Duration = Duration::from_secs(10);
 
 pub struct Settings {
     pub policy: Option<PathBuf>,
@@ -63,22 +69,22 @@ pub struct Settings {
     pub inotify: bool,
     pub stall_timeout: Duration,
     pub node: Node,
-    pub watch: watch::Options,
+    pub containers: containers::Options,
     pub compliance: compliance::Options,
 }
 
 /// Runs until SIGTERM or SIGINT. Nothing is marked before all that can refuse to start has agreed.
 pub async fn run(settings: Settings, supervised: Arc<Supervised>) -> Result<()> {
     let Settings { policy, state_dir, node, mut access, .. } = settings;
-    let (mut terminate, mut interrupt) =
-        (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+    let mut terminate = signal(SignalKind::terminate())?;
+    let mut interrupt = signal(SignalKind::interrupt())?;
     let hangups = signal(SignalKind::hangup())?;
-    let patient = heartbeat::start(Arc::clone(&supervised), settings.stall_timeout)?;
+    let heartbeat = heartbeat::start(Arc::clone(&supervised), settings.stall_timeout)?;
 
     let followed = policy.map(|path| (Signature::of(&path), path));
     let files =
         followed.as_ref().map(|(_, path)| last_policy::load(path, &supervised)).transpose()?;
-    let marks = preflight::marks(supervised.generation, settings.inotify)?;
+    let marks = Arc::new(preflight::marks(supervised.generation, settings.inotify)?);
     entrust(&marks, &supervised)?;
 
     state_dir.create()?;
@@ -86,7 +92,8 @@ pub async fn run(settings: Settings, supervised: Arc<Supervised>) -> Result<()> 
     access.tokens.extend([(token, Role::Admin), (read_token, Role::Reader)]);
     let log = Log::new(Archive::open(&state_dir.incidents())?)?;
     let (database, own) = Database::open(&state_dir.database())?;
-    let (database, own) = (Arc::new(database.into()), Arc::new(own));
+    let database = Arc::new(database.into());
+    let own = Arc::new(own);
     let (fleet, source) = match settings.fleet {
         Some(fleet) => {
             fleet.join(&state_dir, &database, own).map(|(fleet, source)| (Some(fleet), source))?
@@ -109,21 +116,29 @@ pub async fn run(settings: Settings, supervised: Arc<Supervised>) -> Result<()> 
     tracker.seed();
     system::release_free_memory();
     let reporter = Reporter::start(log, settings.retention, node.clone())?;
-    let (lessons, learned) = tokio::sync::mpsc::unbounded_channel();
-    let (engines, inherited) = (
-        Engines::new(&settings.runtime_sockets),
-        std::mem::take(&mut *supervised.inherited.lock()),
-    );
-    let parts = Parts { marks, tracker, ring, engines, reporter, lessons, inherited };
-    let (watch, registry) = Watch::start(settings.watch, parts, Arc::clone(&view.rulebook))?;
+    let (learned_sender, learned) = tokio::sync::mpsc::unbounded_channel();
+    let engines = Arc::new(Engines::new(&settings.runtime_sockets));
+    let parts = Parts {
+        marks: Arc::clone(&marks),
+        tracker,
+        ring,
+        engines: Arc::clone(&engines),
+        reporter: Arc::clone(&reporter),
+        learned: learned_sender,
+        inherited: std::mem::take(&mut *supervised.inherited.lock()),
+    };
+    let enforcement = Enforcement::start(settings.containers, parts, Arc::clone(&view.rulebook))?;
+    let containers = enforcement.containers.clone();
+    let openers = Arc::clone(&enforcement.gate.openers);
 
-    let recorder = Recorder::new(Arc::clone(&watch), state_dir.clone(), programs);
+    let recorder = Recorder::new(Arc::clone(&openers), state_dir.clone(), programs);
     tokio::spawn(Arc::clone(&recorder).keep_recording());
 
-    let control = Control::start(files, source, view, registry.clone());
+    let control = Control::start(files, source, view, containers.clone());
     let compliance = compliance::Service::start(
         settings.compliance,
-        Arc::clone(&watch),
+        containers.clone(),
+        Arc::clone(&reporter),
         Arc::clone(&control),
         Arc::clone(&database),
     )?;
@@ -136,23 +151,37 @@ pub async fn run(settings: Settings, supervised: Arc<Supervised>) -> Result<()> 
         })?;
     }
 
-    let (tokens, hooked) = (Tokens::new(&access.tokens), Hooked::new(state_dir.hooked()));
-    let sensor =
-        Arc::new(Sensor { node, tokens, watch, registry, control, compliance, fleet, hooked });
-    let (address, attribution) = (listeners.address, sensor.watch.tracker.source());
+    let sensor = Arc::new(Sensor {
+        node,
+        tokens: Tokens::new(&access.tokens),
+        containers,
+        marks,
+        openers,
+        engines,
+        reporter,
+        rule_counts: Arc::clone(&enforcement.gate.rule_counts),
+        control,
+        compliance,
+        fleet,
+        hooked: Hooked::new(state_dir.hooked()),
+    });
+    let address = listeners.address;
+    let attribution = sensor.openers.tracker.source();
     let mut servers = listeners.serve(&sensor, access.certificate);
     servers.spawn(listeners::keep_socket(Arc::clone(&sensor), state_dir, Arc::clone(&supervised)));
     if let Some(fleet) = &sensor.fleet {
         servers.spawn(fleet::keep_registered(Arc::clone(fleet), sensor.local()));
     }
-    let _ = patient.set(Patient {
-        watch: Arc::clone(&sensor.watch),
+    let _ = heartbeat.set(Running {
+        marks: Arc::clone(&sensor.marks),
+        containers: sensor.containers.clone(),
+        reporter: Arc::clone(&sensor.reporter),
         runtime: Handle::current(),
         main: Liveness::register("main"),
     });
     supervised.running();
     tracing::info!(version = env!("CARGO_PKG_VERSION"), %address, attribution, "fanward is running");
-    tokio::spawn(get_ready(Arc::clone(&sensor), Arc::clone(&supervised)));
+    tokio::spawn(get_ready(Arc::clone(&sensor), enforcement, Arc::clone(&supervised)));
 
     tokio::select! {
         _ = terminate.recv() => {}
@@ -160,35 +189,36 @@ pub async fn run(settings: Settings, supervised: Arc<Supervised>) -> Result<()> 
     }
     tracing::info!("stopping");
     drop(servers);
-    notices::announce(&supervised, &sensor.watch.reporter);
+    notices::announce(&supervised, &sensor.reporter);
     let _ = tokio::join!(say_goodbye(&sensor), timeout(FLUSH, recorder.record()));
     Ok(())
 }
 
 fn entrust(marks: &Marks, supervised: &Supervised) -> io::Result<()> {
-    let gates = [&marks.gate, &marks.net, &marks.remote_gate].map(|group| (Duty::Gate, group));
-    let notes =
+    let gates =
+        [&marks.gate, &marks.mount_gate, &marks.remote_gate].map(|group| (Duty::Gate, group));
+    let notifying =
         [&marks.opens, &marks.closes, &marks.remote_opens].into_iter().chain(&marks.changes);
-    let all = gates.into_iter().chain([(Duty::StartBarrier, &marks.hold)]);
-    all.chain(notes.map(|group| (Duty::Notifications, group)))
+    let all = gates.into_iter().chain([(Duty::StartBarrier, &marks.start_barrier)]);
+    all.chain(notifying.map(|group| (Duty::Notifications, group)))
         .try_for_each(|(duty, group)| supervised.entrust(duty, group.rank(), group))?;
     supervised.entrust(Duty::Notifications, Rank::default(), &marks.inotify)
 }
 
-async fn get_ready(sensor: Arc<Sensor>, supervised: Arc<Supervised>) {
-    sensor.hooked.recall(&sensor.registry).await;
-    sensor.watch.settle().await;
-    let _ = timeout(HOST_PATIENCE, sensor.watch.host_armed()).await;
+async fn get_ready(sensor: Arc<Sensor>, enforcement: Enforcement, supervised: Arc<Supervised>) {
+    sensor.hooked.recall(&sensor.containers).await;
+    enforcement.decide_inherited_opens().await;
+    let _ = timeout(HOST_PATIENCE, sensor.containers.host_armed()).await;
     if supervised.is_upgrade.load(Relaxed) {
-        let _ = timeout(UPGRADE_PATIENCE, sensor.watch.all_armed()).await;
+        let _ = timeout(UPGRADE_PATIENCE, sensor.containers.all_armed()).await;
     }
-    sensor.hooked.recall(&sensor.registry).await;
+    sensor.hooked.recall(&sensor.containers).await;
     supervised.ready();
     system::release_idle_code();
     // During an upgrade, be it to this process or from it, the other one takes hooks too.
-    for pause in [FLUSH / 20, FLUSH / 4, FLUSH].into_iter().chain(iter::repeat(CHORES)) {
+    for pause in [FLUSH / 20, FLUSH / 4, FLUSH].into_iter().chain(iter::repeat(RECALL)) {
         sleep(pause).await;
-        sensor.hooked.recall(&sensor.registry).await;
+        sensor.hooked.recall(&sensor.containers).await;
     }
 }
 
@@ -200,7 +230,7 @@ async fn say_goodbye(sensor: &Sensor) {
             fleet.leave().await;
         }
     };
-    let _ = tokio::join!(timeout(FLUSH, leave), timeout(FLUSH, sensor.registry.flush()));
-    let reporter = Arc::clone(&sensor.watch.reporter);
+    let _ = tokio::join!(timeout(FLUSH, leave), timeout(FLUSH, sensor.containers.flush()));
+    let reporter = Arc::clone(&sensor.reporter);
     let _ = tokio::task::spawn_blocking(move || reporter.flush(deadline + FLUSH / 4)).await;
 }

@@ -12,9 +12,9 @@ use tokio::{
 use super::{Fleet, Host};
 use crate::{
     compliance::{self, Bench},
+    containers::Containers,
     control::{self, Control},
     health::{self, Feature},
-    watch::Watch,
 };
 
 const LEASE: Duration = Duration::from_secs(15);
@@ -27,14 +27,14 @@ const POLL_INTERVAL: Duration = Duration::from_secs(1);
 #[derive(Clone)]
 pub struct Local {
     pub name: String,
-    pub watch: Arc<Watch>,
+    pub containers: Containers,
     pub control: Arc<Control>,
     pub compliance: Arc<compliance::Service>,
 }
 
 impl Local {
     pub fn is_ready(&self) -> bool {
-        self.watch.is_ready() && self.control.has_policy()
+        self.containers.is_ready() && self.control.has_policy()
     }
 
     pub fn host(&self) -> Host {

@@ -114,7 +114,8 @@ impl<'a> Gate<'a> {
             Some(_) => FileIs::New,
         };
         let judgement = decision.as_ref().map(|decision| decision.judgement);
-        let outcome = outcome::of(Facts { source: self.source, mode: rules.plan.mode, file, judgement });
+        let outcome =
+            outcome::of(Facts { source: self.source, mode: rules.plan.mode, file, judgement });
 
         if outcome.marks_file {
             self.mark(guard, &opened, open.file.as_fd());
@@ -154,7 +155,8 @@ impl<'a> Gate<'a> {
 
     fn pass_on(&self, guard: &Guard, hint: Hint, file: OwnedFd, opened: OpenedFile) {
         // Whoever closes a remote file may hang.
-        let file = if self.source == Source::Remote { file::name_only(file.as_fd()) } else { Ok(file) };
+        let file =
+            if self.source == Source::Remote { file::name_only(file.as_fd()) } else { Ok(file) };
         match (hint, file) {
             (Hint::Track, Ok(file)) => guard.inbox.hint(Input::Track { file, names: opened.names }),
             (Hint::Ignore, Ok(file)) => guard.inbox.hint(Input::IgnoreFile(file)),
@@ -181,9 +183,11 @@ impl<'a> Gate<'a> {
         let files = guard.files.pin();
         if files.len() < 2 * MAX_FILES {
             let OpenedFile { attributes, identity, names, .. } = opened;
-            let guarded = Guarded { identity: *identity, changed: attributes.changed, names: names.clone() };
+            let guarded =
+                Guarded { identity: *identity, changed: attributes.changed, names: names.clone() };
             files.insert(attributes.inode, guarded);
-            let group = if self.source == Source::Remote { self.group } else { &self.handles.marks.gate };
+            let group =
+                if self.source == Source::Remote { self.group } else { &self.handles.marks.gate };
             let _ = group.mark(Scope::Inode, mask::OPEN_PERM, file);
         }
     }

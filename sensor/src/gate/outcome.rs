@@ -124,10 +124,20 @@ mod tests {
         let rules = [Behavior::MonitorChange, Behavior::BlockWrite].map(|it| rule(it, false));
         for source in [Marked, Mount, Remote, Inherited] {
             for mode in [Mode::Discover, Mode::Monitor, Mode::Protect] {
-                for (file, rule) in [Known, New].into_iter().flat_map(|it| rules.iter().map(move |rule| (it, rule))) {
-                    for verdict in [Verdict::Allow, Verdict::Learn, Verdict::Violate, Verdict::Deny] {
-                        let facts = Facts { source, mode, file, judgement: Some(Judgement { verdict, rule }) };
-                        let denies = verdict == Verdict::Deny && mode == Mode::Protect && rule.behavior.blocks();
+                for (file, rule) in
+                    [Known, New].into_iter().flat_map(|it| rules.iter().map(move |rule| (it, rule)))
+                {
+                    for verdict in [Verdict::Allow, Verdict::Learn, Verdict::Violate, Verdict::Deny]
+                    {
+                        let facts = Facts {
+                            source,
+                            mode,
+                            file,
+                            judgement: Some(Judgement { verdict, rule }),
+                        };
+                        let denies = verdict == Verdict::Deny
+                            && mode == Mode::Protect
+                            && rule.behavior.blocks();
                         let expected = Answer { allow: !denies, audit: denies.then_some(17) };
                         assert_eq!(of(facts).answer, expected, "{facts:?}");
                     }

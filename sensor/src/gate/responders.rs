@@ -76,7 +76,11 @@ struct Responders {
 
 impl Responders {
     fn liveness(&self) -> Arc<Liveness> {
-        Liveness::register(if self.source == Source::Mount { MOUNT_THREADS } else { MARKED_THREADS })
+        Liveness::register(if self.source == Source::Mount {
+            MOUNT_THREADS
+        } else {
+            MARKED_THREADS
+        })
     }
 
     /// Waits for events, and answers one batch.

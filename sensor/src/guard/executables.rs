@@ -118,7 +118,8 @@ impl Executables {
     }
 
     fn named(&self, root: &Root, name: &str) -> impl Iterator<Item = (PathBuf, ExecutableId)> {
-        self.candidates(name).filter_map(|path| self.at(root, &path).map(|identity| (path, identity)))
+        self.candidates(name)
+            .filter_map(|path| self.at(root, &path).map(|identity| (path, identity)))
     }
 
     /// Where a program of this path or name may be.
@@ -166,7 +167,7 @@ impl Executables {
     /// The entry that would allow this program and no other, if there can be one.
     pub fn application_for(&self, root: &Root, program: &Program) -> Option<Application> {
         let identity = program.executable_id();
-let path = program.path();
+        let path = program.path();
         let path = if self.is_multi_call(program) {
             let applet = str::from_utf8(program.applet()?)
                 .ok()

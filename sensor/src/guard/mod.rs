@@ -31,7 +31,8 @@ pub use self::{
     files::{Guarded, Identity, Names, OpenedFile, Pinned},
     inbox::Inbox,
     messages::{
-        Change, Entry, ExplainError, Explanation, Input, Marked, Proof, ProofOutcome, Query, Question,
+        Change, Entry, ExplainError, Explanation, Input, Marked, Proof, ProofOutcome, Query,
+        Question,
     },
     openers::{Opener, Openers},
     probe::{Arrival, Probe, Receiver},
@@ -161,7 +162,10 @@ impl Guard {
         answer
     }
 
-    pub fn explain(&self, question: Question) -> oneshot::Receiver<Result<Explanation, ExplainError>> {
+    pub fn explain(
+        &self,
+        question: Question,
+    ) -> oneshot::Receiver<Result<Explanation, ExplainError>> {
         self.ask(|reply| Query::Explain(question, reply))
     }
 
@@ -179,4 +183,3 @@ impl Guard {
         Some(self.ask(|reply| Query::Prove(first, reply)))
     }
 }
-

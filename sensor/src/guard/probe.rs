@@ -60,7 +60,12 @@ impl Probes {
     }
 
     /// Takes the event of one of the sensor's own opens. `look_up` judges it as another thread's.
-    pub fn arrived(&self, receiver: Receiver, opened: BorrowedFd<'_>, look_up: impl Fn(Proc) -> Arrival) {
+    pub fn arrived(
+        &self,
+        receiver: Receiver,
+        opened: BorrowedFd<'_>,
+        look_up: impl Fn(Proc) -> Arrival,
+    ) {
         for probe in self.0.load().iter().filter(|probe| probe.receiver == receiver) {
             let inode = file::attributes(opened).map(|attributes| attributes.inode);
             if let Some(slot) = inode.ok().and_then(|inode| probe.files.get(&inode)) {

@@ -30,4 +30,3 @@ pub enum Standing {
     /// With the reason.
     Unguarded(String),
 }
-

@@ -135,7 +135,7 @@ impl Hierarchy {
     }
 
     /// The cgroups that a process is in, outermost first, without the root.
-    pub fn lineage(&self, process: Proc) -> Vec<Cgroup> {
+    pub fn cgroups_of(&self, process: Proc) -> Vec<Cgroup> {
         let path = self.path_of(process).unwrap_or_default();
         let ends =
             path.match_indices('/').map(|(at, _)| at).chain([path.len()]).filter(|end| *end > 1);

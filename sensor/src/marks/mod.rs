@@ -136,12 +136,12 @@ impl Marks {
         ]
         .into_iter()
         .filter(|(_, mask)| *mask != 0)
-.filter_map(move |(group, mask)| Some((group?, scope, mask)))
+        .filter_map(move |(group, mask)| Some((group?, scope, mask)))
     }
 
     fn remote_lock(&self, target: Target) -> Option<Arc<Mutex<()>>> {
         let device = target.remote?;
-let mut remote_locks = self.remote_locks.lock();
+        let mut remote_locks = self.remote_locks.lock();
         remote_locks.retain(|_, remote_lock| remote_lock.strong_count() > 0);
         let remote_lock = remote_locks.get(&device).and_then(Weak::upgrade).unwrap_or_default();
         remote_locks.insert(device, Arc::downgrade(&remote_lock));
@@ -159,7 +159,7 @@ let mut remote_locks = self.remote_locks.lock();
     ) -> io::Result<()> {
         let remote_lock = self.remote_lock(target);
         let _remote_lock = remote_lock.as_deref().map(Mutex::lock);
-let mut table = self.table.lock();
+        let mut table = self.table.lock();
         let claims = table.claims.entry(target.id).or_default();
         match claims.iter_mut().find(|(claimant, _)| Arc::ptr_eq(claimant, guard)) {
             Some((_, claimed)) => *claimed |= wants,
@@ -206,9 +206,10 @@ let mut table = self.table.lock();
         // A lock is held throughout, or we could take off a mark that another has just asked for.
         let remote_lock = self.remote_lock(target);
         let _remote_lock = remote_lock.as_deref().map(Mutex::lock);
-let mut table = self.table.lock();
+        let mut table = self.table.lock();
         let Some(claims) = table.claims.get_mut(&target.id) else { return };
-        let united = |claims: &Claims| target.masks(claims.iter().map(|(_, wants)| *wants).collect());
+        let united =
+            |claims: &Claims| target.masks(claims.iter().map(|(_, wants)| *wants).collect());
         let before = united(claims);
         claims.retain_mut(|(claimant, claimed)| {
             if Arc::ptr_eq(claimant, guard) {
@@ -260,10 +261,7 @@ let mut table = self.table.lock();
     }
 
     /// The workloads that have claimed any of these.
-    pub fn claimants(
-        &self,
-        ids: impl IntoIterator<Item = FileId>,
-    ) -> SmallVec<[Arc<Guard>; 2]> {
+    pub fn claimants(&self, ids: impl IntoIterator<Item = FileId>) -> SmallVec<[Arc<Guard>; 2]> {
         let table = self.table.lock();
         let mut found = SmallVec::<[Arc<Guard>; 2]>::new();
         for (guard, _) in ids.into_iter().filter_map(|id| table.claims.get(&id)).flatten() {

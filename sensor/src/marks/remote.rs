@@ -45,7 +45,8 @@ impl Pool {
         }
         let pool = Arc::clone(self);
         self.ready.fetch_add(1, SeqCst);
-        system::spawn("remote", move || pool.run()).inspect_err(|_| _ = self.ready.fetch_sub(1, SeqCst))
+        system::spawn("remote", move || pool.run())
+            .inspect_err(|_| _ = self.ready.fetch_sub(1, SeqCst))
     }
 
     fn run(self: &Arc<Self>) {
@@ -79,6 +80,7 @@ pub fn start(
     serve: impl Fn(Event<'_>) + Send + Sync + 'static,
 ) -> io::Result<()> {
     let marks = Arc::clone(marks);
-    let pool = Pool { marks, group, serve: Box::new(serve), waiter: Mutex::default(), ready: 0.into() };
+    let pool =
+        Pool { marks, group, serve: Box::new(serve), waiter: Mutex::default(), ready: 0.into() };
     Arc::new(pool).add_thread()
 }

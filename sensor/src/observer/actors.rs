@@ -43,8 +43,19 @@ pub struct Actors {
 }
 
 impl Actors {
-    pub fn new(openers: Arc<Openers>, ring: Option<Ring>, tell: Arc<dyn Fn(CgroupNews) + Send + Sync>) -> Self {
-        let mut actors = Self { openers, ring, history: History::default(), timeline: Timeline::default(), tell, removed: Vec::new() };
+    pub fn new(
+        openers: Arc<Openers>,
+        ring: Option<Ring>,
+        tell: Arc<dyn Fn(CgroupNews) + Send + Sync>,
+    ) -> Self {
+        let mut actors = Self {
+            openers,
+            ring,
+            history: History::default(),
+            timeline: Timeline::default(),
+            tell,
+            removed: Vec::new(),
+        };
         actors.reset_history();
         actors
     }
@@ -62,7 +73,8 @@ impl Actors {
         buffer: &'b mut [u8],
     ) -> (impl Iterator<Item = (Event<'b>, Position)> + use<'b>, bool) {
         let first = self.timeline.next(queue);
-        let batch = group.read_singly(buffer, |during, events| self.timeline.took(queue, during, events));
+        let batch =
+            group.read_singly(buffer, |during, events| self.timeline.took(queue, during, events));
         METRICS.lose(Stage::Kernel, (batch.end == BatchEnd::Lost).into());
         self.read_ring();
         let positions = (first.index..).map(move |index| Position { index, ..first });
@@ -70,14 +82,18 @@ impl Actors {
     }
 
     pub fn read_ring(&mut self) {
-        let Self { openers, ring: Some(ring), history, timeline, tell, removed } = self else { return };
+        let Self { openers, ring: Some(ring), history, timeline, tell, removed } = self else {
+            return;
+        };
         ring.drain(|header, event| match event {
             Traced::Fork => history.forked(header, timeline),
             Traced::Exit => history.exited(header, timeline),
             Traced::Exec(record) => {
                 history.executed(record, timeline);
                 let guard = || openers.guards.of_program(&record.program);
-                if record.program.flags & flag::ENTERED != 0 && guard().is_none_or(|it| it.state() == State::Arming) {
+                if record.program.flags & flag::ENTERED != 0
+                    && guard().is_none_or(|it| it.state() == State::Arming)
+                {
                     tell(CgroupNews::Entered(Proc(header.pid), record.program.homes().collect()));
                 }
             }
@@ -102,7 +118,9 @@ impl Actors {
 
     /// Passes on what eBPF has logged, and makes up for what it has lost.
     pub fn check_ebpf(&mut self) {
-        let (Some(ring), Some(tables)) = (&mut self.ring, &self.openers.tracker.tables) else { return };
+        let (Some(ring), Some(tables)) = (&mut self.ring, &self.openers.tracker.tables) else {
+            return;
+        };
         ring.flush_log();
         let [in_ring, in_maps] = tables.losses();
         METRICS.lose_up_to(Stage::EbpfMap, in_maps);
@@ -130,7 +148,8 @@ impl Actors {
         let workload = guards.of_program(&process.program).map(|guard| Arc::clone(&guard.workload));
         if workload.is_some()
             && process.program.args_len == 0
-            && let Some(mut record) = tracker.of_process(pid).filter(|now| now.header.time == process.began)
+            && let Some(mut record) =
+                tracker.of_process(pid).filter(|now| now.header.time == process.began)
         {
             tracker.complete(&mut record);
             process = self.process_of(&record);

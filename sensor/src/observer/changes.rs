@@ -28,7 +28,12 @@ const EQUIVALENTS: [(ReadFlags, u64); 7] = [
 ];
 
 /// True if the queue was emptied.
-pub fn read_fanotify(marks: &Marks, guards: &Guards, actors: &mut Actors, buffer: &mut [u8]) -> bool {
+pub fn read_fanotify(
+    marks: &Marks,
+    guards: &Guards,
+    actors: &mut Actors,
+    buffer: &mut [u8],
+) -> bool {
     let Some(group) = &marks.changes else { return true };
     let (events, emptied) = actors.read(CHANGES, group, buffer);
     for (event, position) in events {
@@ -37,7 +42,10 @@ pub fn read_fanotify(marks: &Marks, guards: &Guards, actors: &mut Actors, buffer
             continue;
         }
         let subjects = event.subjects();
-        let entry = |named: Named<'_>| Entry { directory: named.directory, name: OsStr::from_bytes(named.name).to_owned() };
+        let entry = |named: Named<'_>| Entry {
+            directory: named.directory,
+            name: OsStr::from_bytes(named.name).to_owned(),
+        };
         let change = Change {
             mask: event.mask,
             file: subjects.file,
@@ -64,7 +72,10 @@ pub fn read_inotify(marks: &Marks, guards: &Guards) -> bool {
 }
 
 /// The two halves of a rename become one change.
-fn from_inotify(batch: Vec<inotify::Event>, watched: impl Fn(inotify::Watch) -> Option<FileId>) -> Vec<Change> {
+fn from_inotify(
+    batch: Vec<inotify::Event>,
+    watched: impl Fn(inotify::Watch) -> Option<FileId>,
+) -> Vec<Change> {
     let mut changes = Vec::new();
     let mut events = batch.into_iter().peekable();
     while let Some(event) = events.next() {
@@ -78,8 +89,11 @@ fn from_inotify(batch: Vec<inotify::Event>, watched: impl Fn(inotify::Watch) -> 
             actor: None,
         };
         if event.flags.contains(ReadFlags::MOVED_FROM) {
-            let to = events.next_if(|next| next.flags.contains(ReadFlags::MOVED_TO) && next.cookie == event.cookie);
-            let to = to.and_then(|to| Some(Entry { directory: watched(to.watch)?, name: to.name? }));
+            let to = events.next_if(|next| {
+                next.flags.contains(ReadFlags::MOVED_TO) && next.cookie == event.cookie
+            });
+            let to =
+                to.and_then(|to| Some(Entry { directory: watched(to.watch)?, name: to.name? }));
             change.old_entry = std::mem::replace(&mut change.entry, to);
         }
         changes.push(change);
@@ -106,17 +120,28 @@ mod tests {
 
     #[test]
     fn only_the_two_halves_of_one_rename_are_joined() {
-        let event = |flags, cookie, name: &str| inotify::Event { watch: inotify::Watch(1), flags, cookie, name: Some(name.into()) };
+        let event = |flags, cookie, name: &str| inotify::Event {
+            watch: inotify::Watch(1),
+            flags,
+            cookie,
+            name: Some(name.into()),
+        };
         let batch = vec![
             event(ReadFlags::MOVED_FROM, 7, "a"),
             event(ReadFlags::MOVED_TO, 7, "b"),
             event(ReadFlags::MOVED_FROM, 8, "out"),
             event(ReadFlags::MOVED_TO, 9, "in"),
         ];
-        let name = |entry: Option<Entry>| entry.map(|it| it.name.into_string().unwrap()).unwrap_or_default();
+        let name = |entry: Option<Entry>| {
+            entry.map(|it| it.name.into_string().unwrap()).unwrap_or_default()
+        };
         let changes = from_inotify(batch, |_| Some(FileId::of_mount(1))).into_iter();
-        let renames: Vec<_> = changes.map(|it| (it.mask, name(it.old_entry), name(it.entry))).collect();
+        let renames: Vec<_> =
+            changes.map(|it| (it.mask, name(it.old_entry), name(it.entry))).collect();
         let expected = [("a", "b"), ("out", ""), ("", "in")];
-        assert_eq!(renames, expected.map(|(from, to)| (mask::RENAME, from.to_owned(), to.to_owned())));
+        assert_eq!(
+            renames,
+            expected.map(|(from, to)| (mask::RENAME, from.to_owned(), to.to_owned()))
+        );
     }
 }

@@ -30,7 +30,12 @@ pub enum Request {
     AfterCgroupEvents(Callback),
     AfterNotifications(Callback),
     /// An open on a file system that may hang. `done` is dropped when its file is not needed any more.
-    Remote { mask: u64, pid: u32, file: Arc<OwnedFd>, done: Sender<()> },
+    Remote {
+        mask: u64,
+        pid: u32,
+        file: Arc<OwnedFd>,
+        done: Sender<()>,
+    },
 }
 
 pub struct Mailbox {

@@ -63,7 +63,12 @@ pub struct Opens {
 }
 
 impl Opens {
-    pub fn new(marks: Arc<Marks>, openers: Arc<Openers>, rule_counts: Arc<RuleCounts>, reporter: Arc<Reporter>) -> Self {
+    pub fn new(
+        marks: Arc<Marks>,
+        openers: Arc<Openers>,
+        rule_counts: Arc<RuleCounts>,
+        reporter: Arc<Reporter>,
+    ) -> Self {
         Self { marks, openers, rule_counts, reporter, writers: HashMap::new(), writes: Vec::new() }
     }
 
@@ -91,14 +96,20 @@ impl Opens {
     }
 
     /// Takes one notification of an open, a write or a close.
-    pub fn take(&mut self, events: u64, file: BorrowedFd<'_>, actor: Option<Actor>) -> Option<Hint> {
+    pub fn take(
+        &mut self,
+        events: u64,
+        file: BorrowedFd<'_>,
+        actor: Option<Actor>,
+    ) -> Option<Hint> {
         // Only a file whose changes come through inotify is claimed by its inode.
         if events & (mask::MODIFY | mask::CLOSE_WRITE) != 0
             && let Ok(attributes) = file::attributes(file)
         {
             let id = FileId::of_inode(attributes.inode);
             for guard in self.marks.claimants([id]) {
-                self.writes.push((guard, Input::Written { mask: events, id, actor: actor.clone() }));
+                self.writes
+                    .push((guard, Input::Written { mask: events, id, actor: actor.clone() }));
             }
         }
         METRICS.lose(Stage::Attribution, (actor.is_none() && events & mask::OPEN != 0).into());
@@ -117,11 +128,14 @@ impl Opens {
         for (event, position) in events {
             if let Some((file, actor)) = event.file.zip(actors.at(event.pid, position))
                 && let Some(guard) = self.openers.guards.of_program(&actor.process.program)
-                && let Some(OpenedFile { attributes, names, path, .. }) = guard.look_up(&guard.plan(), file.as_fd())
+                && let Some(OpenedFile { attributes, names, path, .. }) =
+                    guard.look_up(&guard.plan(), file.as_fd())
                 && let Some(path) = path.or_else(|| file::opened_path(file.as_fd(), &attributes))
             {
                 match path.parent() {
-                    Some(directory) if names.is_empty() => guard.inbox.hint(Input::IgnoreDirectory(directory.to_owned())),
+                    Some(directory) if names.is_empty() => {
+                        guard.inbox.hint(Input::IgnoreDirectory(directory.to_owned()))
+                    }
                     _ => self.writes.push((guard, Input::Creator(path, actor))),
                 }
             }
@@ -146,9 +160,17 @@ impl Opens {
     }
 
     /// True if the watcher has lost sight of the file.
-    fn judge(&mut self, guard: &Guard, events: u64, file: BorrowedFd<'_>, opened: &OpenedFile, mut actor: Actor) -> bool {
+    fn judge(
+        &mut self,
+        guard: &Guard,
+        events: u64,
+        file: BorrowedFd<'_>,
+        opened: &OpenedFile,
+        mut actor: Actor,
+    ) -> bool {
         let rules = guard.rules.load();
-        let rulings = || opened.names.iter().filter_map(|name| rules.plan.ruling([name])).map(|(it, _)| it);
+        let rulings =
+            || opened.names.iter().filter_map(|name| rules.plan.ruling([name])).map(|(it, _)| it);
         if !rulings().any(|ruling| rules.plan.cares_for_opens(ruling)) {
             return false;
         }
@@ -171,7 +193,8 @@ impl Opens {
                 }
                 Some(Consequence::Report) => {
                     self.rule_counts.count_violation(rule.number);
-                    let path = opened.path.clone().or_else(|| file::opened_path(file, &opened.attributes));
+                    let path =
+                        opened.path.clone().or_else(|| file::opened_path(file, &opened.attributes));
                     self.reporter.report(Finding {
                         rule: Some(Arc::clone(rule)),
                         path: decision.name.to_path_buf(),
@@ -206,7 +229,11 @@ mod tests {
             (open | close, Behavior::BlockWrite, Verdict::Deny, Some(Report)),
             (mask::MODIFY, Behavior::BlockWrite, Verdict::Violate, None),
         ] {
-            assert_eq!(consequence(events, behavior, verdict), expected, "{events:#x} {behavior:?} {verdict:?}");
+            assert_eq!(
+                consequence(events, behavior, verdict),
+                expected,
+                "{events:#x} {behavior:?} {verdict:?}"
+            );
         }
     }
 }

@@ -47,7 +47,9 @@ pub fn start(handles: Handles, ring: Option<Ring>) -> io::Result<()> {
     let openers = Arc::clone(&handles.openers);
     let mailbox = Arc::clone(&handles.mailbox);
     let take_remote = move |Event { mask, pid, file, .. }: Event<'_>| match file {
-        Some(file) if pid == openers.own_pid => openers.note_own_open(Receiver::Observer, file.as_fd()),
+        Some(file) if pid == openers.own_pid => {
+            openers.note_own_open(Receiver::Observer, file.as_fd())
+        }
         Some(file) => mailbox.judge_remote(mask, pid, file),
         None => {}
     };
@@ -55,7 +57,12 @@ pub fn start(handles: Handles, ring: Option<Ring>) -> io::Result<()> {
     system::spawn(THREAD, move || {
         let Handles { marks, openers, rule_counts, reporter, tell, .. } = &handles;
         let actors = Actors::new(Arc::clone(openers), ring, Arc::clone(tell));
-        let opens = Opens::new(Arc::clone(marks), Arc::clone(openers), Arc::clone(rule_counts), Arc::clone(reporter));
+        let opens = Opens::new(
+            Arc::clone(marks),
+            Arc::clone(openers),
+            Arc::clone(rule_counts),
+            Arc::clone(reporter),
+        );
         Observer { handles: &handles, actors, opens, delayed: Vec::new() }.serve();
     })
 }
@@ -91,13 +98,19 @@ impl Observer<'_> {
 
             let emptied = self.opens.read_opens(&mut self.actors, &mut plain_events)
                 & self.opens.read_closes(&mut self.actors, &mut plain_events)
-                & changes::read_fanotify(marks, &openers.guards, &mut self.actors, &mut named_events)
+                & changes::read_fanotify(
+                    marks,
+                    &openers.guards,
+                    &mut self.actors,
+                    &mut named_events,
+                )
                 & changes::read_inotify(marks, &openers.guards);
             self.opens.post_writes();
             self.delay_removals();
 
             let now = Instant::now();
-            let due = self.delayed[..waiting].partition_point(|(latest, _)| emptied || *latest <= now);
+            let due =
+                self.delayed[..waiting].partition_point(|(latest, _)| emptied || *latest <= now);
             self.delayed.drain(..due).for_each(|(_, callback)| callback());
             self.actors.expire(now);
             if now >= tick {
@@ -112,13 +125,17 @@ impl Observer<'_> {
         let ring = self.actors.ring().unwrap_or(mailbox.as_fd());
         let [opens, closes, changes] = marks.queues();
         let timeout = until.saturating_duration_since(Instant::now());
-        let _ = system::readable([mailbox.as_fd(), ring, opens, closes, changes, marks.inotify.as_fd()], Some(timeout));
+        let _ = system::readable(
+            [mailbox.as_fd(), ring, opens, closes, changes, marks.inotify.as_fd()],
+            Some(timeout),
+        );
     }
 
     fn delay_removals(&mut self) {
         for id in self.actors.removed.drain(..) {
             let tell = Arc::clone(&self.handles.tell);
-            self.delayed.push((Instant::now() + TICK, Box::new(move || tell(CgroupNews::Removed(id)))));
+            self.delayed
+                .push((Instant::now() + TICK, Box::new(move || tell(CgroupNews::Removed(id)))));
         }
     }
 
@@ -132,7 +149,9 @@ impl Observer<'_> {
                 drop(done);
             }
             Request::AfterCgroupEvents(callback) => callback(),
-            Request::AfterNotifications(callback) => self.delayed.push((Instant::now() + TICK, callback)),
+            Request::AfterNotifications(callback) => {
+                self.delayed.push((Instant::now() + TICK, callback))
+            }
         }
     }
 

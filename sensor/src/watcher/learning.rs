@@ -31,11 +31,16 @@ impl Learner {
 
     pub fn learn(&mut self, files: &WatchedFiles<Disk>, rules: &[Arc<Rule>], program: &Program) {
         let coverage = &files.coverage;
-        let key = (rules[0].number, program.executable_id(), program.applet().unwrap_or_default().to_vec());
+        let key = (
+            rules[0].number,
+            program.executable_id(),
+            program.applet().unwrap_or_default().to_vec(),
+        );
         if self.sent.len() >= MAX_SENT || !self.sent.insert(key) {
             return;
         }
-        let Some(application) = files.executables.application_for(&coverage.tree.root, program) else {
+        let Some(application) = files.executables.application_for(&coverage.tree.root, program)
+        else {
             return tracing::info!(
                 workload = coverage.guard.workload.label(),
                 path = ?program.path(),

@@ -101,7 +101,10 @@ pub fn prove(coverage: &Coverage<Disk>, openers: &Openers, opener: Proc) -> Vec<
 }
 
 /// The first of these files that opens, or else the last. Nothing is read.
-fn open_one<'a>(coverage: &Coverage<Disk>, files: &[&'a Node]) -> Option<(&'a Node, io::Result<()>)> {
+fn open_one<'a>(
+    coverage: &Coverage<Disk>,
+    files: &[&'a Node],
+) -> Option<(&'a Node, io::Result<()>)> {
     let mut last = None;
     for node in files {
         let name =
@@ -115,15 +118,19 @@ fn open_one<'a>(coverage: &Coverage<Disk>, files: &[&'a Node]) -> Option<(&'a No
 }
 
 /// What is wrong with the way that an open of this file has taken.
-fn flaw(coverage: &Coverage<Disk>, probe: &Probe, node: &Node, rule: RuleNumber) -> Option<&'static str> {
+fn flaw(
+    coverage: &Coverage<Disk>,
+    probe: &Probe,
+    node: &Node,
+    rule: RuleNumber,
+) -> Option<&'static str> {
     let lacks_mark = |node: &Node| {
         let marks = &coverage.tree.marks;
         coverage
             .open(node.target.id)
             .is_none_or(|(it, _)| !marks.hears_opens(node.target, node.wants, it.as_fd()))
     };
-    let directory =
-        node.paths[0].parent().and_then(|path| coverage.index.at(path));
+    let directory = node.paths[0].parent().and_then(|path| coverage.index.at(path));
     Some(match probe.files[&node.inode].get() {
         None if probe.receiver == Receiver::Gate => "the open did not reach the gate",
         None => "the sensor was not told of the open",
@@ -135,7 +142,7 @@ fn flaw(coverage: &Coverage<Disk>, probe: &Probe, node: &Node, rule: RuleNumber)
             "the open reached the sensor, but not under this rule"
         }
         _ if lacks_mark(node) => "the file has lost its mark, so its other names are not guarded",
-        _ if directory.is_some_and(|node| lacks_mark(node)) => {
+        _ if directory.is_some_and(lacks_mark) => {
             "the file's directory has lost its mark, so new files there are guarded late"
         }
         _ => return None,

@@ -131,7 +131,13 @@ impl Watcher {
 
     /// The opens in a crashed sensor's groups wait until every workload is armed, and ours would wait
     /// with them. So in its successor, files are read only after that.
-    fn arm(&mut self, inherited: &Inherited, is_waiting: bool, shares_users: bool, on_marked: impl FnOnce()) {
+    fn arm(
+        &mut self,
+        inherited: &Inherited,
+        is_waiting: bool,
+        shares_users: bool,
+        on_marked: impl FnOnce(),
+    ) {
         let may_read = !inherited.make_opens_wait();
         if may_read && shares_users {
             self.read_users();
@@ -180,8 +186,14 @@ impl Watcher {
                 catch_up_at.get_or_insert_with(|| Instant::now() + pause);
             }
             let coverage = &self.changes.files.coverage;
-            let has_idle_work = self.image_walk.has_work(&coverage.tree) || self.changes.baselines.has_work();
-            let due = [self.changes.due(), catch_up_at, has_idle_work.then(Instant::now), coverage.needs.overlap];
+            let has_idle_work =
+                self.image_walk.has_work(&coverage.tree) || self.changes.baselines.has_work();
+            let due = [
+                self.changes.due(),
+                catch_up_at,
+                has_idle_work.then(Instant::now),
+                coverage.needs.overlap,
+            ];
             match guard.inbox.next(due.into_iter().flatten().min()) {
                 Some(Input::Stop) => return self.changes.report_all(),
                 Some(input) => self.take(input),
@@ -213,13 +225,19 @@ impl Watcher {
                 changes.is_behind = true;
                 self.guard.inbox.take_backlog().for_each(|change| changes.take(change));
             }
-            Input::Written { mask, id, actor } => changes.writes.take(&mut changes.files, mask, id, actor.as_ref()),
+            Input::Written { mask, id, actor } => {
+                changes.writes.take(&mut changes.files, mask, id, actor.as_ref())
+            }
             Input::Creator(path, actor) => changes.name_creator(&path, Some(&actor)),
             Input::Learn(rules, program) => self.learner.learn(&changes.files, &rules, &program),
             Input::Track { file, names } => self.track(file, names),
             Input::IgnoreFile(file) => ignoring::ignore_file(self.coverage(), file),
-            Input::IgnoreDirectory(path) => drop(ignoring::ignore_directory(self.coverage(), &path)),
-            Input::Replan(plan, _in_force) if plan.watches_like(&changes.files.coverage.needs.plan) => {
+            Input::IgnoreDirectory(path) => {
+                drop(ignoring::ignore_directory(self.coverage(), &path))
+            }
+            Input::Replan(plan, _in_force)
+                if plan.watches_like(&changes.files.coverage.needs.plan) =>
+            {
                 self.adopt_plan_with_same_marks(Arc::from(plan))
             }
             Input::Replan(plan, _in_force) => self.adopt_plan(Arc::from(plan)),
@@ -266,7 +284,9 @@ impl Watcher {
         let Ok(found) = coverage.tree.identify(file) else { return };
         let bindings = match coverage.index.get(found.target.id) {
             Some(_) => Vec::new(),
-            None => names.into_iter().map(|name| Binding { origin: Arc::clone(&name), name }).collect(),
+            None => {
+                names.into_iter().map(|name| Binding { origin: Arc::clone(&name), name }).collect()
+            }
         };
         coverage.track(&found, None, bindings);
         coverage.trim_marks(found.target.id, Some(&found.file));
@@ -275,9 +295,13 @@ impl Watcher {
     fn answer(&self, query: Query) {
         let coverage = &self.changes.files.coverage;
         match query {
-            Query::Explain(question, reply) => drop(reply.send(explain::explain(&self.changes.files, &question))),
+            Query::Explain(question, reply) => {
+                drop(reply.send(explain::explain(&self.changes.files, &question)))
+            }
             Query::FileCounts(reply) => drop(reply.send(proof::count_files(coverage))),
-            Query::Prove(first, reply) => drop(reply.send(proof::prove(coverage, &self.openers, first))),
+            Query::Prove(first, reply) => {
+                drop(reply.send(proof::prove(coverage, &self.openers, first)))
+            }
             Query::Marks(reply) => {
                 let marked = coverage.index.nodes().flat_map(|node| {
                     node.paths.iter().map(|path| Marked {

@@ -127,10 +127,10 @@ impl Tracker {
         program.comm.iter_mut().zip(&stat.comm).for_each(|(to, from)| *to = *from);
         // A runtime keeps no home and no namespace, so that its exec counts as entering one.
         if !is_runtime(thread, &stat, attributes.mount) {
-            let lineage = self.cgroups.lineage(thread);
+            let cgroups = self.cgroups.cgroups_of(thread);
             program.mount_ns = thread.mount_namespace()?;
-            program.home.iter_mut().zip(&lineage).for_each(|(id, cgroup)| *id = cgroup.id.0);
-            if lineage
+            program.home.iter_mut().zip(&cgroups).for_each(|(id, cgroup)| *id = cgroup.id.0);
+            if cgroups
                 .iter()
                 .filter_map(|cgroup| Claim::of(&cgroup.path))
                 .any(|claim| claim.has_id())

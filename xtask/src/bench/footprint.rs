@@ -76,7 +76,7 @@ fn arm(bench: &Bench, groups: &[(&str, String)], idle: f64, figures: &mut Figure
         let sensor = bench.sensor(groups);
         thread::sleep(Duration::from_millis(bench.size(1000) as u64));
         let watchers = entries(&sensor, "task").filter(|task| {
-            fs::read_to_string(task.join("comm")).is_ok_and(|name| name == "keeper\n")
+            fs::read_to_string(task.join("comm")).is_ok_and(|name| name == "watcher\n")
         });
         figures.add(
             format!("{name} time"),

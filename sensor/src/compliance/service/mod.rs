@@ -25,12 +25,13 @@ use super::{
     running::Running,
 };
 use crate::{
+    containers::Containers,
     control::Control,
     health::{self, Feature},
+    incident::Reporter,
     kernel::{cgroupfs::CgroupId, system},
     policy::HOST_GROUP,
     store::Database,
-    watch::Watch,
 };
 
 /// A new container is checked after this long, so that short-lived ones cost nothing.
@@ -50,7 +51,7 @@ pub struct Service {
     pub options: Options,
     pub settings: Settings,
     pub reports: Reports,
-    watch: Arc<Watch>,
+    containers: Containers,
     control: Arc<Control>,
     /// Each with a count of its changes.
     states: Mutex<BTreeMap<Bench, (State, u64)>>,
@@ -62,19 +63,20 @@ pub struct Service {
 impl Service {
     pub fn start(
         options: Options,
-        watch: Arc<Watch>,
+        containers: Containers,
+        reporter: Arc<Reporter>,
         control: Arc<Control>,
         store: Arc<Mutex<Database>>,
     ) -> std::io::Result<Arc<Self>> {
         let (wake, woken) = bounded(1);
         let states = Bench::ALL.map(|bench| (bench, (State::Idle, 0)));
         let settings = Settings::new(Arc::clone(&control), options.profile.clone());
-        let reports = Reports::new(store, settings.clone(), Arc::clone(&watch));
+        let reports = Reports::new(store, settings.clone(), containers.clone(), reporter);
         let service = Arc::new(Self {
             options,
             settings,
             reports,
-            watch,
+            containers,
             states: Mutex::new(states.into()),
             wake,
             noticed: Mutex::new(control.view().stored.settings.clone()),
@@ -152,7 +154,7 @@ impl Service {
                 12 * NEW_CONTAINER
             });
             let alive: HashSet<_> = self
-                .watch
+                .containers
                 .guards()
                 .iter()
                 .filter(|guard| !guard.workload.is_host())
@@ -206,7 +208,7 @@ impl Service {
             self.check_containers(&runner, &runner.node.running(checked), checked)?;
         }
         // Until every container is known, a missing one may only be late.
-        if self.watch.is_ready() {
+        if self.containers.is_ready() {
             self.reports.delete_ended()?;
         }
         Ok(())
@@ -267,7 +269,7 @@ impl Service {
     /// The custom checks of a container's groups, or of the host.
     fn custom_items(&self, container: Option<&Running>) -> Result<Vec<Item>> {
         let Some(timeout) = self.options.custom else { return Ok(Vec::new()) };
-        let guard = self.watch.guards().into_iter().find(|guard| {
+        let guard = self.containers.guards().into_iter().find(|guard| {
             Some(guard.workload.cgroup) == container.map(|running| running.cgroup.id)
         });
         let groups = guard.map(|guard| guard.plan().groups.clone()).unwrap_or_default();

@@ -11,10 +11,11 @@ use parking_lot::Mutex;
 use super::{bench::Bench, settings::Settings};
 use crate::{
     compliance::{Level, Report},
+    containers::Containers,
     incident::Incident,
+    incident::Reporter,
     metrics::{CATEGORIES, METRICS},
     store::Database,
-    watch::Watch,
 };
 
 /// The kind of its documents in the database.
@@ -27,12 +28,18 @@ pub fn container_key(id: &str) -> String {
 pub struct Reports {
     store: Arc<Mutex<Database>>,
     settings: Settings,
-    watch: Arc<Watch>,
+    containers: Containers,
+    reporter: Arc<Reporter>,
 }
 
 impl Reports {
-    pub(super) fn new(store: Arc<Mutex<Database>>, settings: Settings, watch: Arc<Watch>) -> Self {
-        Self { store, settings, watch }
+    pub(super) fn new(
+        store: Arc<Mutex<Database>>,
+        settings: Settings,
+        containers: Containers,
+        reporter: Arc<Reporter>,
+    ) -> Self {
+        Self { store, settings, containers, reporter }
     }
 
     /// Reports are read from the store when they are asked for, and so take no memory.
@@ -64,8 +71,12 @@ impl Reports {
 
     /// Deletes the reports of containers that no longer run.
     pub(super) fn delete_ended(&self) -> Result<()> {
-        let kept: BTreeSet<_> =
-            self.watch.guards().iter().map(|guard| container_key(&guard.workload.id)).collect();
+        let kept: BTreeSet<_> = self
+            .containers
+            .guards()
+            .iter()
+            .map(|guard| container_key(&guard.workload.id))
+            .collect();
         let names = self.store.lock().document_names(REPORT)?;
         let gone = names
             .iter()
@@ -105,7 +116,7 @@ impl Reports {
                 && passed.remove(&(item.test_number.clone(), item.group.clone()))
         }) {
             METRICS.compliance_regressions.inc();
-            self.watch.reporter.announce(Incident {
+            self.reporter.announce(Incident {
                 name: item.audit_name(),
                 level: "Warning".to_owned(),
                 action: "violate".to_owned(),

@@ -37,7 +37,7 @@ impl Audit {
     }
 }
 
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Answer {
     pub allow: bool,
     /// The deciding rule's number, if the decision is to be audited.

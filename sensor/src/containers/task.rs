@@ -1,4 +1,4 @@
-//! The registry's task: it takes signals, keeps the timers, and publishes how the containers stand.
+//! The containers' task: it takes signals, keeps the timers, and publishes how the containers stand.
 
 use std::{
     cell::LazyCell,
@@ -9,18 +9,23 @@ use std::{
 use tokio::sync::{Notify, mpsc::UnboundedReceiver};
 
 use super::{
-    Signal, Stranger, Summary,
+    barrier::WaitingExec,
     candidate::{Candidate, Site},
-    containers::Containers,
     discovery,
+    driver::Driver,
     lifecycle::{Event, Phase},
+    shared::{Shared, Summary, UnclaimedContainer},
+    signal::Signal,
     survey,
     waiters::{Waiters, Who},
+    watchers::Watchers,
 };
 use crate::{
+    guard::State,
     kernel::{cgroupfs::CgroupId, procfs::Proc},
+    observer::CgroupNews,
     policy::Rulebook,
-    watch::{State, Watch, hold::Held},
+    watcher,
     workload::{Doubt, Workload},
 };
 
@@ -34,25 +39,31 @@ const REVIEW: Duration = Duration::from_secs(5);
 const LOOK_AHEAD: Duration = Duration::from_millis(8);
 
 struct Task {
-    watch: Arc<Watch>,
-    containers: Containers,
+    shared: Arc<Shared>,
+    driver: Driver,
     waiters: Waiters,
     survey_hint: Arc<Notify>,
 }
 
 pub async fn serve(
-    watch: Arc<Watch>,
+    shared: Arc<Shared>,
+    for_watchers: watcher::Handles,
     rulebook: Arc<Rulebook>,
     mut signals: UnboundedReceiver<Signal>,
 ) {
     let survey_hint = Arc::new(Notify::new());
-    tokio::spawn(survey::run(Arc::clone(&watch), Arc::clone(&survey_hint)));
-    let resync_period = if watch.tracker.tables.is_some() { RESYNC } else { POLL };
-    let mut containers = Containers::new(&watch, rulebook);
-    if let Some(root) = &watch.options.host_root {
-        containers.guards.watch_host(root);
+    tokio::spawn(survey::run(
+        Arc::clone(&shared.engines),
+        shared.signals.clone(),
+        Arc::clone(&survey_hint),
+    ));
+    let resync_period = if shared.openers.tracker.tables.is_some() { RESYNC } else { POLL };
+    let mut watchers = Watchers::new(Arc::clone(&shared), for_watchers, rulebook);
+    if let Some(root) = &shared.options.host_root {
+        watchers.watch_host(root);
     }
-    let mut task = Task { watch, containers, waiters: Waiters::default(), survey_hint };
+    let driver = Driver::new(&shared, watchers);
+    let mut task = Task { shared, driver, waiters: Waiters::default(), survey_hint };
     let [mut resync_at, mut review_at, mut look_at] = [Instant::now(); 3];
     loop {
         let now = Instant::now();
@@ -63,15 +74,15 @@ pub async fn serve(
             task.review();
             review_at = now + REVIEW;
         }
-        let changing = task.containers.candidates.keys_where(|it| it.is_about_to_change(now));
+        let changing = task.driver.candidates.keys_where(|it| it.is_about_to_change(now));
         let more_to_see = !changing.is_empty();
         if look_at <= now {
-            changing.into_iter().for_each(|key| task.containers.examine_ahead(key));
+            changing.into_iter().for_each(|key| task.driver.examine_ahead(key));
             look_at = now + LOOK_AHEAD;
         }
         let next_deadline = task.time_out();
         let next_question = task.ask();
-        task.waiters.release(&task.containers.candidates);
+        task.waiters.release(&task.driver.candidates);
         task.publish();
         let timers = [more_to_see.then_some(look_at), next_deadline, next_question];
         let wake_at = timers.into_iter().flatten().fold(resync_at.min(review_at), Instant::min);
@@ -83,133 +94,136 @@ pub async fn serve(
 
 impl Task {
     fn take(&mut self, signal: Signal) {
-        let containers = &mut self.containers;
+        let driver = &mut self.driver;
         match signal {
-            Signal::Made(cgroup, claim) => drop(containers.notice(Site::Cgroup(cgroup), claim)),
-            Signal::Removed(key) => containers.forget(key),
-            Signal::Entered(process, homes) => self.entered(process, homes),
-            Signal::Exited(guard) => containers.exited(guard),
-            Signal::Held(held) => self.hold(held),
+            Signal::Cgroups(CgroupNews::Made(cgroup, claim)) => {
+                driver.notice(Site::Cgroup(cgroup), claim);
+            }
+            Signal::Cgroups(CgroupNews::Removed(key)) => driver.forget(key),
+            Signal::Cgroups(CgroupNews::Entered(process, homes)) => self.entered(process, homes),
+            Signal::Exited(guard) => driver.exited(guard),
+            Signal::RuntimeWaits(exec) => self.runtime_waits(exec),
             Signal::Announced(container, reply) => {
-                if let Some(key) = discovery::announced(&self.watch.tracker, containers, container)
+                if let Some(key) =
+                    discovery::announced(&self.shared.openers.tracker, driver, container)
                 {
-                    self.waiters.add(Who::Hook(reply), &mut containers.candidates, vec![key]);
+                    self.waiters.add(Who::Hook(reply), &mut driver.candidates, vec![key]);
                 }
             }
-            Signal::Described(key, answer) => containers.answered(key, answer),
-            Signal::Listed(listing) => containers.listed(listing),
-            Signal::Marked(guard, outcome) => containers.marked(&guard, outcome),
-            Signal::Replan(rulebook, token) => containers.guards.replan(rulebook, &token),
-            Signal::Flush(token) => containers.guards.flush(&token),
+            Signal::Described(key, answer) => driver.answered(key, answer),
+            Signal::Listed(listing) => driver.listed(listing),
+            Signal::Marked(guard, outcome) => driver.marked(&guard, outcome),
+            Signal::Replan(rulebook, token) => driver.watchers.replan(rulebook, &token),
+            Signal::Flush(token) => driver.watchers.flush(&token),
             Signal::EngineFound => {
-                for candidate in containers.candidates.iter_mut() {
+                for candidate in driver.candidates.iter_mut() {
                     candidate.inquiry.ask_again(Instant::now());
                 }
             }
-            Signal::Resync => self.resync(),
+            Signal::Cgroups(CgroupNews::Lost) => self.resync(),
         }
     }
 
     fn entered(&mut self, process: Proc, mut homes: Vec<CgroupId>) {
-        homes.retain(|key| self.containers.candidates.get(*key).is_some());
+        homes.retain(|key| self.driver.candidates.get(*key).is_some());
         let is_container = |key: &CgroupId| {
-            let candidate = self.containers.candidates.get(*key);
+            let candidate = self.driver.candidates.get(*key);
             candidate.is_some_and(|it| it.claim.has_id() || it.run.description.is_some())
         };
         if !homes.iter().any(is_container) {
             homes.extend(discovery::by_version_1(
-                &self.watch.tracker,
-                &mut self.containers,
+                &self.shared.openers.tracker,
+                &mut self.driver,
                 process,
             ));
             self.survey_hint.notify_one();
         }
-        homes.into_iter().for_each(|key| self.containers.entered(key));
+        homes.into_iter().for_each(|key| self.driver.entered(key));
     }
 
-    fn hold(&mut self, held: Arc<Held>) {
-        if self.watch.tracker.tables.is_none() {
-            discovery::read_tree(&self.watch.tracker, &mut self.containers);
+    fn runtime_waits(&mut self, exec: Arc<WaitingExec>) {
+        if self.shared.openers.tracker.tables.is_none() {
+            discovery::read_tree(&self.shared.openers.tracker, &mut self.driver);
         }
         let may_be_next =
             |it: &Candidate| it.phase.doubts_that_it_runs() && it.phase != Phase::Enclosed;
-        for key in self.containers.candidates.keys_where(may_be_next) {
-            self.containers.examine(key);
+        for key in self.driver.candidates.keys_where(may_be_next) {
+            self.driver.examine(key);
         }
         let now = Instant::now();
-        for candidate in self.containers.candidates.iter_mut() {
+        for candidate in self.driver.candidates.iter_mut() {
             if matches!(candidate.phase, Phase::Marked(_)) {
                 candidate.active_at = now;
             }
         }
         // A user's own engine must not hold up anybody else's starts.
-        let user = LazyCell::new(|| held.runtime.status().map(|status| status.uid));
+        let user = LazyCell::new(|| exec.runtime.status().map(|status| status.uid));
         let concerns = |it: &Candidate| it.claim.user.is_none() || it.claim.user == *user;
-        let chosen = self.containers.candidates.keys_where(concerns);
-        self.waiters.add(Who::Start(held), &mut self.containers.candidates, chosen);
+        let chosen = self.driver.candidates.keys_where(concerns);
+        self.waiters.add(Who::Start(exec), &mut self.driver.candidates, chosen);
     }
 
     fn resync(&mut self) {
-        let Watch { tracker, observer, .. } = &*self.watch;
-        discovery::read_tree(tracker, &mut self.containers);
+        let tracker = &self.shared.openers.tracker;
+        discovery::read_tree(tracker, &mut self.driver);
         let is_gone =
             |it: &Candidate| matches!(&it.site, Site::Cgroup(own) if !tracker.cgroups.exists(own));
-        for key in self.containers.candidates.keys_where(is_gone) {
-            observer.relay_after_events(Signal::Removed(key));
+        for key in self.driver.candidates.keys_where(is_gone) {
+            self.shared.signals.after_notifications(Signal::Cgroups(CgroupNews::Removed(key)));
         }
-        discovery::read_version_1_tree(tracker, &mut self.containers);
+        discovery::read_version_1_tree(tracker, &mut self.driver);
         self.review();
     }
 
     fn review(&mut self) {
         // No event tells of the end of a cgroup of version 1.
-        let is_gone = |it: &Candidate| match (&it.site, &self.watch.tracker.version_1) {
+        let is_gone = |it: &Candidate| match (&it.site, &self.shared.openers.tracker.version_1) {
             (Site::Version1(cgroup), Some(cgroups)) => !cgroups.exists(cgroup),
             _ => false,
         };
-        for key in self.containers.candidates.keys_where(is_gone) {
-            self.containers.forget(key);
+        for key in self.driver.candidates.keys_where(is_gone) {
+            self.driver.forget(key);
         }
-        for key in self.containers.candidates.keys_where(|_| true) {
-            self.containers.examine(key);
+        for key in self.driver.candidates.keys_where(|_| true) {
+            self.driver.examine(key);
         }
         let needs_podmans_word = |it: &Candidate| {
             let is_in_doubt = it.phase == Phase::Identified && it.run.occupied_since.is_some();
             it.claim.podman && (is_in_doubt || it.cgroup().is_none())
         };
-        if self.containers.candidates.iter().any(needs_podmans_word) {
+        if self.driver.candidates.iter().any(needs_podmans_word) {
             self.survey_hint.notify_one();
         }
     }
 
     /// Gives up on those that are overdue, and gives the next deadline.
     fn time_out(&mut self) -> Option<Instant> {
-        let timeout = self.containers.timeout();
+        let timeout = self.driver.timeout();
         let deadline = |it: &Candidate| it.deadline(timeout);
         let now = Instant::now();
         let is_overdue = |it: &Candidate| deadline(it).is_some_and(|at| at <= now);
-        for key in self.containers.candidates.keys_where(is_overdue) {
-            self.containers.examine(key);
-            if self.containers.candidates.get(key).is_some_and(is_overdue) {
-                self.containers.apply(key, Event::TimedOut, None);
+        for key in self.driver.candidates.keys_where(is_overdue) {
+            self.driver.examine(key);
+            if self.driver.candidates.get(key).is_some_and(is_overdue) {
+                self.driver.apply(key, Event::TimedOut, None);
             }
         }
-        self.containers.candidates.iter().filter_map(deadline).min()
+        self.driver.candidates.iter().filter_map(deadline).min()
     }
 
     /// Puts the questions that are due, and gives the time of the next.
     fn ask(&mut self) -> Option<Instant> {
-        let candidates = &mut self.containers.candidates;
+        let candidates = &mut self.driver.candidates;
         let now = Instant::now();
         let due_at = |it: &Candidate| if it.wants_answer() { it.inquiry.due_at() } else { None };
         let is_due = |it: &Candidate| due_at(it).is_some_and(|at| at <= now);
         for key in candidates.keys_where(|it| is_due(it) && candidates.may_ask_about(it)) {
             let Some(candidate) = candidates.get_mut(key) else { continue };
             candidate.inquiry.put(now);
-            let watch = Arc::clone(&self.watch);
+            let shared = Arc::clone(&self.shared);
             let claim = candidate.claim.clone();
             tokio::spawn(async move {
-                watch.signal(Signal::Described(key, watch.engines.describe(&claim).await))
+                shared.signals.send(Signal::Described(key, shared.engines.describe(&claim).await))
             });
         }
         // One that is due and was not asked about waits for an answer, which will wake us.
@@ -217,11 +231,11 @@ impl Task {
     }
 
     fn publish(&self) {
-        let candidates = &self.containers.candidates;
-        let host = self.containers.guards.get(Workload::HOST);
+        let candidates = &self.driver.candidates;
+        let host = self.shared.openers.guards.get(Workload::HOST);
         let host_is_armed =
             host.is_none_or(|it| matches!(it.state(), State::Armed | State::Partial));
-        let stranger = |it: &Candidate| {
+        let entry = |it: &Candidate| {
             let since = it.run.occupied_since?;
             let doubt = if it.phase == Phase::Enclosed {
                 candidates.doubt_about(it)?
@@ -229,13 +243,13 @@ impl Task {
                 Doubt::Unclaimed
             };
             let cgroup = it.cgroup().map(|cgroup| cgroup.path.clone()).unwrap_or_default();
-            Some(Stranger { since, cgroup, claim: it.claim.clone(), doubt })
+            Some(UnclaimedContainer { since, cgroup, claim: it.claim.clone(), doubt })
         };
         let unidentified = candidates.iter().filter(|it| it.phase.is_unidentified());
-        self.watch.summary.store(Arc::new(Summary {
+        self.shared.summary.store(Arc::new(Summary {
             ready: host_is_armed && !candidates.iter().any(|it| it.phase.delays_readiness()),
             settled: !candidates.iter().any(|it| it.phase.has_deadline()),
-            strangers: unidentified.filter_map(stranger).collect(),
+            unclaimed: unidentified.filter_map(entry).collect(),
         }));
     }
 }

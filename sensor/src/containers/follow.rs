@@ -8,23 +8,19 @@ use tokio::{
     task::AbortHandle,
 };
 
-use super::Signal;
-use crate::{
-    kernel::system,
-    watch::{Guard, Watch},
-    workload::FirstProcess,
-};
+use super::signal::{Signal, Signals};
+use crate::{guard::Guard, kernel::system, workload::FirstProcess};
 
 /// Mounts change in bursts.
 const MOUNTS_SETTLE: Duration = Duration::from_millis(50);
 
-/// Tells the keeper when the container's mounts change, and the registry when the process ends. It
+/// Tells the watcher when the container's mounts change, and the containers' task when the process ends. It
 /// stops when it is dropped.
 pub struct Follower(AbortHandle);
 
 impl Follower {
-    pub fn start(watch: &Arc<Watch>, guard: &Arc<Guard>, first: &FirstProcess) -> Self {
-        let watch = Arc::clone(watch);
+    pub fn start(signals: &Signals, guard: &Arc<Guard>, first: &FirstProcess) -> Self {
+        let signals = signals.clone();
         let guard = Arc::clone(guard);
         let descriptors = descriptors(first);
         let task = tokio::spawn(async move {
@@ -43,7 +39,7 @@ impl Follower {
             if descriptors.is_err() {
                 tokio::time::sleep(20 * MOUNTS_SETTLE).await;
             }
-            watch.observer.relay_after_events(Signal::Exited(guard));
+            signals.after_notifications(Signal::Exited(guard));
         });
         Self(task.abort_handle())
     }

@@ -1,14 +1,14 @@
-//! The held starts and the hooks that wait for containers to be marked.
+//! The starts and the hooks that wait for containers to be marked.
 
 use std::{sync::Arc, time::Instant};
 
 use tokio::sync::oneshot;
 
-use super::{candidate::Candidate, candidates::Candidates, lifecycle::Phase};
-use crate::{kernel::cgroupfs::CgroupId, watch::hold::Held};
+use super::{barrier::WaitingExec, candidate::Candidate, candidates::Candidates, lifecycle::Phase};
+use crate::kernel::cgroupfs::CgroupId;
 
 pub enum Who {
-    Start(#[expect(dead_code, reason = "held for its drop")] Arc<Held>),
+    Start(#[expect(dead_code, reason = "kept for its drop")] Arc<WaitingExec>),
     /// Answered with whether the container may start guarded.
     Hook(oneshot::Sender<bool>),
 }
@@ -25,7 +25,7 @@ pub struct Waiters(Vec<Waiter>);
 /// An engine may list a container only once it has been built. So one that is unclaimed is let go only
 /// on an answer to a question that was put while its start waited.
 fn must_wait_for(candidate: &Candidate, since: Instant) -> bool {
-    candidate.phase.holds_starts()
+    candidate.phase.delays_starts()
         || (candidate.may_be_claimed_in_time() && !candidate.inquiry.has_answer_since(since))
 }
 

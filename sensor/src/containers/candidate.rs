@@ -3,9 +3,9 @@
 use std::time::{Duration, Instant};
 
 use super::{
-    Announcement,
     inquiry::Inquiry,
     lifecycle::{Cause, Phase, Start},
+    signal::Announcement,
 };
 use crate::{
     kernel::{cgroupfs::Cgroup, procfs::Proc, root::Root},
@@ -39,8 +39,8 @@ pub struct Run {
     pub occupied_since: Option<Instant>,
     /// When it entered the phases that have a deadline.
     pub waiting_since: Option<Instant>,
-    /// The last error of its engine or its keeper.
-    pub error: Option<String>,
+    /// The last error of its engine or its watcher.
+    pub error: Option<anyhow::Error>,
     /// It has run while no engine claimed it.
     pub was_unclaimed: bool,
     /// It has run and ended before any engine had answered.
@@ -158,12 +158,11 @@ impl Candidate {
 
     pub fn reason(&self, cause: Cause, timeout: Duration) -> String {
         match (cause, &self.run.error) {
-            (Cause::NoAnswer, Some(error)) => format!("its engine failed to describe it: {error}"),
+            (Cause::NoAnswer, Some(error)) => format!("its engine failed to describe it: {error:#}"),
             (Cause::NoAnswer, None) => format!("its engine did not describe it within {timeout:?}"),
             (Cause::SlowMarking, _) => format!("marking its files took more than {timeout:?}"),
-            (Cause::NoMarks, error) => {
-                format!("its files cannot be marked: {}", error.as_deref().unwrap_or_default())
-            }
+            (Cause::NoMarks, Some(error)) => format!("its files cannot be marked: {error:#}"),
+(Cause::NoMarks, None) => "its files cannot be marked".to_owned(),
             (Cause::NotAttributed, _) => "its first process is not attributed to it, so its opens \
                 would pass as another's; it may have joined its cgroup only after its program began"
                 .to_owned(),
@@ -183,7 +182,7 @@ impl Candidate {
         if self.run.was_unclaimed {
             "it started before its engine would tell of it, and ran unguarded until then"
         } else {
-            "it started before it was armed, as its start was not held; name its OCI runtime with \
+            "it started before it was armed, as its start did not wait for the sensor; name its OCI runtime with \
              --runtime-binary, or install `fanward hook`"
         }
     }

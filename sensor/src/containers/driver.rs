@@ -2,6 +2,7 @@
 
 use std::{
     collections::HashMap,
+    io,
     sync::Arc,
     time::{Duration, Instant},
 };
@@ -9,46 +10,50 @@ use std::{
 use super::{
     candidate::{Candidate, Run, Site},
     candidates::Candidates,
-    guards::Guards,
     lifecycle::{Cause, Event, Phase, Start},
     listings::Listings,
+    shared::Shared,
+    watchers::Watchers,
 };
 use crate::{
+    guard::{Guard, Opener, Standing},
     kernel::{cgroupfs::CgroupId, system},
     metrics::METRICS,
-    policy::Rulebook,
-    watch::{Guard, Watch, guard::Standing},
     workload::{
         Claim, Description, FirstProcess, Presence,
         engine::{Answer, Listing},
     },
 };
 
-/// The time to arm a container where starts are not held.
-const UNHELD_TIMEOUT: Duration = Duration::from_secs(5);
+/// The time to arm a container where there is no start barrier.
+const TIMEOUT_WITHOUT_BARRIER: Duration = Duration::from_secs(5);
 
-pub struct Containers {
-    watch: Arc<Watch>,
+pub struct Driver {
+    shared: Arc<Shared>,
     pub candidates: Candidates,
-    pub guards: Guards,
+    pub watchers: Watchers,
     listings: Listings,
-    /// Since when starts are held, in nanoseconds since the epoch.
-    holding_since: Option<i64>,
+    /// Since when there is a start barrier, in nanoseconds since the epoch.
+    barrier_since: Option<i64>,
 }
 
-impl Containers {
-    pub fn new(watch: &Arc<Watch>, rulebook: Arc<Rulebook>) -> Self {
+impl Driver {
+    pub fn new(shared: &Arc<Shared>, watchers: Watchers) -> Self {
         Self {
-            watch: Arc::clone(watch),
+            shared: Arc::clone(shared),
             candidates: Candidates::default(),
-            guards: Guards::new(Arc::clone(watch), rulebook),
+            watchers,
             listings: Listings::default(),
-            holding_since: (!watch.options.hold_timeout.is_zero()).then(system::wall_now),
+            barrier_since: (!shared.options.hold_timeout.is_zero()).then(system::wall_now),
         }
     }
 
     pub fn timeout(&self) -> Duration {
-        if self.holding_since.is_some() { self.watch.options.hold_timeout } else { UNHELD_TIMEOUT }
+        if self.barrier_since.is_some() {
+            self.shared.options.hold_timeout
+        } else {
+            TIMEOUT_WITHOUT_BARRIER
+        }
     }
 
     pub fn notice(&mut self, site: Site, claim: Claim) -> Option<CgroupId> {
@@ -60,7 +65,7 @@ impl Containers {
         let id = candidate.claim.id.clone();
         if let Site::Cgroup(cgroup) = &candidate.site {
             if candidate.claim.has_id() {
-                self.watch.tracker.add_container(cgroup);
+                self.shared.openers.tracker.add_container(cgroup);
             }
             // Its engine's list told of it before the kernel did.
             let is_listed = |it: &Candidate| it.claim.id == id && it.cgroup().is_none();
@@ -98,7 +103,7 @@ impl Containers {
         if matches!(candidate.phase, Phase::Armed | Phase::PassedOver) {
             return None;
         }
-        let (presence, first) = candidate.look(&self.watch.tracker);
+        let (presence, first) = candidate.look(&self.shared.openers.tracker);
         self.saw(key, presence, first.as_ref());
         Some(presence)
     }
@@ -107,9 +112,9 @@ impl Containers {
     /// runtime that built it has ended, its mounts are not final.
     pub fn examine_ahead(&mut self, key: CgroupId) {
         let Some(candidate) = self.candidates.get(key) else { return };
-        let (presence, first) = candidate.look(&self.watch.tracker);
+        let (presence, first) = candidate.look(&self.shared.openers.tracker);
         let is_still_with_its_runtime = |first: &FirstProcess| {
-            let record = self.watch.tracker.of_process(first.process.0);
+            let record = self.shared.openers.tracker.of_process(first.process.0);
             record.is_none_or(|record| record.header.parent == first.stat.parent)
         };
         if presence != Presence::Waiting || !first.as_ref().is_some_and(is_still_with_its_runtime) {
@@ -142,7 +147,7 @@ impl Containers {
     fn is_attributed(&self, key: CgroupId, first: &FirstProcess) -> bool {
         let awaits_proof = |it: &Candidate| it.phase.after(Event::Attributed) != it.phase;
         self.candidates.get(key).is_some_and(awaits_proof)
-            && self.watch.attribute(first.thread.0).is_some_and(|(_, it)| it.workload.cgroup == key)
+            && matches!(self.shared.openers.of_thread(first.thread.0), Opener::Bound(_, guard) if guard.workload.cgroup == key)
     }
 
     /// A process has begun a program in a candidate, in a mount namespace of its own.
@@ -181,7 +186,7 @@ impl Containers {
             Ok(Answer::Unknown) => (Some(Event::Unknown), None),
             Ok(Answer::EngineDown) => (Some(Event::EngineDown), None),
             Err(error) => {
-                candidate.run.error = Some(format!("{error:#}"));
+                candidate.run.error = Some(error);
                 (Some(Event::EngineFailed), None)
             }
         };
@@ -250,18 +255,20 @@ impl Containers {
         }
     }
 
-    pub fn marked(&mut self, guard: &Arc<Guard>, outcome: Result<(), String>) {
+    pub fn marked(&mut self, guard: &Arc<Guard>, outcome: io::Result<()>) {
         let key = guard.workload.cgroup;
-        if !self.guards.is_current(guard) {
+        if !self.shared.openers.guards.is_current(guard) {
             return;
         }
         if guard.workload.is_host() {
-            return guard
-                .set_standing(outcome.map_or_else(Standing::Unguarded, |()| Standing::Host));
+            return guard.set_standing(match outcome {
+                Ok(()) => Standing::Host,
+                Err(error) => Standing::Unguarded(format!("cannot read its root: {error}")),
+            });
         }
         match outcome {
             Ok(()) => {
-                // It may have started meanwhile, if nothing held it.
+                // It may have started meanwhile, if its runtime does not wait at the barrier.
                 self.examine(key);
                 self.apply(key, Event::MarksPlaced, None);
                 self.examine(key);
@@ -270,9 +277,9 @@ impl Containers {
         }
     }
 
-    fn fail_marking(&mut self, key: CgroupId, error: String) {
+    fn fail_marking(&mut self, key: CgroupId, error: io::Error) {
         if let Some(candidate) = self.candidates.get_mut(key) {
-            candidate.run.error = Some(error);
+            candidate.run.error = Some(error.into());
         }
         self.apply(key, Event::MarkingFailed, None);
     }
@@ -281,15 +288,15 @@ impl Containers {
     pub fn exited(&mut self, guard: Arc<Guard>) {
         let key = guard.workload.cgroup;
         let Some(candidate) = self.candidates.get(key) else { return };
-        if !self.guards.is_current(&guard) {
+        if !self.shared.openers.guards.is_current(&guard) {
             return;
         }
-        match candidate.look(&self.watch.tracker) {
+        match candidate.look(&self.shared.openers.tracker) {
             (Presence::Started, Some(next)) => {
                 if candidate.phase == Phase::Armed {
                     guard.set_standing(Standing::Proved(next.thread));
                 }
-                self.guards.follow(guard, &next);
+                self.watchers.follow(guard, &next);
             }
             _ => {
                 self.listings.note_end(&candidate.claim.id, Instant::now());
@@ -317,22 +324,22 @@ impl Containers {
         match phase {
             Phase::Noticed => {
                 candidate.run = Run::default();
-                self.guards.remove(key);
+                self.watchers.remove(key);
             }
             Phase::Asking(_) if before == Phase::Noticed => candidate.inquiry.ask_again(now),
             Phase::Asking(_) | Phase::AwaitingEngine => {}
             Phase::Unclaimed(_) => {
                 candidate.run.was_unclaimed = true;
-                self.guards.remove(key);
+                self.watchers.remove(key);
                 if before == Phase::AwaitingEngine && event == Event::TimedOut {
                     self.report_unarmed_start(key, system::wall_now());
                 }
             }
-            Phase::Enclosed | Phase::PassedOver | Phase::Identified => self.guards.remove(key),
+            Phase::Enclosed | Phase::PassedOver | Phase::Identified => self.watchers.remove(key),
             Phase::Marking(start) => self.begin_marking(key, before, start, first),
             Phase::Marked(_) => self.count_arming(key, before),
             Phase::Armed => {
-                if let (Some(guard), Some(first)) = (self.guards.get(key), first) {
+                if let (Some(guard), Some(first)) = (self.shared.openers.guards.get(key), first) {
                     guard.set_standing(Standing::Proved(first.thread));
                     let Guard { workload, .. } = &*guard;
                     let mode = guard.plan().mode.title();
@@ -360,9 +367,9 @@ impl Containers {
             && let (Site::Cgroup(cgroup), Some(description)) =
                 (&candidate.site, &candidate.run.description)
             && let Err(error) =
-                self.guards.mark(cgroup, description.clone(), first, start == Start::Pending)
+                self.watchers.mark(cgroup, description.clone(), first, start == Start::Pending)
         {
-            return self.fail_marking(key, error.to_string());
+            return self.fail_marking(key, error);
         }
         if start == Start::Done {
             self.report_unarmed_start(key, system::wall_time(first.stat.born));
@@ -379,21 +386,21 @@ impl Containers {
         METRICS.armings.with_label_values(&[outcome]).inc();
     }
 
-    /// Tells of a container that was born while starts were held, and has run unarmed all the same.
+    /// Tells of a container that was born while there was a start barrier, and has run unarmed all the same.
     /// Another sensor may have armed one that the hook has announced.
     fn report_unarmed_start(&mut self, key: CgroupId, born: i64) {
         let Some(candidate) = self.candidates.get(key) else { return };
-        if self.holding_since.is_none_or(|since| born < since) || candidate.run.announced.is_some()
+        if self.barrier_since.is_none_or(|since| born < since) || candidate.run.announced.is_some()
         {
             return;
         }
         let reason = candidate.why_it_started_unarmed().to_owned();
-        let had_guard = self.guards.get(key).is_some();
+        let had_guard = self.shared.openers.guards.get(key).is_some();
         if let Some(guard) = self.guard_to_report(key) {
             self.report_once(&guard, reason);
         }
         if !had_guard {
-            self.guards.remove(key);
+            self.watchers.remove(key);
         }
     }
 
@@ -401,7 +408,7 @@ impl Containers {
         let Some(candidate) = self.candidates.get(key) else { return };
         let reason = candidate.reason(cause, self.timeout());
         if !candidate.phase.has_marks() {
-            self.guards.stop_keeper(key);
+            self.watchers.stop_watcher(key);
         }
         if let Some(guard) = self.guard_to_report(key) {
             guard.set_standing(Standing::Unguarded(reason.clone()));
@@ -409,12 +416,12 @@ impl Containers {
         }
     }
 
-    /// Its guard. One that has none gets one without a keeper.
+    /// Its guard. One that has none gets one without a watcher.
     fn guard_to_report(&mut self, key: CgroupId) -> Option<Arc<Guard>> {
         let candidate = self.candidates.get(key)?;
         let nameless = || Description { id: candidate.claim.id.clone(), ..Description::default() };
-        Some(self.guards.get(key).unwrap_or_else(|| {
-            self.guards.list(key, candidate.run.description.clone().unwrap_or_else(nameless))
+        Some(self.shared.openers.guards.get(key).unwrap_or_else(|| {
+            self.watchers.list(key, candidate.run.description.clone().unwrap_or_else(nameless))
         }))
     }
 
@@ -422,7 +429,7 @@ impl Containers {
         let Some(candidate) = self.candidates.get_mut(guard.workload.cgroup) else { return };
         if !std::mem::replace(&mut candidate.run.reported, true) {
             METRICS.armings.with_label_values(&["unguarded"]).inc();
-            self.guards.report_unguarded(guard, reason);
+            self.watchers.report_unguarded(guard, reason);
         }
     }
 }

@@ -1,4 +1,5 @@
-//! Holds each exec of an OCI runtime until the containers that are about to start are armed.
+//! The start barrier: each exec of an OCI runtime waits until the containers that are about to start
+//! have their marks.
 //!
 //! Engines run the runtime twice: `create` builds the container and leaves it waiting, and `start`
 //! lets it go. By the second exec its root exists, and can be marked before its first instruction.
@@ -14,7 +15,7 @@ use std::{
 
 use rustix::fs::{FileType, Mode, OFlags};
 
-use super::{Watch, registry::Signal, spawn};
+use super::runtimes::RuntimeBinaries;
 use crate::{
     health::{self, Feature},
     kernel::{
@@ -25,9 +26,12 @@ use crate::{
         system,
     },
     liveness::Liveness,
+    marks::Marks,
     metrics::{METRICS, Stage},
 };
 
+/// It is named after `--hold-timeout`.
+pub const THREAD: &str = "hold";
 /// How often the binaries are marked again: an upgrade replaces or moves them.
 const REMARK: Duration = Duration::from_secs(5);
 
@@ -35,92 +39,99 @@ pub const NO_RUNTIME_BINARY: &str = "no OCI runtime binary was found, so contain
     after they start; name it with --runtime-binary, or install `fanward hook`";
 
 /// An exec that waits. It goes on when this is dropped, or at its deadline.
-pub struct Held {
-    watch: Arc<Watch>,
+pub struct WaitingExec {
+    marks: Arc<Marks>,
     /// The thread that waits.
     pub runtime: Proc,
     binary: OwnedFd,
     released: Once,
 }
 
-impl Held {
+impl WaitingExec {
     fn release(&self) {
         self.released.call_once(|| {
-            self.watch.marks.hold.answer(self.binary.as_fd(), Answer::ALLOW);
+            self.marks.start_barrier.answer(self.binary.as_fd(), Answer::ALLOW);
         });
     }
 }
 
-impl Drop for Held {
+impl Drop for WaitingExec {
     fn drop(&mut self) {
         self.release();
     }
 }
 
-fn mark_binaries(watch: &Watch) {
+fn mark_binaries(marks: &Marks, binaries: &RuntimeBinaries) {
     let mark = |path: &Path| -> io::Result<()> {
         let binary = rustix::fs::open(path, OFlags::PATH | OFlags::CLOEXEC, Mode::empty())?;
         if file::attributes(binary.as_fd())?.kind != FileType::RegularFile {
             return Err(io::Error::other("not a regular file"));
         }
-        watch.marks.hold.mark(Scope::Inode, mask::OPEN_EXEC_PERM, binary.as_fd())
+        marks.start_barrier.mark(Scope::Inode, mask::OPEN_EXEC_PERM, binary.as_fd())
     };
-    if watch.options.runtime_binaries.find().iter().filter(|path| mark(path).is_ok()).count() > 0 {
+    if binaries.find().iter().filter(|path| mark(path).is_ok()).count() > 0 {
         health::recover(Feature::Hold, "");
     } else {
         health::degrade(Feature::Hold, "", NO_RUNTIME_BINARY);
     }
 }
 
-pub fn start(watch: &Arc<Watch>) -> io::Result<()> {
-    if watch.options.hold_timeout.is_zero() {
-        return Ok(());
-    }
-    mark_binaries(watch);
-    let watch = Arc::clone(watch);
-    spawn("hold", move || serve(&watch))
+/// `on_exec` gets each exec that waits, and must not wait itself.
+pub(super) fn start(
+    marks: Arc<Marks>,
+    binaries: RuntimeBinaries,
+    timeout: Duration,
+    on_exec: impl Fn(Arc<WaitingExec>) + Send + 'static,
+) -> io::Result<()> {
+    mark_binaries(&marks, &binaries);
+    system::spawn(THREAD, move || serve(&marks, &binaries, timeout, on_exec))
 }
 
-/// Keeps the deadlines itself, so that no other thread's trouble can make a hold longer.
-fn serve(watch: &Arc<Watch>) {
+/// Keeps the deadlines itself, so that no other thread's trouble can make a wait longer.
+fn serve(
+    marks: &Arc<Marks>,
+    binaries: &RuntimeBinaries,
+    timeout: Duration,
+    on_exec: impl Fn(Arc<WaitingExec>),
+) {
     system::favour_this_thread();
-    let (group, vital) = (&watch.marks.hold, Liveness::register("hold"));
+    let group = &marks.start_barrier;
+    let liveness = Liveness::register(THREAD);
     let mut buffer = [0; 4 * PLAIN_EVENT];
-    let mut waiting: VecDeque<(Instant, Weak<Held>)> = VecDeque::new();
+    let mut waiting: VecDeque<(Instant, Weak<WaitingExec>)> = VecDeque::new();
     let mut remark_at = Instant::now() + REMARK;
     loop {
         let wake_at = waiting.front().map_or(remark_at, |(deadline, _)| remark_at.min(*deadline));
-        vital.idle();
+        liveness.idle();
         let _ = system::readable(
             [group.as_fd()],
             Some(wake_at.saturating_duration_since(Instant::now())),
         );
-        vital.busy();
+        liveness.busy();
         let now = Instant::now();
         let events = group.read(&mut buffer).inspect_err(|_| METRICS.lose(Stage::Kernel, 1));
         for (tid, binary) in events.into_iter().flatten().filter_map(|it| Some((it.pid, it.file?)))
         {
-            let held = Arc::new(Held {
-                watch: Arc::clone(watch),
+            let exec = Arc::new(WaitingExec {
+                marks: Arc::clone(marks),
                 runtime: Proc(tid),
                 binary,
                 released: Once::new(),
             });
             // With no descriptor to spare, nothing could be armed either.
-            if descriptors::spare(&held.binary).is_err() {
-                continue;
+            if descriptors::spare(&exec.binary).is_ok() {
+                waiting.push_back((now + timeout, Arc::downgrade(&exec)));
+                on_exec(exec);
             }
-            waiting.push_back((now + watch.options.hold_timeout, Arc::downgrade(&held)));
-            watch.observer.relay_now(Signal::Held(held));
         }
-        while let Some((_, held)) =
-            waiting.pop_front_if(|(deadline, held)| *deadline <= now || held.strong_count() == 0)
+        while let Some((_, exec)) =
+            waiting.pop_front_if(|(deadline, exec)| *deadline <= now || exec.strong_count() == 0)
         {
-            held.upgrade().inspect(|held| held.release());
+            exec.upgrade().inspect(|exec| exec.release());
         }
         if now >= remark_at {
             remark_at = now + REMARK;
-            mark_binaries(watch);
+            mark_binaries(marks, binaries);
         }
     }
 }

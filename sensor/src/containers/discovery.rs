@@ -3,33 +3,33 @@
 use std::time::Instant;
 
 use super::{
-    Announcement,
     candidate::{Candidate, Site},
-    containers::Containers,
+    driver::Driver,
+    signal::Announcement,
 };
 use crate::{
     kernel::{cgroupfs::CgroupId, procfs::Proc},
     workload::{Claim, FirstProcess, Presence, Tracker, unclaimed_members},
 };
 
-pub fn read_tree(tracker: &Tracker, containers: &mut Containers) {
+pub fn read_tree(tracker: &Tracker, driver: &mut Driver) {
     tracker.cgroups.walk("", &mut |cgroup| {
         if let Some(claim) = Claim::of(&cgroup.path) {
-            containers.notice(Site::Cgroup(cgroup.clone()), claim);
+            driver.notice(Site::Cgroup(cgroup.clone()), claim);
         }
         true
     });
 }
 
 /// Finds the running containers that have a cgroup of version 1 and no other.
-pub fn read_version_1_tree(tracker: &Tracker, containers: &mut Containers) {
+pub fn read_version_1_tree(tracker: &Tracker, driver: &mut Driver) {
     let Some(cgroups) = &tracker.version_1 else { return };
     cgroups.walk("", &mut |cgroup| {
         let Some(claim) = Claim::of(&cgroup.path).filter(Claim::has_id) else { return true };
-        if !containers.candidates.knows(&claim.id) {
+        if !driver.candidates.knows(&claim.id) {
             let (presence, _) = FirstProcess::among(&unclaimed_members(cgroups, cgroup));
             if matches!(presence, Presence::Started | Presence::OutOfReach(_)) {
-                containers.notice(Site::Version1(cgroup.clone()), claim);
+                driver.notice(Site::Version1(cgroup.clone()), claim);
             }
         }
         false
@@ -37,35 +37,31 @@ pub fn read_version_1_tree(tracker: &Tracker, containers: &mut Containers) {
 }
 
 /// The candidate of a process that is in no container's cgroup of version 2.
-pub fn by_version_1(
-    tracker: &Tracker,
-    containers: &mut Containers,
-    process: Proc,
-) -> Option<CgroupId> {
-    let mut cgroups = tracker.version_1.as_ref()?.lineage(process).into_iter();
+pub fn by_version_1(tracker: &Tracker, driver: &mut Driver, process: Proc) -> Option<CgroupId> {
+    let mut cgroups = tracker.version_1.as_ref()?.cgroups_of(process).into_iter();
     let (claim, cgroup) = cgroups
         .find_map(|cgroup| Some((Claim::of(&cgroup.path).filter(Claim::has_id)?, cgroup)))?;
     let is_of_earlier_run = |it: &Candidate| matches!(&it.site, Site::Version1(own) if own.path == cgroup.path && own.id != cgroup.id);
-    for key in containers.candidates.keys_where(is_of_earlier_run) {
-        containers.forget(key);
+    for key in driver.candidates.keys_where(is_of_earlier_run) {
+        driver.forget(key);
     }
-    let known = containers.candidates.keys_where(|candidate| candidate.claim.id == claim.id).pop();
-    known.or_else(|| containers.notice(Site::Version1(cgroup), claim))
+    let known = driver.candidates.keys_where(|candidate| candidate.claim.id == claim.id).pop();
+    known.or_else(|| driver.notice(Site::Version1(cgroup), claim))
 }
 
 pub fn announced(
     tracker: &Tracker,
-    containers: &mut Containers,
+    driver: &mut Driver,
     container: Announcement,
 ) -> Option<CgroupId> {
-    let cgroup = tracker.cgroups.lineage(Proc(container.pid)).pop()?;
+    let cgroup = tracker.cgroups.cgroups_of(Proc(container.pid)).pop()?;
     let key = cgroup.id;
     let own = || Claim { id: container.description.id.clone(), ..Claim::default() };
     let claim = Claim::of(&cgroup.path).unwrap_or_else(own);
-    containers.notice(Site::Cgroup(cgroup), claim);
-    let candidate = containers.candidates.get_mut(key)?;
+    driver.notice(Site::Cgroup(cgroup), claim);
+    let candidate = driver.candidates.get_mut(key)?;
     candidate.run.announced = Some(container);
     candidate.inquiry.ask_again(Instant::now());
-    containers.examine(key);
+    driver.examine(key);
     Some(key)
 }

@@ -151,7 +151,7 @@ impl Phase {
         }
     }
 
-    /// Whether a keeper works on its files.
+    /// Whether a watcher works on its files.
     pub fn has_marks(self) -> bool {
         matches!(
             self,
@@ -187,12 +187,12 @@ impl Phase {
     }
 
     /// Whether the runtime's next exec waits for it.
-    pub fn holds_starts(self) -> bool {
+    pub fn delays_starts(self) -> bool {
         matches!(self, Self::Asking(_) | Self::AwaitingEngine | Self::Marking(_))
     }
 
     pub fn has_deadline(self) -> bool {
-        self.holds_starts() || self == Self::Marked(Start::Done)
+        self.delays_starts() || self == Self::Marked(Start::Done)
     }
 
     /// Whether it runs, and the sensor has yet to arm it. What cannot be armed at all does not count.
@@ -433,9 +433,9 @@ mod tests {
     }
 
     #[test]
-    fn no_start_is_held_past_the_deadline() {
-        for phase in every_phase().into_iter().filter(|phase| phase.holds_starts()) {
-            assert!(phase.has_deadline() && !phase.after(TimedOut).holds_starts(), "{phase:?}");
+    fn no_start_waits_past_the_deadline() {
+        for phase in every_phase().into_iter().filter(|phase| phase.delays_starts()) {
+            assert!(phase.has_deadline() && !phase.after(TimedOut).delays_starts(), "{phase:?}");
         }
     }
 }

@@ -1,0 +1,150 @@
+//! Starts the containers' task, and lets the rest of the sensor ask and tell it things.
+
+use std::{io, sync::Arc, time::Duration};
+
+use arc_swap::ArcSwap;
+use tokio::{
+    sync::{mpsc, oneshot},
+    time::sleep,
+};
+
+use super::{
+    barrier,
+    shared::{Options, Services, Shared},
+    signal::{Announcement, Signal, Signals},
+    task,
+};
+use crate::{
+    guard::{Guard, RuleCounts, State},
+    observer::{CgroupNews, Mailbox},
+    policy::Rulebook,
+    watcher,
+    workload::{Doubt, TIME_TO_CLAIM, Unidentified, Workload, engine::Engines},
+};
+
+/// How often a wait looks whether it is over.
+const POLL: Duration = Duration::from_millis(5);
+
+/// What the task works with.
+pub struct Parts {
+    pub for_watchers: watcher::Handles,
+    pub rule_counts: Arc<RuleCounts>,
+    pub engines: Arc<Engines>,
+    pub observer: Arc<Mailbox>,
+}
+
+#[derive(Clone)]
+pub struct Containers(Arc<Shared>);
+
+impl Containers {
+    /// Starts the barrier's thread, and the task on the current tokio runtime.
+    pub fn start(options: Options, parts: Parts, rulebook: Arc<Rulebook>) -> io::Result<Self> {
+        let Parts { for_watchers, rule_counts, engines, observer } = parts;
+        let (sender, receiver) = mpsc::unbounded_channel();
+        let signals = Signals { sender, observer };
+        if !options.hold_timeout.is_zero() {
+            let signals = signals.clone();
+            let on_exec = move |exec| signals.after_cgroup_events(Signal::RuntimeWaits(exec));
+            let marks = Arc::clone(&for_watchers.marks);
+            barrier::start(marks, options.runtime_binaries.clone(), options.hold_timeout, on_exec)?;
+        }
+        let shared = Arc::new(Shared {
+            options,
+            openers: Arc::clone(&for_watchers.openers),
+            rule_counts,
+            engines,
+            signals,
+            summary: ArcSwap::default(),
+            services: Services::default(),
+        });
+        tokio::spawn(task::serve(Arc::clone(&shared), for_watchers, rulebook, receiver));
+        Ok(Self(shared))
+    }
+
+    pub fn tell(&self, news: CgroupNews) {
+        self.0.signals.send(Signal::Cgroups(news));
+    }
+
+    /// The guards of the running containers, and the host's.
+    pub fn guards(&self) -> Vec<Arc<Guard>> {
+        self.0.openers.guards.all()
+    }
+
+    pub fn services(&self) -> &Services {
+        &self.0.services
+    }
+
+    /// Whether every running container that can be armed is, and the host too.
+    pub fn is_ready(&self) -> bool {
+        self.0.summary.load().ready
+    }
+
+    /// The containers that no known engine has claimed in time, by their cgroups.
+    pub fn unidentified(&self) -> Vec<Unidentified> {
+        let engines = self.0.engines.statuses();
+        let summary = self.0.summary.load();
+        let overdue = summary.unclaimed.iter().filter(|it| it.since.elapsed() >= TIME_TO_CLAIM);
+        let mut list: Vec<_> = overdue
+            .map(|it| Unidentified::new(&it.cgroup, &it.claim, &it.doubt, &engines))
+            .collect();
+        list.sort_by(|a, b| a.cgroup.cmp(&b.cgroup));
+        list
+    }
+
+    /// Ends when the containers that were found are armed or given up.
+    pub async fn settled(&self) {
+        while !self.0.summary.load().settled {
+            sleep(POLL).await;
+        }
+    }
+
+    /// Ends when every container is armed, and none may belong to an engine that is down.
+    pub async fn all_armed(&self) {
+        let lacks_engine = || {
+            let engines = self.0.engines.statuses();
+            let summary = self.0.summary.load();
+            summary.unclaimed.iter().any(|it| it.doubt == Doubt::Unclaimed && it.claim.has_id())
+                && (engines.is_empty() || engines.iter().any(|it| it.error.is_some()))
+        };
+        while lacks_engine() || !self.is_ready() {
+            while lacks_engine() {
+                sleep(POLL).await;
+            }
+            // An engine that has come back is yet to be asked.
+            sleep(100 * POLL).await;
+        }
+    }
+
+    pub async fn host_armed(&self) {
+        while self
+            .0
+            .openers
+            .guards
+            .get(Workload::HOST)
+            .is_some_and(|it| it.state() == State::Arming)
+        {
+            sleep(POLL).await;
+        }
+    }
+
+    /// Sends new rules on their way. The future ends when every workload is under them.
+    pub fn replan(&self, rulebook: Arc<Rulebook>) -> impl Future + use<> {
+        let (token, dropped) = oneshot::channel::<()>();
+        self.0.signals.send(Signal::Replan(rulebook, Arc::new(token)));
+        dropped
+    }
+
+    /// Ends when all that has happened so far has been reported.
+    pub async fn flush(&self) {
+        let (token, dropped) = oneshot::channel::<()>();
+        self.0.signals.after_notifications(Signal::Flush(Arc::new(token)));
+        let _ = dropped.await;
+    }
+
+    /// Arms a container that is about to start. False if that failed or took too long.
+    pub async fn announce(&self, container: Announcement) -> bool {
+        let (reply, armed) = oneshot::channel();
+        self.0.signals.after_cgroup_events(Signal::Announced(container, reply));
+        armed.await.unwrap_or(false)
+    }
+}

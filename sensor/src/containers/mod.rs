@@ -1,0 +1,27 @@
+//! Finds the containers, takes each through its life cycle, and keeps it from starting until its marks
+//! are in place. One task on the tokio runtime does all of that, except that `barrier` has a thread.
+
+pub mod barrier;
+mod candidate;
+mod candidates;
+mod discovery;
+mod driver;
+mod follow;
+mod handle;
+mod inquiry;
+mod lifecycle;
+mod listings;
+mod runtimes;
+mod shared;
+mod signal;
+mod survey;
+mod task;
+mod waiters;
+mod watchers;
+
+pub use self::{
+    handle::{Containers, Parts},
+    runtimes::RuntimeBinaries,
+    shared::Options,
+    signal::Announcement,
+};

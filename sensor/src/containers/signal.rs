@@ -1,0 +1,70 @@
+//! What the containers' task is told, and how.
+
+use std::{io, path::PathBuf, sync::Arc};
+
+use tokio::sync::{mpsc::UnboundedSender, oneshot};
+
+use super::barrier::WaitingExec;
+use crate::{
+    guard::Guard,
+    kernel::cgroupfs::CgroupId,
+    observer::{CgroupNews, Mailbox},
+    policy::Rulebook,
+    workload::{
+        Description,
+        engine::{Answer, Listing},
+    },
+};
+
+/// A container that `fanward hook` tells of.
+pub struct Announcement {
+    pub pid: u32,
+    /// Where its root is, until the runtime has pivoted into it.
+    pub rootfs: PathBuf,
+    /// Used unless an engine knows the container.
+    pub description: Description,
+}
+
+pub enum Signal {
+    Cgroups(CgroupNews),
+    /// The process that stood for a container has ended.
+    Exited(Arc<Guard>),
+    RuntimeWaits(Arc<WaitingExec>),
+    /// Answered with whether the container is armed.
+    Announced(Announcement, oneshot::Sender<bool>),
+    Described(CgroupId, anyhow::Result<Answer>),
+    Listed(Listing),
+    /// A watcher has placed its marks, or cannot.
+    Marked(Arc<Guard>, io::Result<()>),
+    /// The token is dropped once the rules are in force everywhere.
+    Replan(Arc<Rulebook>, Arc<dyn Send + Sync>),
+    /// The token is dropped once every watcher has reported what it holds.
+    Flush(Arc<dyn Send + Sync>),
+    /// An engine has appeared.
+    EngineFound,
+}
+
+#[derive(Clone)]
+pub struct Signals {
+    pub sender: UnboundedSender<Signal>,
+    pub observer: Arc<Mailbox>,
+}
+
+impl Signals {
+    pub fn send(&self, signal: Signal) {
+        // The task ends only with the process.
+        let _ = self.sender.send(signal);
+    }
+
+    /// The task gets it once it knows of every cgroup that was made so far.
+    pub fn after_cgroup_events(&self, signal: Signal) {
+        let sender = self.sender.clone();
+        self.observer.after_cgroup_events(move || drop(sender.send(signal)));
+    }
+
+    /// The task gets it once the notifications so far have reached their watchers.
+    pub fn after_notifications(&self, signal: Signal) {
+        let sender = self.sender.clone();
+        self.observer.after_notifications(move || drop(sender.send(signal)));
+    }
+}

@@ -1,0 +1,342 @@
+//! A file system in memory that tells of changes as fanotify does: only where there are marks.
+
+use std::{
+    cell::RefCell,
+    collections::{BTreeMap, HashMap, VecDeque},
+    ffi::OsString,
+    io::{self, ErrorKind},
+    path::{Path, PathBuf},
+    rc::Rc,
+};
+
+use rustix::fs::FileType;
+use sha2::{Digest as _, Sha256};
+
+use super::{
+    content::Content,
+    tree::{Found, Tree},
+};
+use crate::{
+    guard::{self, Change, Identity},
+    kernel::{
+        fanotify::mask,
+        file::{Attributes, FileId, Inode},
+        root::Entry,
+    },
+    marks::{Shape, Target, Wants},
+    policy::{Learned, Origin, Plan, Source, Subject, parse},
+};
+
+/// When the model's workload started. What exists by then is older.
+pub const STARTED: i64 = 1000;
+const ROOT: u64 = 0;
+
+/// A plan without the predefined rules. Each rule is a filter, a behavior, and perhaps `recursive`.
+pub fn plan(mode: &str, rules: &[&str]) -> Plan {
+    let rule = |rule: &&str| {
+        let words: Vec<_> = rule.split(' ').collect();
+        serde_json::json!({"filter": words[0], "behavior": words[1], "recursive": words.len() > 2})
+    };
+    let group = serde_json::json!({"name": "containers", "without_predefined": ["*"], "rules": Vec::from_iter(rules.iter().map(rule))});
+    let text = serde_json::json!({"version": 1, "default_mode": mode, "groups": [group]});
+    let source = Source { name: String::new(), bytes: text.to_string().into() };
+    parse(&[source], Origin::File).unwrap().policy.plan(&Subject::default(), &Learned::default())
+}
+
+struct Object {
+    /// `None` for a file.
+    entries: Option<BTreeMap<OsString, u64>>,
+    links: u32,
+    /// How often it was written.
+    size: u64,
+    changed: i64,
+}
+
+#[derive(Default)]
+struct State {
+    objects: Vec<Object>,
+    marks: HashMap<FileId, Wants>,
+    events: VecDeque<Change>,
+    now: i64,
+}
+
+/// An operation that the kernel would refuse does nothing.
+#[derive(Clone)]
+pub struct Model(Rc<RefCell<State>>);
+
+fn inode(number: u64) -> Inode {
+    Inode { device: 1, number }
+}
+
+fn id(number: u64) -> FileId {
+    FileId::of_inode(inode(number))
+}
+
+impl State {
+    fn object(&mut self, number: u64) -> &mut Object {
+        &mut self.objects[number as usize]
+    }
+
+    fn resolve(&self, path: &Path) -> Option<u64> {
+        let step = |at: u64, name| self.objects[at as usize].entries.as_ref()?.get(name).copied();
+        path.iter().skip(1).try_fold(ROOT, step)
+    }
+
+    fn is_directory(&self, number: u64) -> bool {
+        self.objects[number as usize].entries.is_some()
+    }
+
+    fn parent(&self, path: &Path) -> Option<u64> {
+        self.resolve(path.parent()?).filter(|number| self.is_directory(*number))
+    }
+
+    fn set_entry(&mut self, path: &Path, number: Option<u64>) {
+        let parent = self.parent(path).unwrap();
+        let entries = self.object(parent).entries.as_mut().unwrap();
+        let name = path.file_name().unwrap().to_owned();
+        match number {
+            Some(number) => entries.insert(name, number),
+            None => entries.remove(&name),
+        };
+    }
+
+    fn hears(&self, number: u64, wants: Wants) -> bool {
+        self.marks.get(&id(number)).is_some_and(|marks| marks.contains(wants))
+    }
+
+    /// A path's entry, if its directory hears of this.
+    fn entry(&self, path: &Path, wants: Wants) -> Option<guard::Entry> {
+        let parent = self.parent(path).filter(|parent| self.hears(*parent, wants))?;
+        Some(guard::Entry { directory: id(parent), name: path.file_name()?.to_owned() })
+    }
+
+    fn tell(
+        &mut self,
+        mask: u64,
+        number: u64,
+        entry: Option<guard::Entry>,
+        old_entry: Option<guard::Entry>,
+    ) {
+        let mask = mask | if self.is_directory(number) { mask::ON_DIRECTORY } else { 0 };
+        self.events.push_back(Change {
+            mask,
+            file: Some(id(number)),
+            entry,
+            old_entry,
+            actor: None,
+        });
+    }
+
+    fn tell_directory(&mut self, mask: u64, number: u64, path: &Path) {
+        if let Some(entry) = self.entry(path, Wants::ENTRIES) {
+            self.tell(mask, number, Some(entry), None);
+        }
+    }
+
+    fn add_links(&mut self, number: u64, more: i32) {
+        self.now += 1;
+        let now = self.now;
+        let object = self.object(number);
+        object.links = object.links.saturating_add_signed(more);
+        object.changed = now;
+        let has_ended = object.links == 0;
+        if !self.is_directory(number) && self.hears(number, Wants::WRITES) {
+            self.tell(mask::ATTRIB, number, None, None);
+            if has_ended {
+                self.tell(mask::DELETE_SELF, number, None, None);
+            }
+        }
+    }
+
+    fn can_be_removed(&self, number: u64) -> bool {
+        self.objects[number as usize].entries.as_ref().is_none_or(BTreeMap::is_empty)
+    }
+
+    fn attributes(&self, number: u64) -> Attributes {
+        let Object { entries, links, size, changed } = &self.objects[number as usize];
+        Attributes {
+            inode: inode(number),
+            kind: if entries.is_some() { FileType::Directory } else { FileType::RegularFile },
+            links: *links,
+            size: *size,
+            modified: *size as i64,
+            changed: *changed,
+            born: None,
+            mount: 1,
+        }
+    }
+}
+
+impl Model {
+    /// With these files, and directories where a path ends in a slash.
+    pub fn new(paths: &[&str]) -> Self {
+        let root = Object { entries: Some(BTreeMap::new()), links: 1, size: 0, changed: 0 };
+        let model = Self(Rc::new(RefCell::new(State { objects: vec![root], ..State::default() })));
+        paths.iter().for_each(|path| model.create(path.as_ref(), path.ends_with('/')));
+        model.0.borrow_mut().now = STARTED;
+        model
+    }
+
+    pub fn create(&self, path: &Path, is_directory: bool) {
+        let state = &mut *self.0.borrow_mut();
+        if state.parent(path).is_some() && state.resolve(path).is_none() {
+            let number = state.objects.len() as u64;
+            let entries = is_directory.then(BTreeMap::new);
+            state.objects.push(Object { entries, links: 1, size: 0, changed: state.now });
+            state.set_entry(path, Some(number));
+            state.tell_directory(mask::CREATE, number, path);
+        }
+    }
+
+    pub fn write(&self, path: &Path) {
+        let state = &mut *self.0.borrow_mut();
+        let Some(number) = state.resolve(path).filter(|it| !state.is_directory(*it)) else {
+            return;
+        };
+        state.object(number).size += 1;
+        let entry = state.entry(path, Wants::WRITES);
+        if entry.is_some() || state.hears(number, Wants::WRITES) {
+            state.tell(mask::MODIFY | mask::CLOSE_WRITE, number, entry, None);
+        }
+    }
+
+    pub fn link(&self, from: &Path, to: &Path) {
+        let state = &mut *self.0.borrow_mut();
+        let Some(number) = state.resolve(from).filter(|it| !state.is_directory(*it)) else {
+            return;
+        };
+        if state.parent(to).is_some() && state.resolve(to).is_none() {
+            state.set_entry(to, Some(number));
+            state.add_links(number, 1);
+            state.tell_directory(mask::CREATE, number, to);
+        }
+    }
+
+    pub fn delete(&self, path: &Path) {
+        let state = &mut *self.0.borrow_mut();
+        let Some(number) = state.resolve(path).filter(|it| state.can_be_removed(*it)) else {
+            return;
+        };
+        state.set_entry(path, None);
+        state.add_links(number, -1);
+        state.tell_directory(mask::DELETE, number, path);
+    }
+
+    pub fn rename(&self, from: &Path, to: &Path) {
+        let state = &mut *self.0.borrow_mut();
+        let Some(number) = state.resolve(from) else { return };
+        let replaced = state.resolve(to);
+        let can_replace = |old| {
+            old != number
+                && state.is_directory(old) == state.is_directory(number)
+                && state.can_be_removed(old)
+        };
+        if state.parent(to).is_none() || to.starts_with(from) || !replaced.is_none_or(can_replace) {
+            return;
+        }
+        let [old_entry, entry] = [from, to].map(|path| state.entry(path, Wants::ENTRIES));
+        state.set_entry(to, Some(number));
+        state.set_entry(from, None);
+        if entry.is_some() || old_entry.is_some() {
+            state.tell(mask::RENAME, number, entry, old_entry);
+        }
+        if let Some(old) = replaced {
+            state.add_links(old, -1);
+        }
+    }
+
+    pub fn next_event(&self) -> Option<Change> {
+        self.0.borrow_mut().events.pop_front()
+    }
+
+    /// Each name of each file, with the file's inode and marks.
+    pub fn files(&self) -> Vec<(PathBuf, Inode, Wants)> {
+        let state = self.0.borrow();
+        let mut files = Vec::new();
+        let mut pending = vec![(PathBuf::from("/"), ROOT)];
+        while let Some((path, number)) = pending.pop() {
+            match &state.objects[number as usize].entries {
+                Some(entries) => {
+                    pending.extend(entries.iter().map(|(name, it)| (path.join(name), *it)))
+                }
+                None => files.push((
+                    path,
+                    inode(number),
+                    state.marks.get(&id(number)).copied().unwrap_or_default(),
+                )),
+            }
+        }
+        files
+    }
+}
+
+impl Tree for Model {
+    type File = u64;
+
+    fn find(&mut self, path: &Path) -> io::Result<Found<u64>> {
+        let (file, attributes) = self.peek(path).ok_or(ErrorKind::NotFound)?;
+        let shape =
+            if attributes.kind == FileType::Directory { Shape::Directory } else { Shape::File };
+        let target = Target { id: id(file), shape, inotify: false, remote: None };
+        Ok(Found {
+            file,
+            attributes,
+            is_virtual: false,
+            identity: Identity::Born(file as i64),
+            target,
+        })
+    }
+
+    fn peek(&self, path: &Path) -> Option<(u64, Attributes)> {
+        let state = self.0.borrow();
+        state.resolve(path).map(|number| (number, state.attributes(number)))
+    }
+
+    fn leads_to_directory(&self, path: &Path) -> bool {
+        self.peek(path).is_some_and(|(_, it)| it.kind == FileType::Directory)
+    }
+
+    fn entries(&self, directory: &u64) -> io::Result<Box<dyn Iterator<Item = Entry>>> {
+        let state = self.0.borrow();
+        let entries = state.objects[*directory as usize].entries.iter().flatten();
+        let entry = |(name, number): (&OsString, &u64)| Entry {
+            name: name.clone(),
+            kind: state.attributes(*number).kind,
+            inode: *number,
+        };
+        Ok(Box::new(entries.map(entry).collect::<Vec<_>>().into_iter()))
+    }
+
+    fn link_target(&self, _: &u64) -> io::Result<PathBuf> {
+        Err(io::Error::other("the model has no symlinks"))
+    }
+
+    fn content(&self, file: &u64) -> Option<Content> {
+        let attributes = self.0.borrow().attributes(*file);
+        let sha256 = Some(Box::new(Sha256::digest(format!("{file} {}", attributes.size)).into()));
+        Some(Content { sha256, ..Content::unread(&attributes) })
+    }
+
+    fn is_on_own_overlay(&self, _: Inode) -> bool {
+        false
+    }
+
+    fn mark(&mut self, target: Target, wants: Wants, _: &u64) -> io::Result<()> {
+        *self.0.borrow_mut().marks.entry(target.id).or_default() |= wants;
+        Ok(())
+    }
+
+    /// As in the kernel, a mark stays on what cannot be reached.
+    fn unmark(&self, target: Target, kept: Wants, ways: &[&u64]) {
+        if !ways.is_empty() {
+            self.0.borrow_mut().marks.entry(target.id).and_modify(|marks| *marks &= kept);
+        }
+    }
+
+    // The model has no ignore marks: they only spare opens a trip to the sensor.
+    fn ignore_closes_in(&self, _: &u64) {}
+
+    fn unignore_file(&self, _: &Path) {}
+
+    fn unignore_directories(&self) {}
+}
