@@ -37,6 +37,12 @@ fn descriptors(process: Proc) -> impl Iterator<Item = (PathBuf, PathBuf)> {
     entries.filter_map(|entry| Some((entry.path(), fs::read_link(entry.path()).ok()?)))
 }
 
+/// Until its exec, a child that is to become any service holds all of systemd's sockets. systemd names
+/// it after that service, in brackets, and the kernel renames it only once it has closed them.
+fn is_fork_of_systemd(child: Proc) -> bool {
+    child.stat().is_none_or(|stat| stat.comm == b"systemd" || stat.comm.starts_with(b"("))
+}
+
 impl Activation {
     /// Whether only systemd listens at this path.
     pub fn is_dormant(&mut self, socket: &Path) -> bool {
@@ -84,7 +90,7 @@ impl Listener {
         self.others.retain(|pid| children.contains(pid));
         self.daemon = None;
         for pid in children {
-            if self.others.contains(&pid) {
+            if self.others.contains(&pid) || is_fork_of_systemd(Proc(pid)) {
                 continue;
             }
             let held = descriptors(Proc(pid)).find(|(_, link)| *link == self.link);

@@ -237,7 +237,8 @@ impl Containers {
         running.retain(|listed| !seen_running.get(&listed.id).is_some_and(|it| it.is_to(listed)));
         for claim in running {
             let keys = self.candidates.keys_where(|candidate| candidate.claim.is_to(&claim));
-            if keys.is_empty() {
+            // A user's engine cannot put a second container beside another's of that id.
+            if keys.is_empty() && !(claim.user.is_some() && self.candidates.knows(&claim.id)) {
                 self.notice(Site::Listing, claim);
             }
             for key in keys {
