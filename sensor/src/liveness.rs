@@ -62,13 +62,9 @@ struct Seen {
 }
 
 impl StallDetector {
-    /// Names a thread that has made no progress over `patience` looks, although it has work in hand,
+    /// Names a thread that has made no progress in this many `looks`, although it has work in hand,
     /// or `has_queue` says that work waits for those of its name.
-    pub fn look(
-        &mut self,
-        patience: u32,
-        has_queue: impl Fn(&str) -> bool,
-    ) -> Option<&'static str> {
+    pub fn look(&mut self, looks: u32, has_queue: impl Fn(&str) -> bool) -> Option<&'static str> {
         let threads = THREADS.lock().clone();
         self.seen.resize(threads.len(), Seen::default());
         let now: Vec<_> = threads.iter().map(|thread| thread.turns.load(Relaxed)).collect();
@@ -83,12 +79,12 @@ impl StallDetector {
         for ((thread, turns), seen) in threads.iter().zip(now).zip(&mut self.seen) {
             let stands = turns == seen.turns
                 && (turns % 2 == 1 || (!moved.contains(&thread.name) && has_queue(thread.name)));
-            let count = |holds, before| if holds { before + 1 } else { 0 };
+            let count = |goes_on, before| if goes_on { before + 1 } else { 0 };
             let blocked = count(stands && !can_run(thread.name), seen.blocked);
             *seen = Seen { turns, owed: count(stands, seen.owed), blocked };
         }
         let is_stuck = |seen: &Seen| {
-            seen.blocked >= patience || seen.owed >= RUNNABLE_GRACE.saturating_mul(patience)
+            seen.blocked >= looks || seen.owed >= RUNNABLE_GRACE.saturating_mul(looks)
         };
         Some(threads[self.seen.iter().position(is_stuck)?].name)
     }

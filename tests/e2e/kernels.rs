@@ -40,7 +40,8 @@ struct Machine {
 
 impl Machine {
     fn new(mode: &str, flags: &[&str]) -> Self {
-        let (scratch, text) = (Scratch::new(), policy(mode, &[SECRETS, WATCH_DATA, READ_ONLY]));
+        let scratch = Scratch::new();
+        let text = policy(mode, &[SECRETS, WATCH_DATA, READ_ONLY]);
         let sensor = Launch::new(FANWARD, &scratch).policy(&text).flags(flags).start();
         Self { sensor, image: Image::debian(), scratch }
     }
@@ -106,8 +107,10 @@ fn assert_guarded_under_every_name(runc: &Runc, name: &str) {
 #[test]
 #[ignore = "`cargo xtask test --kernels` runs it"]
 fn a_denial_from_the_first_instruction_has_its_incident_and_its_audit_record() {
-    let (auditd, machine) = (Auditd::start(&Scratch::new()), Machine::new("protect", &[]));
-    let (status, has_numbers) = (machine.sensor.get("/v1/status"), is_at_least([6, 3]));
+    let auditd = Auditd::start(&Scratch::new());
+    let machine = Machine::new("protect", &[]);
+    let status = machine.sensor.get("/v1/status");
+    let has_numbers = is_at_least([6, 3]);
     assert_eq!(status["features"]["attribution"], "ebpf", "{status}");
     assert_eq!(status["features"]["audit"], if has_numbers { "rule_number" } else { "record" });
     assert_eq!(machine.sensor.degraded("audit").contains("6.3"), !has_numbers);
@@ -147,7 +150,8 @@ fn volumes_are_guarded_and_their_changes_are_reported() {
     for kind in ["ext4", "xfs", "btrfs", "tmpfs"] {
         let top = file_system(&machine.scratch, kind);
         for runtime in RUNTIMES {
-            let (name, home) = (format!("{kind}-{runtime}"), format!("{top}/{runtime}"));
+            let name = format!("{kind}-{runtime}");
+            let home = format!("{top}/{runtime}");
             // A subvolume has a device and an fsid of its own.
             let in_subvolume = name == "btrfs-crun";
             if in_subvolume {
@@ -202,7 +206,8 @@ fn what_is_learned_is_then_enforced() {
 #[ignore = "`cargo xtask test --kernels` runs it"]
 fn opens_are_held_over_a_crash_and_freed_when_both_processes_die() {
     let machine = Machine::new("protect", &["--on-crash=hold"]);
-    let (runc, sensor) = (machine.runtime("runc", "root"), &machine.sensor);
+    let runc = machine.runtime("runc", "root");
+    let sensor = &machine.sensor;
     runc.start("app");
     let pid = sensor.pid();
     sensor.signal(Signal::KILL);

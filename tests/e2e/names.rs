@@ -243,4 +243,7 @@ fn a_first_process_that_has_called_chroot_does_not_move_the_rules() {
     });
     node.restart_sensor();
     app.exec("head /secrets/key").denied();
+    // Only a mark on the file itself holds under another name.
+    app.exec("ln /secrets/key /tmp/other").ok();
+    app.exec("head /tmp/other").denied();
 }

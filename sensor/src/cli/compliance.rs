@@ -8,6 +8,7 @@ use clap::{Args, builder::BoolishValueParser};
 use super::{
     node::{HostRoot, Sockets, host_name},
     output::{self, Json},
+    usage::UsageError,
 };
 use crate::{
     compliance::{self, Benchmark, KUBERNETES_CIS, Profile, Report, Runner, Setup, render::Format},
@@ -95,7 +96,7 @@ impl Compliance {
     pub fn execute(self) -> Result<ExitCode> {
         let profile = self.checks.profile()?.unwrap_or_default();
         let select = |report| {
-            profile.apply(report, &self.tag).map_err(|cause| Problems::in_file("--tag", cause))
+            profile.apply(report, &self.tag).map_err(|cause| UsageError::new("--tag", cause))
         };
         select(Report::default())?;
         crate::kernel::cgroupfs::see_whole_tree();

@@ -38,8 +38,12 @@ impl Candidates {
         self.by_key.values_mut()
     }
 
-    pub fn keys_where(&self, holds: impl Fn(&Candidate) -> bool) -> Vec<CgroupId> {
-        self.by_key.iter().filter(|(_, candidate)| holds(candidate)).map(|(key, _)| *key).collect()
+    pub fn keys_where(&self, matches: impl Fn(&Candidate) -> bool) -> Vec<CgroupId> {
+        self.by_key
+            .iter()
+            .filter(|(_, candidate)| matches(candidate))
+            .map(|(key, _)| *key)
+            .collect()
     }
 
     pub fn knows(&self, id: &str) -> bool {

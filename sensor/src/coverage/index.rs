@@ -34,8 +34,8 @@ impl Index {
         self.nodes.values().map(Box::as_ref)
     }
 
-    pub fn ids_where(&self, holds: impl Fn(&Node) -> bool) -> Vec<FileId> {
-        self.nodes().filter(|node| holds(node)).map(|node| node.target.id).collect()
+    pub fn ids_where(&self, matches: impl Fn(&Node) -> bool) -> Vec<FileId> {
+        self.nodes().filter(|node| matches(node)).map(|node| node.target.id).collect()
     }
 
     /// The paths at and under `top`, with their nodes.

@@ -209,8 +209,8 @@ impl<T: Tree> Coverage<T> {
         }
     }
 
-    pub fn trim_marks_where(&mut self, holds: impl Fn(&Node) -> bool) {
-        for id in self.index.ids_where(holds) {
+    pub fn trim_marks_where(&mut self, matches: impl Fn(&Node) -> bool) {
+        for id in self.index.ids_where(matches) {
             self.trim_marks(id, None);
         }
     }

@@ -83,7 +83,7 @@ pub fn start(
     let slot = Arc::new(OnceLock::<Running>::new());
     let running = Arc::clone(&slot);
     // A fault is up to one heartbeat old when it is first seen.
-    let patience = (stall_timeout.div_duration_f64(HEARTBEAT) as u32).max(2) - 1;
+    let looks = (stall_timeout.div_duration_f64(HEARTBEAT) as u32).max(2) - 1;
     system::spawn("heartbeat", move || {
         system::favour_this_thread();
         let mut detector = StallDetector::default();
@@ -91,7 +91,7 @@ pub fn start(
             let now_running = running.get();
             now_running.inspect(|it| it.ping_main_thread());
             supervised.beat(
-                detector.look(patience, |name| now_running.is_some_and(|it| it.has_queue(name))),
+                detector.look(looks, |name| now_running.is_some_and(|it| it.has_queue(name))),
             );
             now_running.inspect(|it| it.check_descriptors());
             let next = Instant::now() + HEARTBEAT;

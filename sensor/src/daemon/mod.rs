@@ -50,11 +50,11 @@ use crate::{
 /// How long the last incidents may take to leave.
 const FLUSH: Duration = Duration::from_secs(2);
 /// How long being ready waits for the host to be marked, which never blocks.
-const HOST_PATIENCE: Duration = Duration::from_secs(5);
+const HOST_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// How long an upgrade leaves the work to the process before it, for an engine that is down or a
 /// container that is slow to arm.
-const UPGRADE_PATIENCE: Duration = Duration::from_secs(60);
+const UPGRADE_TIMEOUT: Duration = Duration::from_secs(60);
 /// How often it looks for what another sensor on this state directory has left.
 const RECALL: Duration = Duration::from_secs(10);
 
@@ -208,9 +208,9 @@ fn entrust(marks: &Marks, supervised: &Supervised) -> io::Result<()> {
 async fn get_ready(sensor: Arc<Sensor>, enforcement: Enforcement, supervised: Arc<Supervised>) {
     sensor.hooked.recall(&sensor.containers).await;
     enforcement.decide_inherited_opens().await;
-    let _ = timeout(HOST_PATIENCE, sensor.containers.host_armed()).await;
+    let _ = timeout(HOST_TIMEOUT, sensor.containers.host_armed()).await;
     if supervised.is_upgrade.load(Relaxed) {
-        let _ = timeout(UPGRADE_PATIENCE, sensor.containers.all_armed()).await;
+        let _ = timeout(UPGRADE_TIMEOUT, sensor.containers.all_armed()).await;
     }
     sensor.hooked.recall(&sensor.containers).await;
     supervised.ready();

@@ -14,7 +14,7 @@ use crate::{
     guard::{Guard, Guarded, Input, MAX_FILES, OpenedFile, Opener, Openers, Receiver, RuleCounts},
     incident::{Finding, Kind},
     kernel::{
-        fanotify::{Answer, Event, Group, Scope, mask},
+        fanotify::{Answer, Event, Group, Scope, ending, mask},
         file,
         procfs::Proc,
     },
@@ -26,7 +26,7 @@ use crate::{
 
 /// How long the gate looks for the intent of an opener that has not gone to sleep: one that is
 /// short of CPU can stay runnable for a while. After that the open counts as a write.
-const INTENT_PATIENCE: Duration = Duration::from_secs(2);
+const INTENT_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// How soon it looks again.
 pub const RETRY: Duration = Duration::from_micros(50);
@@ -48,7 +48,7 @@ pub struct Open {
 
 /// Decides the opens that wait in a crashed sensor's group, and ends that group.
 pub fn inherit(handles: Handles, group: Group) {
-    Arc::new(group).wind_up(move |group, event| {
+    ending::wind_up(&Arc::new(group), move |group, event| {
         Gate { handles: &handles, group, source: Source::Inherited }.serve(event)
     });
 }
@@ -105,7 +105,7 @@ impl<'a> Gate<'a> {
             _ => Access::Write,
         };
         let decision = rules.decide(&opened.names, &opener.program, access);
-        if intent.get() == Some(&None) && open.read_at.elapsed() < INTENT_PATIENCE {
+        if intent.get() == Some(&None) && open.read_at.elapsed() < INTENT_TIMEOUT {
             return Some(open);
         }
         let file = match opened.path {
@@ -165,7 +165,7 @@ impl<'a> Gate<'a> {
     }
 
     /// Stays with an open until it is answered. `on_retry` is called for each try that was too early.
-    pub fn decide_patiently(&self, mut open: Open, mut on_retry: impl FnMut()) {
+    pub fn decide_with_retries(&self, mut open: Open, mut on_retry: impl FnMut()) {
         while let Some(undecided) = self.decide(open) {
             open = undecided;
             on_retry();
@@ -175,7 +175,7 @@ impl<'a> Gate<'a> {
 
     pub fn serve(&self, event: Event<'_>) {
         if let Some(file) = event.file {
-            self.decide_patiently(Open { tid: event.pid, file, read_at: Instant::now() }, || {});
+            self.decide_with_retries(Open { tid: event.pid, file, read_at: Instant::now() }, || {});
         }
     }
 

@@ -50,7 +50,8 @@ struct Pace {
 
 impl Pace {
     fn note_read(&self) {
-        let (now, heat) = (system::monotonic_now(), self.heat.load(Relaxed));
+        let now = system::monotonic_now();
+        let heat = self.heat.load(Relaxed);
         let soon = now.saturating_sub(self.last.swap(now, Relaxed)) < BACK_TO_BACK;
         let next = if soon { HOT.min(heat + 1) } else { heat.saturating_sub(2) };
         if next != heat {
@@ -85,7 +86,8 @@ impl Responders {
 
     /// Waits for events, and answers one batch.
     fn serve_once(&self, liveness: &Liveness) {
-        let (gate, mut buffer) = (Gate::new(&self.handles, self.source), [0; BATCH * PLAIN_EVENT]);
+        let gate = Gate::new(&self.handles, self.source);
+        let mut buffer = [0; BATCH * PLAIN_EVENT];
         liveness.idle();
         let read = gate.group.read(&mut buffer[..self.batch * PLAIN_EVENT]);
         liveness.busy();
@@ -98,7 +100,7 @@ impl Responders {
         for (tid, file) in events.filter_map(|event| Some((event.pid, event.file?))) {
             match gate.decide(Open { tid, file, read_at }) {
                 Some(open) if descriptors::is_reserved(open.file.as_raw_fd()) => {
-                    gate.decide_patiently(open, || liveness.busy())
+                    gate.decide_with_retries(open, || liveness.busy())
                 }
                 Some(open) => _ = self.undecided.send((self.source, open)),
                 None => {}
@@ -109,7 +111,8 @@ impl Responders {
     /// Always serves: on any CPU, and on its own share while the helpers serve too.
     fn lead(&self, helpers: &[Thread], all: &[usize], own: &[usize]) {
         system::favour_this_thread();
-        let (liveness, mut hot) = (self.liveness(), false);
+        let liveness = self.liveness();
+        let mut hot = false;
         loop {
             self.serve_once(&liveness);
             if self.pace.is_hot(hot) != hot {
@@ -137,7 +140,8 @@ impl Responders {
 }
 
 pub fn start(handles: &Handles) -> io::Result<()> {
-    let ((undecided, retries), cpus) = (unbounded(), system::allowed_cpus());
+    let (undecided, retries) = unbounded();
+    let cpus = system::allowed_cpus();
     for source in [Source::Marked, Source::Mount] {
         Gate::new(handles, source).group.make_reads_wait()?;
         let responders = Arc::new(Responders {
@@ -150,7 +154,9 @@ pub fn start(handles: &Handles) -> io::Result<()> {
         });
         // On a larger node each responder has a share of the CPUs.
         let mut shares = cpus.chunks(cpus.len().div_ceil(MAX_RESPONDERS).max(1)).map(Vec::from);
-        let (all, own, mut helpers) = (cpus.clone(), shares.next().unwrap_or_default(), Vec::new());
+        let all = cpus.clone();
+        let own = shares.next().unwrap_or_default();
+        let mut helpers = Vec::new();
         for share in shares {
             let responders = Arc::clone(&responders);
             helpers.push(
@@ -175,7 +181,8 @@ pub fn start(handles: &Handles) -> io::Result<()> {
 
 /// There is at most one of these opens for each thread on the node.
 fn retry(handles: &Handles, retries: &Receiver<(Source, Open)>) {
-    let (liveness, mut waiting) = (Liveness::register("gate-retry"), Vec::new());
+    let liveness = Liveness::register("gate-retry");
+    let mut waiting = Vec::new();
     loop {
         waiting.extend(retries.try_iter());
         if waiting.is_empty() {

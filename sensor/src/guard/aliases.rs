@@ -56,7 +56,8 @@ fn without_versions(real: &Path) -> Option<PathBuf> {
     }
     let is_version =
         |part: &Component<'_>| matches!(part.as_os_str().as_encoded_bytes(), [b'.', b'.', _, ..]);
-    let (directory, name) = (real.parent()?, real.file_name()?);
+    let directory = real.parent()?;
+    let name = real.file_name()?;
     let plain =
         || directory.components().filter(|part| !is_version(part)).collect::<PathBuf>().join(name);
     directory.components().any(|part| is_version(&part)).then(plain)
@@ -258,7 +259,8 @@ mod tests {
 
     #[test]
     fn a_chain_of_links_gives_its_end_the_first_name() {
-        let (plan, mut aliases) = (plan(&["/etc/key"]), Aliases::default());
+        let plan = plan(&["/etc/key"]);
+        let mut aliases = Aliases::default();
         assert_eq!(
             aliases.follow(&plan, "/etc/key".as_ref(), "../../../run/live/key".as_ref(), false),
             [Path::new("/run/live/key")]
@@ -295,7 +297,8 @@ mod tests {
 
     #[test]
     fn a_link_into_itself_comes_to_an_end() {
-        let (plan, mut aliases) = (plan(&["/a/key"]), Aliases::default());
+        let plan = plan(&["/a/key"]);
+        let mut aliases = Aliases::default();
         let rounds = (0..100)
             .take_while(|_| {
                 !aliases.follow(&plan, "/a".as_ref(), "/a/x".as_ref(), false).is_empty()

@@ -20,8 +20,11 @@ const DIRECTORY: usize = 107;
 /// The paths of one rule, unless it is one that suppresses records.
 fn paths_of(rule: &[u8]) -> Option<Vec<PathBuf>> {
     let word = |at: usize| Some(u32::from_ne_bytes(*rule.get(4 * at..)?.first_chunk()?) as usize);
-    let (mut strings, mut paths) =
-        (rule.get(4 * STRINGS..).filter(|_| word(ACTION) != Some(0))?, Vec::new());
+    if word(ACTION) == Some(0) {
+        return None;
+    }
+    let mut strings = rule.get(4 * STRINGS..)?;
+    let mut paths = Vec::new();
     for field in 0..word(FIELD_COUNT)?.min(64) {
         // Security labels, paths, the executable and the key are strings, whose value is their length.
         if let kind @ (13..=17 | 19..=23 | WATCH | DIRECTORY | 112 | 210) = word(FIELDS + field)? {
@@ -46,7 +49,8 @@ pub fn watched_paths() -> io::Result<Vec<PathBuf>> {
         &[&16u32.to_ne_bytes()[..], &kind, &flags, &[0; 8]].concat(),
         SendFlags::empty(),
     )?;
-    let (mut paths, mut message) = (Vec::new(), vec![0; 16 << 10]);
+    let mut paths = Vec::new();
+    let mut message = vec![0; 16 << 10];
     loop {
         let (len, _) = net::recv(&socket, &mut message[..], RecvFlags::empty())?;
         if message[4..6] != kind {

@@ -39,10 +39,10 @@ impl Channel {
 
     /// `None` once the other end is closed.
     pub fn receive(socket: BorrowedFd<'_>) -> io::Result<Option<(Vec<u8>, Option<OwnedFd>)>> {
-        let (mut bytes, mut room) =
-            ([0; MAX_MESSAGE], [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(1))]);
-        let (mut control, flags) =
-            (RecvAncillaryBuffer::new(&mut room), RecvFlags::DONTWAIT | RecvFlags::CMSG_CLOEXEC);
+        let mut bytes = [0; MAX_MESSAGE];
+        let mut room = [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(1))];
+        let mut control = RecvAncillaryBuffer::new(&mut room);
+        let flags = RecvFlags::DONTWAIT | RecvFlags::CMSG_CLOEXEC;
         let len =
             rustix::net::recvmsg(socket, &mut [IoSliceMut::new(&mut bytes)], &mut control, flags)?
                 .bytes;

@@ -80,7 +80,9 @@ pub fn become_like(target: Proc, born: u64) -> Result<()> {
             16,
         )?))
     };
-    let (bounding, permitted, effective) = (set("CapBnd")?, set("CapPrm")?, set("CapEff")?);
+    let bounding = set("CapBnd")?;
+    let permitted = set("CapPrm")?;
+    let effective = set("CapEff")?;
     let uid = target.own_id("uid_map", field("Uid", 1)?.parse()?).context("its user")?;
     let gid = target.own_id("gid_map", field("Gid", 1)?.parse()?).context("its group")?;
     let root = target.follow("root")?;
@@ -126,7 +128,8 @@ pub fn become_like(target: Proc, born: u64) -> Result<()> {
             thread::remove_capability_from_bounding_set(capability)?;
         }
     }
-    let (uid, gid) = (Uid::from_raw(uid), Gid::from_raw(gid));
+    let uid = Uid::from_raw(uid);
+    let gid = Gid::from_raw(gid);
     thread::set_keep_capabilities(true)?;
     thread::set_thread_res_gid(gid, gid, gid)?;
     thread::set_thread_res_uid(uid, uid, uid)?;

@@ -87,13 +87,16 @@ impl Handle {
         let encode = |flags: libc::c_int| {
             let mut buffer = Buffer { len: 128, kind: 0, bytes: [0; 128] };
             let mut mount = 0;
-            // SAFETY: `buffer` is a `file_handle` with the room that it states, `mount` is an int,
+            let handle = (&raw mut buffer).cast();
+            // SAFETY: `handle` is a `file_handle` with the room that it states, `mount` is an int,
             // and the path is a C string.
             let status = unsafe {
-                let (fd, buffer) = (fd.as_raw_fd(), (&raw mut buffer).cast());
-                libc::name_to_handle_at(fd, c"".as_ptr(), buffer, &mut mount, flags)
+                libc::name_to_handle_at(fd.as_raw_fd(), c"".as_ptr(), handle, &mut mount, flags)
             };
-            let bytes = buffer.bytes.get(..buffer.len as usize).filter(|_| status == 0)?;
+            if status != 0 {
+                return None;
+            }
+            let bytes = buffer.bytes.get(..buffer.len as usize)?;
             Some(Self::new(buffer.kind, bytes))
         };
         // Kernels before 6.5 refuse AT_HANDLE_FID.
@@ -187,7 +190,9 @@ pub fn by_descriptor(fd: BorrowedFd<'_>) -> String {
 /// The path that the file was opened by, as the opener's mount namespace has it.
 pub fn opened_path(fd: BorrowedFd<'_>, attributes: &Attributes) -> Option<PathBuf> {
     let mut path = rustix::fs::readlink(by_descriptor(fd), Vec::new()).ok()?.into_bytes();
-    if let Some(kept) = path.strip_suffix(b" (deleted)").filter(|_| attributes.links == 0) {
+    if attributes.links == 0
+        && let Some(kept) = path.strip_suffix(b" (deleted)")
+    {
         path.truncate(kept.len());
     }
     Some(OsString::from_vec(path).into())

@@ -55,7 +55,9 @@ impl Inotify {
         let mut reader = inotify::Reader::new(&self.0, &mut buffer);
         let mut events = Vec::new();
         while let Ok(event) = reader.next() {
-            let (watch, flags, cookie) = (Watch(event.wd()), event.events(), event.cookie());
+            let watch = Watch(event.wd());
+            let flags = event.events();
+            let cookie = event.cookie();
             let name = event.file_name().map(|name| OsString::from_vec(name.to_bytes().to_vec()));
             events.push(Event { watch, flags, cookie, name });
             // Read on rather than part the halves of a rename.

@@ -52,7 +52,8 @@ impl Root {
     }
 
     fn open_with(&self, path: &Path, flags: OFlags, how: ResolveFlags) -> io::Result<OwnedFd> {
-        let (flags, how) = (flags | OFlags::PATH | OFlags::CLOEXEC, how | ResolveFlags::IN_ROOT);
+        let flags = flags | OFlags::PATH | OFlags::CLOEXEC;
+        let how = how | ResolveFlags::IN_ROOT;
         // A rename anywhere on the machine makes a walk through `..` ask to be repeated.
         let mut tries =
             (0..64).map(|_| rustix::fs::openat2(&self.0, path, flags, Mode::empty(), how));

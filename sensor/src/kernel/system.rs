@@ -120,7 +120,8 @@ pub fn release_idle_code() {
         static __executable_start: u8;
         static etext: u8;
     }
-    let (start, end) = (&raw const __executable_start, &raw const etext);
+    let start = &raw const __executable_start;
+    let end = &raw const etext;
     let len = (end.addr() - start.addr()) / page_size() * page_size();
     // SAFETY: the linker puts only read-only segments between these two, which are never relocated.
     // So the same bytes are read from the file again.

@@ -26,7 +26,7 @@ pub use self::{
 use crate::{
     guard::Guard,
     kernel::{
-        fanotify::{Group, Scope, mask},
+        fanotify::{Group, Scope, mask, ranked_groups},
         file::FileId,
         inotify::{self, Inotify},
     },
@@ -83,7 +83,7 @@ fn anchor(changes: Option<&Group>) -> io::Result<OwnedFd> {
 
 impl Marks {
     pub fn new(generation: u32, changes: Option<Group>) -> io::Result<Self> {
-        let [start_barrier, gate, mount_gate, remote_gate] = Group::ranked(generation)?;
+        let [start_barrier, gate, mount_gate, remote_gate] = ranked_groups(generation)?;
         Ok(Self {
             gate,
             mount_gate,

@@ -81,8 +81,8 @@ impl Target {
 
 impl Wants {
     /// These if the condition holds, and else none.
-    pub fn when(self, holds: bool) -> Self {
-        if holds { self } else { Self::empty() }
+    pub fn when(self, condition: bool) -> Self {
+        if condition { self } else { Self::empty() }
     }
 }
 

@@ -41,7 +41,11 @@ pub use self::{
     protocol::{Duty, HEARTBEAT, Notice},
     supervised::Supervised,
 };
-use crate::kernel::{descriptors, fanotify::Group, system};
+use crate::kernel::{
+    descriptors,
+    fanotify::{Group, ending},
+    system,
+};
 
 /// Under `--on-crash hold`, opens wait this long for a replacement to be ready.
 const LONGEST_HOLD: Duration = Duration::from_secs(15);
@@ -339,7 +343,7 @@ impl Supervisor {
             self.held.extend(groups);
             // Nothing is known any more about an open that it had read and not answered.
             let gates = self.held.iter().filter(|(duty, _)| *duty == Duty::Gate);
-            denied = gates.map(|(_, group)| group.answer_orphans(false)).sum();
+            denied = gates.map(|(_, group)| ending::answer_orphans(group, false)).sum();
             self.timers.entry(Timer::EndHold).or_insert(Instant::now() + LONGEST_HOLD);
             // An upgrade that was under way has not been given these groups.
             for successor in std::mem::take(&mut self.workers) {

@@ -9,7 +9,7 @@ use std::{
 use tokio::time::{Instant, sleep};
 
 use super::protocol::Duty;
-use crate::kernel::fanotify::Group;
+use crate::kernel::fanotify::{Group, ending};
 
 /// The threads that are releasing groups.
 #[derive(Default)]
@@ -21,8 +21,13 @@ impl Releases {
     pub fn start(&mut self, groups: Vec<(Duty, Arc<Group>)>) {
         self.0.retain(|release| !release.is_finished());
         for (duty, group) in groups {
-            let release =
-                move || if duty == Duty::Notifications { group.retire() } else { group.release() };
+            let release = move || {
+                if duty == Duty::Notifications {
+                    ending::retire(group)
+                } else {
+                    ending::release(&group)
+                }
+            };
             self.0.extend(thread::Builder::new().name("release".into()).spawn(release));
         }
     }

@@ -152,7 +152,8 @@ mod tests {
 
     #[test]
     fn a_nested_container_makes_its_own_claim() {
-        let (outer, inner) = ("a".repeat(64), "b".repeat(64));
+        let outer = "a".repeat(64);
+        let inner = "b".repeat(64);
         let path = format!(
             "/system.slice/docker-{outer}.scope/kubepods.slice/cri-containerd-{inner}.scope"
         );

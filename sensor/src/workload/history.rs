@@ -167,7 +167,8 @@ mod tests {
 
     #[test]
     fn late_events_go_to_whoever_had_the_pid_then() {
-        let (mut history, mut timeline) = (History::default(), Timeline::default());
+        let mut history = History::default();
+        let mut timeline = Timeline::default();
         history.reset(vec![running(event(1, 0, 0), 100)]);
         (0..4).for_each(|at| timeline.took(0, 90 + 2 * at..=91 + 2 * at, 1));
         history.forked(&event(7, 10, 0), &timeline);

@@ -40,14 +40,15 @@ fn executable_of(process: Proc) -> Option<Inode> {
 impl RunningProgram {
     /// `None` if the process has moved on, or its path is not text.
     pub fn of(record: &ProcessRecord) -> Option<Self> {
-        let stamp = record.program.executable_id();
-        let file = executable_of(Proc(record.header.pid)).filter(|it| it.number == stamp.inode)?;
+        let identity = record.program.executable_id();
+        let file =
+            executable_of(Proc(record.header.pid)).filter(|it| it.number == identity.inode)?;
         Some(Self {
             pid: record.header.pid,
             born: record.header.born,
             device: file.device,
             inode: file.number,
-            changed: stamp.changed,
+            changed: identity.changed,
             path: record.program.path().to_str()?.into(),
         })
     }

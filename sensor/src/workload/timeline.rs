@@ -1,6 +1,6 @@
 //! Places each fork, exec and exit among the events of the notification queues.
 //!
-//! eBPF stamps a process event with the time and with the length of each queue. What had left the
+//! eBPF records with each process event the time and the length of each queue. What had left the
 //! queue by then follows from the times of the reads, so its place is the sum of the two. A read
 //! can be held up for any time on either side of the moment at which it takes its event. So each
 //! read takes one event, which was there before it began, and the doubt is about one event alone.
@@ -59,7 +59,8 @@ impl Timeline {
 
     pub(super) fn place(&self, event: &Header) -> Places {
         std::array::from_fn(|queue| {
-            let (backlog, reads) = (u64::from(event.backlog[queue]), &self.reads[queue]);
+            let backlog = u64::from(event.backlog[queue]);
+            let reads = &self.reads[queue];
             match reads.get(reads.partition_point(|read| *read.during.end() < event.time)) {
                 None => self.consumed[queue] + backlog,
                 Some(read) if event.time < *read.during.start() => read.before + backlog,

@@ -138,7 +138,9 @@ impl Tracker {
                 program.args_len = thread.arguments(&mut program.args) as u16;
             }
         }
-        let (pid, uid, euid) = (status.pid, status.uid, status.euid);
+        let pid = status.pid;
+        let uid = status.uid;
+        let euid = status.euid;
         let header =
             Header { pid, uid, euid, parent: stat.parent, born: stat.born, ..Header::zeroed() };
         Some(ProcessRecord { header, program })

@@ -10,11 +10,13 @@ const CONFIGURATION: [(&str, &str); 2] = [
     ("deploy/debian/default", "/etc/default/fanward"),
     ("deploy/debian/policy.yaml", "/etc/fanward/policy/default.yaml"),
 ];
-const FILES: [(&str, &str); 6] = [
+const FILES: [(&str, &str); 8] = [
     ("deploy/systemd/fanward.service", "/lib/systemd/system/fanward.service"),
     ("dashboards", "/usr/share/fanward/dashboards"),
     ("packs", "/usr/share/fanward/packs"),
     ("README.md", "/usr/share/doc/fanward/README.md"),
+    ("CONTRIBUTING.md", "/usr/share/doc/fanward/CONTRIBUTING.md"),
+    ("SECURITY.md", "/usr/share/doc/fanward/SECURITY.md"),
     ("docs", "/usr/share/doc/fanward/docs"),
     ("LICENSE-MIT", "/usr/share/doc/fanward/copyright"),
 ];

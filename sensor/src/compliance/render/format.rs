@@ -72,7 +72,8 @@ fn csv(report: &Report) -> anyhow::Result<String> {
         "remediation",
     ])?;
     for item in &report.items {
-        let (message, tags) = (item.message.join("; "), item.tags.join(" "));
+        let message = item.message.join("; ");
+        let tags = item.tags.join(" ");
         let [name, location, evidence] = [&item.workload_name, &item.location, &item.evidence]
             .map(|field| field.as_deref().unwrap_or_default());
         let cells = [

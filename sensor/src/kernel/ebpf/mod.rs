@@ -92,7 +92,8 @@ pub fn load(queues: [BorrowedFd<'_>; QUEUES]) -> Result<(Tables, Ring)> {
         }
         _ => anyhow::bail!("the eBPF object has no hash map {name}"),
     };
-    let (processes, threads) = (reader("PROCESSES")?.try_into()?, reader("THREADS")?.try_into()?);
+    let processes = reader("PROCESSES")?.try_into()?;
+    let threads = reader("THREADS")?.try_into()?;
     let events = ebpf.take_map("EVENTS").context("EVENTS")?.try_into()?;
     let losses = ebpf.take_map("LOSSES").context("LOSSES")?.try_into()?;
     Ok((Tables { processes, threads, losses, writer: Mutex::new(ebpf) }, Ring { events, log }))
@@ -175,7 +176,8 @@ impl Tables {
             containers = map.keys().count();
             true
         });
-        let (processes, threads) = (self.processes.keys().count(), self.threads.keys().count());
+        let processes = self.processes.keys().count();
+        let threads = self.threads.keys().count();
         [("processes", processes), ("threads", threads), ("containers", containers)]
     }
 

@@ -1,6 +1,7 @@
 //! fanotify groups: making them, marking files, and reading their events.
 
-mod ending;
+pub mod ending;
+mod order;
 mod rank;
 mod record;
 mod reply;
@@ -16,6 +17,7 @@ use rustix::io::Errno;
 
 use self::record::Records;
 pub use self::{
+    order::ranked_groups,
     rank::Rank,
     record::{Named, Subjects},
     reply::{Answer, Audit},
@@ -118,6 +120,19 @@ impl Group {
         Self::new(sys::FAN_CLASS_NOTIF | libc::FAN_REPORT_DFID_NAME_TARGET)
     }
 
+    /// Another process's group.
+    pub fn received(fd: OwnedFd, rank: Rank) -> Self {
+        Self { audit: Audit::probe(fd.as_fd()), fd: rank.place(fd), by_handle: false, rank }
+    }
+
+    fn at(self, rank: Rank) -> Self {
+        Self { fd: rank.place(self.fd), rank, ..self }
+    }
+
+    pub fn rank(&self) -> Rank {
+        self.rank
+    }
+
     /// Makes [`read`](Self::read) wait for an event, which saves a call to `poll`.
     pub fn make_reads_wait(&self) -> io::Result<()> {
         Ok(rustix::io::ioctl_fionbio(&self.fd, false)?)
@@ -169,7 +184,18 @@ impl Group {
 
     /// Takes off every mark on a file or directory, and leaves those on mounts.
     pub fn flush_inode_marks(&self) {
-        let _ = fanotify_mark(self.fd.as_raw_fd(), sys::FAN_MARK_FLUSH, 0, sys::AT_FDCWD, "/");
+        self.flush(Scope::Inode);
+    }
+
+    pub fn unmark_all(&self) {
+        for scope in [Scope::Inode, Scope::Mount, Scope::FileSystem] {
+            self.flush(scope);
+        }
+    }
+
+    fn flush(&self, scope: Scope) {
+        let flags = sys::FAN_MARK_FLUSH | scope.flag();
+        let _ = fanotify_mark(self.fd.as_raw_fd(), flags, 0, sys::AT_FDCWD, "/");
     }
 
     /// Reads the waiting events that fit in `buffer`, which so bounds the descriptors in use.
@@ -195,7 +221,8 @@ impl Group {
         // An event that does not fit stays in the queue, and the read fails with EINVAL. The first
         // size fits none, and no step lets in a second.
         let step = if self.by_handle { SMALLEST_WITH_HANDLE } else { PLAIN_EVENT };
-        let (mut len, mut size) = (0, 1);
+        let mut len = 0;
+        let mut size = 1;
         let end = loop {
             let Some(room) = buffer.get_mut(len..len + size) else { break BatchEnd::Full };
             let started = monotonic_now();

@@ -33,14 +33,17 @@ impl<'a> Iterator for Records<'a> {
     fn next(&mut self) -> Option<Record<'a>> {
         let mut metadata = self.0.get(..METADATA)?;
         let len = metadata.get_u32_ne() as usize;
-        let (version, _reserved) = (metadata.get_u8(), metadata.get_u8());
+        let version = metadata.get_u8();
+        let _reserved = metadata.get_u8();
         let info_at = usize::from(metadata.get_u16_ne());
         if version != FANOTIFY_METADATA_VERSION || info_at < METADATA {
             return None;
         }
         let info = self.0.get(info_at..len)?;
         self.0 = &self.0[len..];
-        let (mask, fd, pid) = (metadata.get_u64_ne(), metadata.get_i32_ne(), metadata.get_u32_ne());
+        let mask = metadata.get_u64_ne();
+        let fd = metadata.get_i32_ne();
+        let pid = metadata.get_u32_ne();
         Some(Record { mask, fd, pid, info })
     }
 }
@@ -84,7 +87,9 @@ impl<'a> Subjects<'a> {
 
 fn next_info<'a>(info: &mut &'a [u8]) -> Option<(u8, &'a [u8])> {
     let mut header = info.get(..4)?;
-    let (kind, _pad, len) = (header.get_u8(), header.get_u8(), usize::from(header.get_u16_ne()));
+    let kind = header.get_u8();
+    let _pad = header.get_u8();
+    let len = usize::from(header.get_u16_ne());
     let body = info.get(4..len)?;
     *info = &info[len..];
     Some((kind, body))
@@ -92,8 +97,10 @@ fn next_info<'a>(info: &mut &'a [u8]) -> Option<(u8, &'a [u8])> {
 
 /// An fsid and a `file_handle`, and what follows them.
 fn file_id(mut body: &[u8]) -> Option<(FileId, &[u8])> {
-    let (low, high) = (body.try_get_u32_ne().ok()?, body.try_get_u32_ne().ok()?);
-    let (len, kind) = (body.try_get_u32_ne().ok()?, body.try_get_i32_ne().ok()?);
+    let low = body.try_get_u32_ne().ok()?;
+    let high = body.try_get_u32_ne().ok()?;
+    let len = body.try_get_u32_ne().ok()?;
+    let kind = body.try_get_i32_ne().ok()?;
     let (handle, rest) = body.split_at_checked(len as usize)?;
     Some((FileId::new(u64::from(high) << 32 | u64::from(low), Handle::new(kind, handle)), rest))
 }

@@ -22,9 +22,9 @@ use crate::{
     workload::{Claim, Description},
 };
 
-const PATIENCE: Duration = Duration::from_secs(10);
+const ANSWER_TIMEOUT: Duration = Duration::from_secs(10);
 /// Any user can run an engine that hangs.
-const ROOTLESS_PATIENCE: Duration = Duration::from_secs(2);
+const ROOTLESS_TIMEOUT: Duration = Duration::from_secs(2);
 /// Or one that lists any number of containers.
 const MAX_ROOTLESS_LISTED: usize = 256;
 /// How long the containers of an engine that has gone down are taken to run on.
@@ -64,13 +64,13 @@ pub struct Engine {
     activation: Arc<Mutex<Activation>>,
 }
 
-async fn within<T>(patience: Duration, question: impl Future<Output = Result<T>>) -> Result<T> {
-    let late = |_| anyhow!("no answer within {} s", patience.as_secs());
-    tokio::time::timeout(patience, question).await.map_err(late)?
+async fn within<T>(limit: Duration, question: impl Future<Output = Result<T>>) -> Result<T> {
+    let late = |_| anyhow!("no answer within {} s", limit.as_secs());
+    tokio::time::timeout(limit, question).await.map_err(late)?
 }
 
 pub async fn docker_get(socket: &Path, path: &str) -> Result<serde_json::Value> {
-    within(PATIENCE, docker::get_json(socket, path)).await
+    within(ANSWER_TIMEOUT, docker::get_json(socket, path)).await
 }
 
 async fn detect(socket: &Path) -> Result<Kind> {
@@ -119,7 +119,7 @@ impl Engine {
     }
 
     async fn in_time<T>(&self, question: impl Future<Output = Result<T>>) -> Result<T> {
-        within(if self.socket.user.is_some() { ROOTLESS_PATIENCE } else { PATIENCE }, question)
+        within(if self.socket.user.is_some() { ROOTLESS_TIMEOUT } else { ANSWER_TIMEOUT }, question)
             .await
     }
 

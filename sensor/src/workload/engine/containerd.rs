@@ -110,7 +110,8 @@ pub async fn describe(client: &mut Client, claim: &Claim) -> Result<Answer> {
     {
         return Ok(if kind == "sandbox" { Answer::NotAWorkload } else { Answer::Unknown });
     }
-    let (id, name) = (claim.id.clone(), labels.get("nerdctl/name").unwrap_or(&claim.id).clone());
+    let id = claim.id.clone();
+    let name = labels.get("nerdctl/name").unwrap_or(&claim.id).clone();
     Ok(Answer::Workload(Description {
         engine: "containerd",
         id,

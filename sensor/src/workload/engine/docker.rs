@@ -44,7 +44,7 @@ pub fn filter(key: &str, id: &str) -> String {
     format!("filters=%7B%22{key}%22%3A%5B%22{id}%22%5D%7D")
 }
 
-/// Podman's `/version` runs the OCI runtime, which we may be holding; `/_ping` does not.
+/// Podman's `/version` runs the OCI runtime, which may wait at the start barrier; `/_ping` does not.
 pub async fn ping(socket: &Path) -> Result<Kind> {
     let podman = get(socket, "/_ping").await?.headers().contains_key("libpod-api-version");
     Ok(if podman { Kind::Podman } else { Kind::Docker })
