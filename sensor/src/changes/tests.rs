@@ -1,6 +1,12 @@
 //! Coverage and changes together, on a model of a file system.
 
-use std::{cell::RefCell, path::Path, rc::Rc, sync::Arc};
+use std::{
+    cell::RefCell,
+    collections::HashSet,
+    path::{Path, PathBuf},
+    rc::Rc,
+    sync::Arc,
+};
 
 use proptest::prelude::*;
 
@@ -23,6 +29,8 @@ struct Bench {
     model: Model,
     changes: Changes<Model>,
     findings: Rc<RefCell<Vec<Finding>>>,
+    /// The paths at which there has been a file.
+    were_files: HashSet<PathBuf>,
 }
 
 impl Bench {
@@ -41,13 +49,14 @@ impl Bench {
             report: Box::new(move |finding| sink.borrow_mut().push(finding)),
         });
         changes.baselines.begin(&mut changes.files.coverage, &new);
-        Self { model, changes, findings }
+        Self { model, changes, findings, were_files: HashSet::new() }
     }
 
     /// Carries out a line such as `mv /a /b`. With `read`, the watcher takes one waiting event.
     fn run(&mut self, line: &str) {
         let words: Vec<_> = line.split(' ').collect();
         let path = |at: usize| Path::new(words[at]);
+        self.were_files.extend(self.model.files().into_iter().map(|(path, ..)| path));
         match words[0] {
             "touch" => self.model.create(path(1), false),
             "mkdir" => self.model.create(path(1), true),
@@ -94,6 +103,27 @@ impl Bench {
             }
         }
         unguarded
+    }
+
+    /// The paths under a blocking rule at which a new file could be opened before it is marked.
+    fn open_to_new_files(&self) -> Vec<String> {
+        let needs = &self.changes.files.coverage.needs;
+        let under = |top: &String| ["a", "b", "c"].map(|name| format!("{top}/{name}"));
+        let mut level = vec![String::new()];
+        let mut paths = Vec::new();
+        for _ in 0..3 {
+            level = level.iter().flat_map(under).collect();
+            paths.extend(level.iter().filter(|path| needs.blocks([path])).cloned());
+        }
+        // A directory that takes the place of a file is guarded a moment later: see the threat model.
+        paths.retain(|path| {
+            !Path::new(path).ancestors().skip(1).any(|it| self.were_files.contains(it))
+        });
+        paths.retain(|path| {
+            let marks = self.model.marks_over_new_file(Path::new(path));
+            marks.is_some_and(|marks| !marks.contains(needs.for_opens()))
+        });
+        paths
     }
 }
 
@@ -176,6 +206,7 @@ proptest! {
             round.iter().for_each(|line| bench.run(line));
             bench.read_all();
             prop_assert_eq!(bench.unguarded(), Vec::<String>::new());
+            prop_assert_eq!(bench.open_to_new_files(), Vec::<String>::new());
         }
     }
 }

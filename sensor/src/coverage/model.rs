@@ -30,6 +30,7 @@ use crate::{
 /// When the model's workload started. What exists by then is older.
 pub const STARTED: i64 = 1000;
 const ROOT: u64 = 0;
+const MOUNT: u64 = 1;
 
 /// A plan without the predefined rules. Each rule is a filter, a behavior, and perhaps `recursive`.
 pub fn plan(mode: &str, rules: &[&str]) -> Plan {
@@ -162,7 +163,7 @@ impl State {
             modified: *size as i64,
             changed: *changed,
             born: None,
-            mount: 1,
+            mount: MOUNT,
         }
     }
 }
@@ -267,6 +268,18 @@ impl Model {
             }
         }
         files
+    }
+
+    /// The marks that a new file would meet, with any missing directories made for it. `None` if
+    /// something is in its way.
+    pub fn marks_over_new_file(&self, path: &Path) -> Option<Wants> {
+        let state = self.0.borrow();
+        let is_file = |path| state.resolve(path).is_some_and(|it| !state.is_directory(it));
+        if state.resolve(path).is_some() || path.ancestors().any(is_file) {
+            return None;
+        }
+        let above = state.parent(path).map(id).into_iter().chain([FileId::of_mount(MOUNT)]);
+        Some(above.filter_map(|id| state.marks.get(&id).copied()).collect())
     }
 }
 
