@@ -145,6 +145,7 @@ impl<T: Tree> Changes<T> {
         for inside in
             new.into_iter().filter(|new| directory && **new != *path && new.starts_with(path))
         {
+            self.found.remove(&inside);
             self.found.add(inside);
         }
         let Some(mut finding) = self.files.about_path(Kind::Created, path, change.actor.as_ref())

@@ -6,7 +6,8 @@ use crate::{incident::Kind, kernel::fanotify::mask};
 
 /// For a new entry that is no directory. `events` may be several that the kernel has merged.
 pub fn of_creation(events: u64, kind: FileType, links: u32) -> Kind {
-    // A file that is linked just after it was created has two links too, but it was written.
+    // A file that is linked just after it was created has two links too, but it was opened for
+    // writing.
     let was_written = events & (mask::MODIFY | mask::CLOSE_WRITE) != 0;
     match kind {
         FileType::Symlink => Kind::Symlinked,

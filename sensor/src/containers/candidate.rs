@@ -162,7 +162,7 @@ impl Candidate {
             (Cause::NoAnswer, None) => format!("its engine did not describe it within {timeout:?}"),
             (Cause::SlowMarking, _) => format!("marking its files took more than {timeout:?}"),
             (Cause::NoMarks, Some(error)) => format!("its files cannot be marked: {error:#}"),
-(Cause::NoMarks, None) => "its files cannot be marked".to_owned(),
+            (Cause::NoMarks, None) => "its files cannot be marked".to_owned(),
             (Cause::NotAttributed, _) => "its first process is not attributed to it, so its opens \
                 would pass as another's; it may have joined its cgroup only after its program began"
                 .to_owned(),

@@ -264,7 +264,7 @@ impl Driver {
         if guard.workload.is_host() {
             return guard.set_standing(match outcome {
                 Ok(()) => Standing::Host,
-                Err(error) => Standing::Unguarded(format!("cannot read its root: {error}")),
+                Err(error) => Standing::Unguarded(error.to_string()),
             });
         }
         match outcome {

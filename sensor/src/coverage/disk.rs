@@ -31,7 +31,7 @@ pub struct Disk {
     guard: Arc<Guard>,
     /// Some file has an ignore mark, which must come off if a rule comes to cover it.
     pub has_ignored_files: bool,
-    /// Every open on its own overlay has had to wait for the gate at some time.
+    /// A gate mark on its whole overlay has been asked for at least once.
     pub gates_own_overlay: bool,
     /// The mount of the root, if that is an overlay of the workload's own.
     own_overlay: Option<u64>,

@@ -59,6 +59,6 @@ pub trait Tree {
     /// Hears again of a file that may have been ignored under another name.
     fn unignore_file(&self, path: &Path);
 
-    /// Has the mount-wide marks hear of every directory again.
+    /// Has the mount-wide gate hear of opens in every directory again.
     fn unignore_directories(&self);
 }

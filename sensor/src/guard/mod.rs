@@ -1,5 +1,5 @@
 //! What the threads share about each workload: its rules, its guarded files and its watcher's inbox.
-//! The gate reads all of it without a lock.
+//! The gate takes no lock to read the rules and the files.
 
 mod aliases;
 mod backlog;

@@ -62,11 +62,12 @@ pub fn read_fanotify(
 pub fn read_inotify(marks: &Marks, guards: &Guards) -> bool {
     let batch = marks.inotify.read();
     let emptied = batch.is_empty();
-    if batch.iter().any(|event| event.flags.contains(ReadFlags::QUEUE_OVERFLOW)) {
-        overflowed(guards);
-    }
+    let has_overflowed = batch.iter().any(|event| event.flags.contains(ReadFlags::QUEUE_OVERFLOW));
     for change in from_inotify(batch, |watch| marks.watched(watch)) {
         dispatch(marks, change);
+    }
+    if has_overflowed {
+        overflowed(guards);
     }
     emptied
 }

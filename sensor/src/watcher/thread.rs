@@ -71,7 +71,8 @@ pub fn start(
                 watcher.serve();
             }
             Err(error) => {
-                on_marked(Err(error));
+                let cause = format!("cannot read its root: {error}");
+                on_marked(Err(io::Error::new(error.kind(), cause)));
                 while !matches!(own.inbox.next(None), Some(Input::Stop)) {}
             }
         }
@@ -205,6 +206,8 @@ impl Watcher {
                 catch_up_at = None;
                 pause = CATCH_UP.max(4 * now.elapsed());
             }
+            // The catch-up may have taken long.
+            let now = Instant::now();
             if self.changes.due().is_some_and(|at| at <= now) {
                 self.changes.report_due(now);
             }
