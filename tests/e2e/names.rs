@@ -242,8 +242,8 @@ fn a_first_process_that_has_called_chroot_does_not_move_the_rules() {
         std::fs::exists(format!("/proc/{}/root/config", app.pid())).unwrap()
     });
     node.restart_sensor();
-    app.exec("head /secrets/key").denied();
-    // Only a mark on the file itself holds under another name.
+    // The other name comes first: a mount-wide mark would catch the rule's own, and mark the file.
     app.exec("ln /secrets/key /tmp/other").ok();
     app.exec("head /tmp/other").denied();
+    app.exec("head /secrets/key").denied();
 }
