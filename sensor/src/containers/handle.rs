@@ -100,17 +100,26 @@ impl Containers {
 
     /// Ends when every container is armed, and none may belong to an engine that is down.
     pub async fn all_armed(&self) {
-        let lacks_engine = || {
-            let engines = self.0.engines.statuses();
+        let has_unclaimed = || {
             let summary = self.0.summary.load();
             summary.unclaimed.iter().any(|it| it.doubt == Doubt::Unclaimed && it.claim.has_id())
-                && (engines.is_empty() || engines.iter().any(|it| it.error.is_some()))
+        };
+        let lacks_engine = || {
+            let engines = self.0.engines.statuses();
+            has_unclaimed() && (engines.is_empty() || engines.iter().any(|it| it.error.is_some()))
         };
         while lacks_engine() || !self.is_ready() {
-            while lacks_engine() {
+            // An engine that has come back answers a ping well before it describes its containers.
+            let mut claims_due = tokio::time::Instant::now();
+            while has_unclaimed() {
+                let now = tokio::time::Instant::now();
+                if lacks_engine() {
+                    claims_due = now + TIME_TO_CLAIM;
+                } else if claims_due <= now {
+                    break;
+                }
                 sleep(POLL).await;
             }
-            // An engine that has come back is yet to be asked.
             sleep(100 * POLL).await;
         }
     }
