@@ -10,8 +10,8 @@ groups:
       - {filter: /etc/ld.so.conf, behavior: block_write, attack: [T1574.006]}
       - {filter: /etc/ld.so.conf.d/, behavior: block_write, attack: [T1574.006]}
       - {filter: /etc/ld-musl-*.path, behavior: block_write, attack: [T1574.006]}
-      # ldconfig replaces the cache by a rename, which can only be reported.
-      - {filter: /etc/ld.so.cache, behavior: monitor_change, attack: [T1574.006]}
+      # ldconfig replaces the cache by a rename, which only `deny_changes` could stop. Every program reads it.
+      - {filter: /etc/ld.so.cache, behavior: monitor_change, learn: nothing, attack: [T1574.006]}
       # The loaders themselves.
       - {filter: /lib64/ld-linux*, behavior: block_write, attack: [T1554]}
       - {filter: /lib/ld-linux*, behavior: block_write, attack: [T1554]}

@@ -1,37 +1,47 @@
+# `cargo xtask manifests` makes this file from deploy/helm/fanward.
 # docs/deployment.md says what each privilege and mount is for.
 apiVersion: apps/v1
 kind: DaemonSet
 metadata:
   name: fanward
-  namespace: fanward
+  namespace: "fanward"
+  labels:
+    app.kubernetes.io/name: fanward
 spec:
   selector:
     matchLabels: {app.kubernetes.io/name: fanward}
-  # The old sensor leaves when the new one is ready, which is when it has armed every container.
   updateStrategy:
     type: RollingUpdate
+    # The old sensor leaves when the new one is ready, which is when it has armed every container.
     rollingUpdate: {maxSurge: 1, maxUnavailable: 0}
   template:
     metadata:
-      labels: {app.kubernetes.io/name: fanward}
+      labels:
+        app.kubernetes.io/name: fanward
     spec:
       hostPID: true
-      automountServiceAccountToken: false
+      serviceAccountName: fanward
+      automountServiceAccountToken: true
       # A service named fanward would set variables that the sensor could take for its own.
       enableServiceLinks: false
-      priorityClassName: system-node-critical
-      nodeSelector: {kubernetes.io/os: linux}
-      tolerations: [{operator: Exists}]
+      priorityClassName: "system-node-critical"
+      nodeSelector:
+        kubernetes.io/os: linux
+      tolerations:
+        - operator: Exists
       terminationGracePeriodSeconds: 10
       containers:
         - name: fanward
-          image: localhost/fanward:0.1.0
+          image: "localhost/fanward:0.1.0"
+          imagePullPolicy: IfNotPresent
           env:
             - {name: FANWARD_POLICY, value: /etc/fanward/policy}
             - {name: FANWARD_HOST_ROOT, value: /host}
             - {name: FANWARD_METRICS_LISTEN, value: "0.0.0.0:9466"}
             - name: FANWARD_NODE_NAME
               valueFrom: {fieldRef: {fieldPath: spec.nodeName}}
+            - {name: FANWARD_KUBERNETES, value: "true"}
+            - {name: FANWARD_NAMESPACE_RULE_LIMIT, value: "256"}
           ports:
             - {name: metrics, containerPort: 9466}
           readinessProbe:
@@ -44,10 +54,13 @@ spec:
             periodSeconds: 30
             timeoutSeconds: 10
             failureThreshold: 4
-          # No CPU limit: while the sensor is throttled, guarded opens wait.
+          # Set no CPU limit: while the sensor is throttled, guarded opens wait.
           resources:
-            requests: {cpu: 100m, memory: 96Mi}
-            limits: {memory: 512Mi}
+            limits:
+              memory: 512Mi
+            requests:
+              cpu: 100m
+              memory: 96Mi
           securityContext:
             runAsUser: 0
             readOnlyRootFilesystem: true
@@ -56,7 +69,7 @@ spec:
               add: [SYS_ADMIN, SYS_PTRACE, DAC_READ_SEARCH, AUDIT_WRITE]
             seccompProfile: {type: RuntimeDefault}
             appArmorProfile: {type: Unconfined}
-            seLinuxOptions: {type: spc_t}
+            seLinuxOptions: {type: "spc_t"}
           volumeMounts:
             - {name: host, mountPath: /host, readOnly: true, mountPropagation: HostToContainer}
             - {name: cgroups, mountPath: /sys/fs/cgroup, readOnly: true}
@@ -65,5 +78,5 @@ spec:
       volumes:
         - {name: host, hostPath: {path: /, type: Directory}}
         - {name: cgroups, hostPath: {path: /sys/fs/cgroup, type: Directory}}
-        - {name: state, hostPath: {path: /var/lib/fanward, type: DirectoryOrCreate}}
+        - {name: state, hostPath: {path: "/var/lib/fanward", type: DirectoryOrCreate}}
         - {name: policy, configMap: {name: fanward-policy}}

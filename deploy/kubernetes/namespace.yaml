@@ -1,3 +1,4 @@
+# This file is written by hand, because Helm needs the namespace before it installs the chart.
 apiVersion: v1
 kind: Namespace
 metadata:

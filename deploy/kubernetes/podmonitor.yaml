@@ -1,8 +1,11 @@
+# `cargo xtask manifests` makes this file from deploy/helm/fanward.
 apiVersion: monitoring.coreos.com/v1
 kind: PodMonitor
 metadata:
   name: fanward
-  namespace: fanward
+  namespace: "fanward"
+  labels:
+    app.kubernetes.io/name: fanward
 spec:
   selector:
     matchLabels: {app.kubernetes.io/name: fanward}

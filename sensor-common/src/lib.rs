@@ -4,7 +4,12 @@
 //! reads them.
 #![no_std]
 
+pub mod locks;
+mod offsets;
+
 use bytemuck::{Pod, Zeroable};
+
+pub use self::offsets::Offsets;
 
 /// How many levels of a cgroup path are kept, counted from the top.
 pub const CGROUP_LEVELS: usize = 12;
@@ -19,6 +24,12 @@ pub const QUEUES: usize = 3;
 /// The size of the event ring.
 pub const RING_BYTES: u32 = 1 << 20;
 
+/// The value of [`Program::cwd_len`] if the path was too long, or lies in another mount namespace.
+pub const UNKNOWN_CWD: u16 = u16::MAX;
+
+/// Room for a path.
+pub type PathBytes = [u8; EXE_LIMIT + EXE_COMPONENT];
+
 /// Values of [`Header::kind`].
 pub mod kind {
     /// A process was born. The event is a bare header.
@@ -31,6 +42,48 @@ pub mod kind {
     pub const CGROUP_MADE: u32 = 4;
     /// A cgroup was removed. The event is a `CgroupEvent`.
     pub const CGROUP_REMOVED: u32 = 5;
+    /// A process that may not has tried to change a locked file. The event is a `Refusal`.
+    pub const REFUSAL: u32 = 6;
+    /// The kernel has denied an open, as it could not show the gate a file with a write lease. The
+    /// event is a `LeaseEvent`, whose header is about the sensor.
+    pub const LEASE_DENIED: u32 = 7;
+    /// A container's process waits for a write lease to end. The event is a `LeaseEvent`.
+    pub const LEASE_AWAITED: u32 = 8;
+}
+
+/// Values of the `CONTAINERS` map.
+pub mod container {
+    /// The arguments of its processes are recorded.
+    pub const KNOWN: u8 = 1;
+    /// Each of its execs also wakes the sensor.
+    pub const URGENT: u8 = 2;
+}
+
+/// Bits of what the program `read_intent` returns.
+pub mod intent {
+    /// It has found an open of the file that only reads.
+    pub const READS: u32 = 1;
+    /// It has found one that may write.
+    pub const WRITES: u32 = 2;
+    /// This was the last part of the thread's stack.
+    pub const DONE: u32 = 4;
+}
+
+/// What the programs `read_user` and `read_call` return if they cannot tell.
+pub const UNKNOWN: u32 = u32::MAX;
+
+/// Bits of what the program `read_call` returns.
+pub mod call {
+    /// The flags of an open that may change its file: `O_ACCMODE` and `O_TRUNC`.
+    pub const WRITING: u32 = 0o1003;
+    /// The number of the system call.
+    pub const NUMBER: u32 = 0xffff;
+    /// Its second argument has one of the flags in [`WRITING`].
+    pub const SECOND_WRITES: u32 = 1 << 16;
+    /// So has its third.
+    pub const THIRD_WRITES: u32 = 1 << 17;
+    /// So has its second, if a 32-bit program has made it.
+    pub const SECOND_OF_32_BITS_WRITES: u32 = 1 << 18;
 }
 
 /// Bits of [`Program::flags`].
@@ -39,6 +92,8 @@ pub mod flag {
     pub const EXE_CUT: u32 = 1;
     /// This exec was the first in another mount namespace, as a container's first is.
     pub const ENTERED: u32 = 2;
+    /// The arguments are those of the exec. The process can overwrite the ones that /proc shows.
+    pub const ARGS_AT_EXEC: u32 = 4;
 }
 
 /// Slots of the `LOSSES` map.
@@ -47,8 +102,10 @@ pub mod loss {
     pub const RING: u32 = 0;
     /// Processes and threads that found their map full.
     pub const MAP: u32 = 1;
+    /// Denials that were left out, to keep room in the ring for processes.
+    pub const DENIAL: u32 = 2;
     /// The number of slots.
-    pub const SLOTS: u32 = 2;
+    pub const SLOTS: u32 = 3;
 }
 
 /// The start of every event.
@@ -92,6 +149,22 @@ pub struct Program {
     pub inode: u64,
     /// The executable's change time: seconds.
     pub changed_sec: i64,
+    /// Tells this exec from all others. The processes that are forked from it share it.
+    pub run: u64,
+    /// When the process was born that entered the container: this one, or an ancestor. Zero if the
+    /// sensor has not seen that, and `entry_pid` is then only the id of its session.
+    pub entry_born: u64,
+    /// The process that entered the container.
+    pub entry_pid: u32,
+    /// The id of the mount whose top was its root directory at the exec. Zero if it had another
+    /// root, or shared its directories with a process that could move them.
+    pub root_mount: u32,
+    /// The bytes in use in `cwd`, or [`UNKNOWN_CWD`].
+    pub cwd_len: u16,
+    /// The length of the path of the script whose `#!` line began it, with its NUL. Else zero.
+    pub script_len: u16,
+    /// Always zero.
+    pub padding: u32,
     /// The executable's change time: nanoseconds.
     pub changed_nsec: u32,
     /// The inode number of the mount namespace at the exec.
@@ -105,7 +178,9 @@ pub struct Program {
     /// The kernel's name for the task, padded with NULs.
     pub comm: [u8; 16],
     /// The components of the executable's path, last first, each ended by a NUL.
-    pub exe: [u8; EXE_LIMIT + EXE_COMPONENT],
+    pub exe: PathBytes,
+    /// Its working directory at the exec, in the same form. It is kept only in containers.
+    pub cwd: PathBytes,
     /// The arguments, each ended by a NUL.
     pub args: [u8; ARGS_LIMIT],
 }
@@ -132,6 +207,26 @@ pub struct CgroupEvent {
     pub path: [u8; 1024],
 }
 
+/// The event of an open that has met a write lease.
+#[repr(C)]
+#[derive(Clone, Copy, Debug, Pod, Zeroable)]
+pub struct LeaseEvent {
+    /// The process that has met the lease.
+    pub header: Header,
+    /// The file's inode number.
+    pub inode: u64,
+    /// Its file system's `s_dev`.
+    pub device: u64,
+    /// The process that holds the lease.
+    pub holder: u32,
+    /// The bytes in use in `path`.
+    pub path_len: u16,
+    /// Always zero.
+    pub padding: u16,
+    /// The path that the holder has opened, in the form of [`Program::exe`].
+    pub path: PathBytes,
+}
+
 /// The sensor, as the eBPF programs need to know it.
 #[repr(C)]
 #[derive(Clone, Copy, Debug, Pod, Zeroable)]
@@ -140,52 +235,4 @@ pub struct Sensor {
     pub pid: u32,
     /// The descriptors of its notification queues.
     pub queues: [u32; QUEUES],
-}
-
-/// Byte offsets of kernel fields, read from the running kernel's BTF. Each is named
-/// `<structure>_<field>`.
-#[repr(C)]
-#[derive(Clone, Copy, Debug, Pod, Zeroable)]
-pub struct Offsets {
-    pub task_pid: u32,
-    pub task_tgid: u32,
-    pub task_real_parent: u32,
-    pub task_start_boottime: u32,
-    pub task_cred: u32,
-    pub task_mm: u32,
-    pub task_signal: u32,
-    pub task_nsproxy: u32,
-    pub task_files: u32,
-    pub cred_uid: u32,
-    pub cred_euid: u32,
-    pub signal_live: u32,
-    pub signal_pids: u32,
-    pub nsproxy_mnt_ns: u32,
-    pub mnt_ns_inum: u32,
-    pub mm_exe_file: u32,
-    pub mm_arg_start: u32,
-    pub mm_arg_end: u32,
-    pub file_inode: u32,
-    pub file_mnt: u32,
-    pub file_dentry: u32,
-    pub file_private_data: u32,
-    pub inode_ino: u32,
-    pub inode_ctime_sec: u32,
-    pub inode_ctime_nsec: u32,
-    pub dentry_parent: u32,
-    pub dentry_name: u32,
-    pub mount_mnt: u32,
-    pub mount_root: u32,
-    pub mount_parent: u32,
-    pub mount_mountpoint: u32,
-    pub cgroup_kn: u32,
-    pub cgroup_root: u32,
-    pub cgroup_root_hierarchy_id: u32,
-    pub kernfs_id: u32,
-    pub files_fdt: u32,
-    pub fdtable_fd: u32,
-    pub fsnotify_group_q_len: u32,
-    pub fsnotify_group_newest: u32,
-    pub fanotify_event_list: u32,
-    pub fanotify_event_pid: u32,
 }

@@ -5,7 +5,7 @@ use aya_ebpf::{
     macros::map,
     maps::{Array, PerCpuArray, RingBuf},
 };
-use bytemuck::Zeroable as _;
+use bytemuck::{Pod, Zeroable as _};
 use sensor_common::{CgroupEvent, Header, QUEUES, RING_BYTES, Sensor, loss};
 
 use crate::kernel::{self, Address, offset, setting};
@@ -31,6 +31,10 @@ pub enum Wake {
     WhenFilling,
 }
 
+pub fn sensor_pid() -> u32 {
+    setting(&SENSOR.pid)
+}
+
 pub fn count_loss(slot: u32) {
     if let Some(count) = LOSSES.get_ptr_mut(slot) {
         // SAFETY: the value is this CPU's own, and valid while the program runs.
@@ -49,6 +53,28 @@ pub fn send<T>(event: &T, wake: Wake) {
     if EVENTS.output::<T>(event, flags.into()).is_err() {
         count_loss(loss::RING);
     }
+}
+
+/// Sends the event of a denial, which `fill` writes. A process can cause these as fast as it likes, so
+/// they get only half of the ring.
+#[inline(always)]
+pub fn send_denial<T: Pod>(fill: impl FnOnce(&mut T)) {
+    if EVENTS.query(BPF_RB_AVAIL_DATA.into()) > u64::from(RING_BYTES / 2) {
+        return count_loss(loss::DENIAL);
+    }
+    let Some(mut slot) = EVENTS.reserve::<T>(0) else {
+        return count_loss(loss::DENIAL);
+    };
+    // SAFETY: ring memory is always initialised, and any bytes are a valid `Pod`.
+    fill(unsafe { slot.assume_init_mut() });
+    slot.submit(BPF_RB_FORCE_WAKEUP.into());
+}
+
+/// The header of an event that has no place among the notifications.
+#[inline(always)]
+pub fn about_current(header: &mut Header, kind: u32) {
+    header.kind = kind;
+    header.pid = kernel::pid(kernel::current_task());
 }
 
 pub fn send_cgroup(kind: u32, id: u64, path: Address) {
@@ -99,14 +125,12 @@ pub fn about_task(kind: u32, task: Address) -> Header {
 /// Finds the notification groups behind the sensor's descriptors, when the sensor first starts a
 /// thread. True on that one occasion.
 pub fn find_queues(pid: u32) -> bool {
-    if pid != setting(&SENSOR.pid) || GROUPS.get(0).is_none_or(|groups| groups[0] != 0) {
+    if pid != sensor_pid() || GROUPS.get(0).is_none_or(|groups| groups[0] != 0) {
         return false;
     }
-    let files = kernel::current_task().follow(offset!(task_files));
-    let table = files.follow(offset!(files_fdt)).follow(offset!(fdtable_fd));
     let mut groups = [0; QUEUES];
     for (group, fd) in groups.iter_mut().zip(&SENSOR.queues) {
-        *group = table.follow(setting(fd).wrapping_mul(8)).read(offset!(file_private_data));
+        *group = kernel::own_file(setting(fd)).read(offset!(file_private_data));
     }
     GROUPS.set(0, groups, 0).is_ok()
 }

@@ -1,11 +1,17 @@
 //! The tracepoint programs that keep a record of every process, and tell the sensor of forks,
-//! execs, exits and cgroups.
+//! execs, exits and cgroups. The other programs are in `hooks`, `intent`, `leases` and `threads`.
 #![no_std]
 #![no_main]
 
 mod events;
+mod grants;
+mod hooks;
+mod intent;
 mod kernel;
+mod leases;
+mod locks;
 mod program;
+mod threads;
 
 use aya_ebpf::{
     EbpfContext as _,
@@ -89,8 +95,8 @@ fn on_exec(ctx: RawTracePointContext) -> i32 {
         return 0;
     };
     record.header = events::about_task(kind::EXEC, task);
-    let entered = program::describe(&mut record.program, task);
-    events::send(record, if entered { Wake::Now } else { Wake::WhenFilling });
+    let is_urgent = program::describe(record, task, Address::new(ctx.arg(2)));
+    events::send(record, if is_urgent { Wake::Now } else { Wake::WhenFilling });
     0
 }
 
@@ -99,6 +105,9 @@ fn on_exit(ctx: RawTracePointContext) -> i32 {
     let task = Address::new(ctx.arg(0));
     if ctx.pid() != ctx.tgid() {
         let _ = THREADS.remove(ctx.pid());
+    }
+    if ctx.pid() == events::sensor_pid() {
+        locks::end();
     }
     // The first thread may end before the others.
     if kernel::live_threads(task) == 0 && PROCESSES.remove(ctx.tgid()).is_ok() {

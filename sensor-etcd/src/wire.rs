@@ -113,7 +113,7 @@ pub struct Transacted {
     pub succeeded: bool,
 }
 
-#[derive(Message)]
+#[derive(Clone, Message)]
 pub struct Watch {
     #[prost(message, required, tag = "1")]
     pub create: Span,
@@ -154,3 +154,17 @@ pub struct Leased {
 
 #[derive(Message)]
 pub struct Nothing {}
+
+#[derive(Clone, Message)]
+pub struct Credentials {
+    #[prost(string, tag = "1")]
+    pub user: String,
+    #[prost(string, tag = "2")]
+    pub password: String,
+}
+
+#[derive(Message)]
+pub struct Authenticated {
+    #[prost(string, tag = "2")]
+    pub token: String,
+}

@@ -15,13 +15,13 @@
 - id: D.1.1.3
   title: "The Docker daemon's executable: watched by an audit rule"
   all:
-    - {probe: "audited path /usr/bin/dockerd", expect: "eq true"}
+    - {probe: "audited required docker program dockerd", expect: "eq true"}
   remediation: "Add `-w PATH -k docker` to a file in /etc/audit/rules.d, and run augenrules --load."
 
 - id: D.1.1.4
-  title: "/run/containerd: watched by an audit rule"
+  title: "containerd's state directory: watched by an audit rule"
   all:
-    - {probe: "audited path /run/containerd", expect: "eq true"}
+    - {probe: "audited docker containerd-directory", expect: "eq true"}
   remediation: "Add `-w PATH -k docker` to a file in /etc/audit/rules.d, and run augenrules --load."
 
 - id: D.1.1.5
@@ -33,19 +33,19 @@
 - id: D.1.1.6
   title: "/etc/docker: watched by an audit rule"
   all:
-    - {probe: "audited path /etc/docker", expect: "eq true"}
+    - {probe: "audited docker config-directory", expect: "eq true"}
   remediation: "Add `-w PATH -k docker` to a file in /etc/audit/rules.d, and run augenrules --load."
 
 - id: D.1.1.7
   title: "docker.service: watched by an audit rule"
   all:
-    - {probe: "audited unit docker.service", expect: "eq true"}
+    - {probe: "audited docker service", expect: "eq true"}
   remediation: "Add `-w PATH -k docker` to a file in /etc/audit/rules.d, and run augenrules --load."
 
 - id: D.1.1.8
   title: "containerd's socket: watched by an audit rule"
   all:
-    - {probe: "audited dockerd containerd =/run/containerd/containerd.sock", expect: "eq true"}
+    - {probe: "audited required docker containerd-socket", expect: "eq true"}
   remediation: "Add `-w PATH -k docker` to a file in /etc/audit/rules.d, and run augenrules --load."
 
 - id: D.1.1.9
@@ -67,9 +67,9 @@
   remediation: "Add `-w PATH -k docker` to a file in /etc/audit/rules.d, and run augenrules --load."
 
 - id: D.1.1.12
-  title: "/etc/containerd/config.toml: watched by an audit rule"
+  title: "containerd's configuration: watched by an audit rule"
   all:
-    - {probe: "audited path /etc/containerd/config.toml", expect: "eq true"}
+    - {probe: "audited docker containerd-config", expect: "eq true"}
   remediation: "Add `-w PATH -k docker` to a file in /etc/audit/rules.d, and run augenrules --load."
 
 - id: D.1.1.13
@@ -79,33 +79,33 @@
   remediation: "Add `-w PATH -k docker` to a file in /etc/audit/rules.d, and run augenrules --load."
 
 - id: D.1.1.14
-  title: "/usr/bin/containerd: watched by an audit rule"
+  title: "containerd: watched by an audit rule"
   all:
-    - {probe: "audited path /usr/bin/containerd", expect: "eq true"}
+    - {probe: "audited required docker program containerd", expect: "eq true"}
   remediation: "Add `-w PATH -k docker` to a file in /etc/audit/rules.d, and run augenrules --load."
 
 - id: D.1.1.15
-  title: "/usr/bin/containerd-shim: watched by an audit rule"
+  title: "containerd-shim: watched by an audit rule"
   all:
-    - {probe: "audited path /usr/bin/containerd-shim", expect: "eq true"}
+    - {probe: "audited docker program containerd-shim", expect: "eq true"}
   remediation: "Add `-w PATH -k docker` to a file in /etc/audit/rules.d, and run augenrules --load."
 
 - id: D.1.1.16
-  title: "/usr/bin/containerd-shim-runc-v1: watched by an audit rule"
+  title: "containerd-shim-runc-v1: watched by an audit rule"
   all:
-    - {probe: "audited path /usr/bin/containerd-shim-runc-v1", expect: "eq true"}
+    - {probe: "audited docker program containerd-shim-runc-v1", expect: "eq true"}
   remediation: "Add `-w PATH -k docker` to a file in /etc/audit/rules.d, and run augenrules --load."
 
 - id: D.1.1.17
-  title: "/usr/bin/containerd-shim-runc-v2: watched by an audit rule"
+  title: "containerd-shim-runc-v2: watched by an audit rule"
   all:
-    - {probe: "audited path /usr/bin/containerd-shim-runc-v2", expect: "eq true"}
+    - {probe: "audited docker program containerd-shim-runc-v2", expect: "eq true"}
   remediation: "Add `-w PATH -k docker` to a file in /etc/audit/rules.d, and run augenrules --load."
 
 - id: D.1.1.18
   title: "runc: watched by an audit rule"
   all:
-    - {probe: "audited path /usr/bin/runc /usr/sbin/runc", expect: "eq true"}
+    - {probe: "audited docker program runc", expect: "eq true"}
   remediation: "Add `-w PATH -k docker` to a file in /etc/audit/rules.d, and run augenrules --load."
 
 - id: D.1.2.1
@@ -241,13 +241,13 @@
 - id: D.3.1
   title: "docker.service: owned by root:root"
   all:
-    - {probe: "owner unit docker.service", expect: "eq root:root"}
+    - {probe: "owner docker service", expect: "eq root:root"}
   remediation: "Run chown root:root on each path that is named."
 
 - id: D.3.2
   title: "docker.service: mode 644 or stricter"
   all:
-    - {probe: "mode unit docker.service", expect: "bitmask 644"}
+    - {probe: "mode docker service", expect: "bitmask 644"}
   remediation: "Run chmod 644 on each path that is named."
 
 - id: D.3.3
@@ -265,13 +265,13 @@
 - id: D.3.5
   title: "/etc/docker: owned by root:root"
   all:
-    - {probe: "owner path /etc/docker", expect: "eq root:root"}
+    - {probe: "owner docker config-directory", expect: "eq root:root"}
   remediation: "Run chown root:root on each path that is named."
 
 - id: D.3.6
   title: "/etc/docker: mode 755 or stricter"
   all:
-    - {probe: "mode path /etc/docker", expect: "bitmask 755"}
+    - {probe: "mode docker config-directory", expect: "bitmask 755"}
   remediation: "Run chmod 755 on each path that is named."
 
 - id: D.3.7
@@ -289,37 +289,37 @@
 - id: D.3.9
   title: "The daemon's CA certificate: owned by root:root"
   all:
-    - {probe: "owner dockerd tlscacert", expect: "eq root:root"}
+    - {probe: "owner required dockerd tlscacert", expect: "eq root:root"}
   remediation: "Run chown root:root on each path that is named."
 
 - id: D.3.10
   title: "The daemon's CA certificate: mode 444 or stricter"
   all:
-    - {probe: "mode dockerd tlscacert", expect: "bitmask 444"}
+    - {probe: "mode required dockerd tlscacert", expect: "bitmask 444"}
   remediation: "Run chmod 444 on each path that is named."
 
 - id: D.3.11
   title: "The daemon's certificate: owned by root:root"
   all:
-    - {probe: "owner dockerd tlscert", expect: "eq root:root"}
+    - {probe: "owner required dockerd tlscert", expect: "eq root:root"}
   remediation: "Run chown root:root on each path that is named."
 
 - id: D.3.12
   title: "The daemon's certificate: mode 444 or stricter"
   all:
-    - {probe: "mode dockerd tlscert", expect: "bitmask 444"}
+    - {probe: "mode required dockerd tlscert", expect: "bitmask 444"}
   remediation: "Run chmod 444 on each path that is named."
 
 - id: D.3.13
   title: "The daemon's key: owned by root:root"
   all:
-    - {probe: "owner dockerd tlskey", expect: "eq root:root"}
+    - {probe: "owner required dockerd tlskey", expect: "eq root:root"}
   remediation: "Run chown root:root on each path that is named."
 
 - id: D.3.14
   title: "The daemon's key: mode 400 or stricter"
   all:
-    - {probe: "mode dockerd tlskey", expect: "bitmask 400"}
+    - {probe: "mode required dockerd tlskey", expect: "bitmask 400"}
   remediation: "Run chmod 400 on each path that is named."
 
 - id: D.3.15
@@ -373,13 +373,13 @@
 - id: D.3.23
   title: "containerd's socket: owned by root:root"
   all:
-    - {probe: "owner dockerd containerd =/run/containerd/containerd.sock", expect: "eq root:root"}
+    - {probe: "owner required docker containerd-socket", expect: "eq root:root"}
   remediation: "Run chown root:root on each path that is named."
 
 - id: D.3.24
   title: "containerd's socket: mode 660 or stricter"
   all:
-    - {probe: "mode dockerd containerd =/run/containerd/containerd.sock", expect: "bitmask 660"}
+    - {probe: "mode required docker containerd-socket", expect: "bitmask 660"}
   remediation: "Run chmod 660 on each path that is named."
 
 - id: D.4.2

@@ -5,7 +5,7 @@
   type: master
   needs: "running apiserver"
   all:
-    - {probe: "mode path /etc/kubernetes/manifests/kube-apiserver.yaml /etc/kubernetes/manifests/kube-apiserver.yml /etc/kubernetes/manifests/kube-apiserver.manifest", expect: "bitmask 600"}
+    - {probe: "mode manifest apiserver", expect: "bitmask 600"}
   remediation: "Run chmod 600 on each path that is named."
 
 - id: K.1.1.2
@@ -13,7 +13,7 @@
   type: master
   needs: "running apiserver"
   all:
-    - {probe: "owner path /etc/kubernetes/manifests/kube-apiserver.yaml /etc/kubernetes/manifests/kube-apiserver.yml /etc/kubernetes/manifests/kube-apiserver.manifest", expect: "eq root:root"}
+    - {probe: "owner manifest apiserver", expect: "eq root:root"}
   remediation: "Run chown root:root on each path that is named."
 
 - id: K.1.1.3
@@ -21,7 +21,7 @@
   type: master
   needs: "running controller"
   all:
-    - {probe: "mode path /etc/kubernetes/manifests/kube-controller-manager.yaml /etc/kubernetes/manifests/kube-controller-manager.yml /etc/kubernetes/manifests/kube-controller-manager.manifest", expect: "bitmask 600"}
+    - {probe: "mode manifest controller", expect: "bitmask 600"}
   remediation: "Run chmod 600 on each path that is named."
 
 - id: K.1.1.4
@@ -29,7 +29,7 @@
   type: master
   needs: "running controller"
   all:
-    - {probe: "owner path /etc/kubernetes/manifests/kube-controller-manager.yaml /etc/kubernetes/manifests/kube-controller-manager.yml /etc/kubernetes/manifests/kube-controller-manager.manifest", expect: "eq root:root"}
+    - {probe: "owner manifest controller", expect: "eq root:root"}
   remediation: "Run chown root:root on each path that is named."
 
 - id: K.1.1.5
@@ -37,7 +37,7 @@
   type: master
   needs: "running scheduler"
   all:
-    - {probe: "mode path /etc/kubernetes/manifests/kube-scheduler.yaml /etc/kubernetes/manifests/kube-scheduler.yml /etc/kubernetes/manifests/kube-scheduler.manifest", expect: "bitmask 600"}
+    - {probe: "mode manifest scheduler", expect: "bitmask 600"}
   remediation: "Run chmod 600 on each path that is named."
 
 - id: K.1.1.6
@@ -45,7 +45,7 @@
   type: master
   needs: "running scheduler"
   all:
-    - {probe: "owner path /etc/kubernetes/manifests/kube-scheduler.yaml /etc/kubernetes/manifests/kube-scheduler.yml /etc/kubernetes/manifests/kube-scheduler.manifest", expect: "eq root:root"}
+    - {probe: "owner manifest scheduler", expect: "eq root:root"}
   remediation: "Run chown root:root on each path that is named."
 
 - id: K.1.1.7
@@ -53,7 +53,7 @@
   type: master
   needs: "running etcd"
   all:
-    - {probe: "mode path /etc/kubernetes/manifests/etcd.yaml /etc/kubernetes/manifests/etcd.yml /etc/kubernetes/manifests/etcd.manifest", expect: "bitmask 600"}
+    - {probe: "mode manifest etcd", expect: "bitmask 600"}
   remediation: "Run chmod 600 on each path that is named."
 
 - id: K.1.1.8
@@ -61,7 +61,7 @@
   type: master
   needs: "running etcd"
   all:
-    - {probe: "owner path /etc/kubernetes/manifests/etcd.yaml /etc/kubernetes/manifests/etcd.yml /etc/kubernetes/manifests/etcd.manifest", expect: "eq root:root"}
+    - {probe: "owner manifest etcd", expect: "eq root:root"}
   remediation: "Run chown root:root on each path that is named."
 
 - id: K.1.1.9
@@ -69,7 +69,7 @@
   type: master
   needs: "running apiserver"
   all:
-    - {probe: "mode files * path /etc/cni/net.d /var/lib/cni/networks", expect: "bitmask 600"}
+    - {probe: "mode cni files", expect: "bitmask 600"}
   remediation: "Run chmod 600 on each path that is named."
 
 - id: K.1.1.10
@@ -77,7 +77,7 @@
   type: master
   needs: "running apiserver"
   all:
-    - {probe: "owner files * path /etc/cni/net.d /var/lib/cni/networks", expect: "eq root:root"}
+    - {probe: "owner cni files", expect: "eq root:root"}
   remediation: "Run chown root:root on each path that is named."
 
 - id: K.1.1.11
@@ -85,7 +85,7 @@
   type: master
   needs: "running etcd"
   all:
-    - {probe: "mode etcd --data-dir =/var/lib/etcd", expect: "bitmask 700"}
+    - {probe: "mode required etcd --data-dir =/var/lib/etcd", expect: "bitmask 700"}
   remediation: "Run chmod 700 on each path that is named."
 
 - id: K.1.1.12
@@ -93,7 +93,7 @@
   type: master
   needs: "running etcd"
   all:
-    - {probe: "owner etcd --data-dir =/var/lib/etcd", expect: "eq etcd:etcd"}
+    - {probe: "owner required etcd --data-dir =/var/lib/etcd", expect: "eq etcd:etcd"}
   remediation: "Run chown etcd:etcd on each path that is named."
 
 - id: K.1.1.13
@@ -101,7 +101,7 @@
   type: master
   needs: "running apiserver"
   all:
-    - {probe: "mode path /etc/kubernetes/admin.conf /etc/kubernetes/super-admin.conf", expect: "bitmask 600"}
+    - {probe: "mode admin kubeconfig", expect: "bitmask 600"}
   remediation: "Run chmod 600 on each path that is named."
 
 - id: K.1.1.14
@@ -109,35 +109,35 @@
   type: master
   needs: "running apiserver"
   all:
-    - {probe: "owner path /etc/kubernetes/admin.conf /etc/kubernetes/super-admin.conf", expect: "eq root:root"}
+    - {probe: "owner admin kubeconfig", expect: "eq root:root"}
   remediation: "Run chown root:root on each path that is named."
 
 - id: K.1.1.15
   title: "The scheduler's kubeconfig: mode 600 or stricter"
   type: master
   all:
-    - {probe: "mode scheduler --kubeconfig =/etc/kubernetes/scheduler.conf", expect: "bitmask 600"}
+    - {probe: "mode required scheduler --kubeconfig =/etc/kubernetes/scheduler.conf", expect: "bitmask 600"}
   remediation: "Run chmod 600 on each path that is named."
 
 - id: K.1.1.16
   title: "The scheduler's kubeconfig: owned by root:root"
   type: master
   all:
-    - {probe: "owner scheduler --kubeconfig =/etc/kubernetes/scheduler.conf", expect: "eq root:root"}
+    - {probe: "owner required scheduler --kubeconfig =/etc/kubernetes/scheduler.conf", expect: "eq root:root"}
   remediation: "Run chown root:root on each path that is named."
 
 - id: K.1.1.17
   title: "The controller manager's kubeconfig: mode 600 or stricter"
   type: master
   all:
-    - {probe: "mode controller --kubeconfig =/etc/kubernetes/controller-manager.conf", expect: "bitmask 600"}
+    - {probe: "mode required controller --kubeconfig =/etc/kubernetes/controller-manager.conf", expect: "bitmask 600"}
   remediation: "Run chmod 600 on each path that is named."
 
 - id: K.1.1.18
   title: "The controller manager's kubeconfig: owned by root:root"
   type: master
   all:
-    - {probe: "owner controller --kubeconfig =/etc/kubernetes/controller-manager.conf", expect: "eq root:root"}
+    - {probe: "owner required controller --kubeconfig =/etc/kubernetes/controller-manager.conf", expect: "eq root:root"}
   remediation: "Run chown root:root on each path that is named."
 
 - id: K.1.1.19
@@ -145,7 +145,7 @@
   type: master
   needs: "running apiserver"
   all:
-    - {probe: "owner tree path /etc/kubernetes/pki", expect: "eq root:root"}
+    - {probe: "owner pki all", expect: "eq root:root"}
   remediation: "Run chown root:root on each path that is named."
 
 - id: K.1.1.20
@@ -153,7 +153,7 @@
   type: master
   needs: "running apiserver"
   all:
-    - {probe: "mode files .crt path /etc/kubernetes/pki", expect: "bitmask 644"}
+    - {probe: "mode pki certificates", expect: "bitmask 644"}
   remediation: "Run chmod 644 on each path that is named."
 
 - id: K.1.1.21
@@ -161,14 +161,14 @@
   type: master
   needs: "running apiserver"
   all:
-    - {probe: "mode files .key path /etc/kubernetes/pki", expect: "bitmask 600"}
+    - {probe: "mode pki keys", expect: "bitmask 600"}
   remediation: "Run chmod 600 on each path that is named."
 
 - id: K.1.2.1
   title: "The API server refuses anonymous requests"
   type: master
   all:
-    - {probe: "apiserver --anonymous-auth =true", expect: "eq false"}
+    - {probe: "apiserver anonymous", expect: "eq false"}
   remediation: "Start kube-apiserver with --anonymous-auth=false."
 
 - id: K.1.2.2
@@ -323,6 +323,7 @@
 - id: K.1.2.23
   title: "The API server shows etcd a certificate"
   type: master
+  needs: "apiserver etcd-over-network"
   all:
     - {probe: "apiserver --etcd-certfile", expect: "set"}
     - {probe: "apiserver --etcd-keyfile", expect: "set"}
@@ -346,6 +347,7 @@
 - id: K.1.2.26
   title: "The API server verifies etcd's certificate"
   type: master
+  needs: "apiserver etcd-over-network"
   all:
     - {probe: "apiserver --etcd-cafile", expect: "set"}
   remediation: "Start kube-apiserver with --etcd-cafile."
@@ -507,7 +509,7 @@
   type: master
   needs: "running apiserver"
   manual: "It takes a person's judgement."
-  evidence: "apiserver --oidc-issuer-url"
+  evidence: "apiserver issuers"
   remediation: "Have people sign in through an identity provider, such as OIDC."
 
 - id: K.3.1.3
@@ -539,7 +541,7 @@
   type: worker
   needs: "running kubelet"
   all:
-    - {probe: "mode unit kubelet.service", expect: "bitmask 600"}
+    - {probe: "mode kubelet unit", expect: "bitmask 600"}
   remediation: "Run chmod 600 on each path that is named."
 
 - id: K.4.1.2
@@ -547,49 +549,49 @@
   type: worker
   needs: "running kubelet"
   all:
-    - {probe: "owner unit kubelet.service", expect: "eq root:root"}
+    - {probe: "owner kubelet unit", expect: "eq root:root"}
   remediation: "Run chown root:root on each path that is named."
 
 - id: K.4.1.3
   title: "kube-proxy's kubeconfig: mode 600 or stricter"
   type: worker
   all:
-    - {probe: "mode proxy kubeconfig", expect: "bitmask 600"}
+    - {probe: "mode required proxy --kubeconfig", expect: "bitmask 600"}
   remediation: "Run chmod 600 on each path that is named."
 
 - id: K.4.1.4
   title: "kube-proxy's kubeconfig: owned by root:root"
   type: worker
   all:
-    - {probe: "owner proxy kubeconfig", expect: "eq root:root"}
+    - {probe: "owner required proxy --kubeconfig", expect: "eq root:root"}
   remediation: "Run chown root:root on each path that is named."
 
 - id: K.4.1.5
   title: "The kubelet's kubeconfig: mode 600 or stricter"
   type: worker
   all:
-    - {probe: "mode kubelet --kubeconfig", expect: "bitmask 600"}
+    - {probe: "mode required kubelet --kubeconfig", expect: "bitmask 600"}
   remediation: "Run chmod 600 on each path that is named."
 
 - id: K.4.1.6
   title: "The kubelet's kubeconfig: owned by root:root"
   type: worker
   all:
-    - {probe: "owner kubelet --kubeconfig", expect: "eq root:root"}
+    - {probe: "owner required kubelet --kubeconfig", expect: "eq root:root"}
   remediation: "Run chown root:root on each path that is named."
 
 - id: K.4.1.7
   title: "The kubelet's client CA: mode 644 or stricter"
   type: worker
   all:
-    - {probe: "mode kubelet --client-ca-file", expect: "bitmask 644"}
+    - {probe: "mode required kubelet --client-ca-file", expect: "bitmask 644"}
   remediation: "Run chmod 644 on each path that is named."
 
 - id: K.4.1.8
   title: "The kubelet's client CA: owned by root:root"
   type: worker
   all:
-    - {probe: "owner kubelet --client-ca-file", expect: "eq root:root"}
+    - {probe: "owner required kubelet --client-ca-file", expect: "eq root:root"}
   remediation: "Run chown root:root on each path that is named."
 
 - id: K.4.1.9
@@ -710,7 +712,7 @@
   title: "kube-proxy serves metrics on loopback alone"
   type: worker
   all:
-    - {probe: "proxy metrics-address", expect: "regex ^(127\\.|\\[?::1\\b|localhost)"}
+    - {probe: "proxy --metrics-bind-address =127.0.0.1:10249", expect: "regex ^(127\\.|\\[?::1\\b|localhost)"}
   remediation: "Set metricsBindAddress to 127.0.0.1:10249."
 
 - id: K.5.1.1

@@ -41,6 +41,14 @@ pub fn recover(feature: Feature, subject: &str) {
     }
 }
 
+/// Degrades a feature if there is a reason, and else recovers it.
+pub fn set(feature: Feature, subject: &str, reason: Option<&str>) {
+    match reason {
+        Some(reason) => degrade(feature, subject, reason),
+        None => recover(feature, subject),
+    }
+}
+
 /// Makes these the only degraded subjects of a feature. Each comes with its reason.
 pub fn replace_all(feature: Feature, faults: Vec<(String, String)>) {
     let before: Vec<_> = DEGRADED.lock().keys().filter(|key| key.0 == feature).cloned().collect();

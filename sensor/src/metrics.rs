@@ -26,7 +26,7 @@ pub enum Stage {
     Kernel,
     /// The process behind an open could not be named.
     Attribution,
-    /// The queue from the gate was full.
+    /// A queue of denials was full.
     Gate,
     /// A workload's queue of changes was full.
     Changes,
@@ -36,6 +36,8 @@ pub enum Stage {
     Store,
     /// An incident left the store before some sink had it.
     Sink,
+    /// An incident did not become a Kubernetes Event.
+    Events,
     /// Standard output was blocked or closed.
     Stdout,
     /// Standard error was blocked.
@@ -48,12 +50,17 @@ pub enum Stage {
 pub enum Feature {
     Attribution,
     Audit,
+    Baselines,
+    Callers,
     Changes,
     Compliance,
     Coverage,
+    DenyChanges,
     Descriptors,
+    Drift,
     Fleet,
     Hold,
+    Kubernetes,
     Policy,
     Runtime,
     Sink,
@@ -162,7 +169,8 @@ impl Metrics {
             "fanward_decision_duration_seconds",
             "From reading a permission event to having answered it",
         );
-        let operations = ["open", "write", "create", "delete", "rename", "link", "attribute"];
+        let operations =
+            ["open", "exec", "write", "create", "delete", "rename", "link", "attribute"];
         Self {
             allowed: decisions.with_label_values(&["allow"]),
             denied: decisions.with_label_values(&["deny"]),

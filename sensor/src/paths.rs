@@ -40,6 +40,12 @@ pub fn rebase(path: &Path, from: &Path, to: &Path) -> std::path::PathBuf {
     }
 }
 
+/// Whether it is the kubelet's name for a version of a volume, such as `..2026_01_02_03_04_05.6`, or for
+/// a link to one.
+pub fn is_version(name: &OsStr) -> bool {
+    matches!(name.as_bytes(), [b'.', b'.', _, ..])
+}
+
 #[derive(Clone, Debug)]
 struct Key(Arc<Path>);
 
@@ -70,7 +76,7 @@ impl PartialEq for Key {
 impl Eq for Key {}
 
 /// A map that can list what lies under a path.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq)]
 pub struct PathMap<V>(BTreeMap<Key, V>);
 
 impl<V> Default for PathMap<V> {
@@ -82,6 +88,10 @@ impl<V> Default for PathMap<V> {
 impl<V> PathMap<V> {
     pub fn get(&self, path: &Path) -> Option<&V> {
         self.0.get(bytes(path))
+    }
+
+    pub fn get_mut(&mut self, path: &Path) -> Option<&mut V> {
+        self.0.get_mut(bytes(path))
     }
 
     pub fn insert(&mut self, path: Arc<Path>, value: V) {
@@ -97,6 +107,15 @@ impl<V> PathMap<V> {
 
     pub fn remove(&mut self, path: &Path) {
         self.0.remove(bytes(path));
+    }
+
+    pub fn remove_within(&mut self, top: &Path) {
+        let paths: Vec<_> = self.within(top).map(|(path, _)| Arc::clone(path)).collect();
+        paths.iter().for_each(|path| self.remove(path));
+    }
+
+    pub fn count(&self) -> usize {
+        self.0.len()
     }
 
     pub fn retain(&mut self, mut keep: impl FnMut(&mut V) -> bool) {

@@ -79,7 +79,7 @@ pub fn tracker(marks: &Marks) -> Result<(Tracker, Option<Ring>)> {
         let cause: String = format!("{error:#}").chars().take(300).collect();
         tracing::debug!("{error:#}");
         format!(
-            "eBPF is not in use, so processes are read from /proc and short-lived ones go unnamed: {cause}"
+            "eBPF is not in use, so processes are read from /proc, short-lived ones go unnamed, and `block_write` denies reads through openat2 and io_uring, which Monitor cannot show: {cause}"
         )
     };
     let loaded = load_ebpf(marks, &cgroups)

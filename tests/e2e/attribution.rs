@@ -196,17 +196,8 @@ fn the_ebpf_programs_log_through_the_sensor() {
 
 #[test]
 fn without_ebpf_it_reads_proc_and_says_so() {
-    let hide_btf = [
-        "unshare",
-        "--mount",
-        "--propagation=slave",
-        "sh",
-        "-c",
-        r#"mount -t tmpfs none /sys/kernel/btf && exec "$@""#,
-        "sh",
-    ];
     let node = Node::with(&Image::debian(), |launch| {
-        launch.policy(&policy("protect", &[ONLY_CAT])).under(&hide_btf)
+        launch.policy(&policy("protect", &[ONLY_CAT])).under(&WITHOUT_EBPF)
     });
     assert_eq!(node.sensor.get("/v1/status")["features"]["attribution"], "proc");
     assert!(node.sensor.degraded("attribution").contains("/sys/kernel/btf/vmlinux"));

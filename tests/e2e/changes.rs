@@ -1,12 +1,6 @@
 //! Every change, with its process and its hashes.
 
-use sha2::{Digest as _, Sha256};
-
 use crate::node::*;
-
-fn sha256(text: &str) -> String {
-    hex::encode(Sha256::digest(text))
-}
 
 /// A command, and the one incident that it gives about `/data/config` or beside it.
 fn cases() -> Vec<(&'static str, Value)> {
@@ -95,8 +89,13 @@ fn a_save_by_rename_is_a_change_to_the_file_which_stays_watched() {
         for (script, before, after) in [
             ("sed -i s/one/two/ /data/config", Some("one\n"), "two\n"),
             ("echo three >> /data/config", Some("two\n"), "two\nthree\n"),
-            // As vim saves: the old file is moved aside, and a new one takes its name.
-            ("cd /data; mv config config~; echo four > config; rm config~", None, "four\n"),
+            // The old file is moved aside, and a new one takes its name. inotify cannot tell that
+            // different processes do that, and takes it for one save.
+            (
+                "cd /data; mv config config~; echo four > config; rm config~",
+                flags.first().map(|_| "two\nthree\n"),
+                "four\n",
+            ),
             ("echo five > /data/.tmp; mv /data/.tmp /data/config", Some("four\n"), "five\n"),
         ] {
             app.sh(script).ok();

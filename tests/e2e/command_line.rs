@@ -94,11 +94,16 @@ fn doctor_tells_what_works_and_fails_where_nothing_would_be_guarded() {
         .lines()
         // Other tests' containers.
         .filter(|line| !line.starts_with("warn  unidentified"))
+        // Whether BPF-LSM works depends on the kernel. Without it, the doctor says what is lost.
+        .map(|line| {
+            let is_explained = line.starts_with("warn  lsm") && line.ends_with("but not denied");
+            if is_explained { "ok lsm" } else { line }
+        })
         .map(|line| line.split_whitespace().take(2).collect::<Vec<_>>().join(" "))
         .collect();
     assert_eq!(
         results,
-        ["privileges", "fanotify", "audit", "changes", "ebpf", "engine", "hold"]
+        ["privileges", "fanotify", "audit", "changes", "ebpf", "lsm", "engine", "hold"]
             .map(|check| format!("ok {check}"))
     );
     let powerless = doctor(&NO_CAPABILITIES);

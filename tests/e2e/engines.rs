@@ -43,6 +43,26 @@ fn pods_are_guarded_and_named_and_kube_system_is_only_monitored() {
 
     sensor.reload(&text.replace("version: 1", "version: 1, system_namespaces: []"));
     system.exec(&dns, "cat /secrets/key").denied();
+
+    // A resource of NeuVector's selects by NeuVector's names, and ours stay as they are.
+    let resource = |selector: &str, filter: &str| {
+        format!(
+            "---\n{{kind: NvClusterSecurityRule, spec: {{target: {{policymode: Protect, selector: {selector}}},
+              file: [{{filter: {filter}, behavior: block_access}}]}}}}\n"
+        )
+    };
+    let by_name =
+        "{name: g, criteria: [{key: container, op: '=', value: k8s_api_api-0_shop_api-0_3}]}";
+    let by_service = "{name: nv.my-api.shop}";
+    sensor.reload(&(resource(by_name, "/secrets/key") + &resource(by_service, "/data/config")));
+    let pod = containerd.pod("api-0", "shop", &[("io.neuvector.service.name", "my_api")]);
+    let api = pod.restarted_container("api", 3, "exec sleep 600");
+    pod.exec(&api, "cat /secrets/key").denied();
+    pod.exec(&api, "cat /data/config").denied();
+    shop.exec(&web, "cat /secrets/key /data/config").ok();
+    let listed = &sensor.get("/v1/workload/api")["workload"];
+    assert_eq!(listed["service_group"], "nv.my_api.shop");
+    assert_eq!(listed["groups"], json!(["g", "nv.my-api.shop", "nv.my_api.shop"]));
 }
 
 #[test]

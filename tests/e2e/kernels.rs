@@ -22,8 +22,14 @@ fn mount(scratch: &Scratch, at: &str, arguments: &[&str]) -> String {
     scratch.arg(at)
 }
 
+pub struct Machine {
+    pub sensor: Sensor,
+    image: Image,
+    pub scratch: Scratch,
+}
+
 /// Makes one of this kind, and mounts it under that name.
-fn file_system(scratch: &Scratch, kind: &str) -> String {
+pub fn file_system(scratch: &Scratch, kind: &str) -> String {
     let disk = scratch.arg(&format!("{kind}.disk"));
     if kind != "tmpfs" {
         Command::new("truncate").args(["-s300M", &disk]).run().ok();
@@ -32,22 +38,24 @@ fn file_system(scratch: &Scratch, kind: &str) -> String {
     mount(scratch, kind, &["-t", kind, &disk])
 }
 
-struct Machine {
-    sensor: Sensor,
-    image: Image,
-    scratch: Scratch,
-}
-
 impl Machine {
     fn new(mode: &str, flags: &[&str]) -> Self {
+        Self::of(Image::debian(), mode, &[SECRETS, WATCH_DATA, READ_ONLY], flags)
+    }
+
+    pub fn with(mode: &str, rules: &[&str]) -> Self {
+        Self::of(Image::debian(), mode, rules, &[])
+    }
+
+    pub fn of(image: Image, mode: &str, rules: &[&str], flags: &[&str]) -> Self {
         let scratch = Scratch::new();
-        let text = policy(mode, &[SECRETS, WATCH_DATA, READ_ONLY]);
-        let sensor = Launch::new(FANWARD, &scratch).policy(&text).flags(flags).start();
-        Self { sensor, image: Image::debian(), scratch }
+        let sensor =
+            Launch::new(FANWARD, &scratch).policy(&policy(mode, rules)).flags(flags).start();
+        Self { sensor, image, scratch }
     }
 
     /// Its containers have a new overlay for their root.
-    fn runtime(&self, runtime: &str, name: &str) -> Runc {
+    pub fn runtime(&self, runtime: &str, name: &str) -> Runc {
         let [upper, work] =
             ["upper", "work"].map(|it| self.scratch.directory(&format!("{name}-{it}")));
         let layers = format!(
@@ -138,6 +146,10 @@ fn an_overlay_is_guarded_and_its_changes_are_reported() {
         runc.sh(runtime, "mv /secrets/key /tmp/key; head /tmp/key").denied();
         runc.sh(runtime, "head /etc/group").ok();
         runc.sh(runtime, "echo >> /etc/group").denied();
+        for way in crate::foretelling::WAYS {
+            runc.sh(runtime, &format!("probe open-by {way} 0 /etc/group")).ok();
+            runc.sh(runtime, &format!("probe open-by {way} 1 /etc/group")).denied();
+        }
         // Before that, overlayfs takes no marks that report by handle.
         assert_eq!(machine.assert_reports_changes(&runc, runtime), is_at_least([6, 6]));
     }

@@ -27,9 +27,11 @@ fn the_manifests_fit_their_schemas() {
             .arg(scratch.write("some.yaml", text))
             .run()
     };
-    let all = ["namespace.yaml", "policy.yaml", "daemonset.yaml"].map(manifest).join("---\n");
+    let files =
+        ["namespace.yaml", "rbac.yaml", "policy.yaml", "daemonset.yaml", "resourcequota.yaml"];
+    let all = files.map(manifest).join("---\n");
     for version in ["1.30", "1.37"] {
-        assert_eq!(core(version, &all).ok().matches("passed for resource").count(), 3);
+        assert_eq!(core(version, &all).ok().matches("passed for resource").count(), 11);
     }
     assert_ne!(core("1.37", &all.replace("hostPID", "hostPid")).code, Some(0));
     let monitor = |text: &str| {
@@ -102,7 +104,11 @@ impl Kubelet<'_> {
                 list(&context["capabilities"][change]).map(text).filter(|name| name != without);
             options.extend(names.map(|name| format!("--cap-{change}={name}")));
         }
-        options.extend(list(&container["env"]).map(|it| {
+        // This test has no API server.
+        let left_out = ["FANWARD_KUBERNETES", "FANWARD_NAMESPACE_RULE_LIMIT"];
+        let variables =
+            list(&container["env"]).filter(|it| !left_out.contains(&&*text(&it["name"])));
+        options.extend(variables.map(|it| {
             format!("--env={}={}", text(&it["name"]), it["value"].as_str().unwrap_or("node-a"))
         }));
         for mount in list(&container["volumeMounts"]) {
@@ -244,4 +250,37 @@ fn the_image_guards_a_pod_with_the_daemonsets_privileges_and_hands_over_without_
     assert!(pod.log("earlier").contains(" F 0 "), "{}", pod.log("earlier"));
     assert!(kubelet.is_alive("new"));
     assert!(ask("new", "incidents --json -n 999").contains("Host.FileAccess.Violation"));
+}
+
+#[test]
+fn under_hold_a_sensor_that_guards_its_own_container_is_replaced_after_a_crash() {
+    let scratch = Scratch::new();
+    let docker = Docker::start(&scratch);
+    docker.import("app", &Image::debian());
+    docker.command().args(["load", "--input"]).arg(&packages(&scratch)[1]).run().ok();
+    fs::hard_link(Docker::socket_in(&scratch), scratch.directory("node/run").join("docker.sock"))
+        .unwrap();
+    fs::hard_link(scratch.runc(), scratch.directory("node/usr/sbin").join("runc")).unwrap();
+    let mut set: Value = serde_saphyr::from_str(&manifest("daemonset.yaml")).unwrap();
+    let mut pod = set["spec"]["template"]["spec"].take();
+    pod["containers"][0]["env"]
+        .as_array_mut()
+        .unwrap()
+        .push(json!({"name": "FANWARD_ON_CRASH", "value": "hold"}));
+    let kubelet = Kubelet { scratch: &scratch, docker: &docker, pod };
+    let drift = "{filter: '/*', recursive: true, behavior: block_drift}";
+    kubelet.sync_config_map("1", &format!("{{version: 1, groups: [{{name: containers, mode: protect, rules: [{ONLY_CAT}, {drift}]}}]}}"));
+    kubelet.start("sensor");
+    let ask = |what| kubelet.docker(&["exec", "sensor", "fanward", what, "--json"]).stdout;
+    let pid = || ask("status").parse::<Value>().ok().and_then(|it| it["pid"].as_u64());
+    let app = docker.container("app", &[]);
+
+    let before = pid().unwrap();
+    testbed::signal(before as u32, rustix::process::Signal::KILL);
+    app.exec("head /secrets/key").denied();
+    eventually("it is replaced", || pid().is_some_and(|now| now != before));
+    assert!(!ask("incidents").contains("Sensor.HoldEnded"));
+    let workloads = kubelet.docker(&["exec", "sensor", "fanward", "workloads"]).ok().to_lowercase();
+    let has_mode = |mode| workloads.lines().any(|it| it.contains("sensor") && it.contains(mode));
+    assert!(has_mode("monitor") && !has_mode("protect"), "{workloads}");
 }

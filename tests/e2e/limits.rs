@@ -77,9 +77,12 @@ fn a_file_that_was_moved_away_before_the_sensor_started_is_not_guarded() {
 }
 
 #[test]
-fn a_listed_program_whose_attributes_change_is_listed_no_more() {
-    let node = Node::new("protect", &[ONLY_CAT]);
-    node.container().sh("chown 33 /bin/cat; cat /secrets/key").denied();
+fn a_listed_program_of_a_volume_whose_attributes_change_is_listed_no_more() {
+    let node = Node::new("protect", &[&ONLY_CAT.replace("/bin/cat", "/tools/cat")]);
+    node.scratch.write_executable("tools/cat", fs::read("/usr/bin/cat").unwrap());
+    let app = node.docker.container("app", &[&node.volume("tools", "/tools")]);
+    app.exec("/tools/cat /secrets/key").ok();
+    app.sh("chown 33 /tools/cat; /tools/cat /secrets/key").denied();
 }
 
 #[test]

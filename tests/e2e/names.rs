@@ -106,6 +106,18 @@ fn a_listed_program_may_put_its_temporary_file_under_another_rule() {
     node.sensor.incident(&json!({"message": "File was replaced."}));
     assert_eq!(app.exec("cat /data/config").ok(), "two");
     app.exec("head /data/config").denied();
+
+    // The stopped watcher first sees this draft after its rename. It is linked, as an open there would wait.
+    let shared = node.docker.container("app", &[&node.volume("data", "/data")]);
+    let written = node.scratch.write("written", "three");
+    let draft = node.scratch.path("data/draft");
+    let pid = node.sensor.pid();
+    testbed::signal(pid, rustix::process::Signal::STOP);
+    std::fs::hard_link(written, &draft).unwrap();
+    std::fs::rename(draft, node.scratch.path("data/config")).unwrap();
+    testbed::signal(pid, rustix::process::Signal::CONT);
+    node.sensor.incident(&json!({"workload_id": shared.id, "file_path": "/data/config"}));
+    assert_eq!(shared.exec("cat /data/config").ok(), "three");
 }
 
 #[test]

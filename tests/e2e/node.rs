@@ -6,6 +6,7 @@ use std::{
 };
 
 pub use serde_json::{Value, json};
+use sha2::{Digest as _, Sha256};
 pub use testbed::{
     Container, Daemon, Docker, Image, Launch, Run as _, Runc, Scratch, Sensor, eventually,
     eventually_some,
@@ -24,6 +25,17 @@ pub const LONG_STALL_TIMEOUT: &str = "--stall-timeout=15";
 
 /// Options for a container that may mount and make namespaces.
 pub const MAY_MOUNT: [&str; 2] = ["--cap-add=SYS_ADMIN", "--security-opt=apparmor=unconfined"];
+
+/// A wrapper for the sensor, which hides the kernel's BTF from it.
+pub const WITHOUT_EBPF: [&str; 7] = [
+    "unshare",
+    "--mount",
+    "--propagation=slave",
+    "sh",
+    "-c",
+    r#"mount -t tmpfs none /sys/kernel/btf && exec "$@""#,
+    "sh",
+];
 
 pub fn fanward(arguments: &[&str]) -> Command {
     let mut command = Command::new(FANWARD);
@@ -54,7 +66,7 @@ pub fn delay(sensor: &Sensor, thread: &str, call: &str) -> Daemon {
         "-o/dev/null",
         &format!("-etrace={name}"),
         &format!("-einject={call}"),
-        &format!("-p{}", sensor.thread(thread)),
+        &format!("-p{}", sensor.threads(thread)[0]),
     ]);
     let strace = Daemon::start(&mut strace, &sensor.launch.scratch().path("strace.log"));
     eventually("strace is attached", || strace.log().contains("attached"));
@@ -70,6 +82,10 @@ pub fn peak_memory(sensor: &Sensor) -> u64 {
             line.strip_prefix("VmHWM:")?.split_whitespace().next()?.parse::<u64>().ok()
         })
         .unwrap()
+}
+
+pub fn sha256(text: &str) -> String {
+    hex::encode(Sha256::digest(text))
 }
 
 /// One field of each object in a list.
@@ -118,6 +134,18 @@ impl Node {
         let scratch = Scratch::new();
         let docker = Docker::start(&scratch);
         docker.import("app", image);
+        Self { sensor: launch(Launch::new(FANWARD, &scratch)).start(), docker, scratch }
+    }
+
+    /// With Debian's real applications as the image `app`. `cargo xtask test` builds it.
+    pub fn with_applications(launch: impl FnOnce(Launch) -> Launch) -> Self {
+        let scratch = Scratch::new();
+        let docker = Docker::start(&scratch);
+        let mut import = docker.command();
+        import
+            .args(["import", "--change=CMD sleep 600"])
+            .arg(source("target/engines/applications.tar"));
+        import.arg("app").run().ok();
         Self { sensor: launch(Launch::new(FANWARD, &scratch)).start(), docker, scratch }
     }
 

@@ -135,8 +135,7 @@ fn block_write_in_protect_denies_writers_and_leaves_readers_alone() {
     app.sh("echo two > /data/config").denied();
     app.exec("probe write-mapped /data/config").denied();
     assert_eq!(app.sh("head /data/config; probe open-in-thread /data/config").ok(), "one");
-    // Its flags lie in memory that another thread could change, so it counts as a write.
-    app.exec("probe openat2 /data/config").denied();
+    app.exec("probe open-by openat2 2 /data/config").denied();
     app.exec("truncate -s 2 /data/config").ok();
     node.sensor.stop();
     assert_eq!(node.sensor.count(&json!({"action": "deny", "rule_number": 19})), 4);

@@ -2,6 +2,7 @@
 
 use std::{
     fs,
+    net::TcpListener,
     path::{Path, PathBuf},
     process::Command,
 };
@@ -118,6 +119,34 @@ fn installed_from_the_deb_it_does_the_main_job_in_its_sandbox() {
     assert!(!binary.exists());
 }
 
+/// At boot it starts before the network, which may bring the address that it is to listen on.
+#[test]
+fn systemd_tries_it_until_it_can_start_and_holds_no_engine_back_meanwhile() {
+    let scratch = Scratch::new();
+    let taken = TcpListener::bind(testbed::free_address()).unwrap();
+    let unit = fs::read(source("deploy/systemd/fanward.service")).unwrap();
+    scratch.write("units/fanward.service", unit);
+    let launch = Launch::new(FANWARD, &scratch).policy(&policy("protect", &[ONLY_CAT]));
+    let command = launch.flags(&[&format!("--listen={}", taken.local_addr().unwrap())]).command();
+    let words = command.get_args().skip_while(|word| *word != FANWARD);
+    let line = Vec::from_iter(words.map(|word| word.to_string_lossy())).join(" ");
+    let top = scratch.arg("");
+    let changes = format!(
+        "[Service]\nExecStart=\nExecStart={line}\nBindPaths={top}\nStateDirectory=\nEnvironmentFile=\n"
+    );
+    scratch.write("units/fanward.service.d/test.conf", changes);
+    scratch.write("units/docker.service", "[Service]\nExecStart=/bin/sleep 600\n");
+    let systemd = Systemd::start(&scratch);
+    let show = |property| systemd.ctl(&format!("show --value --property={property} fanward")).ok();
+
+    assert_eq!(systemd.ctl("start fanward docker").code, Some(1));
+    systemd.ctl("is-active docker").ok();
+    // By default, systemd gives up after five starts in ten seconds.
+    eventually("it is still tried", || show("NRestarts").parse::<u32>().unwrap() > 5);
+    drop(taken);
+    eventually("it has started", || show("ActiveState") == "active");
+}
+
 #[test]
 fn the_image_loads_into_docker_and_passes_its_own_scans() {
     let scratch = Scratch::new();
@@ -129,7 +158,7 @@ fn the_image_loads_into_docker_and_passes_its_own_scans() {
         docker
             .run(&["--rm", name, "policy", "check", "/usr/share/fanward/packs"])
             .ok()
-            .contains("3 groups")
+            .contains("4 groups")
     );
     let report: Value =
         fanward(&["compliance", "--json", "--image"]).arg(image).run().stdout.parse().unwrap();

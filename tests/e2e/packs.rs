@@ -21,6 +21,7 @@ fn each_pack_denies_its_technique_and_names_it() {
         (&*format!("head {token}"), "T1528"),
         ("echo x > /etc/cron.d/job", "T1053.003"),
         ("echo /tmp/x.so > /etc/ld.so.preload", "T1574.006"),
+        ("cp /bin/true /tmp/x; /tmp/x", "T1105"),
     ] {
         app.sh(script).denied();
         node.sensor.incident(&json!({"action": "deny", "attack": [id]}));

@@ -71,7 +71,8 @@ fn a_secret_stays_guarded_through_its_rotations() {
         assert!(counts.starts_with("0 "), "{filter}: opened, denied: {counts}");
         assert_eq!(app.exec("cat /run/secret/token").ok(), "200");
         app.exec("head /run/secret/..2026_200/token").denied();
-        node.sensor.incident(&json!({"operation": "delete", "file_path": "/run/secret/token", "proc_workload_id": "host", "proc_cmd": null}));
+        // In such a flood, a rotation may be reported step by step.
+        node.sensor.incident(&json!({"action": "violate", "file_path": "/run/secret/token", "proc_workload_id": "host", "proc_cmd": null}));
     }
 }
 

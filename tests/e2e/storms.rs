@@ -40,16 +40,8 @@ fn eight_hundred_thousand_new_files_fit_in_memory_and_crowd_nobody_out() {
         .iter()
         .for_each(|file| noisy.exec(&format!("head /data/{file}")).denied());
 
-    let log = node.sensor.get("/v1/log/incident");
-    assert_eq!(
-        log["incidents"]
-            .as_array()
-            .unwrap()
-            .iter()
-            .filter(|incident| incident["workload_id"] == bystander.id)
-            .count(),
-        2
-    );
+    let stored = node.sensor.get(&format!("/v1/log/incident?f_workload_id={}", bystander.id));
+    assert_eq!(column(&stored["incidents"], "workload_id"), json!([bystander.id, bystander.id]));
     let peak = peak_memory(&node.sensor);
     assert!(peak < 150_000_000, "the peak was {peak}");
 }

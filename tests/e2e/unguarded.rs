@@ -69,6 +69,8 @@ fn a_container_that_only_its_engine_knows_of_is_reported() {
     let listed = sensor.workload("hidden", "unguarded");
     assert!(has(&listed["reason"], "its engine says that it runs"), "{listed}");
     assert_eq!(listed["image"], Containerd::IMAGE);
+    assert_eq!([&listed["state"], &listed["profile_mode"]], ["unmanaged", "Protect"]);
+    assert!(sensor.cli(&["workloads"]).ok().contains(" protect  unguarded "));
     eventually("it is ready all the same", || sensor.is_ready());
     containerd.ctr("default").args(["tasks", "delete", "--force", "hidden"]).run().ok();
     eventually("it has left the list", || names(&sensor) == json!([]));
@@ -140,20 +142,23 @@ fn a_sensor_outside_the_nodes_pid_namespace_says_that_it_guards_nothing() {
 }
 
 #[test]
-fn before_linux_6_1_every_map_is_preallocated() {
+fn before_linux_6_1_the_maps_of_tracepoints_are_preallocated() {
     const NO_PREALLOC: &str = "map_flags:\t0x1\n";
+    // These four are used by the LSM programs alone.
+    const OF_LOCKS: usize = 4;
     let maps_of = |sensor: &Sensor| -> String {
         let files = fs::read_dir(format!("/proc/{}/fdinfo", sensor.pid())).unwrap().flatten();
         files.filter_map(|file| fs::read_to_string(file.path()).ok()).collect()
     };
-    assert!(maps_of(&lone_sensor(&[])).contains(NO_PREALLOC));
+    assert!(maps_of(&lone_sensor(&[])).matches(NO_PREALLOC).count() > OF_LOCKS);
     // The kernel then gives its release as 2.6.
     let node = Node::with(&Image::busybox(), |launch| {
         launch.policy(&policy("protect", &[NOBODY])).under(&["setarch", "--uname-2.6"])
     });
     assert_eq!(node.sensor.get("/v1/status")["features"]["attribution"], "ebpf");
     let maps = maps_of(&node.sensor);
-    assert!(maps.contains("max_entries:\t16384\n") && !maps.contains(NO_PREALLOC), "{maps}");
+    assert!(maps.contains("max_entries:\t16384\nmap_flags:\t0x0\n"), "{maps}");
+    assert_eq!(maps.matches(NO_PREALLOC).count(), OF_LOCKS, "{maps}");
     node.docker.run(&["app", "cat", "/secrets/key"]).denied();
 }
 

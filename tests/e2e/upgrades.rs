@@ -8,9 +8,10 @@ use crate::node::*;
 
 const DAEMON: &str =
     "{filter: /secrets/key, behavior: block_access, applications: [/bin/probe], number: 17}";
-const RENAME_OVER: &str = "cp /usr/bin/probe /usr/bin/new; mv /usr/bin/new /usr/bin/probe";
+const RENAME_OVER: &str = "cd /usr/bin; cp probe new; echo >> new; mv new probe";
 /// The link copies the old file up, which gives it a new change time.
-const AS_DPKG_DOES: &str = "cd /usr/bin; cp probe new; ln probe old; mv new probe; rm old";
+const AS_DPKG_DOES: &str =
+    "cd /usr/bin; cp probe new; echo >> new; ln probe old; mv new probe; rm old";
 
 /// Runs `events` beside a daemon that keeps opening the file, and checks that it was never denied.
 fn is_never_locked_out(node: &mut Node, events: impl FnOnce(&mut Node, &Container)) {

@@ -1,7 +1,7 @@
 //! The main job on a real container, with a Docker daemon and an auditd that are made for it and
 //! removed again.
 
-use std::path::PathBuf;
+use std::{path::PathBuf, thread};
 
 use anyhow::{Result, ensure};
 use serde_json::json;
@@ -22,13 +22,25 @@ groups:
         number: 17
 ";
 
+/// These take a third off the time that the sensor's own crate needs to compile.
+const QUICK: [&str; 2] = [
+    "--config=profile.dev.package.fanward.debug=false",
+    "--config=profile.dev.package.fanward.incremental=false",
+];
+
 /// Builds as the user, and shows as root.
 pub fn run(sensor: Option<PathBuf>) -> Result<()> {
     if let Some(sensor) = sensor {
         return show(sensor);
     }
-    setup::install(setup::DEMO)?;
-    shell::again_as_root(&std::env::current_exe()?, &shell::build_sensor()?)
+    setup::install(setup::BUILD)?;
+    // Downloads leave the cores to the compiler. The demo needs no speed, so nothing is optimised.
+    thread::scope(|scope| {
+        let installing = scope.spawn(|| setup::install(setup::DEMO));
+        shell::run(shell::cargo().args(["build", "--locked", "--package", "fanward"]).args(QUICK))?;
+        installing.join().expect("no panic")
+    })?;
+    shell::again_as_root(&std::env::current_exe()?, &shell::target("debug/fanward"))
 }
 
 fn show(sensor: PathBuf) -> Result<()> {

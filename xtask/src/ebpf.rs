@@ -73,7 +73,8 @@ fn cargo_for_bpf(subcommand: &str) -> Result<Command> {
     let toolchain = toolchain()?;
     let bin = toolchain.join("bin");
     let mut flags = vec![
-        // The programs read no registers, so one object serves every little-endian machine.
+        // Only `read_call` knows a machine's registers, and the sensor runs it on x86-64 alone. So one
+        // object serves every little-endian machine.
         "--cfg=bpf_target_arch=\"x86_64\"".to_owned(),
         "-Cdebuginfo=2".to_owned(),
         "-Clink-arg=--btf".to_owned(),

@@ -1,33 +1,44 @@
-//! Builds the root file system of Debian 13, whose engines the tests run.
+//! Builds the root file systems that the tests run: Debian 13 for its engines and its systemd, and
+//! Debian 12 for its applications.
 
-use std::{fs, process::Command};
+use std::fs;
 
 use anyhow::Result;
 
-use crate::shell::{as_root, output, run, workspace};
+use crate::{
+    setup,
+    shell::{as_root, run, workspace},
+};
 
-const SUITE: &str = "trixie";
-const PACKAGES: &str =
-    "catatonit,conmon,containerd,docker.io,iptables,mount,passwd,podman,runc,runsc";
+const ENGINES: &str = "catatonit,conmon,containerd,dbus,docker-cli,docker.io,iptables,mount,passwd,podman,runc,runsc,systemd";
+const APPLICATIONS: &str = "acl,gosu,libcap2-bin,logrotate,nano,openssh-client,openssh-server,postgresql-15,python3,redis-server,rsync,vim";
 
-/// The mirror that this machine takes Debian from.
-fn mirror() -> Option<String> {
-    let targets = ["indextargets", "--format", "$(REPO_URI)", "Origin: Debian", "Label: Debian"];
-    Some(output(Command::new("apt-get").args(targets))?.lines().next()?.to_owned())
-}
-
-/// The tests look for it in this place. It is built again when the packages change.
-pub fn build_debian_13() -> Result<()> {
-    let root = workspace().join("target/engines/debian-13");
+/// The tests look for it under `target/engines`. It is built again when the packages change.
+fn build(name: &str, suite: &str, packages: &str) -> Result<()> {
+    let root = workspace().join("target/engines").join(name);
     let built = root.with_extension("packages");
-    if fs::read_to_string(&built).is_ok_and(|packages| packages == PACKAGES) {
+    if fs::read_to_string(&built).is_ok_and(|before| before == packages) {
         return Ok(());
     }
     fs::create_dir_all(workspace().join("target/engines"))?;
     run(as_root("rm").args(["-rf", "--one-file-system"]).arg(&root))?;
     run(as_root("mmdebstrap")
-        .args(["--quiet", "--variant=essential", "--include", PACKAGES, SUITE])
+        .args(["--quiet", "--variant=essential", "--include", packages])
+        .arg(suite)
         .arg(&root)
-        .args(mirror()))?;
-    Ok(fs::write(built, PACKAGES)?)
+        .args(setup::debian_mirror()))?;
+    Ok(fs::write(built, packages)?)
+}
+
+pub fn build_debian_13() -> Result<()> {
+    build("debian-13", "trixie", ENGINES)
+}
+
+pub fn build_applications() -> Result<()> {
+    build("applications.tar", "bookworm", APPLICATIONS)
+}
+
+pub fn build_all() -> Result<()> {
+    build_debian_13()?;
+    build_applications()
 }

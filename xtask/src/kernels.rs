@@ -1,31 +1,33 @@
-//! Boots Debian's kernels under QEMU, and runs the end-to-end tests of `kernels` in each.
+//! Boots Debian's kernels under QEMU, and runs the end-to-end tests of `kernels` and `deny_changes` in each.
 //!
-//! The guest has no network. Its root is this machine's, read-only under an overlay in its memory, so
-//! it runs the very binaries that were built here.
+//! Such a guest has no network. Its root is this machine's, read-only under an overlay in its memory, so
+//! it runs the very binaries that were built here. The test of `systemd` boots a guest of its own.
 
 use std::{
     fs,
     os::unix::fs::PermissionsExt as _,
     path::{Path, PathBuf},
     process::{Command, Stdio},
+    thread,
 };
 
 use anyhow::{Context as _, Result, ensure};
 use serde_json::Value;
+use testbed::Kernel;
 
 use crate::{
-    setup,
-    shell::{as_root, cargo, output, run, target, workspace},
+    engines, setup,
+    shell::{as_root, cargo, fresh, output, run, target, workspace},
 };
 
 /// The packages that depend on the current images of Debian 12's 6.1 and 6.12.
 const KERNELS: [&str; 2] = ["linux-image-amd64", "linux-image-6.12-amd64"];
-const MODULES: &str = "virtio_pci 9pnet_virtio 9p overlay loop crc32c_generic ext4 xfs btrfs";
-/// With a thread for each CPU, QEMU 7.2 can go on running a breakpoint that the kernel has patched out
-/// of its own code, and the guest locks up.
-const ACCELERATOR: &str = "tcg,thread=single";
-const TIME_LIMIT: &str = "20m";
+const MODULES: &str =
+    "virtio_pci virtio_blk 9pnet_virtio 9p overlay loop crc32c_generic ext4 xfs btrfs";
+pub const USUAL_CPUS: u32 = 2;
 const PASSED: &str = "every test has passed in the guest";
+/// The module of the test that runs on this machine, and boots its own guest.
+const SYSTEMD: &str = "systemd";
 
 /// The end-to-end tests' executable. The sensor is built with it.
 fn build_tests() -> Result<String> {
@@ -64,15 +66,9 @@ fn unpack(package: &str) -> Result<(PathBuf, String)> {
     Ok((home(&release), release))
 }
 
-fn fresh(directory: &Path) -> Result<PathBuf> {
-    let _ = fs::remove_dir_all(directory);
-    fs::create_dir_all(directory)?;
-    Ok(directory.to_owned())
-}
-
 /// busybox, the modules in the order of their loading, and the guest's first program.
 fn initramfs(kernel: &Path, release: &str) -> Result<PathBuf> {
-    let root = fresh(&target("kernels/initramfs"))?;
+    let root = fresh(&kernel.join("initramfs"))?;
     let mut modprobe = Command::new("/sbin/modprobe");
     modprobe
         .arg("-d")
@@ -95,46 +91,71 @@ fn initramfs(kernel: &Path, release: &str) -> Result<PathBuf> {
     Ok(root.with_extension("cpio"))
 }
 
-pub fn test(filter: Option<&str>) -> Result<()> {
-    setup::install(&[setup::BUILD, setup::DEMO, setup::KERNELS].concat())?;
-    let tests = build_tests()?;
-    let mut failed = Vec::new();
-    for package in KERNELS {
-        let (kernel, release) = unpack(package)?;
-        let log = kernel.join("console.log");
-        let filter = filter.unwrap_or("kernels::");
-        let boot = format!(
-            "console=ttyS0 quiet panic=-1 softlockup_panic=1 watchdog_thresh=60 cgroup_no_v1=all -- \"{tests}\" --include-ignored --test-threads=1 --nocapture --color=never {filter}"
-        );
-        let mut qemu = Command::new("timeout");
-        qemu.args([
-            "--foreground",
-            TIME_LIMIT,
-            "qemu-system-x86_64",
-            "-accel",
-            ACCELERATOR,
-            "-smp",
-            "2",
-            "-m",
-            "2G",
-        ])
-        .args(["-nodefaults", "-no-reboot", "-display", "none", "-nic", "none"])
-        .args(["-chardev", &format!("stdio,id=out,logfile={}", log.display())])
-        .args(["-serial", "chardev:out", "-append", &boot])
-        .args([
-            "-virtfs",
-            "local,path=/,mount_tag=root,security_model=none,readonly=on,multidevs=remap",
-        ])
-        .arg("-kernel")
-        .arg(kernel.join(format!("boot/vmlinuz-{release}")))
-        .arg("-initrd")
-        .arg(initramfs(&kernel, &release)?);
-        run(qemu.stdin(Stdio::null()))?;
-        let console = String::from_utf8_lossy(&fs::read(log)?).into_owned();
-        if !console.contains(PASSED) || console.contains(" 0 passed") {
-            failed.push(release);
-        }
+fn prepare(package: &str) -> Result<(Kernel, String)> {
+    let (home, release) = unpack(package)?;
+    let image = home.join(format!("boot/vmlinuz-{release}"));
+    Ok((Kernel { image, initramfs: initramfs(&home, &release)? }, release))
+}
+
+/// Boots a kernel with `tests` as its first process, and shows its console.
+fn test_kernel(kernel: &Kernel, tests: &str, cpus: u32) -> Result<()> {
+    let log = kernel.initramfs.with_file_name("console.log");
+    let root = "local,path=/,mount_tag=root,security_model=none,readonly=on,multidevs=remap";
+    let mut qemu = kernel.qemu(&format!("-- {tests}"), &log);
+    if cpus > USUAL_CPUS {
+        // One core emulates them all, so each would be too slow for the guest's own time limits.
+        qemu.args(Kernel::COUNTING_CLOCK);
     }
-    ensure!(failed.is_empty(), "the tests have not passed on {}", failed.join(" and "));
+    let ended = run(qemu.args(["-smp", &cpus.to_string(), "-virtfs", root]).stdin(Stdio::null()));
+    let console = String::from_utf8_lossy(&fs::read(log)?).into_owned();
+    print!("{console}");
+    ended?;
+    ensure!(console.contains(PASSED) && !console.contains(" 0 passed"), "see its console above");
     Ok(())
+}
+
+fn test_systemd(kernel: &Kernel, executable: &str) -> Result<()> {
+    engines::build_debian_13()?;
+    let mut test = as_root(executable);
+    test.args(["--ignored", "--nocapture", &format!("{SYSTEMD}::")]);
+    test.envs(Kernel::VARIABLES.into_iter().zip([&kernel.image, &kernel.initramfs]));
+    let ended = test.stderr(Stdio::inherit()).output()?;
+    let printed = String::from_utf8_lossy(&ended.stdout);
+    print!("{printed}");
+    ensure!(ended.status.success() && !printed.contains(" 0 passed"), "see its output above");
+    Ok(())
+}
+
+/// Each guest uses one core, so they run side by side.
+pub fn test(filter: Option<&str>, cpus: u32) -> Result<()> {
+    setup::install(&[setup::BUILD, setup::DEMO, setup::KERNELS, setup::PACKAGE].concat())?;
+    let only_systemd = filter.is_some_and(|it| it.starts_with(SYSTEMD));
+    let chosen = filter.map_or("--ignored kernels:: deny_changes::".to_owned(), |it| {
+        format!("--include-ignored {it} --skip {SYSTEMD}::")
+    });
+    let executable = build_tests()?;
+    let tests = format!("\"{executable}\" --test-threads=1 --nocapture --color=never {chosen}");
+    let kernels = [prepare(KERNELS[0])?, prepare(KERNELS[1])?];
+    thread::scope(|scope| {
+        let mut guests = Vec::new();
+        if !only_systemd {
+            // With many CPUs and the counting clock, Linux 6.1 hangs early in its boot.
+            for (kernel, release) in kernels.iter().skip(usize::from(cpus > USUAL_CPUS)) {
+                guests.push((release.as_str(), scope.spawn(|| test_kernel(kernel, &tests, cpus))));
+            }
+        }
+        if only_systemd || filter.is_none() {
+            // That is Debian 13's own kernel too.
+            let [_, (newer, _)] = &kernels;
+            guests.push((SYSTEMD, scope.spawn(|| test_systemd(newer, &executable))));
+        }
+        let mut failed = Vec::new();
+        for (name, guest) in guests {
+            if let Err(error) = guest.join().expect("no panic") {
+                failed.push(format!("{name} ({error:#})"));
+            }
+        }
+        ensure!(failed.is_empty(), "the tests have not passed on {}", failed.join(" and "));
+        Ok(())
+    })
 }

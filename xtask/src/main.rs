@@ -1,5 +1,6 @@
 //! `cargo xtask`: the commands that build, run, show, test and package fanward, each with its own set-up.
 
+mod api_server;
 mod bench;
 mod demo;
 mod ebpf;
@@ -8,6 +9,7 @@ mod fuzz;
 #[cfg(test)]
 mod imports;
 mod kernels;
+mod manifests;
 mod package;
 mod setup;
 mod shell;
@@ -42,15 +44,20 @@ enum Task {
         #[arg(long, default_value_t = 300)]
         seconds: u32,
     },
+    /// Render the Helm chart into the plain manifests of deploy/kubernetes
+    Manifests,
     /// Build a Debian package and a container image
     Package(package::Options),
     /// Check formatting and lints, and run every test
     Test {
         /// Run only the tests whose name contains this, and no lints
         filter: Option<String>,
-        /// Run only the core scenarios, on Debian's kernels 6.1 and 6.12 under QEMU
+        /// Run only the tests under QEMU: the core scenarios on Debian's kernels 6.1 and 6.12, and the package under systemd
         #[arg(long)]
         kernels: bool,
+        /// How many CPUs the kernels' guests have. With more than two, only Linux 6.12 is booted
+        #[arg(long, default_value_t = kernels::USUAL_CPUS, requires = "kernels")]
+        cpus: u32,
     },
 }
 
@@ -65,8 +72,9 @@ fn main() -> Result<()> {
         Task::Demo { sensor } => demo::run(sensor),
         Task::Bench(options) => bench::run(options),
         Task::Fuzz { seconds } => fuzz::run(seconds),
+        Task::Manifests => manifests::write(),
         Task::Package(options) => package::run(options),
-        Task::Test { filter, kernels: true } => kernels::test(filter.as_deref()),
+        Task::Test { filter, kernels: true, cpus } => kernels::test(filter.as_deref(), cpus),
         Task::Test { filter, .. } => test::run_all(filter.as_deref()),
     }
 }

@@ -3,6 +3,7 @@
 use std::{
     env,
     ffi::OsStr,
+    fs,
     os::unix::process::CommandExt as _,
     path::{Path, PathBuf},
     process::{Command, Stdio},
@@ -37,6 +38,13 @@ pub fn again_as_root(xtask: &Path, sensor: &Path) -> Result<()> {
 
 pub fn target(path: &str) -> PathBuf {
     workspace().join(env::var_os("CARGO_TARGET_DIR").unwrap_or_else(|| "target".into())).join(path)
+}
+
+/// Makes an empty directory, in place of any that is there.
+pub fn fresh(directory: &Path) -> Result<PathBuf> {
+    let _ = fs::remove_dir_all(directory);
+    fs::create_dir_all(directory)?;
+    Ok(directory.to_owned())
 }
 
 pub fn cargo() -> Command {

@@ -1,11 +1,11 @@
 //! Everything that CI checks: formatting, lints, every test, and that the benchmark runs.
 
-use std::{path::Path, process::Command};
+use std::{path::Path, process::Command, thread};
 
 use anyhow::Result;
 
 use crate::{
-    ebpf, engines, setup,
+    api_server, ebpf, engines, manifests, setup,
     shell::{as_root, cargo, is_root, run, target, workspace},
 };
 
@@ -13,19 +13,26 @@ fn run_lints(python: &Path) -> Result<()> {
     let tool = |program: &Path, arguments: &[&str]| {
         run(Command::new(program).args(arguments).current_dir(workspace()))
     };
-    tool(&python.join("ruff"), &["format", "--check", "tests/schemas"])?;
-    tool(&python.join("ruff"), &["check", "tests/schemas"])?;
-    tool(&python.join("mypy"), &["--config-file=tests/schemas/pyproject.toml", "tests/schemas"])?;
+    tool(&python.join("ruff"), &["format", "--check", "tests/schemas", "tests/rollout"])?;
+    tool(&python.join("ruff"), &["check", "tests/schemas", "tests/rollout"])?;
+    tool(
+        &python.join("mypy"),
+        &["--config-file=tests/schemas/pyproject.toml", "tests/schemas", "tests/rollout"],
+    )?;
     tool(
         "shellcheck".as_ref(),
         &[
             ".ci/run",
+            "tests/guest-commands",
             "tests/guest-init",
+            "tests/rollout/entrypoint",
+            "tests/rollout/health",
             "deploy/debian/postinst",
             "deploy/debian/postrm",
             "deploy/debian/prerm",
         ],
     )?;
+    manifests::check()?;
     let cargo_deny = setup::cargo_deny(python)?;
     for manifest in ["Cargo.toml", "sensor-ebpf/Cargo.toml", "fuzz/Cargo.toml"] {
         run(cargo().args(["fmt", "--all", "--check", "--manifest-path", manifest]))?;
@@ -37,7 +44,7 @@ fn run_lints(python: &Path) -> Result<()> {
             .current_dir(workspace()))?;
     }
     run(cargo()
-        .args(["clippy", "--locked", "--workspace", "--all-targets"])
+        .args(["clippy", "--locked", "--workspace", "--all-targets", "--test=e2e"])
         .args(["--", "--deny", "warnings"]))?;
     run(cargo()
         .args(["clippy", "--locked", "--manifest-path=fuzz/Cargo.toml", "--target-dir"])
@@ -46,22 +53,33 @@ fn run_lints(python: &Path) -> Result<()> {
     ebpf::lint()
 }
 
-pub fn run_all(filter: Option<&str>) -> Result<()> {
-    setup::install(
-        &[setup::BUILD, setup::DEMO, setup::TEST, setup::PEERS, setup::PACKAGE].concat(),
-    )?;
-    engines::build_debian_13()?;
-    let python = setup::python_tools()?;
-    if filter.is_none() {
-        run_lints(&python)?;
-    }
+fn cargo_test(filter: Option<&str>) -> Command {
     let mut test = cargo();
     test.args(["test", "--locked", "--workspace", "--no-fail-fast"]).args(filter);
     if !is_root() {
         // Build as the user; only the tests themselves need root.
         test.args(["--config", "target.'cfg(unix)'.runner = 'sudo --preserve-env'"]);
     }
-    run(&mut test)?;
+    test
+}
+
+pub fn run_all(filter: Option<&str>) -> Result<()> {
+    let packages =
+        [setup::BUILD, setup::DEMO, setup::TEST, setup::PEERS, setup::PACKAGE, setup::API_SERVER];
+    setup::install(&packages.concat())?;
+    // The server compiles while the other steps wait for downloads or use a single core.
+    thread::scope(|scope| {
+        let server = scope.spawn(api_server::build);
+        engines::build_all()?;
+        let python = setup::python_tools()?;
+        if filter.is_none() {
+            run_lints(&python)?;
+        }
+        server.join().expect("no panic")
+    })?;
+    // The ignored unit tests are those that need root. The ignored end-to-end tests need a guest.
+    let units = run(cargo_test(filter).args(["--", "--include-ignored"]));
+    run(cargo_test(filter).arg("--test=e2e")).and(units)?;
     if filter.is_none() {
         for bench in [&["bench"][..], &["bench", "--soak"]] {
             run(as_root(std::env::current_exe()?)

@@ -100,6 +100,8 @@ pub struct Credentials {
 #[derive(Serialize, ToSchema)]
 pub struct LoginReply {
     token: Login,
+    /// Negative, as the password does not expire.
+    password_days_until_expire: i32,
 }
 
 #[derive(Serialize, ToSchema)]
@@ -121,7 +123,8 @@ pub async fn log_in(State(sensor): Shared, Body(request): Body<LoginRequest>) ->
     })?;
     let token = store::new_token().map_err(super::error::unreadable)?;
     sensor.tokens.log_in(Digest::of(&token), role);
-    Ok(Json(LoginReply { token: Login { token, username, role, timeout: IDLE.as_secs() } }))
+    let token = Login { token, username, role, timeout: IDLE.as_secs() };
+    Ok(Json(LoginReply { token, password_days_until_expire: -1 }))
 }
 
 /// Keep a login alive, as any request does

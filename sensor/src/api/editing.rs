@@ -11,6 +11,10 @@ const MAX_COMMENT: usize = 1024;
 pub fn editable(group: Group) -> Result<Group, ApiError> {
     match group.origin {
         Origin::Api => Ok(group),
+        Origin::Kubernetes => Err(Code::NotAllowed.with(format!(
+            "the group {} comes from a Kubernetes resource; change it with kubectl",
+            group.name
+        ))),
         Origin::File => Err(Code::NotAllowed
             .with(format!("the group {} comes from a policy file; change it there", group.name))),
     }

@@ -83,6 +83,7 @@ impl From<Refusal> for ApiError {
     fn from(refusal: Refusal) -> Self {
         match refusal {
             Refusal::Conflict(_) | Refusal::TooLarge => Code::BadRequest,
+            Refusal::LearnedInCluster(_) => Code::NotAllowed,
             Refusal::Store(_) | Refusal::Unreachable(_) => Code::WriteFailed,
         }
         .with(refusal.to_string())
@@ -95,4 +96,8 @@ pub fn unreadable(error: anyhow::Error) -> ApiError {
 
 pub fn invalid(cause: String) -> ApiError {
     Code::BadRequest.with(cause)
+}
+
+pub fn unreachable(error: anyhow::Error) -> ApiError {
+    Code::Cluster.with(format!("etcd cannot be reached: {error:#}"))
 }

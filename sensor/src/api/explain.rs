@@ -7,7 +7,7 @@ use utoipa::ToSchema;
 use super::{Reply, Shared, answer_of, error::invalid, extract::Body, rules::RuleView};
 use crate::{
     guard::Question,
-    policy::{Access, Keyword as _, Verdict},
+    policy::{Access, Keyword as _, ProcessOrigin, Verdict},
     text,
 };
 
@@ -19,8 +19,14 @@ pub struct ExplainRequest {
     path: String,
     /// A program's path in the container, or its name.
     application: String,
-    /// `read`, which is the default, or `write`.
+    /// `read`, which is the default, `write` or `exec`.
     access: Option<String>,
+    /// The program's arguments. It is taken to start in the container's working directory.
+    args: Option<Vec<String>>,
+    /// `exec`, which is the default, or `entrypoint`.
+    origin: Option<String>,
+    /// Its effective user in the container, by default 0.
+    uid: Option<u32>,
 }
 
 #[serde_with::skip_serializing_none]
@@ -47,10 +53,18 @@ pub async fn explain(
     State(sensor): Shared,
     Body(request): Body<ExplainRequest>,
 ) -> Reply<Explanation> {
-    let ExplainRequest { workload, path, application, access } = request;
+    let ExplainRequest { workload, path, application, access, args, origin, uid } = request;
+    let origin = ProcessOrigin::from_word(origin.as_deref().unwrap_or("exec")).map_err(invalid)?;
     let access = Access::from_word(access.as_deref().unwrap_or("read")).map_err(invalid)?;
     let guard = sensor.container(&workload)?;
-    let question = Question { path, application, access };
+    let question = Question {
+        path,
+        application,
+        access,
+        args: args.unwrap_or_default(),
+        origin,
+        uid: uid.unwrap_or(0),
+    };
     let answer = answer_of(&guard, |guard| guard.explain(question))
         .await?
         .map_err(|error| invalid(error.to_string()))?;

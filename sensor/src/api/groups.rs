@@ -18,7 +18,7 @@ use crate::{
     guard::Guard,
     policy::{
         ALL_CONTAINERS, Criterion, Group, HOST_GROUP, Keyword as _, Mode, Operator, Origin,
-        Rulebook, SERVICE_PREFIX,
+        ResourceId, Rulebook, SERVICE_PREFIX, Selector,
     },
     store::Edit,
 };
@@ -52,14 +52,21 @@ pub struct GroupView {
     reserved: bool,
     /// `container`, or `node` for the host.
     kind: &'static str,
-    /// `learned`, `user_created`, or `ground` for one from a file.
+    /// `learned`, `user_created`, or `ground` for one from a file or a Kubernetes resource.
     cfg_type: &'static str,
-    /// The namespace of a service's running containers.
+    /// The resource that it comes from, such as `FilePolicy shop/web`.
+    resource: Option<String>,
+    /// The namespace of a tenant's group, or of a service's running containers.
     pub domain: String,
     /// A service's mode, or the one that another group sets.
     pub profile_mode: Option<&'static str>,
     cap_change_mode: bool,
     criteria: Vec<CriterionView>,
+    /// It selects by NeuVector's names for containers and services too.
+    neuvector_names: bool,
+    /// A Kubernetes label selector.
+    #[schema(value_type = Option<Object>)]
+    selector: Option<Selector>,
     /// Its running containers on this node. `brief` leaves them out.
     pub members: Option<Vec<Workload>>,
 }
@@ -92,17 +99,22 @@ impl GroupView {
             reserved: service.is_none() && Group::is_automatic(&group.name),
             kind: if host { "node" } else { "container" },
             cfg_type: match group.origin {
-                Origin::File => "ground",
+                Origin::File | Origin::Kubernetes => "ground",
                 Origin::Api if service.is_some() => "learned",
                 Origin::Api => "user_created",
             },
-            domain: domain.to_owned(),
+            resource: ResourceId::of_group(&group.name)
+                .filter(|_| group.origin == Origin::Kubernetes)
+                .map(|id| id.to_string()),
+            domain: group.namespace.as_deref().unwrap_or(domain).to_owned(),
             profile_mode: mode.map(Mode::title),
             cap_change_mode: group.origin == Origin::Api && !host,
             criteria: criteria.into_iter().map(criterion).collect(),
             members: Some(
                 members.iter().map(|guard| Workload::of(sensor, guard).brief()).collect(),
             ),
+            neuvector_names: group.neuvector_names,
+            selector: group.selector,
             name: group.name,
             comment: group.comment,
         }
@@ -151,6 +163,8 @@ pub struct GroupConfig {
     name: Option<String>,
     comment: Option<String>,
     criteria: Option<Vec<CriterionView>>,
+    /// Whether it selects by NeuVector's names for containers and services too.
+    neuvector_names: Option<bool>,
     /// `Discover`, `Monitor` or `Protect`, or `N/A` for none of its own.
     profile_mode: Option<String>,
     /// `user_created`, if it is given for a new group.
@@ -180,6 +194,7 @@ impl GroupConfig {
         if group.name == HOST_GROUP && group.mode.is_some_and(|mode| mode != Mode::Monitor) {
             return Err(Code::NotAllowed.with("the host is always in Monitor"));
         }
+        group.neuvector_names = self.neuvector_names.unwrap_or(group.neuvector_names);
         group.comment = self.comment.clone().unwrap_or(group.comment);
         Ok(vec![put(&group)?])
     }

@@ -33,10 +33,13 @@ pub struct HookRequest {
     pub rootfs: PathBuf,
     #[serde(default)]
     pub annotations: BTreeMap<String, String>,
+    /// The working directory that the container's program will have.
+    #[schema(value_type = Option<String>)]
+    pub cwd: Option<PathBuf>,
 }
 
 impl From<HookRequest> for Announcement {
-    fn from(HookRequest { id, pid, rootfs, annotations: labels }: HookRequest) -> Self {
+    fn from(HookRequest { id, pid, rootfs, annotations: labels, cwd }: HookRequest) -> Self {
         let image = labels.get("org.opencontainers.image.ref.name").cloned().unwrap_or_default();
         let description = Description {
             engine: Description::BY_HOOK,
@@ -44,6 +47,7 @@ impl From<HookRequest> for Announcement {
             id,
             image,
             labels,
+            directory: cwd,
             ..Description::default()
         };
         Self { pid, rootfs, description }

@@ -19,6 +19,7 @@ use super::{
     Reply, Shared,
     error::{ApiError, Code, invalid, unreadable},
     listing::{Listing, Paging},
+    log_query::LogQuery,
     off_thread,
 };
 use crate::{incident::Incident, store::Archive};
@@ -56,7 +57,7 @@ fn page(archive: &Archive, listing: &Listing) -> Result<Vec<Incident>> {
 
 /// The stored incidents, newest first, up to 4,096 at a time
 #[utoipa::path(get, path = "/v1/log/incident", params(Paging), responses((status = OK, body = Incidents)))]
-pub async fn list(State(sensor): Shared, mut listing: Listing) -> Reply<Incidents> {
+pub async fn list(State(sensor): Shared, LogQuery(mut listing): LogQuery) -> Reply<Incidents> {
     listing.check::<Incident>()?;
     listing.limit = Some(listing.limit.map_or(MAX_PAGE, |limit| limit.min(MAX_PAGE)));
     let read = move || page(&sensor.reporter.log.archive, &listing).map_err(unreadable);
@@ -65,8 +66,8 @@ pub async fn list(State(sensor): Shared, mut listing: Listing) -> Reply<Incident
 
 /// The same as /v1/log/incident: there are no network threats or violations here
 #[utoipa::path(get, path = "/v1/log/security", params(Paging), responses((status = OK, body = Incidents)))]
-pub async fn security(sensor: Shared, listing: Listing) -> Reply<Incidents> {
-    list(sensor, listing).await
+pub async fn security(sensor: Shared, query: LogQuery) -> Reply<Incidents> {
+    list(sensor, query).await
 }
 
 /// Incidents as server-sent events, oldest first, each with its `seq` as its id
@@ -82,7 +83,7 @@ pub async fn security(sensor: Shared, listing: Listing) -> Reply<Incidents> {
 pub async fn follow(
     State(sensor): Shared,
     headers: HeaderMap,
-    listing: Listing,
+    LogQuery(listing): LogQuery,
 ) -> Result<Sse<impl Stream<Item = Result<Event, Infallible>>>, ApiError> {
     listing.check::<Incident>()?;
     let place = STREAMS

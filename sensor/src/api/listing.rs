@@ -5,94 +5,23 @@ use std::cmp::Ordering;
 use axum::{extract::FromRequestParts, http::request::Parts};
 use serde::Serialize;
 use serde_json::Value;
-use utoipa::{
-    IntoParams, PartialSchema,
-    openapi::{RefOr, Schema},
-};
+use utoipa::{IntoParams, PartialSchema};
 
 use super::error::{ApiError, invalid};
-use crate::policy::{Keyword, unknown};
+use crate::{
+    field_filter::{self, Filter, text},
+    policy::Keyword as _,
+};
 
 const MAX_SORTS: usize = 3;
 const MAX_FILTERS: usize = 32;
 /// Items are sorted by so much of a value, as that is kept for all of them.
 const SORTED_BYTES: usize = 128;
 
-#[derive(Clone, Copy, PartialEq)]
-enum Operator {
-    Equal,
-    NotEqual,
-    In,
-    NotIn,
-    Above,
-    AtLeast,
-    Below,
-    AtMost,
-    Prefix,
-}
-
-impl Keyword for Operator {
-    const KIND: &'static str = "operator";
-    const WORDS: &'static [(&'static str, Self)] = &[
-        ("eq", Self::Equal),
-        ("neq", Self::NotEqual),
-        ("in", Self::In),
-        ("notin", Self::NotIn),
-        ("gt", Self::Above),
-        ("gte", Self::AtLeast),
-        ("lt", Self::Below),
-        ("lte", Self::AtMost),
-        ("prefix", Self::Prefix),
-    ];
-}
-
-struct Filter {
-    field: String,
-    operator: Operator,
-    value: String,
-}
-
-fn text(value: &Value) -> String {
-    match value {
-        Value::Null => String::new(),
-        Value::String(text) => text.clone(),
-        other => other.to_string(),
-    }
-}
-
 /// Numbers compare as numbers, and come after an absent value.
 fn order(a: &Value, b: &Value) -> Ordering {
     let key = |value: &Value| (!value.is_null(), value.as_i64());
     key(a).cmp(&key(b)).then_with(|| text(a).cmp(&text(b)))
-}
-
-impl Filter {
-    fn holds(&self, item: &Value) -> bool {
-        let found = &item[&self.field];
-        let values = found.as_array().map_or(std::slice::from_ref(found), Vec::as_slice);
-        let negated = matches!(self.operator, Operator::NotEqual | Operator::NotIn);
-        values.iter().any(|value| self.hits(value)) != negated
-    }
-
-    fn hits(&self, found: &Value) -> bool {
-        let ordering = || match found {
-            Value::Null => None,
-            Value::Number(number) => number.as_f64()?.partial_cmp(&self.value.parse().ok()?),
-            other => Some(text(other).cmp(&self.value)),
-        };
-        match self.operator {
-            Operator::Equal | Operator::NotEqual => text(found) == self.value,
-            Operator::In | Operator::NotIn => {
-                let found = text(found).to_lowercase();
-                self.value.to_lowercase().split('|').any(|part| found.contains(part))
-            }
-            Operator::Above => ordering().is_some_and(Ordering::is_gt),
-            Operator::AtLeast => ordering().is_some_and(Ordering::is_ge),
-            Operator::Below => ordering().is_some_and(Ordering::is_lt),
-            Operator::AtMost => ordering().is_some_and(Ordering::is_le),
-            Operator::Prefix => text(found).starts_with(&self.value),
-        }
-    }
 }
 
 /// The description of what [`Listing`] reads, except the parameters that are named after fields.
@@ -126,22 +55,13 @@ impl<S: Send + Sync> FromRequestParts<S> for Listing {
 }
 
 impl Listing {
-    fn parse(query: &str) -> Result<Self, String> {
+    pub fn parse(query: &str) -> Result<Self, String> {
         let mut listing = Self::default();
         for (key, value) in form_urlencoded::parse(query.as_bytes()).into_owned() {
             let bad =
                 |wanted| format!("`{key}` must be {wanted}, and is `{}`", value.escape_debug());
-            if let Some(field) = key.strip_prefix("f_") {
-                // A value may hold a comma of its own.
-                let parts = value
-                    .split_once(',')
-                    .and_then(|(word, rest)| Some((Operator::from_word(word).ok()?, rest)));
-                let (operator, value) = parts.unwrap_or((Operator::Equal, &value));
-                listing.filters.push(Filter {
-                    field: field.to_owned(),
-                    operator,
-                    value: value.to_owned(),
-                });
+            if let Some(filter) = Filter::parse(&key, &value) {
+                listing.filters.push(filter);
             } else if let Some(field) = key.strip_prefix("s_") {
                 let descends =
                     ["asc", "desc"].iter().position(|word| word.eq_ignore_ascii_case(&value));
@@ -181,37 +101,9 @@ impl Listing {
             .map(|filter| filter.value)
     }
 
-    /// A misspelt field would silently match nothing.
     pub fn check<T: PartialSchema>(&self) -> Result<(), ApiError> {
-        let mut used = self
-            .filters
-            .iter()
-            .map(|filter| &filter.field)
-            .chain(self.sorts.iter().map(|(field, _)| field))
-            .peekable();
-        let Some(RefOr::T(Schema::Object(item))) = used.peek().map(|_| T::schema()) else {
-            return Ok(());
-        };
-        let known: Vec<_> = item.properties.keys().map(String::as_str).collect();
-        if let Some(field) = used.find(|field| !known.contains(&field.as_str())) {
-            return Err(invalid(unknown("field", field, &known)));
-        }
-        let is_number = |field| {
-            serde_json::json!(item.properties.get(field))["type"].to_string().contains("integer")
-        };
-        let misfit = self.filters.iter().find(|it| {
-            let is_text =
-                matches!(it.operator, Operator::In | Operator::NotIn) || it.value.is_empty();
-            !is_text && is_number(&it.field) && it.value.parse::<i128>().is_err()
-        });
-        misfit.map_or(Ok(()), |Filter { field, value, .. }| {
-            let operators =
-                Vec::from_iter(Operator::WORDS.iter().map(|(word, _)| *word)).join(", ");
-            Err(invalid(format!(
-                "`{field}` is a number, and `{}` is not; the operators are {operators}",
-                value.escape_debug()
-            )))
-        })
+        let sorted = self.sorts.iter().map(|(field, _)| field);
+        field_filter::check::<T>(&self.filters, sorted).map_err(invalid)
     }
 
     pub fn admits(&self, item: &Value) -> bool {

@@ -5,6 +5,7 @@
 mod auth;
 mod certificate;
 mod compliance;
+mod connections;
 mod editing;
 mod error;
 mod explain;
@@ -14,15 +15,18 @@ mod hook;
 mod hooked;
 mod incidents;
 mod listing;
+mod log_query;
 mod openapi;
 mod profiles;
 mod reach;
+mod recommendation;
 pub mod routes;
 mod rules;
 mod server;
 mod services;
 mod status;
 mod tokens;
+mod unlearned;
 mod unread;
 mod verify;
 mod workloads;
@@ -47,7 +51,7 @@ use crate::{
     containers::Containers,
     control::Control,
     fleet::{Fleet, Local},
-    guard::{Guard, Openers, RuleCounts, State as GuardState},
+    guard::{Guard, Openers, RuleCounts, State as GuardState, Unlearned},
     incident::Node,
     incident::Reporter,
     marks::Marks,
@@ -58,6 +62,8 @@ use crate::{
 
 /// Fewer digits of an id than this are more likely meant as a name.
 const SHORTEST_PREFIX: usize = 6;
+/// In NeuVector, a group whose name begins so is sent to other clusters.
+const FEDERATED_PREFIX: &str = "fed.";
 
 pub struct Sensor {
     pub node: Node,
@@ -68,6 +74,7 @@ pub struct Sensor {
     pub engines: Arc<Engines>,
     pub reporter: Arc<Reporter>,
     pub rule_counts: Arc<RuleCounts>,
+    pub unlearned: Arc<Unlearned>,
     pub control: Arc<Control>,
     pub compliance: Arc<crate::compliance::Service>,
     pub fleet: Option<Arc<Fleet>>,
@@ -154,7 +161,12 @@ impl Sensor {
 
     /// An empty group of a name that is valid and free.
     fn new_group(&self, rulebook: &Rulebook, name: &str) -> Result<Group, ApiError> {
-        Group::check_name(name).map_err(|cause| Code::BadName.with(cause))?;
+        crate::policy::check_group_name(name).map_err(|cause| Code::BadName.with(cause))?;
+        if name.starts_with(FEDERATED_PREFIX) {
+            return Err(Code::BadName.with(format!(
+                "the group name `{name}` is reserved for a policy file, as there is no federation"
+            )));
+        }
         match self.group(rulebook, name) {
             Ok(_) => Err(Code::Duplicate.with(format!("there is a group {name} already"))),
             Err(_) => Ok(Group::empty(name, Origin::Api)),

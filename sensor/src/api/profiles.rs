@@ -13,12 +13,12 @@ use super::{
     extract::{Body, Config, Segment},
     listing::{Listing, Paging},
     off_thread,
-    rules::{RuleView, applications},
+    rules::{RuleView, applications, callers},
 };
 use crate::{
     policy::{
-        Behavior, Filter, Group, HOST_GROUP, Keyword as _, Rule, Rulebook, SERVICE_PREFIX,
-        Technique, Topic, predefined_rules,
+        Behavior, CallerSpec, Filter, Group, HOST_GROUP, Keyword as _, Learn, Rule, Rulebook,
+        SERVICE_PREFIX, Technique, Topic, predefined_rules,
     },
     store::Edit,
 };
@@ -42,13 +42,33 @@ fn inherited<'a>(rulebook: &'a Rulebook, group: &'a Group) -> impl Iterator<Item
     rulebook.taught_by(&group.name).filter(|rule| rule.group.as_ref() != Some(&group.name))
 }
 
-fn profile(rulebook: &Rulebook, group: &Group, listing: &Listing) -> FileProfile {
+/// Which of a group's rules a request is for.
+#[derive(Clone, Copy)]
+enum Shown {
+    Custom,
+    Predefined,
+}
+
+impl Shown {
+    /// NeuVector's command-line client writes the switch as a filter.
+    fn take(listing: &mut Listing) -> Self {
+        let filter = listing.take_filter("predefined");
+        if filter.is_some_and(|it| !it.eq_ignore_ascii_case("false"))
+            || listing.get("predefined").is_some()
+        {
+            Self::Predefined
+        } else {
+            Self::Custom
+        }
+    }
+}
+
+fn profile(rulebook: &Rulebook, group: &Group, shown: Shown) -> FileProfile {
     let service = Some(group.name.as_str()).filter(|name| name.starts_with(SERVICE_PREFIX));
     let view = |rule: &Arc<Rule>| RuleView::of(rulebook, rule, service);
-    let filters = if listing.get("predefined").is_some() {
-        predefined_in(group).map(view).collect()
-    } else {
-        group.rules.iter().chain(inherited(rulebook, group)).map(view).collect()
+    let filters = match shown {
+        Shown::Custom => group.rules.iter().chain(inherited(rulebook, group)).map(view).collect(),
+        Shown::Predefined => predefined_in(group).map(view).collect(),
     };
     FileProfile { group: group.name.clone(), filters }
 }
@@ -65,11 +85,12 @@ pub struct OneProfile {
 
 /// The rules of every group
 #[utoipa::path(get, path = "/v1/file_monitor", params(Paging, ("predefined" = Option<String>, Query, description = "With any value: the predefined rules, in place of the custom ones")), responses((status = OK, body = Profiles)))]
-pub async fn list(State(sensor): Shared, listing: Listing) -> Reply<Profiles> {
+pub async fn list(State(sensor): Shared, mut listing: Listing) -> Reply<Profiles> {
+    let shown = Shown::take(&mut listing);
     off_thread(move || {
         let rulebook = sensor.control.rulebook();
         let profiles =
-            sensor.groups(&rulebook).into_iter().map(|group| profile(&rulebook, &group, &listing));
+            sensor.groups(&rulebook).into_iter().map(|group| profile(&rulebook, &group, shown));
         Ok(Json(Profiles { profiles: listing.select(profiles)? }))
     })
     .await
@@ -80,14 +101,15 @@ pub async fn list(State(sensor): Shared, listing: Listing) -> Reply<Profiles> {
 pub async fn one(
     State(sensor): Shared,
     Segment(name): Segment,
-    listing: Listing,
+    mut listing: Listing,
 ) -> Reply<OneProfile> {
+    let shown = Shown::take(&mut listing);
     let rulebook = sensor.control.rulebook();
-    Ok(Json(OneProfile { profile: profile(&rulebook, &sensor.group(&rulebook, &name)?, &listing) }))
+    Ok(Json(OneProfile { profile: profile(&rulebook, &sensor.group(&rulebook, &name)?, shown) }))
 }
 
 /// An update keeps those of the keys after `applications` that it does not give.
-#[derive(Deserialize, ToSchema)]
+#[derive(Clone, Deserialize, ToSchema)]
 pub struct FilterConfig {
     filter: String,
     recursive: Option<bool>,
@@ -96,6 +118,11 @@ pub struct FilterConfig {
     audit: Option<bool>,
     ignore_changes_by: Option<Vec<String>>,
     applications_by_service: Option<BTreeMap<String, Vec<String>>>,
+    callers: Option<Vec<CallerSpec>>,
+    /// `applications`, `callers` or `nothing`.
+    learn: Option<String>,
+    deny_changes: Option<bool>,
+    diff: Option<bool>,
     attack: Option<Vec<String>>,
     number: Option<u32>,
 }
@@ -129,6 +156,9 @@ impl FilterConfig {
             None => new,
         };
         rule.applications = applications(self.applications.as_deref().unwrap_or_default())?;
+        rule.deny_changes = self.deny_changes.unwrap_or(rule.deny_changes);
+        rule.diff = self.diff.unwrap_or(rule.diff);
+        rule.check_keys().map_err(invalid)?;
         rule.audit = self.audit.unwrap_or(rule.audit);
         if let Some(number) = self.number {
             rule.number = number.to_string().parse().map_err(invalid)?;
@@ -140,6 +170,12 @@ impl FilterConfig {
             let lists =
                 lists.iter().map(|(service, list)| Ok((service.clone(), applications(list)?)));
             rule.applications_by_service = lists.collect::<Result<_, ApiError>>()?;
+        }
+        if let Some(list) = &self.callers {
+            rule.callers = callers(list)?;
+        }
+        if let Some(word) = &self.learn {
+            rule.learn = Learn::from_word(word).map_err(invalid)?;
         }
         if let Some(ids) = &self.attack {
             rule.attack = ids
@@ -183,7 +219,12 @@ impl ProfileConfig {
         }
         for config in self.update_filters.iter().flatten() {
             let filter = config.filter()?;
-            let rule = config
+            // A client sends back what it has read, but another group's rule keeps its number.
+            let is_inherited = |number: &u32| {
+                inherited(rulebook, &group).any(|it| is(it, &filter) && it.number.get() == *number)
+            };
+            let number = config.number.filter(|number| !is_inherited(number));
+            let rule = FilterConfig { number, ..config.clone() }
                 .rule(&name, group.rules.iter().map(Arc::as_ref).find(|old| is(old, &filter)))?;
             if remove(&mut group, &rule.filter) {
                 group.rules.push(rule);

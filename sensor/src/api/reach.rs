@@ -17,13 +17,15 @@ use super::{
 };
 use crate::{
     guard::{Guard, State as GuardState},
-    policy::{Rule, RuleNumber, Rulebook},
+    health::{self, Feature},
+    policy::{Behavior, Rule, RuleId, RuleNumber, Rulebook},
 };
 
 /// How long a workload may take to count its files.
 const COUNT_TIMEOUT: Duration = Duration::from_secs(2);
 
-#[derive(Clone, Copy, Default, Serialize, ToSchema)]
+#[serde_with::skip_serializing_none]
+#[derive(Clone, Default, Serialize, ToSchema)]
 pub struct Reach {
     /// The running workloads that it selects.
     workloads: usize,
@@ -31,6 +33,8 @@ pub struct Reach {
     files: usize,
     /// Those of the workloads that were too busy to count their files.
     workloads_uncounted: usize,
+    /// Why it is only partly in force in some of them.
+    partial: Option<String>,
 }
 
 #[derive(Serialize, ToSchema)]
@@ -54,13 +58,18 @@ async fn files_of(guard: &Guard) -> Option<HashMap<RuleNumber, usize>> {
     tokio::time::timeout(COUNT_TIMEOUT, guard.file_counts()).await.ok()?.ok()
 }
 
-async fn reaches(guards: &[Arc<Guard>]) -> HashMap<RuleNumber, Reach> {
+async fn reaches(guards: &[Arc<Guard>]) -> HashMap<RuleId, Reach> {
     let counts = join_all(guards.iter().map(|guard| files_of(guard))).await;
     let mut reaches: HashMap<_, Reach> = HashMap::new();
     for (guard, files) in guards.iter().zip(counts) {
-        for rule in guard.plan().rulings().iter().flat_map(|ruling| ruling.rules()) {
-            let reach = reaches.entry(rule.number).or_default();
+        for rule in guard.plan().all_rulings().flat_map(|ruling| ruling.rules()) {
+            let reach = reaches.entry(rule.id()).or_default();
             reach.workloads += 1;
+            let gap = |feature| health::reason(feature, guard.workload.label());
+            reach.partial = reach.partial.take().or_else(|| match rule.behavior {
+                Behavior::BlockDrift => gap(Feature::Drift),
+                _ => gap(Feature::DenyChanges).filter(|_| rule.deny_changes),
+            });
             match &files {
                 Some(files) => reach.files += files.get(&rule.number).unwrap_or(&0),
                 None => reach.workloads_uncounted += 1,
@@ -75,12 +84,12 @@ impl ReachingRule {
         sensor: &Sensor,
         rulebook: &Rulebook,
         rule: &Rule,
-        reaches: &HashMap<RuleNumber, Reach>,
+        reaches: &HashMap<RuleId, Reach>,
     ) -> Self {
-        let counts = sensor.rule_counts.of(rule.number);
+        let counts = sensor.rule_counts.of(rule);
         Self {
             rule: RuleView::of(rulebook, rule, None),
-            reach: reaches.get(&rule.number).copied().unwrap_or_default(),
+            reach: reaches.get(&rule.id()).cloned().unwrap_or_default(),
             allowed: counts.allowed,
             denied: counts.denied,
             violations: counts.violations,
@@ -125,10 +134,13 @@ pub async fn one(State(sensor): Shared, Segment(number): Segment) -> Reply<OneRu
     let rule = rulebook
         .policy
         .rule(number)
+        .map_err(|cause| {
+            Code::BadRequest.with(format!("{cause}; /v1/rule?f_number={number} lists them"))
+        })?
         .ok_or_else(|| Code::NotFound.with(format!("no rule has number {number}")))?;
     let mut guards = sensor.containers.guards();
     guards.retain(|guard| {
-        guard.plan().rulings().iter().flat_map(|it| it.rules()).any(|it| it.number == number)
+        guard.plan().all_rulings().flat_map(|it| it.rules()).any(|it| it.number == number)
     });
     let reaches = reaches(&guards).await;
     Ok(Json(OneRule { rule: ReachingRule::of(&sensor, &rulebook, rule, &reaches) }))

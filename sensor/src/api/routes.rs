@@ -12,7 +12,8 @@ use utoipa_axum::routes;
 
 use super::{
     Reply, Routes, Sensor, auth, compliance, error::Code, explain, groups, hook, incidents,
-    off_thread, openapi, profiles, reach, rules, services, status, unread, verify, workloads,
+    off_thread, openapi, profiles, reach, recommendation, rules, services, status, unlearned,
+    unread, verify, workloads,
 };
 
 fn health() -> Routes {
@@ -39,6 +40,8 @@ fn everything() -> Routes {
         .routes(routes!(workloads::one_nested))
         .routes(routes!(workloads::file_profile))
         .routes(routes!(workloads::marked_files))
+        .routes(routes!(recommendation::one))
+        .routes(routes!(unlearned::list))
         .routes(routes!(groups::list, groups::create))
         .routes(routes!(groups::one, groups::change, groups::delete))
         .routes(routes!(services::list, services::create))

@@ -2,7 +2,10 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use axum::{Json, extract::State};
+use axum::{
+    Json,
+    extract::{RawQuery, State},
+};
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
@@ -13,10 +16,12 @@ use super::{
     extract::Body,
     off_thread,
 };
-use crate::policy::{Allowance, Application, Keyword as _, Origin, Policy, Rule, Rulebook};
+use crate::policy::{
+    Allowance, Application, Caller, CallerSpec, Keyword as _, Origin, Policy, Rule, Rulebook,
+};
 
 #[serde_with::skip_serializing_none]
-#[derive(Serialize, ToSchema)]
+#[derive(Clone, Serialize, ToSchema)]
 pub struct RuleView {
     number: u32,
     /// Absent for a predefined rule.
@@ -30,12 +35,20 @@ pub struct RuleView {
     learned: BTreeMap<String, Vec<String>>,
     #[schema(value_type = BTreeMap<String, Vec<String>>)]
     applications_by_service: BTreeMap<String, Vec<Application>>,
+    /// In a service's profile, those that it has learned too.
+    callers: Vec<CallerSpec>,
+    /// The callers that were learned under it, by service group.
+    learned_callers: BTreeMap<String, Vec<CallerSpec>>,
+    /// `applications`, `callers` or `nothing`.
+    learn: &'static str,
+    deny_changes: bool,
+    diff: bool,
     audit: bool,
     ignore_changes_by: Vec<String>,
     attack: Vec<String>,
     predefined: bool,
-    #[schema(value_type = Option<String>)]
-    cfg_type: Option<Origin>,
+    /// `user_created`, `ground` if it is from a file or a resource, or `system_defined` if predefined.
+    cfg_type: Option<&'static str>,
     /// Why its filter can never be guarded.
     warning: Option<String>,
 }
@@ -43,12 +56,19 @@ pub struct RuleView {
 impl RuleView {
     pub fn of(rulebook: &Rulebook, rule: &Rule, service: Option<&str>) -> Self {
         let services = service.map_or_else(|| rulebook.learned.services().collect(), |it| vec![it]);
-        let taught = |name: &str| {
-            rulebook.learned.of(name, rule).map(Application::to_string).collect::<Vec<_>>()
-        };
-        let mut learned: BTreeMap<_, _> =
-            services.into_iter().map(|name| (name.to_owned(), taught(name))).collect();
-        learned.retain(|_, applications| !applications.is_empty());
+        let mut learned: BTreeMap<_, Vec<_>> = BTreeMap::new();
+        let mut learned_callers: BTreeMap<_, Vec<CallerSpec>> = BTreeMap::new();
+        for name in services {
+            for caller in rulebook.learned.of(name, rule) {
+                if caller.is_bare() {
+                    learned.entry(name.to_owned()).or_default().push(caller.to_string());
+                } else {
+                    learned_callers.entry(name.to_owned()).or_default().push(caller.clone().into());
+                }
+            }
+        }
+        let own_callers =
+            service.and_then(|it| learned_callers.get(it)).into_iter().flatten().cloned();
         let own = service.and_then(|service| learned.get(service)).into_iter().flatten().cloned();
         Self {
             number: rule.number.get(),
@@ -59,28 +79,45 @@ impl RuleView {
             applications: rule.applications.iter().map(Application::to_string).chain(own).collect(),
             learned,
             applications_by_service: rule.applications_by_service.clone(),
+            callers: rule.callers.iter().cloned().map(Into::into).chain(own_callers).collect(),
+            learned_callers,
+            learn: rule.learn.word(),
+            deny_changes: rule.deny_changes,
+            diff: rule.diff,
             audit: rule.audit,
             ignore_changes_by: rule.ignore_changes_by.iter().map(Application::to_string).collect(),
             attack: rule.attack.iter().map(ToString::to_string).collect(),
             predefined: rule.is_predefined(),
             warning: rule.filter.why_never_guarded(),
-            cfg_type: rule
-                .group
-                .as_ref()
-                .and_then(|name| rulebook.policy.group(name))
-                .map(|group| group.origin),
+            cfg_type: match &rule.group {
+                Some(name) => rulebook.policy.group(name).map(|group| match group.origin {
+                    Origin::File | Origin::Kubernetes => "ground",
+                    Origin::Api => "user_created",
+                }),
+                None => Some("system_defined"),
+            },
         }
     }
 }
 
 /// The policy in force, with all that was learned, in the format of policy files
-#[utoipa::path(get, path = "/v1/policy/export", responses((status = OK, body = Object)))]
-pub async fn export(State(sensor): Shared) -> Reply<Policy> {
-    off_thread(move || Ok(Json(sensor.control.rulebook().export()))).await
+#[utoipa::path(get, path = "/v1/policy/export", params(("without_learned" = Option<String>, Query, description = "With any value: leave out what was learned")), responses((status = OK, body = Object)))]
+pub async fn export(State(sensor): Shared, RawQuery(query): RawQuery) -> Reply<Policy> {
+    let query = query.unwrap_or_default();
+    let is_bare = form_urlencoded::parse(query.as_bytes()).any(|(key, _)| key == "without_learned");
+    off_thread(move || {
+        let rulebook = sensor.control.rulebook();
+        Ok(Json(if is_bare { rulebook.policy.clone() } else { rulebook.export() }))
+    })
+    .await
 }
 
 pub fn applications(list: &[String]) -> Result<Vec<Application>, ApiError> {
     list.iter().map(|text| Application::parse(text)).collect::<Result<_, _>>().map_err(invalid)
+}
+
+pub fn callers(list: &[CallerSpec]) -> Result<Vec<Caller>, ApiError> {
+    list.iter().map(Caller::try_from).collect::<Result<_, _>>().map_err(invalid)
 }
 
 #[derive(Deserialize, ToSchema)]
@@ -94,7 +131,13 @@ pub struct AllowanceConfig {
     rule: u32,
     /// The one service group that it holds in.
     service: Option<String>,
+    #[serde(default)]
     applications: Vec<String>,
+    #[serde(default)]
+    callers: Vec<CallerSpec>,
+    /// These hold in every service.
+    #[serde(default)]
+    ignore_changes_by: Vec<String>,
 }
 
 /// Add applications to rules that were made over the API, as `fanward suggest --json` prints them
@@ -109,6 +152,8 @@ pub async fn allow(State(sensor): Shared, Body(request): Body<Allowances>) -> Re
                 rule,
                 service: config.service.clone(),
                 applications: applications(&config.applications)?,
+                callers: callers(&config.callers)?,
+                ignore_changes_by: applications(&config.ignore_changes_by)?,
             };
             let group = editable(policy.amended(&allowance).map_err(invalid)?)?;
             changed.insert(group.name.clone());

@@ -15,12 +15,14 @@ use tokio::{
     time::{sleep, timeout},
 };
 
-use super::{Certificate, error::Code};
+use super::{
+    Certificate,
+    connections::{Connections, MAX_CONNECTIONS, Sharing},
+    error::Code,
+};
 use crate::{kernel::descriptors, metrics::METRICS};
 
-/// For each address.
-const MAX_CONNECTIONS: usize = 128;
-/// So many more are told that there is no room. Any beyond them are closed.
+/// So many connections beyond the limit are told that there is no room. Any beyond them are closed.
 const MAX_REFUSALS: usize = 32;
 const MAX_HEAD: usize = 64 << 10;
 /// The longest that a client may take over a handshake, over a request's head or its body, or
@@ -36,18 +38,22 @@ pub struct Peer(pub Option<SocketAddr>);
 pub struct Server {
     routes: Router,
     certificate: Option<Arc<Certificate>>,
-    places: Arc<Semaphore>,
+    connections: Connections,
     refusals: Arc<Semaphore>,
 }
 
 impl Server {
     pub fn new(routes: Router, certificate: Option<Arc<Certificate>>) -> Self {
-        let [places, refusals] =
-            [MAX_CONNECTIONS, MAX_REFUSALS].map(|count| Arc::new(Semaphore::new(count)));
-        Self { routes, certificate, places, refusals }
+        let refusals = Arc::new(Semaphore::new(MAX_REFUSALS));
+        Self { routes, certificate, connections: Connections::new(Sharing::Fair), refusals }
     }
 
-    pub async fn serve_tcp(self, listener: TcpListener) {
+    /// For an address that any pod can reach, with no token.
+    pub fn for_metrics(routes: Router) -> Self {
+        Self { connections: Connections::new(Sharing::NewestFirst), ..Self::new(routes, None) }
+    }
+
+    pub async fn serve_tcp(mut self, listener: TcpListener) {
         loop {
             let Some((stream, peer)) = accepted(listener.accept().await).await else { continue };
             let _ = rustix::net::sockopt::set_tcp_user_timeout(
@@ -56,10 +62,12 @@ impl Server {
             );
             let _ = stream.set_nodelay(true);
             self.admit(stream, Peer(Some(peer)));
+            // A flood must not push a connection out before it has had its turn.
+            tokio::task::yield_now().await;
         }
     }
 
-    pub async fn serve_unix(self, listener: UnixListener) {
+    pub async fn serve_unix(mut self, listener: UnixListener) {
         loop {
             if let Some((stream, _)) = accepted(listener.accept().await).await {
                 self.admit(stream, Peer(None));
@@ -68,23 +76,24 @@ impl Server {
     }
 
     fn admit(
-        &self,
+        &mut self,
         stream: impl AsyncRead + AsyncWrite + AsFd + Send + Unpin + 'static,
         peer: Peer,
     ) {
         let Ok(stream) = descriptors::spare(stream) else {
             return METRICS.api_requests.with_label_values(&["busy"]).inc();
         };
-        let (place, routes) = match Arc::clone(&self.places).try_acquire_owned() {
-            Ok(place) => (place, Some(self.routes.clone())),
-            Err(_) => {
-                METRICS.api_requests.with_label_values(&["busy"]).inc();
-                let Ok(place) = Arc::clone(&self.refusals).try_acquire_owned() else { return };
-                (place, None)
-            }
-        };
+        let client = peer.0.map(|address| address.ip());
+        let has_room = self.connections.make_room(client);
+        let routes = has_room.then(|| self.routes.clone());
+        let mut refusal = None;
+        if !has_room {
+            METRICS.api_requests.with_label_values(&["busy"]).inc();
+            let Ok(place) = Arc::clone(&self.refusals).try_acquire_owned() else { return };
+            refusal = Some(place);
+        }
         let tls = self.certificate.as_ref().map(|certificate| certificate.acceptor());
-        tokio::spawn(async move {
+        let task = tokio::spawn(async move {
             match tls {
                 None => serve_connection(stream, peer, routes).await,
                 Some(tls) => match timeout(REQUEST_TIMEOUT, tls.accept(stream)).await {
@@ -92,8 +101,11 @@ impl Server {
                     _ => tracing::debug!(peer = ?peer.0, "no TLS handshake"),
                 },
             }
-            drop(place);
+            drop(refusal);
         });
+        if has_room {
+            self.connections.add(client, task);
+        }
     }
 }
 

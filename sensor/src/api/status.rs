@@ -39,7 +39,7 @@ pub struct Status {
 
 #[derive(Serialize, ToSchema)]
 struct PolicyStatus {
-    /// `embedded` or `etcd`.
+    /// `embedded`, `etcd` or `kubernetes`.
     store: &'static str,
     /// The revision of the stored policy that is in force.
     revision: u64,
@@ -68,9 +68,13 @@ pub async fn status(State(sensor): Shared) -> Json<Status> {
         node: sensor.node.name.clone(),
         ready: sensor.local().is_ready(),
         policy: PolicyStatus {
-            store: if sensor.fleet.is_some() { "etcd" } else { "embedded" },
+            store: match (&sensor.fleet, progress.cluster) {
+                (Some(_), _) => "etcd",
+                (_, Some(_)) => "kubernetes",
+                _ => "embedded",
+            },
             revision: progress.enforced,
-            stale: progress.stale.is_some(),
+            stale: progress.is_stale(),
         },
         kernel: crate::kernel::system::release(),
         features: Features {

@@ -55,7 +55,8 @@ pub struct VerifiedRule {
     number: u32,
     filter: String,
     behavior: &'static str,
-    /// `proved`, `failed`, or `no_file` if it covers none.
+    /// `proved`, `failed`, `no_file` if it covers none, `partial` if it is only partly in force, or `marked`
+    /// for `block_drift`, under which nothing is tried.
     result: &'static str,
     /// The file that was opened.
     file_path: Option<String>,
@@ -66,6 +67,8 @@ impl From<Proof> for VerifiedRule {
     fn from(Proof { rule, path, outcome }: Proof) -> Self {
         let (result, reason) = match outcome {
             ProofOutcome::Proved => ("proved", None),
+            ProofOutcome::Marked(checked) => ("marked", Some(checked)),
+            ProofOutcome::Partial(reason) => ("partial", Some(reason)),
             ProofOutcome::NoFile => ("no_file", rule.filter.why_never_guarded()),
             ProofOutcome::Failed(reason) => ("failed", Some(reason)),
         };

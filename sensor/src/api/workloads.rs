@@ -12,10 +12,14 @@ use super::{
     error::Code,
     extract::Segment,
     listing::{Listing, Paging},
-    profiles::{FileProfile, OneProfile},
+    profiles::FileProfile,
     rules::RuleView,
 };
-use crate::{guard::Guard, policy::Keyword as _, text};
+use crate::{
+    guard::{Guard, State as GuardState},
+    policy::Keyword as _,
+    text,
+};
 
 #[derive(Serialize, ToSchema)]
 pub struct Workload {
@@ -31,7 +35,7 @@ pub struct Workload {
     service: String,
     service_group: String,
     groups: Vec<String>,
-    /// The mode, in lower case.
+    /// The mode in lower case, or `unmanaged` if it is unguarded.
     state: &'static str,
     profile_mode: &'static str,
     /// `arming`, `armed`, `partial` or `unguarded`.
@@ -68,7 +72,8 @@ impl Workload {
             service: subject.service,
             service_group: plan.own_group.clone(),
             groups: plan.groups.clone(),
-            state: plan.mode.word(),
+            // NeuVector's clients show this and not `guard`.
+            state: if state == GuardState::Unguarded { "unmanaged" } else { plan.mode.word() },
             profile_mode: plan.mode.title(),
             guard: state.word(),
             reason,
@@ -167,14 +172,23 @@ pub async fn one_nested(sensor: Shared, id: Segment) -> Reply<OneNested> {
     Ok(Json(OneNested { workload: one(sensor, id).await?.0.workload.into() }))
 }
 
+#[derive(Serialize, ToSchema)]
+pub struct WorkloadProfile {
+    profile: FileProfile,
+    /// The same rules, where NeuVector has them.
+    filters: Vec<RuleView>,
+}
+
 /// The rules of all the groups of a container, the deciding one first
-#[utoipa::path(get, path = "/v1/workload/{id}/file_profile", responses((status = OK, body = OneProfile)))]
-pub async fn file_profile(State(sensor): Shared, Segment(id): Segment) -> Reply<OneProfile> {
+#[utoipa::path(get, path = "/v1/workload/{id}/file_profile", responses((status = OK, body = WorkloadProfile)))]
+pub async fn file_profile(State(sensor): Shared, Segment(id): Segment) -> Reply<WorkloadProfile> {
     let rulebook = sensor.control.rulebook();
     let plan = sensor.container(&id)?.plan();
-    let rules = plan.rulings().iter().flat_map(|ruling| ruling.rules());
-    let filters = rules.map(|rule| RuleView::of(&rulebook, rule, Some(&plan.own_group))).collect();
-    Ok(Json(OneProfile { profile: FileProfile { group: plan.own_group.clone(), filters } }))
+    let rules = plan.all_rulings().flat_map(|ruling| ruling.rules());
+    let filters: Vec<_> =
+        rules.map(|rule| RuleView::of(&rulebook, rule, Some(&plan.own_group))).collect();
+    let profile = FileProfile { group: plan.own_group.clone(), filters: filters.clone() };
+    Ok(Json(WorkloadProfile { profile, filters }))
 }
 
 #[derive(Serialize, ToSchema)]

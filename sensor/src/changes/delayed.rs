@@ -29,9 +29,17 @@ impl<K: Hash + Eq, V: Default> Delayed<K, V> {
 
     /// One that waits already keeps its time.
     pub fn add(&mut self, key: K) -> &mut V {
-        let at = Instant::now() + DELAY;
-        self.due.get_or_insert(at);
+        self.add_for(key, DELAY)
+    }
+
+    pub fn add_for(&mut self, key: K, delay: Duration) -> &mut V {
+        let at = Instant::now() + delay;
+        self.due = Some(self.due.map_or(at, |due| due.min(at)));
         &mut self.waiting.entry(key).or_insert_with(|| (at, V::default())).1
+    }
+
+    pub fn count(&self) -> usize {
+        self.waiting.len()
     }
 
     pub fn get(&self, key: &K) -> Option<&V> {

@@ -10,32 +10,39 @@ use rustix::fs::FileType;
 use smallvec::SmallVec;
 
 use super::{
-    baselines::Baselines,
+    attributes,
+    catch_up::CatchUp,
+    closes,
     delayed::{DELAY, Delayed},
-    findings::WatchedFiles,
-    meaning,
+    findings::{WatchedFiles, either, is_unnamed},
+    first_hashes::FirstHashes,
+    meaning, renames, settling,
+    swap_files::SwapFiles,
     writes::Writes,
 };
 use crate::{
     coverage::{
-        Content, Tree,
+        Node, Tree,
         moves::{self, Carried},
         scan,
     },
     guard::{Change, Entry},
-    incident::{Actor, Finding, Kind},
+    incident::{Actor, FileState, Finding, Kind},
     kernel::{fanotify::mask, file::FileId},
+    marks::Wants,
 };
 
 pub struct Changes<T: Tree> {
     pub files: WatchedFiles<T>,
     pub writes: Writes,
-    pub baselines: Baselines,
+    pub first_hashes: FirstHashes,
+    swap_files: SwapFiles,
     /// Paths that were found in a new directory, made before it was marked. An event that names
-    /// their creator may yet come.
-    found: Delayed<Arc<Path>>,
-    /// Files were left unmarked in a hurry.
-    pub is_behind: bool,
+    /// their creator may yet come. Each has the directory's creator.
+    found: Delayed<Arc<Path>, Option<Actor>>,
+    catch_up: CatchUp,
+    /// Set whenever findings have gone out.
+    pub has_reported: bool,
 }
 
 impl<T: Tree> Changes<T> {
@@ -43,32 +50,73 @@ impl<T: Tree> Changes<T> {
         Self {
             files,
             writes: Writes::default(),
-            baselines: Baselines::default(),
+            first_hashes: FirstHashes::default(),
+            swap_files: SwapFiles::default(),
             found: Delayed::default(),
-            is_behind: false,
+            catch_up: CatchUp::default(),
+            has_reported: false,
         }
     }
 
     /// When something that waits is to be reported.
     pub fn due(&self) -> Option<Instant> {
-        self.writes.due().into_iter().chain(self.found.due()).min()
+        let times =
+            [self.writes.due(), self.found.due(), self.files.held.due(), self.swap_files.due];
+        times.into_iter().flatten().min()
     }
 
-    pub fn report_due(&mut self, now: Instant) {
+    fn finish_due(&mut self, now: Instant) {
         let mut found = self.found.take_due(now);
-        found.sort();
-        found.iter().for_each(|(path, ())| self.files.report_found(path, None));
+        found.sort_by(|(one, _), (other, _)| one.cmp(other));
+        found.iter().for_each(|(path, maker)| self.report_without_creator(path, maker.as_ref()));
         self.writes.report_due(&mut self.files, now);
     }
 
+    pub fn report_due(&mut self, now: Instant) {
+        self.finish_due(now);
+        self.writes.check_closed(&mut self.files, now);
+        self.writes.recheck_due(&mut self.files, now);
+        let has_swap_files_due = self.swap_files.due.is_some_and(|at| at <= now);
+        if has_swap_files_due || self.files.held.due().is_some_and(|at| at <= now) {
+            self.settle();
+        }
+        if has_swap_files_due {
+            // An editor that has just ended may have deleted its own.
+            let mut abandoned = self.swap_files.take_abandoned();
+            abandoned.retain(|it| {
+                it.real_path
+                    .as_ref()
+                    .is_some_and(|path| self.files.coverage.tree.peek(path).is_some())
+            });
+            settling::report(&self.files, abandoned);
+        }
+    }
+
+    fn settle(&mut self) {
+        self.has_reported |= self.files.held.due().is_some();
+        settling::settle(&mut self.files, &mut self.swap_files);
+    }
+
     pub fn report_all(&mut self) {
-        self.report_due(Instant::now() + DELAY);
+        self.finish_due(Instant::now() + DELAY);
+        self.writes.check_closed(&mut self.files, Instant::now() + closes::LONGEST_PAUSE);
+        self.settle();
+        settling::report(&self.files, self.swap_files.take_all());
     }
 
     /// Reports the creation of a path, if that was waiting to learn of its creator.
     pub fn name_creator(&mut self, path: &Path, actor: Option<&Actor>) {
-        if self.found.remove(path).is_some() {
-            self.files.report_found(path, actor);
+        match self.found.remove(path) {
+            Some(_) if actor.is_some() => self.files.report_found(path, actor),
+            Some(maker) => self.report_without_creator(path, maker.as_ref()),
+            None => {}
+        }
+    }
+
+    /// What lies in a directory that an ignored program has just made is taken for that program's.
+    fn report_without_creator(&mut self, path: &Path, directory_maker: Option<&Actor>) {
+        if self.files.about_path(Kind::Created, path, directory_maker).is_some() {
+            self.files.report_found(path, None);
         }
     }
 
@@ -85,6 +133,7 @@ impl<T: Tree> Changes<T> {
     /// Events that the kernel has merged have lost their order. They are taken in the likeliest.
     pub fn take(&mut self, change: &Change) {
         let has = |bits| change.mask & bits != 0;
+        self.catch_up.needs_scan |= self.files.hurrying;
         let paths = self.paths_of(change.entry.as_ref());
         let named = paths.iter().filter_map(|path| self.files.coverage.index.id_at(path));
         named.chain(change.file).for_each(|id| self.writes.explained(id));
@@ -116,6 +165,8 @@ impl<T: Tree> Changes<T> {
             }
         }
         if has(mask::MODIFY | mask::CLOSE_WRITE | mask::ATTRIB) {
+            let mut paths = paths.clone();
+            paths.retain(|path| !is_unnamed(path) || self.files.coverage.tree.peek(path).is_some());
             self.touched(&paths, change);
         }
         if has(mask::DELETE) {
@@ -126,12 +177,15 @@ impl<T: Tree> Changes<T> {
         {
             self.writes.file_ended(&mut self.files, id);
         }
+        if self.files.held.is_full() {
+            self.settle();
+        }
     }
 
     /// Marks what has appeared at a path. In a storm, files are left for later.
     fn mark_new(&mut self, path: &Path, directory: bool) -> Vec<Arc<Path>> {
         if !directory && self.files.hurrying {
-            self.is_behind = true;
+            self.catch_up.needs_scan = true;
         } else if self.files.coverage.needs.concerns(path, FileType::Unknown) {
             return scan::under(&mut self.files.coverage, path);
         }
@@ -146,9 +200,12 @@ impl<T: Tree> Changes<T> {
             new.into_iter().filter(|new| directory && **new != *path && new.starts_with(path))
         {
             self.found.remove(&inside);
-            self.found.add(inside);
+            self.found.add(inside).clone_from(&change.actor);
         }
-        let Some(mut finding) = self.files.about_path(Kind::Created, path, change.actor.as_ref())
+        let actor = change.actor.as_ref();
+        let is_link = self.files.coverage.links.get(path).is_some();
+        let as_way = || self.files.about_way(Kind::Created, path, actor).filter(|_| is_link);
+        let Some(mut finding) = either(self.files.about_path(Kind::Created, path, actor), as_way)
         else {
             return;
         };
@@ -160,6 +217,7 @@ impl<T: Tree> Changes<T> {
             && let Some((_, now)) = coverage.tree.peek(path)
         {
             finding.kind = meaning::of_creation(change.mask, now.kind, now.links);
+            finding.after = coverage.state_at(path).map(|it| FileState { size: None, ..it }.into());
             if finding.kind == Kind::Symlinked {
                 finding.directory = coverage.tree.leads_to_directory(path);
             } else if finding.kind == Kind::Linked {
@@ -188,48 +246,37 @@ impl<T: Tree> Changes<T> {
             return;
         }
         self.writes.take(&mut self.files, change.mask & mask::MODIFY, target.id, actor);
-        if has_attributes {
-            self.attributes_changed(target.id, change);
+        if has_attributes && attributes::of_file(&mut self.files, target.id, change) {
+            self.writes.rechecks.follow(target.id);
         }
         self.writes.take(&mut self.files, change.mask & mask::CLOSE_WRITE, target.id, actor);
     }
 
-    /// The same, of a directory or of a file that is not marked.
-    fn touched_other(&self, paths: &[PathBuf], change: &Change) {
-        let actor = change.actor.as_ref();
-        let about = |kind| paths.iter().find_map(|path| self.files.about_path(kind, path, actor));
+    /// The same, of a directory, a symlink or a file that is not marked.
+    fn touched_other(&mut self, paths: &[PathBuf], change: &Change) {
         if change.mask & mask::MODIFY != 0 {
-            self.files.report(about(Kind::Modified));
+            let about =
+                |path: &PathBuf| self.files.about_path(Kind::Modified, path, change.actor.as_ref());
+            self.files.report(paths.iter().find_map(about));
         }
-        if change.mask & mask::ATTRIB != 0 {
-            let directory = change.mask & mask::ON_DIRECTORY != 0;
-            let on_the_way = || {
-                let found = paths
-                    .iter()
-                    .find_map(|path| self.files.about_way(Kind::Attribute, path, actor));
-                found.filter(|it| {
-                    directory && it.rule.as_ref().is_some_and(|rule| !rule.is_predefined())
-                })
-            };
-            let finding = about(Kind::Attribute).or_else(on_the_way);
-            self.files.report(finding.map(|finding| Finding { directory, ..finding }));
+        if change.mask & mask::ATTRIB == 0 {
+            return;
         }
-    }
-
-    fn attributes_changed(&mut self, id: FileId, change: &Change) {
-        let now = self.files.coverage.open(id).map(|(_, attributes)| attributes);
-        let Some(node) = self.files.coverage.index.get_mut(id) else { return };
-        let kind = meaning::of_attributes(
-            change.entry.is_some(),
-            node.content.links,
-            now.map(|it| it.links),
-        );
-        if let Some(now) = now {
-            node.content.links = now.links;
-            node.content.modified = now.modified;
+        // inotify tells a watched directory of itself, with no entry.
+        let coverage = &self.files.coverage;
+        let tells_of_itself =
+            |node: &&Node| node.target.inotify && node.wants.contains(Wants::WRITES);
+        match change.file.and_then(|id| coverage.index.get(id)).filter(tells_of_itself) {
+            Some(node) if coverage.open(node.target.id).is_some() => {
+                let paths = Vec::from_iter(node.paths.iter().map(|path| path.to_path_buf()));
+                attributes::of_other(&mut self.files, &paths, change)
+            }
+            _ if paths
+                .iter()
+                .filter_map(|path| coverage.index.at(path))
+                .any(|it| tells_of_itself(&it)) => {}
+            _ => attributes::of_other(&mut self.files, paths, change),
         }
-        self.files
-            .report(kind.and_then(|kind| self.files.about_file(kind, id, change.actor.as_ref())));
     }
 
     fn deleted(&mut self, path: &Path, change: &Change) {
@@ -242,14 +289,22 @@ impl<T: Tree> Changes<T> {
         }
         self.name_creator(path, None);
         let by_file = || {
+            let names = self.writes.node(&self.files.coverage, id, path)?.names();
             Some(Finding {
                 path: path.to_owned(),
-                ..self.files.about_file(Kind::Deleted, id?, actor)?
+                real_path: Some(path.into()),
+                ..self
+                    .files
+                    .about_names(Kind::Deleted, &names, actor)
+                    .filter(|it| !is_unnamed(&it.path))?
             })
         };
-        let sha256_before = self.writes.last_hash(&self.files.coverage, id, path);
-        let finding = self.files.about_path(Kind::Deleted, path, actor).or_else(by_file);
-        self.files.report(finding.map(|finding| Finding { directory, sha256_before, ..finding }));
+        let before = self.writes.last_state(&self.files.coverage, id, path);
+        let is_link = before.as_ref().is_some_and(|it| it.link_target.is_some());
+        let as_way = || self.files.about_way(Kind::Deleted, path, actor).filter(|_| is_link);
+        let finding =
+            either(either(self.files.about_path(Kind::Deleted, path, actor), by_file), as_way);
+        self.files.report(finding.map(|finding| Finding { directory, before, ..finding }));
         moves::left(&mut self.files.coverage, path, directory);
         // Its successor may be here already, and was taken for it; or the events were merged.
         if change.mask & mask::CREATE != 0 || (known.is_some() && known != id) {
@@ -264,64 +319,44 @@ impl<T: Tree> Changes<T> {
         let moved = change.file.or(id_at(from));
         let displaced = if directory { None } else { id_at(to) };
         let has_successor = id_at(from).is_some_and(|there| Some(there) != moved);
-        let replaces = displaced.zip(to).is_some_and(|(id, to)| self.was_replaced(id, to));
+        let displaces_link = to.is_some_and(|to| self.files.coverage.links.get(to).is_some());
+        let old_file = match displaced.zip(to) {
+            Some((id, to)) if renames::is_renamed_one(&mut self.files, id, to, change) => {
+                self.files.coverage.index.get(id).and_then(|node| node.replaced)
+            }
+            _ => displaced,
+        };
+        let replaces = displaces_link || old_file.is_some();
         for id in moved.iter().chain(&displaced) {
             self.writes.finish(&mut self.files, *id);
         }
         if let Some(from) = from {
             self.name_creator(from, None);
         }
-        let mut finding = self.about_rename(from, to, moved, replaces, change);
-        let sha256_before = displaced
-            .filter(|id| Some(*id) != moved)
-            .and_then(|id| self.writes.last_hash(&self.files.coverage, Some(id), to?));
+        let mut finding = renames::finding(&self.files, from, to, moved, replaces, change);
+        let coverage = &self.files.coverage;
+        let carried = from.and_then(|from| self.writes.last_state(coverage, moved, from));
+        let before =
+            to.filter(|_| replaces).and_then(|to| self.writes.last_state(coverage, old_file, to));
 
         self.move_marks(from, to, moved, change);
         if has_successor && let Some(from) = from {
             self.mark_new(from, directory);
         }
-        if let Some(finding) = &mut finding
-            && !directory
-            && matches!(finding.kind, Kind::Replaced | Kind::MovedTo)
-        {
-            let there = to.and_then(|to| self.files.coverage.index.id_at(to));
-            finding.sha256 =
-                there.and_then(|id| self.files.read_again(id)).and_then(|(_, now)| now.hash());
-            finding.sha256_before = sha256_before;
+        if let Some(finding) = &mut finding {
+            let has_arrived = to.is_some() && finding.real_path.as_deref() == to;
+            let there = to.filter(|_| has_arrived && !directory);
+            if let Some(id) = there.and_then(|to| self.files.coverage.index.id_at(to)) {
+                self.files.read_again(id);
+            }
+            finding.after =
+                there.and_then(|to| self.files.coverage.state_at(to)).map(Box::new).or(carried);
+            finding.before = before.filter(|_| has_arrived);
+            if has_arrived && displaces_link && finding.kind != Kind::Package {
+                finding.kind = Kind::Replaced;
+            }
         }
         self.files.report(finding.map(|finding| Finding { directory, ..finding }));
-    }
-
-    /// A finding by the new name if a rule covers that, and else by the old.
-    fn about_rename(
-        &self,
-        from: Option<&Path>,
-        to: Option<&Path>,
-        moved: Option<FileId>,
-        replaces: bool,
-        change: &Change,
-    ) -> Option<Finding> {
-        let actor = change.actor.as_ref();
-        let about = |kind, path: Option<&Path>| self.files.about_path(kind, path?, actor);
-        if let Some(arrived) = about(if replaces { Kind::Replaced } else { Kind::MovedTo }, to) {
-            return Some(Finding { path_before: from.map(Path::to_owned), ..arrived });
-        }
-        let kind = if to.is_some() { Kind::MovedTo } else { Kind::MovedFrom };
-        let may_be_a_way = change.mask & mask::ON_DIRECTORY != 0
-            || moved.is_none_or(|id| self.files.coverage.index.get(id).is_none());
-        let about_way = |path: Option<&Path>| {
-            if may_be_a_way { self.files.about_way(kind, path?, actor) } else { None }
-        };
-        let finding = about(kind, from)
-            .or_else(|| self.files.about_file(kind, moved?, actor))
-            .or_else(|| about_way(from))
-            .or_else(|| about_way(to))?;
-        if from.is_none() {
-            return Some(finding);
-        }
-        // The name that the rule knows comes first: it is the one that users search by.
-        let kind = if finding.kind == kind { Kind::MovedFrom } else { finding.kind };
-        Some(Finding { kind, path_after: to.map(Path::to_owned), ..finding })
     }
 
     fn move_marks(
@@ -344,11 +379,9 @@ impl<T: Tree> Changes<T> {
             moves::left(coverage, path, directory);
         }
         let Some(to) = to else { return };
-        let leaves_its_rules =
-            !directory && self.files.leaves_its_rules(moved, to, change.actor.as_ref());
-        if leaves_its_rules {
-            carried.bindings.clear();
-        }
+        let actor = change.actor.as_ref();
+        let left = if directory { Vec::new() } else { self.files.layers_left(&carried, to, actor) };
+        carried.bindings.retain(|binding| !left.contains(&binding.name.layer));
         // First the marks that its new place needs, so that none is taken off in between.
         self.mark_new(to, directory);
         let coverage = &mut self.files.coverage;
@@ -358,52 +391,26 @@ impl<T: Tree> Changes<T> {
         if let Some(from) = from {
             moves::follow(coverage, from, to, carried);
         }
-        if leaves_its_rules && let Some(id) = moved {
+        if let Some(id) = moved.filter(|_| !left.is_empty()) {
             if let Some(node) = coverage.index.get_mut(id) {
-                node.bindings = coverage.needs.bindings_at(&to.into()).into();
+                node.bindings.retain(|binding| !left.contains(&binding.name.layer));
+                for binding in coverage.needs.bindings_at(&to.into()) {
+                    node.bind(binding, &coverage.needs.plan);
+                }
             }
             coverage.publish(id);
         }
     }
 
-    /// Whether a rename to the known file's path has replaced a file. A scan may have come between the
-    /// rename and its event, and then the known file is the renamed one.
-    fn was_replaced(&mut self, known: FileId, path: &Path) -> bool {
-        let there = self.files.coverage.tree.find(path);
-        self.files.coverage.index.get(known).is_none_or(|node| {
-            node.replaced_another
-                || !there.is_ok_and(|it| it.target.id == known && node.identity.fits(it.identity))
-        })
+    pub fn is_behind(&self) -> bool {
+        self.catch_up.is_behind()
     }
 
-    /// Marks what was left in a hurry. If events were `lost`, it also reports what differs from the
-    /// last look, with no process.
-    pub fn catch_up(&mut self, lost: bool) {
-        self.is_behind = false;
-        let known =
-            if lost { self.files.coverage.index.subtree(Path::new("/")) } else { Vec::new() };
-        for (path, id) in known {
-            let there = self.files.coverage.tree.find(&path).ok().filter(|it| it.target.id == id);
-            let Some(node) = self.files.coverage.index.get(id) else { continue };
-            let directory = node.is_directory();
-            match there {
-                None => {
-                    let finding = self.files.about_path(Kind::Deleted, &path, None);
-                    self.files.report(finding.map(|finding| Finding { directory, ..finding }));
-                    self.files.coverage.vacate(&path);
-                }
-                Some(there)
-                    if !directory
-                        && !node.content.is_untouched(&Content::unread(&there.attributes)) =>
-                {
-                    self.writes.take(&mut self.files, mask::CLOSE_WRITE, id, None)
-                }
-                Some(_) => {}
-            }
-        }
-        let new = scan::under(&mut self.files.coverage, Path::new("/"));
-        if lost {
-            new.iter().for_each(|path| self.files.report_found(path, None));
-        }
+    pub fn catch_up(&mut self, must_pause: impl FnMut() -> bool) {
+        self.catch_up.step(&mut self.files, must_pause);
+    }
+
+    pub fn make_up_for_lost_events(&mut self) {
+        self.catch_up.make_up_for_lost_events(&mut self.files, &mut self.writes);
     }
 }

@@ -20,6 +20,8 @@ pub fn of_creation(events: u64, kind: FileType, links: u32) -> Kind {
 /// is `None` if the file cannot be found. `None` means that another event tells of the change.
 pub fn of_attributes(names_entry: bool, links_before: u32, links_now: Option<u32>) -> Option<Kind> {
     match links_now {
+        // A file of `O_TMPFILE` gets its first name, which its directory tells of.
+        _ if links_before == 0 => None,
         _ if names_entry => Some(Kind::Attribute),
         Some(links) if links > links_before => Some(Kind::Linked),
         Some(links) if links == links_before => Some(Kind::Attribute),

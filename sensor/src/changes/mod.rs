@@ -1,13 +1,26 @@
 //! What a run of notifications means: it keeps a workload's marks current, and makes findings of its
 //! files' changes. Like `coverage`, it reaches the kernel only through a `Tree`.
 
-mod baselines;
+mod attributes;
+pub mod baseline;
+mod budget;
+mod catch_up;
+mod closes;
 mod delayed;
+mod diff;
 mod entries;
 mod findings;
+mod first_hashes;
+mod held;
 mod meaning;
+mod rechecks;
+mod renames;
+mod saves;
+mod settling;
+mod swap_files;
 #[cfg(test)]
 mod tests;
+mod versions;
 mod writes;
 
-pub use self::{entries::Changes, findings::WatchedFiles};
+pub use self::{budget::HashBudget, entries::Changes, findings::WatchedFiles, held::Held};

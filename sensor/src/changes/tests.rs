@@ -1,23 +1,22 @@
 //! Coverage and changes together, on a model of a file system.
 
 use std::{
-    cell::RefCell,
     collections::HashSet,
     path::{Path, PathBuf},
-    rc::Rc,
     sync::Arc,
 };
 
+use parking_lot::Mutex;
 use proptest::prelude::*;
 
-use super::{Changes, WatchedFiles};
+use super::{Changes, HashBudget, Held, WatchedFiles, baseline};
 use crate::{
     coverage::{
         Coverage,
         model::{self, Model},
         replan, scan,
     },
-    guard::{Executables, Guard},
+    guard::{Change, Executables, Guard},
     incident::Finding,
     kernel::cgroupfs::CgroupId,
     marks::Wants,
@@ -28,27 +27,34 @@ use crate::{
 struct Bench {
     model: Model,
     changes: Changes<Model>,
-    findings: Rc<RefCell<Vec<Finding>>>,
+    findings: Arc<Mutex<Vec<Finding>>>,
     /// The paths at which there has been a file.
     were_files: HashSet<PathBuf>,
 }
 
 impl Bench {
     fn new(paths: &[&str], plan: Plan) -> Self {
-        let model = Model::new(paths);
+        Self::on(Model::new(paths), plan)
+    }
+
+    fn on(model: Model, plan: Plan) -> Self {
         let workload =
             Workload::container(CgroupId(1), Description::default(), "node", model::STARTED);
+        let executables = Executables::empty(&workload);
         let mut coverage = Coverage::new(model.clone(), Arc::new(Guard::new(workload, None, plan)));
         let new = scan::under(&mut coverage, Path::new("/"));
-        let findings = Rc::new(RefCell::new(Vec::new()));
-        let sink = Rc::clone(&findings);
+        let findings = Arc::new(Mutex::new(Vec::new()));
+        let sink = Arc::clone(&findings);
         let mut changes = Changes::new(WatchedFiles {
             coverage,
-            executables: Executables::empty(model::STARTED),
+            executables,
             hurrying: false,
-            report: Box::new(move |finding| sink.borrow_mut().push(finding)),
+            hash_budget: HashBudget::default(),
+            held: Held::default(),
+            running: Box::new(Vec::new),
+            report: Box::new(move |finding| sink.lock().push(finding)),
         });
-        changes.baselines.begin(&mut changes.files.coverage, &new);
+        changes.first_hashes.begin(&mut changes.files.coverage, &new);
         Self { model, changes, findings, were_files: HashSet::new() }
     }
 
@@ -61,11 +67,18 @@ impl Bench {
             "touch" => self.model.create(path(1), false),
             "mkdir" => self.model.create(path(1), true),
             "write" => self.model.write(path(1)),
+            "chmod" => self.model.chmod(path(2), u16::from_str_radix(words[1], 8).unwrap()),
             "ln" => self.model.link(path(1), path(2)),
             "mv" => self.model.rename(path(1), path(2)),
             "rm" => self.model.delete(path(1)),
             "read" => self.model.next_event().iter().for_each(|event| self.changes.take(event)),
             "hurry" => self.changes.files.hurrying = true,
+            "step" => self.changes.catch_up(|| true),
+            "rescan" => {
+                let coverage = &mut self.changes.files.coverage;
+                let new = scan::under(coverage, Path::new("/"));
+                self.changes.first_hashes.begin(coverage, &new);
+            }
             "reload" => {
                 let plan = chosen_plan(words[1].parse().unwrap());
                 replan::apply(&mut self.changes.files.coverage, plan.into(), |_| {}, || {});
@@ -80,8 +93,8 @@ impl Bench {
             self.changes.take(&event);
         }
         self.changes.files.hurrying = false;
-        if self.changes.is_behind {
-            self.changes.catch_up(false);
+        while self.changes.is_behind() {
+            self.changes.catch_up(|| false);
         }
         self.changes.report_all();
     }
@@ -91,15 +104,15 @@ impl Bench {
         let Coverage { needs, guard, .. } = &self.changes.files.coverage;
         let mut unguarded = Vec::new();
         for (path, inode, marks) in self.model.files() {
-            let Some((ruling, _)) = needs.plan.ruling([&path]) else { continue };
-            let opens = needs.for_opens().when(needs.plan.cares_for_opens(ruling));
             let names =
                 guard.files.pin().get(&inode).map(|it| it.names.clone()).unwrap_or_default();
-            let is_under_its_rule = names.iter().any(|name| {
-                needs.plan.ruling([name]).is_some_and(|(other, _)| std::ptr::eq(ruling, other))
-            });
-            if !marks.contains(Wants::WRITES | opens) || !(opens.is_empty() || is_under_its_rule) {
-                unguarded.push(format!("{} has {marks:?} and {names:?}", path.display()));
+            for (ruling, _) in needs.plan.deciding(&needs.aliases.bindings(&needs.plan, &path)) {
+                let opens = needs.for_opens().when(needs.plan.cares_for_opens(ruling));
+                let mut rulings = names.iter().filter_map(|name| needs.plan.ruling_of(name));
+                let is_known = opens.is_empty() || rulings.any(|it| std::ptr::eq(ruling, it));
+                if !marks.contains(Wants::WRITES | opens) || !is_known {
+                    unguarded.push(format!("{} has {marks:?} and {names:?}", path.display()));
+                }
             }
         }
         unguarded
@@ -113,7 +126,11 @@ impl Bench {
         let mut paths = Vec::new();
         for _ in 0..3 {
             level = level.iter().flat_map(under).collect();
-            paths.extend(level.iter().filter(|path| needs.blocks([path])).cloned());
+            let is_blocked = |path: &&String| {
+                let names = needs.aliases.bindings(&needs.plan, Path::new(path));
+                needs.blocking_layers(&names).next().is_some()
+            };
+            paths.extend(level.iter().filter(is_blocked).cloned());
         }
         // A directory that takes the place of a file is guarded a moment later: see the threat model.
         paths.retain(|path| {
@@ -132,7 +149,10 @@ fn show(finding: &Finding) -> String {
     for (word, other) in [("from", &finding.path_before), ("to", &finding.path_after)] {
         text.extend(other.as_ref().map(|path| format!(" {word} {}", path.display())));
     }
-    if finding.sha256.is_some() && finding.sha256_before.is_some() {
+    if [&finding.before, &finding.after]
+        .iter()
+        .all(|it| it.as_ref().is_some_and(|it| it.sha256.is_some()))
+    {
         text += " with both hashes";
     }
     text
@@ -152,6 +172,25 @@ fn each_run_of_notifications_means_these_changes() {
         ("ln /conf/a /tmp/a; write /tmp/a", "Linked /conf/a; Modified /conf/a with both hashes"),
         ("ln /tmp/x /conf/b", "Linked /conf/b"),
         ("mv /conf /old", "MovedFrom /conf to /old"),
+        // The ways to save a file.
+        (
+            "touch /conf/t; write /conf/t; mv /conf/t /conf/a",
+            "Replaced /conf/a from /conf/t with both hashes",
+        ),
+        (
+            "mv /conf/a /conf/o; touch /conf/a; write /conf/a; rm /conf/o",
+            "Replaced /conf/a with both hashes",
+        ),
+        ("rm /conf/a; touch /conf/a; write /conf/a", "Replaced /conf/a with both hashes"),
+        ("touch /conf/o; write /conf/a; rm /conf/o", "Modified /conf/a with both hashes"),
+        ("touch /conf/t; mv /conf/t /conf/b", "Created /conf/b from /conf/t"),
+        // What is no part of a save stays.
+        ("touch /conf/t; rm /conf/t", "Created /conf/t; Deleted /conf/t"),
+        (
+            "mv /conf/a /conf/o; touch /conf/a",
+            "MovedTo /conf/o from /conf/a; Replaced /conf/a with both hashes",
+        ),
+        ("touch /conf/t; write /conf/a", "Created /conf/t; Modified /conf/a with both hashes"),
         // The file is made before the watcher has marked its directory.
         ("mkdir /conf/d; touch /conf/d/f", "Created /conf/d; Created /conf/d/f"),
     ] {
@@ -159,18 +198,163 @@ fn each_run_of_notifications_means_these_changes() {
         let mut bench = Bench::new(&["/conf/", "/conf/a", "/tmp/", "/tmp/x"], plan);
         script.split("; ").for_each(|line| bench.run(line));
         bench.read_all();
-        let findings: Vec<_> = bench.findings.borrow().iter().map(show).collect();
+        let findings: Vec<_> = bench.findings.lock().iter().map(show).collect();
         assert_eq!(findings.join("; "), expected, "{script}");
     }
 }
 
-const RULES: [&str; 6] = [
+/// What a save gives, if the watcher rescans after `steps` of it, when it has taken `taken` events.
+fn save_with_rescan(rule: &str, script: &[&str], rescan: Option<(usize, usize)>) -> Vec<String> {
+    let mut bench = Bench::new(&["/conf/", "/conf/a"], model::plan("monitor", &[rule]));
+    let old = bench.changes.files.coverage.state_at(Path::new("/conf/a")).and_then(|it| it.sha256);
+    for (at, line) in script.iter().enumerate() {
+        bench.run(line);
+        if let Some((_, taken)) = rescan.filter(|(steps, _)| *steps == at + 1) {
+            (0..taken).for_each(|_| bench.run("read"));
+            bench.run("rescan");
+        }
+    }
+    bench.read_all();
+    let show = |it: &Finding| {
+        let [before, after] = [&it.before, &it.after].map(|state| state.as_ref()?.sha256);
+        let is_new = after.is_some() && after != old;
+        format!("{:?} {}: was old {}, is new {is_new}", it.kind, it.path.display(), before == old)
+    };
+    bench.findings.lock().iter().map(show).collect()
+}
+
+#[test]
+fn a_scan_that_is_ahead_of_the_events_changes_nothing_about_a_save() {
+    for (script, rules) in [
+        (
+            "touch /conf/t; write /conf/t; chmod 640 /conf/t; mv /conf/t /conf/a",
+            ["/conf/", "/conf/a"],
+        ),
+        (
+            "touch /conf/t; write /conf/t; mv /conf/t /conf/a; chmod 640 /conf/a",
+            ["/conf/", "/conf/a"],
+        ),
+        ("touch /conf/t; write /conf/t; mv /conf/t /conf/b", ["/conf/", "/conf/*"]),
+        ("mv /conf/a /conf/o; touch /conf/a; write /conf/a; rm /conf/o", ["/conf/", "/conf/a"]),
+        ("rm /conf/a; touch /conf/a; write /conf/a", ["/conf/", "/conf/a"]),
+    ] {
+        let script = Vec::from_iter(script.split("; "));
+        for rule in rules.map(|filter| format!("{filter} monitor_change")) {
+            let expected = save_with_rescan(&rule, &script, None);
+            assert_eq!(expected.len(), 1, "{rule}: {script:?}: {expected:?}");
+            for rescan in (1..=script.len()).flat_map(|steps| (0..8).map(move |it| (steps, it))) {
+                let found = save_with_rescan(&rule, &script, Some(rescan));
+                assert_eq!(found, expected, "{rule}: {script:?}, {rescan:?}");
+            }
+        }
+    }
+}
+
+#[test]
+fn a_rename_that_names_no_file_has_its_old_state_when_a_scan_is_ahead() {
+    let plan = model::plan("monitor", &["/conf/a monitor_change"]);
+    let mut bench = Bench::new(&["/conf/", "/conf/a"], plan);
+    "touch /conf/t; write /conf/t; mv /conf/t /conf/a; rescan"
+        .split("; ")
+        .for_each(|it| bench.run(it));
+    // As inotify tells of them.
+    while let Some(event) = bench.model.next_event() {
+        let file = event.file.filter(|_| event.entry.is_none());
+        bench.changes.take(&Change { file, ..event });
+    }
+    bench.read_all();
+    let sizes = |it: &Finding| [&it.before, &it.after].map(|state| state.as_ref()?.size);
+    assert_eq!(Vec::from_iter(bench.findings.lock().iter().map(sizes)), [[Some(0), Some(1)]]);
+}
+
+#[test]
+fn a_paused_catch_up_goes_on_where_it_stopped() {
+    let mut bench = Bench::new(&["/s/"], model::plan("protect", &["/s/ block_access"]));
+    ["hurry", "touch /s/a", "touch /s/b", "read", "read"].iter().for_each(|line| bench.run(line));
+    // The steps are `/`, `/s` and the two files.
+    let after_each_step = [(); 4].map(|()| {
+        bench.run("step");
+        (bench.unguarded().len(), bench.changes.is_behind())
+    });
+    assert_eq!(after_each_step, [(2, true), (2, true), (1, true), (0, false)]);
+}
+
+#[test]
+fn a_save_has_the_mode_that_its_draft_got_just_before_the_rename() {
+    let plan = model::plan("monitor", &["/conf/ monitor_change"]);
+    let mut bench = Bench::new(&["/conf/", "/conf/a"], plan);
+    let script = ["touch /conf/t", "read", "chmod 640 /conf/t", "mv /conf/t /conf/a"];
+    script.iter().for_each(|line| bench.run(line));
+    bench.read_all();
+    let mode = |it: &Finding| Some(it.after.as_ref()?.permissions.as_ref()?.mode);
+    assert_eq!(Vec::from_iter(bench.findings.lock().iter().map(mode)), [Some(0o640)]);
+}
+
+#[test]
+fn what_differs_from_a_baseline_is_reported_and_what_a_new_rule_covers_is_not() {
+    let rules = ["/conf/ monitor_change recursive", "/tmp/ monitor_change"];
+    let tree = ["/conf/", "/conf/a", "/conf/b", "/conf/same", "/conf/d/", "/tmp/", "/tmp/x"];
+    let mut earlier = Bench::new(&tree, model::plan("monitor", &rules[..1]));
+    let stored = baseline::take(&mut earlier.changes.files.coverage);
+    ["write /conf/a", "rm /conf/b", "rm /conf/d", "touch /conf/c"]
+        .iter()
+        .for_each(|line| earlier.run(line));
+
+    let mut later = Bench::on(earlier.model.clone(), model::plan("monitor", &rules));
+    baseline::report_differences(&mut later.changes.files, &stored, model::STARTED, &[]);
+    let findings: Vec<_> = later.findings.lock().iter().map(show).collect();
+    assert_eq!(
+        findings,
+        [
+            "Modified /conf/a with both hashes",
+            "Deleted /conf/b",
+            "Deleted /conf/d",
+            "Created /conf/c"
+        ]
+    );
+}
+
+#[test]
+fn a_write_that_was_taken_in_a_hurry_is_not_reported_again_by_the_next_sensor() {
+    let plan = || model::plan("monitor", &["/conf/ monitor_change"]);
+    let mut earlier = Bench::new(&["/conf/", "/conf/a"], plan());
+    ["hurry", "write /conf/a", "read", "read"].iter().for_each(|line| earlier.run(line));
+    earlier.changes.report_all();
+    assert_eq!(Vec::from_iter(earlier.findings.lock().iter().map(show)), ["Modified /conf/a"]);
+    let stored = baseline::take(&mut earlier.changes.files.coverage);
+
+    let mut later = Bench::on(earlier.model.clone(), plan());
+    baseline::report_differences(&mut later.changes.files, &stored, i64::MAX, &[]);
+    assert_eq!(Vec::from_iter(later.findings.lock().iter().map(show)), [""; 0]);
+}
+
+#[test]
+fn a_tenants_rule_neither_takes_over_a_report_nor_frees_a_moved_file() {
+    for script in
+        ["write /s/key", "rm /s/key", "mv /s/key /t/key", "mv /s/key /t/key; write /t/key"]
+    {
+        let rules = ["/s/ block_access", "/s/key block_access tenant", "/t/ block_access tenant"];
+        let mut bench = Bench::new(&["/s/", "/s/key", "/t/"], model::plan("protect", &rules));
+        for line in script.split("; ") {
+            bench.run(line);
+            bench.read_all();
+        }
+        let findings = bench.findings.lock();
+        let groups = findings.iter().map(|it| it.rule.as_ref().unwrap().group.clone().unwrap());
+        let expected = vec!["containers"; script.split("; ").count()];
+        assert_eq!(groups.collect::<Vec<_>>(), expected, "{script}");
+    }
+}
+
+const RULES: [&str; 8] = [
     "/a/ block_access",
     "/a/a block_write",
     "/a/b/ monitor_change recursive",
     "/b/ block_access recursive",
     "/*/c block_access",
     "/c/a/b block_access",
+    "/a/ block_access recursive tenant",
+    "/b/a/b monitor_change tenant",
 ];
 const MODES: [&str; 3] = ["protect", "monitor", "discover"];
 const PLANS: usize = MODES.len() << RULES.len();
@@ -188,6 +372,7 @@ fn line() -> impl Strategy<Value = String> {
         2 => "(ln|mv) (/[abc]){2,3} (/[abc]){2,3}",
         3 => Just("read".to_owned()),
         1 => prop_oneof![4 => (0..PLANS).prop_map(|plan| format!("reload {plan}")), 1 => "hurry"],
+        1 => "step",
     ]
 }
 

@@ -2,10 +2,16 @@
 
 use std::{collections::VecDeque, path::Path, sync::Arc, time::Instant};
 
-use super::{delayed::Delayed, findings::WatchedFiles};
+use super::{
+    budget,
+    closes::{Closers, Closes},
+    delayed::Delayed,
+    findings::WatchedFiles,
+    rechecks::Rechecks,
+};
 use crate::{
     coverage::{Content, Coverage, Node, Tree},
-    incident::{Actor, Finding, Kind, Sha256},
+    incident::{Actor, Detected, FileState, Finding, Kind},
     kernel::{fanotify::mask, file::FileId},
 };
 
@@ -19,33 +25,93 @@ pub struct Writes {
     unexplained: Delayed<FileId>,
     /// The latest files to have ended: the kernel may say so before it names their entry.
     ended: VecDeque<Node>,
+    closes: Closes,
+    pub rechecks: Rechecks,
 }
 
-fn report(
+fn finding(
     files: &WatchedFiles<impl Tree>,
     id: FileId,
     actor: Option<&Actor>,
-    contents: Option<(Content, Content)>,
-) {
-    let (sha256_before, sha256) =
-        contents.map(|(before, now)| (before.hash(), now.hash())).unwrap_or_default();
-    let finding = files.about_file(Kind::Modified, id, actor);
-    files.report(finding.map(|finding| Finding { sha256, sha256_before, ..finding }));
+    (before, now): (Content, Content),
+) -> Option<Finding> {
+    let node = files.coverage.index.get(id)?;
+    // A file that was first seen after the write has no earlier state.
+    let knows_before = before.sha256.is_some() || !before.is_untouched(&now) || now.is_stale;
+    // If it was found in another file's place, that file is what its path held before.
+    let replaced = node.replaced.filter(|_| !before.differs(&now));
+    let replaced = replaced.and_then(|id| files.coverage.index.get(id)).map(Node::state);
+    Some(Finding {
+        before: replaced.or_else(|| knows_before.then(|| node.state_with(&before))).map(Box::new),
+        after: Some(node.state_with(&now).into()),
+        ..files.about_file(Kind::Modified, id, actor)?
+    })
+}
+
+fn is_ignored(files: &WatchedFiles<impl Tree>, id: FileId, writer: Option<&Actor>) -> bool {
+    writer.is_some() && files.about_file(Kind::Modified, id, writer).is_none()
+}
+
+/// Looks at a file that was written. If that is not reported, its hash would serve only as the next
+/// change's "before", and a large file is not read for that.
+fn look_again(
+    files: &mut WatchedFiles<impl Tree>,
+    id: FileId,
+    is_ignored: bool,
+) -> Option<(Content, Content)> {
+    match is_ignored.then(|| files.glance(id)).flatten() {
+        Some(now) if !budget::is_small(now.size) => files.note_content(id, now),
+        _ => files.read_again(id),
+    }
 }
 
 fn report_written(files: &mut WatchedFiles<impl Tree>, id: FileId, writer: Option<&Actor>) {
-    let contents = files.read_again(id).or_else(|| {
+    let contents = look_again(files, id, is_ignored(files, id, writer)).or_else(|| {
         let content = &mut files.coverage.index.get_mut(id)?.content;
-        let before = content.clone();
-        content.sha256 = None;
-        Some((before, content.clone()))
+        let now = Content { sha256: None, copy: None, is_stale: true, ..*content };
+        Some((std::mem::replace(content, now.clone()), now))
     });
-    report(files, id, writer, contents);
+    files.report(contents.and_then(|contents| finding(files, id, writer, contents)));
+}
+
+/// A finding, if the file's contents are not what they were at the last look.
+fn compare(
+    files: &mut WatchedFiles<impl Tree>,
+    id: FileId,
+    actor: Option<&Actor>,
+) -> Option<Finding> {
+    let contents = look_again(files, id, is_ignored(files, id, actor))?;
+    if_different(files, id, actor, contents)
+}
+
+fn if_different(
+    files: &WatchedFiles<impl Tree>,
+    id: FileId,
+    actor: Option<&Actor>,
+    (before, now): (Content, Content),
+) -> Option<Finding> {
+    (!before.is_stale && before.differs(&now)).then(|| finding(files, id, actor, (before, now)))?
+}
+
+/// Hashes a file, and reports it if it differs. False if it cannot be hashed now.
+fn check_by_hash(files: &mut WatchedFiles<impl Tree>, id: FileId, closer: Option<&Actor>) -> bool {
+    let Some(now) = files.hashed(id) else { return false };
+    let contents = files.note_content(id, now);
+    files.report(contents.and_then(|contents| if_different(files, id, closer, contents)));
+    true
+}
+
+/// What is known of a file, if its size and times are still the same.
+fn untouched(files: &WatchedFiles<impl Tree>, id: FileId) -> Option<&Content> {
+    let known = &files.coverage.index.get(id)?.content;
+    (!known.is_stale && known.is_untouched(&files.glance(id)?)).then_some(known)
 }
 
 impl Writes {
     pub fn due(&self) -> Option<Instant> {
-        self.open.due().into_iter().chain(self.unexplained.due()).min()
+        let times =
+            [self.open.due(), self.unexplained.due(), self.closes.due(), self.rechecks.due()];
+        times.into_iter().flatten().min()
     }
 
     /// Takes the writes and closes among `events`.
@@ -56,6 +122,7 @@ impl Writes {
         id: FileId,
         actor: Option<&Actor>,
     ) {
+        self.rechecks.explained(id);
         if events & mask::MODIFY != 0 {
             self.modified(files, id, actor);
         }
@@ -79,10 +146,58 @@ impl Writes {
         if self.open.get(&id).is_some() {
             self.modified(files, id, actor);
             self.finish(files, id);
-        } else if let Some(contents) =
-            files.read_again(id).filter(|(before, now)| before.differs(now))
-        {
-            report(files, id, actor, Some(contents));
+        } else if let Some(known) = untouched(files, id) {
+            let size = known.size;
+            // Without an earlier hash, a new one would show nothing yet.
+            if known.sha256.is_some() || budget::is_small(size) {
+                self.closed_untouched(files, id, size, actor);
+            }
+        } else {
+            let finding = compare(files, id, actor);
+            files.report(finding);
+        }
+        let coverage = &files.coverage;
+        if coverage.index.get(id).is_some_and(|node| coverage.tree.is_on_own_overlay(node.inode)) {
+            self.rechecks.follow(id);
+        }
+    }
+
+    /// A small file is hashed at once, unless it was a moment ago.
+    fn closed_untouched(
+        &mut self,
+        files: &mut WatchedFiles<impl Tree>,
+        id: FileId,
+        size: u64,
+        closer: Option<&Actor>,
+    ) {
+        let is_checked_at_once = !self.closes.is_gathering(id) && budget::is_small(size);
+        let closers = self.closes.gather(id, size);
+        if is_ignored(files, id, closer) {
+            closers.add_ignored();
+        } else if !(is_checked_at_once && check_by_hash(files, id, closer)) {
+            closers.add_reported(closer);
+        }
+    }
+
+    /// Hashes the files whose closes have been gathered.
+    pub fn check_closed(&mut self, files: &mut WatchedFiles<impl Tree>, now: Instant) {
+        for (id, closers) in self.closes.take_due(now) {
+            let Some(size) = files.coverage.index.get(id).map(|node| node.content.size) else {
+                continue;
+            };
+            match closers {
+                Closers::Nobody => {}
+                _ if files.hurrying => *self.closes.gather(id, size) = closers,
+                // What has changed visibly has an event of its own, or is found by a recheck.
+                _ if self.open.get(&id).is_some() || untouched(files, id).is_none() => {}
+                // Its store, if it made one, must not be put down to the next program.
+                Closers::Ignored => drop(look_again(files, id, true)),
+                Closers::Reported(closer) => {
+                    if !check_by_hash(files, id, closer.as_ref()) {
+                        *self.closes.gather(id, size) = Closers::Reported(closer);
+                    }
+                }
+            }
         }
     }
 
@@ -101,21 +216,29 @@ impl Writes {
         }
     }
 
-    /// The last hash of the file that was at a path. inotify does not say which file that was.
-    pub fn last_hash(
-        &self,
-        coverage: &Coverage<impl Tree>,
+    /// The file that is or was at a path. inotify does not say which file that was.
+    pub fn node<'a>(
+        &'a self,
+        coverage: &'a Coverage<impl Tree>,
         id: Option<FileId>,
         path: &Path,
-    ) -> Option<Sha256> {
+    ) -> Option<&'a Node> {
         let is_it = |node: &&Node| match id {
             Some(id) => node.target.id == id,
             None => node.paths.iter().any(|known| **known == *path),
         };
-        id.and_then(|id| coverage.index.get(id))
-            .or_else(|| self.ended.iter().find(is_it))?
-            .content
-            .hash()
+        id.and_then(|id| coverage.index.get(id)).or_else(|| self.ended.iter().find(is_it))
+    }
+
+    /// The last state of that file, or of the symlink there.
+    pub fn last_state(
+        &self,
+        coverage: &Coverage<impl Tree>,
+        id: Option<FileId>,
+        path: &Path,
+    ) -> Option<Box<FileState>> {
+        let link = || coverage.links.get(path).map(|link| link.state());
+        link().or_else(|| self.node(coverage, id, path).map(Node::state)).map(Box::new)
     }
 
     /// Of files that were marked after the start: one that was changed before that through another
@@ -131,14 +254,28 @@ impl Writes {
     /// An event has come that tells of this file's change.
     pub fn explained(&mut self, id: FileId) {
         self.unexplained.remove(&id);
+        self.rechecks.explained(id);
     }
 
     pub fn report_due(&mut self, files: &mut WatchedFiles<impl Tree>, now: Instant) {
         for (id, ()) in self.unexplained.take_due(now) {
-            report(files, id, None, None);
+            files.report(files.about_file(Kind::Modified, id, None));
         }
         for (id, writer) in self.open.take_due(now) {
             report_written(files, id, writer.as_ref());
+        }
+    }
+
+    /// While events wait, any difference may have one.
+    pub fn recheck_due(&mut self, files: &mut WatchedFiles<impl Tree>, now: Instant) {
+        for id in self.rechecks.take_due(files, now) {
+            if self.open.get(&id).is_none() && files.coverage.guard.inbox.is_empty() {
+                let finding = compare(files, id, None);
+                files.report(
+                    finding.map(|it| Finding { detected: Some(Detected::ByRecheck), ..it }),
+                );
+            }
+            self.rechecks.follow(id);
         }
     }
 }

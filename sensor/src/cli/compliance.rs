@@ -11,7 +11,10 @@ use super::{
     usage::UsageError,
 };
 use crate::{
-    compliance::{self, Benchmark, KUBERNETES_CIS, Profile, Report, Runner, Setup, render::Format},
+    compliance::{
+        self, Benchmark, Choice, Filter, Platform, Profile, Report, Runner, Setup,
+        render::{DOCKERFILE, Format},
+    },
     policy::Problems,
 };
 
@@ -73,9 +76,25 @@ impl Checks {
 
 #[derive(Args)]
 pub struct Compliance {
-    /// Check an image instead of this node: a saved tar file, an OCI layout, or HOST/NAME:TAG
-    #[arg(long, env = "FANWARD_IMAGE", value_name = "IMAGE")]
+    /// Check an image instead of this node: a saved tar file, - for one on standard input, an OCI layout,
+    /// or HOST/NAME:TAG
+    #[arg(long, env = "FANWARD_IMAGE", value_name = "IMAGE", group = "images")]
     image: Option<String>,
+    /// Of a file with several images, check only the one of this name [default: all]
+    #[arg(long, env = "FANWARD_IMAGE_NAME", value_name = "NAME", requires = "image")]
+    image_name: Option<String>,
+    /// Check the images of a registry instead of this node
+    #[arg(long, env = "FANWARD_REGISTRY", value_name = "HOST", group = "images")]
+    registry: Option<String>,
+    /// Only its repositories and tags that match, such as team/* or app:1.*; may be repeated
+    #[arg(long, env = "FANWARD_FILTER", value_name = "PATTERN", requires = "registry")]
+    filter: Vec<Filter>,
+    /// Which of an image's platforms, such as linux/arm64, or all [default: this machine's, or else all]
+    #[arg(long, env = "FANWARD_PLATFORM", requires = "images")]
+    platform: Option<Platform>,
+    /// The file of your repository at which SARIF shows an image's findings
+    #[arg(long, env = "FANWARD_DOCKERFILE", value_name = "PATH", default_value = DOCKERFILE)]
+    dockerfile: String,
     /// Report only the checks of this regulation, such as PCI; may be repeated
     #[arg(long, env = "FANWARD_TAG", value_delimiter = ',')]
     tag: Vec<String>,
@@ -101,15 +120,24 @@ impl Compliance {
         select(Report::default())?;
         crate::kernel::cgroupfs::see_whole_tree();
         crate::kernel::system::disfavour_this_thread();
-        let check = || match &self.image {
-            Some(image) => compliance::check_image(image)
-                .map(|items| Report::new(items, KUBERNETES_CIS))
+        let platform = self.platform.unwrap_or_default();
+        let choice = Choice { name: self.image_name, platform };
+        let check = || match (&self.image, &self.registry) {
+            (Some(image), _) => compliance::check_image(image, &choice)
                 .with_context(|| format!("cannot check the image {image}")),
-            None => Runner::new(self.checks.setup(&self.sockets, &self.host)?)?.run(),
+            (_, Some(registry)) => {
+                compliance::check_registry(registry, &self.filter, &choice.platform)
+                    .context("cannot check the registry")
+            }
+            _ => Runner::new(self.checks.setup(&self.sockets, &self.host)?)?.run(),
         };
         let report = select(output::with_progress(compliance::progress, check)?)?;
         let format = if self.output.json { Format::Json } else { self.format };
-        output::print(&format.render(&report, &self.image.unwrap_or_else(host_name))?)?;
+        let title = self.image.or(self.registry).unwrap_or_else(host_name);
+        output::print(&format.render(&report, &title, &self.dockerfile)?)?;
+        if report.summary.judged == 0 {
+            eprintln!("warning: no check was judged");
+        }
         Ok(if report.items.iter().any(|item| item.level.is_finding()) {
             ExitCode::FAILURE
         } else {

@@ -7,28 +7,45 @@ use clap::Args;
 use serde::Serialize;
 
 use super::{
-    node::{HostRoot, Runtimes},
+    node::{HostRoot, Runtimes, host_name},
     output::{Json, print, print_json},
     overview::unidentified_line,
+    sinks::Sinks,
+    usage::UsageError,
 };
 use crate::{
     containers::barrier,
     health::{self, Feature},
+    incident::{Incident, Node},
     kernel::{
         cgroupfs::{self, Hierarchy},
-        descriptors, system,
+        descriptors,
+        ebpf::Hooks,
+        system,
     },
     preflight,
+    sink::{self, Address},
     text::visible,
     workload::{Unidentified, engine::Engines},
 };
 
+// A sensor's environment names its sinks, and must not make each run of `doctor` post to them.
 #[derive(Args)]
+#[command(
+    mut_arg("syslog", |flag| flag.env(None).help("Send a test message to syslog at this URL")),
+    mut_arg("webhook", |flag| flag.env(None).help("Send a test message to this webhook")),
+    mut_arg("alertmanager", |flag| flag.env(None).help("Send a test alert to this Alertmanager"))
+)]
 pub struct Doctor {
     #[command(flatten)]
     runtimes: Runtimes,
     #[command(flatten)]
     host: HostRoot,
+    #[command(flatten)]
+    sinks: Sinks,
+    /// Send a test message to each sink in FANWARD_SYSLOG, FANWARD_WEBHOOK and FANWARD_ALERTMANAGER
+    #[arg(long)]
+    test_sinks: bool,
     #[command(flatten)]
     output: Json,
 }
@@ -36,7 +53,7 @@ pub struct Doctor {
 #[derive(Serialize)]
 struct Check {
     name: &'static str,
-    /// `ok`; `warn` if the sensor runs with less; `fail` if it guards nothing.
+    /// `ok`; `warn` if the sensor runs with less; `fail` if it guards nothing, or a sink cannot be reached.
     result: &'static str,
     detail: String,
 }
@@ -63,13 +80,46 @@ fn kernel_checks(checks: &mut Vec<Check>) -> Result<(), Check> {
     checks.push(Check::new("fanotify", "ok", format!("Linux {release} has permission events")));
     checks.push(Check::of("audit", Feature::Audit, "audit records carry the rule's number"));
     checks.push(Check::of("changes", Feature::Changes, "fanotify reports changes by handle"));
-    preflight::tracker(&marks).map_err(failed("cgroups"))?;
+    // The LSM programs write to the ring, so they load only while it is open.
+    let (tracker, _ring) = preflight::tracker(&marks).map_err(failed("cgroups"))?;
     checks.push(Check::of("ebpf", Feature::Attribution, "the programs load and attach"));
+    let attach = |hooks| tracker.tables.as_ref().ok_or("eBPF is not in use")?.lsm.attach(hooks);
+    checks.push(match attach(Hooks::Changes).and_then(|()| attach(Hooks::Execs)) {
+        Ok(()) => Check::new("lsm", "ok", "BPF-LSM can deny changes, and execs from a memfd"),
+        Err(cause) => {
+            let effect = "a rule with `deny_changes` is only partly in force: its changes are reported, but not denied";
+            Check::new("lsm", "warn", format!("{cause}, so {effect}"))
+        }
+    });
     Ok(())
 }
 
+fn sink_check(address: &Address) -> Check {
+    let name = host_name();
+    let node = Node { cluster: String::new(), id: name.clone(), name };
+    match sink::send_test(address, &Incident::test(&node)) {
+        Ok(outcome) => Check::new("sink", "ok", format!("{}: {outcome}", address.name())),
+        Err(error) => Check::new("sink", "fail", format!("{}: {error:#}", address.name())),
+    }
+}
+
 impl Doctor {
+    fn sinks_to_test(&self) -> Result<Vec<Address>, UsageError> {
+        let mut sinks = self.sinks.addresses()?;
+        if self.test_sinks {
+            sinks.extend(Sinks::of_environment().addresses()?);
+            if sinks.is_empty() {
+                return Err(UsageError::new(
+                    "--test-sinks",
+                    "neither a flag nor a variable names a sink",
+                ));
+            }
+        }
+        Ok(sinks)
+    }
+
     pub fn execute(self) -> Result<ExitCode> {
+        let sinks = self.sinks_to_test()?;
         cgroupfs::see_whole_tree();
         let mut checks = Vec::new();
         if let Err(failure) = kernel_checks(&mut checks) {
@@ -118,6 +168,8 @@ impl Doctor {
                 checks.push(Check::new("unidentified", "warn", line));
             }
         }
+
+        checks.extend(sinks.iter().map(sink_check));
 
         if self.output.json {
             print_json(&serde_json::json!({"checks": checks}))?;

@@ -8,8 +8,9 @@ use serde_json::json;
 
 use super::{
     client::Client,
-    output::{self, Json, cell},
+    output::{self, Json, cell, each},
 };
+use crate::policy::{Keyword as _, ProcessOrigin};
 
 #[derive(Args)]
 pub struct Explain {
@@ -19,9 +20,21 @@ pub struct Explain {
     path: String,
     /// The program's path in the container, or its name. For a script, give its interpreter
     application: String,
+    /// The program's arguments, after `--`
+    #[arg(last = true)]
+    args: Vec<String>,
+    /// How the process has come into the container: exec or entrypoint
+    #[arg(long, env = "FANWARD_ORIGIN", default_value = "exec", value_parser = ProcessOrigin::from_word)]
+    origin: ProcessOrigin,
+    /// Its effective user in the container
+    #[arg(long, env = "FANWARD_UID", default_value_t = 0)]
+    uid: u32,
     /// Ask about an open for writing, not for reading
     #[arg(long, env = "FANWARD_WRITE", value_parser = BoolishValueParser::new())]
     write: bool,
+    /// Ask whether the program may execute the file
+    #[arg(long, env = "FANWARD_EXEC", value_parser = BoolishValueParser::new(), conflicts_with = "write")]
+    exec: bool,
     #[command(flatten)]
     output: Json,
     #[command(flatten)]
@@ -30,9 +43,16 @@ pub struct Explain {
 
 impl Explain {
     pub fn execute(self) -> Result<ExitCode> {
-        let Self { workload, path, application, write, output, sensor } = self;
-        let access = if write { "write" } else { "read" };
-        let question = json!({"workload": workload, "path": path, "application": application, "access": access});
+        let Self { workload, path, application, args, origin, uid, write, exec, output, sensor } =
+            self;
+        let access = if exec {
+            "exec"
+        } else if write {
+            "write"
+        } else {
+            "read"
+        };
+        let question = json!({"workload": workload, "path": path, "application": application, "access": access, "args": args, "origin": origin.word(), "uid": uid});
         let answer = sensor.send("POST", "/v1/explain", &question)?;
         let allowed = answer["allowed"] == true;
         let rule = &answer["rule"];
@@ -55,6 +75,7 @@ impl Explain {
                     ("applications", cell(&rule["applications"])),
                 ];
                 rows.extend(facts.map(|(name, value)| [name.to_owned(), value]));
+                rows.extend(each(&rule["callers"]).map(|it| ["caller".to_owned(), cell(it)]));
             }
             output::print(&output::table(rows))?;
         }

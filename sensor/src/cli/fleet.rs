@@ -1,13 +1,17 @@
 //! The flags of `fanward run` that join a fleet.
 
-use std::path::PathBuf;
+use std::{
+    fs,
+    path::{Path, PathBuf},
+    sync::Arc,
+};
 
 use anyhow::{Context as _, Result, ensure};
 use clap::{Args, builder::BoolishValueParser};
 use ureq::http::Uri;
 
 use super::usage::UsageError;
-use crate::{fleet::Settings, tls};
+use crate::{fleet::Settings, text, tls};
 
 #[derive(Args)]
 #[command(next_help_heading = "Fleet")]
@@ -27,13 +31,33 @@ pub struct Fleet {
     /// Its PEM private key
     #[arg(long, env = "FANWARD_ETCD_KEY", value_name = "FILE", requires = "etcd_cert")]
     etcd_key: Option<PathBuf>,
+    /// Log in to etcd as this user
+    #[arg(long, env = "FANWARD_ETCD_USER", value_name = "NAME", requires_all = ["etcd", "etcd_password_file"])]
+    etcd_user: Option<String>,
+    /// A file with the user's password. It is read again for each login
+    #[arg(long, env = "FANWARD_ETCD_PASSWORD_FILE", value_name = "FILE", requires = "etcd_user")]
+    etcd_password_file: Option<PathBuf>,
     /// Add what this node has stored to the fleet's policy, once
     #[arg(long, env = "FANWARD_ETCD_IMPORT", requires = "etcd", value_parser = BoolishValueParser::new())]
     etcd_import: bool,
 }
 
+fn read_password(file: &Path) -> Result<String> {
+    let read = || {
+        let bytes = fs::read(file)?;
+        let password = text::decode(&bytes)?.trim_end_matches(['\r', '\n']).to_owned();
+        ensure!(!password.is_empty(), "it is empty");
+        Ok(password)
+    };
+    read().with_context(|| format!("cannot read the password in {}", file.display()))
+}
+
 impl Fleet {
     fn check(&self, url: &str, allow_plain: bool) -> Result<()> {
+        ensure!(
+            !url.contains('@'),
+            "a URL must not hold a login; give --etcd-user and --etcd-password-file"
+        );
         let uri = url.parse::<Uri>().ok().filter(|uri| {
             matches!(uri.scheme_str(), Some("http" | "https")) && uri.port().is_some()
         });
@@ -61,12 +85,16 @@ impl Fleet {
                 .iter()
                 .chain(&self.etcd_cert)
                 .try_for_each(|file| tls::certificates(file).map(drop))?;
+            self.etcd_password_file.iter().try_for_each(|file| read_password(file).map(drop))?;
             self.etcd_key.iter().try_for_each(|file| tls::key(file).map(drop))
         };
         check().map_err(|error| UsageError::new("--etcd", format!("{error:#}")))?;
+        let trust = tls::Trust::in_file(self.etcd_ca);
+        let password = |file: PathBuf| Arc::new(move || read_password(&file)) as _;
         let etcd = sensor_etcd::Options {
             urls,
-            authorities: self.etcd_ca.or_else(tls::system_bundle),
+            verifier: Some(Arc::new(move || trust.verifier())),
+            user_and_password: self.etcd_user.zip(self.etcd_password_file.map(password)),
             certificate_and_key: self.etcd_cert.zip(self.etcd_key),
         };
         let prefix = self.etcd_prefix.trim_end_matches('/').to_owned();

@@ -47,7 +47,9 @@ impl Hook {
         let spec = read().with_context(|| format!("cannot read {}", config.display()))?;
         let rootfs =
             bundle.join(spec["root"]["path"].as_str().context("the bundle names no root")?);
-        let request = HookRequest { id, pid, rootfs, annotations: annotations.unwrap_or_default() };
+        let cwd = spec["process"]["cwd"].as_str().map(PathBuf::from);
+        let request =
+            HookRequest { id, pid, rootfs, annotations: annotations.unwrap_or_default(), cwd };
         let reply = self.sensor.send_within(
             REPLY_TIMEOUT,
             "POST",

@@ -1,6 +1,7 @@
 //! `fanward incidents`.
 
 use std::{
+    fmt::Display,
     io::{self, Write as _},
     process::ExitCode,
     thread,
@@ -99,6 +100,62 @@ fn line(cells: [String; 9]) -> String {
     cells.iter().zip(WIDTHS).map(padded).collect::<Vec<_>>().join("  ") + "\n"
 }
 
+/// The lines under an incident's own that say what has changed.
+fn details(incident: &Incident) -> String {
+    fn change(
+        what: &str,
+        before: Option<impl Display>,
+        after: Option<impl Display>,
+    ) -> Option<String> {
+        let [before, after] = [before?.to_string(), after?.to_string()];
+        (before != after).then(|| format!("{what} {before} -> {after}"))
+    }
+    let named = incident.file_attributes_changed.iter().flatten();
+    let changes = [
+        change("mode", incident.file_mode_before.as_ref(), incident.file_mode.as_ref()),
+        change("uid", incident.file_uid_before, incident.file_uid),
+        change("gid", incident.file_gid_before, incident.file_gid),
+        change("target", incident.link_target_before.as_ref(), incident.link_target.as_ref()),
+        incident.detected.as_ref().map(|how| format!("detected {}", how.replace('_', " "))),
+    ];
+    let others = named
+        .filter(|it| matches!(it.as_str(), "capabilities" | "acl"))
+        .map(|it| format!("{it} changed"));
+    let summary = Vec::from_iter(changes.into_iter().flatten().chain(others)).join(", ");
+    let has_colour = output::has_colour();
+    let diff = incident.file_diff.iter().flat_map(|diff| diff.lines());
+    let shown = |line: &str| {
+        let text = text::visible(&line.replace('\t', "    "));
+        let colour = match line.as_bytes().first() {
+            Some(b'+') => 32,
+            Some(b'-') => 31,
+            Some(b'@') => 36,
+            _ => 0,
+        };
+        if has_colour && colour != 0 {
+            format!("    \x1b[{colour}m{text}\x1b[0m\n")
+        } else {
+            format!("    {text}\n")
+        }
+    };
+    summary.lines().chain(diff).map(shown).collect()
+}
+
+fn table(incidents: &[Incident]) -> String {
+    let table =
+        output::table([TITLES.map(str::to_owned)].into_iter().chain(incidents.iter().map(row)));
+    let details = [String::new()].into_iter().chain(incidents.iter().map(details));
+    table
+        .split_inclusive('\n')
+        .zip(details)
+        .map(|(row, details)| row.to_owned() + &details)
+        .collect()
+}
+
+fn lines(incident: &Incident) -> String {
+    line(row(incident)) + &details(incident)
+}
+
 impl Incidents {
     pub fn execute(self) -> Result<ExitCode> {
         let query = self.choice.query();
@@ -108,11 +165,13 @@ impl Incidents {
         self.sensor
             .incidents(&format!("f_seq=lte,{seen}&{query}"), self.limit, |it| latest.push(it))?;
         latest.reverse();
-        let titles = TITLES.map(str::to_owned);
         output::print(&match (self.output.json, self.follow) {
             (true, _) => latest.iter().map(text::json_line).collect(),
-            (false, true) => [titles].into_iter().chain(latest.iter().map(row)).map(line).collect(),
-            (false, false) => output::table([titles].into_iter().chain(latest.iter().map(row))),
+            (false, true) => [line(TITLES.map(str::to_owned))]
+                .into_iter()
+                .chain(latest.iter().map(lines))
+                .collect(),
+            (false, false) => table(&latest),
         })?;
         if self.follow { self.stream(&query, seen) } else { Ok(ExitCode::SUCCESS) }
     }
@@ -128,7 +187,7 @@ impl Incidents {
                     let Some(json) = text.strip_prefix("data: ") else { return Ok(()) };
                     let incident: Incident = serde_json::from_str(json)?;
                     let shown =
-                        if self.output.json { format!("{json}\n") } else { line(row(&incident)) };
+                        if self.output.json { format!("{json}\n") } else { lines(&incident) };
                     seen = incident.seq;
                     Ok(io::stdout()
                         .write_all(shown.as_bytes())

@@ -9,15 +9,18 @@ mod explain;
 mod fleet;
 mod hook;
 mod incidents;
+mod kubernetes;
 mod manual;
 mod mode;
 mod node;
 mod output;
 mod overview;
 mod policy;
+mod recommend;
 mod run;
 mod runtime;
 mod serving;
+mod sinks;
 mod suggest;
 mod usage;
 mod verify;
@@ -57,9 +60,15 @@ enum Command {
     Explain(explain::Explain),
     /// Print the smallest policy change that would allow what was denied. It applies nothing
     Suggest(suggest::Suggest),
+    /// Look into a running container, and print a policy to start from. It applies nothing
+    Recommend(recommend::Recommend),
+    /// List what Discover has seen and could not learn, so that Protect would deny it
+    Unlearned(overview::Overview),
     /// Check or export a policy
     #[command(subcommand)]
     Policy(policy::PolicyCommand),
+    /// Print the definitions of the Kubernetes resources, for `kubectl apply -f -`
+    Crds(kubernetes::Crds),
     /// Set the mode of a group in the running sensor
     Mode(mode::SetMode),
     /// Arm a container before it starts, as an OCI createRuntime or prestart hook
@@ -87,9 +96,12 @@ pub fn main() -> ExitCode {
         Command::Incidents(incidents) => incidents.execute(),
         Command::Explain(explain) => explain.execute(),
         Command::Suggest(suggest) => suggest.execute(),
+        Command::Recommend(recommend) => recommend.execute(),
+        Command::Unlearned(overview) => overview.unlearned(),
         Command::Completions(completions) => completions.execute(Command::command()),
         Command::Man(man) => man.execute(Command::command()),
         Command::Policy(policy) => policy.execute(),
+        Command::Crds(crds) => crds.execute(),
         Command::Mode(mode) => mode.execute(),
         Command::Hook(hook) => hook.execute(),
         Command::Compliance(compliance) => compliance.execute(),

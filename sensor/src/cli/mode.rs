@@ -11,8 +11,9 @@ use super::{
     output::print,
 };
 use crate::{
+    guard::UnlearnedUse,
     policy::{Keyword as _, Mode, SERVICE_PREFIX},
-    text::json_line,
+    text::{json_line, visible},
 };
 
 #[derive(Args)]
@@ -24,6 +25,26 @@ pub struct SetMode {
     mode: Mode,
     #[command(flatten)]
     sensor: Client,
+}
+
+fn warn_of_unlearned(sensor: &Client, group: &str) -> Result<()> {
+    let members = sensor.list::<Value>(
+        &format!("/v1/workload?brief&f_groups=eq,{}", encoded(group)),
+        "workloads",
+    )?;
+    let is_promoted =
+        |service: &str| service == group || members.iter().any(|it| it["service_group"] == service);
+    for UnlearnedUse { service_group, rule_number, rule_filter, program, reason, .. } in
+        sensor.list("/v1/unlearned", "unlearned")?
+    {
+        if is_promoted(&service_group) {
+            let text = format!(
+                "in {service_group}, rule {rule_number} for {rule_filter} has not learned {program}, and denies it from now on: {reason}"
+            );
+            eprintln!("warning: {}", visible(&text));
+        }
+    }
+    Ok(())
 }
 
 impl SetMode {
@@ -42,6 +63,9 @@ impl SetMode {
             let [name, mode] =
                 ["name", "profile_mode"].map(|key| json_line(&member[key]).trim_end().to_owned());
             eprintln!("warning: {name} is in {mode}, by another of its groups or by its namespace");
+        }
+        if self.mode == Mode::Protect {
+            warn_of_unlearned(&self.sensor, &group)?;
         }
         Ok(ExitCode::SUCCESS)
     }

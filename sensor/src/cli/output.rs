@@ -29,6 +29,11 @@ pub fn print(text: &str) -> Result<()> {
     }
 }
 
+/// Whether a person is watching who has not set `NO_COLOR`.
+pub fn has_colour() -> bool {
+    io::stdout().is_terminal() && std::env::var_os("NO_COLOR").is_none_or(|value| value.is_empty())
+}
+
 pub fn print_json(value: &impl serde::Serialize) -> Result<()> {
     print(&crate::text::json_pretty(value))
 }

@@ -78,15 +78,16 @@ impl Overview {
             ("NAME", "name"),
             ("POD", "pod_name"),
             ("IMAGE", "image"),
-            ("MODE", "state"),
+            ("MODE", "profile_mode"),
             ("GUARD", "guard"),
             ("GROUPS", "groups"),
         ];
         self.show("/v1/workload", |reply| {
             let mut workloads: Vec<_> = each(&reply["workloads"]).cloned().collect();
-            workloads
-                .iter_mut()
-                .for_each(|it| it["id"] = json!(format!("{:.12}", cell(&it["id"]))));
+            for it in &mut workloads {
+                it["id"] = json!(format!("{:.12}", cell(&it["id"])));
+                it["profile_mode"] = json!(cell(&it["profile_mode"]).to_lowercase());
+            }
             let note = |it: &Value| {
                 let [id, guard] = ["id", "guard"].map(|key| cell(&it[key]));
                 Some(visible(&format!("{id} is {guard}: {}", it["reason"].as_str()?)) + "\n")
@@ -121,11 +122,34 @@ impl Overview {
                 if rule["workloads_uncounted"] != 0 {
                     rule["files"] = json!(format!("{} or more", rule["files"]));
                 }
+                if rule["behavior"] == "block_drift" {
+                    rule["files"] = Value::Null;
+                }
+                if let Some(reason) = rule["partial"].as_str() {
+                    notes += &format!(
+                        "rule {} is only partly in force: {}\n",
+                        rule["number"],
+                        visible(reason)
+                    );
+                }
                 if let Some(warning) = rule["warning"].as_str() {
                     notes += &format!("rule {}: {}\n", rule["number"], visible(warning));
                 }
             }
             output::table_of(&columns, &rules) + &notes
+        })
+    }
+
+    pub fn unlearned(self) -> Result<ExitCode> {
+        let columns = [
+            ("SERVICE", "service_group"),
+            ("RULE", "rule_number"),
+            ("FILTER", "rule_filter"),
+            ("PROGRAM", "program"),
+            ("REASON", "reason"),
+        ];
+        self.show("/v1/unlearned", |reply| {
+            output::table_of(&columns, &Vec::from_iter(each(&reply["unlearned"]).cloned()))
         })
     }
 

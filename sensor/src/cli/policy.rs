@@ -8,11 +8,12 @@ use serde_json::json;
 
 use super::{
     client::Client,
+    kubernetes::print_resources,
     output::{print, print_json},
 };
 use crate::{
     control::files,
-    policy::{self, Origin, Policy, Source},
+    policy::{self, Manifest, Origin, Policy, Source},
 };
 
 #[derive(Subcommand)]
@@ -31,14 +32,17 @@ pub enum PolicyCommand {
         /// Print JSON rather than YAML
         #[arg(long, env = "FANWARD_JSON", value_parser = BoolishValueParser::new())]
         json: bool,
+        /// Print FilePolicy and ClusterFilePolicy resources, for `kubectl apply -f -`
+        #[arg(long)]
+        kubernetes: bool,
         #[command(flatten)]
         sensor: Client,
     },
 }
 
 /// Parsing it proves that it loads, and puts its keys in the usual order.
-pub fn of_sensor(sensor: &Client) -> Result<Policy> {
-    let bytes = sensor.get("/v1/policy/export")?.to_string().into();
+pub fn of_sensor(sensor: &Client, query: &str) -> Result<Policy> {
+    let bytes = sensor.get(&format!("/v1/policy/export{query}"))?.to_string().into();
     Ok(policy::parse(&[Source { name: "the sensor's policy".to_owned(), bytes }], Origin::File)?
         .policy)
 }
@@ -71,8 +75,16 @@ impl PolicyCommand {
                     ))?;
                 }
             }
-            Self::Export { json, sensor } => {
-                let policy = of_sensor(&sensor)?;
+            Self::Export { json, kubernetes: true, sensor } => {
+                let policy = of_sensor(&sensor, "")?;
+                for part in Manifest::left_out(&policy) {
+                    eprintln!("warning: no resource can hold {part}; keep that in a policy file");
+                }
+                let manifests = policy.groups.iter().filter_map(|group| Manifest::of(group));
+                print_resources(&manifests.collect::<Vec<_>>(), json)?;
+            }
+            Self::Export { json, kubernetes: false, sensor } => {
+                let policy = of_sensor(&sensor, "")?;
                 if json { print_json(&policy)? } else { print(&serde_saphyr::to_string(&policy)?)? }
             }
         }

@@ -18,6 +18,7 @@ use super::{
     client::DEFAULT_STATE_DIR,
     compliance::Checks,
     fleet::Fleet,
+    kubernetes::Cluster,
     node::{HostRoot, Runtimes, host_name},
     serving::{Api, IncidentOutput},
     usage::UsageError,
@@ -87,6 +88,8 @@ pub struct Run {
     incidents: IncidentOutput,
     #[command(flatten)]
     fleet: Fleet,
+    #[command(flatten)]
+    cluster: Cluster,
 }
 
 fn seconds(text: &str) -> Result<Duration> {
@@ -121,12 +124,10 @@ impl Run {
                 on_crash: self.on_crash,
                 stall_timeout: self.stall_timeout,
             })),
-            Some(supervised) => self
-                .settings()
-                .and_then(|settings| {
-                    runtime.block_on(daemon::run(settings, Arc::clone(supervised)))
-                })
-                .map(|()| ExitCode::SUCCESS),
+            Some(supervised) => runtime.block_on(async {
+                let settings = self.settings(supervised.generation == 0).await?;
+                daemon::run(settings, Arc::clone(supervised)).await.map(|()| ExitCode::SUCCESS)
+            }),
         };
         runtime.shutdown_background();
         // Standard error may be blocked.
@@ -141,16 +142,18 @@ impl Run {
         outcome
     }
 
-    fn settings(self) -> Result<Settings> {
+    async fn settings(self, is_first: bool) -> Result<Settings> {
+        let fleet = self.fleet.settings(self.api.allow_plain_http)?;
         let name = self.node_name.unwrap_or_else(host_name);
         Ok(Settings {
             stall_timeout: self.stall_timeout,
             policy: self.policy,
             state_dir: StateDir(self.state_dir),
-            fleet: self.fleet.settings(self.api.allow_plain_http)?,
+            kubernetes: self.cluster.settings(fleet.is_some(), is_first).await?,
+            fleet,
             access: self.api.access()?,
             retention: self.incidents.retention(),
-            sinks: self.incidents.sinks()?,
+            sinks: self.incidents.sinks.addresses()?,
             inotify: self.inotify,
             node: Node { cluster: self.cluster_name, id: name.clone(), name: name.clone() },
             containers: containers::Options {
@@ -158,6 +161,7 @@ impl Run {
                 host_root: self.host.path()?,
                 runtime_binaries: self.runtimes.binaries(&self.host),
                 hold_timeout: self.hold_timeout,
+                holds_on_crash: self.on_crash == OnCrash::Hold,
             },
             compliance: compliance::Options {
                 setup: self.checks.setup(&self.runtimes.sockets, &self.host)?,
@@ -172,14 +176,18 @@ impl Run {
 
 /// Lines are written by a thread of their own, and dropped if standard error blocks.
 fn start_log(filter: &str) -> Result<WorkerGuard> {
-    let filter = EnvFilter::try_new(filter)
+    let mut parsed = EnvFilter::try_new(filter)
         .map_err(|error| UsageError::new("--log", format!("{filter}: {error}")))?;
+    // kube logs each failed request, which the sensor shows once as a degradation.
+    if !filter.contains("kube_client") {
+        parsed = parsed.add_directive("kube_client=off".parse()?);
+    }
     let (writer, flush) = NonBlockingBuilder::default()
         .buffered_lines_limit(1024)
         .thread_name("log")
         .finish(std::io::stderr());
     let _ = METRICS.log_losses.set(writer.error_counter());
-    let log = tracing_subscriber::fmt().with_env_filter(filter).with_target(false);
+    let log = tracing_subscriber::fmt().with_env_filter(parsed).with_target(false);
     log.with_ansi(std::io::stderr().is_terminal()).with_writer(writer).init();
     Ok(flush)
 }

@@ -5,11 +5,10 @@ use std::{net::SocketAddr, path::PathBuf, time::Duration};
 use anyhow::{Result, anyhow, ensure};
 use clap::{Args, builder::BoolishValueParser};
 
-use super::usage::UsageError;
+use super::{sinks::Sinks, usage::UsageError};
 use crate::{
     api::{Certificate, Role},
     daemon::Access,
-    sink::{Address, Kind},
     store::{self, Retention},
 };
 
@@ -90,34 +89,8 @@ pub struct IncidentOutput {
     /// How long incidents are stored
     #[arg(long, env = "FANWARD_KEEP_DAYS", value_name = "DAYS", default_value = "30", value_parser = days)]
     keep_days: Duration,
-    /// Send incidents to syslog, at tcp://HOST:PORT, tls://, udp:// or unix:///dev/log. Each sink may
-    /// be repeated, and takes options after `#`, as in #format=ocsf&ca=FILE
-    #[arg(
-        long,
-        env = "FANWARD_SYSLOG",
-        hide_env_values = true,
-        value_name = "URL",
-        value_delimiter = ','
-    )]
-    syslog: Vec<String>,
-    /// POST each incident to this URL. The option headers=FILE adds the headers in a file
-    #[arg(
-        long,
-        env = "FANWARD_WEBHOOK",
-        hide_env_values = true,
-        value_name = "URL",
-        value_delimiter = ','
-    )]
-    webhook: Vec<String>,
-    /// Send incidents as alerts to the Alertmanager at this URL
-    #[arg(
-        long,
-        env = "FANWARD_ALERTMANAGER",
-        hide_env_values = true,
-        value_name = "URL",
-        value_delimiter = ','
-    )]
-    alertmanager: Vec<String>,
+    #[command(flatten)]
+    pub sinks: Sinks,
 }
 
 fn days(text: &str) -> Result<Duration> {
@@ -129,21 +102,5 @@ fn days(text: &str) -> Result<Duration> {
 impl IncidentOutput {
     pub fn retention(&self) -> Retention {
         Retention { bytes: u64::from(self.keep_megabytes) << 20, age: self.keep_days }
-    }
-
-    /// Not by clap, which would repeat a URL and its secret in an error.
-    pub fn sinks(&self) -> Result<Vec<Address>, UsageError> {
-        let lists = [
-            (Kind::Syslog, &self.syslog),
-            (Kind::Webhook, &self.webhook),
-            (Kind::Alertmanager, &self.alertmanager),
-        ];
-        let urls =
-            lists.into_iter().flat_map(|(kind, urls)| urls.iter().map(move |url| (kind, url)));
-        urls.map(|(kind, url)| {
-            Address::parse(kind, url)
-                .map_err(|error| UsageError::new(format!("--{kind:?}").to_lowercase(), error))
-        })
-        .collect()
     }
 }

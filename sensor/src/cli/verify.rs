@@ -63,6 +63,8 @@ fn rows_of(workload: &Value) -> Vec<[String; 6]> {
         rows.push(match rule["result"].as_str() {
             Some("proved") if workload["mode"] == "protect" => row(rule, "proved", file),
             Some("proved") => row(rule, "proved", file + " (opens are seen; only protect denies)"),
+            Some("marked") => row(rule, "marked", reason),
+            Some("partial") => row(rule, "partial", format!("only partly in force: {reason}")),
             Some("no_file") => row(rule, "no file", reason),
             _ => row(rule, "FAILED", format!("{file}: {reason}")),
         });
@@ -85,11 +87,13 @@ fn report(reply: &Value) -> String {
         text += &format!("unidentified: {}\n", visible(&unidentified_line(entry)));
     }
     let rules = || workloads.iter().flat_map(|workload| each(&workload["rules"]));
-    let [proved, failed, empty] = ["proved", "failed", "no_file"]
-        .map(|it| rules().filter(|rule| rule["result"] == it).count());
+    let count = |result: &str| rules().filter(|rule| rule["result"] == result).count();
+    let [proved, failed, empty] = ["proved", "failed", "no_file"].map(count);
+    let others = ["marked", "partial"].into_iter().filter(|it| count(it) > 0);
+    let others: String = others.map(|it| format!(", {} {it}", count(it))).collect();
     let good = workloads.iter().filter(|workload| workload["ok"] == true).count();
     text + &format!(
-        "Workloads: {good} of {} passed. Rules: {proved} proved, {failed} failed, {empty} with no file.\n",
+        "Workloads: {good} of {} passed. Rules: {proved} proved, {failed} failed, {empty} with no file{others}.\n",
         workloads.len()
     )
 }

@@ -29,6 +29,15 @@ impl Reading {
         self.values.first().map(|(_, value)| value.as_str())
     }
 
+    pub fn or_default(self, default: Option<&str>) -> Self {
+        match default {
+            Some(default) if self.values.is_empty() => {
+                Self::of(format!("{}, by default,", self.what), [default])
+            }
+            _ => self,
+        }
+    }
+
     fn lines(&self, wanted: impl Fn(&str) -> bool, suffix: impl Display) -> Vec<String> {
         if self.values.is_empty() {
             return vec![format!("{} is not set", self.what)];

@@ -8,11 +8,11 @@ use std::{
     time::{Duration, Instant},
 };
 
-use super::{
-    Item, Level, progress,
-    secrets::{Finder, Secret},
+use super::{Item, Level, progress};
+use crate::{
+    secrets::{Finder, Secret, VARIABLES},
+    text,
 };
-use crate::text;
 
 /// Larger files are not searched.
 const MAX_FILE: u64 = 256 << 10;
@@ -60,13 +60,16 @@ pub enum Incomplete {
     UnreadableFile { path: PathBuf, error: std::io::Error },
     #[error("the container cannot be read: {0}")]
     UnreadableContainer(std::io::Error),
+    #[error("the manifest lists {listed} of the image's {expected} layers")]
+    UnlistedLayers { listed: usize, expected: usize },
     #[error("layer {number} cannot be read: {error:#}")]
     UnreadableLayer { number: usize, error: anyhow::Error },
 }
 
 pub struct Scan<'a> {
     finder: &'a Finder,
-    deadline: Instant,
+    /// How long the scan has taken.
+    elapsed: Box<dyn Fn() -> Duration + 'a>,
     read: u64,
     entries: usize,
     pub privileged: BTreeMap<PathBuf, u32>,
@@ -77,10 +80,16 @@ pub struct Scan<'a> {
 
 impl<'a> Scan<'a> {
     pub fn new(finder: &'a Finder) -> Self {
-        let deadline = Instant::now() + MAX_TIME;
+        Self::leaving_out(finder, Duration::default)
+    }
+
+    /// The time that `waited` counts, such as a download's, is not held against the scan's limit.
+    pub fn leaving_out(finder: &'a Finder, waited: impl Fn() -> Duration + 'a) -> Self {
+        let began = Instant::now();
+        let waited_before = waited();
         Self {
             finder,
-            deadline,
+            elapsed: Box::new(move || began.elapsed().saturating_sub(waited() - waited_before)),
             read: 0,
             entries: 0,
             privileged: BTreeMap::new(),
@@ -99,7 +108,7 @@ impl<'a> Scan<'a> {
             Incomplete::TooManyBytes
         } else if self.secrets.len() + self.privileged.len() >= MAX_FINDINGS {
             Incomplete::TooManyFindings
-        } else if Instant::now() > self.deadline {
+        } else if (self.elapsed)() > MAX_TIME {
             Incomplete::TimedOut
         } else {
             return true;
@@ -146,14 +155,10 @@ impl<'a> Scan<'a> {
         for (variable, line) in
             variables.into_iter().filter(|variable| seen.insert(*variable)).zip(1..)
         {
-            if let Some(secret) = self.finder.find(variable).into_iter().next()
+            if let Some(secret) = self.finder.find(VARIABLES.as_ref(), variable).into_iter().next()
                 && self.count_entry()
             {
-                self.secrets.push((
-                    "$EnvVariables".into(),
-                    Secret { line, ..secret },
-                    String::new(),
-                ));
+                self.secrets.push((VARIABLES.into(), Secret { line, ..secret }, String::new()));
             }
         }
     }
@@ -161,7 +166,7 @@ impl<'a> Scan<'a> {
     pub fn search(&mut self, place: &Path, text: &[u8], remark: &str) {
         self.secrets.extend(
             self.finder
-                .find(text)
+                .find(place, text)
                 .into_iter()
                 .map(|secret| (place.to_owned(), secret, remark.to_owned())),
         );

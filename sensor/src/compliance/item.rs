@@ -3,10 +3,6 @@
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-/// The versions of the CIS benchmarks that the built-in checks follow.
-pub const DOCKER_CIS: &str = "1.6.0";
-pub const KUBERNETES_CIS: &str = "1.12";
-
 /// In the order of concern.
 #[derive(
     Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, ToSchema,
@@ -111,34 +107,9 @@ impl Item {
         (
             self.workload_name.clone(),
             self.workload_id.clone(),
+            self.workload_image.clone(),
             self.category != "custom",
             parts.collect::<Vec<_>>(),
         )
-    }
-}
-
-#[derive(Clone, Debug, Default, Serialize, Deserialize, ToSchema)]
-pub struct Report {
-    pub run_timestamp: i64,
-    pub run_at: String,
-    pub docker_cis_version: String,
-    pub kubernetes_cis_version: String,
-    pub items: Vec<Item>,
-}
-
-impl Report {
-    pub fn new(items: Vec<Item>, kubernetes_cis_version: &str) -> Self {
-        let now = jiff::Timestamp::now();
-        Self {
-            run_timestamp: now.as_second(),
-            run_at: format!("{now:.0}"),
-            docker_cis_version: DOCKER_CIS.to_owned(),
-            kubernetes_cis_version: kubernetes_cis_version.to_owned(),
-            items,
-        }
-    }
-
-    pub fn count(&self, level: Level) -> usize {
-        self.items.iter().filter(|item| item.level == level).count()
     }
 }

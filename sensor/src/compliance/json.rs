@@ -41,7 +41,13 @@ pub fn merge(base: &mut Value, patch: Value) {
 
 /// Reads one document, of at most [`MAX_JSON`] bytes.
 pub fn parse(stream: impl Read) -> anyhow::Result<Value> {
+    Ok(serde_json::from_slice(&bytes(stream)?)?)
+}
+
+/// The same, unparsed.
+pub fn bytes(stream: impl Read) -> anyhow::Result<Vec<u8>> {
     let mut bytes = Vec::new();
-    stream.take(MAX_JSON).read_to_end(&mut bytes)?;
-    Ok(serde_json::from_slice(&bytes)?)
+    stream.take(MAX_JSON + 1).read_to_end(&mut bytes)?;
+    anyhow::ensure!(bytes.len() as u64 <= MAX_JSON, "it is larger than {} MiB", MAX_JSON >> 20);
+    Ok(bytes)
 }

@@ -18,10 +18,11 @@ mod node;
 mod probe;
 mod profile;
 mod progress;
+mod registries;
 pub mod render;
+mod report;
 mod runner;
 mod running;
-mod secrets;
 mod service;
 mod setting;
 mod shell;
@@ -29,12 +30,17 @@ mod shell;
 pub use self::{
     catalogue::all_checks,
     custom::{Script, ScriptError, Scripts},
-    image::check_image,
-    item::{DOCKER_CIS, Item, KUBERNETES_CIS, Level, Report},
+    image::{
+        Choice, Entry as ScanEntry, Outcome, Platform, check_image, check_registry,
+        registry::Filter,
+    },
+    item::{Item, Level},
     kubebench::Benchmark,
     profile::{Entry, Profile, Waiver},
     progress::progress,
+    registries::{LastScan, RegistrySettings, Schedule},
+    report::{DOCKER_CIS, KUBERNETES_CIS, Report, Summary},
     runner::{Runner, Setup},
-    service::{Bench, Options, Service, State},
+    service::{Asset, Bench, Options, Overview, Service, State},
     setting::Setting,
 };

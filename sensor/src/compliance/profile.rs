@@ -176,6 +176,7 @@ impl Profile {
         };
         report.items.retain(|item| is_wanted(item) && !is_hidden(item));
         report.items.sort_by_cached_key(Item::order);
+        report.recount();
         Ok(report)
     }
 }

@@ -9,15 +9,15 @@ use anyhow::{Context as _, Result};
 
 use super::{
     Benchmark, Item, KUBERNETES_CIS, Level, Report, catalogue,
-    check::Check,
+    check::{Check, NoReading},
     container::{self, Container},
     host::Host,
     node::Node,
     probe::HostProbe,
     progress,
     running::Running,
-    secrets::Finder,
 };
+use crate::secrets::Finder;
 use crate::workload::engine;
 
 #[derive(Clone)]
@@ -33,6 +33,11 @@ pub struct Setup {
 pub struct Runner {
     setup: Setup,
     pub(super) node: Node,
+}
+
+fn without_host(part: &str) -> Report {
+    Report::new(Vec::new(), KUBERNETES_CIS)
+        .recognising(vec![format!("{part} on the host was not checked")])
 }
 
 impl Runner {
@@ -55,27 +60,42 @@ impl Runner {
     }
 
     /// The checks of the Docker host. Without Docker, none applies.
-    pub fn docker(&self) -> Result<Vec<Item>> {
-        let Some(host) = self.host()? else { return Ok(Vec::new()) };
+    pub fn docker(&self) -> Result<Report> {
+        let Some(host) = self.host()? else { return Ok(without_host("Docker")) };
         let evaluate = |check: Check<HostProbe>| match host.docker() {
             Ok(_) => check.evaluate(|probe| host.probe(probe)),
             Err(why) => check.without_reading(why),
         };
-        Ok(catalogue::docker_host().into_iter().map(evaluate).collect())
+        let recognised = match host.docker() {
+            Ok(docker) => docker.describe(),
+            Err(NoReading::NotApplicable(_)) => "no Docker".to_owned(),
+            Err(NoReading::Error(cause)) => format!("an engine that does not answer: {cause}"),
+        };
+        let items = catalogue::docker_host().into_iter().map(evaluate).collect();
+        Ok(Report::new(items, KUBERNETES_CIS).recognising(vec![recognised]))
     }
 
-    /// The benchmark's version, and its checks.
-    pub fn kubernetes(&self) -> Result<(String, Vec<Item>)> {
-        if let Some((benchmark, host_root)) = self.setup.benchmark.as_ref().zip(self.host_root()) {
-            return benchmark.run(host_root);
-        }
-        let host = self.host()?;
-        let items = host.iter().flat_map(|host| {
-            catalogue::kubernetes()
-                .into_iter()
-                .map(|check| check.evaluate(|probe| host.probe(probe)))
-        });
-        Ok((KUBERNETES_CIS.to_owned(), items.collect()))
+    pub fn kubernetes(&self) -> Result<Report> {
+        let Some((host, root)) = self.host()?.zip(self.host_root()) else {
+            return Ok(without_host("Kubernetes"));
+        };
+        let report = match &self.setup.benchmark {
+            Some(benchmark) => benchmark.run(root, &host)?,
+            None => {
+                let evaluate = |check: Check<HostProbe>| check.evaluate(|probe| host.probe(probe));
+                Report::new(
+                    catalogue::kubernetes().into_iter().map(evaluate).collect(),
+                    KUBERNETES_CIS,
+                )
+            }
+        };
+        Ok(report.recognising(vec![host.describe_kubernetes()]))
+    }
+
+    /// What a report of containers has to say of their scans.
+    pub fn scan_remark(&self) -> Option<String> {
+        let remark = "containers were not scanned for secrets and setuid files";
+        (!self.setup.scan_files).then(|| remark.to_owned())
     }
 
     /// The engines' sockets as a mount would name them: as given and with links followed, and
@@ -136,8 +156,7 @@ impl Runner {
 
     /// Runs the checks of Kubernetes, the Docker host and every container.
     pub fn run(&self) -> Result<Report> {
-        let (version, kubernetes) = self.kubernetes()?;
-        let mut items = [self.docker()?, kubernetes].concat();
+        let mut report = self.docker()?.join(self.kubernetes()?);
         // With the host unchecked, nothing else would report an engine that does not answer.
         if self.host_root().is_none() {
             for engine in self.node.engines.statuses() {
@@ -149,11 +168,23 @@ impl Runner {
                 );
             }
         }
+        let mut containers = 0;
         self.check_containers(
             &self.node.running(&HashSet::new()),
             |_| true,
-            |_, found| items.extend(found),
+            |_, found| {
+                containers += 1;
+                report.items.extend(found)
+            },
         );
-        Ok(Report::new(items, &version))
+        let engines = self.node.engines.answering();
+        let sockets = Vec::from_iter(engines.iter().map(|it| it.display().to_string()));
+        report.summary.recognised.push(match sockets.join(", ") {
+            none if none.is_empty() => "no container engine".to_owned(),
+            sockets => format!("running containers, of the engines at {sockets}: {containers}"),
+        });
+        report.summary.recognised.extend(self.scan_remark());
+        report.recount();
+        Ok(report)
     }
 }

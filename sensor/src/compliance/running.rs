@@ -35,6 +35,14 @@ impl Running {
         })
     }
 
+    /// For the head of its report.
+    pub fn describe(&self) -> String {
+        match &self.description {
+            Ok(described) => format!("the container {} of {}", described.name, described.image),
+            Err(_) => format!("the container {}, whose engine does not answer", self.claim.id),
+        }
+    }
+
     pub fn label(&self, mut item: Item) -> Item {
         let described = self.description.as_ref().ok();
         item.workload_id = Some(self.claim.id.clone());

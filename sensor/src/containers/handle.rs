@@ -74,6 +74,10 @@ impl Containers {
         &self.0.services
     }
 
+    pub fn engines(&self) -> &Engines {
+        &self.0.engines
+    }
+
     /// Whether every running container that can be armed is, and the host too.
     pub fn is_ready(&self) -> bool {
         self.0.summary.load().ready

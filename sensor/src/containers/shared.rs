@@ -25,6 +25,8 @@ pub struct Options {
     pub runtime_binaries: RuntimeBinaries,
     /// The longest that a start waits at the barrier. Zero means that there is no barrier.
     pub hold_timeout: Duration,
+    /// `--on-crash hold`.
+    pub holds_on_crash: bool,
 }
 
 /// Something that runs like a container, and is not guarded because no engine has claimed it.

@@ -13,9 +13,9 @@ use crate::{
         root::Root,
         system,
     },
-    policy::{Plan, Rulebook},
+    policy::{Mode, Plan, Rulebook},
     watcher::{self, WorkloadRoot},
-    workload::{Description, FirstProcess, Workload},
+    workload::{Description, FirstProcess, Start, Workload},
 };
 
 pub struct Watchers {
@@ -24,14 +24,17 @@ pub struct Watchers {
     rulebook: Arc<Rulebook>,
     /// The guards that have a watcher, with what follows their first process. The host has no follower.
     watched: HashMap<CgroupId, (Arc<Guard>, Option<Follower>)>,
+    /// The one that the sensor runs in, if opens are held over a crash. No replacement could start there
+    /// in Protect, as it would wait for itself.
+    own_container: Option<CgroupId>,
 }
 
 impl Watchers {
     pub fn new(shared: Arc<Shared>, handles: watcher::Handles, rulebook: Arc<Rulebook>) -> Self {
-        Self { shared, handles, rulebook, watched: HashMap::new() }
+        Self { shared, handles, rulebook, watched: HashMap::new(), own_container: None }
     }
 
-    fn start_watcher(&self, guard: &Arc<Guard>, root: WorkloadRoot) -> io::Result<()> {
+    fn start_watcher(&self, guard: &Arc<Guard>, root: WorkloadRoot) {
         let signals = self.shared.signals.clone();
         let marked = Arc::clone(guard);
         watcher::start(&self.handles, guard, root, move |outcome| {
@@ -40,12 +43,14 @@ impl Watchers {
     }
 
     fn plan(&self, workload: &Workload) -> Plan {
-        let Rulebook { policy, learned } = &*self.rulebook;
         if workload.is_host() {
-            policy.host_plan()
-        } else {
-            policy.plan(&workload.subject, learned)
+            return self.rulebook.policy.host_plan();
         }
+        let mut plan = self.rulebook.plan(&workload.subject);
+        if self.own_container == Some(workload.cgroup) {
+            plan.mode = plan.mode.min(Mode::Monitor);
+        }
+        plan
     }
 
     /// Lists a workload, in the place of any before it.
@@ -70,7 +75,7 @@ impl Watchers {
             shares_users: true,
             is_waiting: false,
         };
-        match Root::new(root).and_then(|root| self.start_watcher(&guard, way_in(root))) {
+        match Root::new(root).map(|root| self.start_watcher(&guard, way_in(root))) {
             Ok(()) => drop(self.watched.insert(Workload::HOST, (guard, None))),
             Err(error) => {
                 tracing::error!(?root, %error, "cannot watch the host");
@@ -93,9 +98,17 @@ impl Watchers {
         first: &FirstProcess,
         is_waiting: bool,
     ) -> io::Result<()> {
-        self.shared.openers.tracker.add_container(cgroup);
+        let tracker = &self.shared.openers.tracker;
+        tracker.add_container(cgroup);
+        let remembered = || tracker.remembered.start_directory(first.process.0, first.stat.born);
+        let start = Start::of(first, description.directory.clone().or_else(remembered));
+        if self.shared.options.holds_on_crash
+            && Proc::own().with_ancestors().any(|it| it.0 == first.process.0)
+        {
+            self.own_container = Some(cgroup.id);
+        }
         let workload = self.container(cgroup.id, description, system::wall_time(first.stat.born));
-        let guard = self.install(workload, Some(cgroup.clone()));
+        let guard = self.install(Workload { start, ..workload }, Some(cgroup.clone()));
         self.shared.services.note(guard.workload.subject.service_group());
         let way_in = WorkloadRoot {
             root: Root::from(descriptors::spare(first.root.try_clone()?)?),
@@ -105,7 +118,7 @@ impl Watchers {
             is_waiting,
             shares_users: first.thread.shares_users_with(Proc::own()),
         };
-        self.start_watcher(&guard, way_in)?;
+        self.start_watcher(&guard, way_in);
         self.follow(guard, first);
         Ok(())
     }

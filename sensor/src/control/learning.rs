@@ -13,7 +13,7 @@ use super::{
 };
 use crate::{
     health::{self, Feature},
-    policy::{Application, LearnedEntry, Topic},
+    policy::{Caller, LearnedEntry, Topic},
     store::{Database, Edit},
 };
 
@@ -31,7 +31,7 @@ fn read_waiting(database: &Database) -> Result<HashSet<LearnedEntry>> {
     let entry = |(topic, application): (Topic, String)| {
         Ok(LearnedEntry {
             topic,
-            application: Application::parse(&application).map_err(|cause| anyhow!(cause))?,
+            caller: Caller::from_stored(&application).map_err(|cause| anyhow!(cause))?,
         })
     };
     serde_json::from_str::<Vec<_>>(&json)?.into_iter().map(entry).collect()
@@ -42,7 +42,7 @@ async fn write_waiting(
     waiting: &HashSet<LearnedEntry>,
 ) -> Result<()> {
     let json = serde_json::to_string(&Vec::from_iter(
-        waiting.iter().map(|it| (&it.topic, &it.application)),
+        waiting.iter().map(|it| (&it.topic, it.caller.to_stored())),
     ))?;
     let database = Arc::clone(database);
     spawn_blocking(move || database.lock().put_document(WAITING.0, WAITING.1, &json)).await?

@@ -28,9 +28,9 @@ pub fn edit(before: &Stored, edit: &Edit, revision: u64) {
             let changes = changes(group, Value::Null);
             tracing::info!(group, revision, %changes, "deleted a group");
         }
-        Edit::Learn(LearnedEntry { topic, application }) => {
+        Edit::Learn(LearnedEntry { topic, caller }) => {
             let group = &topic.service_group;
-            let application = application.as_str();
+            let application = caller.to_string();
             tracing::info!(group, filter = topic.filter, application, "learned an application");
         }
         Edit::Forget(topic) => {

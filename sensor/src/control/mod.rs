@@ -1,4 +1,5 @@
-//! The one place where the rules change: by a reload of the files, or by a commit to the store.
+//! The one place where the rules change: by a reload of the files, by a commit to the store, or by
+//! news from Kubernetes' API server.
 //!
 //! A write goes to the store, and comes back from it as any other node's does. So all apply the same
 //! changes in the same order, and no decision ever waits for the store.
@@ -33,8 +34,13 @@ use self::{
     writing::Writer,
 };
 pub use self::{
-    jitter::jitter, log::warnings as log_warnings, mirror::Mirror, reloading::refuse_files,
-    view::View, writing::Refusal,
+    jitter::jitter,
+    log::warnings as log_warnings,
+    mirror::Mirror,
+    progress::ClusterStanding,
+    reloading::refuse_files,
+    view::{FromCluster, View},
+    writing::Refusal,
 };
 use crate::{
     containers::Containers,
@@ -43,6 +49,9 @@ use crate::{
     policy::{LearnedEntry, Parsed, Policy, Problems, Rulebook},
     store::{Continuity, Database, Edit, PolicyStore, Stored, policy_id},
 };
+
+/// How long a node that has caught up with its cluster waits for its workloads before it says so.
+const STANDING_DELAY: Duration = Duration::from_secs(1);
 
 /// Where the stored part of the policy is.
 pub struct Source {
@@ -61,6 +70,8 @@ pub struct Control {
     state: Arc<Mutex<State>>,
     view: Arc<ArcSwap<View>>,
     pub progress: watch::Sender<Progress>,
+    /// The files' groups and the stored ones, which a cluster's resources have to fit in with.
+    pub local: watch::Sender<Arc<Policy>>,
     writer: Arc<Writer>,
     containers: Containers,
 }
@@ -72,6 +83,7 @@ impl Control {
         let progress =
             watch::Sender::new(Progress { enforced: last_known.revision, ..Progress::default() });
         let state = Arc::new(Mutex::new(State { files, latest: last_known, mirror }));
+        let local = watch::Sender::new(Arc::clone(&view.local));
         let view = Arc::new(ArcSwap::from_pointee(view));
         let writer = Arc::new(Writer {
             store: Arc::clone(&store),
@@ -81,7 +93,8 @@ impl Control {
             progress: progress.subscribe(),
             turn: Mutex::default(),
         });
-        let control = Arc::new(Self { store, is_fleet, progress, state, view, writer, containers });
+        let control =
+            Arc::new(Self { store, is_fleet, progress, local, state, view, writer, containers });
         control.update_progress(|it| it.outage = control.is_fleet.then_some(Stale::Starting));
         tokio::spawn(Arc::clone(&control).follow_store(before));
         control
@@ -95,9 +108,12 @@ impl Control {
         Arc::clone(&self.view.load().rulebook)
     }
 
-    /// A node that has never had its fleet's policy does not know what to enforce.
+    /// A node that has never had its fleet's or its cluster's policy does not know what to enforce.
     pub fn has_policy(&self) -> bool {
         let progress = self.progress.borrow();
+        if let Some(cluster) = progress.cluster {
+            return cluster != ClusterStanding::NoPolicyYet;
+        }
         !self.is_fleet
             || progress.enforced > 0
             || (progress.heard == Some(0) && progress.refusal.is_none())
@@ -120,6 +136,31 @@ impl Control {
         database: Arc<parking_lot::Mutex<Database>>,
     ) {
         learning::store_all(&self.writer, entries, database).await
+    }
+
+    /// Puts in force what is heard from a cluster. Its standing is shown once that is done.
+    pub fn follow_cluster(
+        self: &Arc<Self>,
+        mut news: watch::Receiver<(Arc<FromCluster>, ClusterStanding)>,
+    ) {
+        let standing = news.borrow().1;
+        self.update_progress(|it| it.cluster = Some(standing));
+        let control = Arc::clone(self);
+        tokio::spawn(async move {
+            while news.changed().await.is_ok() {
+                let (cluster, standing) = news.borrow_and_update().clone();
+                let state = control.state.lock().await;
+                let view = control.view();
+                if !Arc::ptr_eq(&view.cluster, &cluster) {
+                    let in_force = control.enforce(view.with_cluster(cluster), state).await;
+                    // One workload on a hung volume must not hold up the next change.
+                    if control.progress.borrow().cluster != Some(standing) {
+                        let _ = timeout(STANDING_DELAY, in_force).await;
+                    }
+                }
+                control.update_progress(|it| it.cluster = Some(standing));
+            }
+        });
     }
 
     /// Reloads the policy files when they change and on SIGHUP, and passes each accepted policy to
@@ -149,7 +190,7 @@ impl Control {
             // New files may end a conflict with the store's latest.
             let view = match self.view_of(&parsed.policy, &state.latest) {
                 Ok(view) => view,
-                Err(_) => View::new(&parsed.policy, Arc::clone(&self.view.load().stored))?,
+                Err(_) => self.view().changed(&parsed.policy, Arc::clone(&self.view().stored))?,
             };
             Ok((view, parsed.policy))
         });
@@ -175,9 +216,9 @@ impl Control {
             change(progress);
             progress.stale = progress.outage.clone().or(progress.refusal.clone());
         });
+        METRICS.policy_stale.set(self.progress.borrow().is_stale().into());
         let Progress { enforced, stale, .. } = self.progress.borrow().clone();
         METRICS.policy_revision.set(enforced as i64);
-        METRICS.policy_stale.set(stale.is_some().into());
         match stale {
             None => health::recover(Feature::Store, "policy"),
             // Starting is no fault.
@@ -234,7 +275,9 @@ impl Control {
     fn view_of(&self, files: &Policy, stored: &Arc<Stored>) -> Result<View, Stale> {
         let revision = stored.revision;
         match policy_id::continuity(stored, &self.view.load().stored) {
-            Continuity::Unbroken => View::new(files, Arc::clone(stored))
+            Continuity::Unbroken => self
+                .view()
+                .changed(files, Arc::clone(stored))
                 .map_err(|conflict| Stale::Conflict { revision, conflict }),
             Continuity::Lost => Err(Stale::Lost),
             Continuity::Older => Err(Stale::Older(revision)),
@@ -251,6 +294,9 @@ impl Control {
     ) -> JoinHandle<()> {
         let stored = Arc::clone(&view.stored);
         let in_force = self.containers.replan(Arc::clone(&view.rulebook));
+        if !Arc::ptr_eq(&view.local, &self.local.borrow()) {
+            self.local.send_replace(Arc::clone(&view.local));
+        }
         let before = self.view.swap(Arc::new(view));
         before
             .stored

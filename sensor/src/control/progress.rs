@@ -29,6 +29,16 @@ pub enum Stale {
     Conflict { revision: u64, conflict: Conflict },
 }
 
+/// How far this node has followed Kubernetes' API server.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum ClusterStanding {
+    /// It has never had the cluster's policy, not even before a restart.
+    NoPolicyYet,
+    /// It has a policy, which may not be the latest.
+    Stale,
+    Current,
+}
+
 /// How far this node has followed the store.
 #[derive(Clone, Default)]
 pub struct Progress {
@@ -45,4 +55,13 @@ pub struct Progress {
     /// How many sets of rules have been sent to the workloads, and the last that all have taken.
     pub(super) sent: u64,
     pub(super) taken: u64,
+    /// `None` without `--kubernetes`.
+    pub cluster: Option<ClusterStanding>,
+}
+
+impl Progress {
+    /// Whether the policy in force may not be the latest.
+    pub fn is_stale(&self) -> bool {
+        self.stale.is_some() || self.cluster.is_some_and(|it| it != ClusterStanding::Current)
+    }
 }

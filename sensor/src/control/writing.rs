@@ -17,7 +17,7 @@ use super::{
     view::View,
 };
 use crate::{
-    policy::Conflict,
+    policy::{Conflict, Origin},
     store::{Edit, PolicyStore, Stored, policy_id},
 };
 
@@ -33,6 +33,8 @@ pub enum Refusal {
     Conflict(Conflict),
     #[error("the stored groups may have {} MiB in all", MAX_BYTES >> 20)]
     TooLarge,
+    #[error("the cluster keeps what {0} has learned; change its LearnedProfile with kubectl")]
+    LearnedInCluster(String),
     #[error("the store cannot be reached, so nothing was changed: {0:#}")]
     Unreachable(anyhow::Error),
     #[error("cannot store the change: {0:#}")]
@@ -136,11 +138,21 @@ impl Writer {
         if edits.iter().any(|edit| matches!(edit, Edit::Put(_))) && size() > MAX_BYTES {
             return Err(Refusal::TooLarge);
         }
-        self.state
-            .lock()
-            .await
-            .files
-            .with_stored(stored.groups.values())
+        let view = self.view.load_full();
+        for edit in edits {
+            if let Edit::Forget(topic) = edit
+                && view.cluster.learned.topics().any(|kept| kept == topic)
+            {
+                return Err(Refusal::LearnedInCluster(topic.service_group.clone()));
+            }
+        }
+        // A stored rule would push out a ClusterFilePolicy that has its number.
+        let for_all = view.rulebook.policy.groups.iter();
+        let for_all =
+            for_all.filter(|it| it.origin == Origin::Kubernetes && it.namespace.is_none());
+        let files = &self.state.lock().await.files;
+        files
+            .with_stored(stored.groups.values().chain(for_all))
             .map(drop)
             .map_err(Refusal::Conflict)
     }

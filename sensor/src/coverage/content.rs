@@ -3,10 +3,12 @@
 use std::{
     io::{self, Read as _},
     os::fd::BorrowedFd,
+    sync::Arc,
 };
 
 use sha2::Digest as _;
 
+use super::copies::{KeptCopy, MAX_COPIED, Room};
 use crate::{
     incident::Sha256,
     kernel::file::{self, Attributes},
@@ -14,14 +16,19 @@ use crate::{
 
 /// Larger files are not hashed.
 pub const MAX_HASHED: u64 = 32 << 20;
+/// How often a small file is read while it is being touched. Editors set its mode right after a save.
+const TRIES: usize = 3;
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq)]
 pub struct Content {
     pub size: u64,
     pub modified: i64,
     pub changed: i64,
     pub links: u32,
     pub sha256: Option<Box<Sha256>>,
+    pub copy: Option<Arc<KeptCopy>>,
+    /// It has been written since, at a time when the watcher could not look.
+    pub is_stale: bool,
 }
 
 impl Content {
@@ -32,20 +39,49 @@ impl Content {
             changed: file.changed,
             links: file.links,
             sha256: None,
+            copy: None,
+            is_stale: false,
         }
     }
 
-    /// With the hash of the whole file, unless it is too large, not regular or being written.
-    pub fn read(fd: BorrowedFd<'_>) -> Option<Self> {
-        let before = Self::unread(&file::attributes(fd).ok()?);
-        let hash = || {
-            let mut hash = sha2::Sha256::new();
-            let read = io::copy(&mut file::read_regular(fd).ok()?.take(before.size + 1), &mut hash)
-                .ok()?;
-            let still = before.is_untouched(&Self::unread(&file::attributes(fd).ok()?));
-            (still && read == before.size).then(|| Box::new(hash.finalize().into()))
-        };
-        Some(Self { sha256: (before.size <= MAX_HASHED).then(hash).flatten(), ..before })
+    /// With the hash of the whole file, unless it is too large, not regular or being written. With `room`,
+    /// a copy is kept too if that can be.
+    pub fn read(fd: BorrowedFd<'_>, room: Option<&Room>) -> Option<Self> {
+        let look = || file::attributes(fd).ok().map(|it| Self::unread(&it));
+        let mut before = look()?;
+        for _ in 0..TRIES {
+            let hashed = before.hashed(fd, room);
+            let now = look()?;
+            if before.is_untouched(&now) {
+                return hashed.or(Some(before));
+            }
+            before = now;
+            if before.size > MAX_COPIED {
+                break;
+            }
+        }
+        Some(before)
+    }
+
+    /// Whether the file has been touched meanwhile is for the caller to see.
+    fn hashed(&self, fd: BorrowedFd<'_>, room: Option<&Room>) -> Option<Self> {
+        if self.size > MAX_HASHED {
+            return None;
+        }
+        let room = room.filter(|_| self.size <= MAX_COPIED);
+        let mut file = file::read_regular(fd).ok()?.take(self.size + 1);
+        let mut hash = sha2::Sha256::new();
+        let mut bytes = Vec::new();
+        if room.is_some() {
+            file.read_to_end(&mut bytes).ok()?;
+            hash.update(&bytes);
+        }
+        let read = bytes.len() as u64 + io::copy(&mut file, &mut hash).ok()?;
+        (read == self.size).then(|| Self {
+            sha256: Some(Box::new(hash.finalize().into())),
+            copy: room.and_then(|room| room.keep(&bytes)),
+            ..self.clone()
+        })
     }
 
     pub fn hash(&self) -> Option<Sha256> {

@@ -3,6 +3,7 @@
 use std::{
     collections::HashMap,
     io,
+    num::NonZeroU32,
     os::fd::{AsFd as _, OwnedFd},
     path::{Path, PathBuf},
     sync::Arc,
@@ -13,16 +14,22 @@ use smallvec::SmallVec;
 
 use super::{
     content::Content,
+    copies::Room,
     tree::{Found, Tree},
 };
 use crate::{
-    guard::{Guard, Identity},
+    guard::{Guard, Identity, Image},
     kernel::{
         fanotify::{Scope, mask},
         file::{self, Attributes, FileId, FileSystem, Handle, Inode},
+        mounts::Mount,
+        permissions::{Extended, Permissions},
+        procfs::Proc,
         root::{self, Entry, Root},
     },
     marks::{Marks, Shape, Target, Wants},
+    paths::{is_within, rebase},
+    workload::Tracker,
 };
 
 pub struct Disk {
@@ -34,7 +41,7 @@ pub struct Disk {
     /// A gate mark on its whole overlay has been asked for at least once.
     pub gates_own_overlay: bool,
     /// The mount of the root, if that is an overlay of the workload's own.
-    own_overlay: Option<u64>,
+    pub own_overlay: Option<u64>,
     /// That overlay's devices. If its layers lie on several file systems, the files of each have a
     /// device of their own, and its directories yet another.
     own_devices: SmallVec<[u64; 2]>,
@@ -58,6 +65,33 @@ impl Disk {
             own_devices: is_own.then_some(top.inode.device).into_iter().collect(),
             file_systems: HashMap::new(),
         })
+    }
+
+    /// The workload's mounts. /proc shows a process only those under its own root, which may lie above
+    /// ours before the container starts. `None` if every process has moved to a root below ours.
+    pub fn mounts(&self, tracker: &Tracker) -> Option<Vec<Mount>> {
+        let top = file::attributes(self.root.fd()).ok()?.mount;
+        let seen_by = |thread: Proc| {
+            let mut mounts = Mount::all_of(thread);
+            let root = mounts.iter().find(|mount| mount.id == top)?.path.clone();
+            mounts.retain(|mount| is_within(&mount.path, &root));
+            mounts
+                .iter_mut()
+                .for_each(|mount| mount.path = rebase(&mount.path, &root, "/".as_ref()));
+            Some(mounts)
+        };
+        let members = tracker.cgroups.members(self.guard.cgroup.as_ref()?);
+        let threads = || members.iter().flat_map(|pid| Proc(*pid).threads()).map(Proc);
+        let has_ended = || threads().all(|thread| thread.mount_namespace().is_none());
+        threads().find_map(seen_by).or_else(|| has_ended().then(Vec::new))
+    }
+
+    /// The lower layers of its own overlay. The runtime sees those, and its first process is the runtime's child.
+    pub fn image(&self, tracker: &Tracker) -> Option<Image> {
+        let own = self.own_overlay?;
+        let overlay = self.mounts(tracker)?.into_iter().find(|mount| mount.id == own)?;
+        let runtime = Proc(Proc(self.guard.workload.start.pid).stat()?.parent);
+        Some(Image::new(Root::new(&runtime.path("root")).ok()?, overlay.lower_layers))
     }
 
     pub fn identify(&mut self, fd: OwnedFd) -> io::Result<Found<OwnedFd>> {
@@ -85,7 +119,9 @@ impl Disk {
         };
         let shape =
             if attributes.kind == FileType::Directory { Shape::Directory } else { Shape::File };
-        let remote = file_system.is_remote().then_some(attributes.inode.device);
+        // The kernel's device numbers have 32 bits.
+        let device = NonZeroU32::new(attributes.inode.device as u32).unwrap_or(NonZeroU32::MAX);
+        let remote = file_system.is_remote().then_some(device);
         Ok(Found {
             file: fd,
             attributes,
@@ -114,6 +150,20 @@ impl Tree for Disk {
         found.is_ok_and(|found| found.kind == FileType::Directory)
     }
 
+    fn lacks(&self, name: &Path, kind: u32) -> bool {
+        let found = if kind == libc::S_IFLNK {
+            self.root.resolve_entry(name)
+        } else {
+            self.root.resolve(name)
+        };
+        match found.and_then(|fd| file::attributes(fd.as_fd())) {
+            Ok(found) => found.kind.as_raw_mode() != kind,
+            Err(error) => {
+                matches!(error.kind(), io::ErrorKind::NotFound | io::ErrorKind::NotADirectory)
+            }
+        }
+    }
+
     fn entries(&self, directory: &OwnedFd) -> io::Result<Box<dyn Iterator<Item = Entry>>> {
         Ok(Box::new(root::entries(directory.as_fd())?))
     }
@@ -122,8 +172,16 @@ impl Tree for Disk {
         root::link_target(link.as_fd())
     }
 
-    fn content(&self, file: &OwnedFd) -> Option<Content> {
-        Content::read(file.as_fd())
+    fn content(&self, file: &OwnedFd, room: Option<&Room>) -> Option<Content> {
+        Content::read(file.as_fd(), room)
+    }
+
+    fn permissions(&self, file: &OwnedFd, attributes: &Attributes) -> Permissions {
+        let is_link = attributes.kind == FileType::Symlink;
+        Permissions::of(
+            attributes,
+            if is_link { Extended::default() } else { Extended::of(file.as_fd()) },
+        )
     }
 
     fn is_on_own_overlay(&self, inode: Inode) -> bool {

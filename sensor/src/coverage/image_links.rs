@@ -16,9 +16,10 @@ use super::{disk::Disk, marking::Coverage, node::Node, tree::Tree as _};
 use crate::{
     guard::{Guards, Pinned},
     kernel::{file::FileId, root},
+    policy::Layer,
 };
 
-/// The most descriptors that all workloads together keep for this.
+/// The most descriptors that all workloads together keep for this. Tenants' rules stop at half of it.
 const MAX_PINNED: usize = 4096;
 /// The most entries of an image that are searched.
 const MAX_SEARCHED: usize = 1_000_000;
@@ -28,18 +29,21 @@ pub fn guard_all(coverage: &mut Coverage<Disk>, guards: &Guards) {
         !node.is_directory()
             && node.content.links > 1
             && coverage.tree.is_on_own_overlay(node.inode)
-            && coverage.needs.blocks(node.names())
+            && coverage.needs.blocking_layers(&node.names()).next().is_some()
     });
     find_other_names(coverage, &ids);
 
     // Those from before stay, as they may have been copied up since.
     let mut pinned = Vec::clone(&coverage.guard.pinned.load());
-    pinned.retain(|pin| coverage.needs.plan.ruling(&pin.names).is_some());
+    pinned.retain(|pin| coverage.needs.plan.deciding(&pin.names).next().is_some());
     let in_all: usize = guards.all().iter().map(|guard| guard.pinned.load().len()).sum();
-    let room = MAX_PINNED.saturating_sub(in_all) + pinned.len();
+    let kept = pinned.len();
     for id in ids {
         let Some(node) = coverage.index.get(id) else { continue };
         let names = node.names();
+        let is_for_base = coverage.needs.blocking_layers(&names).any(|it| it == Layer::Base);
+        let most = if is_for_base { MAX_PINNED } else { MAX_PINNED / 2 };
+        let room = most.saturating_sub(in_all) + kept;
         for path in node.paths.clone() {
             if pinned.iter().any(|pin| pin.path == path && pin.names == names) {
                 continue;

@@ -1,9 +1,15 @@
 //! The marked files and directories, by their ids and by their real paths.
 
-use std::{collections::HashMap, path::Path, sync::Arc};
+use std::{
+    collections::{HashMap, HashSet},
+    path::Path,
+    sync::{Arc, LazyLock},
+};
 
-use super::node::Node;
-use crate::{kernel::file::FileId, marks::Shape, paths::PathMap};
+use super::node::{Details, Node};
+use crate::{interner::Interner, kernel::file::FileId, marks::Shape, paths::PathMap};
+
+static OF_IMAGES: LazyLock<Interner<Details>> = LazyLock::new(Interner::default);
 
 #[derive(Default)]
 pub struct Index {
@@ -11,14 +17,30 @@ pub struct Index {
     nodes: HashMap<FileId, Box<Node>>,
     paths: PathMap<FileId>,
     directories: usize,
+    /// It grows whenever a node may have changed.
+    version: u64,
+    /// The nodes that may have changed, while somebody keeps track of that.
+    pub touched: Option<HashSet<FileId>>,
 }
 
 impl Index {
+    pub fn version(&self) -> u64 {
+        self.version
+    }
+
+    fn touch(&mut self, id: FileId) {
+        self.version += 1;
+        if let Some(touched) = &mut self.touched {
+            touched.insert(id);
+        }
+    }
+
     pub fn get(&self, id: FileId) -> Option<&Node> {
         self.nodes.get(&id).map(Box::as_ref)
     }
 
     pub fn get_mut(&mut self, id: FileId) -> Option<&mut Node> {
+        self.touch(id);
         self.nodes.get_mut(&id).map(Box::as_mut)
     }
 
@@ -53,6 +75,7 @@ impl Index {
 
     /// Enters a node that has no path yet, unless its id is known.
     pub fn get_or_insert(&mut self, id: FileId, new: impl FnOnce() -> Node) -> &mut Node {
+        self.touch(id);
         self.nodes.entry(id).or_insert_with(|| {
             let node = new();
             self.directories += usize::from(node.is_directory());
@@ -68,6 +91,19 @@ impl Index {
         }
     }
 
+    /// Has a node use another workload's details, if those are equal.
+    pub fn share(&mut self, id: FileId) {
+        let Some(node) = self.nodes.get_mut(&id) else { return };
+        let Some(path) = node.paths.first().cloned() else { return };
+        let key = (path.as_os_str(), node.content.changed, node.wants.bits(), node.bindings.len());
+        if OF_IMAGES.share(key, &mut node.details) {
+            for path in &node.paths {
+                self.paths.remove(path);
+                self.paths.insert(Arc::clone(path), id);
+            }
+        }
+    }
+
     /// Gives the node that was there.
     pub fn remove_path(&mut self, path: &Path) -> Option<&Node> {
         let id = self.id_at(path)?;
@@ -78,11 +114,19 @@ impl Index {
     }
 
     pub fn remove(&mut self, id: FileId) -> Option<Node> {
+        self.touch(id);
         let node = *self.nodes.remove(&id)?;
         self.directories -= usize::from(node.is_directory());
         for path in &node.paths {
             self.paths.remove(path);
         }
         Some(node)
+    }
+}
+
+impl Drop for Index {
+    fn drop(&mut self) {
+        self.nodes.clear();
+        OF_IMAGES.sweep();
     }
 }

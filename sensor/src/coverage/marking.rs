@@ -6,20 +6,24 @@ use smallvec::SmallVec;
 
 use super::{
     content::Content,
+    copies::Room,
     index::Index,
     mounts::MountMarks,
     needs::Needs,
-    node::{Binding, Node},
+    node::{Binding, Details, Link, Node},
     tree::{Found, Tree},
 };
 use crate::{
-    guard::{Guard, Guarded, MAX_FILES},
+    guard::{Aliases, Guard, Guarded, MAX_FILES},
+    incident::FileState,
     kernel::file::{Attributes, FileId},
     marks::{Shape, Wants},
+    paths::PathMap,
+    policy::Layer,
 };
 
-/// How many more than [`MAX_FILES`] there may be for blocking rules, which a large monitored tree must
-/// not crowd out.
+/// How many more than [`MAX_FILES`] there may be for the base's blocking rules, which neither a large
+/// monitored tree nor a tenant's rules may crowd out.
 const RESERVE: usize = 10_000;
 
 pub struct Coverage<T: Tree> {
@@ -27,6 +31,9 @@ pub struct Coverage<T: Tree> {
     pub guard: Arc<Guard>,
     pub needs: Needs,
     pub index: Index,
+    /// By their real paths.
+    pub links: PathMap<Link>,
+    pub room: Room,
     pub mounts: MountMarks,
     /// Files that were moved to where they cannot be found, and that lack the marks of this mode.
     pub out_of_sight: HashSet<FileId>,
@@ -41,6 +48,8 @@ impl<T: Tree> Coverage<T> {
             needs: Needs::new(guard.plan()),
             guard,
             index: Index::default(),
+            links: PathMap::default(),
+            room: Room::default(),
             mounts: MountMarks::default(),
             out_of_sight: HashSet::new(),
             gap: None,
@@ -70,10 +79,33 @@ impl<T: Tree> Coverage<T> {
         self.ways_to(self.index.get(id)?).next()
     }
 
+    /// A file's contents as they are now, with a copy if its rules want one.
+    pub fn read(&self, id: FileId) -> Option<Content> {
+        let keeps_copy = self.needs.plan.keeps_copy(&self.index.get(id)?.names());
+        self.tree.content(&self.open(id)?.0, keeps_copy.then_some(&self.room))
+    }
+
+    /// Notes the size and times of the files that were written when they could not be read.
+    pub fn refresh_stale(&mut self) {
+        for id in self.index.ids_where(|node| node.content.is_stale) {
+            if let Some(((_, now), node)) = self.open(id).zip(self.index.get_mut(id)) {
+                node.content = Content::unread(&now);
+            }
+        }
+    }
+
+    /// What lay at a real path at the last look.
+    pub fn state_at(&self, path: &Path) -> Option<FileState> {
+        self.index.at(path).map(Node::state).or_else(|| self.links.get(path).map(Link::state))
+    }
+
     fn has_room(&self, shape: Shape, path: Option<&Arc<Path>>, bindings: &[Binding]) -> bool {
         let is_blocking = || match path {
-            Some(path) if shape == Shape::Directory => self.needs.leads_to_blocking(path),
-            _ => self.needs.blocks(bindings.iter().map(|binding| &binding.name)),
+            Some(path) if shape == Shape::Directory => self.needs.leads_to_blocking_in_base(path),
+            _ => {
+                let names = bindings.iter().map(|binding| &binding.name);
+                self.needs.blocking_layers(names).any(|layer| layer == Layer::Base)
+            }
         };
         let marked = self.index.count(shape);
         marked < MAX_FILES || (marked < MAX_FILES + RESERVE && is_blocking())
@@ -100,23 +132,31 @@ impl<T: Tree> Coverage<T> {
             return false;
         }
         let new_path = path.filter(|path| self.index.id_at(path) != Some(target.id));
-        let replaced_another = new_path.map(|path| self.index.id_at(path).is_some());
+        let replaced = new_path.and_then(|path| self.index.id_at(path));
         if let Some(path) = new_path {
             self.vacate(path);
         }
         let node = self.index.get_or_insert(target.id, || Node {
             target,
-            wants: Wants::empty(),
             inode: attributes.inode,
             identity,
-            paths: SmallVec::new(),
-            bindings: SmallVec::new(),
-            content: Content::unread(&attributes),
-            may_hold_unmarked: attributes.changed >= self.guard.workload.started,
-            replaced_another: false,
+            details: Arc::new(Details {
+                wants: Wants::empty(),
+                paths: SmallVec::new(),
+                bindings: SmallVec::new(),
+                content: Content::unread(&attributes),
+                permissions: self.tree.permissions(&found.file, &attributes),
+                permissions_seen: Some(attributes.changed),
+                may_hold_unmarked: attributes.changed >= self.guard.workload.started,
+                replaced: None,
+            }),
         });
-        node.replaced_another = replaced_another.unwrap_or(node.replaced_another);
+        if node.permissions_seen.is_none() {
+            node.permissions = self.tree.permissions(&found.file, &attributes);
+            node.permissions_seen = Some(attributes.changed);
+        }
         if let Some(path) = new_path {
+            node.replaced = replaced;
             self.index.add_path(target.id, path);
         }
         if let Some(node) = self.index.get_mut(target.id) {
@@ -133,7 +173,18 @@ impl<T: Tree> Coverage<T> {
         {
             self.hear_writes_in(parent);
         }
+        self.share_if_of_image(target.id);
         new_path.is_some()
+    }
+
+    fn share_if_of_image(&mut self, id: FileId) {
+        let is_of_image = |node: &Node| {
+            self.tree.is_on_own_overlay(node.inode)
+                && node.content.changed < self.guard.workload.started
+        };
+        if self.index.get(id).is_some_and(is_of_image) {
+            self.index.share(id);
+        }
     }
 
     /// Puts on a node the marks that the plan asks for.
@@ -206,6 +257,7 @@ impl<T: Tree> Coverage<T> {
             self.forget(id);
         } else if let Some(node) = self.index.get_mut(id) {
             node.wants &= kept;
+            self.share_if_of_image(id);
         }
     }
 
@@ -234,7 +286,8 @@ impl<T: Tree> Coverage<T> {
     }
 
     pub fn publish_aliases(&mut self) {
-        self.guard.aliases.store(Arc::new(self.needs.aliases.clone()));
+        Aliases::share(&mut self.needs.aliases);
+        self.guard.aliases.store(Arc::clone(&self.needs.aliases));
         if self.needs.aliases.full {
             self.note_gap("/".as_ref(), "the rules cover too many symlinks");
         }
@@ -251,6 +304,7 @@ impl<T: Tree> Coverage<T> {
 
     /// Notes that what lay at and under a path is no longer there. Files stay guarded.
     pub fn vacate(&mut self, top: &Path) {
+        self.links.remove_within(top);
         for (path, id) in self.index.subtree(top) {
             if self
                 .index

@@ -4,6 +4,7 @@
 //! `image_links` are about overlayfs itself, and work on the real [`Disk`] alone.
 
 mod content;
+mod copies;
 mod disk;
 pub mod ignoring;
 pub mod image_links;
@@ -21,8 +22,10 @@ mod tree;
 
 pub use self::{
     content::{Content, MAX_HASHED},
+    copies::MAX_COPIED,
     disk::Disk,
     marking::Coverage,
+    needs::Needs,
     node::{Binding, Node},
     tree::Tree,
 };

@@ -10,10 +10,12 @@ use std::{
 };
 
 use rustix::fs::FileType;
+use serde_json::json;
 use sha2::{Digest as _, Sha256};
 
 use super::{
     content::Content,
+    copies::Room,
     tree::{Found, Tree},
 };
 use crate::{
@@ -21,6 +23,7 @@ use crate::{
     kernel::{
         fanotify::mask,
         file::{Attributes, FileId, Inode},
+        permissions::{Extended, Permissions},
         root::Entry,
     },
     marks::{Shape, Target, Wants},
@@ -32,16 +35,23 @@ pub const STARTED: i64 = 1000;
 const ROOT: u64 = 0;
 const MOUNT: u64 = 1;
 
-/// A plan without the predefined rules. Each rule is a filter, a behavior, and perhaps `recursive`.
+/// A plan without the predefined rules. Each rule is a filter, a behavior, and perhaps the words
+/// `recursive` and `tenant`.
 pub fn plan(mode: &str, rules: &[&str]) -> Plan {
-    let rule = |rule: &&str| {
+    let rule = |rule: &str| {
         let words: Vec<_> = rule.split(' ').collect();
-        serde_json::json!({"filter": words[0], "behavior": words[1], "recursive": words.len() > 2})
+        json!({"filter": words[0], "behavior": words[1], "recursive": words.contains(&"recursive")})
     };
-    let group = serde_json::json!({"name": "containers", "without_predefined": ["*"], "rules": Vec::from_iter(rules.iter().map(rule))});
-    let text = serde_json::json!({"version": 1, "default_mode": mode, "groups": [group]});
+    let (tenant, base): (Vec<&str>, Vec<&str>) =
+        rules.iter().partition(|it| it.ends_with("tenant"));
+    let [tenant, base] = [tenant, base].map(|rules| Vec::from_iter(rules.into_iter().map(rule)));
+    let text = json!({"version": 1, "default_mode": mode, "groups": [
+        {"name": "containers", "without_predefined": ["*"], "rules": base},
+        {"name": "tenant", "tenant": "shop", "selector": {}, "rules": tenant},
+    ]});
     let source = Source { name: String::new(), bytes: text.to_string().into() };
-    parse(&[source], Origin::File).unwrap().policy.plan(&Subject::default(), &Learned::default())
+    let subject = Subject { namespace: "shop".to_owned(), ..Subject::default() };
+    parse(&[source], Origin::File).unwrap().policy.plan(&subject, &Learned::default())
 }
 
 struct Object {
@@ -50,6 +60,7 @@ struct Object {
     links: u32,
     /// How often it was written.
     size: u64,
+    mode: u16,
     changed: i64,
 }
 
@@ -154,10 +165,13 @@ impl State {
     }
 
     fn attributes(&self, number: u64) -> Attributes {
-        let Object { entries, links, size, changed } = &self.objects[number as usize];
+        let Object { entries, links, size, mode, changed } = &self.objects[number as usize];
         Attributes {
             inode: inode(number),
             kind: if entries.is_some() { FileType::Directory } else { FileType::RegularFile },
+            mode: *mode,
+            uid: 0,
+            gid: 0,
             links: *links,
             size: *size,
             modified: *size as i64,
@@ -171,7 +185,8 @@ impl State {
 impl Model {
     /// With these files, and directories where a path ends in a slash.
     pub fn new(paths: &[&str]) -> Self {
-        let root = Object { entries: Some(BTreeMap::new()), links: 1, size: 0, changed: 0 };
+        let root =
+            Object { entries: Some(BTreeMap::new()), links: 1, size: 0, mode: 0o644, changed: 0 };
         let model = Self(Rc::new(RefCell::new(State { objects: vec![root], ..State::default() })));
         paths.iter().for_each(|path| model.create(path.as_ref(), path.ends_with('/')));
         model.0.borrow_mut().now = STARTED;
@@ -183,9 +198,27 @@ impl Model {
         if state.parent(path).is_some() && state.resolve(path).is_none() {
             let number = state.objects.len() as u64;
             let entries = is_directory.then(BTreeMap::new);
-            state.objects.push(Object { entries, links: 1, size: 0, changed: state.now });
+            state.objects.push(Object {
+                entries,
+                links: 1,
+                size: 0,
+                mode: 0o644,
+                changed: state.now,
+            });
             state.set_entry(path, Some(number));
             state.tell_directory(mask::CREATE, number, path);
+        }
+    }
+
+    pub fn chmod(&self, path: &Path, mode: u16) {
+        let state = &mut *self.0.borrow_mut();
+        let Some(number) = state.resolve(path) else { return };
+        state.now += 1;
+        state.object(number).changed = state.now;
+        state.object(number).mode = mode;
+        let entry = state.entry(path, Wants::WRITES);
+        if entry.is_some() || state.hears(number, Wants::WRITES) {
+            state.tell(mask::ATTRIB, number, entry, None);
         }
     }
 
@@ -309,6 +342,10 @@ impl Tree for Model {
         self.peek(path).is_some_and(|(_, it)| it.kind == FileType::Directory)
     }
 
+    fn lacks(&self, name: &Path, kind: u32) -> bool {
+        self.peek(name).is_none_or(|(_, it)| it.kind.as_raw_mode() != kind)
+    }
+
     fn entries(&self, directory: &u64) -> io::Result<Box<dyn Iterator<Item = Entry>>> {
         let state = self.0.borrow();
         let entries = state.objects[*directory as usize].entries.iter().flatten();
@@ -324,10 +361,14 @@ impl Tree for Model {
         Err(io::Error::other("the model has no symlinks"))
     }
 
-    fn content(&self, file: &u64) -> Option<Content> {
+    fn content(&self, file: &u64, _: Option<&Room>) -> Option<Content> {
         let attributes = self.0.borrow().attributes(*file);
         let sha256 = Some(Box::new(Sha256::digest(format!("{file} {}", attributes.size)).into()));
         Some(Content { sha256, ..Content::unread(&attributes) })
+    }
+
+    fn permissions(&self, _: &u64, attributes: &Attributes) -> Permissions {
+        Permissions::of(attributes, Extended::default())
     }
 
     fn is_on_own_overlay(&self, _: Inode) -> bool {

@@ -6,22 +6,49 @@ use rustix::fs::FileType;
 
 use super::{
     marking::Coverage,
+    needs::Needs,
     node::Binding,
     tree::{Found, Tree},
 };
-use crate::{kernel::file::FileId, marks::Wants};
+use crate::{kernel::file::FileId, marks::Wants, paths::is_version};
 
 /// Notes that an entry has left a path.
 pub fn left(coverage: &mut Coverage<impl Tree>, path: &Path, is_directory: bool) {
     let was_file = coverage.index.id_at(path).is_some() && !is_directory;
     coverage.vacate(path);
-    let was_link = !was_file && coverage.needs.aliases.forget_links(path);
+    let was_link = !was_file && Arc::make_mut(&mut coverage.needs.aliases).forget_links(path);
     if was_link {
         coverage.publish_aliases();
+        drop_names_of_lost_links(coverage);
     }
     // A blocking rule names it, and its successor may come at any moment.
     if (is_directory || was_link) && coverage.needs.leads_to_blocking(path) {
         coverage.mark_mount_above(path);
+    }
+}
+
+/// A symlink's old target no longer goes by the link's name. Under a blocking rule it does, or whoever
+/// may delete the link could free the file. So does a file in an old version of a volume, whose end tells
+/// of the new version.
+fn drop_names_of_lost_links(coverage: &mut Coverage<impl Tree>) {
+    let is_lost = |needs: &Needs, old: &Binding| {
+        old.origin != old.name.path
+            && needs.blocking_layers([&old.name]).next().is_none()
+            && !old.origin.iter().any(is_version)
+            && !needs.bindings_at(&old.origin).iter().any(|now| now.name.path == old.name.path)
+    };
+    for id in
+        coverage.index.ids_where(|node| node.bindings.iter().any(|it| is_lost(&coverage.needs, it)))
+    {
+        let Some(node) = coverage.index.get_mut(id) else { continue };
+        node.bindings.retain(|old| !is_lost(&coverage.needs, old));
+        for binding in
+            Vec::from_iter(node.paths.iter().flat_map(|path| coverage.needs.bindings_at(path)))
+        {
+            node.bind(binding, &coverage.needs.plan);
+        }
+        coverage.trim_marks(id, None);
+        coverage.publish(id);
     }
 }
 

@@ -1,6 +1,6 @@
 //! Which marks a plan needs at each real path. Nothing here does I/O.
 
-use std::{borrow::Cow, path::Path, sync::Arc, time::Instant};
+use std::{path::Path, sync::Arc, time::Instant};
 
 use rustix::fs::FileType;
 
@@ -8,12 +8,12 @@ use super::node::{Binding, Node};
 use crate::{
     guard::Aliases,
     marks::Wants,
-    policy::{Mode, Plan, Reach, Ruling},
+    policy::{Layer, Mode, Name, Plan, Reach, Rule},
 };
 
 pub struct Needs {
     pub plan: Arc<Plan>,
-    pub aliases: Aliases,
+    pub aliases: Arc<Aliases>,
     /// Some files were left unmarked, so that the workload could start.
     pub starting: bool,
     /// Until when the marks of the mode before Protect stay on.
@@ -22,7 +22,7 @@ pub struct Needs {
 
 impl Needs {
     pub fn new(plan: Arc<Plan>) -> Self {
-        Self { plan, aliases: Aliases::default(), starting: false, overlap: None }
+        Self { plan, aliases: Arc::default(), starting: false, overlap: None }
     }
 
     /// The mark by which opens are heard in this mode.
@@ -45,8 +45,8 @@ impl Needs {
             | self.for_opens().when(reach.opens_here)
     }
 
-    fn of_file_named(&self, name: &Path) -> Wants {
-        self.plan.ruling([name]).map_or(Wants::empty(), |(ruling, _)| {
+    fn of_file_named(&self, name: &Name<impl AsRef<Path>>) -> Wants {
+        self.plan.ruling_of(name).map_or(Wants::empty(), |ruling| {
             Wants::WRITES | self.for_opens().when(self.plan.cares_for_opens(ruling))
         })
     }
@@ -69,41 +69,56 @@ impl Needs {
         wants | Wants::OPENS.when(self.overlap.is_some() && wants.contains(Wants::GATE))
     }
 
-    /// The ruling that decides about the file at a real path, and the name that it knows it by.
-    pub fn ruling_at<'a>(&self, path: &'a Path) -> Option<(&Ruling, Cow<'a, Path>)> {
-        self.plan.ruling(self.aliases.bindings(&self.plan, path))
-    }
-
     /// The bindings that the file at a real path gets there.
     pub fn bindings_at(&self, path: &Arc<Path>) -> Vec<Binding> {
-        let bind = |name: Cow<'_, Path>| Binding {
-            origin: Arc::clone(path),
-            name: if *name == **path { Arc::clone(path) } else { name.into() },
-        };
-        self.aliases.bindings(&self.plan, path).into_iter().map(bind).collect()
+        let names = self.aliases.bindings(&self.plan, path).into_iter();
+        let names = names.map(|name| {
+            if *name.path == **path {
+                Name { layer: name.layer, path: Arc::clone(path) }
+            } else {
+                name.into_shared()
+            }
+        });
+        names.map(|name| Binding { origin: Arc::clone(path), name }).collect()
     }
 
     pub fn covers(&self, path: &Path) -> bool {
         !self.aliases.bindings(&self.plan, path).is_empty()
     }
 
-    /// Whether a file with these names is under a blocking rule.
-    pub fn blocks<N: AsRef<Path>>(&self, names: impl IntoIterator<Item = N>) -> bool {
-        self.plan.ruling(names).is_some_and(|(ruling, _)| ruling.rule().behavior.blocks())
+    /// The layers in which a file with these names is under a blocking rule.
+    pub fn blocking_layers<'a, P: AsRef<Path> + 'a>(
+        &'a self,
+        names: impl IntoIterator<Item = &'a Name<P>>,
+    ) -> impl Iterator<Item = Layer> {
+        let rulings = names.into_iter().filter_map(|name| self.plan.ruling_of(name));
+        rulings.map(|it| it.rule()).filter(|rule| rule.behavior.blocks()).map(|rule| rule.layer())
+    }
+
+    fn has_blocking_under(&self, path: &Path, counts: impl Fn(&Rule) -> bool) -> bool {
+        let names = self.aliases.directory_names(&self.plan, path);
+        names.iter().any(|name| self.plan.blocking_at_or_under(name).any(|rule| counts(rule)))
     }
 
     /// Whether a blocking rule is anchored at or under a real directory.
     pub fn leads_to_blocking(&self, path: &Path) -> bool {
-        self.aliases.directory_names(path).iter().any(|name| self.plan.blocks_at_or_under(name))
+        self.has_blocking_under(path, |_| true)
+    }
+
+    /// The same for the base's rules, which get room that a tenant's cannot use up.
+    pub fn leads_to_blocking_in_base(&self, path: &Path) -> bool {
+        self.has_blocking_under(path, |rule| rule.layer() == Layer::Base)
+    }
+
+    fn leads_on(&self, path: &Path) -> bool {
+        !self.aliases.on_the_way(&self.plan, path).is_empty()
     }
 
     /// Whether an entry is worth opening.
     pub fn concerns(&self, path: &Path, kind: FileType) -> bool {
         match kind {
             FileType::Directory => self.reach(path).relevant,
-            FileType::Symlink => {
-                self.covers(path) || self.aliases.on_the_way(&self.plan, path).is_some()
-            }
+            FileType::Symlink => self.covers(path) || self.leads_on(path),
             FileType::Unknown => self.covers(path) || self.reach(path).relevant,
             _ => self.covers(path),
         }
@@ -111,12 +126,14 @@ impl Needs {
 
     /// Whether it is one of the hundreds of programs and libraries that only a predefined rule covers.
     pub fn can_wait(&self, path: &Path, kind: FileType) -> bool {
-        let is_bulk =
-            |(ruling, _): (&Ruling, _)| ruling.rule().is_predefined() && ruling.rule().recursive;
-        let leads_on = || self.aliases.on_the_way(&self.plan, path).is_some();
+        let is_bulk = || {
+            let names = self.aliases.bindings(&self.plan, path);
+            let first = self.plan.deciding(&names).next().map(|(ruling, _)| ruling.rule());
+            first.is_some_and(|rule| rule.is_predefined() && rule.recursive)
+        };
         matches!(kind, FileType::RegularFile | FileType::Symlink)
-            && self.ruling_at(path).is_some_and(is_bulk)
-            && !(kind == FileType::Symlink && leads_on())
+            && is_bulk()
+            && !(kind == FileType::Symlink && self.leads_on(path))
     }
 }
 
@@ -167,7 +184,7 @@ mod tests {
             let found = [
                 needs.of_directory("/a".as_ref(), false),
                 needs.of_directory("/a/b".as_ref(), false),
-                needs.of_file_named("/a/b/f".as_ref()),
+                needs.of_file_named(&Name { layer: Layer::Base, path: "/a/b/f" }),
                 needs.of_mount_under(needs.reach("/a/b".as_ref())),
             ];
             assert_eq!(found, expected, "{mode}: {rule}");

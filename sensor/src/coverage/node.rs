@@ -1,52 +1,115 @@
 //! What is known of one marked file or directory.
 
-use std::{path::Path, sync::Arc};
+use std::{
+    ops::{Deref, DerefMut},
+    path::Path,
+    sync::Arc,
+};
 
 use smallvec::SmallVec;
 
 use super::content::Content;
 use crate::{
     guard::{Identity, Names},
-    kernel::file::Inode,
+    incident::FileState,
+    kernel::{
+        file::{FileId, Inode},
+        permissions::Permissions,
+    },
     marks::{Shape, Target, Wants},
-    policy::Plan,
+    policy::{Name, Plan},
 };
 
 /// A name that a file got while it lay at the real path `origin`.
-#[derive(Clone)]
+#[derive(Clone, PartialEq)]
 pub struct Binding {
     pub origin: Arc<Path>,
-    pub name: Arc<Path>,
+    pub name: Name,
 }
 
 /// A marked file or directory.
 pub struct Node {
     pub target: Target,
-    pub wants: Wants,
     pub inode: Inode,
     pub identity: Identity,
+    pub details: Arc<Details>,
+}
+
+/// Those of an image's file are the same in each container, so the containers share them. They are
+/// reached through the node, which takes a copy of its own before it changes any.
+#[derive(Clone, PartialEq)]
+pub struct Details {
+    pub wants: Wants,
     /// Its real paths, as far as they are known.
     pub paths: SmallVec<[Arc<Path>; 1]>,
     /// Empty for a directory.
     pub bindings: SmallVec<[Binding; 1]>,
     pub content: Content,
+    /// Only the events of attributes renew them, so that each finds what was before it.
+    pub permissions: Permissions,
+    /// Its change time when those were read. `None` if they have changed while it could not be found.
+    pub permissions_seen: Option<i64>,
     /// It is a directory whose files may lack marks: it has gained an entry since the workload
     /// started, or holds a hard link of the image.
     pub may_hold_unmarked: bool,
-    /// Another file was known at its newest path when it was found there.
-    pub replaced_another: bool,
+    /// The file that was known at its newest path when it was found there. A scan can come upon a
+    /// renamed file before the events that tell of it.
+    pub replaced: Option<FileId>,
+}
+
+/// A symlink that rules care for. It takes no mark, and its directory tells of it.
+pub struct Link {
+    pub target: Arc<Path>,
+    pub permissions: Permissions,
+}
+
+impl Link {
+    pub fn state(&self) -> FileState {
+        FileState {
+            permissions: Some(self.permissions.clone()),
+            link_target: Some(Arc::clone(&self.target)),
+            ..FileState::default()
+        }
+    }
+}
+
+impl Deref for Node {
+    type Target = Details;
+
+    fn deref(&self) -> &Details {
+        &self.details
+    }
+}
+
+impl DerefMut for Node {
+    fn deref_mut(&mut self) -> &mut Details {
+        Arc::make_mut(&mut self.details)
+    }
 }
 
 impl Node {
+    /// What it was like at the last look.
+    pub fn state(&self) -> FileState {
+        self.state_with(&self.content)
+    }
+
+    pub fn state_with(&self, content: &Content) -> FileState {
+        FileState {
+            permissions: Some(self.permissions.clone()),
+            size: (!self.is_directory() && !content.is_stale).then_some(content.size),
+            sha256: content.hash(),
+            link_target: None,
+            text: content.copy.as_ref().map(|copy| Arc::clone(&copy.text)),
+        }
+    }
+
     pub fn is_directory(&self) -> bool {
         self.target.shape == Shape::Directory
     }
 
     /// The place of its binding that is under the same rule as this one.
     pub fn binding_under_same_rule(&self, binding: &Binding, plan: &Plan) -> Option<usize> {
-        let ruling_of = |binding: &Binding| {
-            plan.ruling([&binding.name]).map(|(ruling, _)| std::ptr::from_ref(ruling))
-        };
+        let ruling_of = |binding: &Binding| plan.ruling_of(&binding.name).map(std::ptr::from_ref);
         let ruling = ruling_of(binding);
         self.bindings.iter().position(|known| ruling_of(known) == ruling)
     }
@@ -64,6 +127,6 @@ impl Node {
     }
 
     pub fn names(&self) -> Names {
-        self.bindings.iter().map(|binding| Arc::clone(&binding.name)).collect()
+        self.bindings.iter().map(|binding| binding.name.clone()).collect()
     }
 }

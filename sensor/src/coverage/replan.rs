@@ -7,6 +7,8 @@ use std::{
     time::{Duration, Instant},
 };
 
+use rustix::fs::FileType;
+
 use super::{marking::Coverage, node::Binding, scan, tree::Tree};
 use crate::{
     marks::Wants,
@@ -73,15 +75,21 @@ fn mark_moved_files(coverage: &mut Coverage<impl Tree>) {
 
 fn drop_what_only_the_old_plan_needed(coverage: &mut Coverage<impl Tree>) {
     let plan = Arc::clone(&coverage.needs.plan);
-    let rule_of = |binding: &Binding| plan.ruling([&binding.name]).map(|(it, _)| it.rule().number);
-    coverage.needs.aliases.keep_for(&plan);
+    let rule_of = |binding: &Binding| plan.ruling_of(&binding.name).map(|it| it.rule().number);
+    Arc::make_mut(&mut coverage.needs.aliases).keep_for(&plan);
     coverage.publish_aliases();
+    let links = coverage.links.under("/".as_ref()).map(|(path, _)| Arc::clone(path));
+    let idle: Vec<_> =
+        links.filter(|path| !coverage.needs.concerns(path, FileType::Symlink)).collect();
+    idle.iter().for_each(|path| coverage.links.remove(path));
     for id in coverage.index.ids_where(|_| true) {
         let Some(node) = coverage.index.get_mut(id) else { continue };
         let fresh: Vec<_> =
             node.paths.iter().flat_map(|path| coverage.needs.bindings_at(path)).collect();
         let is_outranked = |old: &Binding| {
-            let mut rivals = fresh.iter().filter(|new| new.origin == old.origin).peekable();
+            let is_rival =
+                |new: &&Binding| new.origin == old.origin && new.name.layer == old.name.layer;
+            let mut rivals = fresh.iter().filter(is_rival).peekable();
             rivals.peek().is_some() && !rivals.any(|new| rule_of(new) == rule_of(old))
         };
         node.bindings.retain(|old| rule_of(old).is_some() && !is_outranked(old));

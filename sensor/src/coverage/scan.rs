@@ -12,6 +12,7 @@ use rustix::fs::FileType;
 
 use super::{
     marking::Coverage,
+    node::Link,
     tree::{Found, Tree},
 };
 use crate::{guard::MAX_FILES, marks::Wants};
@@ -19,6 +20,15 @@ use crate::{guard::MAX_FILES, marks::Wants};
 /// Marks what is covered at and under a real path. Gives the paths that were new.
 pub fn under(coverage: &mut Coverage<impl Tree>, top: &Path) -> Vec<Arc<Path>> {
     Scan::new(coverage, vec![top.into()]).run().new
+}
+
+/// Marks what is covered at and under some real paths, until `must_pause`. Gives those that are left.
+pub fn until(
+    coverage: &mut Coverage<impl Tree>,
+    tops: Vec<Arc<Path>>,
+    must_pause: impl FnMut() -> bool,
+) -> Vec<Arc<Path>> {
+    Scan::new(coverage, tops).run_until(must_pause).queue.into()
 }
 
 /// What the scan of a workload that waits to be started has found.
@@ -58,6 +68,7 @@ struct Scan<'a, T: Tree> {
     queue: VecDeque<Arc<Path>>,
     new: Vec<Arc<Path>>,
     aliases_changed: bool,
+    last_target: Option<Arc<Path>>,
     /// Where files that can wait are put, if any can.
     put_off: Option<Vec<Arc<Path>>>,
 }
@@ -69,16 +80,24 @@ impl<'a, T: Tree> Scan<'a, T> {
             queue: tops.into(),
             new: Vec::new(),
             aliases_changed: false,
+            last_target: None,
             put_off: None,
         }
     }
 
-    fn run(mut self) -> Self {
+    fn run(self) -> Self {
+        self.run_until(|| false)
+    }
+
+    fn run_until(mut self, mut must_pause: impl FnMut() -> bool) -> Self {
         while let Some(path) = self.queue.pop_front() {
             if let Err(error) = self.visit(&path)
                 && !is_stale(&error)
             {
                 self.coverage.note_gap(&path, error);
+            }
+            if must_pause() {
+                break;
             }
         }
         self.drop_files_that_only_the_gate_knows();
@@ -117,11 +136,21 @@ impl<'a, T: Tree> Scan<'a, T> {
         Ok(())
     }
 
-    fn visit_symlink(&mut self, link: &Found<T::File>, path: &Path) -> io::Result<()> {
+    fn visit_symlink(&mut self, link: &Found<T::File>, path: &Arc<Path>) -> io::Result<()> {
         let coverage = &mut *self.coverage;
         let is_late = link.attributes.changed >= coverage.guard.workload.started;
         let written = coverage.tree.link_target(&link.file)?;
-        for target in coverage.needs.aliases.follow(&coverage.needs.plan, path, &written, is_late) {
+        if coverage.links.count() < MAX_FILES {
+            // Hundreds of applets have the same target.
+            let same = self.last_target.take().filter(|last| last.as_os_str() == written);
+            let target = Arc::clone(
+                self.last_target.insert(same.unwrap_or_else(|| written.as_path().into())),
+            );
+            let permissions = coverage.tree.permissions(&link.file, &link.attributes);
+            coverage.links.insert(Arc::clone(path), Link { target, permissions });
+        }
+        let aliases = Arc::make_mut(&mut coverage.needs.aliases);
+        for target in aliases.follow(&coverage.needs.plan, path, &written, is_late) {
             self.aliases_changed = true;
             // From the top down, as an ancestor may be a symlink in its turn.
             let unseen = target.ancestors().skip(1).filter(|it| coverage.index.id_at(it).is_none());
@@ -154,9 +183,12 @@ impl<'a, T: Tree> Scan<'a, T> {
         }
 
         let plan = Arc::clone(&coverage.needs.plan);
-        let names = coverage.needs.aliases.directory_names(path);
-        let mut awaited: HashSet<&OsStr> =
-            names.iter().flat_map(|name| plan.steps_to_blocking(name)).collect();
+        let names = coverage.needs.aliases.directory_names(&plan, path);
+        let mut awaited: HashSet<&OsStr> = names
+            .iter()
+            .flat_map(|name| plan.steps_to_blocking(name))
+            .map(|(step, _)| step)
+            .collect();
         // The kubelet swaps this link to rotate a secret.
         let mut rotates = false;
         for entry in coverage.tree.entries(&found.file)? {
@@ -169,7 +201,8 @@ impl<'a, T: Tree> Scan<'a, T> {
             {
                 put_off.push(child.into());
             } else if coverage.needs.concerns(&child, entry.kind) {
-                if self.queue.len() <= MAX_FILES || coverage.needs.leads_to_blocking(&child) {
+                if self.queue.len() <= MAX_FILES || coverage.needs.leads_to_blocking_in_base(&child)
+                {
                     self.queue.push_back(child.into());
                 } else {
                     coverage.note_full(path);

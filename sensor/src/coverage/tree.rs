@@ -5,11 +5,12 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use super::content::Content;
+use super::{content::Content, copies::Room};
 use crate::{
     guard::Identity,
     kernel::{
         file::{Attributes, Inode},
+        permissions::Permissions,
         root::Entry,
     },
     marks::{Target, Wants},
@@ -38,11 +39,17 @@ pub trait Tree {
     /// With symlinks followed.
     fn leads_to_directory(&self, path: &Path) -> bool;
 
+    /// Whether nothing of this kind has this name, which may pass through symlinks. The kind is as in `st_mode`.
+    fn lacks(&self, name: &Path, kind: u32) -> bool;
+
     fn entries(&self, directory: &Self::File) -> io::Result<Box<dyn Iterator<Item = Entry>>>;
 
     fn link_target(&self, link: &Self::File) -> io::Result<PathBuf>;
 
-    fn content(&self, file: &Self::File) -> Option<Content>;
+    /// With `room`, a copy is kept too if that can be.
+    fn content(&self, file: &Self::File, room: Option<&Room>) -> Option<Content>;
+
+    fn permissions(&self, file: &Self::File, attributes: &Attributes) -> Permissions;
 
     /// Whether it lies on an overlay that is this workload's root, and nobody else's.
     fn is_on_own_overlay(&self, inode: Inode) -> bool;

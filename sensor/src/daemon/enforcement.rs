@@ -1,18 +1,18 @@
 //! Starts the threads that put the policy in force, each with the handles that it uses.
 
-use std::{io, sync::Arc};
+use std::{io, path::PathBuf, sync::Arc};
 
 use tokio::sync::mpsc::UnboundedSender;
 
 use crate::{
     containers::{self, Containers},
     gate,
-    guard::{Openers, RuleCounts},
+    guard::{Openers, RuleCounts, Unlearned},
     incident::Reporter,
     kernel::{ebpf::Ring, fanotify::Group},
     marks::{Inherited, Marks},
     observer::{self, Mailbox},
-    policy::{LearnedEntry, Rulebook},
+    policy::{Lesson, Rulebook},
     watcher,
     workload::{Tracker, engine::Engines},
 };
@@ -23,8 +23,11 @@ pub struct Parts {
     pub ring: Option<Ring>,
     pub engines: Arc<Engines>,
     pub reporter: Arc<Reporter>,
+    /// The database of baselines.
+    pub baselines: PathBuf,
     /// Where Discover sends what it learns.
-    pub learned: UnboundedSender<LearnedEntry>,
+    pub learned: UnboundedSender<Lesson>,
+    pub unlearned: Arc<Unlearned>,
     /// The groups of crashed sensors.
     pub inherited: Vec<Group>,
 }
@@ -41,7 +44,17 @@ impl Enforcement {
         parts: Parts,
         rulebook: Arc<Rulebook>,
     ) -> io::Result<Self> {
-        let Parts { marks, tracker, ring, engines, reporter, learned, inherited } = parts;
+        let Parts {
+            marks,
+            tracker,
+            ring,
+            engines,
+            reporter,
+            baselines,
+            learned,
+            unlearned,
+            inherited,
+        } = parts;
         let openers = Arc::new(Openers::new(tracker));
         let rule_counts = Arc::new(RuleCounts::default());
         let mailbox = Arc::new(Mailbox::new()?);
@@ -52,6 +65,7 @@ impl Enforcement {
             openers: Arc::clone(&openers),
             rule_counts: Arc::clone(&rule_counts),
             observer: Arc::clone(&mailbox),
+            lanes: Arc::default(),
         };
         gate::start(&gate)?;
 
@@ -60,7 +74,11 @@ impl Enforcement {
             openers: Arc::clone(&openers),
             inherited: Arc::clone(&inherited),
             reporter: Arc::clone(&reporter),
+            rule_counts: Arc::clone(&rule_counts),
+            baselines: watcher::BaselineStore::start(baselines)?,
+            pool: watcher::Pool::start()?,
             learned,
+            unlearned,
         };
         let parts = containers::Parts {
             for_watchers,

@@ -3,7 +3,6 @@
 
 use std::{
     io,
-    os::fd::AsFd as _,
     sync::{Arc, OnceLock},
     time::{Duration, Instant},
 };
@@ -53,7 +52,7 @@ impl Running {
             observer::THREAD => &self.marks.opens,
             _ => return false,
         };
-        system::readable([group.as_fd()], Some(Duration::ZERO)).is_ok_and(|[waits]| waits)
+        group.has_events()
     }
 
     /// Tells of a shortage of descriptors, and afterwards makes up for what it has cost.

@@ -75,7 +75,7 @@ impl Listeners {
                 tracing::info!(%address, "serving metrics");
             }
             servers
-                .spawn(Server::new(api::routes::without_token(sensor), None).serve_tcp(listener));
+                .spawn(Server::for_metrics(api::routes::without_token(sensor)).serve_tcp(listener));
         }
         servers
     }

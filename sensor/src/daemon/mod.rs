@@ -3,6 +3,7 @@
 mod enforcement;
 mod heartbeat;
 mod last_policy;
+mod lessons;
 mod listeners;
 mod notices;
 mod programs;
@@ -33,8 +34,10 @@ use crate::{
     compliance, containers,
     control::{Control, Source, View, files::Signature},
     fleet,
+    guard::Unlearned,
     incident::{Log, Node, Reporter},
     kernel::{fanotify::Rank, system},
+    kubernetes::{self, Kubernetes},
     liveness::Liveness,
     marks::Marks,
     policy::Policy,
@@ -65,6 +68,7 @@ pub struct Settings {
     pub retention: Retention,
     pub sinks: Vec<sink::Address>,
     pub fleet: Option<fleet::Settings>,
+    pub kubernetes: Option<kubernetes::Settings>,
     pub runtime_sockets: Places,
     pub inotify: bool,
     pub stall_timeout: Duration,
@@ -76,6 +80,7 @@ pub struct Settings {
 /// Runs until SIGTERM or SIGINT. Nothing is marked before all that can refuse to start has agreed.
 pub async fn run(settings: Settings, supervised: Arc<Supervised>) -> Result<()> {
     let Settings { policy, state_dir, node, mut access, .. } = settings;
+    system::keep_little_free_memory();
     let mut terminate = signal(SignalKind::terminate())?;
     let mut interrupt = signal(SignalKind::interrupt())?;
     let hangups = signal(SignalKind::hangup())?;
@@ -106,7 +111,7 @@ pub async fn run(settings: Settings, supervised: Arc<Supervised>) -> Result<()> 
     let fit = |files: &Policy| {
         View::new(files, Arc::clone(&source.last_known)).map_err(|cause| anyhow!(cause))
     };
-    let (files, view) = files.unwrap_or_default().fitted(&supervised, fit)?;
+    let (files, mut view) = files.unwrap_or_default().fitted(&supervised, fit)?;
     let listeners = Listeners::open(&access, &state_dir, &supervised)?;
     sink::start(settings.sinks, &log)?;
 
@@ -116,14 +121,20 @@ pub async fn run(settings: Settings, supervised: Arc<Supervised>) -> Result<()> 
     tracker.seed();
     system::release_free_memory();
     let reporter = Reporter::start(log, settings.retention, node.clone())?;
+    let restore = |it: kubernetes::Settings| it.restore(&state_dir, &mut view, &reporter);
+    let cluster = settings.kubernetes.map(restore).transpose()?;
     let (learned_sender, learned) = tokio::sync::mpsc::unbounded_channel();
+    let learned = lessons::route(learned, cluster.as_ref());
     let engines = Arc::new(Engines::new(&settings.runtime_sockets));
+    let unlearned = Arc::new(Unlearned::read(&state_dir.unlearned()));
     let parts = Parts {
+        unlearned: Arc::clone(&unlearned),
         marks: Arc::clone(&marks),
         tracker,
         ring,
         engines: Arc::clone(&engines),
         reporter: Arc::clone(&reporter),
+        baselines: state_dir.baselines(),
         learned: learned_sender,
         inherited: std::mem::take(&mut *supervised.inherited.lock()),
     };
@@ -131,10 +142,12 @@ pub async fn run(settings: Settings, supervised: Arc<Supervised>) -> Result<()> 
     let containers = enforcement.containers.clone();
     let openers = Arc::clone(&enforcement.gate.openers);
 
-    let recorder = Recorder::new(Arc::clone(&openers), state_dir.clone(), programs);
+    let recorder =
+        Recorder::new(Arc::clone(&openers), Arc::clone(&unlearned), state_dir.clone(), programs);
     tokio::spawn(Arc::clone(&recorder).keep_recording());
 
     let control = Control::start(files, source, view, containers.clone());
+    let cluster = cluster.map(|it| it.start(&control, node.name.clone())).transpose()?;
     let compliance = compliance::Service::start(
         settings.compliance,
         containers.clone(),
@@ -162,6 +175,7 @@ pub async fn run(settings: Settings, supervised: Arc<Supervised>) -> Result<()> 
         rule_counts: Arc::clone(&enforcement.gate.rule_counts),
         control,
         compliance,
+        unlearned,
         fleet,
         hooked: Hooked::new(state_dir.hooked()),
     });
@@ -171,6 +185,8 @@ pub async fn run(settings: Settings, supervised: Arc<Supervised>) -> Result<()> 
     servers.spawn(listeners::keep_socket(Arc::clone(&sensor), state_dir, Arc::clone(&supervised)));
     if let Some(fleet) = &sensor.fleet {
         servers.spawn(fleet::keep_registered(Arc::clone(fleet), sensor.local()));
+        let compliance = Arc::clone(&sensor.compliance);
+        servers.spawn(fleet::keep_published(Arc::clone(fleet), compliance, sensor.node.id.clone()));
     }
     let _ = heartbeat.set(Running {
         marks: Arc::clone(&sensor.marks),
@@ -190,7 +206,7 @@ pub async fn run(settings: Settings, supervised: Arc<Supervised>) -> Result<()> 
     tracing::info!("stopping");
     drop(servers);
     notices::announce(&supervised, &sensor.reporter);
-    let _ = tokio::join!(say_goodbye(&sensor), timeout(FLUSH, recorder.record()));
+    let _ = tokio::join!(say_goodbye(&sensor, cluster), timeout(FLUSH, recorder.record()));
     Ok(())
 }
 
@@ -223,11 +239,14 @@ async fn get_ready(sensor: Arc<Sensor>, enforcement: Enforcement, supervised: Ar
 }
 
 /// The gate goes on deciding until the process ends.
-async fn say_goodbye(sensor: &Sensor) {
+async fn say_goodbye(sensor: &Sensor, cluster: Option<Kubernetes>) {
     let deadline = Instant::now() + FLUSH;
     let leave = async {
         if let Some(fleet) = &sensor.fleet {
             fleet.leave().await;
+        }
+        if let Some(cluster) = cluster {
+            cluster.leave().await;
         }
     };
     let _ = tokio::join!(timeout(FLUSH, leave), timeout(FLUSH, sensor.containers.flush()));

@@ -1,5 +1,6 @@
 //! Keeps the state directory's record of the listed programs that run, so that the next sensor knows
-//! them after their files have been replaced.
+//! them after their files have been replaced, and knows how they were started. It keeps the record of
+//! what Discover could not learn too.
 
 use std::{collections::HashSet, sync::Arc, time::Duration};
 
@@ -7,9 +8,10 @@ use parking_lot::Mutex;
 use tokio::{task::spawn_blocking, time::sleep};
 
 use crate::{
-    guard::Openers,
+    guard::{Openers, Unlearned, UnlearnedUse},
+    policy::{Caller, Learn},
     store::StateDir,
-    workload::{ProgramExt as _, RunningProgram, Snapshot},
+    workload::{ProgramExt as _, RunningCaller, RunningProgram, Snapshot},
 };
 
 const PERIOD: Duration = Duration::from_secs(10);
@@ -18,11 +20,19 @@ pub struct Recorder {
     openers: Arc<Openers>,
     state_dir: StateDir,
     written: Mutex<Snapshot>,
+    unlearned: Arc<Unlearned>,
+    written_unlearned: Mutex<Vec<UnlearnedUse>>,
 }
 
 impl Recorder {
-    pub fn new(openers: Arc<Openers>, state_dir: StateDir, written: Snapshot) -> Arc<Self> {
-        Arc::new(Self { openers, state_dir, written: written.into() })
+    pub fn new(
+        openers: Arc<Openers>,
+        unlearned: Arc<Unlearned>,
+        state_dir: StateDir,
+        written: Snapshot,
+    ) -> Arc<Self> {
+        let written_unlearned = unlearned.list().into();
+        Arc::new(Self { openers, state_dir, written: written.into(), unlearned, written_unlearned })
     }
 
     pub async fn keep_recording(self: Arc<Self>) {
@@ -33,12 +43,25 @@ impl Recorder {
     }
 
     pub async fn record(self: Arc<Self>) {
-        let _ = spawn_blocking(move || self.write_if_changed()).await;
+        let write = move || {
+            self.write_if_changed();
+            self.write_unlearned();
+        };
+        let _ = spawn_blocking(write).await;
+    }
+
+    fn write_unlearned(&self) {
+        let mut written = self.written_unlearned.lock();
+        let now = self.unlearned.list();
+        if now != *written && self.state_dir.set_unlearned(&crate::text::json_line(&now)).is_ok() {
+            *written = now;
+        }
     }
 
     fn write_if_changed(&self) {
         let mut written = self.written.lock();
-        let now = written.brought_up_to_date(listed_programs(&self.openers));
+        let now =
+            written.brought_up_to_date(listed_programs(&self.openers), callers(&self.openers));
         if now == *written {
             return;
         }
@@ -66,4 +89,21 @@ fn listed_programs(openers: &Openers) -> Vec<RunningProgram> {
         programs.extend(records.iter().filter_map(RunningProgram::of));
     }
     programs
+}
+
+/// The processes of the containers whose rules ask how a process was started.
+fn callers(openers: &Openers) -> Vec<RunningCaller> {
+    let mut callers = Vec::new();
+    for guard in openers.guards.all() {
+        let rules = guard.rules.load_full();
+        let is_asked = rules.plan.callers().any(Caller::needs_ebpf)
+            || rules.plan.all_rulings().any(|it| it.rule().learn == Learn::Callers);
+        let executables = rules.executables.as_ref().filter(|_| is_asked);
+        let (Some(executables), Some(cgroup)) = (executables, &guard.cgroup) else { continue };
+        for record in openers.tracker.processes_in(cgroup) {
+            let matched = executables.matched_arguments(&rules.plan, &record.program);
+            callers.push(RunningCaller::of(&record, matched, &guard.workload.start));
+        }
+    }
+    callers
 }

@@ -4,7 +4,7 @@ use std::{sync::Arc, time::Duration};
 
 use anyhow::{Result, anyhow};
 use parking_lot::Mutex;
-use sensor_etcd::Client;
+use sensor_etcd::{Client, Unacceptable};
 
 use super::Fleet;
 use crate::{
@@ -16,8 +16,6 @@ use crate::{
 
 /// The kind of the documents that say which prefixes the node's groups were imported into.
 const IMPORTED: &str = "imported";
-/// The most that one commit imports. etcd takes 1.5 MiB.
-const BATCH_BYTES: usize = 512 << 10;
 const RETRY: Duration = Duration::from_secs(2);
 
 pub struct Settings {
@@ -82,25 +80,12 @@ impl Import {
     }
 
     async fn once(&self) -> Result<()> {
-        let (mut fleet, _) = self.etcd.load().await?;
-        let Some(mut edits) = self.edits(&fleet)? else { return Ok(()) };
+        let (fleet, _) = self.etcd.load().await?;
+        let Some(edits) = self.edits(&fleet)? else { return Ok(()) };
         let count = edits.len();
-        while !edits.is_empty() {
-            let size = |edit: &Edit| {
-                if let Edit::Put(group) = edit {
-                    512 + crate::text::json_line(group).len()
-                } else {
-                    512
-                }
-            };
-            let sizes = edits.iter().scan(0, |total, edit| {
-                *total += size(edit);
-                Some(*total)
-            });
-            let fitting = sizes.take_while(|total| *total <= BATCH_BYTES).count().max(1);
-            let made =
-                self.etcd.commit(fleet.revision, &Vec::from_iter(edits.drain(..fitting))).await?;
-            fleet.revision = made.ok_or_else(|| anyhow!("another node has written meanwhile"))?;
+        if count > 0 {
+            let made = self.etcd.commit(fleet.revision, &edits).await?;
+            made.ok_or_else(|| anyhow!("another node has written meanwhile"))?;
         }
         tracing::info!(count, "imported this node's groups, learned applications and settings");
         self.database.lock().put_document(IMPORTED, &self.prefix, "{}")
@@ -108,6 +93,13 @@ impl Import {
 
     async fn until_done(self) {
         while let Err(error) = self.once().await {
+            // The node must follow the fleet all the same, and that waits for the import.
+            if error.is::<Unacceptable>() {
+                let reason = format!(
+                    "the import has stopped, so what etcd lacks of this node's groups is not in force: {error:#}"
+                );
+                return health::degrade(Feature::Fleet, "import", reason);
+            }
             health::degrade(
                 Feature::Fleet,
                 "import",

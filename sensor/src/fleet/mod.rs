@@ -4,9 +4,11 @@
 mod join;
 mod nodes;
 mod presence;
+mod results;
 
 pub use self::{
     join::Settings,
     nodes::{Fleet, Host, Standing},
     presence::{Local, keep_registered},
+    results::keep_published,
 };

@@ -8,10 +8,10 @@ use std::{
 
 use anyhow::Result;
 use sensor_etcd::{Client, Operation};
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Serialize, de::DeserializeOwned};
 use utoipa::ToSchema;
 
-use crate::compliance::{Bench, Report, State};
+use crate::compliance::{Bench, Overview, Report, State};
 
 /// The most that a report may unpack to.
 const MAX_REPORT: u64 = 32 << 20;
@@ -38,6 +38,14 @@ pub struct Fleet {
     pub(super) prefix: String,
     /// This node's, while it has one.
     pub(super) lease: parking_lot::Mutex<Option<i64>>,
+}
+
+pub(super) fn pack(value: &impl Serialize) -> Result<Vec<u8>> {
+    Ok(zstd::bulk::compress(&serde_json::to_vec(value)?, 3)?)
+}
+
+fn unpack<T: DeserializeOwned>(bytes: &[u8]) -> Result<T> {
+    Ok(serde_json::from_reader(BufReader::new(zstd::Decoder::new(bytes)?.take(MAX_REPORT)))?)
 }
 
 impl Fleet {
@@ -84,10 +92,37 @@ impl Fleet {
         let Some(entry) = entries.into_iter().max_by_key(|entry| entry.created) else {
             return Ok((if is_requested { State::Scheduled } else { State::Idle }, None));
         };
-        let (state, report) = serde_json::from_reader(BufReader::new(
-            zstd::Decoder::new(&entry.value[..])?.take(MAX_REPORT),
-        ))?;
+        let (state, report) = unpack(&entry.value)?;
         Ok((if is_requested { State::Scheduled } else { state }, report))
+    }
+
+    /// The values under a prefix. Of the keys that differ only in their lease, the newest counts.
+    async fn newest_under<T: DeserializeOwned + Send + 'static>(
+        &self,
+        prefix: &str,
+    ) -> Result<Vec<T>> {
+        let (mut entries, _) = self.client.get_under(prefix).await?;
+        entries.sort_by_key(|entry| entry.created);
+        let without_lease =
+            |key: &[u8]| key[..key.iter().rposition(|it| *it == b'/').unwrap_or(0)].to_vec();
+        let newest =
+            BTreeMap::from_iter(entries.into_iter().map(|it| (without_lease(&it.key), it.value)));
+        tokio::task::spawn_blocking(move || newest.values().map(|it| unpack(it)).collect()).await?
+    }
+
+    pub async fn overviews(&self) -> Result<Vec<Overview>> {
+        self.newest_under(&format!("{}/overviews/", self.prefix)).await
+    }
+
+    /// The reports of the containers whose id begins with `id`, or is that if it `is_whole`.
+    pub async fn container_reports(&self, id: &str, is_whole: bool) -> Result<Vec<Report>> {
+        let keys = self.keys("containers", id);
+        match self.newest_under(&keys).await? {
+            none if none.is_empty() && !is_whole => {
+                self.newest_under(keys.trim_end_matches('/')).await
+            }
+            exact => Ok(exact),
+        }
     }
 
     /// Takes the node off the list at once, and not when its lease runs out.

@@ -9,7 +9,7 @@ use tokio::{
     time::{Instant, sleep, timeout},
 };
 
-use super::{Fleet, Host};
+use super::{Fleet, Host, nodes::pack};
 use crate::{
     compliance::{self, Bench},
     containers::Containers,
@@ -43,7 +43,7 @@ impl Local {
             health::degradations().into_iter().map(|it| it.feature.to_owned()).collect();
         degraded.dedup();
         let health = match () {
-            () if progress.stale.is_some() => "stale",
+            () if progress.is_stale() => "stale",
             () if !self.is_ready() => "starting",
             () if !degraded.is_empty() => "degraded",
             () => "ok",
@@ -120,14 +120,9 @@ async fn publish(
         let changes = local.compliance.changes(bench);
         if now.reports.insert(bench, changes) != Some(changes) {
             let compliance = Arc::clone(&local.compliance);
-            let pack = move || {
-                anyhow::Ok(zstd::bulk::compress(
-                    &serde_json::to_vec(&compliance.standing(bench)?)?,
-                    3,
-                )?)
-            };
+            let packed = move || pack(&compliance.standing(bench)?);
             let key = format!("{}{}/{lease:x}", fleet.keys("reports", &local.name), bench.key());
-            operations.push(Operation::put(&key, spawn_blocking(pack).await??, lease));
+            operations.push(Operation::put(&key, spawn_blocking(packed).await??, lease));
         }
     }
     if !operations.is_empty() {

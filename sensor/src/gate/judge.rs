@@ -2,26 +2,30 @@
 
 use std::{
     cell::{LazyCell, OnceCell},
-    os::fd::{AsFd as _, BorrowedFd, OwnedFd},
+    os::fd::{AsFd as _, AsRawFd as _, BorrowedFd, OwnedFd},
     sync::Arc,
     time::{Duration, Instant},
 };
 
 use sensor_common::ProcessRecord;
 
-use super::outcome::{self, Facts, FileIs, Hint, Source};
+use super::{
+    execs::{self, HasToCompare},
+    lanes::Comparing,
+    open::{Handles, Open},
+    outcome::{self, Facts, FileIs, Hint, Source},
+};
 use crate::{
-    guard::{Guard, Guarded, Input, MAX_FILES, OpenedFile, Opener, Openers, Receiver, RuleCounts},
+    guard::{Guard, Guarded, Input, MAX_FILES, OpenedFile, Opener, Receiver, Requester},
     incident::{Finding, Kind},
     kernel::{
+        cgroupfs::CgroupId,
+        descriptors,
         fanotify::{Answer, Event, Group, Scope, ending, mask},
         file,
-        procfs::Proc,
     },
-    marks::Marks,
-    metrics::METRICS,
-    observer::{Denial, Mailbox},
-    policy::Access,
+    observer::Denial,
+    policy::{Access, Verdict},
 };
 
 /// How long the gate looks for the intent of an opener that has not gone to sleep: one that is
@@ -31,41 +35,19 @@ const INTENT_TIMEOUT: Duration = Duration::from_secs(2);
 /// How soon it looks again.
 pub const RETRY: Duration = Duration::from_micros(50);
 
-/// What the gate's threads use.
-#[derive(Clone)]
-pub struct Handles {
-    pub marks: Arc<Marks>,
-    pub openers: Arc<Openers>,
-    pub rule_counts: Arc<RuleCounts>,
-    pub observer: Arc<Mailbox>,
-}
-
-pub struct Open {
-    pub tid: u32,
-    pub file: OwnedFd,
-    pub read_at: Instant,
-}
-
 /// Decides the opens that wait in a crashed sensor's group, and ends that group.
 pub fn inherit(handles: Handles, group: Group) {
     ending::wind_up(&Arc::new(group), move |group, event| {
-        Gate { handles: &handles, group, source: Source::Inherited }.serve(event)
+        Gate { handles: &handles, group, source: Source::Inherited, comparing: Comparing::Now }
+            .serve(event)
     });
-}
-
-/// Whether a thread's open only reads. `None` if that cannot be seen yet.
-fn only_reads(thread: Proc) -> Option<bool> {
-    thread.opens_only_to_read().or_else(|| {
-        // On the opener's own CPU, it is we who keep it from going to sleep.
-        std::thread::yield_now();
-        thread.opens_only_to_read()
-    })
 }
 
 pub struct Gate<'a> {
     handles: &'a Handles,
     pub group: &'a Group,
     source: Source,
+    comparing: Comparing,
 }
 
 impl<'a> Gate<'a> {
@@ -75,7 +57,31 @@ impl<'a> Gate<'a> {
             Source::Remote => &handles.marks.remote_gate,
             Source::Marked | Source::Inherited => &handles.marks.gate,
         };
-        Self { handles, group, source }
+        // Each event of a remote file system has a thread to itself.
+        let comparing = if source == Source::Remote { Comparing::Now } else { Comparing::Later };
+        Self { handles, group, source, comparing }
+    }
+
+    /// A reserved descriptor must not wait in a queue.
+    fn comparing_for(&self, open: &Open) -> Comparing {
+        if descriptors::is_reserved(open.file.as_raw_fd()) {
+            Comparing::Never
+        } else {
+            self.comparing
+        }
+    }
+
+    fn leave_to_lane(&self, container: CgroupId, open: Open, decide: fn(&Gate<'_>, Open)) {
+        let (handles, source) = (self.handles.clone(), self.source);
+        let job = move |comparing| decide(&Gate { comparing, ..Gate::new(&handles, source) }, open);
+        self.handles.lanes.run(container, Box::new(job));
+    }
+
+    pub fn decide_exec(&self, open: Open) {
+        let decided = execs::decide(self.handles, self.group, &open, self.comparing_for(&open));
+        if let Err(HasToCompare(container)) = decided {
+            self.leave_to_lane(container, open, |gate, open| gate.decide_exec(open));
+        }
     }
 
     /// Answers an open, or gives it back if its intent matters and cannot be seen yet.
@@ -89,24 +95,38 @@ impl<'a> Gate<'a> {
             Opener::Sensor => openers.note_own_open(Receiver::Gate, open.file.as_fd()),
             Opener::Unbound => {}
         }
-        self.answer(&open, Answer::ALLOW);
+        open.answer(self.group, Answer::ALLOW);
         None
     }
 
     fn decide_for(&self, open: Open, opener: &ProcessRecord, guard: &Guard) -> Option<Open> {
         let rules = guard.rules.load();
         let Some(opened) = guard.look_up(&rules.plan, open.file.as_fd()) else {
-            self.answer(&open, Answer::ALLOW);
+            open.answer(self.group, Answer::ALLOW);
             return None;
         };
         let intent = OnceCell::new();
-        let access = || match intent.get_or_init(|| only_reads(Proc(open.tid))) {
+        let access = || match intent.get_or_init(|| open.only_reads(&self.handles.openers.tracker))
+        {
             Some(true) => Access::Read,
             _ => Access::Write,
         };
-        let decision = rules.decide(&opened.names, &opener.program, access);
+        let user = || open.user(&self.handles.openers.tracker);
+        let requester = Requester { program: &opener.program, user: &user };
+        if self.comparing == Comparing::Now && !opened.names.is_empty() {
+            rules.compare(&opener.program, open.tid);
+        }
+        let decision = rules.decide(&opened.names, requester, access);
         if intent.get() == Some(&None) && open.read_at.elapsed() < INTENT_TIMEOUT {
             return Some(open);
+        } else if decision.as_ref().is_some_and(|it| it.judgement.verdict == Verdict::Deny)
+            && self.comparing_for(&open) == Comparing::Later
+            && rules.has_to_compare(&opener.program)
+        {
+            self.leave_to_lane(guard.workload.cgroup, open, |gate, open| {
+                gate.decide_with_retries(open, || {})
+            });
+            return None;
         }
         let file = match opened.path {
             None => FileIs::Known,
@@ -120,24 +140,29 @@ impl<'a> Gate<'a> {
         if outcome.marks_file {
             self.mark(guard, &opened, open.file.as_fd());
         }
-        self.answer(&open, outcome.answer);
+        open.answer(self.group, outcome.answer);
 
         let path = LazyCell::new(|| {
             opened.path.clone().or_else(|| file::opened_path(open.file.as_fd(), &opened.attributes))
         });
         match decision {
             Some(decision) if !outcome.answer.allow => {
-                self.handles.rule_counts.count_denied(decision.judgement.rule.number);
+                self.handles.rule_counts.count_denied(decision.judgement.rule);
                 let finding = Finding {
                     rule: Some(Arc::clone(decision.judgement.rule)),
                     path: decision.name.to_path_buf(),
                     path_opened: path.clone().filter(|opened| **opened != **decision.name),
+                    is_program_new: rules.is_new(&opener.program),
                     ..Finding::new(&guard.workload, &rules.plan, Kind::Denied)
                 };
-                self.handles.observer.report(Denial { finding, opener: *opener });
+                self.handles.observer.report(Denial {
+                    finding,
+                    opener: *opener,
+                    is_runtime: false,
+                });
             }
             Some(decision) if outcome.counts => {
-                self.handles.rule_counts.count_allowed(decision.judgement.rule.number)
+                self.handles.rule_counts.count_allowed(decision.judgement.rule)
             }
             _ => {}
         }
@@ -174,8 +199,14 @@ impl<'a> Gate<'a> {
     }
 
     pub fn serve(&self, event: Event<'_>) {
-        if let Some(file) = event.file {
-            self.decide_with_retries(Open { tid: event.pid, file, read_at: Instant::now() }, || {});
+        let Some(file) = event.file else { return };
+        let open = Open { tid: event.pid, file, read_at: Instant::now() };
+        if event.mask & mask::OPEN_PERM != 0 {
+            self.decide_with_retries(open, || {});
+        } else if event.mask & mask::OPEN_EXEC_PERM != 0 {
+            self.decide_exec(open);
+        } else {
+            execs::ask_again(self.group, open.file.as_fd());
         }
     }
 
@@ -189,15 +220,6 @@ impl<'a> Gate<'a> {
             let group =
                 if self.source == Source::Remote { self.group } else { &self.handles.marks.gate };
             let _ = group.mark(Scope::Inode, mask::OPEN_PERM, file);
-        }
-    }
-
-    fn answer(&self, open: &Open, answer: Answer) {
-        let taken = self.group.answer(open.file.as_fd(), answer);
-        METRICS.decision_duration.observe(open.read_at.elapsed().as_secs_f64());
-        if answer.allow { &METRICS.allowed } else { &METRICS.denied }.inc();
-        if answer.audit.is_some() && taken.is_some_and(|taken| taken < self.group.audit()) {
-            METRICS.audit_fallbacks.inc();
         }
     }
 }

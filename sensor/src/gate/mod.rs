@@ -3,11 +3,16 @@
 //! These threads never log, never write to a disk and never wait for another thread. They reply
 //! first, and report afterwards through queues that drop rather than block.
 
+mod execs;
 mod judge;
+mod lanes;
+mod open;
 mod outcome;
+mod polling;
 mod responders;
 
 pub use self::{
-    judge::{Handles, inherit},
+    judge::inherit,
+    open::Handles,
     responders::{MARKED_THREADS, MOUNT_THREADS, start},
 };

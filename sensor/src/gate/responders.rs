@@ -1,16 +1,12 @@
 //! The threads that serve the gate.
 //!
-//! Waking another CPU is most of what a decision costs. While opens come back to back, one
-//! responder is pinned to each CPU, so that one is always on the opener's own. While they come with
-//! pauses, the extra wake-ups cost more than they save, and one unpinned responder serves alone.
+//! An event wakes every thread that waits for one, and waking another CPU is most of what a decision costs.
+//! So one responder serves each group alone. Helpers join it only while it cannot keep up.
 
 use std::{
     io,
-    os::fd::AsRawFd as _,
-    sync::{
-        Arc,
-        atomic::{AtomicU32, AtomicU64, Ordering::Relaxed},
-    },
+    os::fd::{AsFd as _, AsRawFd as _},
+    sync::Arc,
     thread::{self, Thread},
     time::Instant,
 };
@@ -18,11 +14,18 @@ use std::{
 use crossbeam_channel::{Receiver, Sender, unbounded};
 
 use super::{
-    judge::{Gate, Handles, Open, RETRY},
+    execs,
+    judge::{Gate, RETRY},
+    open::{Handles, Open},
     outcome::Source,
+    polling::Polling,
 };
 use crate::{
-    kernel::{descriptors, fanotify::PLAIN_EVENT, system},
+    kernel::{
+        descriptors,
+        fanotify::{PLAIN_EVENT, mask},
+        system,
+    },
     liveness::Liveness,
     marks::remote,
     metrics::{METRICS, Stage},
@@ -32,44 +35,15 @@ use crate::{
 pub const MARKED_THREADS: &str = "gate";
 pub const MOUNT_THREADS: &str = "mount gate";
 
-/// An event wakes every responder that waits for one, so there are never more than this.
+/// For each group, whatever the number of CPUs.
 const MAX_RESPONDERS: usize = 4;
 /// The most events, and so descriptors, that one read takes.
 const BATCH: usize = 32;
-/// Reads that follow each other within this many nanoseconds are back to back.
-const BACK_TO_BACK: u64 = 300_000;
-/// The helpers join after this many such reads, and leave after half as many others.
-const HOT: u32 = 16;
-
-/// How fast opens are coming. Updates race, which only blurs an estimate.
-#[derive(Default)]
-struct Pace {
-    last: AtomicU64,
-    heat: AtomicU32,
-}
-
-impl Pace {
-    fn note_read(&self) {
-        let now = system::monotonic_now();
-        let heat = self.heat.load(Relaxed);
-        let soon = now.saturating_sub(self.last.swap(now, Relaxed)) < BACK_TO_BACK;
-        let next = if soon { HOT.min(heat + 1) } else { heat.saturating_sub(2) };
-        if next != heat {
-            self.heat.store(next, Relaxed);
-        }
-    }
-
-    /// Whether the helpers should serve, given whether they do.
-    fn is_hot(&self, was_hot: bool) -> bool {
-        self.heat.load(Relaxed) >= if was_hot { 1 } else { HOT }
-    }
-}
 
 /// What the responders of one group share.
 struct Responders {
     handles: Handles,
     source: Source,
-    pace: Pace,
     batch: usize,
     /// Takes the opens whose intent cannot be seen yet, so that they hold up no others.
     undecided: Sender<(Source, Open)>,
@@ -84,8 +58,8 @@ impl Responders {
         })
     }
 
-    /// Waits for events, and answers one batch.
-    fn serve_once(&self, liveness: &Liveness) {
+    /// Waits for events, and answers one batch. `when_behind` is called first if the batch is full.
+    fn serve_once(&self, liveness: &Liveness, when_behind: impl FnOnce()) {
         let gate = Gate::new(&self.handles, self.source);
         let mut buffer = [0; BATCH * PLAIN_EVENT];
         liveness.idle();
@@ -96,9 +70,20 @@ impl Responders {
             return METRICS.lose(Stage::Kernel, 1);
         };
         let read_at = Instant::now();
-        self.pace.note_read();
-        for (tid, file) in events.filter_map(|event| Some((event.pid, event.file?))) {
-            match gate.decide(Open { tid, file, read_at }) {
+        if events.len() == self.batch {
+            when_behind();
+        }
+        for event in events {
+            let Some(file) = event.file else { continue };
+            let open = Open { tid: event.pid, file, read_at };
+            if event.mask & mask::OPEN_EXEC_PERM != 0 {
+                gate.decide_exec(open);
+                continue;
+            } else if event.mask & mask::OPEN_PERM == 0 {
+                execs::ask_again(gate.group, open.file.as_fd());
+                continue;
+            }
+            match gate.decide(open) {
                 Some(open) if descriptors::is_reserved(open.file.as_raw_fd()) => {
                     gate.decide_with_retries(open, || liveness.busy())
                 }
@@ -108,32 +93,28 @@ impl Responders {
         }
     }
 
-    /// Always serves: on any CPU, and on its own share while the helpers serve too.
-    fn lead(&self, helpers: &[Thread], all: &[usize], own: &[usize]) {
+    fn has_events(&self) -> bool {
+        Gate::new(&self.handles, self.source).group.has_events()
+    }
+
+    fn lead(&self, helpers: &[Thread]) {
         system::favour_this_thread();
         let liveness = self.liveness();
-        let mut hot = false;
+        let mut polling = Polling::default();
         loop {
-            self.serve_once(&liveness);
-            if self.pace.is_hot(hot) != hot {
-                hot = !hot;
-                system::run_on(if hot { own } else { all });
-            }
-            if hot {
-                helpers.iter().for_each(Thread::unpark);
-            }
+            self.serve_once(&liveness, || helpers.iter().for_each(Thread::unpark));
+            polling.poll(|| self.has_events());
         }
     }
 
-    fn help(&self, share: &[usize]) {
+    fn help(&self) {
         system::favour_this_thread();
-        system::run_on(share);
         let liveness = self.liveness();
         loop {
             liveness.idle();
             thread::park();
-            while self.pace.is_hot(true) {
-                self.serve_once(&liveness);
+            while self.has_events() {
+                self.serve_once(&liveness, || {});
             }
         }
     }
@@ -141,33 +122,24 @@ impl Responders {
 
 pub fn start(handles: &Handles) -> io::Result<()> {
     let (undecided, retries) = unbounded();
-    let cpus = system::allowed_cpus();
+    let count = system::allowed_cpus().min(MAX_RESPONDERS);
     for source in [Source::Marked, Source::Mount] {
         Gate::new(handles, source).group.make_reads_wait()?;
         let responders = Arc::new(Responders {
             handles: handles.clone(),
             source,
-            pace: Pace::default(),
             // All responders together take a quarter of the reserve.
             batch: (descriptors::reserve() / (8 * MAX_RESPONDERS)).clamp(1, BATCH),
             undecided: undecided.clone(),
         });
-        // On a larger node each responder has a share of the CPUs.
-        let mut shares = cpus.chunks(cpus.len().div_ceil(MAX_RESPONDERS).max(1)).map(Vec::from);
-        let all = cpus.clone();
-        let own = shares.next().unwrap_or_default();
-        let mut helpers = Vec::new();
-        for share in shares {
+        let start_helper = |_| {
             let responders = Arc::clone(&responders);
-            helpers.push(
-                thread::Builder::new()
-                    .name("gate".into())
-                    .spawn(move || responders.help(&share))?
-                    .thread()
-                    .clone(),
-            );
-        }
-        system::spawn("gate", move || responders.lead(&helpers, &all, &own))?;
+            let helper =
+                thread::Builder::new().name("gate".into()).spawn(move || responders.help());
+            Ok(helper?.thread().clone())
+        };
+        let helpers = (1..count).map(start_helper).collect::<io::Result<Vec<_>>>()?;
+        system::spawn("gate", move || responders.lead(&helpers))?;
     }
     let for_remote = handles.clone();
     remote::start(
@@ -194,5 +166,127 @@ fn retry(handles: &Handles, retries: &Receiver<(Source, Open)>) {
         liveness.busy();
         let again = |(source, open)| Some((source, Gate::new(handles, source).decide(open)?));
         waiting = waiting.into_iter().filter_map(again).collect();
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::{env, fs::File};
+
+    use bytemuck::Zeroable as _;
+    use sensor_common::{Header, ProcessRecord};
+
+    use super::*;
+    use crate::{
+        guard::{Executables, Guard, Guarded, Identity, Openers, Rules},
+        kernel::{
+            cgroupfs::{CgroupId, Hierarchy},
+            ebpf,
+            fanotify::Scope,
+            file,
+            procfs::Proc,
+            root::Root,
+        },
+        marks::Marks,
+        observer::Mailbox,
+        policy::{self, Layer, Learned, Name, Origin, Subject},
+        workload::{Description, Remembered, Start, Tracker, Workload, program_of, set_exec},
+    };
+
+    const CONTAINER: CgroupId = CgroupId(1);
+
+    /// A gate for which this very process is a container's, with the argument `/etc/passwd`.
+    fn handles() -> Handles {
+        let marks = Arc::new(Marks::new(0, None).unwrap());
+        let (tables, _) = ebpf::load(marks.queues()).unwrap();
+        let path = env::current_exe().unwrap();
+        let own = file::attributes(File::open(&path).unwrap().as_fd()).unwrap();
+        let mut program = program_of(&own, &path);
+        set_exec(&mut program, b"test\0/etc/passwd\0", None);
+        program.home[0] = CONTAINER.0;
+        let root = Root::new("/".as_ref()).unwrap();
+        program.root_mount = file::attributes(root.fd()).unwrap().mount as u32;
+        let header = Header { pid: std::process::id(), ..Header::zeroed() };
+        assert!(tables.add_process(&ProcessRecord { header, program }, || true));
+        let tracker = Tracker {
+            tables: Some(tables),
+            cgroups: Hierarchy::find().unwrap(),
+            version_1: None,
+            remembered: Remembered::default(),
+        };
+        Handles {
+            marks,
+            openers: Arc::new(Openers { own_pid: 0, ..Openers::new(tracker) }),
+            rule_counts: Arc::default(),
+            observer: Arc::new(Mailbox::new().unwrap()),
+            lanes: Arc::default(),
+        }
+    }
+
+    fn guard_with(rule: &str) -> Arc<Guard> {
+        let text = format!(
+            "{{version: 1, default_mode: protect, groups: [{{name: containers, rules: [{rule}]}}]}}"
+        );
+        let source = policy::Source { name: String::new(), bytes: text.into() };
+        let policy = policy::parse(&[source], Origin::File).unwrap().policy;
+        let plan = policy.plan(&Subject::default(), &Learned::default());
+        let start = Start { users: Proc::own().id_map("uid_map").unwrap(), ..Start::default() };
+        let workload =
+            Workload::container(CONTAINER, Description::default(), "", system::wall_now());
+        let guard = Guard::new(Workload { start, ..workload }, None, plan);
+        let root = Root::new("/".as_ref()).unwrap();
+        let mut executables = Executables::new(&root, &guard.workload);
+        executables.resolve(&root, &guard.plan(), None, Vec::new);
+        let rules =
+            Rules { plan: guard.plan(), executables: Some(executables), drift: <_>::default() };
+        guard.rules.store(Arc::new(rules));
+        Arc::new(guard)
+    }
+
+    #[test]
+    #[ignore = "it needs root"]
+    fn an_allowed_open_of_a_known_file_allocates_nothing() {
+        const OPENS: u64 = 100;
+        let scratch = testbed::Scratch::new();
+        let path = scratch.write("secrets/key", "");
+        let key = File::open(&path).unwrap();
+        let known = file::attributes(key.as_fd()).unwrap();
+        let responders = Responders {
+            handles: handles(),
+            source: Source::Marked,
+            batch: BATCH,
+            undecided: unbounded().0,
+        };
+        let Handles { marks, openers, rule_counts, .. } = &responders.handles;
+        marks.gate.make_reads_wait().unwrap();
+        marks.gate.mark(Scope::Inode, mask::OPEN_PERM, key.as_fd()).unwrap();
+        let liveness = responders.liveness();
+        let program = env::current_exe().unwrap();
+        for keys in [
+            format!("behavior: block_access, applications: [{program:?}]"),
+            format!("behavior: block_access, recursive: true, applications: [{program:?}]"),
+            format!(
+                "behavior: block_access, callers: [{{application: {program:?}, uid: 0, args: [/etc/passwd]}}]"
+            ),
+            "behavior: block_write".to_owned(),
+        ] {
+            let guard = guard_with(&format!("{{filter: {}/, {keys}}}", scratch.arg("secrets")));
+            let names = [Name { layer: Layer::Base, path: path.as_path().into() }].into();
+            let guarded = Guarded { identity: Identity::Unknown, changed: known.changed, names };
+            guard.files.pin().insert(known.inode, guarded);
+            openers.guards.insert(&guard);
+            let rule = Arc::clone(guard.plan().rulings()[0].rule());
+            let allowed_before = rule_counts.of(&rule).allowed;
+
+            let path = path.clone();
+            let opener =
+                thread::spawn(move || (0..=OPENS).filter(|_| File::open(&path).is_ok()).count());
+            // The first open makes the rule's counters.
+            responders.serve_once(&liveness, || {});
+            let serve_all = || (0..OPENS).for_each(|_| responders.serve_once(&liveness, || {}));
+            assert_eq!(allocation_counter::measure(serve_all).count_total, 0, "{keys}");
+            assert_eq!(opener.join().unwrap() as u64, OPENS + 1, "{keys}");
+            assert_eq!(rule_counts.of(&rule).allowed - allowed_before, OPENS + 1, "{keys}");
+        }
     }
 }

@@ -5,18 +5,20 @@
 
 use std::{
     borrow::Cow,
+    ffi::OsStr,
     path::{Component, Path, PathBuf},
-    sync::Arc,
+    sync::{Arc, LazyLock},
 };
 
 use smallvec::SmallVec;
 
 use crate::{
+    interner::Interner,
     paths::{self, PathMap, rebase},
-    policy::{Plan, Reach, Ruling},
+    policy::{Layer, Name, Plan, Reach, Ruling},
 };
 
-/// The most symlinks that are followed in one workload.
+/// The most symlinks that are followed in one workload, for each layer.
 const MAX_ALIASES: usize = 4096;
 /// The most symlinked directories on the way to one target. It also ends loops.
 const MAX_HOPS: u8 = 8;
@@ -24,6 +26,8 @@ const MAX_HOPS: u8 = 8;
 #[derive(Clone, Debug, PartialEq, Eq)]
 struct Alias {
     name: PathBuf,
+    /// Whose rules led to it. It means nothing to those of the other layer.
+    layer: Layer,
     /// The real path of the symlink that gave it.
     link: PathBuf,
     /// It names what lies under its target too.
@@ -34,16 +38,26 @@ struct Alias {
     hops: u8,
 }
 
+impl Alias {
+    /// A ruling that covers its name, or that is reached by way of it.
+    fn ruling<'p>(&self, plan: &'p Plan) -> Option<&'p Ruling> {
+        (plan.ruling(self.layer, [&self.name]).map(|(ruling, _)| ruling))
+            .or_else(|| plan.passing_through(self.layer, &self.name))
+    }
+}
+
 /// By their targets, which are real paths as far as is known.
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug, Default, PartialEq)]
 pub struct Aliases {
     by_target: PathMap<Vec<Alias>>,
-    count: usize,
+    /// By layer.
+    counts: [usize; 2],
     /// Some symlink was not followed, for the limit.
     pub full: bool,
 }
 
-struct Name<'a> {
+/// One of the paths that lead to a file.
+struct Way<'a> {
     path: Cow<'a, Path>,
     late: bool,
 }
@@ -51,11 +65,10 @@ struct Name<'a> {
 /// The kubelet writes each version of a secret into a directory such as `..2026_01_02_03_04_05.6`,
 /// and links the files into the volume's top. Their names are known before the links exist.
 fn without_versions(real: &Path) -> Option<PathBuf> {
-    if !paths::bytes(real).windows(3).any(|part| part == b"/..") {
+    if !paths::bytes(real).array_windows().any(|part| part == b"/..") {
         return None;
     }
-    let is_version =
-        |part: &Component<'_>| matches!(part.as_os_str().as_encoded_bytes(), [b'.', b'.', _, ..]);
+    let is_version = |part: &Component<'_>| paths::is_version(part.as_os_str());
     let directory = real.parent()?;
     let name = real.file_name()?;
     let plain =
@@ -77,22 +90,31 @@ fn resolve(link: &Path, target: &Path) -> PathBuf {
 }
 
 impl Aliases {
-    fn names<'a>(&self, real: &'a Path) -> SmallVec<[Name<'a>; 2]> {
+    /// Containers of one image have the same, and so need them in memory only once.
+    pub fn share(aliases: &mut Arc<Self>) {
+        static ALL: LazyLock<Interner<Aliases>> = LazyLock::new(Interner::default);
+        let targets = aliases.by_target.under("/".as_ref()).map(|(target, _)| Arc::clone(target));
+        ALL.share(Vec::from_iter(targets), aliases);
+    }
+
+    fn ways<'a>(&self, layer: Layer, real: &'a Path) -> SmallVec<[Way<'a>; 2]> {
         let own = without_versions(real).map(Cow::Owned).into_iter().chain([real.into()]);
-        let mut names: SmallVec<_> = own.map(|path| Name { path, late: false }).collect();
-        if self.count == 0 {
-            return names;
+        let mut ways: SmallVec<_> = own.map(|path| Way { path, late: false }).collect();
+        if self.counts[layer as usize] == 0 {
+            return ways;
         }
         for target in paths::ancestors(real) {
             for alias in self.by_target.get(target).into_iter().flatten() {
-                if alias.directory || target == real {
+                if alias.layer == layer
+                    && (alias.directory || target.as_os_str() == real.as_os_str())
+                {
                     let path = rebase(real, target, &alias.name);
                     let plain = without_versions(&path).into_iter().chain([path]);
-                    names.extend(plain.map(|path| Name { path: path.into(), late: alias.late }));
+                    ways.extend(plain.map(|path| Way { path: path.into(), late: alias.late }));
                 }
             }
         }
-        names
+        ways
     }
 
     fn under<'a>(
@@ -104,35 +126,64 @@ impl Aliases {
             .flat_map(|(target, aliases)| aliases.iter().map(move |alias| (target, alias)))
     }
 
-    /// The names by which rules bind the file at a real path: the one with the deciding rule, and
-    /// then any from late symlinks. An opener has to satisfy them all.
-    pub fn bindings<'a>(&self, plan: &Plan, real: &'a Path) -> SmallVec<[Cow<'a, Path>; 1]> {
-        let (late, early): (SmallVec<[_; 2]>, _) =
-            self.names(real).into_iter().partition(|name| name.late);
-        let deciding = plan.ruling(early.into_iter().map(|name| name.path));
-        let added = late.into_iter().filter_map(|name| plan.ruling([name.path]));
-        deciding.into_iter().chain(added).map(|(_, name)| name).collect()
+    /// The names by which rules bind the file at a real path. In each layer, those are the one with
+    /// the deciding rule, and then any from late symlinks. An opener has to satisfy them all.
+    pub fn bindings<'a>(&self, plan: &Plan, real: &'a Path) -> SmallVec<[Name<Cow<'a, Path>>; 1]> {
+        let mut names = SmallVec::new();
+        for layer in plan.layers.iter().copied() {
+            let (late, early): (SmallVec<[_; 2]>, _) =
+                self.ways(layer, real).into_iter().partition(|way| way.late);
+            let deciding = plan.ruling(layer, early.into_iter().map(|way| way.path));
+            let added = late.into_iter().filter_map(|way| plan.ruling(layer, [way.path]));
+            names.extend(deciding.into_iter().chain(added).map(|(_, path)| Name { layer, path }));
+        }
+        names
     }
 
     /// The names that the entries of a real directory have before their own last component.
-    pub fn directory_names(&self, real: &Path) -> SmallVec<[PathBuf; 2]> {
+    pub fn directory_names(&self, plan: &Plan, real: &Path) -> SmallVec<[PathBuf; 2]> {
         let entry = real.join("entry");
-        self.names(&entry)
-            .iter()
-            .filter_map(|name| Some(paths::split(&name.path)?.0.to_owned()))
-            .collect()
+        let ways = plan.layers.iter().flat_map(|layer| self.ways(*layer, &entry));
+        ways.filter_map(|way| Some(paths::split(&way.path)?.0.to_owned())).collect()
+    }
+
+    /// The same, in groups that each have a deciding rule: for each layer, the names that the directory
+    /// had at the start, and then each from a late symlink.
+    pub fn directory_name_groups(&self, plan: &Plan, real: &Path) -> Vec<(Layer, Vec<PathBuf>)> {
+        let entry = real.join("entry");
+        let directory = |way: &Way<'_>| Some(paths::split(&way.path)?.0.to_owned());
+        let mut groups = Vec::new();
+        for layer in plan.layers.iter().copied() {
+            let (late, early): (Vec<_>, Vec<_>) =
+                self.ways(layer, &entry).into_iter().partition(|way| way.late);
+            groups.push((layer, early.iter().filter_map(directory).collect()));
+            groups.extend(late.iter().filter_map(directory).map(|name| (layer, vec![name])));
+        }
+        groups
+    }
+
+    /// The entries of a real directory that the targets of symlinks lie at or under, each with its ruling.
+    pub fn steps_to_targets<'a>(
+        &'a self,
+        plan: &'a Plan,
+        real: &Path,
+    ) -> Vec<(&'a OsStr, &'a Ruling)> {
+        let step = |(target, alias): (&'a Arc<Path>, &'a Alias)| {
+            Some((target.strip_prefix(real).ok()?.iter().next()?, alias.ruling(plan)?))
+        };
+        self.under(real).filter_map(step).collect()
     }
 
     pub fn reach(&self, plan: &Plan, real: &Path) -> Reach {
         let mut reach = self
-            .directory_names(real)
+            .directory_names(plan, real)
             .iter()
             .fold(Reach::default(), |all, name| all | plan.reach(name));
         for (target, alias) in self.under(real) {
             reach.relevant = true;
             if paths::split(target)
                 .is_some_and(|(holder, _)| holder.as_os_str() == real.as_os_str())
-                && let Some((ruling, _)) = plan.ruling([&alias.name])
+                && let Some((ruling, _)) = plan.ruling(alias.layer, [&alias.name])
             {
                 reach.files_here = true;
                 reach.custom_here |= !ruling.rule().is_predefined();
@@ -142,37 +193,41 @@ impl Aliases {
         reach
     }
 
-    /// A ruling whose files are reached by way of this directory or symlink.
-    pub fn on_the_way<'p>(&self, plan: &'p Plan, real: &Path) -> Option<&'p Ruling> {
-        let of_alias = |alias: &Alias| {
-            plan.ruling([&alias.name])
-                .map(|(ruling, _)| ruling)
-                .or_else(|| plan.passing_through(&alias.name))
+    /// For each layer, a ruling whose files are reached by way of this directory or symlink.
+    pub fn on_the_way<'p>(&self, plan: &'p Plan, real: &Path) -> SmallVec<[&'p Ruling; 2]> {
+        let in_layer = |layer: Layer| {
+            let ways = self.ways(layer, real);
+            let mut aliases = self.under(real).filter(|(_, alias)| alias.layer == layer);
+            (ways.iter().find_map(|way| plan.passing_through(layer, &way.path)))
+                .or_else(|| aliases.find_map(|(_, alias)| alias.ruling(plan)))
         };
-        (self.names(real).iter().find_map(|name| plan.passing_through(&name.path)))
-            .or_else(|| self.under(real).find_map(|(_, alias)| of_alias(alias)))
+        let mut rulings: SmallVec<[_; 2]> =
+            plan.layers.iter().copied().filter_map(in_layer).collect();
+        rulings.sort_by_key(|ruling| ruling.rule().is_predefined());
+        rulings
     }
 
     /// Takes in the symlink at the real path `link`. Gives the targets that have a new name.
     pub fn follow(&mut self, plan: &Plan, link: &Path, target: &Path, late: bool) -> Vec<PathBuf> {
         let target = resolve(link, target);
         let mut new = Vec::new();
-        for name in self.names(link) {
-            let directory = plan.passing_through(&name.path).is_some();
-            // Hundreds of applets lead to one binary, under one rule.
-            let adds_a_rule = plan.ruling([&name.path]).is_some_and(|(ruling, _)| {
-                let known = self.bindings(plan, &target);
-                !known.iter().any(|known| {
-                    plan.ruling([known]).is_some_and(|(other, _)| std::ptr::eq(ruling, other))
-                })
-            });
-            if directory || adds_a_rule {
-                let late = late || name.late;
-                let name = name.path.into_owned();
-                new.push((
-                    target.clone(),
-                    Alias { name, link: link.to_owned(), directory, late, hops: 0 },
-                ));
+        for layer in plan.layers.iter().copied() {
+            for way in self.ways(layer, link) {
+                let directory = plan.passing_through(layer, &way.path).is_some();
+                // Hundreds of applets lead to one binary, under one rule.
+                let adds_a_rule = plan.ruling(layer, [&way.path]).is_some_and(|(ruling, _)| {
+                    let known = self.bindings(plan, &target);
+                    let mut rulings = known.iter().filter_map(|known| plan.ruling_of(known));
+                    !rulings.any(|other| std::ptr::eq(ruling, other))
+                });
+                if directory || adds_a_rule {
+                    let late = late || way.late;
+                    let name = way.path.into_owned();
+                    new.push((
+                        target.clone(),
+                        Alias { name, layer, link: link.to_owned(), directory, late, hops: 0 },
+                    ));
+                }
             }
         }
         for (beyond, alias) in self.under(link).filter(|(_, alias)| alias.hops < MAX_HOPS) {
@@ -190,30 +245,34 @@ impl Aliases {
     }
 
     fn add(&mut self, target: &Path, alias: Alias) -> bool {
-        let same = |known: &Alias| known.name == alias.name && known.directory >= alias.directory;
+        let same = |known: &Alias| {
+            (&known.name, known.layer) == (&alias.name, alias.layer)
+                && known.directory >= alias.directory
+        };
         if alias.name == target
             || self.by_target.get(target).is_some_and(|known| known.iter().any(same))
         {
             return false;
         }
-        self.full |= self.count >= MAX_ALIASES;
-        if self.count < MAX_ALIASES {
-            self.count += 1;
-            self.by_target.get_or_default(target).push(alias);
-            return true;
+        let count = &mut self.counts[alias.layer as usize];
+        if *count >= MAX_ALIASES {
+            self.full = true;
+            return false;
         }
-        false
+        *count += 1;
+        self.by_target.get_or_default(target).push(alias);
+        true
     }
 
     fn retain(&mut self, keep: impl Fn(&Alias) -> bool) -> bool {
-        let mut count = 0;
+        let mut counts = [0; 2];
         self.by_target.retain(|aliases| {
             aliases.retain(&keep);
-            count += aliases.len();
+            aliases.iter().for_each(|alias| counts[alias.layer as usize] += 1);
             !aliases.is_empty()
         });
 
-        std::mem::replace(&mut self.count, count) != count
+        std::mem::replace(&mut self.counts, counts) != counts
     }
 
     /// Forgets the symlinks at or under a real path. True if there were any.
@@ -223,16 +282,14 @@ impl Aliases {
 
     /// Forgets the names that mean nothing to this plan.
     pub fn keep_for(&mut self, plan: &Plan) {
-        self.retain(|alias| {
-            plan.ruling([&alias.name]).is_some() || plan.passing_through(&alias.name).is_some()
-        });
+        self.retain(|alias| alias.ruling(plan).is_some());
     }
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::policy::{Origin, Source, parse};
+    use crate::policy::{Learned, Origin, Source, Subject, parse};
 
     fn plan(filters: &[&str]) -> Plan {
         let rules: Vec<_> = filters
@@ -253,7 +310,7 @@ mod tests {
         aliases
             .bindings(plan, Path::new(real))
             .iter()
-            .map(|name| name.display().to_string())
+            .map(|name| name.path.display().to_string())
             .collect()
     }
 
@@ -286,6 +343,22 @@ mod tests {
             aliases.follow(&plan, "/more/specific/x".as_ref(), "/a/key".as_ref(), late);
             assert_eq!(bindings(&aliases, &plan, "/a/key"), expected);
         }
+    }
+
+    #[test]
+    fn a_link_that_a_tenant_has_followed_brings_no_laxer_base_rule() {
+        let text = "{version: 1, groups: [
+            {name: containers, rules: [
+                {filter: /s/, behavior: block_access},
+                {filter: /open/to/all/, recursive: true, behavior: block_access, applications: ['*']}]},
+            {name: t, tenant: shop, selector: {}, rules: [
+                {filter: /open/to/all/link/, behavior: monitor_change}]}]}";
+        let parsed = parse(&[Source { name: String::new(), bytes: text.into() }], Origin::File);
+        let subject = Subject { namespace: "shop".to_owned(), ..Subject::default() };
+        let plan = parsed.unwrap().policy.plan(&subject, &Learned::default());
+        let mut aliases = Aliases::default();
+        aliases.follow(&plan, "/open/to/all/link".as_ref(), "/s".as_ref(), false);
+        assert_eq!(bindings(&aliases, &plan, "/s/key"), ["/s/key", "/open/to/all/link/key"]);
     }
 
     #[test]

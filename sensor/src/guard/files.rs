@@ -8,10 +8,13 @@ use std::{
 
 use smallvec::SmallVec;
 
-use crate::kernel::file::{Attributes, Handle};
+use crate::{
+    kernel::file::{Attributes, Handle},
+    policy::Name,
+};
 
 /// The names that rules know a file by. They stay with it, wherever it is moved or linked.
-pub type Names = SmallVec<[Arc<Path>; 1]>;
+pub type Names = SmallVec<[Name; 1]>;
 
 /// What tells a file from a later one with its inode number.
 #[derive(Clone, Copy, PartialEq)]

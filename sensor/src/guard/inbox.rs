@@ -5,15 +5,17 @@ use std::{
         Arc,
         atomic::{AtomicBool, Ordering::Relaxed},
     },
+    task::Waker,
     time::Instant,
 };
 
 use crossbeam_channel::{Receiver, Sender, unbounded};
+use futures_util::task::AtomicWaker;
 use parking_lot::Mutex;
 
 use super::{
     backlog::Backlog,
-    messages::{Change, Input},
+    messages::{Change, Input, Query},
 };
 use crate::{
     kernel::{descriptors, fanotify::mask},
@@ -38,6 +40,8 @@ pub struct Inbox {
     rescanning: AtomicBool,
     /// A watcher has been started for it, and has not been told to stop.
     served: AtomicBool,
+    /// Set while the watcher rests.
+    waker: AtomicWaker,
 }
 
 impl Default for Inbox {
@@ -50,6 +54,7 @@ impl Default for Inbox {
             missed: false.into(),
             rescanning: false.into(),
             served: false.into(),
+            waker: AtomicWaker::new(),
         }
     }
 }
@@ -58,6 +63,15 @@ impl Inbox {
     /// Never dropped.
     pub fn order(&self, input: Input) {
         let _ = self.sender.send(input);
+        self.waker.wake();
+    }
+
+    /// Calls the waker once: at the next input, or now if one waits.
+    pub fn wake_on_input(&self, waker: &Waker) {
+        self.waker.register(waker);
+        if !self.is_empty() {
+            self.waker.wake();
+        }
     }
 
     pub fn note_watcher(&self) {
@@ -115,9 +129,20 @@ impl Inbox {
         }
     }
 
-    pub fn next(&self, until: Option<Instant>) -> Option<Input> {
-        let input = until
-            .map_or_else(|| self.receiver.recv().ok(), |at| self.receiver.recv_deadline(at).ok());
+    /// Dropped if the queue is full.
+    pub fn ask(&self, query: Query) {
+        if self.sender.len() < MAX_EVENTS {
+            self.order(Input::Query(Box::new(query)));
+        }
+    }
+
+    pub fn next(&self, until: Instant) -> Option<Input> {
+        // A wait begins with spinning, even if its time has passed.
+        let input = if until <= Instant::now() {
+            self.receiver.try_recv().ok()
+        } else {
+            self.receiver.recv_deadline(until).ok()
+        };
         if matches!(input, Some(Input::Rescan)) {
             self.rescanning.store(false, Relaxed);
         }

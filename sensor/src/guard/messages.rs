@@ -6,17 +6,18 @@ use std::{
     io,
     os::fd::OwnedFd,
     path::{Path, PathBuf},
-    sync::Arc,
+    sync::{Arc, atomic::AtomicBool},
 };
 
-use sensor_common::Program;
+use sensor_common::{ProcessRecord, locks::Refusal};
 use tokio::sync::oneshot;
 
 use super::files::Names;
 use crate::{
-    incident::Actor,
-    kernel::{file::FileId, procfs::Proc},
-    policy::{Access, Mode, Plan, Rule, RuleNumber, Verdict},
+    incident::{Actor, Finding},
+    kernel::{file::FileId, mounts::Mount, procfs::Proc, root::Root},
+    policy::{Access, Mode, Plan, ProcessOrigin, Rule, RuleNumber, Verdict},
+    workload::Process,
 };
 
 #[derive(Debug)]
@@ -36,7 +37,36 @@ pub struct Change {
     pub actor: Option<Actor>,
 }
 
+/// A program that has begun in the container.
+pub struct Exec {
+    pub record: ProcessRecord,
+    /// Its process as it called exec, if that is known.
+    pub caller: Option<Arc<Process>>,
+}
+
+/// An open that the watcher is to judge. Its program's files may turn out to be the image's.
+pub struct Doubted {
+    pub finding: Finding,
+    pub names: Names,
+    pub access: Access,
+}
+
+/// An open under `block_write` that has not waited, by a program that may not write. No event tells
+/// whether it was for writing until the file is closed, which a server never does.
+pub struct Undecided {
+    pub open: Doubted,
+    /// As the opener has it.
+    pub path: PathBuf,
+    /// Set by whoever judges it first: the watcher, or the observer at the close.
+    pub is_judged: Arc<AtomicBool>,
+}
+
 pub enum Input {
+    Doubted(Box<Doubted>),
+    Undecided(Box<Undecided>),
+    Exec(Box<Exec>),
+    /// The LSM programs have met a change that its process may not make.
+    Refusal(Box<Refusal>, Option<Actor>),
     Change(Arc<Change>),
     /// Changes wait in the backlog.
     Backlog,
@@ -49,7 +79,7 @@ pub enum Input {
     /// Who wrote a file in a directory that had no marks yet.
     Creator(PathBuf, Actor),
     /// A program opened a file under these rules, in Discover.
-    Learn(Vec<Arc<Rule>>, Arc<Program>),
+    Learn(Vec<Arc<Rule>>, Arc<Process>),
     /// An open file that goes by these names.
     Track {
         file: OwnedFd,
@@ -75,6 +105,10 @@ pub struct Question {
     pub path: String,
     pub application: String,
     pub access: Access,
+    pub args: Vec<String>,
+    pub origin: ProcessOrigin,
+    /// As the container numbers it.
+    pub uid: u32,
 }
 
 pub struct Explanation {
@@ -93,7 +127,15 @@ pub struct Marked {
     pub gated: bool,
 }
 
+/// The way into a running container, for work that its watcher must not wait for.
+pub struct Inside {
+    pub root: Root,
+    pub mounts: Vec<Mount>,
+    pub processes: Vec<ProcessRecord>,
+}
+
 pub enum Query {
+    Inside(oneshot::Sender<io::Result<Inside>>),
     Explain(Question, oneshot::Sender<Result<Explanation, ExplainError>>),
     Marks(oneshot::Sender<Vec<Marked>>),
     FileCounts(oneshot::Sender<HashMap<RuleNumber, usize>>),
@@ -115,6 +157,10 @@ pub enum ExplainError {
 #[derive(Clone)]
 pub enum ProofOutcome {
     Proved,
+    /// The sensor hears of what the rule is about, but nothing was tried. With what was checked.
+    Marked(String),
+    /// The rule is only partly in force. With the reason.
+    Partial(String),
     /// The rule covers no file.
     NoFile,
     /// With the reason.

@@ -2,17 +2,24 @@
 //! The gate takes no lock to read the rules and the files.
 
 mod aliases;
+mod arguments;
 mod backlog;
+mod callers;
+mod drift;
 mod executables;
 mod files;
+mod image;
 mod inbox;
 mod messages;
+mod multi_call;
 mod openers;
 mod probe;
+mod restored;
 mod rule_counts;
 mod rules;
 mod state;
 mod table;
+mod unlearned;
 
 use std::{
     collections::HashMap,
@@ -27,12 +34,15 @@ use tokio::sync::oneshot;
 
 pub use self::{
     aliases::Aliases,
+    callers::Requester,
+    drift::Drift,
     executables::Executables,
     files::{Guarded, Identity, Names, OpenedFile, Pinned},
+    image::Image,
     inbox::Inbox,
     messages::{
-        Change, Entry, ExplainError, Explanation, Input, Marked, Proof, ProofOutcome, Query,
-        Question,
+        Change, Doubted, Entry, Exec, ExplainError, Explanation, Input, Inside, Marked, Proof,
+        ProofOutcome, Query, Question, Undecided,
     },
     openers::{Opener, Openers},
     probe::{Arrival, Probe, Receiver},
@@ -40,13 +50,14 @@ pub use self::{
     rules::{Decision, Rules},
     state::{Standing, State},
     table::Guards,
+    unlearned::{Unlearned, UnlearnedUse},
 };
 use crate::{
     kernel::{
         cgroupfs::Cgroup,
         file::{self, Attributes, Handle, Inode},
     },
-    policy::{Plan, RuleNumber},
+    policy::{Name, Plan, RuleNumber},
     workload::Workload,
 };
 
@@ -75,7 +86,7 @@ impl Guard {
             cgroup,
             standing: Mutex::new(Standing::Arming),
             gap: Mutex::default(),
-            rules: ArcSwap::from_pointee(Rules { plan: Arc::new(plan), executables: None }),
+            rules: ArcSwap::from_pointee(Rules::unresolved(plan)),
             files: papaya::HashMap::new(),
             pinned: ArcSwap::default(),
             aliases: ArcSwap::default(),
@@ -89,7 +100,7 @@ impl Guard {
 
     /// Keeps the mode and groups current that are shown for a workload without a watcher.
     pub fn show_plan(&self, plan: Plan) {
-        self.rules.store(Arc::new(Rules { plan: Arc::new(plan), executables: None }));
+        self.rules.store(Arc::new(Rules::unresolved(plan)));
     }
 
     pub fn state(&self) -> State {
@@ -141,7 +152,10 @@ impl Guard {
             return Some(OpenedFile { attributes, identity, names, path: None });
         }
         let path = file::opened_path(fd, &attributes)?;
-        let names = self.aliases.load().bindings(plan, &path).into_iter().map(Arc::from).collect();
+        let aliases = self.aliases.load();
+        let paths = file::without_deleted(&path).into_iter().chain([&*path]);
+        let names =
+            paths.flat_map(|it| aliases.bindings(plan, it)).map(Name::into_shared).collect();
         Some(OpenedFile { attributes, identity, names, path: Some(path) })
     }
 
@@ -157,7 +171,7 @@ impl Guard {
     fn ask<T>(&self, query: impl FnOnce(oneshot::Sender<T>) -> Query) -> oneshot::Receiver<T> {
         let (reply, answer) = oneshot::channel();
         if self.inbox.is_served() {
-            self.inbox.hint(Input::Query(Box::new(query(reply))));
+            self.inbox.ask(query(reply));
         }
         answer
     }
@@ -167,6 +181,10 @@ impl Guard {
         question: Question,
     ) -> oneshot::Receiver<Result<Explanation, ExplainError>> {
         self.ask(|reply| Query::Explain(question, reply))
+    }
+
+    pub fn inside(&self) -> oneshot::Receiver<std::io::Result<Inside>> {
+        self.ask(Query::Inside)
     }
 
     pub fn marked(&self) -> oneshot::Receiver<Vec<Marked>> {
@@ -181,5 +199,35 @@ impl Guard {
     pub fn prove(&self) -> Option<oneshot::Receiver<Vec<Proof>>> {
         let Standing::Proved(first) = self.standing() else { return None };
         Some(self.ask(|reply| Query::Prove(first, reply)))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::fs::{self, File};
+
+    use super::*;
+    use crate::{coverage::model::plan, kernel::cgroupfs::CgroupId, workload::Description};
+
+    #[test]
+    fn a_new_file_keeps_its_name_if_that_is_deleted_while_the_open_waits() {
+        let directory = tempfile::tempdir().unwrap();
+        let key = directory.path().canonicalize().unwrap().join("key");
+        let plan = plan("protect", &[&format!("{} block_access", key.display())]);
+        let workload = Workload::container(CgroupId(1), Description::default(), "node", 0);
+        let guard = Guard::new(workload, None, plan);
+        for has_other_link in [false, true] {
+            let opened = File::create(&key).unwrap();
+            let before = file::attributes(opened.as_fd()).unwrap();
+            if has_other_link {
+                fs::hard_link(&key, key.with_file_name("other")).unwrap();
+            }
+            fs::remove_file(&key).unwrap();
+            let names = guard.look_up(&guard.plan(), opened.as_fd()).unwrap().names;
+            assert_eq!(Vec::from_iter(names.iter().map(|it| &*it.path)), [&*key]);
+            if !has_other_link {
+                assert_eq!(file::opened_path(opened.as_fd(), &before), Some(key.clone()));
+            }
+        }
     }
 }

@@ -6,6 +6,7 @@ use sensor_common::ProcessRecord;
 
 use super::{
     Guard,
+    callers::Requester,
     probe::{Arrival, Probes, Receiver},
     table::Guards,
 };
@@ -52,7 +53,8 @@ impl Openers {
             };
             let rules = guard.rules.load();
             let names = guard.look_up(&rules.plan, opened).map(|it| it.names).unwrap_or_default();
-            let decisions = rules.decisions(&names, &record.program, || Access::Read);
+            let requester = Requester { program: &record.program, user: &|| None };
+            let decisions = rules.decisions(&names, requester, || Access::Read);
             let numbers = decisions.map(|decision| decision.ruling.rule().number);
             Arrival::Under(guard.workload.cgroup, numbers.collect())
         });

@@ -5,7 +5,7 @@ use std::{
     sync::atomic::{AtomicU64, Ordering::Relaxed},
 };
 
-use crate::policy::{Policy, RuleNumber};
+use crate::policy::{Policy, Rule, RuleId};
 
 #[derive(Clone, Copy, Default)]
 pub struct Counts {
@@ -24,27 +24,28 @@ struct Counters {
 
 /// The gate writes it, so it takes no lock.
 #[derive(Default)]
-pub struct RuleCounts(papaya::HashMap<RuleNumber, Counters>);
+pub struct RuleCounts(papaya::HashMap<RuleId, Counters>);
 
 impl RuleCounts {
-    fn add(&self, rule: RuleNumber, counter: fn(&Counters) -> &AtomicU64) {
-        counter(self.0.pin().get_or_insert_with(rule, Counters::default)).fetch_add(1, Relaxed);
+    fn add(&self, rule: &Rule, counter: fn(&Counters) -> &AtomicU64) {
+        counter(self.0.pin().get_or_insert_with(rule.id(), Counters::default))
+            .fetch_add(1, Relaxed);
     }
 
-    pub fn count_allowed(&self, rule: RuleNumber) {
+    pub fn count_allowed(&self, rule: &Rule) {
         self.add(rule, |counters| &counters.allowed);
     }
 
-    pub fn count_denied(&self, rule: RuleNumber) {
+    pub fn count_denied(&self, rule: &Rule) {
         self.add(rule, |counters| &counters.denied);
     }
 
-    pub fn count_violation(&self, rule: RuleNumber) {
+    pub fn count_violation(&self, rule: &Rule) {
         self.add(rule, |counters| &counters.violations);
     }
 
-    pub fn of(&self, rule: RuleNumber) -> Counts {
-        self.0.pin().get(&rule).map_or_else(Counts::default, |counters| Counts {
+    pub fn of(&self, rule: &Rule) -> Counts {
+        self.0.pin().get(&rule.id()).map_or_else(Counts::default, |counters| Counts {
             allowed: counters.allowed.load(Relaxed),
             denied: counters.denied.load(Relaxed),
             violations: counters.violations.load(Relaxed),
@@ -53,7 +54,7 @@ impl RuleCounts {
 
     /// Forgets the rules that are gone.
     pub fn keep_for(&self, policy: &Policy) {
-        let numbers: HashSet<_> = policy.rules().map(|rule| rule.number).collect();
-        self.0.pin().retain(|number, _| numbers.contains(number));
+        let ids: HashSet<_> = policy.rules().map(|rule| rule.id()).collect();
+        self.0.pin().retain(|id, _| ids.contains(id));
     }
 }

@@ -4,13 +4,14 @@ use std::{path::Path, sync::Arc};
 
 use sensor_common::Program;
 
-use super::{executables::Executables, files::Names};
-use crate::policy::{Access, Judgement, Plan, Ruling};
+use super::{callers::Requester, drift::Drift, executables::Executables, files::Names};
+use crate::policy::{Access, Judgement, Mode, Plan, Ruling};
 
 pub struct Rules {
     pub plan: Arc<Plan>,
     /// `None` until the watcher has looked. Until then nobody is judged.
     pub executables: Option<Executables>,
+    pub drift: Drift,
 }
 
 pub struct Decision<'a> {
@@ -20,18 +21,56 @@ pub struct Decision<'a> {
 }
 
 impl Rules {
+    pub fn unresolved(plan: Plan) -> Self {
+        Self { plan: Arc::new(plan), executables: None, drift: Drift::default() }
+    }
+
+    /// Whether a program that is not allowed might be, once its files are compared with the image's.
+    pub fn has_to_compare(&self, program: &Program) -> bool {
+        self.executables.as_ref().is_some_and(|it| it.has_to_compare(program))
+    }
+
+    pub fn compare(&self, program: &Program, process: u32) {
+        self.executables.iter().for_each(|it| it.compare(program, process));
+    }
+
+    pub fn is_new(&self, program: &Program) -> bool {
+        self.executables.as_ref().is_some_and(|it| !it.is_original(program))
+    }
+
+    /// The verdict on the exec of a new program at a real path.
+    pub fn decide_drift(
+        &self,
+        path: Option<&Path>,
+        requester: Requester<'_>,
+    ) -> Option<Judgement<'_>> {
+        self.decide_drift_in(self.plan.mode, path, requester)
+    }
+
+    /// The same, as it would be in another mode.
+    pub fn decide_drift_in(
+        &self,
+        mode: Mode,
+        path: Option<&Path>,
+        requester: Requester<'_>,
+    ) -> Option<Judgement<'_>> {
+        let executables = self.executables.as_ref()?;
+        self.drift.judge(&self.plan, mode, path, |caller| executables.allows(caller, requester))
+    }
+
     /// The verdict under each of a file's names.
     pub fn decisions<'a>(
         &'a self,
         names: &'a Names,
-        program: &Program,
+        requester: Requester<'_>,
         access: impl Fn() -> Access,
     ) -> impl DoubleEndedIterator<Item = Decision<'a>> {
         names.iter().filter_map(move |name| {
             let executables = self.executables.as_ref()?;
-            let (ruling, _) = self.plan.ruling([name])?;
-            let is = |application: &_| executables.is(program, application);
-            Some(Decision { judgement: ruling.judge(self.plan.mode, is, &access), ruling, name })
+            let ruling = self.plan.ruling_of(name)?;
+            let is = |caller: &_| executables.allows(caller, requester);
+            let judgement = ruling.judge(self.plan.mode, is, &access);
+            Some(Decision { judgement, ruling, name: &name.path })
         })
     }
 
@@ -39,10 +78,9 @@ impl Rules {
     pub fn decide<'a>(
         &'a self,
         names: &'a Names,
-        program: &Program,
+        requester: Requester<'_>,
         access: impl Fn() -> Access,
     ) -> Option<Decision<'a>> {
-        (self.decisions(names, program, access).rev())
-            .max_by_key(|Decision { judgement, .. }| (judgement.verdict, judgement.rule.audit))
+        self.decisions(names, requester, access).rev().max_by_key(|it| it.judgement.weight())
     }
 }

@@ -1,18 +1,43 @@
 //! Something that happened to a file, with who did it and the rule that cares.
 
-use std::{path::PathBuf, sync::Arc, time::SystemTime};
+use std::{
+    path::{Path, PathBuf},
+    sync::Arc,
+    time::SystemTime,
+};
 
+use super::{Detected, FileState};
 use crate::{
-    policy::{Mode, Plan, Rule},
+    policy::{Mode, Plan, ProcessOrigin, Rule},
     workload::{Process, Workload},
 };
 
-pub type Sha256 = [u8; 32];
+/// What a rule can deny, other than an open.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, strum::IntoStaticStr)]
+#[strum(serialize_all = "snake_case")]
+pub enum Operation {
+    Exec,
+    Write,
+    Create,
+    Delete,
+    Rename,
+    Link,
+    Attribute,
+}
+
+/// The most bytes of a diff in one incident.
+pub const MAX_DIFF: usize = 4 << 10;
+
+/// The message of a change that was let through, and that `deny_changes` denies in Protect.
+pub const UNLISTED_CHANGE: &str = "File change would be denied in Protect.";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Kind {
     Denied,
     Accessed,
+    DeniedTo(Operation),
+    /// It was let through, though its rule does not allow its process.
+    Violated(Operation),
     Modified,
     /// Another file was renamed over it.
     Replaced,
@@ -29,9 +54,14 @@ pub enum Kind {
 }
 
 impl Kind {
+    pub fn is_denial(self) -> bool {
+        matches!(self, Self::Denied | Self::DeniedTo(_))
+    }
+
     pub fn operation(self) -> Option<&'static str> {
         Some(match self {
             Self::Denied | Self::Accessed => "open",
+            Self::DeniedTo(operation) | Self::Violated(operation) => operation.into(),
             Self::Modified | Self::Replaced | Self::Package => "write",
             Self::Created => "create",
             Self::Deleted => "delete",
@@ -47,6 +77,10 @@ impl Kind {
         match (self, directory) {
             (Self::Denied, _) => "File access was denied.",
             (Self::Accessed, _) => "File was accessed.",
+            (Self::DeniedTo(Operation::Exec), _) => "New or changed program was denied.",
+            (Self::Violated(Operation::Exec), _) => "New or changed program was executed.",
+            (Self::DeniedTo(_), _) => "File change was denied.",
+            (Self::Violated(_), _) => UNLISTED_CHANGE,
             (Self::Modified, _) => "File was modified.",
             (Self::Replaced, _) => "File was replaced.",
             (Self::Created, false) => "File created in watched directory.",
@@ -75,6 +109,12 @@ pub struct Actor {
     pub workload: Option<Arc<Workload>>,
 }
 
+impl Actor {
+    pub fn origin(&self) -> Option<ProcessOrigin> {
+        self.workload.as_ref()?.start.origin_of(&self.process.program)
+    }
+}
+
 #[derive(Clone, Debug)]
 pub struct Finding {
     pub at: SystemTime,
@@ -92,13 +132,37 @@ pub struct Finding {
     pub path_after: Option<PathBuf>,
     /// The name that it was opened by, where that is another.
     pub path_opened: Option<PathBuf>,
-    pub sha256: Option<Sha256>,
-    pub sha256_before: Option<Sha256>,
-    /// Why a container is unguarded.
+    /// The real path of the entry that has changed, if the change is about one.
+    pub real_path: Option<Arc<Path>>,
+    /// The names that came and went in the same save.
+    pub temporary: Vec<PathBuf>,
+    pub before: Option<Box<FileState>>,
+    pub after: Option<Box<FileState>>,
+    pub diff: Option<String>,
+    pub detected: Option<Detected>,
+    /// The actor's executable is not one that its container started with.
+    pub is_program_new: bool,
+    /// Why a container is unguarded, why a rule was not what decided, or why there is no diff.
     pub reason: Option<String>,
 }
 
 impl Finding {
+    /// Which process it is about.
+    pub fn process(&self) -> Option<(u32, u64)> {
+        self.actor.as_ref().map(|actor| (actor.process.pid, actor.process.born))
+    }
+
+    /// A finding under a rule.
+    pub fn under(
+        workload: &Arc<Workload>,
+        plan: &Plan,
+        rule: &Arc<Rule>,
+        kind: Kind,
+        path: PathBuf,
+    ) -> Self {
+        Self { rule: Some(Arc::clone(rule)), path, ..Self::new(workload, plan, kind) }
+    }
+
     pub fn new(workload: &Arc<Workload>, plan: &Plan, kind: Kind) -> Self {
         Self {
             at: SystemTime::now(),
@@ -112,8 +176,13 @@ impl Finding {
             path_before: None,
             path_after: None,
             path_opened: None,
-            sha256: None,
-            sha256_before: None,
+            real_path: None,
+            temporary: Vec::new(),
+            before: None,
+            after: None,
+            diff: None,
+            detected: None,
+            is_program_new: false,
             reason: None,
         }
     }

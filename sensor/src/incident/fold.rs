@@ -6,10 +6,10 @@ use std::{
     time::{Duration, Instant, SystemTime},
 };
 
-use super::{Finding, Kind};
+use super::{Actor, Detected, Finding, Kind, MAX_DIFF};
 use crate::{
     kernel::cgroupfs::CgroupId,
-    policy::RuleNumber,
+    policy::{ProcessOrigin, RuleNumber},
     workload::{ExecutableId, ProgramExt as _},
 };
 
@@ -32,7 +32,9 @@ struct Key {
     kind: Kind,
     rule: Option<RuleNumber>,
     program: Option<(Option<CgroupId>, ExecutableId, Vec<u8>)>,
+    origin: Option<ProcessOrigin>,
     path: Option<PathBuf>,
+    detected: Option<Detected>,
 }
 
 /// What becomes one incident.
@@ -61,8 +63,17 @@ impl Folded {
             self.finding.actor = self.finding.actor.take().or(finding.actor);
             return;
         }
-        finding.sha256_before =
-            if self.paths.len() == 1 { self.finding.sha256_before } else { None };
+        if self.paths.len() > 1 {
+            finding.before = None;
+        } else {
+            finding.before = self.finding.before.take();
+            finding.diff = match (self.finding.diff.take(), finding.diff) {
+                (Some(earlier), Some(last)) if earlier.len() + last.len() <= MAX_DIFF => {
+                    Some(earlier + &last)
+                }
+                (_, last) => last,
+            };
+        }
         self.finding = finding;
     }
 }
@@ -80,10 +91,21 @@ impl Folder {
     /// Gives the finding back if it is the first of its kind.
     pub fn add(&mut self, mut finding: Finding, now: Instant) -> Option<Folded> {
         let kinds = self.0.entry(finding.workload.cgroup).or_default();
-        let package = Key { kind: Kind::Package, rule: None, program: None, path: None };
+        let package = Key {
+            kind: Kind::Package,
+            rule: None,
+            program: None,
+            origin: None,
+            path: None,
+            detected: finding.detected,
+        };
         // Where changes come with no process, those during an install are taken to be its own.
         let predefined = finding.rule.as_ref().is_some_and(|rule| rule.is_predefined());
-        if finding.actor.is_none() && predefined && kinds.contains_key(&package) {
+        if finding.actor.is_none()
+            && finding.detected.is_none()
+            && predefined
+            && kinds.contains_key(&package)
+        {
             finding.kind = Kind::Package;
         }
         let key = if finding.kind == Kind::Package { package } else { key_of(&finding, kinds) };
@@ -138,12 +160,21 @@ fn key_of(finding: &Finding, kinds: &HashMap<Key, Open>) -> Key {
         (actor.workload.as_ref().map(|workload| workload.cgroup), program.executable_id(), name)
     });
     let rule = finding.rule.as_ref().map(|rule| rule.number);
-    let mut key = Key { kind: finding.kind, rule, program, path: Some(finding.path.clone()) };
+    let origin = finding.actor.as_ref().and_then(Actor::origin);
+    let mut key = Key {
+        kind: finding.kind,
+        rule,
+        program,
+        origin,
+        path: Some(finding.path.clone()),
+        detected: finding.detected,
+    };
     if kinds.len() >= KINDS_WITH_PATH && !kinds.contains_key(&key) {
         key.path = None;
     }
     if kinds.len() >= KINDS_WITH_PROGRAM && !kinds.contains_key(&key) {
         key.program = None;
+        key.origin = None;
     }
     key
 }

@@ -30,6 +30,8 @@ const EXPIRY: Duration = Duration::from_secs(60);
 pub struct Cursor {
     pub name: String,
     pub delivered: AtomicU64,
+    /// How many before that were refused, and are still to be delivered.
+    pub set_aside: AtomicU64,
     wakeup: Sender<()>,
 }
 
@@ -49,7 +51,8 @@ impl Log {
     /// The receiver gets a message whenever more is stored.
     pub fn follow(&self, name: String, delivered: u64) -> (Arc<Cursor>, Receiver<()>) {
         let (wakeup, wakeups) = bounded(1);
-        let cursor = Arc::new(Cursor { name, delivered: delivered.into(), wakeup });
+        let cursor =
+            Arc::new(Cursor { name, delivered: delivered.into(), set_aside: 0.into(), wakeup });
         self.cursors.lock().push(Arc::clone(&cursor));
         (cursor, wakeups)
     }
@@ -57,7 +60,9 @@ impl Log {
     /// Each sink's name, and how far it is behind.
     pub fn backlogs(&self) -> Vec<(String, u64)> {
         let newest = *self.newest.borrow();
-        let behind = |cursor: &Cursor| newest.saturating_sub(cursor.delivered.load(Relaxed));
+        let behind = |cursor: &Cursor| {
+            newest.saturating_sub(cursor.delivered.load(Relaxed)) + cursor.set_aside.load(Relaxed)
+        };
         self.cursors.lock().iter().map(|cursor| (cursor.name.clone(), behind(cursor))).collect()
     }
 }

@@ -6,7 +6,7 @@ use regex::bytes::{Regex, RegexBuilder};
 
 const MASK: &str = "***";
 /// Words in the name of an option, variable or header whose value is secret.
-const NAME: &str = r"(?i:[\w.-]*(?:passw(?:or)?d|passphrase|pwd|secret|token|credential|authorization|(?:api|access|private)[_-]?key)[\w.-]*|(?:[\w.-]*[_.-])?(?:pass|auth|key))";
+pub const NAME: &str = r"(?i:[\w.-]*(?:passw(?:or)?d|passphrase|pwd|secret|token|credential|authorization|(?:api|access|private)[_-]?key)[\w.-]*|(?:[\w.-]*[_.-])?(?:pass|auth|key))";
 /// A quoted or a bare value. The quote may be unclosed, as long arguments are cut.
 const VALUE: &str = r#"(?:"[^"\x00]*"?|'[^'\x00]*'?|[^\s\x00&;]+)"#;
 

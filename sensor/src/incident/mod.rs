@@ -6,10 +6,13 @@ mod log;
 mod mask;
 mod publish;
 mod record;
+mod state;
 
 pub use self::{
-    finding::{Actor, Finding, Kind, Sha256},
+    finding::{Actor, Finding, Kind, MAX_DIFF, Operation, UNLISTED_CHANGE},
     log::{Cursor, Log},
+    mask::NAME as SECRET_NAME,
     publish::Reporter,
     record::{Incident, Node},
+    state::{Detected, FileState, Sha256},
 };

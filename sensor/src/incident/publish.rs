@@ -2,7 +2,7 @@
 
 use std::{
     io::{self, Write as _},
-    sync::Arc,
+    sync::{Arc, OnceLock},
     thread,
     time::{Duration, Instant},
 };
@@ -43,10 +43,13 @@ enum Job {
     Wake,
 }
 
+type Listener = Box<dyn Fn(&Incident) + Send + Sync>;
+
 pub struct Reporter {
     folder: Mutex<Folder>,
     queue: Sender<Job>,
     pub log: Arc<Log>,
+    copy: OnceLock<Listener>,
 }
 
 impl Reporter {
@@ -54,7 +57,8 @@ impl Reporter {
         let (queue, jobs) = bounded(QUEUE);
         let (lines, printing) = bounded(QUEUE);
         let writer = Writer::new(Arc::clone(&log), retention, node)?;
-        let reporter = Arc::new(Self { folder: Mutex::default(), queue, log });
+        let reporter =
+            Arc::new(Self { folder: Mutex::default(), queue, log, copy: OnceLock::new() });
         let shared = Arc::clone(&reporter);
         thread::Builder::new()
             .name("publish".into())
@@ -75,6 +79,11 @@ impl Reporter {
         if self.queue.try_send(job).is_err() {
             METRICS.lose(Stage::Publish, 1);
         }
+    }
+
+    /// Shows each incident to `take` as well, which must not wait. There can be only one.
+    pub fn copy_to(&self, take: impl Fn(&Incident) + Send + Sync + 'static) {
+        let _ = self.copy.set(Box::new(take));
     }
 
     pub fn announce(&self, incident: Incident) {
@@ -118,6 +127,9 @@ impl Reporter {
                 batch.extend(due.into_iter().map(Incident::new));
             }
             batch.iter().for_each(count);
+            if let Some(take) = self.copy.get() {
+                batch.iter().for_each(take);
+            }
             for line in (!batch.is_empty()).then(|| writer.add(batch)).into_iter().flatten() {
                 if lines.try_send(Line::Text(line)).is_err() {
                     METRICS.lose(Stage::Stdout, 1);

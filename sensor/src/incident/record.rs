@@ -6,7 +6,7 @@ use sensor_common::Program;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use super::{Actor, Finding, Kind, fold::Folded, mask};
+use super::{Actor, FileState, Finding, Kind, fold::Folded, mask};
 use crate::{
     policy::{HOST_GROUP, Keyword as _},
     text,
@@ -54,6 +54,27 @@ pub struct Incident {
     pub file_name: Option<Vec<String>>,
     pub file_sha256: Option<String>,
     pub file_sha256_before: Option<String>,
+    /// Four octal digits.
+    pub file_mode: Option<String>,
+    pub file_mode_before: Option<String>,
+    pub file_uid: Option<u32>,
+    pub file_uid_before: Option<u32>,
+    pub file_gid: Option<u32>,
+    pub file_gid_before: Option<u32>,
+    pub file_size: Option<u64>,
+    pub file_size_before: Option<u64>,
+    pub link_target: Option<String>,
+    pub link_target_before: Option<String>,
+    pub file_capabilities: Option<Vec<String>>,
+    pub file_capabilities_before: Option<Vec<String>>,
+    /// Those of `mode`, `uid`, `gid`, `capabilities` and `acl` that have changed.
+    pub file_attributes_changed: Option<Vec<String>>,
+    /// The files that the same save has made and removed again.
+    pub file_temporary: Option<Vec<String>>,
+    /// A unified diff, with secrets masked.
+    pub file_diff: Option<String>,
+    /// `at_start` or `by_recheck`, for a change that no event has told of.
+    pub detected: Option<String>,
 
     #[serde(default, skip_serializing_if = "String::is_empty")]
     pub mode: String,
@@ -68,6 +89,10 @@ pub struct Incident {
     pub proc_name: Option<String>,
     pub proc_path: Option<String>,
     pub proc_cmd: Option<String>,
+    /// `entrypoint` or `exec`: how the process has come into its container.
+    pub proc_origin: Option<String>,
+    /// True if its executable is not one that the container started with.
+    pub proc_is_new: Option<bool>,
     pub proc_real_uid: Option<u32>,
     pub proc_effective_uid: Option<u32>,
     pub proc_real_user: Option<String>,
@@ -84,6 +109,7 @@ pub struct Incident {
     pub workload_service: Option<String>,
     pub workload_domain: Option<String>,
     pub workload_pod: Option<String>,
+    pub workload_pod_uid: Option<String>,
 
     pub cluster_name: String,
     pub host_id: String,
@@ -98,6 +124,10 @@ fn timestamp(at: SystemTime) -> jiff::Timestamp {
 
 fn filled(text: &str) -> Option<String> {
     (!text.is_empty()).then(|| text.to_owned())
+}
+
+fn listed(items: impl IntoIterator<Item: Into<String>>) -> Option<Vec<String>> {
+    Some(Vec::from_iter(items.into_iter().map(Into::into))).filter(|list| !list.is_empty())
 }
 
 /// The kernel calls an applet `busybox` when named as an argument, and `exe` when a shell runs it.
@@ -131,13 +161,13 @@ impl Incident {
         };
         let mut incident = Self {
             name: format!("{}.{name}", if host { "Host" } else { "Container" }),
-            level: if matches!(kind, Kind::Denied | Kind::Unguarded) {
+            level: if kind.is_denial() || *kind == Kind::Unguarded {
                 "Critical"
             } else {
                 "Warning"
             }
             .to_owned(),
-            action: if *kind == Kind::Denied { "deny" } else { "violate" }.to_owned(),
+            action: if kind.is_denial() { "deny" } else { "violate" }.to_owned(),
             operation: kind.operation().map(str::to_owned),
             message: message.to_owned(),
             reason: finding.reason.clone(),
@@ -150,8 +180,10 @@ impl Incident {
             file_path_after: finding.path_after.as_deref().map(text::path),
             file_path_opened: finding.path_opened.as_deref().map(text::path),
             file_name: several.then(|| paths.iter().map(|path| text::path(path)).collect()),
-            file_sha256: finding.sha256.map(hex::encode),
-            file_sha256_before: finding.sha256_before.map(hex::encode),
+            file_temporary: listed(finding.temporary.iter().map(|path| text::path(path))),
+            file_diff: finding.diff.clone(),
+            detected: finding.detected.map(|how| <&str>::from(how).to_owned()),
+            proc_is_new: finding.is_program_new.then_some(true),
             mode: finding.mode.word().to_owned(),
             group: rule.as_ref().and_then(|rule| rule.group.clone()).unwrap_or_else(own_group),
             rule_id: rule.as_ref().map(|rule| rule.number.to_string()).unwrap_or_default(),
@@ -167,12 +199,26 @@ impl Incident {
             workload_service: of_container(&subject.service),
             workload_domain: of_container(&subject.namespace),
             workload_pod: workload.pod.clone(),
+            workload_pod_uid: of_container(&subject.pod_uid),
             ..Self::default()
         };
+        incident.add_states(finding.before.as_deref(), finding.after.as_deref());
         if let Some(actor) = &finding.actor {
             incident.add_process(actor, &finding);
         }
         incident
+    }
+
+    /// A message that tests a sink. It is never stored, and its `seq` is 0.
+    pub fn test(node: &Node) -> Self {
+        let test = Self {
+            name: "Sensor.Test".to_owned(),
+            level: "Info".to_owned(),
+            action: "test".to_owned(),
+            message: "This is a test by fanward doctor, and no incident.".to_owned(),
+            ..Self::default()
+        };
+        test.numbered(0, node)
     }
 
     /// One sentence for people. It may hold any character of a file's name.
@@ -206,7 +252,26 @@ impl Incident {
         }
     }
 
-    fn add_process(&mut self, Actor { process, workload }: &Actor, finding: &Finding) {
+    fn add_states(&mut self, before: Option<&FileState>, after: Option<&FileState>) {
+        let states = [before, after];
+        let permissions = states.map(|state| state?.permissions.as_ref());
+        [self.file_sha256_before, self.file_sha256] = states.map(|it| it?.sha256.map(hex::encode));
+        [self.file_size_before, self.file_size] = states.map(|it| it?.size);
+        [self.link_target_before, self.link_target] =
+            states.map(|it| it?.link_target.as_deref().map(text::path));
+        [self.file_mode_before, self.file_mode] =
+            permissions.map(|it| Some(format!("{:04o}", it?.mode)));
+        [self.file_uid_before, self.file_uid] = permissions.map(|it| Some(it?.uid));
+        [self.file_gid_before, self.file_gid] = permissions.map(|it| Some(it?.gid));
+        [self.file_capabilities_before, self.file_capabilities] =
+            permissions.map(|it| listed(it?.extended().capability_names()));
+        if let [Some(before), Some(after)] = permissions {
+            self.file_attributes_changed = listed(before.differences(after));
+        }
+    }
+
+    fn add_process(&mut self, actor: &Actor, finding: &Finding) {
+        let Actor { process, workload } = actor;
         let program = &process.program;
         let (uid, euid) = process.users();
         let home = workload.as_ref().or(Some(&finding.workload).filter(|own| own.is_host()));
@@ -225,6 +290,7 @@ impl Incident {
             self.proc_cmd =
                 filled(&mask::command_line(&program.arguments().collect::<Vec<_>>().concat()));
         }
+        self.proc_origin = actor.origin().map(|origin| origin.word().to_owned());
         self.proc_real_uid = Some(uid);
         self.proc_effective_uid = Some(euid);
         self.proc_real_user = user(uid);

@@ -63,6 +63,7 @@ pub fn watched_paths() -> io::Result<Vec<PathBuf>> {
 #[cfg(test)]
 mod tests {
     #[test]
+    #[ignore = "it needs root"]
     fn a_loaded_watch_is_listed() {
         let scratch = testbed::Scratch::new();
         let watched = scratch.path("audit/plugins");

@@ -1,14 +1,14 @@
 //! What an open descriptor is: its identity, its attributes and its path.
 
 use std::{
-    ffi::OsString,
+    ffi::{OsStr, OsString},
     hash::{BuildHasher as _, Hash, RandomState},
     io,
     os::{
         fd::{AsRawFd as _, BorrowedFd, OwnedFd},
-        unix::ffi::OsStringExt as _,
+        unix::ffi::{OsStrExt as _, OsStringExt as _},
     },
-    path::PathBuf,
+    path::{Path, PathBuf},
     sync::LazyLock,
 };
 
@@ -27,6 +27,10 @@ pub struct Inode {
 pub struct Attributes {
     pub inode: Inode,
     pub kind: FileType,
+    /// The permission bits.
+    pub mode: u16,
+    pub uid: u32,
+    pub gid: u32,
     pub links: u32,
     pub size: u64,
     /// These three are nanoseconds since the epoch.
@@ -48,6 +52,9 @@ pub fn attributes(fd: BorrowedFd<'_>) -> io::Result<Attributes> {
             number: stat.stx_ino,
         },
         kind: FileType::from_raw_mode(stat.stx_mode.into()),
+        mode: stat.stx_mode & 0o7777,
+        uid: stat.stx_uid,
+        gid: stat.stx_gid,
         links: stat.stx_nlink,
         size: stat.stx_size,
         modified: time(stat.stx_mtime),
@@ -182,20 +189,34 @@ impl FileSystem {
     }
 }
 
+const DELETED: &[u8] = b" (deleted)";
+
 /// A path that leads to exactly this descriptor's file, for calls that refuse `O_PATH` ones.
 pub fn by_descriptor(fd: BorrowedFd<'_>) -> String {
     format!("/proc/self/fd/{}", fd.as_raw_fd())
 }
 
 /// The path that the file was opened by, as the opener's mount namespace has it.
-pub fn opened_path(fd: BorrowedFd<'_>, attributes: &Attributes) -> Option<PathBuf> {
-    let mut path = rustix::fs::readlink(by_descriptor(fd), Vec::new()).ok()?.into_bytes();
-    if attributes.links == 0
-        && let Some(kept) = path.strip_suffix(b" (deleted)")
-    {
-        path.truncate(kept.len());
+///
+/// The kernel appends ` (deleted)` to a name that is gone. A name can also really end so, and therefore
+/// the words stay while the file has links. See [`without_deleted`].
+pub fn opened_path(fd: BorrowedFd<'_>, known: &Attributes) -> Option<PathBuf> {
+    let read = || Some(rustix::fs::readlink(by_descriptor(fd), Vec::new()).ok()?.into_bytes());
+    let mut path = read()?;
+    // The file may have been deleted since its attributes were read.
+    let is_unlinked = || known.links == 0 || attributes(fd).is_ok_and(|now| now.links == 0);
+    if path.ends_with(DELETED) && is_unlinked() {
+        path = read()?;
+        if path.ends_with(DELETED) {
+            path.truncate(path.len() - DELETED.len());
+        }
     }
     Some(OsString::from_vec(path).into())
+}
+
+/// What an opened path was, if its name has been deleted and the file lives on under another.
+pub fn without_deleted(opened: &Path) -> Option<&Path> {
+    Some(Path::new(OsStr::from_bytes(opened.as_os_str().as_bytes().strip_suffix(DELETED)?)))
 }
 
 /// A descriptor that only names the same file. Closing it asks no file system.

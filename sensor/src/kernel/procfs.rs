@@ -10,11 +10,13 @@ use std::{
 
 use rustix::fs::{Mode, OFlags};
 
-use super::system;
+use super::{intent::Intent, system};
 
 /// The inode number that the initial pid namespace has on every kernel.
 const INITIAL_PID_NAMESPACE: u64 = 0xEFFF_FFFC;
 const PF_FORKNOEXEC: u64 = 0x40;
+/// No more of a process's descriptors are looked at.
+const MAX_DESCRIPTORS: usize = 4096;
 
 /// Whether our process ids are the node's, as those of eBPF and of the engines are.
 pub fn in_initial_pid_namespace() -> bool {
@@ -33,6 +35,8 @@ pub fn all_pids() -> Vec<u32> {
 pub struct Stat {
     pub comm: Vec<u8>,
     pub parent: u32,
+    /// The process that began its session.
+    pub session: u32,
     /// It has ended, though threads of it may live on.
     pub zombie: bool,
     /// It has forked and not executed anything since.
@@ -52,6 +56,7 @@ impl Stat {
             comm: line.get(open + 1..close)?.to_vec(),
             zombie: matches!(*fields.first()?, "Z" | "X"),
             parent: number(1)? as u32,
+            session: number(3)? as u32,
             only_forked: number(6)? & PF_FORKNOEXEC != 0,
             born: number(19)? * tick(),
         })
@@ -64,11 +69,17 @@ impl Stat {
 
     /// Whether this is the process that was born at that time, which may be more exact than ours.
     pub fn was_born_at(&self, born: u64) -> bool {
-        self.born / tick() == born / tick()
+        is_same_tick(self.born, born)
     }
 }
 
-fn tick() -> u64 {
+/// Whether two times since boot look the same in /proc.
+pub fn is_same_tick(one: u64, other: u64) -> bool {
+    one / tick() == other / tick()
+}
+
+/// The step of the times in /proc, in nanoseconds.
+pub fn tick() -> u64 {
     1_000_000_000 / rustix::param::clock_ticks_per_second()
 }
 
@@ -85,6 +96,24 @@ fn field_of<'a>(status: &'a str, name: &str, at: usize) -> Option<&'a str> {
         .find_map(|line| line.strip_prefix(name)?.strip_prefix(':'))?
         .split_whitespace()
         .nth(at)
+}
+
+/// How a user namespace numbers our users or groups.
+#[derive(Clone, Debug, Default)]
+pub struct IdMap(Vec<u32>);
+
+impl IdMap {
+    pub fn outside(&self, theirs: u32) -> Option<u32> {
+        self.0.as_chunks().0.iter().find_map(|[inside, outside, count]| {
+            Some(outside + theirs.checked_sub(*inside).filter(|offset| offset < count)?)
+        })
+    }
+
+    pub fn inside(&self, ours: u32) -> Option<u32> {
+        self.0.as_chunks().0.iter().find_map(|[inside, outside, count]| {
+            Some(inside + ours.checked_sub(*outside).filter(|offset| offset < count)?)
+        })
+    }
 }
 
 /// The directory of a process or thread.
@@ -129,6 +158,18 @@ impl Proc {
         Some(Status { pid: field("Tgid", 0)?, uid: field("Uid", 0)?, euid: field("Uid", 1)? })
     }
 
+    /// The paths of the files that it has open for writing. This asks no file system.
+    pub fn written_files(self) -> impl Iterator<Item = PathBuf> {
+        let links = fs::read_dir(self.path("fd")).into_iter().flatten().flatten();
+        // The link of a descriptor is writable if the descriptor is.
+        let is_writable =
+            |link: &fs::DirEntry| link.metadata().is_ok_and(|it| it.mode() & 0o200 != 0);
+        links
+            .take(MAX_DESCRIPTORS)
+            .filter(is_writable)
+            .filter_map(|it| fs::read_link(it.path()).ok())
+    }
+
     pub fn threads(self) -> Vec<u32> {
         numbers_in(&format!("/proc/{}/task", self.0))
     }
@@ -162,13 +203,15 @@ impl Proc {
         field_of(&self.text("status")?, name, at).map(str::to_owned)
     }
 
+    /// Its `uid_map` or `gid_map`.
+    pub fn id_map(self, name: &str) -> Option<IdMap> {
+        let text = self.text(name)?;
+        Some(IdMap(text.split_whitespace().filter_map(|number| number.parse().ok()).collect()))
+    }
+
     /// One of our ids as it numbers it, by its `uid_map` or `gid_map`.
     pub fn own_id(self, map: &str, id: u32) -> Option<u32> {
-        let numbers: Vec<u32> =
-            self.text(map)?.split_whitespace().filter_map(|number| number.parse().ok()).collect();
-        numbers.as_chunks().0.iter().find_map(|[inside, outside, count]| {
-            Some(inside + id.checked_sub(*outside).filter(|offset| offset < count)?)
-        })
+        self.id_map(map)?.inside(id)
     }
 
     /// An `O_PATH` descriptor of what a link such as `exe` or `root` leads to.
@@ -181,29 +224,12 @@ impl Proc {
         fs::File::open(self.path("cmdline")).and_then(|mut file| file.read(into)).unwrap_or(0)
     }
 
-    /// Whether this thread, which waits for our answer to an open, is known only to read. `None`
-    /// until it has gone to sleep: the kernel does not show the call of a thread that can run.
-    pub fn opens_only_to_read(self) -> Option<bool> {
+    /// What this thread, which waits for our answer to an open, shows of that open. `None` until it
+    /// has gone to sleep: the kernel does not show the call of a thread that can run.
+    pub fn intent(self) -> Option<Intent> {
         let call = self.text("syscall").unwrap_or_default();
-        (!call.starts_with("running")).then(|| only_reads(&call))
+        (!call.starts_with("running")).then(|| Intent::of_line(&call))
     }
-}
-
-/// Judges a line of `/proc/<tid>/syscall`. `openat2` keeps its flags in memory that another thread
-/// can change, and io_uring shows none, so those may be writes.
-fn only_reads(call: &str) -> bool {
-    let mut words = call.split_whitespace();
-    let flags_at = match words.next().and_then(|number| number.parse().ok()) {
-        #[cfg(target_arch = "x86_64")]
-        Some(libc::SYS_open) => 1,
-        Some(libc::SYS_openat | libc::SYS_open_by_handle_at) => 2,
-        Some(libc::SYS_execve | libc::SYS_execveat) => return true,
-        _ => return false,
-    };
-    let flags =
-        words.nth(flags_at).and_then(|hex| u64::from_str_radix(hex.strip_prefix("0x")?, 16).ok());
-    let writing = (libc::O_ACCMODE | libc::O_TRUNC) as u64;
-    flags.is_some_and(|flags| flags & writing == 0)
 }
 
 #[cfg(test)]
@@ -223,16 +249,11 @@ mod tests {
     }
 
     #[test]
-    fn only_an_open_whose_flags_are_seen_counts_as_a_read() {
-        let call = |number: libc::c_long, flags: i32| {
-            only_reads(&format!("{number} 0xffffff9c 0x7ffd {flags:#x} 0x0"))
-        };
-        assert!(call(libc::SYS_openat, libc::O_RDONLY | libc::O_CREAT));
-        assert!(call(libc::SYS_execve, libc::O_RDWR));
-        for flags in [libc::O_WRONLY, libc::O_RDWR, libc::O_TRUNC] {
-            assert!(!call(libc::SYS_openat, flags), "{flags:#x}");
+    fn a_user_is_numbered_by_the_range_that_has_it() {
+        let map = IdMap(vec![0, 100_000, 1000, 1000, 5000, 1]);
+        for (inside, outside) in [(0, 100_000), (999, 100_999), (1000, 5000)] {
+            assert_eq!((map.outside(inside), map.inside(outside)), (Some(outside), Some(inside)));
         }
-        assert!(!call(libc::SYS_openat2, 0) && !call(libc::SYS_io_uring_enter, 0));
-        assert!(!only_reads("-1 0x7ffd 0x7f00"));
+        assert_eq!([map.outside(1001), map.inside(999), map.inside(101_000)], [None; 3]);
     }
 }

@@ -18,12 +18,17 @@ use rustix::{
 use super::{descriptors::spare, file};
 
 /// Descriptors here are `O_PATH`: they open nothing, so they raise no event and wake no device.
+#[derive(Debug)]
 pub struct Root(OwnedFd);
 
 impl Root {
     pub fn new(path: &Path) -> io::Result<Self> {
         let flags = OFlags::PATH | OFlags::DIRECTORY | OFlags::CLOEXEC;
         spare(rustix::fs::open(path, flags, Mode::empty())?).map(Self)
+    }
+
+    pub fn try_clone(&self) -> io::Result<Self> {
+        spare(self.0.try_clone()?).map(Self)
     }
 
     pub fn fd(&self) -> BorrowedFd<'_> {
@@ -33,6 +38,13 @@ impl Root {
     /// Opens what lies at `path` itself, a symlink included, and fails if one is on the way.
     pub fn open(&self, path: &Path) -> io::Result<OwnedFd> {
         self.open_with(path, OFlags::NOFOLLOW, ResolveFlags::NO_SYMLINKS)
+    }
+
+    /// The attributes of what [`open`](Self::open) would open. It may use the gate's own descriptors.
+    pub fn look_at(&self, path: &Path) -> io::Result<file::Attributes> {
+        let flags = OFlags::PATH | OFlags::NOFOLLOW | OFlags::CLOEXEC;
+        let how = ResolveFlags::NO_SYMLINKS | ResolveFlags::IN_ROOT;
+        file::attributes(rustix::fs::openat2(&self.0, path, flags, Mode::empty(), how)?.as_fd())
     }
 
     /// Opens what `path` leads to, with symlinks resolved as the container would.

@@ -10,7 +10,6 @@ use std::{
 use rustix::param::page_size;
 use rustix::{
     event::{PollFd, PollFlags},
-    thread::CpuSet,
     time::{ClockId, Timespec},
 };
 use tokio::io::{Interest, unix::AsyncFd};
@@ -25,6 +24,11 @@ fn nanoseconds(clock: ClockId) -> i64 {
 /// The clock of eBPF events, in nanoseconds.
 pub fn monotonic_now() -> u64 {
     nanoseconds(ClockId::Monotonic) as u64
+}
+
+/// Nanoseconds since boot. Nobody can set this clock.
+pub fn boot_now() -> u64 {
+    nanoseconds(ClockId::Boottime) as u64
 }
 
 /// Nanoseconds since the epoch.
@@ -85,17 +89,19 @@ pub fn disfavour_this_thread() {
     unsafe { libc::syscall(libc::SYS_ioprio_set, THREAD, 0, LOWEST_BEST_EFFORT) };
 }
 
-/// The CPUs that this thread may run on.
-pub fn allowed_cpus() -> Vec<usize> {
-    let allowed = rustix::thread::sched_getaffinity(None).unwrap_or_default();
-    (0..CpuSet::MAX_CPU).filter(|cpu| allowed.is_set(*cpu)).collect()
+/// How many CPUs this thread may run on.
+pub fn allowed_cpus() -> usize {
+    rustix::thread::sched_getaffinity(None).map_or(1, |allowed| allowed.count() as usize)
 }
 
-/// Keeps the calling thread on these CPUs, where we may.
-pub fn run_on(cpus: &[usize]) {
-    let mut set = CpuSet::new();
-    cpus.iter().for_each(|cpu| set.set(*cpu));
-    let _ = rustix::thread::sched_setaffinity(None, &set);
+/// Stops the allocator from keeping, in each thread's heap, twice the largest block that was ever freed.
+/// [`release_free_memory`] does not reach that part.
+pub fn keep_little_free_memory() {
+    #[cfg(target_env = "gnu")]
+    // SAFETY: the call takes two integers.
+    unsafe {
+        libc::mallopt(libc::M_TRIM_THRESHOLD, 128 << 10);
+    }
 }
 
 /// Gives the allocator's free pages back to the kernel.

@@ -9,6 +9,7 @@ mod target;
 use std::{
     collections::HashMap,
     io,
+    num::NonZeroU32,
     os::fd::{AsFd as _, BorrowedFd, OwnedFd},
     sync::{Arc, Weak},
 };
@@ -48,8 +49,8 @@ struct ClaimTable {
 pub struct Marks {
     /// Decides opens of marked files, and of the files of marked directories.
     pub gate: Group,
-    /// Decides opens under a mount-wide mark. It is apart because its ignore marks would silence the gate's
-    /// mark on a guarded file that is linked into an ignored directory.
+    /// Decides opens under a mount-wide mark, and execs under `block_drift`. It is apart because its ignore
+    /// marks would silence the gate's mark on a guarded file that is linked into an ignored directory.
     pub mount_gate: Group,
     /// These two take the place of `gate` and `mount_gate`, and of `opens`, on file systems that may hang.
     pub remote_gate: Group,
@@ -67,7 +68,7 @@ pub struct Marks {
     pub inotify: Inotify,
     table: Mutex<ClaimTable>,
     /// A lock for each file system that may hang, which is held across calls in place of the table's.
-    remote_locks: Mutex<HashMap<u64, Weak<Mutex<()>>>>,
+    remote_locks: Mutex<HashMap<NonZeroU32, Weak<Mutex<()>>>>,
 }
 
 /// An event that nobody else asks for, so that its mark can come and go with no harm to another.

@@ -1,5 +1,7 @@
 //! What takes marks, what is to be heard of it, and the masks that follow from the two.
 
+use std::num::NonZeroU32;
+
 use crate::kernel::{
     fanotify::{Scope, mask},
     file::FileId,
@@ -36,7 +38,7 @@ pub struct Target {
     /// Its changes are heard through inotify.
     pub inotify: bool,
     /// Its device, if its file system may hang.
-    pub remote: Option<u64>,
+    pub remote: Option<NonZeroU32>,
 }
 
 /// The mask of a target in each group.

@@ -8,9 +8,10 @@ use std::{
 
 use sensor_common::{ProcessRecord, flag};
 
+use super::traced;
 use crate::{
     guard::{Openers, State},
-    incident::Actor,
+    incident::{Actor, Reporter},
     kernel::{
         cgroupfs::{Cgroup, CgroupId},
         ebpf::{Ring, Traced},
@@ -34,7 +35,10 @@ pub enum CgroupNews {
 
 pub struct Actors {
     openers: Arc<Openers>,
+    reporter: Arc<Reporter>,
     ring: Option<Ring>,
+    /// How many denials eBPF had left out when it was last asked.
+    denials_lost: u64,
     history: History,
     timeline: Timeline,
     tell: Arc<dyn Fn(CgroupNews) + Send + Sync>,
@@ -45,12 +49,15 @@ pub struct Actors {
 impl Actors {
     pub fn new(
         openers: Arc<Openers>,
+        reporter: Arc<Reporter>,
         ring: Option<Ring>,
         tell: Arc<dyn Fn(CgroupNews) + Send + Sync>,
     ) -> Self {
         let mut actors = Self {
             openers,
+            reporter,
             ring,
+            denials_lost: 0,
             history: History::default(),
             timeline: Timeline::default(),
             tell,
@@ -82,17 +89,22 @@ impl Actors {
     }
 
     pub fn read_ring(&mut self) {
-        let Self { openers, ring: Some(ring), history, timeline, tell, removed } = self else {
+        let Self { openers, reporter, ring: Some(ring), history, timeline, tell, removed, .. } =
+            self
+        else {
             return;
         };
         ring.drain(|header, event| match event {
             Traced::Fork => history.forked(header, timeline),
             Traced::Exit => history.exited(header, timeline),
             Traced::Exec(record) => {
+                let guard = openers.guards.of_program(&record.program);
+                if let Some(guard) = &guard {
+                    traced::pass_on_exec(guard, record, history.running(header.pid));
+                }
                 history.executed(record, timeline);
-                let guard = || openers.guards.of_program(&record.program);
                 if record.program.flags & flag::ENTERED != 0
-                    && guard().is_none_or(|it| it.state() == State::Arming)
+                    && guard.is_none_or(|it| it.state() == State::Arming)
                 {
                     tell(CgroupNews::Entered(Proc(header.pid), record.program.homes().collect()));
                 }
@@ -103,6 +115,13 @@ impl Actors {
                 }
             }
             Traced::CgroupRemoved(id) => removed.push(id),
+            Traced::Refusal(event) => {
+                traced::pass_on_refusal(&openers.guards, event, history.running(header.pid))
+            }
+            Traced::Lease(event) => {
+                let findings = traced::about_lease(openers, event, history.running(header.pid));
+                findings.into_iter().for_each(|finding| reporter.report(finding));
+            }
         });
     }
 
@@ -122,7 +141,11 @@ impl Actors {
             return;
         };
         ring.flush_log();
-        let [in_ring, in_maps] = tables.losses();
+        let [in_ring, in_maps, denials] = tables.losses();
+        METRICS.lose(
+            Stage::Gate,
+            denials.saturating_sub(std::mem::replace(&mut self.denials_lost, denials)),
+        );
         METRICS.lose_up_to(Stage::EbpfMap, in_maps);
         if METRICS.lose_up_to(Stage::EbpfRing, in_ring) > 0 {
             self.reset_history();

@@ -21,6 +21,8 @@ const MAX_DENIALS: usize = 8192;
 pub struct Denial {
     pub finding: Finding,
     pub opener: ProcessRecord,
+    /// The opener is not one of the container's processes yet.
+    pub is_runtime: bool,
 }
 
 /// It runs on the observer's thread, so it must not wait.

@@ -6,6 +6,7 @@ mod changes;
 mod mailbox;
 mod opens;
 mod thread;
+mod traced;
 
 pub use self::{
     actors::CgroupNews,

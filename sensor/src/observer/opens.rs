@@ -3,12 +3,18 @@
 use std::{
     collections::HashMap,
     os::fd::{AsFd as _, BorrowedFd},
-    sync::Arc,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::Relaxed},
+    },
 };
 
 use super::actors::Actors;
 use crate::{
-    guard::{Guard, Input, Names, OpenedFile, Openers, Receiver, RuleCounts},
+    guard::{
+        Decision, Doubted, Guard, Input, Names, OpenedFile, Openers, Receiver, Requester,
+        RuleCounts, Undecided,
+    },
     incident::{Actor, Finding, Kind, Reporter},
     kernel::{
         fanotify::mask,
@@ -50,6 +56,14 @@ fn consequence(events: u64, behavior: Behavior, verdict: Verdict) -> Option<Cons
     }
 }
 
+#[derive(Clone)]
+struct Writer {
+    actor: Actor,
+    /// The watcher has judged it, or it was allowed to write when it opened the file. Its user may
+    /// change, and its time run out.
+    is_judged: Arc<AtomicBool>,
+}
+
 pub struct Opens {
     marks: Arc<Marks>,
     openers: Arc<Openers>,
@@ -57,7 +71,7 @@ pub struct Opens {
     reporter: Arc<Reporter>,
     /// Who opened each file that is under `block_write`. By the close, the process may run another
     /// program, as after `cat > file`.
-    writers: HashMap<(u32, Inode), Actor>,
+    writers: HashMap<(u32, Inode), Writer>,
     /// What watchers are to hear of writes, after the changes that came before those.
     writes: Vec<(Arc<Guard>, Input)>,
 }
@@ -143,20 +157,39 @@ impl Opens {
         emptied
     }
 
-    /// The process as it was when it opened a file that it now closes.
-    fn writer(&mut self, events: u64, inode: Inode, actor: Actor) -> Actor {
-        let key = (actor.process.pid, inode);
+    /// Notes who has opened a file. Gives its flag, unless the watcher is about to look at that anyway.
+    fn note_open(
+        &mut self,
+        inode: Inode,
+        actor: &Actor,
+        is_allowed: bool,
+    ) -> Option<Arc<AtomicBool>> {
         // Readers are entered too, and never taken out.
         if self.writers.len() >= MAX_WRITERS {
             self.writers.clear();
         }
-        if events & mask::OPEN != 0 {
-            self.writers.insert(key, actor.clone());
-        } else if events & mask::CLOSE_WRITE != 0 {
-            let opener = self.writers.remove(&key);
-            return opener.filter(|it| it.process.born == actor.process.born).unwrap_or(actor);
+        let key = (actor.process.pid, inode);
+        if let Some(Writer { actor: earlier, is_judged }) = self.writers.get(&key) {
+            let is_waiting = Arc::strong_count(is_judged) > 1 && !is_judged.load(Relaxed);
+            if is_waiting && !is_allowed && earlier.process.began == actor.process.began {
+                return None;
+            }
+            // What the watcher finds open now may be the later program's.
+            is_judged.store(true, Relaxed);
         }
-        actor
+        let is_judged = Arc::new(AtomicBool::new(is_allowed));
+        self.writers
+            .insert(key, Writer { actor: actor.clone(), is_judged: Arc::clone(&is_judged) });
+        Some(is_judged)
+    }
+
+    /// The process as it was when it opened a file that it now closes. `None` if that needs no judging.
+    fn take_writer(&mut self, inode: Inode, closer: Actor) -> Option<Actor> {
+        let opener = self.writers.remove(&(closer.process.pid, inode));
+        match opener.filter(|it| it.actor.process.born == closer.process.born) {
+            Some(opener) => (!opener.is_judged.swap(true, Relaxed)).then_some(opener.actor),
+            None => Some(closer),
+        }
     }
 
     /// True if the watcher has lost sight of the file.
@@ -169,39 +202,81 @@ impl Opens {
         mut actor: Actor,
     ) -> bool {
         let rules = guard.rules.load();
-        let rulings =
-            || opened.names.iter().filter_map(|name| rules.plan.ruling([name])).map(|(it, _)| it);
+        let rulings = || opened.names.iter().filter_map(|name| rules.plan.ruling_of(name));
         if !rulings().any(|ruling| rules.plan.cares_for_opens(ruling)) {
             return false;
         }
-        if rulings().any(|ruling| ruling.rule().behavior == Behavior::BlockWrite) {
-            actor = self.writer(events, opened.attributes.inode, actor);
-        }
         let is_open = events & mask::OPEN != 0;
         let is_protected = rules.plan.mode == Mode::Protect;
+        let inode = opened.attributes.inode;
+        let real_path =
+            || opened.path.clone().or_else(|| file::opened_path(file, &opened.attributes));
+        let doubted = |decision: &Decision<'_>, actor: Actor, access| Doubted {
+            finding: Finding {
+                is_program_new: rules.is_new(&actor.process.program),
+                rule: Some(Arc::clone(decision.judgement.rule)),
+                path: decision.name.to_path_buf(),
+                path_opened: real_path().filter(|path| **path != **decision.name),
+                actor: Some(actor),
+                ..Finding::new(&guard.workload, &rules.plan, Kind::Accessed)
+            },
+            names: opened.names.clone(),
+            access,
+        };
+        if rulings().any(|ruling| ruling.rule().behavior == Behavior::BlockWrite) {
+            if is_open {
+                let user = || Some(actor.process.users().1);
+                let requester = Requester { program: &actor.process.program, user: &user };
+                let decision = rules.decide(&opened.names, requester, || Access::Write);
+                let is_allowed =
+                    decision.as_ref().is_some_and(|it| it.judgement.verdict == Verdict::Allow);
+                let is_judged = self.note_open(inode, &actor, is_allowed);
+                if events & mask::CLOSE_WRITE != 0 {
+                    self.take_writer(inode, actor.clone());
+                } else if let Some((decision, is_judged)) = decision.zip(is_judged)
+                    && decision.judgement.rule.behavior == Behavior::BlockWrite
+                    && !(is_allowed || is_protected)
+                    && let Some(path) = real_path()
+                {
+                    let open = doubted(&decision, actor.clone(), Access::Write);
+                    guard.inbox.post(Input::Undecided(Box::new(Undecided {
+                        open,
+                        path,
+                        is_judged,
+                    })));
+                }
+            } else if events & mask::CLOSE_WRITE != 0 {
+                let Some(opener) = self.take_writer(inode, actor) else { return false };
+                actor = opener;
+            }
+        }
         let access = if events & mask::CLOSE_WRITE != 0 { Access::Write } else { Access::Read };
-        if let Some(decision) = rules.decide(&opened.names, &actor.process.program, || access) {
+        let process = Arc::clone(&actor.process);
+        let requester = Requester { program: &process.program, user: &|| Some(process.users().1) };
+        if let Some(decision) = rules.decide(&opened.names, requester, || access) {
             let rule = decision.judgement.rule;
             // In Protect the gate has counted it.
             if is_open && !is_protected {
-                self.rule_counts.count_allowed(rule.number);
+                self.rule_counts.count_allowed(rule);
             }
             match consequence(events, rule.behavior, decision.judgement.verdict) {
+                // One open teaches the rules of all the file's names, as Protect will ask them all.
                 Some(Consequence::Learn) => {
-                    let program = Arc::clone(&actor.process.program);
-                    guard.inbox.post(Input::Learn(decision.ruling.rules().to_vec(), program));
+                    for decision in rules.decisions(&opened.names, requester, || access) {
+                        if decision.judgement.verdict == Verdict::Learn {
+                            let taught = decision.ruling.rules().to_vec();
+                            guard.inbox.post(Input::Learn(taught, Arc::clone(&process)));
+                        }
+                    }
                 }
                 Some(Consequence::Report) => {
-                    self.rule_counts.count_violation(rule.number);
-                    let path =
-                        opened.path.clone().or_else(|| file::opened_path(file, &opened.attributes));
-                    self.reporter.report(Finding {
-                        rule: Some(Arc::clone(rule)),
-                        path: decision.name.to_path_buf(),
-                        path_opened: path.filter(|path| **path != **decision.name),
-                        actor: Some(actor),
-                        ..Finding::new(&guard.workload, &rules.plan, Kind::Accessed)
-                    });
+                    let doubted = doubted(&decision, actor, access);
+                    if rules.has_to_compare(&process.program) {
+                        guard.inbox.post(Input::Doubted(Box::new(doubted)));
+                    } else {
+                        self.rule_counts.count_violation(rule);
+                        self.reporter.report(doubted.finding);
+                    }
                 }
                 None => {}
             }

@@ -56,7 +56,7 @@ pub fn start(handles: Handles, ring: Option<Ring>) -> io::Result<()> {
     remote::start(&handles.marks, |marks| &marks.remote_opens, take_remote)?;
     system::spawn(THREAD, move || {
         let Handles { marks, openers, rule_counts, reporter, tell, .. } = &handles;
-        let actors = Actors::new(Arc::clone(openers), ring, Arc::clone(tell));
+        let actors = Actors::new(Arc::clone(openers), Arc::clone(reporter), ring, Arc::clone(tell));
         let opens = Opens::new(
             Arc::clone(marks),
             Arc::clone(openers),
@@ -155,8 +155,8 @@ impl Observer<'_> {
         }
     }
 
-    fn report(&self, Denial { finding, opener }: Denial) {
-        let workload = Some(Arc::clone(&finding.workload));
+    fn report(&self, Denial { finding, opener, is_runtime }: Denial) {
+        let workload = (!is_runtime).then(|| Arc::clone(&finding.workload));
         let actor = Actor { process: self.actors.process_of(&opener), workload };
         self.handles.reporter.report(Finding { actor: Some(actor), ..finding });
     }

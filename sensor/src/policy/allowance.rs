@@ -2,7 +2,7 @@
 
 use serde::Serialize;
 
-use super::{Application, RuleNumber};
+use super::{Application, Caller, RuleNumber};
 
 #[derive(Clone, Debug, PartialEq, Serialize)]
 pub struct Allowance {
@@ -11,4 +11,15 @@ pub struct Allowance {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub service: Option<String>,
     pub applications: Vec<Application>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub callers: Vec<Caller>,
+    /// These hold in every service.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub ignore_changes_by: Vec<Application>,
+}
+
+impl Allowance {
+    pub fn entries(&self) -> impl Iterator<Item = Caller> {
+        self.applications.iter().cloned().map(Caller::from).chain(self.callers.iter().cloned())
+    }
 }

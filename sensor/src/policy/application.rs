@@ -1,6 +1,9 @@
 //! An entry of a rule's allow list.
 
-use std::{fmt, path::Path};
+use std::{
+    fmt,
+    path::{Path, PathBuf},
+};
 
 use serde::{Serialize, Serializer};
 
@@ -13,9 +16,21 @@ pub const MULTI_CALL: [&str; 3] = ["busybox", "toybox", "coreutils"];
 pub const PROGRAM_DIRECTORIES: [&str; 7] =
     ["/usr/local/sbin", "/usr/local/bin", "/usr/sbin", "/usr/bin", "/sbin", "/bin", "/busybox"];
 
+/// Shells and interpreters, without the versions that their names may end in.
+const INTERPRETERS: [&str; 22] = [
+    "sh", "ash", "bash", "dash", "hush", "ksh", "zsh", "python", "pypy", "perl", "ruby", "php",
+    "node", "nodejs", "deno", "bun", "java", "dotnet", "lua", "luajit", "tclsh", "pwsh",
+];
+
 /// Whether a file of this name, such as `busybox` or `busybox.static`, is a multi-call binary.
 pub fn is_multi_call(file_name: &[u8]) -> bool {
     MULTI_CALL.iter().any(|name| file_name.starts_with(name.as_bytes()))
+}
+
+/// Where a program of this path or name may be.
+pub fn candidates(application: &str) -> impl Iterator<Item = PathBuf> {
+    let directories = if application.contains('/') { &["/"][..] } else { &PROGRAM_DIRECTORIES };
+    directories.iter().map(move |directory| Path::new(directory).join(application))
 }
 
 fn base_name(path: &[u8]) -> &[u8] {
@@ -80,6 +95,18 @@ impl Application {
 
     pub fn file_name(&self) -> &[u8] {
         Path::new(self.as_str()).file_name().unwrap_or_default().as_encoded_bytes()
+    }
+
+    /// Whether it does whatever its script tells it to.
+    pub fn is_interpreter(&self) -> bool {
+        let name = str::from_utf8(self.file_name()).unwrap_or_default();
+        INTERPRETERS.contains(&name.trim_end_matches(|c: char| c.is_ascii_digit() || c == '.'))
+    }
+
+    /// Whether a first argument that is no option can only be its script. `deno` takes a command there,
+    /// and `java` a class.
+    pub fn takes_script_first(&self) -> bool {
+        self.is_interpreter() && !matches!(self.file_name(), b"deno" | b"bun" | b"java" | b"dotnet")
     }
 
     /// How this entry allows more than it may seem to.

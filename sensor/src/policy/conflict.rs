@@ -2,12 +2,12 @@
 
 use std::sync::Arc;
 
-use super::{Rule, criteria::MAX_BYTES};
+use super::Rule;
 
 #[derive(Clone, Debug, thiserror::Error)]
 pub enum Conflict {
-    #[error("the policy's regular expressions and globs need more than {} MiB", MAX_BYTES >> 20)]
-    ExpressionsTooLarge,
+    #[error("the policy's regular expressions and globs need more than {} MiB", .0 >> 20)]
+    ExpressionsTooLarge(usize),
     /// Refusing is the only answer to a shared number that renumbers no other rule.
     #[error("{rule} has number {}, as does {other}: give one of them another `number`", rule.number)]
     SameNumber { rule: Arc<Rule>, other: Arc<Rule> },

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use regex::{Regex, RegexBuilder};
 use serde::Serialize;
 
-use super::{Keyword, Subject, keyword};
+use super::{Keyword, NeuVectorNames, Subject, keyword};
 
 /// A compiled expression is reckoned at the smaller of these sizes that it fits in.
 const SMALL: usize = 16 << 10;
@@ -13,6 +13,8 @@ pub const LARGE: usize = 1 << 20;
 /// The most that all the expressions and globs of a policy may take.
 pub const MAX_BYTES: usize = 64 << 20;
 const MAX_VALUE: usize = 1024;
+/// How a key begins that names a label of the container's namespace.
+const NAMESPACE_LABEL: &str = "ns:";
 const KEYS: [&str; 7] = ["image", "node", "container", "service", "domain", "namespace", "address"];
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -108,13 +110,17 @@ impl Criterion {
     /// Why this criterion is unlikely to do what its author meant.
     pub fn likely_mistake(&self) -> Option<String> {
         let key = &self.key;
-        if key == "address" || key.starts_with("ns:") {
+        if key == "address" {
             Some(format!("the key `{key}` never selects a container"))
         } else {
             let meant =
                 KEYS.iter().find(|known| *known != key && known.eq_ignore_ascii_case(key))?;
             Some(format!("the key `{key}` is taken for a label; did you mean `{meant}`?"))
         }
+    }
+
+    pub(super) fn tests_namespace_label(&self) -> bool {
+        self.key.starts_with(NAMESPACE_LABEL)
     }
 
     /// The bucket that this criterion falls in, and the subject's value for it.
@@ -126,33 +132,61 @@ impl Criterion {
             "service" => ("service", Some(&subject.service)),
             "domain" | "namespace" => ("namespace", Some(&subject.namespace)),
             "address" => ("address", None),
-            key if key.starts_with("ns:") => ("namespace label", None),
-            key => ("label", subject.labels.get(key)),
+            key => match key.strip_prefix(NAMESPACE_LABEL) {
+                Some(label) => {
+                    let labels = subject.namespace_labels.as_ref();
+                    ("namespace label", labels.and_then(|labels| labels.get(label)))
+                }
+                None => ("label", subject.labels.get(key)),
+            },
         }
+    }
+
+    /// Whether NeuVector may have another value than we have for this key.
+    pub(super) fn tests_name(&self) -> bool {
+        ["container", "service"].contains(&self.key.as_str())
+    }
+
+    /// Whether it is for containers that have `part` in their names.
+    pub(super) fn seeks_container_with(&self, part: &str) -> bool {
+        self.key == "container" && !self.is_negative() && self.value.contains(part)
     }
 
     fn is_negative(&self) -> bool {
         matches!(self.op, Operator::NotEqual | Operator::NotRegex)
     }
 
-    fn holds_for(&self, found: &str) -> bool {
-        let hit = match (&self.pattern, self.op) {
+    /// A negative criterion holds only if it does for each of the names.
+    fn holds_for(&self, found: &str, other_names: Option<&NeuVectorNames>) -> bool {
+        let hits_other_name = |names: &NeuVectorNames| match self.key.as_str() {
+            "container" => self.hits(&names.container),
+            "service" => self.hits(&names.service) || self.hits(&names.service_in_group),
+            _ => false,
+        };
+        (self.hits(found) || other_names.is_some_and(hits_other_name)) != self.is_negative()
+    }
+
+    fn hits(&self, found: &str) -> bool {
+        match (&self.pattern, self.op) {
             (Some((pattern, _)), _) => pattern.is_match(found),
             (None, Operator::Contains) => found.contains(&self.value),
             (None, Operator::Prefix) => found.starts_with(&self.value),
             (None, op) => found == self.value || (op == Operator::Equal && self.value == "any"),
-        };
-        hit != self.is_negative()
+        }
     }
 }
 
 /// NeuVector's rule, so that its groups keep their members: every bucket must hold, and a bucket
 /// folds from the left, with AND while all so far are negative and with OR after that.
-pub fn select(criteria: &[Criterion], subject: &Subject) -> bool {
+pub fn select(
+    criteria: &[Criterion],
+    subject: &Subject,
+    other_names: Option<&NeuVectorNames>,
+) -> bool {
     let mut buckets: BTreeMap<&str, (bool, bool)> = BTreeMap::new();
     for criterion in criteria {
         let (bucket, found) = criterion.look_up(subject);
-        let holds = found.is_some_and(|found| criterion.holds_for(found));
+        let holds = found.is_some_and(|found| criterion.holds_for(found, other_names));
         let negative = found.is_some() && criterion.is_negative();
         (buckets.entry(bucket))
             .and_modify(|(so_far, all_negative)| {

@@ -168,9 +168,15 @@ impl Filter {
 
     /// Whether a file directly in `directory` could match.
     pub fn may_hold(&self, directory: &Path, recursive: bool) -> bool {
-        let is_parent = |(parent, _): (&str, &str)| glob(parent.as_bytes(), bytes(directory));
-        self.covers(directory, recursive)
-            || (self.exact && self.directory.rsplit_once('/').is_some_and(is_parent))
+        self.names_in(directory, recursive).next().is_some()
+    }
+
+    /// The patterns of the names that it matches directly in `directory`.
+    pub fn names_in(&self, directory: &Path, recursive: bool) -> impl Iterator<Item = &str> {
+        let own = self.directory.rsplit_once('/').filter(|_| self.exact);
+        let own = own.filter(|(parent, _)| glob(parent.as_bytes(), bytes(directory)));
+        let inner = self.covers(directory, recursive).then_some(self.name.as_str());
+        inner.into_iter().chain(own.map(|(_, name)| name))
     }
 
     /// Whether a file at any depth under `directory` could match.
@@ -181,6 +187,12 @@ impl Filter {
                 Some((before, _)) => bytes(directory).starts_with(before.as_bytes()),
                 None => recursive && is_within(directory, &self.anchor),
             }
+    }
+
+    /// The pattern of the component that follows a directory which the filter spells out.
+    pub fn step_from(&self, directory: &Path) -> Option<&str> {
+        let depth = bytes(directory).split(|byte| *byte == b'/').count();
+        self.directory.split('/').nth(depth).filter(|_| self.passes_through(directory))
     }
 
     /// Whether the filter spells out `directory`, component by component. A symlink there is

@@ -5,16 +5,16 @@ use std::sync::Arc;
 use serde::Serialize;
 
 use super::{
-    Mode, Rule, SERVICE_PREFIX, Subject,
+    Allowance, Mode, Rule, SERVICE_PREFIX, Selector, Subject,
     criteria::{self, Criterion},
     filter::Filter,
+    group_names::check_service_name,
 };
 
 /// The group of the host.
 pub const HOST_GROUP: &str = "nodes";
 /// The group of every container.
 pub const ALL_CONTAINERS: &str = "containers";
-const MAX_NAME: usize = 256;
 
 /// Where a group came from. It serialises as NeuVector's `cfg_type`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
@@ -24,6 +24,9 @@ pub enum Origin {
     File,
     #[serde(rename = "user_created")]
     Api,
+    /// A resource in Kubernetes' API server. Our API cannot change it.
+    #[serde(rename = "ground")]
+    Kubernetes,
 }
 
 #[derive(Clone, Debug, Serialize)]
@@ -33,7 +36,15 @@ pub struct Group {
     pub origin: Origin,
     #[serde(skip_serializing_if = "String::is_empty")]
     pub comment: String,
+    /// Makes it a tenant's group: it selects only pods of this namespace, and can only tighten.
+    #[serde(rename = "tenant", skip_serializing_if = "Option::is_none")]
+    pub namespace: Option<Arc<str>>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub selector: Option<Selector>,
     pub criteria: Vec<Criterion>,
+    /// Its criteria, or a service group's name, also match what NeuVector calls a container and its service.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub neuvector_names: bool,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub mode: Option<Mode>,
     /// The predefined rules that its members go without.
@@ -48,7 +59,10 @@ impl Group {
             name: name.to_owned(),
             origin,
             comment: String::new(),
+            namespace: None,
+            selector: None,
             criteria: Vec::new(),
+            neuvector_names: false,
             mode: None,
             without_predefined: Vec::new(),
             rules: Vec::new(),
@@ -61,8 +75,51 @@ impl Group {
     }
 
     pub(super) fn selects(&self, subject: &Subject) -> bool {
-        self.name == ALL_CONTAINERS
-            || (!Self::is_automatic(&self.name) && criteria::select(&self.criteria, subject))
+        let other_names = self.neuvector_names.then_some(&subject.in_neuvector);
+        if let Some(service) = self.name.strip_prefix(SERVICE_PREFIX) {
+            return subject.service == service
+                || other_names.is_some_and(|names| names.service_in_group == service);
+        } else if Self::is_automatic(&self.name) {
+            return self.name == ALL_CONTAINERS;
+        }
+        if self.namespace.as_ref().is_some_and(|own| **own != *subject.namespace) {
+            return false;
+        }
+        let meets_criteria = || criteria::select(&self.criteria, subject, other_names);
+        match &self.selector {
+            Some(selector) => {
+                let is_in_a_pod = !subject.namespace.is_empty();
+                is_in_a_pod
+                    && selector.selects(subject.pod_labels.as_deref().unwrap_or(&subject.labels))
+                    && (self.criteria.is_empty() || meets_criteria())
+            }
+            None => meets_criteria(),
+        }
+    }
+
+    /// The memory that its compiled expressions count for.
+    pub(super) fn expression_bytes(&self) -> usize {
+        self.criteria.iter().map(Criterion::bytes).sum()
+    }
+
+    /// Adds an allowance's applications to its rule.
+    pub fn amend(&mut self, allowance: &Allowance) -> Result<(), String> {
+        let Allowance { rule: number, service, .. } = allowance;
+        service.as_deref().map(check_service_name).transpose()?;
+        let rule = self.rules.iter_mut().find(|rule| rule.number == *number);
+        let rule = rule.ok_or_else(|| format!("the group `{}` has no rule {number}", self.name))?;
+        if service.is_some() && !allowance.ignore_changes_by.is_empty() {
+            return Err(
+                "`ignore_changes_by` holds in every service, so it cannot go with `service`"
+                    .to_owned(),
+            );
+        }
+        let rule = Arc::make_mut(rule);
+        rule.allow(service.as_deref(), allowance.entries());
+        rule.ignore_changes_by.extend(allowance.ignore_changes_by.iter().cloned());
+        rule.ignore_changes_by.sort();
+        rule.ignore_changes_by.dedup();
+        Ok(())
     }
 
     /// Adds what another resource says of this group: its rules, and its mode if that is stricter.
@@ -71,7 +128,7 @@ impl Group {
         self.mode = self.mode.max(other.mode);
         for rule in other.rules {
             match self.rules.iter_mut().find(|known| known.identity() == rule.identity()) {
-                Some(known) => Arc::make_mut(known).allow(None, rule.applications.clone()),
+                Some(known) => Arc::make_mut(known).allow(None, rule.listed_in(None)),
                 None => self.rules.push(rule),
             }
         }
@@ -79,35 +136,5 @@ impl Group {
             self.criteria.clone_from(&other.criteria);
         }
         other.criteria.is_empty() || self.criteria == other.criteria
-    }
-
-    pub(super) fn check_service_name(name: &str) -> Result<(), String> {
-        let valid = name.starts_with(SERVICE_PREFIX) && Self::check_name(name).is_ok();
-        valid.then_some(()).ok_or_else(|| {
-            format!("`{}` is not a service group, such as `nv.web`", name.escape_debug())
-        })
-    }
-
-    pub fn check_name(name: &str) -> Result<(), String> {
-        let plain = |c: char| c.is_ascii_alphanumeric() || ".:_-".contains(c);
-        // A service is named by its image or labels, which may hold more than a user's name may.
-        let valid = match name.strip_prefix(SERVICE_PREFIX) {
-            Some(service) => !service.is_empty() && super::service::sanitise(service) == service,
-            None => {
-                name.starts_with(|c: char| c.is_ascii_alphanumeric()) && name.chars().all(plain)
-            }
-        };
-        if name.len() > MAX_NAME {
-            Err(format!("the group's name is longer than {MAX_NAME} bytes"))
-        } else if !valid {
-            Err(format!(
-                "`{}` is not a group name: use a letter or digit, then letters, digits and `.:_-`",
-                name.escape_debug()
-            ))
-        } else if name == "external" || name.starts_with("fed.") {
-            Err(format!("the group name `{name}` is reserved"))
-        } else {
-            Ok(())
-        }
     }
 }

@@ -26,7 +26,7 @@ pub trait Keyword: Copy + PartialEq + 'static {
 /// The known word that `found` is likely a misspelling of.
 pub fn nearest<'a>(found: &str, known: &[&'a str]) -> Option<&'a str> {
     let lower = found.to_lowercase();
-    (known.iter().map(|word| (strsim::jaro_winkler(&lower, word), *word)))
+    (known.iter().map(|word| (strsim::jaro_winkler(&lower, &word.to_lowercase()), *word)))
         .filter(|(likeness, _)| *likeness > 0.8)
         .max_by(|a, b| a.0.total_cmp(&b.0))
         .map(|(_, word)| word)
@@ -82,6 +82,8 @@ pub enum Behavior {
     MonitorChange,
     BlockWrite,
     BlockAccess,
+    /// It is about execs alone, so it competes with no other behavior.
+    BlockDrift,
 }
 
 impl Keyword for Behavior {
@@ -90,12 +92,44 @@ impl Keyword for Behavior {
         ("monitor_change", Self::MonitorChange),
         ("block_access", Self::BlockAccess),
         ("block_write", Self::BlockWrite),
+        ("block_drift", Self::BlockDrift),
     ];
 }
 
 impl Behavior {
     pub fn blocks(self) -> bool {
         self != Self::MonitorChange
+    }
+
+    pub fn blocks_opens(self) -> bool {
+        matches!(self, Self::BlockWrite | Self::BlockAccess)
+    }
+}
+
+/// What Discover learns under a rule.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Learn {
+    #[default]
+    Applications,
+    /// Each with its origin and its script.
+    Callers,
+    /// For a file that every program reads.
+    Nothing,
+}
+
+impl Keyword for Learn {
+    const KIND: &'static str = "way to learn";
+    const WORDS: &'static [(&'static str, Self)] = &[
+        ("applications", Self::Applications),
+        ("callers", Self::Callers),
+        ("nothing", Self::Nothing),
+    ];
+}
+
+impl Learn {
+    pub fn is_default(&self) -> bool {
+        *self == Self::default()
     }
 }
 

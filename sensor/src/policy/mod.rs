@@ -3,42 +3,63 @@
 //! Text becomes a [`Policy`] in `parse`. A policy and one workload's facts give that workload's
 //! [`Plan`], which judges its opens.
 
+mod admission;
 mod allowance;
 mod application;
+mod caller;
 mod conflict;
 mod criteria;
 mod filter;
 mod group;
+mod group_names;
 mod keyword;
+mod layer;
 mod learned;
+mod manifest;
 mod model;
+mod neuvector_names;
+mod numbers;
 mod parse;
 mod plan;
 mod predefined;
 mod problem;
 mod rule;
 mod rulebook;
+mod ruling;
+mod selector;
 mod service;
+mod spec;
 mod subject;
 #[cfg(test)]
 mod tests;
 
 pub use self::{
+    admission::{Candidate, Misfit, NAMESPACE_RULE_LIMIT, admit},
     allowance::Allowance,
-    application::{Application, MULTI_CALL, PROGRAM_DIRECTORIES, applet, is_multi_call},
+    application::{
+        Application, MULTI_CALL, PROGRAM_DIRECTORIES, applet, candidates, is_multi_call,
+    },
+    caller::{Caller, CallerSpec, ProcessOrigin},
     conflict::Conflict,
     criteria::{Criterion, Operator},
     filter::{Filter, clean},
     group::{ALL_CONTAINERS, Group, HOST_GROUP, Origin},
-    keyword::{Behavior, Keyword, Mode, unknown},
-    learned::{Learned, LearnedEntry, Topic},
+    group_names::check_group_name,
+    keyword::{Behavior, Keyword, Learn, Mode, unknown},
+    layer::{Layer, Name},
+    learned::{Learned, LearnedEntry, Lesson, MAX_PER_RULE, Topic},
+    manifest::{Manifest, resource_name},
     model::Policy,
-    parse::{MAX_BYTES, Parsed, Source, group_from_json, parse},
-    plan::{Access, Judgement, Plan, Reach, Ruling, Verdict},
+    neuvector_names::neuvector_names,
+    parse::{CheckedSpec, MAX_BYTES, Parsed, Source, check_spec, group_from_json, parse},
+    plan::{Plan, Reach},
     predefined::{is_package_database, is_package_manager, predefined_rules},
     problem::{Problem, Problems},
-    rule::{Rule, RuleNumber, Technique},
+    rule::{Rule, RuleId, RuleNumber, Technique},
     rulebook::Rulebook,
+    ruling::{Access, Judgement, Ruling, Verdict},
+    selector::{Labels, Selector},
     service::service_name,
-    subject::{SERVICE_PREFIX, Subject},
+    spec::{API_VERSION, PolicySpec, ResourceId},
+    subject::{ClusterLabels, NeuVectorNames, SERVICE_PREFIX, Subject},
 };

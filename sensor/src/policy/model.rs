@@ -1,12 +1,12 @@
 //! A whole policy: its groups and defaults, and the plans that follow from them.
 
-use std::{collections::HashMap, sync::Arc};
+use std::sync::Arc;
 
 use serde::Serialize;
 
 use super::{
-    Allowance, Conflict, Criterion, Group, HOST_GROUP, Learned, Mode, Plan, Rule, RuleNumber,
-    Subject, criteria, predefined_rules,
+    Allowance, Conflict, Group, HOST_GROUP, Learned, Mode, Plan, Rule, RuleNumber, Subject,
+    criteria, numbers::Numbers, predefined_rules,
 };
 
 /// The version of the policy format that this build reads and writes.
@@ -53,21 +53,24 @@ impl Policy {
         predefined_rules().iter().chain(self.groups.iter().flat_map(|group| &group.rules))
     }
 
-    pub fn rule(&self, number: RuleNumber) -> Option<&Arc<Rule>> {
-        self.rules().find(|rule| rule.number == number)
+    /// `Err` if tenants share the number, so that it names no single rule.
+    pub fn rule(&self, number: RuleNumber) -> Result<Option<&Arc<Rule>>, String> {
+        let mut rules = self.rules().filter(|rule| rule.number == number);
+        match (rules.next(), rules.next()) {
+            (Some(one), Some(other)) => {
+                Err(format!("number {number} names both {one} and {other}"))
+            }
+            (only, _) => Ok(only),
+        }
     }
 
     /// The group of an allowance's rule, as it is with the allowance.
     pub fn amended(&self, allowance: &Allowance) -> Result<Group, String> {
-        let Allowance { rule: number, service, applications } = allowance;
-        service.as_deref().map(Group::check_service_name).transpose()?;
-        let holder = self.groups.iter().find_map(|group| {
-            Some((group, group.rules.iter().position(|rule| rule.number == *number)?))
-        });
-        let (group, at) =
-            holder.ok_or_else(|| format!("no rule of this policy has number {number}"))?;
-        let mut group = Group::clone(group);
-        Arc::make_mut(&mut group.rules[at]).allow(service.as_deref(), applications.clone());
+        let number = allowance.rule;
+        let holder = self.rule(number)?.and_then(|rule| self.group(rule.group.as_ref()?));
+        let holder = holder.ok_or_else(|| format!("no rule of this policy has number {number}"))?;
+        let mut group = Group::clone(holder);
+        group.amend(allowance)?;
         Ok(group)
     }
 
@@ -80,33 +83,49 @@ impl Policy {
         let mut merged = self.clone();
         merged.groups.extend(stored.filter(|g| self.group(&g.name).is_none()).cloned());
         merged.groups.sort_by(|a, b| a.name.cmp(&b.name));
-        let all = merged.groups.iter().flat_map(|group| &group.criteria);
-        if all.map(Criterion::bytes).sum::<usize>() > criteria::MAX_BYTES {
-            return Err(Conflict::ExpressionsTooLarge);
+        if merged.expression_bytes() > criteria::MAX_BYTES {
+            return Err(Conflict::ExpressionsTooLarge(criteria::MAX_BYTES));
         }
-        let mut seen = HashMap::new();
-        for rule in merged.rules() {
-            if let Some(other) = seen.insert(rule.number, rule) {
-                return Err(Conflict::SameNumber {
-                    rule: Arc::clone(rule),
-                    other: Arc::clone(other),
-                });
-            }
-        }
+        let mut numbers = Numbers::default();
+        merged.groups.iter().try_for_each(|group| numbers.take(group))?;
         Ok(merged)
+    }
+
+    /// This policy with those of these groups whose names and numbers are free. The earlier ones
+    /// come first.
+    pub fn with_resources(&self, resources: &[Arc<Group>]) -> Self {
+        let mut merged = self.clone();
+        let mut numbers = self.numbers();
+        let fitting = resources
+            .iter()
+            .filter(|group| self.group(&group.name).is_none() && numbers.take(group).is_ok());
+        merged.groups.extend(fitting.cloned());
+        merged.groups.sort_by(|a, b| a.name.cmp(&b.name));
+        merged
+    }
+
+    pub(super) fn numbers(&self) -> Numbers {
+        let mut numbers = Numbers::default();
+        self.rules().for_each(|rule| numbers.insert(rule));
+        numbers
+    }
+
+    pub(super) fn expression_bytes(&self) -> usize {
+        self.groups.iter().map(|group| group.expression_bytes()).sum()
     }
 
     /// The rules and mode of one container.
     pub fn plan(&self, subject: &Subject, learned: &Learned) -> Plan {
-        let service_group = subject.service_group();
-        let groups: Vec<&Group> = (self.groups.iter().map(Arc::as_ref))
-            .filter(|group| group.name == service_group || group.selects(subject))
-            .collect();
-        let mut mode = groups.iter().filter_map(|g| g.mode).max().unwrap_or(self.default_mode);
+        let groups: Vec<&Group> =
+            (self.groups.iter().map(Arc::as_ref)).filter(|group| group.selects(subject)).collect();
+        let (tenants, base): (Vec<&Group>, Vec<&Group>) =
+            groups.iter().partition(|group| group.namespace.is_some());
+        let least = base.iter().filter_map(|group| group.mode).max().unwrap_or(self.default_mode);
+        let mut mode = tenants.iter().filter_map(|group| group.mode).fold(least, Mode::max);
         if self.system_namespaces.contains(&subject.namespace) {
             mode = mode.min(Mode::Monitor);
         }
-        Plan::new(mode, service_group, &groups, learned)
+        Plan::new(mode, subject.service_group(), &groups, learned)
     }
 
     /// The rules of the host, which is always monitored and never blocks or learns.

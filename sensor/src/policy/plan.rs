@@ -1,105 +1,22 @@
-//! One workload's rules, merged and indexed, and the verdict on an open.
+//! One workload's rules, merged and indexed.
 
 use std::{
     cmp::Reverse,
     collections::{BTreeMap, HashMap},
     ffi::{OsStr, OsString},
     ops::BitOr,
-    path::Path,
+    path::{Path, PathBuf},
     sync::Arc,
 };
 
-use super::{Application, Behavior, Group, Keyword, Learned, Mode, Rule, predefined_rules};
+use smallvec::SmallVec;
+
+use super::{
+    Application, Behavior, Caller, Group, Layer, Learned, Mode, Name, Rule, Ruling,
+    predefined_rules,
+};
 
 use crate::paths::{ancestors, is_within};
-
-/// What an open is for.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Access {
-    Read,
-    Write,
-}
-
-impl Keyword for Access {
-    const KIND: &'static str = "access";
-    const WORDS: &'static [(&'static str, Self)] = &[("read", Self::Read), ("write", Self::Write)];
-}
-
-/// The strictest is greatest.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Verdict {
-    /// The rule has nothing against the open.
-    Allow,
-    /// Allowed, and the application is to be learned.
-    Learn,
-    /// Allowed, and reported: Protect would have denied it.
-    Violate,
-    Deny,
-}
-
-impl Verdict {
-    pub fn word(self) -> &'static str {
-        ["allow", "learn", "violate", "deny"][self as usize]
-    }
-}
-
-#[derive(Clone, Copy, Debug)]
-pub struct Judgement<'a> {
-    pub verdict: Verdict,
-    pub rule: &'a Arc<Rule>,
-}
-
-/// The rules of a workload's groups that cover the same files in the same way, acting as one.
-#[derive(Debug)]
-pub struct Ruling {
-    /// Never empty. The first answers for all of them.
-    rules: Vec<Arc<Rule>>,
-    /// Those that are allowed in this service alone.
-    learned: Vec<Application>,
-}
-
-impl Ruling {
-    pub fn rule(&self) -> &Arc<Rule> {
-        &self.rules[0]
-    }
-
-    pub fn rules(&self) -> &[Arc<Rule>] {
-        &self.rules
-    }
-
-    /// Everybody who is allowed: listed or learned.
-    pub fn applications(&self) -> impl Iterator<Item = &Application> {
-        self.rules.iter().flat_map(|rule| &rule.applications).chain(&self.learned)
-    }
-
-    pub fn ignore_changes_by(&self) -> impl Iterator<Item = &Application> {
-        self.rules.iter().flat_map(|rule| &rule.ignore_changes_by)
-    }
-
-    /// The one decision of the sensor. `is` says whether the opener is a given application;
-    /// `access` is asked only when it matters, as finding out costs.
-    pub fn judge(
-        &self,
-        mode: Mode,
-        is: impl Fn(&Application) -> bool,
-        access: impl FnOnce() -> Access,
-    ) -> Judgement<'_> {
-        let rule = self.rule();
-        if self.applications().any(is)
-            || (rule.behavior == Behavior::BlockWrite && access() == Access::Read)
-        {
-            let auditing = self.rules.iter().find(|rule| rule.audit);
-            return Judgement { verdict: Verdict::Allow, rule: auditing.unwrap_or(rule) };
-        }
-        let verdict = match mode {
-            Mode::Discover if !rule.is_predefined() => Verdict::Learn,
-            Mode::Monitor if rule.behavior.blocks() => Verdict::Violate,
-            Mode::Protect if rule.behavior.blocks() => Verdict::Deny,
-            _ => Verdict::Allow,
-        };
-        Judgement { verdict, rule }
-    }
-}
 
 /// What a directory means to a plan.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -133,6 +50,9 @@ impl BitOr for Reach {
     }
 }
 
+/// Arming a container asks it ten thousand times, so its hash is a quick one.
+type RanksByPath = HashMap<OsString, Vec<usize>, foldhash::fast::RandomState>;
+
 #[derive(Debug)]
 pub struct Plan {
     pub mode: Mode,
@@ -140,12 +60,19 @@ pub struct Plan {
     pub own_group: String,
     /// All of its groups, by name.
     pub groups: Vec<String>,
-    /// In order of precedence.
+    /// Those that it has rules in.
+    pub layers: &'static [Layer],
+    /// Whether the LSM programs may have to be told of each exec: one that meets an entry with `args`, or
+    /// one of a listed program after `chown`.
+    pub needs_grants: bool,
+    /// In order of precedence: the base's custom rules, a tenant's, and the predefined.
     rulings: Vec<Ruling>,
+    /// Those of `block_drift`, in the same order. They are not among `rulings`, and mark no file.
+    drift: Vec<Ruling>,
     /// The rulings that are anchored at each path, in order of precedence.
-    anchored: HashMap<OsString, Vec<usize>>,
+    anchored: RanksByPath,
     /// The rulings that are anchored under each directory, in order of precedence.
-    beneath: HashMap<OsString, Vec<usize>>,
+    beneath: RanksByPath,
 }
 
 impl Plan {
@@ -158,8 +85,9 @@ impl Plan {
         let mut equals: BTreeMap<_, Vec<Arc<Rule>>> = BTreeMap::new();
         for rule in custom.chain(predefined_rules().iter().filter(kept)) {
             let precedence = (
-                !rule.behavior.blocks(),
                 rule.is_predefined(),
+                rule.layer(),
+                !rule.behavior.blocks(),
                 Reverse(rule.filter.specificity()),
                 rule.recursive,
                 Reverse(rule.behavior),
@@ -167,23 +95,12 @@ impl Plan {
             );
             equals.entry(precedence).or_default().push(Arc::clone(rule));
         }
-        let rulings: Vec<Ruling> = (equals.into_values())
-            .map(|rules| Ruling {
-                learned: rules
-                    .iter()
-                    .flat_map(|rule| {
-                        learned.of(&own_group, rule).chain(
-                            rule.applications_by_service.get(&own_group).into_iter().flatten(),
-                        )
-                    })
-                    .cloned()
-                    .collect(),
-                rules,
-            })
-            .collect();
+        let all = equals.into_values().map(|rules| Ruling::new(rules, &own_group, learned));
+        let (drift, rulings): (Vec<_>, Vec<_>) =
+            all.partition(|it| it.rule().behavior == Behavior::BlockDrift);
 
-        let mut anchored: HashMap<_, Vec<_>> = HashMap::new();
-        let mut beneath: HashMap<_, Vec<_>> = HashMap::new();
+        let mut anchored = RanksByPath::default();
+        let mut beneath = RanksByPath::default();
         for (rank, ruling) in rulings.iter().enumerate() {
             let anchor = ruling.rule().filter.anchor();
             anchored.entry(anchor.into()).or_default().push(rank);
@@ -195,11 +112,69 @@ impl Plan {
         names.push(own_group.clone());
         names.sort();
         names.dedup();
-        Self { mode, own_group, groups: names, rulings, anchored, beneath }
+        let has_tenant = rulings.iter().any(|ruling| ruling.rule().layer() == Layer::Tenant);
+        let layers = if has_tenant { &[Layer::Base, Layer::Tenant][..] } else { &[Layer::Base] };
+        let in_kernel = drift.iter().chain(&rulings).filter(|it| it.is_judged_in_kernel());
+        let needs_grants = in_kernel
+            .flat_map(Ruling::callers)
+            .any(|it| it.application != Application::Any || !it.args.is_empty());
+        Self {
+            mode,
+            own_group,
+            groups: names,
+            layers,
+            needs_grants,
+            rulings,
+            drift,
+            anchored,
+            beneath,
+        }
     }
 
     pub fn rulings(&self) -> &[Ruling] {
         &self.rulings
+    }
+
+    pub fn all_rulings(&self) -> impl Iterator<Item = &Ruling> {
+        self.drift.iter().chain(&self.rulings)
+    }
+
+    pub fn drift(&self) -> &[Ruling] {
+        &self.drift
+    }
+
+    /// Whether a new program's exec can end in anything but silence, in this plan's mode.
+    pub fn cares_for_drift(&self) -> bool {
+        self.mode != Mode::Discover && !self.drift.is_empty()
+    }
+
+    /// The `block_drift` ruling that decides in each layer, among those whose rule `matches`.
+    pub fn deciding_drift(&self, matches: impl Fn(&Rule) -> bool) -> impl Iterator<Item = &Ruling> {
+        [Layer::Base, Layer::Tenant].into_iter().filter_map(move |layer| {
+            self.drift.iter().find(|it| it.rule().layer() == layer && matches(it.rule()))
+        })
+    }
+
+    /// The patterns of the names that a layer's blocking rules match in a directory with these names,
+    /// in order of precedence.
+    pub fn blocking_names_in(&self, layer: Layer, names: &[PathBuf]) -> Vec<(&Ruling, &str)> {
+        let mut found = Vec::new();
+        for name in names {
+            for rank in self.around(name) {
+                let rule = self.rulings[rank].rule();
+                if rule.layer() == layer && rule.behavior.blocks() {
+                    found.extend(rule.filter.names_in(name, rule.recursive).map(|it| (rank, it)));
+                }
+            }
+        }
+        found.sort();
+        found.dedup();
+        found.into_iter().map(|(rank, pattern)| (&self.rulings[rank], pattern)).collect()
+    }
+
+    /// Everybody whom any of its rules allows.
+    pub fn callers(&self) -> impl Iterator<Item = &Caller> {
+        self.all_rulings().flat_map(Ruling::callers)
     }
 
     /// The ranks of the rulings that are anchored at or above `path`. The cost of a look-up
@@ -214,32 +189,68 @@ impl Plan {
         self.at_or_above(directory).chain(beneath.into_iter().flatten().copied())
     }
 
-    /// The ruling that decides about a file with these names, and the name that it goes by.
-    pub fn ruling<N: AsRef<Path>>(
-        &self,
-        names: impl IntoIterator<Item = N>,
-    ) -> Option<(&Ruling, N)> {
-        let rank_of = |path: &Path| {
-            let matching = self.at_or_above(path).filter(|rank| {
-                let rule = self.rulings[*rank].rule();
-                rule.filter.matches(path, rule.recursive)
-            });
-            matching.min()
-        };
-        let ranked = names.into_iter().filter_map(|name| Some((rank_of(name.as_ref())?, name)));
-        ranked.min_by_key(|(rank, _)| *rank).map(|(rank, name)| (&self.rulings[rank], name))
+    /// The rank of the ruling that decides about a path in one layer.
+    fn rank(&self, layer: Layer, path: &Path) -> Option<usize> {
+        let matching = self.at_or_above(path).filter(|rank| {
+            let rule = self.rulings[*rank].rule();
+            rule.layer() == layer && rule.filter.matches(path, rule.recursive)
+        });
+        matching.min()
     }
 
-    /// The first ruling whose filter spells out this directory.
-    pub fn passing_through(&self, directory: &Path) -> Option<&Ruling> {
-        let passes = |rank: &usize| self.rulings[*rank].rule().filter.passes_through(directory);
+    /// The ruling that decides in one layer about a file with these paths, and the path that it
+    /// goes by.
+    pub fn ruling<P: AsRef<Path>>(
+        &self,
+        layer: Layer,
+        paths: impl IntoIterator<Item = P>,
+    ) -> Option<(&Ruling, P)> {
+        let ranked =
+            paths.into_iter().filter_map(|path| Some((self.rank(layer, path.as_ref())?, path)));
+        ranked.min_by_key(|(rank, _)| *rank).map(|(rank, path)| (&self.rulings[rank], path))
+    }
+
+    pub fn ruling_of(&self, name: &Name<impl AsRef<Path>>) -> Option<&Ruling> {
+        self.rank(name.layer, name.path.as_ref()).map(|rank| &self.rulings[rank])
+    }
+
+    /// The ruling that decides in each layer about a file with these names, in order of precedence.
+    pub fn deciding<'n, P: AsRef<Path> + 'n>(
+        &self,
+        names: impl IntoIterator<Item = &'n Name<P>>,
+    ) -> impl Iterator<Item = (&Ruling, &'n Path)> {
+        let ranked = names.into_iter().filter_map(|name| {
+            let path = name.path.as_ref();
+            Some((name.layer, self.rank(name.layer, path)?, path))
+        });
+        let mut ranked: SmallVec<[_; 2]> = ranked.collect();
+        ranked.sort_by_key(|(layer, rank, _)| (*layer, *rank));
+        ranked.dedup_by_key(|(layer, ..)| *layer);
+        ranked.sort_by_key(|(_, rank, _)| *rank);
+        ranked.into_iter().map(|(_, rank, path)| (&self.rulings[rank], path))
+    }
+
+    /// Whether a copy is kept of a file with these names, for diffs. None is of a file that any rule
+    /// keeps secret.
+    pub fn keeps_copy<P: AsRef<Path>>(&self, names: &[Name<P>]) -> bool {
+        let rulings = || names.iter().filter_map(|name| self.ruling_of(name));
+        rulings().any(Ruling::shows_diffs)
+            && rulings().all(|it| it.rule().behavior != Behavior::BlockAccess)
+    }
+
+    /// The first ruling of a layer whose filter spells out this directory.
+    pub fn passing_through(&self, layer: Layer, directory: &Path) -> Option<&Ruling> {
+        let passes = |rank: &usize| {
+            let rule = self.rulings[*rank].rule();
+            rule.layer() == layer && rule.filter.passes_through(directory)
+        };
         self.around(directory).filter(passes).min().map(|rank| &self.rulings[rank])
     }
 
     /// Whether opens under a ruling can end in anything but silence, in this plan's mode.
     pub fn cares_for_opens(&self, ruling: &Ruling) -> bool {
         match self.mode {
-            Mode::Discover => !ruling.rule().is_predefined(),
+            Mode::Discover => ruling.is_taught(),
             Mode::Monitor | Mode::Protect => ruling.rule().behavior.blocks(),
         }
     }
@@ -265,27 +276,43 @@ impl Plan {
         self.around(directory).map(reach_of).fold(Reach::default(), Reach::bitor)
     }
 
-    /// The entries of `directory` that blocking rules lie at or under.
-    pub fn steps_to_blocking<'a>(&'a self, directory: &'a Path) -> impl Iterator<Item = &'a OsStr> {
-        let ranks = self.beneath.get(directory.as_os_str()).into_iter().flatten();
-        let rules =
-            ranks.map(|rank| self.rulings[*rank].rule()).filter(|rule| rule.behavior.blocks());
-        rules.filter_map(move |rule| {
-            rule.filter.anchor().strip_prefix(directory).ok()?.iter().next()
+    /// The blocking rulings that could match in a directory of any name that is moved into `directory`.
+    pub fn blocking_below<'a>(&'a self, directory: &'a Path) -> impl Iterator<Item = &'a Ruling> {
+        self.at_or_above(directory).map(|rank| &self.rulings[rank]).filter(move |ruling| {
+            let Rule { filter, recursive, behavior, .. } = ruling.rule().as_ref();
+            behavior.blocks()
+                && (*recursive || filter.has_wild_directory())
+                && filter.may_reach(directory, *recursive)
         })
     }
 
-    /// Whether a blocking rule is anchored at or under `directory`.
-    pub fn blocks_at_or_under(&self, directory: &Path) -> bool {
-        let ranks = [&self.anchored, &self.beneath]
-            .into_iter()
-            .filter_map(|by| by.get(directory.as_os_str()));
-        ranks.flatten().any(|rank| self.rulings[*rank].rule().behavior.blocks())
+    /// The entries of `directory` that blocking rules lie at or under, each with its ruling.
+    pub fn steps_to_blocking<'a>(&'a self, directory: &Path) -> Vec<(&'a OsStr, &'a Ruling)> {
+        let ranks = self.beneath.get(directory.as_os_str()).into_iter().flatten();
+        let blocking =
+            ranks.map(|rank| &self.rulings[*rank]).filter(|it| it.rule().behavior.blocks());
+        let step = |ruling: &'a Ruling| {
+            Some((
+                ruling.rule().filter.anchor().strip_prefix(directory).ok()?.iter().next()?,
+                ruling,
+            ))
+        };
+        blocking.filter_map(step).collect()
+    }
+
+    /// The blocking rules that are anchored at or under `directory`.
+    pub fn blocking_at_or_under(&self, directory: &Path) -> impl Iterator<Item = &Arc<Rule>> {
+        let ranks = [&self.anchored, &self.beneath].map(|by| by.get(directory.as_os_str()));
+        let rules = ranks.into_iter().flatten().flatten().map(|rank| self.rulings[*rank].rule());
+        rules.filter(|rule| rule.behavior.blocks())
     }
 
     /// Whether the two plans need the same files watched in the same way.
     pub fn watches_like(&self, other: &Self) -> bool {
-        let shape = |ruling: &Ruling| (ruling.rule().identity(), ruling.rule().is_predefined());
+        let shape = |ruling: &Ruling| {
+            let rule = ruling.rule();
+            (rule.identity(), rule.is_predefined(), rule.layer(), ruling.is_taught())
+        };
         self.mode == other.mode
             && self.rulings.iter().map(shape).eq(other.rulings.iter().map(shape))
     }

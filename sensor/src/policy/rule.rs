@@ -1,11 +1,11 @@
 //! A rule, and the number that names it in the audit trail.
 
-use std::{collections::BTreeMap, fmt, num::NonZeroU32, str::FromStr};
+use std::{collections::BTreeMap, fmt, num::NonZeroU32, str::FromStr, sync::Arc};
 
 use serde::Serialize;
 use sha2::{Digest as _, Sha256};
 
-use super::{Application, Behavior, Keyword as _, filter::Filter};
+use super::{Application, Behavior, Caller, Keyword as _, Layer, Learn, filter::Filter};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize)]
 pub struct RuleNumber(NonZeroU32);
@@ -54,6 +54,13 @@ impl fmt::Display for RuleNumber {
     }
 }
 
+/// What tells a rule from all others. Tenants cannot see each other's numbers, so two may share one.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct RuleId {
+    pub number: RuleNumber,
+    pub tenant: Option<Arc<str>>,
+}
+
 /// The id of a MITRE ATT&CK technique, such as `T1552` or `T1552.001`.
 #[derive(Clone, Debug, Serialize)]
 pub struct Technique(String);
@@ -83,6 +90,9 @@ pub struct Rule {
     /// `None` for a predefined rule, which every service group and the host share.
     #[serde(skip)]
     pub group: Option<String>,
+    /// The namespace of its group, if that is a tenant's.
+    #[serde(skip)]
+    pub tenant: Option<Arc<str>>,
     pub filter: Filter,
     pub recursive: bool,
     pub behavior: Behavior,
@@ -90,6 +100,16 @@ pub struct Rule {
     /// Those that are allowed in one service alone, by its group.
     #[serde(skip_serializing_if = "BTreeMap::is_empty")]
     pub applications_by_service: BTreeMap<String, Vec<Application>>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub callers: Vec<Caller>,
+    #[serde(skip_serializing_if = "Learn::is_default")]
+    pub learn: Learn,
+    /// Whether those that it does not allow cannot delete, rename or otherwise change its files either.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub deny_changes: bool,
+    /// Whether the incident of a text file's change shows the lines that have changed.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub diff: bool,
     pub number: RuleNumber,
     /// Whether allowed opens get an audit record too.
     pub audit: bool,
@@ -105,32 +125,94 @@ impl Rule {
         Self {
             number: RuleNumber::derive(group.unwrap_or(""), &filter, recursive, behavior),
             group: group.map(str::to_owned),
+            tenant: None,
             filter,
             recursive,
             behavior,
             applications: Vec::new(),
             applications_by_service: BTreeMap::new(),
+            callers: Vec::new(),
+            learn: Learn::default(),
+            deny_changes: false,
+            diff: false,
             audit: false,
             ignore_changes_by: Vec::new(),
             attack: Vec::new(),
         }
     }
 
-    /// Lists more applications: in one service group, or in all.
-    pub(super) fn allow(&mut self, service: Option<&str>, applications: Vec<Application>) {
-        let list = match service.filter(|service| self.group.as_deref() != Some(service)) {
-            Some(service) => self.applications_by_service.entry(service.to_owned()).or_default(),
-            None => &mut self.applications,
-        };
-        list.extend(applications);
-        list.sort();
-        list.dedup();
+    /// Lists more applications or callers: in one service group, or in all.
+    pub(super) fn allow(
+        &mut self,
+        service: Option<&str>,
+        entries: impl IntoIterator<Item = Caller>,
+    ) {
+        fn add<T: Ord>(list: &mut Vec<T>, entry: T) {
+            if let Err(at) = list.binary_search(&entry) {
+                list.insert(at, entry);
+            }
+        }
+        let service = service.filter(|service| self.group.as_deref() != Some(service));
+        for mut entry in entries {
+            entry.service = entry.service.or(service.map(str::to_owned));
+            match entry.service.clone() {
+                _ if !entry.is_bare() => add(&mut self.callers, entry),
+                Some(service) => {
+                    add(self.applications_by_service.entry(service).or_default(), entry.application)
+                }
+                None => add(&mut self.applications, entry.application),
+            }
+        }
+    }
+
+    /// Everybody whom it lists for one service group, or with `None` for all of them.
+    pub fn listed_in(&self, service: Option<&str>) -> impl Iterator<Item = Caller> {
+        let in_service = service.and_then(|service| self.applications_by_service.get(service));
+        let bare = self.applications.iter().chain(in_service.into_iter().flatten());
+        let callers = self
+            .callers
+            .iter()
+            .filter(move |it| it.service.is_none() || it.service.as_deref() == service);
+        let callers = callers.map(|caller| Caller { service: None, ..caller.clone() });
+        bare.cloned().map(Caller::from).chain(callers)
+    }
+
+    /// Whether its keys fit its behavior. A rule that cannot deny changes must not seem to.
+    pub fn check_keys(&self) -> Result<(), String> {
+        let behavior = self.behavior.word();
+        if self.diff && self.behavior == Behavior::BlockAccess {
+            return Err("`diff` would show what `block_access` keeps secret".to_owned());
+        } else if self.diff && self.behavior == Behavior::BlockDrift {
+            return Err(
+                "`diff` needs a behavior that reports changes, not `block_drift`".to_owned()
+            );
+        } else if self.deny_changes && !self.behavior.blocks_opens() {
+            return Err(format!(
+                "`deny_changes` needs `block_access` or `block_write`, not `{behavior}`"
+            ));
+        }
+        Ok(())
     }
 
     /// Whether the user chose its number.
     pub fn has_own_number(&self) -> bool {
         let group = self.group.as_deref().unwrap_or("");
         self.number != RuleNumber::derive(group, &self.filter, self.recursive, self.behavior)
+    }
+
+    /// Every entry of each of its lists.
+    pub fn named_applications(&self) -> impl Iterator<Item = &Application> {
+        let by_service = self.applications_by_service.values().flatten();
+        let callers = self.callers.iter().map(|caller| &caller.application);
+        self.applications.iter().chain(by_service).chain(callers).chain(&self.ignore_changes_by)
+    }
+
+    pub fn id(&self) -> RuleId {
+        RuleId { number: self.number, tenant: self.tenant.clone() }
+    }
+
+    pub fn layer(&self) -> Layer {
+        if self.tenant.is_some() { Layer::Tenant } else { Layer::Base }
     }
 
     pub fn is_predefined(&self) -> bool {

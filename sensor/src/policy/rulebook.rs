@@ -2,16 +2,22 @@
 
 use std::sync::Arc;
 
-use super::{Learned, Policy, Rule};
+use super::{ClusterLabels, Learned, Plan, Policy, Rule, Subject};
 
 /// All that plans are made from.
 #[derive(Debug, Default)]
 pub struct Rulebook {
     pub policy: Policy,
     pub learned: Learned,
+    pub labels: Arc<ClusterLabels>,
 }
 
 impl Rulebook {
+    /// The rules and mode of one container.
+    pub fn plan(&self, subject: &Subject) -> Plan {
+        self.policy.plan(&self.labels.complete(subject), &self.learned)
+    }
+
     /// The rules of any group under which a service has learned something.
     pub fn taught_by<'a>(&'a self, service_group: &'a str) -> impl Iterator<Item = &'a Arc<Rule>> {
         self.policy

@@ -1,6 +1,9 @@
 //! Incidents as alerts, by version 2 of Alertmanager's API.
 
+use std::time::Duration;
+
 use anyhow::Result;
+use jiff::Timestamp;
 use serde_json::{Value, json};
 
 use super::{
@@ -9,6 +12,9 @@ use super::{
     http::Endpoint,
 };
 use crate::text::visible;
+
+/// An alert is ended when its time is up. If that fails, it ends by itself so much later.
+const MARGIN: Duration = Duration::from_secs(120);
 
 pub struct Alertmanager(Endpoint);
 
@@ -19,8 +25,12 @@ impl Alertmanager {
 }
 
 /// Alerts with the same labels replace each other. `seq` and `node` keep two incidents apart, and
-/// make one that is sent twice a single alert. It has no end, and so resolves by itself.
-fn alert(Record { incident, json }: &Record) -> Value {
+/// make one that is sent twice a single alert. Its end is stated, or Alertmanager's `resolve_timeout`
+/// could end it before it is sent again.
+fn alert(Record { incident, json, fires_for }: &Record, now: Timestamp) -> Value {
+    let end = if fires_for.is_zero() { now } else { now + *fires_for + MARGIN };
+    // Alertmanager refuses an end before the start, and the clock may have been set back.
+    let end = incident.reported_at.parse().map_or(end, |start: Timestamp| end.max(start));
     let seq = incident.seq.to_string();
     let severity = incident.level.to_lowercase();
     let labels = [
@@ -43,6 +53,7 @@ fn alert(Record { incident, json }: &Record) -> Value {
         "labels": Value::from_iter(labels),
         "annotations": {"summary": visible(&incident.summary()), "incident": json},
         "startsAt": incident.reported_at,
+        "endsAt": format!("{end:.3}"),
     })
 }
 
@@ -52,6 +63,7 @@ impl Sink for Alertmanager {
     }
 
     fn deliver(&mut self, records: &[Record]) -> Result<()> {
-        self.0.post(&Value::from_iter(records.iter().map(alert)).to_string())
+        let now = Timestamp::now();
+        self.0.post(&Value::from_iter(records.iter().map(|it| alert(it, now))).to_string())
     }
 }

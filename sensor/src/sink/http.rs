@@ -3,41 +3,33 @@
 use std::{fs, path::PathBuf};
 
 use anyhow::{Context as _, Result, bail};
-use ureq::{
-    Agent,
-    http::{HeaderName, HeaderValue},
-};
+use ureq::http::{HeaderName, HeaderValue, Request, Uri};
 
 use super::{
     Address,
-    delivery::{DELIVERY_TIMEOUT, Record, Refused, Sink},
+    delivery::{DELIVERY_TIMEOUT, Postponed, Record, Refused, Sink},
 };
-use crate::{text, tls};
+use crate::{
+    http_client::{self, Client},
+    text,
+};
 
 pub struct Endpoint {
-    agent: Agent,
-    url: String,
+    client: Client,
+    url: Uri,
     headers: Option<PathBuf>,
 }
 
 impl Endpoint {
     /// `path` is added to the address, unless that ends with it.
     pub fn new(address: &Address, path: &str) -> Result<Self> {
-        let mut config = Agent::config_builder()
-            .proxy(None)
-            .max_redirects(0)
-            .http_status_as_error(false)
-            .user_agent(concat!("fanward/", env!("CARGO_PKG_VERSION")))
-            .timeout_global(Some(DELIVERY_TIMEOUT));
-        if address.scheme == "https" {
-            config = config.tls_config(tls::for_http(&tls::authorities(address.ca.as_deref())?));
-        }
+        let client =
+            Client::new(address.tls()?, |limits| limits.timeout_global(Some(DELIVERY_TIMEOUT)));
         let url = match &address.url {
-            url if url.ends_with(path) => url.clone(),
-            url => format!("{}{path}", url.trim_end_matches('/')),
+            url if url.ends_with(path) => url.parse()?,
+            url => format!("{}{path}", url.trim_end_matches('/')).parse()?,
         };
-        let endpoint =
-            Self { agent: config.build().new_agent(), url, headers: address.headers.clone() };
+        let endpoint = Self { client, url, headers: address.headers.clone() };
         endpoint.headers().map(|_| endpoint)
     }
 
@@ -64,18 +56,18 @@ impl Endpoint {
     }
 
     pub fn post(&self, json: &str) -> Result<()> {
-        let request = self.agent.post(&self.url).content_type("application/json");
-        let request = self
-            .headers()?
-            .into_iter()
-            .fold(request, |request, (name, value)| request.header(name, value));
-        let mut reply = request.send(json)?;
+        let mut request = Request::post(&self.url).body(json)?;
+        let headers = request.headers_mut();
+        headers.extend(self.headers()?);
+        headers.entry("content-type").or_insert(HeaderValue::from_static("application/json"));
+        let mut reply = self.client.send(request)?;
         // Reading it to its end lets the connection be used again.
         let _ = reply.body_mut().with_config().limit(64 << 10).read_to_vec();
         let answer = format!("it answered {}", reply.status());
-        match reply.status().as_u16() {
-            200..300 => Ok(()),
-            400 | 403 | 406 | 413 | 422 => bail!(Refused(answer)),
+        match (reply.status().as_u16(), http_client::retry_after(reply.headers())) {
+            (200..300, _) => Ok(()),
+            (_, Some(pause)) => bail!(Postponed { answer, pause }),
+            (400 | 403 | 406 | 413 | 422, _) => bail!(Refused(answer)),
             _ => bail!(answer),
         }
     }

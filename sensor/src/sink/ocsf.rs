@@ -55,7 +55,7 @@ fn actor(incident: &Incident, container: &Value) -> Value {
 
 fn file_activity(incident: &Incident, operation: &str, path: &str) -> Value {
     let (id, name) = match operation {
-        "open" => (14, "Open"),
+        "open" | "exec" => (14, "Open"),
         "write" => (3, "Update"),
         "create" | "link" => (1, "Create"),
         "delete" => (4, "Delete"),
@@ -74,13 +74,18 @@ fn file_activity(incident: &Incident, operation: &str, path: &str) -> Value {
         || incident.file_sha256.is_some();
     let before = incident.file_path_before.as_deref();
     let after = incident.file_path_after.as_deref();
+    let mut old = file(before.unwrap_or(path), type_id, incident.file_sha256_before.as_ref());
+    let mut new = file(after.unwrap_or(path), type_id, incident.file_sha256.as_ref());
+    old["size"] = json!(incident.file_size_before);
+    new["size"] = json!(incident.file_size);
     json!({
         "category_uid": 1, "category_name": "System Activity",
         "class_uid": 1001, "class_name": "File System Activity",
         "activity_id": id, "activity_name": name, "type_uid": 100_100 + id,
         "status_id": if incident.action == "deny" { 2 } else { 1 },
-        "file": file(before.unwrap_or(path), type_id, incident.file_sha256_before.as_ref()),
-        "file_result": changed.then(|| file(after.unwrap_or(path), type_id, incident.file_sha256.as_ref())),
+        "file": old,
+        "file_result": changed.then_some(new),
+        "file_diff": incident.file_diff,
     })
 }
 
@@ -104,15 +109,19 @@ pub fn event(incident: &Incident) -> Value {
         None => json!({"technique": {"uid": id}}),
     };
     let denied = incident.action == "deny";
-    let critical = incident.level == "Critical";
+    let (severity_id, severity) = match incident.level.as_str() {
+        "Critical" => (5, "Critical"),
+        "Info" => (1, "Informational"),
+        _ => (3, "Medium"),
+    };
     let of_file = incident.operation.as_deref().zip(incident.file_path.as_deref());
     let mut event = json!({
         "time": incident.reported_at.parse().map_or(1000 * incident.reported_timestamp, jiff::Timestamp::as_millisecond),
         "start_time": incident.aggregation_from.map(|seconds| 1000 * seconds),
         "count": incident.count,
         "message": incident.message,
-        "severity_id": if critical { 5 } else { 3 },
-        "severity": if critical { "Critical" } else { "Medium" },
+        "severity_id": severity_id,
+        "severity": severity,
         "is_alert": true,
         "action_id": if denied { 2 } else { 3 },
         "action": if denied { "Denied" } else { "Observed" },
@@ -140,6 +149,16 @@ pub fn event(incident: &Incident) -> Value {
             "workload_service": incident.workload_service,
             "file_path_opened": incident.file_path_opened,
             "file_name": incident.file_name,
+            "file_mode": incident.file_mode,
+            "file_mode_before": incident.file_mode_before,
+            "file_uid": incident.file_uid,
+            "file_uid_before": incident.file_uid_before,
+            "file_gid": incident.file_gid,
+            "file_gid_before": incident.file_gid_before,
+            "link_target": incident.link_target,
+            "link_target_before": incident.link_target_before,
+            "file_attributes_changed": incident.file_attributes_changed,
+            "detected": incident.detected,
             "proc_real_uid": incident.proc_real_uid,
         },
     });

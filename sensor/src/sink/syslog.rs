@@ -1,24 +1,21 @@
-//! Incidents as RFC 5424 messages.
-//!
-//! Syslog has no acknowledgements, and a write succeeds long after its reader has died. So each
-//! batch has a connection of its own, and counts as delivered when the server has read it to its end
-//! and closed: a close with anything unread reaches us as a reset.
+//! Incidents as syslog messages.
 
 use std::{
-    io::{self, ErrorKind, Read as _, Write as _},
-    net::{Ipv4Addr, Ipv6Addr, Shutdown, SocketAddr, TcpStream, ToSocketAddrs as _, UdpSocket},
+    io::{self, ErrorKind},
+    net::{Ipv4Addr, Ipv6Addr, SocketAddr, TcpStream, ToSocketAddrs as _, UdpSocket},
     os::unix::net::UnixDatagram,
-    sync::Arc,
     thread,
     time::Duration,
 };
 
-use anyhow::{Context as _, Result};
-use rustls::{ClientConfig, ClientConnection, RootCertStore, Stream};
+use anyhow::Result;
+use jiff::Timestamp;
 
 use super::{
     Address,
+    address::{Framing, Header},
     delivery::{DELIVERY_TIMEOUT, Record, Sink},
+    syslog_stream::{Connection, Streams},
 };
 use crate::tls;
 
@@ -31,76 +28,66 @@ const GATHER: Duration = Duration::from_millis(50);
 
 pub struct Syslog {
     address: Address,
-    tls: Option<Arc<ClientConfig>>,
+    tls: tls::Client,
+    streams: Streams,
 }
 
-/// The JSON holds no control character, so no reader can take part of it for another message.
-fn message(Record { incident, json }: &Record) -> String {
-    let field = |text: &str, most| {
-        let printable: String = text.chars().filter(char::is_ascii_graphic).take(most).collect();
-        if printable.is_empty() { "-".to_owned() } else { printable }
-    };
-    let severity = if incident.level == "Critical" { 2 } else { 4 };
-    let host = field(&incident.host_name, 255);
-    let id = field(&incident.name, 32);
-    format!(
-        "<{}>1 {} {host} fanward - {id} - {json}",
-        8 * FACILITY + severity,
-        incident.reported_at
-    )
+/// The first of a name's addresses that works.
+fn reach<T>(place: &str, connect: impl Fn(SocketAddr) -> io::Result<T>) -> io::Result<T> {
+    let mut outcome = Err(ErrorKind::NotFound.into());
+    for address in place.to_socket_addrs()? {
+        outcome = outcome.or_else(|_| connect(address));
+    }
+    outcome
 }
 
 impl Syslog {
     pub fn new(address: &Address) -> Result<Self> {
-        let config = || {
-            let mut roots = RootCertStore::empty();
-            roots.add_parsable_certificates(tls::authorities(address.ca.as_deref())?);
-            let config = ClientConfig::builder_with_provider(tls::provider())
-                .with_safe_default_protocol_versions()?;
-            anyhow::Ok(Arc::new(config.with_root_certificates(roots).with_no_client_auth()))
+        Ok(Self { address: address.clone(), tls: address.tls()?, streams: Streams::default() })
+    }
+
+    /// The JSON holds no control character, so no reader can take part of it for another message.
+    fn message(&self, Record { incident, json, .. }: &Record) -> String {
+        let field = |text: &str, most| {
+            let printable: String =
+                text.chars().filter(char::is_ascii_graphic).take(most).collect();
+            if printable.is_empty() { "-".to_owned() } else { printable }
         };
-        Ok(Self {
-            address: address.clone(),
-            tls: (address.scheme == "tls").then(config).transpose()?,
-        })
+        let severity = match incident.level.as_str() {
+            "Critical" => 2,
+            "Info" => 6,
+            _ => 4,
+        };
+        let priority = 8 * FACILITY + severity;
+        let host = field(&incident.host_name, 255);
+        let time = &incident.reported_at;
+        if self.address.header == Header::Rfc5424 {
+            let id = field(&incident.name, 32);
+            return format!("<{priority}>1 {time} {host} fanward - {id} - {json}");
+        }
+        let time = time.parse::<Timestamp>().unwrap_or_default().strftime("%b %e %H:%M:%S");
+        // A local reader expects no host, and would take it for the program's name.
+        match self.address.scheme.as_str() {
+            "unix" => format!("<{priority}>{time} fanward: {json}"),
+            _ => format!("<{priority}>{time} {host} fanward: {json}"),
+        }
     }
 
-    /// The first of the name's addresses that works.
-    fn reach<T>(&self, connect: impl Fn(SocketAddr) -> io::Result<T>) -> io::Result<T> {
-        let mut outcome = Err(ErrorKind::NotFound.into());
-        for address in self.address.place.to_socket_addrs()? {
-            outcome = outcome.or_else(|_| connect(address));
-        }
-        outcome
-    }
-
-    fn stream(&self, messages: &[String]) -> Result<()> {
-        let framed: String =
-            messages.iter().map(|message| format!("{} {message}", message.len())).collect();
-        let mut socket =
-            self.reach(|address| TcpStream::connect_timeout(&address, DELIVERY_TIMEOUT))?;
-        socket.set_read_timeout(Some(DELIVERY_TIMEOUT))?;
-        socket.set_write_timeout(Some(DELIVERY_TIMEOUT))?;
-        if let Some(config) = &self.tls {
-            let host = self.address.place.rsplit_once(':').unwrap_or_default().0;
-            let name = host.trim_matches(['[', ']']).to_owned().try_into()?;
-            let mut connection = ClientConnection::new(Arc::clone(config), name)?;
-            let mut stream = Stream::new(&mut connection, &mut socket);
-            stream.write_all(framed.as_bytes())?;
-            stream.conn.send_close_notify();
-            stream.flush()?;
-            stream.sock.shutdown(Shutdown::Write)?;
-            // Through TLS, so that an alert is an error. Not every server sends a close_notify.
-            match io::copy(&mut stream.take(1 << 16), &mut io::sink()) {
-                Err(error) if error.kind() != ErrorKind::UnexpectedEof => Err(error),
-                _ => Ok(()),
-            }
-        } else {
-            socket.write_all(framed.as_bytes())?;
-            socket.shutdown(Shutdown::Write)?;
-            io::copy(&mut socket.take(1 << 16), &mut io::sink()).map(drop)
-        }
-        .context("the server did not read to the end and close")
+    fn stream(&mut self, messages: &[String]) -> Result<()> {
+        let frame = |message: &String| match self.address.framing {
+            Framing::OctetCounting => format!("{} {message}", message.len()),
+            Framing::Newline => format!("{message}\n"),
+        };
+        let framed: String = messages.iter().map(frame).collect();
+        let address = &self.address;
+        let connect = || {
+            let (host, _) = address.place.rsplit_once(':').unwrap_or_default();
+            let tls = (address.scheme == "tls").then(|| self.tls.connection(host)).transpose()?;
+            let socket =
+                reach(&address.place, |it| TcpStream::connect_timeout(&it, DELIVERY_TIMEOUT))?;
+            Ok(Connection { socket, tls })
+        };
+        self.streams.send(connect, framed.as_bytes())
     }
 
     fn datagrams(&self, messages: &[String]) -> Result<()> {
@@ -112,7 +99,7 @@ impl Syslog {
             return Ok(datagrams
                 .try_for_each(|bytes| socket.send_to(bytes, &self.address.place).map(drop))?);
         }
-        let socket = self.reach(|address| {
+        let socket = reach(&self.address.place, |address| {
             let any = if address.is_ipv4() {
                 Ipv4Addr::UNSPECIFIED.into()
             } else {
@@ -134,8 +121,17 @@ impl Sink for Syslog {
         if self.address.scheme == "udp" { 32 } else { 256 }
     }
 
+    fn doubt(&self) -> Option<&'static str> {
+        if self.address.scheme == "udp" {
+            return Some("UDP does not tell whether it has arrived");
+        }
+        self.streams
+            .has_seen_reset
+            .then_some("the server closes with a reset, which does not prove that it has read")
+    }
+
     fn deliver(&mut self, records: &[Record]) -> Result<()> {
-        let messages: Vec<_> = records.iter().map(message).collect();
+        let messages: Vec<_> = records.iter().map(|record| self.message(record)).collect();
         match self.address.scheme.as_str() {
             "udp" | "unix" => self.datagrams(&messages),
             _ if records.len() == self.batch() => self.stream(&messages),

@@ -7,7 +7,7 @@ use anyhow::{Result, anyhow};
 use rusqlite::{Connection, OptionalExtension as _, Transaction, TransactionBehavior, params};
 
 use super::{Edit, Stored, schema};
-use crate::policy::{Application, LearnedEntry, Topic, group_from_json};
+use crate::policy::{Caller, LearnedEntry, Topic, group_from_json};
 
 /// Released steps never change.
 const MIGRATIONS: &[&str] = &["
@@ -71,9 +71,9 @@ impl Database {
                 filter: row.get(2)?,
                 recursive: row.get(3)?,
             };
-            let application =
-                Application::parse(&row.get::<_, String>(4)?).map_err(|cause| anyhow!(cause))?;
-            stored.learned.add(LearnedEntry { topic, application });
+            let caller =
+                Caller::from_stored(&row.get::<_, String>(4)?).map_err(|cause| anyhow!(cause))?;
+            stored.learned.add(LearnedEntry { topic, caller });
         }
         Ok(stored)
     }
@@ -147,9 +147,9 @@ fn write(transaction: Transaction<'_>, edits: &[Edit]) -> Result<()> {
         match edit {
             Edit::Put(group) => transaction.execute("INSERT OR REPLACE INTO groups VALUES (?, ?)", params![group.name, serde_json::to_string(group)?]),
             Edit::Delete(name) => transaction.execute("DELETE FROM groups WHERE name = ?", [name]),
-            Edit::Learn(LearnedEntry { topic, application }) => transaction.execute(
+            Edit::Learn(LearnedEntry { topic, caller }) => transaction.execute(
                 "INSERT OR IGNORE INTO learned VALUES (?, ?, ?, ?, ?)",
-                params![topic.service_group, topic.rule_group, topic.filter, topic.recursive, application.as_str()],
+                params![topic.service_group, topic.rule_group, topic.filter, topic.recursive, caller.to_stored()],
             ),
             Edit::Forget(topic) => transaction.execute(
                 "DELETE FROM learned WHERE (service_group, rule_group, filter, recursive) = (?, ?, ?, ?)",

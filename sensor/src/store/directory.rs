@@ -19,6 +19,7 @@ use anyhow::{Context as _, Result, ensure};
 use crate::{kernel::file, text};
 
 const PROGRAMS: &str = "programs.json";
+const UNLEARNED: &str = "unlearned.json";
 const SOCKET: &str = "api.sock";
 
 pub fn new_token() -> Result<String> {
@@ -55,8 +56,16 @@ impl StateDir {
         self.0.join("state.db")
     }
 
+    pub fn baselines(&self) -> PathBuf {
+        self.0.join("baselines.db")
+    }
+
     pub fn fleet_copy(&self) -> PathBuf {
         self.0.join("fleet.db")
+    }
+
+    pub fn cluster_copy(&self) -> PathBuf {
+        self.0.join("kubernetes.db")
     }
 
     pub fn hooked(&self) -> PathBuf {
@@ -73,6 +82,14 @@ impl StateDir {
 
     pub fn set_programs(&self, json: &str) -> Result<()> {
         self.write(PROGRAMS, json)
+    }
+
+    pub fn unlearned(&self) -> PathBuf {
+        self.0.join(UNLEARNED)
+    }
+
+    pub fn set_unlearned(&self, json: &str) -> Result<()> {
+        self.write(UNLEARNED, json)
     }
 
     pub fn token(&self) -> Result<String> {

@@ -1,11 +1,8 @@
 //! A fleet's etcd as the policy store. `docs/fleet.md` lists the keys.
 
-use std::{
-    collections::BTreeMap,
-    sync::{
-        Arc,
-        atomic::{AtomicBool, Ordering::Relaxed},
-    },
+use std::sync::{
+    Arc,
+    atomic::{AtomicBool, Ordering::Relaxed},
 };
 
 use anyhow::{Context as _, Result, anyhow, bail, ensure};
@@ -13,7 +10,7 @@ use futures_util::{FutureExt as _, future::BoxFuture};
 use sensor_etcd::{Client, KeyValue, Operation};
 
 use super::{Edit, PolicyStore, Stored};
-use crate::policy::{Application, LearnedEntry, Topic, group_from_json};
+use crate::policy::{Caller, LearnedEntry, Topic, group_from_json};
 
 /// The version of the keys and their values, which is the value of [`REVISION`].
 const FORMAT: &str = "1";
@@ -46,24 +43,18 @@ impl Etcd {
         format!("{}{name}", self.prefix)
     }
 
-    fn operation(&self, edit: &Edit) -> Result<(String, Operation)> {
-        let put = |name: String, value: String| {
-            (name.clone(), Operation::put(&self.key(&name), value, 0))
-        };
+    fn operation(&self, edit: &Edit) -> Result<Operation> {
+        let put = |name: String, value: String| Operation::put(&self.key(&name), value, 0);
         Ok(match edit {
             Edit::Put(group) => {
                 put(format!("groups/{}", group.name), serde_json::to_string(group)?)
             }
-            Edit::Delete(name) => {
-                (format!("groups/{name}"), Operation::delete(&self.key(&format!("groups/{name}"))))
-            }
-            Edit::Learn(LearnedEntry { topic, application }) => put(
-                format!("{}{}]", topic_prefix(topic), serde_json::to_string(application)?),
+            Edit::Delete(name) => Operation::delete(&self.key(&format!("groups/{name}"))),
+            Edit::Learn(LearnedEntry { topic, caller }) => put(
+                format!("{}{}]", topic_prefix(topic), serde_json::to_string(&caller.to_stored())?),
                 String::new(),
             ),
-            Edit::Forget(topic) => {
-                (topic_prefix(topic), Operation::delete_under(&self.key(&topic_prefix(topic))))
-            }
+            Edit::Forget(topic) => Operation::delete_under(&self.key(&topic_prefix(topic))),
             Edit::Set(name, json) => put(format!("settings/{name}"), json.clone()),
         })
     }
@@ -95,11 +86,11 @@ impl Etcd {
                         _,
                         String,
                     ) = serde_json::from_str(list)?;
-                    let application =
-                        Application::parse(&application).map_err(|cause| anyhow!(cause))?;
+                    let caller =
+                        Caller::from_stored(&application).map_err(|cause| anyhow!(cause))?;
                     let learned = LearnedEntry {
                         topic: Topic { service_group, rule_group, filter, recursive },
-                        application,
+                        caller,
                     };
                     if deleted {
                         stored.learned.remove(&learned)
@@ -140,20 +131,31 @@ impl PolicyStore for Etcd {
             .boxed()
     }
 
+    /// What does not fit in one transaction is committed in several, one after another.
     fn commit<'a>(&'a self, base: u64, edits: &'a [Edit]) -> BoxFuture<'a, Result<Option<u64>>> {
         async move {
-            // etcd refuses a transaction that writes one key twice.
-            let operations = edits
-                .iter()
-                .map(|edit| self.operation(edit))
-                .collect::<Result<BTreeMap<_, _>>>()?;
+            // In several parts, no group must be in force before the applications that it has learned.
+            let is_of_learning = |edit: &&Edit| matches!(edit, Edit::Learn(_) | Edit::Forget(_));
+            let (learning, rest): (Vec<_>, Vec<_>) = edits.iter().partition(is_of_learning);
+            let operations = learning.into_iter().chain(rest).map(|edit| self.operation(edit));
+            let operations = operations.collect::<Result<_>>()?;
             let edited = (!edits.iter().all(Edit::only_learns)).then(|| self.key(EDITED));
-            let revision_keys = edited
-                .iter()
-                .map(|key| Operation::put(key, "", 0))
-                .chain([Operation::put(&self.key(REVISION), FORMAT, 0)]);
-            let operations = operations.into_values().chain(revision_keys).collect();
-            self.client.write(edited.as_deref().map(|key| (key, base)), operations).await
+            let parts = sensor_etcd::split(operations)?;
+            let count = parts.len();
+            let mut revision = base;
+            for (made, mut part) in parts.into_iter().enumerate() {
+                part.extend(edited.iter().map(|key| Operation::put(key, "", 0)));
+                part.push(Operation::put(&self.key(REVISION), FORMAT, 0));
+                let partly =
+                    || format!("it is large, and only {made} of its {count} parts were made");
+                match self.client.write(edited.as_deref().map(|key| (key, revision)), part).await {
+                    Ok(Some(next)) => revision = next,
+                    unmade if made == 0 => return unmade,
+                    Ok(None) => bail!("{}: another node has written meanwhile", partly()),
+                    Err(error) => return Err(error.context(partly())),
+                }
+            }
+            Ok(Some(revision))
         }
         .boxed()
     }

@@ -1,4 +1,4 @@
-//! The database of incidents, and of how far each sink has got in them.
+//! The database of incidents.
 
 use std::{
     ops::ControlFlow,
@@ -7,9 +7,9 @@ use std::{
 };
 
 use anyhow::Result;
-use rusqlite::{Connection, Transaction, TransactionBehavior, params};
+use rusqlite::{Connection, OptionalExtension as _, Transaction, TransactionBehavior, params};
 
-use super::schema;
+use super::{Progress, schema};
 
 /// Released steps never change.
 const MIGRATIONS: &[&str] = &["
@@ -74,6 +74,13 @@ impl Archive {
         )?;
         Ok(Incidents(connection))
     }
+
+    /// How far the sink with this id has got. A new one begins after the incidents so far.
+    pub fn progress(&self, sink: &str) -> Result<Progress> {
+        let incidents = self.connect()?;
+        let last = incidents.last()?;
+        Progress::open(incidents.0, sink, last)
+    }
 }
 
 impl Appending<'_> {
@@ -115,19 +122,9 @@ impl Incidents {
         Ok(())
     }
 
-    /// How far a sink has got. A new one begins after the incidents so far.
-    pub fn delivered(&self, sink: &str) -> Result<u64> {
-        self.0.execute("INSERT OR IGNORE INTO sinks VALUES (?, ?)", params![sink, self.last()?])?;
-        Ok(self
-            .0
-            .query_row("SELECT delivered FROM sinks WHERE id = ?", [sink], |row| row.get(0))?)
-    }
-
-    pub fn set_delivered(&self, sink: &str, seq: u64) -> Result<()> {
-        Ok(self
-            .0
-            .execute("UPDATE sinks SET delivered = ? WHERE id = ?", params![seq, sink])
-            .map(drop)?)
+    pub fn get(&self, seq: u64) -> Result<Option<String>> {
+        let mut query = self.0.prepare_cached("SELECT body FROM incidents WHERE seq = ?")?;
+        Ok(query.query_row([seq], |row| row.get(0)).optional()?)
     }
 
     fn pages(&self, which: &str) -> Result<u64> {

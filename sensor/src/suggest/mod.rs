@@ -2,6 +2,8 @@
 //! it, and in the one service that needed it where that is known.
 
 mod audit;
+mod program;
+mod writers;
 
 use std::{
     collections::{BTreeMap, BTreeSet, HashSet},
@@ -10,12 +12,12 @@ use std::{
     sync::Arc,
 };
 
-pub use self::audit::read as read_audit_log;
+pub use self::{audit::read as read_audit_log, writers::Writers};
 use crate::{
-    incident::Incident,
+    incident::{Incident, UNLISTED_CHANGE},
     policy::{
-        Allowance, Application, Keyword as _, PROGRAM_DIRECTORIES, Policy, Rule, RuleNumber,
-        SERVICE_PREFIX, is_multi_call,
+        Allowance, Application, Caller, Group, Keyword as _, Learn, Policy, ProcessOrigin, Rule,
+        RuleId, RuleNumber, SERVICE_PREFIX,
     },
     text::{json_line, visible},
 };
@@ -26,44 +28,54 @@ const EXAMPLES: usize = 3;
 /// An open that was denied, or that Monitor has reported.
 pub struct Denial {
     pub rule: u32,
+    /// The rule's group, which tells apart tenants' rules of one number. An audit record has none.
+    group: Option<String>,
     /// The service group.
     service: Option<String>,
     pub executable: String,
     /// What the process was called, which for a multi-call binary is its applet.
     name: String,
+    /// An audit record has neither of these two.
+    origin: Option<ProcessOrigin>,
+    command: Option<String>,
+    /// The container did not start with the executable.
+    is_new: bool,
     paths: Vec<String>,
     count: u64,
 }
 
 impl Denial {
+    /// `None` unless listing the program would have changed the verdict.
     pub fn of(incident: Incident) -> Option<Self> {
+        let is_verdict = match incident.operation.as_deref()? {
+            "open" => incident.reason.is_none(),
+            "exec" => incident.proc_workload_id.is_none(),
+            _ => incident.action == "deny" || incident.message == UNLISTED_CHANGE,
+        };
+        if !is_verdict {
+            return None;
+        }
         Some(Self {
             rule: incident.rule_number?,
+            group: Some(incident.group),
             service: incident.workload_service.map(|service| format!("{SERVICE_PREFIX}{service}")),
             executable: incident.proc_path?,
             name: incident.proc_name?,
+            origin: incident.proc_origin.and_then(|word| ProcessOrigin::from_word(&word).ok()),
+            command: incident.proc_cmd,
+            is_new: incident.proc_is_new.is_some(),
             paths: incident.file_name.unwrap_or(incident.file_path.into_iter().collect()),
             count: incident.count,
         })
     }
 
-    /// A process chooses its own name and path, so neither may stand for more than that process.
-    fn application(&self) -> Option<Application> {
-        let (directory, file_name) = self.executable.rsplit_once('/')?;
-        let applet = is_multi_call(file_name.as_bytes());
-        if applet && !PROGRAM_DIRECTORIES.contains(&directory) {
-            return None;
-        }
-        let written = if applet { &self.name } else { &self.executable };
-        let gone = self.executable.ends_with(" (deleted)");
-        Application::parse(written).ok().filter(|application| {
-            let fits = matches!(
-                (application, applet),
-                (Application::Name(_), true) | (Application::Path(_), false)
-            );
-            let exact = application.as_str() == written && !written.contains(r"\x");
-            fits && exact && !gone && !is_multi_call(application.file_name())
-        })
+    /// With its origin, and an interpreter with its script if the incident has that by its whole path.
+    fn caller(&self, application: Application) -> Option<Caller> {
+        let script = self.command.as_deref().and_then(|command| command.split(' ').nth(1));
+        let script = script.filter(|it| application.is_interpreter() && it.starts_with('/'));
+        let args = Vec::from_iter(script.map(str::to_owned));
+        let caller = Caller { origin: Some(self.origin?), args, ..application.into() };
+        Caller::try_from(&caller.into()).ok()
     }
 }
 
@@ -72,23 +84,41 @@ pub struct Entry {
     rule: Arc<Rule>,
     count: u64,
     paths: BTreeSet<String>,
+    /// What to think twice about.
+    pub warnings: BTreeSet<String>,
+}
+
+impl Entry {
+    pub fn group(&self) -> &str {
+        self.rule.group.as_deref().unwrap_or_default()
+    }
+}
+
+/// The groups of `policy` that these entries change, with the changes.
+pub fn amended_groups(policy: &Policy, entries: &[Entry]) -> Result<Vec<Group>, String> {
+    let mut groups = BTreeMap::new();
+    for entry in entries {
+        let Some(group) = policy.group(entry.group()) else { continue };
+        groups.entry(&group.name).or_insert_with(|| Group::clone(group)).amend(&entry.allowance)?;
+    }
+    Ok(groups.into_values().collect())
 }
 
 pub struct Suggestions<'a> {
-    rules: BTreeMap<u32, &'a Arc<Rule>>,
-    entries: BTreeMap<(u32, Option<String>), Entry>,
+    rules: BTreeMap<u32, Vec<&'a Arc<Rule>>>,
+    entries: BTreeMap<(RuleId, Option<String>), Entry>,
+    writers: Vec<Entry>,
     /// Why denials were skipped, and how many.
     skipped: BTreeMap<String, u64>,
 }
 
 impl<'a> Suggestions<'a> {
     pub fn new(policy: &'a Policy) -> Self {
-        let blocking = policy.rules().filter(|rule| rule.behavior.blocks());
-        Self {
-            rules: blocking.map(|rule| (rule.number.get(), rule)).collect(),
-            entries: BTreeMap::new(),
-            skipped: BTreeMap::new(),
+        let mut rules: BTreeMap<_, Vec<_>> = BTreeMap::new();
+        for rule in policy.rules().filter(|rule| rule.behavior.blocks()) {
+            rules.entry(rule.number.get()).or_default().push(rule);
         }
+        Self { rules, entries: BTreeMap::new(), writers: Vec::new(), skipped: BTreeMap::new() }
     }
 
     fn skip(&mut self, count: u64, why: String) {
@@ -98,34 +128,84 @@ impl<'a> Suggestions<'a> {
     pub fn add(&mut self, denial: Denial) {
         let number = denial.rule;
         let count = denial.count;
-        let Some(rule) = self.rules.get(&number).copied() else {
-            return self.skip(count, format!("no blocking rule has number {number}"));
+        let mut rules = self.rules.get(&number).cloned().unwrap_or_default();
+        rules.retain(|rule| {
+            rule.tenant.is_none() || denial.group.is_none() || rule.group == denial.group
+        });
+        let rule = match rules[..] {
+            [rule] => rule,
+            [] => return self.skip(count, format!("no blocking rule has number {number}")),
+            _ => {
+                return self
+                    .skip(count, format!("rules of several namespaces have number {number}"));
+            }
         };
-        let Some(application) = denial.application() else {
+        let Some(application) = program::application(&denial.executable, &denial.name) else {
             return self.skip(
                 count,
                 format!("no entry can stand for `{}` of {} alone", denial.name, denial.executable),
             );
         };
-        let service = denial.service.filter(|service| rule.group.as_ref() != Some(service));
-        let in_service =
-            service.as_ref().and_then(|service| rule.applications_by_service.get(service));
-        if rule
-            .applications
-            .iter()
-            .chain(in_service.into_iter().flatten())
-            .any(|it| *it == application || *it == Application::Any)
-        {
-            return self.skip(count, format!("rule {number} lists {application} by now; if it is still denied, ask `fanward explain`"));
+        if denial.is_new {
+            return self.skip(
+                count,
+                format!(
+                    "no entry can allow {}, as its container did not start with it",
+                    denial.executable
+                ),
+            );
         }
-        let entry = self.entries.entry((number, service.clone())).or_insert_with(|| Entry {
-            allowance: Allowance { rule: rule.number, service, applications: Vec::new() },
+        // A bare application would undo the narrower entries.
+        let is_narrow = rule.learn == Learn::Callers || !rule.callers.is_empty();
+        let caller = if is_narrow { denial.caller(application) } else { Some(application.into()) };
+        let Some(caller) = caller else {
+            return self.skip(
+                count,
+                format!("rule {number} has callers, and the process's origin is not known"),
+            );
+        };
+        let service = denial.service.filter(|service| rule.group.as_ref() != Some(service));
+        let covers = |listed: Caller| {
+            listed == caller
+                || (listed.is_bare()
+                    && [&caller.application, &Application::Any].contains(&&listed.application))
+        };
+        if rule.listed_in(service.as_deref()).any(covers) {
+            return self.skip(count, format!("rule {number} lists {caller} by now; if it is still denied, ask `fanward explain`"));
+        }
+        let entry = self.entries.entry((rule.id(), service.clone())).or_insert_with(|| Entry {
+            allowance: Allowance {
+                rule: rule.number,
+                service,
+                applications: Vec::new(),
+                callers: Vec::new(),
+                ignore_changes_by: Vec::new(),
+            },
             rule: Arc::clone(rule),
             count: 0,
             paths: BTreeSet::new(),
+            warnings: BTreeSet::new(),
         });
-        if let Err(at) = entry.allowance.applications.binary_search(&application) {
-            entry.allowance.applications.insert(at, application);
+        let application = &caller.application;
+        if denial.origin == Some(ProcessOrigin::Exec) {
+            entry.warnings.insert(format!(
+                "`{application}` came from an exec session, which may be a probe, a person or an intruder; `--origin entrypoint` leaves those out"
+            ));
+        }
+        if application.is_interpreter() {
+            let reach =
+                if caller.args.is_empty() { "any script" } else { "whatever that script loads" };
+            entry.warnings.insert(format!(
+                "`{application}` is a shell or an interpreter, so this allows {reach}"
+            ));
+        }
+        let Allowance { applications, callers, .. } = &mut entry.allowance;
+        if caller.is_bare() {
+            applications.push(caller.application);
+            applications.sort();
+            applications.dedup();
+        } else if let Err(at) = callers.binary_search(&caller) {
+            callers.insert(at, caller);
         }
         entry.count += count;
         entry
@@ -142,17 +222,50 @@ impl<'a> Suggestions<'a> {
         let Some(number) = rule else {
             return self.skip(1, "the record has no rule number, as before Linux 6.3".to_owned());
         };
-        let covers = |rule: &&Arc<Rule>| {
-            paths.iter().any(|path| rule.filter.matches(Path::new(path), rule.recursive))
+        let covers = |rules: &Vec<&Arc<Rule>>| {
+            let matches = |path, rule: &Rule| rule.filter.matches(Path::new(path), rule.recursive);
+            paths.iter().any(|path| rules.iter().any(|rule| matches(path, rule)))
         };
         match executable {
             _ if !trust_is_unknown => self.skip(1, "the record is another fanotify user's, such as fapolicyd's".to_owned()),
             None => self.skip(1, "the event has no SYSCALL record to name its program".to_owned()),
             Some(executable) if self.rules.get(&number).is_none_or(covers) || number >= RuleNumber::FIRST_DERIVED.get() || witnessed.contains(&(number, executable.clone())) => {
-                self.add(Denial { rule: number, service: None, executable, name, paths, count: 1 });
+                self.add(Denial { rule: number, group: None, service: None, executable, name, origin: None, command: None, is_new: false, paths, count: 1 });
             }
             Some(_) if paths.is_empty() => self.skip(1, "the event has no PATH record, which the kernel writes only while some audit rule is loaded".to_owned()),
             Some(_) => self.skip(1, format!("rule {number} does not cover the record's file, and no stored incident confirms it")),
+        }
+    }
+
+    /// Proposes to ignore the changes of each rule's regular writers.
+    pub fn add_writers(&mut self, policy: &Policy, writers: &Writers) {
+        for rule in policy.rules() {
+            let (ignore_changes_by, counts): (Vec<_>, Vec<_>) =
+                writers.of(rule).map(|(it, count)| (it.clone(), count)).unzip();
+            if ignore_changes_by.is_empty() {
+                continue;
+            }
+            let warning = |it: &Application| {
+                let kind = if it.is_interpreter() {
+                    " is a shell or an interpreter, and its"
+                } else {
+                    "'s"
+                };
+                format!("`{it}`{kind} changes are then not reported, whoever runs it")
+            };
+            self.writers.push(Entry {
+                warnings: ignore_changes_by.iter().map(warning).collect(),
+                allowance: Allowance {
+                    rule: rule.number,
+                    service: None,
+                    applications: Vec::new(),
+                    callers: Vec::new(),
+                    ignore_changes_by,
+                },
+                rule: Arc::clone(rule),
+                count: counts.iter().sum(),
+                paths: BTreeSet::new(),
+            });
         }
     }
 
@@ -161,7 +274,7 @@ impl<'a> Suggestions<'a> {
     }
 
     pub fn entries(self) -> Vec<Entry> {
-        self.entries.into_values().collect()
+        self.entries.into_values().chain(self.writers).collect()
     }
 }
 
@@ -174,19 +287,23 @@ fn opens(count: u64) -> String {
 pub fn document(entries: &[Entry], is_over_api: impl Fn(&str) -> bool) -> String {
     let mut for_files = String::new();
     let mut for_api = String::new();
-    for Entry { allowance, rule, count, paths } in entries {
+    for Entry { allowance, rule, count, paths, warnings } in entries {
         let group = rule.group.as_deref().unwrap_or_default();
         let (out, lead) =
             if is_over_api(group) { (&mut for_api, "# ") } else { (&mut for_files, "  ") };
         let paths = Vec::from_iter(paths.iter().map(String::as_str)).join(", ");
-        let about = format!(
-            "{} of {} in {group}: {} of {paths}",
-            rule.behavior.word(),
-            rule.filter,
-            opens(*count)
-        );
+        let what = match allowance.ignore_changes_by.is_empty() {
+            true => format!("{} of {paths}", opens(*count)),
+            false => {
+                format!("{count} change{} by the entrypoint", if *count == 1 { "" } else { "s" })
+            }
+        };
+        let about = format!("{} of {} in {group}: {what}", rule.behavior.word(), rule.filter);
         let _ = writeln!(out, "{lead}# {}", visible(&about));
-        for weakness in allowance.applications.iter().filter_map(Application::weakness) {
+        for warning in warnings {
+            let _ = writeln!(out, "{lead}# warning: {}", visible(warning));
+        }
+        for weakness in allowance.entries().filter_map(|entry| entry.application.weakness()) {
             let _ = writeln!(out, "{lead}# {}", visible(&weakness));
         }
         let _ = writeln!(out, "{lead}- rule: {}", allowance.rule);
@@ -196,7 +313,17 @@ pub fn document(entries: &[Entry], is_over_api: impl Fn(&str) -> bool) -> String
                 .iter()
                 .map(|service| format!("{lead}  service: {}", json_line(service))),
         );
-        let _ = write!(out, "{lead}  applications: {}", json_line(&allowance.applications));
+        if !allowance.ignore_changes_by.is_empty() {
+            let _ = write!(
+                out,
+                "{lead}  ignore_changes_by: {}",
+                json_line(&allowance.ignore_changes_by)
+            );
+        } else if allowance.callers.is_empty() {
+            let _ = write!(out, "{lead}  applications: {}", json_line(&allowance.applications));
+        } else {
+            let _ = write!(out, "{lead}  callers: {}", json_line(&allowance.callers));
+        }
     }
     let head = |text: &str, entries: String| {
         if entries.is_empty() { entries } else { format!("{text}{entries}") }
@@ -238,7 +365,18 @@ mod tests {
             let executable = executable.to_owned();
             let name = name.to_owned();
             let paths = vec!["/secrets/\nallow: []".to_owned()];
-            suggestions.add(Denial { rule: 17, service: None, executable, name, paths, count: 1 });
+            suggestions.add(Denial {
+                rule: 17,
+                group: None,
+                service: None,
+                executable,
+                name,
+                origin: None,
+                command: None,
+                is_new: false,
+                paths,
+                count: 1,
+            });
         }
         assert_eq!(suggestions.notes().count(), 6);
         let amended = load(&format!("{POLICY}{}", document(&suggestions.entries(), |_| false)));

@@ -10,10 +10,12 @@ use std::{
     time::{Duration, Instant},
 };
 
+use super::drift::DriftMarks;
 use crate::{
     coverage::{Coverage, Disk, Node},
     guard::{Arrival, Openers, Probe, Proof, ProofOutcome, Receiver},
     kernel::{file, procfs::Proc},
+    locks::Locks,
     policy::{Mode, RuleNumber, Ruling},
 };
 
@@ -26,7 +28,7 @@ const TRIES: usize = 3;
 fn for_each_covered<'a>(coverage: &'a Coverage<Disk>, mut visit: impl FnMut(&'a Ruling, &'a Node)) {
     for node in coverage.index.nodes().filter(|node| !node.paths.is_empty()) {
         for binding in &node.bindings {
-            if let Some((ruling, _)) = coverage.needs.plan.ruling([&binding.name]) {
+            if let Some(ruling) = coverage.needs.plan.ruling_of(&binding.name) {
                 visit(ruling, node);
             }
         }
@@ -44,8 +46,64 @@ pub fn count_files(coverage: &Coverage<Disk>) -> HashMap<RuleNumber, usize> {
     counts
 }
 
-/// `opener` is a thread of the workload's first process.
-pub fn prove(coverage: &Coverage<Disk>, openers: &Openers, opener: Proc) -> Vec<Proof> {
+pub struct Prover<'a> {
+    pub coverage: &'a Coverage<Disk>,
+    pub openers: &'a Openers,
+    pub drift: &'a DriftMarks,
+    pub locks: &'a Locks,
+}
+
+impl Prover<'_> {
+    /// `opener` is a thread of the workload's first process.
+    pub fn prove(&self, opener: Proc) -> Vec<Proof> {
+        let mut proofs = prove_opens(self.coverage, self.openers, opener);
+        for proof in proofs.iter_mut().filter(|proof| proof.rule.deny_changes) {
+            let file = proof.path.as_ref().and_then(|path| self.coverage.index.id_at(path));
+            match (&proof.outcome, &self.locks.gap, file) {
+                (ProofOutcome::Failed(_), ..) | (_, None, None) => {}
+                (_, Some(gap), _) => proof.outcome = ProofOutcome::Partial(gap.clone()),
+                (_, None, Some(file)) => {
+                    if let Err(flaw) = self.locks.prove(self.coverage, file) {
+                        proof.outcome = ProofOutcome::Failed(flaw);
+                    }
+                }
+            }
+        }
+        let drift = self.coverage.needs.plan.drift().iter().flat_map(Ruling::rules);
+        proofs.extend(drift.map(|rule| Proof {
+            rule: Arc::clone(rule),
+            path: None,
+            outcome: self.check_drift(),
+        }));
+        proofs
+    }
+
+    /// Only a real exec would prove it, and the sensor runs nothing in a container.
+    fn check_drift(&self) -> ProofOutcome {
+        if let Some(gap) = &self.drift.gap {
+            return ProofOutcome::Partial(gap.clone());
+        } else if let Some(path) = self.drift.unmarked(&self.coverage.tree, &self.openers.tracker) {
+            return ProofOutcome::Failed(format!(
+                "the mount at {} has lost its mark",
+                crate::text::path(&path)
+            ));
+        }
+        let checked = match (self.coverage.needs.plan.mode, self.locks.denied_execs()) {
+            (Mode::Discover, _) => "it does nothing in discover",
+            (Mode::Monitor, _) => "execs are seen; only protect denies",
+            (Mode::Protect, [true, true]) => "every mount has its mark",
+            (Mode::Protect, [true, false]) => {
+                "every mount has its mark; the loader is only reported"
+            }
+            (Mode::Protect, _) => {
+                "every mount has its mark; a memfd and the loader are only reported"
+            }
+        };
+        ProofOutcome::Marked(checked.to_owned())
+    }
+}
+
+fn prove_opens(coverage: &Coverage<Disk>, openers: &Openers, opener: Proc) -> Vec<Proof> {
     let mut samples: HashMap<RuleNumber, Vec<&Node>> = HashMap::new();
     for_each_covered(coverage, |ruling, node| {
         if ruling.rule().behavior.blocks() {

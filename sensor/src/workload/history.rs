@@ -46,7 +46,7 @@ impl History {
         Some(&self.lives.get(&pid)?.0.last()?.process)
     }
 
-    fn running(&self, pid: u32) -> Option<&Arc<Process>> {
+    pub fn running(&self, pid: u32) -> Option<&Arc<Process>> {
         self.lives.get(&pid).filter(|(_, running)| *running).and_then(|_| self.latest(pid))
     }
 

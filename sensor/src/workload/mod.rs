@@ -3,28 +3,32 @@
 mod cgroup_path;
 pub mod engine;
 mod history;
+mod launch;
 mod presence;
 mod process;
 mod remembered;
+mod start;
 mod timeline;
 mod tracker;
 mod unidentified;
 
-use std::{collections::HashMap, sync::OnceLock};
+use std::{collections::HashMap, path::PathBuf, sync::OnceLock};
 
 pub use self::{
     cgroup_path::Claim,
     history::History,
+    launch::{Launched, launched},
     presence::{FirstProcess, Obstacle, Presence, unclaimed_members},
-    process::{ExecutableId, Process, ProgramExt, program_of},
-    remembered::{Remembered, RunningProgram, Snapshot},
+    process::{ExecutableId, Process, ProgramExt, path_of, program_of, set_exec},
+    remembered::{Remembered, RunningCaller, RunningProgram, Snapshot},
+    start::Start,
     timeline::{Position, Timeline},
     tracker::Tracker,
     unidentified::{Doubt, TIME_TO_CLAIM, Unidentified},
 };
 use crate::{
     kernel::cgroupfs::CgroupId,
-    policy::{Subject, service_name},
+    policy::{Subject, neuvector_names, service_name},
 };
 
 /// What an engine knows of a container.
@@ -38,6 +42,8 @@ pub struct Description {
     pub image_id: String,
     pub labels: std::collections::BTreeMap<String, String>,
     pub pod: Option<Pod>,
+    /// Its working directory. A hook names it, as the first process is not there yet.
+    pub directory: Option<PathBuf>,
 }
 
 impl Description {
@@ -45,10 +51,13 @@ impl Description {
     pub const BY_HOOK: &str = "oci";
 }
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Default)]
 pub struct Pod {
     pub name: String,
     pub namespace: String,
+    pub uid: String,
+    /// How often this container was started in the pod before. Only CRI tells.
+    pub attempt: u32,
 }
 
 /// One run of a container, or the host.
@@ -63,6 +72,8 @@ pub struct Workload {
     pub subject: Subject,
     /// When its first process was born, in nanoseconds since the epoch.
     pub started: i64,
+    /// Empty for the host, and for a container that cannot be guarded.
+    pub start: Start,
     /// The user names in its `/etc/passwd`, once that is read.
     pub users: OnceLock<HashMap<u32, String>>,
 }
@@ -72,18 +83,31 @@ impl Workload {
     pub const HOST: CgroupId = CgroupId(0);
 
     pub fn container(cgroup: CgroupId, described: Description, node: &str, started: i64) -> Self {
-        let (pod, namespace) = described.pod.map(|pod| (pod.name, pod.namespace)).unzip();
+        let pod = described.pod.as_ref().map(|pod| pod.name.clone());
+        let Pod { namespace, uid, attempt, .. } = described.pod.unwrap_or_default();
         let mut subject = Subject {
             name: described.name,
             image: described.image,
             node: node.to_owned(),
-            namespace: namespace.unwrap_or_default(),
-            service: String::new(),
+            namespace,
+            pod_uid: uid,
             labels: described.labels,
+            ..Subject::default()
         };
         subject.service = service_name(&subject, pod.as_deref());
+        subject.in_neuvector = neuvector_names(&subject, pod.as_deref(), attempt);
         let Description { engine, id, image_id, .. } = described;
-        Self { cgroup, engine, id, image_id, pod, subject, started, users: OnceLock::new() }
+        Self {
+            cgroup,
+            engine,
+            id,
+            image_id,
+            pod,
+            subject,
+            started,
+            start: Start::default(),
+            users: OnceLock::new(),
+        }
     }
 
     /// The host's programs are upgraded in place, so none counts as changed since its start.

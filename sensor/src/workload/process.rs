@@ -1,8 +1,8 @@
 //! A process, and the readings of the program record that the kernel keeps for it.
 
 use std::{
-    ffi::OsString,
-    os::unix::ffi::OsStringExt as _,
+    ffi::{OsStr, OsString},
+    os::unix::ffi::{OsStrExt as _, OsStringExt as _},
     path::{Path, PathBuf},
     sync::{
         Arc,
@@ -11,7 +11,7 @@ use std::{
 };
 
 use bytemuck::Zeroable as _;
-use sensor_common::{EXE_COMPONENT, EXE_LIMIT, Header, Program, flag};
+use sensor_common::{EXE_COMPONENT, EXE_LIMIT, Header, PathBytes, Program, UNKNOWN_CWD, flag};
 
 use crate::kernel::{
     cgroupfs::CgroupId,
@@ -43,19 +43,50 @@ pub fn program_of(attributes: &Attributes, path: &Path) -> Program {
         inode: attributes.inode.number,
         changed_sec: attributes.changed.div_euclid(1_000_000_000),
         changed_nsec: attributes.changed.rem_euclid(1_000_000_000) as u32,
+        cwd_len: UNKNOWN_CWD,
         ..Program::zeroed()
     };
-    for name in path.ancestors().filter_map(Path::file_name) {
-        let at = usize::from(program.exe_len);
-        if at >= EXE_LIMIT {
-            program.flags = flag::EXE_CUT;
-            break;
-        }
-        let len = name.len().min(EXE_COMPONENT - 1);
-        program.exe[at..at + len].copy_from_slice(&name.as_encoded_bytes()[..len]);
-        program.exe_len += len as u16 + 1;
+    if !write_path(path, &mut program.exe, &mut program.exe_len) {
+        program.flags = flag::EXE_CUT;
     }
     program
+}
+
+/// In the form that eBPF uses. False if its top does not fit.
+fn write_path(path: &Path, bytes: &mut PathBytes, used: &mut u16) -> bool {
+    *bytes = [0; _];
+    *used = 0;
+    for name in path.ancestors().filter_map(Path::file_name) {
+        let at = usize::from(*used);
+        if at >= EXE_LIMIT {
+            return false;
+        }
+        let len = name.len().min(EXE_COMPONENT - 1);
+        bytes[at..at + len].copy_from_slice(&name.as_encoded_bytes()[..len]);
+        *used += len as u16 + 1;
+    }
+    true
+}
+
+fn components(bytes: &[u8]) -> impl Iterator<Item = &[u8]> {
+    bytes.rsplit(|byte| *byte == 0).filter(|name| !name.is_empty())
+}
+
+/// A path that eBPF has written.
+pub fn path_of(bytes: &PathBytes, len: u16) -> PathBuf {
+    let names = components(bytes.get(..len.into()).unwrap_or_default());
+    OsString::from_vec(names.flat_map(|name| [b"/", name]).flatten().copied().collect()).into()
+}
+
+/// Makes it the record of an exec with these arguments, each of which ends in NUL.
+pub fn set_exec(program: &mut Program, arguments: &[u8], directory: Option<&Path>) {
+    let len = arguments.len().min(program.args.len());
+    program.args[..len].copy_from_slice(&arguments[..len]);
+    program.args_len = len as u16;
+    program.flags |= flag::ARGS_AT_EXEC;
+    if !directory.is_some_and(|path| write_path(path, &mut program.cwd, &mut program.cwd_len)) {
+        program.cwd_len = UNKNOWN_CWD;
+    }
 }
 
 fn until_nul(bytes: &[u8]) -> &[u8] {
@@ -74,6 +105,10 @@ pub trait ProgramExt {
     fn arguments(&self) -> impl Iterator<Item = &[u8]>;
     /// The applet that a multi-call binary would run, given these arguments.
     fn applet(&self) -> Option<&[u8]>;
+    /// Its working directory at the exec, if that is known.
+    fn directory(&self) -> Option<PathBuf>;
+    /// The file that a path among its arguments names, by its text.
+    fn absolute(&self, argument: &[u8]) -> Option<PathBuf>;
 }
 
 impl ProgramExt for Program {
@@ -97,13 +132,9 @@ impl ProgramExt for Program {
     }
 
     fn path(&self) -> PathBuf {
-        let mut path = if self.flags & flag::EXE_CUT == 0 { Vec::new() } else { b"...".to_vec() };
-        let components = self.exe.get(..self.exe_len.into()).unwrap_or_default();
-        for component in components.rsplit(|byte| *byte == 0).filter(|name| !name.is_empty()) {
-            path.push(b'/');
-            path.extend(component);
-        }
-        OsString::from_vec(path).into()
+        let mut path = OsString::from(if self.flags & flag::EXE_CUT == 0 { "" } else { "..." });
+        path.push(path_of(&self.exe, self.exe_len));
+        path.into()
     }
 
     fn arguments(&self) -> impl Iterator<Item = &[u8]> {
@@ -112,6 +143,21 @@ impl ProgramExt for Program {
 
     fn applet(&self) -> Option<&[u8]> {
         crate::policy::applet(self.arguments())
+    }
+
+    fn directory(&self) -> Option<PathBuf> {
+        let mut path = PathBuf::from("/");
+        for name in components(self.cwd.get(..self.cwd_len.into())?) {
+            // A name that fills its room may have been cut.
+            path.push(OsStr::from_bytes(Some(name).filter(|it| it.len() < EXE_COMPONENT - 1)?));
+        }
+        Some(path)
+    }
+
+    fn absolute(&self, argument: &[u8]) -> Option<PathBuf> {
+        let path = Path::new(OsStr::from_bytes(argument));
+        let path = if path.is_absolute() { path.to_owned() } else { self.directory()?.join(path) };
+        Some(path.components().collect())
     }
 }
 

@@ -1,4 +1,4 @@
-//! What running programs' files were like at their exec, kept for the next sensor.
+//! What running programs and their files were like at their exec, kept for the next sensor.
 //!
 //! A program is known by its file's change time. An upgrade that links, renames or deletes the file
 //! sets that time anew, and /proc shows only the new one. But the kernel lets nobody write a file that
@@ -14,10 +14,10 @@ use arc_swap::ArcSwap;
 use sensor_common::ProcessRecord;
 use serde::{Deserialize, Serialize};
 
-use super::ProgramExt as _;
+use super::{ProgramExt as _, Start, set_exec};
 use crate::kernel::{
     file::{self, Inode},
-    procfs::Proc,
+    procfs::{Proc, is_same_tick},
     system,
 };
 
@@ -62,25 +62,76 @@ impl RunningProgram {
     }
 }
 
+/// What eBPF has recorded of a process under a rule with `callers`. /proc cannot tell it again.
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
+pub struct RunningCaller {
+    pid: u32,
+    born: u64,
+    /// That of its executable.
+    inode: u64,
+    entry_pid: u32,
+    entry_born: u64,
+    /// Only as far as the policy has them too, as the rest may be secret. Each ends in NUL.
+    arguments: Option<String>,
+    directory: Option<String>,
+    root_mount: u32,
+    /// Only a container's first process has it: where the container began.
+    start_directory: Option<String>,
+}
+
+impl RunningCaller {
+    /// `arguments` is how many to keep, counted with the program's name.
+    pub fn of(
+        ProcessRecord { header, program }: &ProcessRecord,
+        arguments: usize,
+        start: &Start,
+    ) -> Self {
+        let kept = Vec::from_iter(program.arguments().take(arguments)).concat();
+        let start_directory = start.directory.as_ref().filter(|_| header.pid == start.pid);
+        Self {
+            pid: header.pid,
+            born: header.born,
+            inode: program.inode,
+            entry_pid: program.entry_pid,
+            entry_born: program.entry_born,
+            arguments: String::from_utf8(kept).ok().filter(|kept| !kept.is_empty()),
+            directory: program.directory().and_then(|path| Some(path.to_str()?.to_owned())),
+            root_mount: program.root_mount,
+            start_directory: start_directory.and_then(|path| Some(path.to_str()?.to_owned())),
+        }
+    }
+}
+
 /// The contents of the state directory's `programs.json`.
 #[derive(PartialEq, Serialize, Deserialize)]
 pub struct Snapshot {
     boot_id: String,
     programs: Vec<RunningProgram>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    callers: Vec<RunningCaller>,
 }
 
 impl Snapshot {
     fn new(programs: Vec<RunningProgram>) -> Self {
-        Self { boot_id: system::boot_id().to_owned(), programs }
+        Self { boot_id: system::boot_id().to_owned(), programs, callers: Vec::new() }
     }
 
     /// Its programs that still run, whose containers may not be armed yet, and the new among `found`.
-    pub fn brought_up_to_date(&self, found: Vec<RunningProgram>) -> Self {
+    pub fn brought_up_to_date(
+        &self,
+        found: Vec<RunningProgram>,
+        mut callers: Vec<RunningCaller>,
+    ) -> Self {
         let mut programs = self.programs.clone();
         programs.retain(RunningProgram::still_runs);
         let mut files: HashSet<_> = programs.iter().map(RunningProgram::file).collect();
         programs.extend(found.into_iter().filter(|program| files.insert(program.file())));
-        Self::new(programs)
+        let pids: HashSet<_> = callers.iter().map(|caller| caller.pid).collect();
+        let is_kept =
+            |it: &&RunningCaller| !pids.contains(&it.pid) && Proc(it.pid).lives_since(it.born);
+        callers.extend(self.callers.iter().filter(is_kept).cloned());
+        callers.sort_by_key(|caller| caller.pid);
+        Self { callers, ..Self::new(programs) }
     }
 
     /// One that is missing, damaged or from another boot is empty.
@@ -93,17 +144,44 @@ impl Snapshot {
 }
 
 #[derive(Default)]
-pub struct Remembered(ArcSwap<HashMap<Inode, RunningProgram>>);
+pub struct Remembered {
+    programs: ArcSwap<HashMap<Inode, RunningProgram>>,
+    callers: ArcSwap<HashMap<u32, RunningCaller>>,
+}
 
 impl Remembered {
     pub fn replace(&self, snapshot: &Snapshot) {
         let by_file = snapshot.programs.iter().map(|program| (program.file(), program.clone()));
-        self.0.store(by_file.collect::<HashMap<_, _>>().into());
+        self.programs.store(by_file.collect::<HashMap<_, _>>().into());
+        let by_pid = snapshot.callers.iter().map(|caller| (caller.pid, caller.clone()));
+        self.callers.store(by_pid.collect::<HashMap<_, _>>().into());
+    }
+
+    /// Gives a record that was read from /proc what an earlier sensor knew of its process.
+    pub fn restore(&self, ProcessRecord { header, program }: &mut ProcessRecord) {
+        let callers = self.callers.load();
+        let Some(known) = callers.get(&header.pid).filter(|it| is_same_tick(it.born, header.born))
+        else {
+            return;
+        };
+        program.entry_pid = known.entry_pid;
+        program.entry_born = known.entry_born;
+        if let Some(arguments) = known.arguments.as_ref().filter(|_| known.inode == program.inode) {
+            set_exec(program, arguments.as_bytes(), known.directory.as_deref().map(Path::new));
+            program.root_mount = known.root_mount;
+        }
+    }
+
+    /// The working directory that a container had when an earlier sensor saw this first process.
+    pub fn start_directory(&self, pid: u32, born: u64) -> Option<PathBuf> {
+        let callers = self.callers.load();
+        let known = callers.get(&pid).filter(|it| is_same_tick(it.born, born))?;
+        known.start_directory.as_ref().map(PathBuf::from)
     }
 
     /// How an executable was, if it has had another change time and is sure to be the same inside.
     pub fn earlier_state(&self, now: &file::Attributes) -> Option<RunningProgram> {
-        let programs = self.0.load();
+        let programs = self.programs.load();
         programs.get(&now.inode).filter(|it| it.changed != now.changed && it.still_runs()).cloned()
     }
 }

@@ -96,9 +96,11 @@ impl Tracker {
                 }
                 // The first thread may have ended, and left no executable to read.
                 let threads = Proc(pid).threads();
-                let Some(record) = threads.iter().find_map(|tid| self.read(Proc(*tid))) else {
+                let Some(mut record) = threads.iter().find_map(|tid| self.read(Proc(*tid))) else {
                     continue;
                 };
+                record.program.entry_pid = Proc(pid).stat().map_or(0, |stat| stat.session);
+                self.remembered.restore(&mut record);
                 let runs = |tid: u32| Proc(tid).stat().is_some_and(|stat| !stat.zombie);
                 added |= tables.add_process(&record, || threads.iter().copied().any(runs));
                 for tid in threads.iter().copied().filter(|tid| *tid != pid) {
@@ -124,6 +126,7 @@ impl Tracker {
             path = earlier.path;
         }
         let mut program = program_of(&attributes, &path);
+        program.run = stat.born.wrapping_add(status.pid.into());
         program.comm.iter_mut().zip(&stat.comm).for_each(|(to, from)| *to = *from);
         // A runtime keeps no home and no namespace, so that its exec counts as entering one.
         if !is_runtime(thread, &stat, attributes.mount) {

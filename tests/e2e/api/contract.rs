@@ -20,7 +20,7 @@ fn schemathesis_finds_nothing() {
     ]);
     let report = run.run();
     assert!(
-        report.code == Some(0) && report.stdout.contains("Tested: 5"),
+        report.code == Some(0) && report.stdout.contains("Tested: 6"),
         "{}{}",
         report.stdout,
         report.stderr

@@ -95,3 +95,23 @@ fn replies_that_nobody_reads_take_a_bounded_room() {
     drop(unread);
     eventually("there is room again", || ask().is_some());
 }
+
+#[test]
+fn no_client_uses_up_the_connections_of_the_metrics_address_or_those_of_another_client() {
+    let metrics = testbed::free_address();
+    let sensor = lone_sensor(&["--metrics-listen", &metrics]);
+    let hold =
+        |address: &str| Vec::from_iter((0..200).map(|_| TcpStream::connect(address).unwrap()));
+    let scrape = |address: &str, from| {
+        let url = format!("http://{address}/healthz");
+        let mut curl = std::process::Command::new("curl");
+        curl.args(["-so/dev/null", "-w%{http_code}", "--noproxy", "*", "--interface", from, &url])
+            .run()
+            .stdout
+    };
+    let held = hold(&metrics);
+    assert_eq!(["127.0.0.1", "127.0.0.2"].map(|from| scrape(&metrics, from)), ["200", "200"]);
+    drop(held);
+    let _held = hold(&sensor.address);
+    assert_eq!(scrape(&sensor.address, "127.0.0.2"), "200");
+}

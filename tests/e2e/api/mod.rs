@@ -5,6 +5,7 @@ mod contract;
 mod groups;
 mod incidents;
 mod limits;
+mod neuvector_client;
 
 use std::{fs, os::unix::fs::PermissionsExt as _};
 

@@ -111,6 +111,24 @@ fn a_real_dockerds_settings_count_as_flags_and_in_its_file() {
 }
 
 #[test]
+fn dockers_files_are_found_wherever_a_package_puts_them() {
+    let mut host = FakeHost::new();
+    let files = "/usr/sbin/dockerd /opt/bin/runc /snap/config/daemon.json /snap/run/containerd/containerd.sock";
+    files.split(' ').for_each(|path| host.file(path, "{}", 0o666));
+    host.file("/etc/audit/audit.rules", "-w /opt/bin/runc\n-w /snap/config", 0o600);
+    host.run("PATH=/opt/bin:/usr/bin dockerd --config-file=/snap/config/daemon.json --exec-root=/snap/run");
+    let socket = host.scratch.arg("sock");
+    let _engine = MockEngine::start(socket.as_ref(), false, json!({"/info": {}}));
+    Items::run(&["--host-root", &host.root(), "--runtime-socket", &socket]).expect(&[
+        ("D.1.1.3", "WARN", "/usr/sbin/dockerd"),
+        ("D.1.1.6", "PASS", ""),
+        ("D.1.1.14", "ERROR", "cannot be found"),
+        ("D.1.1.18", "PASS", ""),
+        ("D.3.24", "WARN", "/snap/run/containerd/containerd.sock is 666"),
+    ]);
+}
+
+#[test]
 fn an_engine_that_is_silent_is_an_error_and_one_that_is_not_docker_is_info() {
     let host = FakeHost::new();
     let silent =

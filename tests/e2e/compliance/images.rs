@@ -1,5 +1,3 @@
-use std::process::Command;
-
 use sha2::{Digest as _, Sha256};
 
 use super::{containers::secret, *};
@@ -38,19 +36,10 @@ fn a_deleted_secret_is_found_in_a_saved_image_and_in_a_registry() {
     Command::new("gzip").args(["-1", &saved]).run().ok();
     assert_layered(&check(&format!("{saved}.gz")));
 
-    let address = std::net::TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap();
-    let config = json!({"version": "0.1", "storage": {"filesystem": {"rootdirectory": scratch.path("registry")}}, "http": {"addr": address}});
-    let mut serve = Daemon::command("docker-registry");
-    let mut registry = Daemon::start(
-        serve.arg("serve").arg(scratch.write("registry.yml", config.to_string())),
-        &scratch.path("registry.log"),
-    );
-    registry.until("the registry listens", || std::net::TcpStream::connect(address).is_ok());
-    let name = format!("{address}/team/app:1");
-    docker.command().args(["tag", "app", &name]).run().ok();
-    docker.command().args(["push", &name]).run().ok();
+    let registry = registries::Registry::start(&scratch, json!({}));
+    let name = registry.push(&docker, "app", "team/app:1");
     assert_layered(&check(&name));
-    let missing = fanward(&["compliance", "--image", &format!("{address}/team/app:2")]).run();
+    let missing = fanward(&["compliance", "--image", &name.replace("app:1", "app:2")]).run();
     assert!(missing.code == Some(1) && missing.stderr.contains("404"), "{missing:?}");
 }
 
@@ -100,7 +89,7 @@ fn an_oci_layout_is_checked_and_a_damaged_layer_is_an_error() {
     for (image, cause) in [
         (scratch.write("text", "no tar".repeat(200)).display().to_string(), "is not a tar file"),
         (scratch.arg(""), "neither a saved image nor an OCI layout"),
-        ("nginx:1".to_owned(), "does not name a registry"),
+        (scratch.arg("missing.tar"), "there is no such file"),
     ] {
         let output = fanward(&["compliance", "--image", &image]).run();
         assert!(output.code == Some(1) && output.stderr.contains(cause), "{output:?}");

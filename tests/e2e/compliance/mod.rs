@@ -1,11 +1,15 @@
 //! `fanward compliance`, and the same checks in the sensor.
 
+mod archives;
 mod containers;
 mod custom;
+mod distributions;
 mod docker_host;
 mod images;
 mod kube_bench;
 mod kubernetes;
+mod registries;
+mod registry_access;
 mod saved;
 mod service;
 
@@ -13,11 +17,21 @@ use std::{
     collections::{BTreeMap, BTreeSet},
     fs,
     os::unix::fs::{PermissionsExt as _, chown, symlink},
+    process::Command,
 };
 
 use testbed::Daemon;
 
 use crate::node::*;
+
+/// Runs the command, whose exit status has to agree with what it found.
+fn report(flags: &[&str]) -> Value {
+    let output = fanward(&["compliance", "--format=json"]).args(flags).run();
+    let report = output.stdout.parse().unwrap_or_else(|_| panic!("{output:#?}"));
+    let is_finding = |item: &Value| item["level"] == "WARN" || item["level"] == "ERROR";
+    assert_eq!(output.code, Some(Items::of(&report).0.iter().any(is_finding).into()));
+    report
+}
 
 /// The JSON report's items.
 struct Items(Vec<Value>);
@@ -27,16 +41,8 @@ impl Items {
         Self(report["items"].as_array().unwrap_or_else(|| panic!("no items in {report}")).clone())
     }
 
-    /// Runs the command, whose exit status has to agree with what it found.
     fn run(flags: &[&str]) -> Self {
-        let output = fanward(&["compliance", "--format=json"]).args(flags).run();
-        let items = Self::of(
-            &serde_json::from_str(&output.stdout).unwrap_or_else(|_| panic!("{output:#?}")),
-        );
-        let findings =
-            items.0.iter().any(|item| item["level"] == "WARN" || item["level"] == "ERROR");
-        assert_eq!(output.code, Some(findings.into()));
-        items
+        Self::of(&report(flags))
     }
 
     fn only(&self, field: &str, value: &str) -> Self {
@@ -150,11 +156,15 @@ impl FakeHost {
     }
 
     /// With an engine that has no containers and is not Docker.
-    fn check(&self, flags: &[&str]) -> Items {
+    fn report(&self, flags: &[&str]) -> Value {
         let _podman = testbed::MockEngine::start(&self.scratch.path("none"), true, json!({}));
-        Items::run(
+        report(
             &[&["--host-root", &self.root(), "--runtime-socket", &self.scratch.arg("none")], flags]
                 .concat(),
         )
+    }
+
+    fn check(&self, flags: &[&str]) -> Items {
+        Items::of(&self.report(flags))
     }
 }

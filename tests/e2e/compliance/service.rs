@@ -29,6 +29,14 @@ fn checks_run_at_start_for_new_containers_and_on_a_schedule_and_a_regression_is_
         .expect(&[("D.5.13", "WARN", ""), ("D.4.10", "PASS", "")]);
     let whole = Items::of(&node.sensor.get("/v1/host/n1/compliance"));
     assert_eq!(whole.0.len(), 85 + 131);
+    for (path, start, kind) in [
+        ("host/n1/compliance?format=html&tag=GDPR", "<!DOCTYPE html>", "D.3.17"),
+        ("workload/web/compliance?format=csv&tag=PCI", "test_number,", "D.5.13"),
+    ] {
+        let text = node.sensor.call("GET", &format!("/v1/{path}"), &Value::Null).text;
+        assert!(text.trim_start().starts_with(start) && text.contains(kind), "{text}");
+        assert!(!text.contains("D.2.4") && !text.contains("D.5.11"), "{text}");
+    }
     let failing = whole.only("category", "kubernetes").at("WARN").len() as u64;
     assert_eq!(
         node.sensor.metric(r#"fanward_compliance_checks{category="kubernetes",level="WARN"}"#),
@@ -53,6 +61,17 @@ fn checks_run_at_start_for_new_containers_and_on_a_schedule_and_a_regression_is_
         audits.contains("Compliance.Container.Violation") && audits.contains("D.2.4 "),
         "{audits}"
     );
+    // NeuVector's client asks for pages until one is short.
+    let page = |query: &str| node.sensor.get(&format!("/v1/log/audit?{query}"))["audits"].take();
+    let all = page("f_since=0").as_array().unwrap().clone();
+    assert!(all.len() >= 2, "{all:?}");
+    for start in 0..=all.len() {
+        let expected = Vec::from_iter(all.get(start));
+        assert_eq!(page(&format!("start={start}&limit=1")), json!(expected));
+    }
+    let newest = all[0]["reported_timestamp"].as_i64().unwrap();
+    assert_eq!(page(&format!("f_since={}", newest + 1)), json!([]));
+    assert_eq!(page("f_workload_name=web")[0]["workload_id"], app.id);
 
     // The report from before the restart is what the change is noticed against.
     node.sensor.stop();
@@ -129,7 +148,7 @@ fn a_profile_defines_regulations_and_waives_checks() {
         assert!(pci.at("WARN").contains("K.4.2.4") && !pci.at("WARN").contains("K.4.2.2"));
     };
     assert_applied(host.check(&[&file, "--tag=ACME"]), host.check(&[&file, "--tag=pci"]));
-    let unknown = fanward(&["compliance", "--image=none", "--tag=PCY"]).run();
+    let unknown = fanward(&["compliance", "--image=/none", "--tag=PCY"]).run();
     assert!(unknown.code == Some(2) && unknown.stderr.contains("GDPR, HIPAA"), "{unknown:?}");
 
     let mut sensor =
@@ -164,4 +183,18 @@ fn a_profile_defines_regulations_and_waives_checks() {
         sensor.get("/v1/list/compliance")["list"]["compliance"].as_array().unwrap().len(),
         117 + 131 + 5
     );
+}
+
+#[test]
+fn the_host_is_checked_again_once_its_engine_is_up() {
+    let host = FakeHost::new();
+    let scratch = Scratch::new();
+    let flags = ["--host-root", &host.root(), "--compliance-interval=3600"];
+    let sensor = Launch::new(FANWARD, &scratch).flags(&flags).start();
+    eventually("the first run has ended", || sensor.daemon.log().contains("bench=Custom"));
+    let _docker = Docker::start(&scratch);
+    eventually("Docker is judged", || {
+        let report = sensor.call("GET", "/v1/bench/host/self/docker", &Value::Null);
+        report.status == 200 && Items::of(&report.json()).at("WARN").contains("D.2.4")
+    });
 }

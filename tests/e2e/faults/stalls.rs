@@ -38,7 +38,7 @@ fn a_sensor_with_one_stuck_thread_is_replaced() {
         ("observer", "read:delay_enter=600s", "observer"),
         ("fanward", "epoll_wait,epoll_pwait:delay_exit=600s", "main"),
     ] {
-        // On one CPU the gate has one thread.
+        // On one CPU the gate has no helpers.
         let node = Node::with(&Image::debian(), |launch| {
             launch
                 .policy(&policy("protect", &[ONLY_CAT]))

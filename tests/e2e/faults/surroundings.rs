@@ -189,13 +189,14 @@ fn a_client_that_never_reads_holds_up_no_incident() {
     assert_eq!(node.sensor.metric("fanward_events_lost_total"), 0);
 }
 
+/// Half of the limit is the gate's, and the sensor with two containers needs about 80 of the rest.
 #[test]
 fn with_every_descriptor_in_use_no_allowed_open_is_denied() {
     let node = Node::with(&Image::debian(), |launch| {
         launch
             .policy(&policy("protect", &[&ONLY_CAT.replace("/bin/cat", "/bin/cat, /bin/probe")]))
             .flags(&[LONG_STALL_TIMEOUT])
-            .under(&["prlimit", "--nofile=160"])
+            .under(&["prlimit", "--nofile=256"])
     });
     let app = node.container();
     let pid = node.sensor.pid();
@@ -204,8 +205,8 @@ fn with_every_descriptor_in_use_no_allowed_open_is_denied() {
         let _ = io::Write::write_all(&mut client, b"GET /healthz HTTP/1.1\r\n");
         client
     };
-    let clients: Vec<_> = (0..160).map(connect).collect();
-    eventually("it says so", || node.sensor.daemon.log().contains("of 160 open files are in use"));
+    let clients: Vec<_> = (0..256).map(connect).collect();
+    eventually("it says so", || node.sensor.daemon.log().contains("of 256 open files are in use"));
     app.sh("i=0; while [ $i -lt 200 ]; do probe open /secrets/key 50 || touch /tmp/denied & i=$((i+1)); done; wait; [ ! -e /tmp/denied ]").ok();
     assert_guarded(&app);
     let late = node.container();

@@ -1,7 +1,7 @@
 //! Pods, made through CRI as the kubelet makes them. Debian packages no client, so curl carries
 //! the calls, which shares no code with the sensor's own.
 
-use std::{fs, process::Command};
+use std::{fs, path::PathBuf, process::Command};
 
 use crate::{
     Containerd, Output, Run as _, eventually,
@@ -43,14 +43,47 @@ impl Containerd {
 
     /// Starts a pod's sandbox. [`Self::IMAGE`] must be imported into `k8s.io`.
     pub fn pod(&self, name: &str, namespace: &str, labels: &[(&str, &str)]) -> Pod<'_> {
+        self.run_sandbox(name, namespace, name, labels, None)
+    }
+
+    /// The same, for a Pod object with this uid. The sandbox and its containers get the labels by
+    /// which a kubelet names the pod.
+    pub fn pod_with_uid(
+        &self,
+        name: &str,
+        namespace: &str,
+        uid: &str,
+        labels: &[(&str, &str)],
+    ) -> Pod<'_> {
+        let kubelet_labels = [
+            ("io.kubernetes.pod.name", name),
+            ("io.kubernetes.pod.namespace", namespace),
+            ("io.kubernetes.pod.uid", uid),
+        ];
+        self.run_sandbox(name, namespace, uid, labels, Some(&kubelet_labels))
+    }
+
+    fn run_sandbox(
+        &self,
+        name: &str,
+        namespace: &str,
+        uid: &str,
+        labels: &[(&str, &str)],
+        kubelet_labels: Option<&[(&str, &str)]>,
+    ) -> Pod<'_> {
         eventually("CRI is ready", || self.cri("ListPodSandbox", &Message::default()).is_ok());
-        let linux = with(1, format!("/{}/kubepods/pod{name}", self.scratch.name()))
+        let linux = with(1, format!("/{}/kubepods/pod{uid}", self.scratch.name()))
             .bytes(2, with(1, namespaces()));
-        let metadata = with(1, name).bytes(2, name).bytes(3, namespace);
-        let config =
-            with(1, metadata).bytes(3, self.scratch.arg("cri")).map(6, labels).bytes(8, linux);
+        let metadata = with(1, name).bytes(2, uid).bytes(3, namespace);
+        let logs = self.scratch.directory(&format!("cri/{namespace}_{name}_{uid}"));
+        let config = with(1, metadata)
+            .bytes(3, logs.display().to_string())
+            .map(6, labels)
+            .map(6, kubelet_labels.unwrap_or_default())
+            .bytes(8, linux);
         let id = self.cri("RunPodSandbox", &with(1, &config)).expect("a sandbox");
-        Pod { containerd: self, id, config }
+        let container_labels = kubelet_labels.map(|labels| Message::default().map(9, labels));
+        Pod { containerd: self, id, config, logs, container_labels }
     }
 }
 
@@ -58,6 +91,9 @@ pub struct Pod<'a> {
     containerd: &'a Containerd,
     id: String,
     config: Message,
+    logs: PathBuf,
+    /// The start of each container's settings, if the containers get a kubelet's labels.
+    container_labels: Option<Message>,
 }
 
 impl Pod<'_> {
@@ -67,7 +103,22 @@ impl Pod<'_> {
     }
 
     pub fn container_of(&self, image: &str, name: &str, script: &str) -> String {
-        let config = (with(1, with(1, name)).bytes(2, with(1, image)))
+        self.start(image, name, 0, script)
+    }
+
+    /// Starts a container as the kubelet does after so many earlier runs.
+    pub fn restarted_container(&self, name: &str, attempt: usize, script: &str) -> String {
+        self.start(Containerd::IMAGE, name, attempt, script)
+    }
+
+    fn start(&self, image: &str, name: &str, attempt: usize, script: &str) -> String {
+        let labels = match self.container_labels.clone() {
+            Some(labels) => labels.map(9, &[("io.kubernetes.container.name", name)]),
+            None => Message::default(),
+        };
+        let config = labels
+            .bytes(1, with(1, name).number(2, attempt))
+            .bytes(2, with(1, image))
             .bytes(3, "sh")
             .bytes(3, "-c")
             .bytes(3, script)
@@ -81,8 +132,7 @@ impl Pod<'_> {
 
     /// What a container has printed.
     pub fn log(&self, name: &str) -> String {
-        fs::read_to_string(self.containerd.scratch.path(&format!("cri/{name}.log")))
-            .unwrap_or_default()
+        fs::read_to_string(self.logs.join(format!("{name}.log"))).unwrap_or_default()
     }
 
     pub fn exec(&self, container: &str, line: &str) -> Output {

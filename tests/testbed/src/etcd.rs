@@ -1,19 +1,12 @@
 //! A private etcd cluster on loopback, and a link to it that can be cut.
 
-use std::{
-    io::{Read as _, Write as _},
-    net::{Shutdown, TcpListener, TcpStream},
-    process::Command,
-    sync::{
-        Arc,
-        atomic::{AtomicBool, Ordering::Relaxed},
-    },
-    thread,
-};
+use std::{net::TcpStream, process::Command};
 
 use rustix::process::Signal;
 
-use crate::{Certificates, Daemon, Output, Run as _, Scratch, eventually, free_address};
+use crate::{
+    Certificates, Daemon, Link, Output, Run as _, Scratch, eventually, free_address, relay::Relay,
+};
 
 pub struct EtcdCluster {
     /// The members' addresses for clients.
@@ -123,52 +116,27 @@ impl Drop for EtcdCluster {
 
 /// Ways to a cluster's members that can be made to swallow everything, as a cut cable does: no
 /// connection is closed or refused.
-pub struct Link {
+pub struct EtcdLink {
     pub urls: Vec<String>,
-    is_cut: Arc<AtomicBool>,
+    relays: Vec<Relay>,
 }
 
-fn carry(mut from: &TcpStream, mut to: &TcpStream, is_cut: &AtomicBool) {
-    let mut buffer = [0; 16 << 10];
-    let mut has_lost = false;
-    while let Ok(count @ 1..) = from.read(&mut buffer) {
-        has_lost |= is_cut.load(Relaxed);
-        if !has_lost && to.write_all(&buffer[..count]).is_err() {
-            break;
-        }
-    }
-    let _ = to.shutdown(Shutdown::Both);
-}
-
-impl Link {
+impl EtcdLink {
     pub fn to(cluster: &EtcdCluster) -> Self {
-        let is_cut = Arc::new(AtomicBool::new(false));
-        let relay = |url: &String| {
+        let mut link = Self { urls: Vec::new(), relays: Vec::new() };
+        for url in &cluster.urls {
             let (scheme, member) = url.split_once("://").expect("a URL");
-            let listener = TcpListener::bind("127.0.0.1:0").expect("a port");
             let member = member.to_owned();
-            let is_cut = Arc::clone(&is_cut);
-            let url = format!("{scheme}://{}", listener.local_addr().expect("an address"));
-            thread::spawn(move || {
-                for client in listener.incoming().flatten() {
-                    let (Ok(server), is_cut) = (TcpStream::connect(&member), Arc::clone(&is_cut))
-                    else {
-                        continue;
-                    };
-                    thread::spawn(move || {
-                        thread::scope(|scope| {
-                            scope.spawn(|| carry(&client, &server, &is_cut));
-                            carry(&server, &client, &is_cut);
-                        });
-                    });
-                }
-            });
-            url
-        };
-        Self { urls: cluster.urls.iter().map(relay).collect(), is_cut }
+            let relay = Relay::start(move || TcpStream::connect(&member), None);
+            link.urls.push(format!("{scheme}://{}", relay.address()));
+            link.relays.push(relay);
+        }
+        link
     }
 
     pub fn set_cut(&self, cut: bool) {
-        self.is_cut.store(cut, Relaxed);
+        for relay in &self.relays {
+            relay.set_link(if cut { Link::Silent } else { Link::Open });
+        }
     }
 }

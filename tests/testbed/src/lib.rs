@@ -5,38 +5,53 @@
 //! and what cannot be set up panics with the reason.
 
 mod auditd;
+mod cluster;
+mod cluster_node;
 mod containerd;
 mod cri;
 mod crio_stand_in;
 mod docker;
 mod etcd;
 mod fuse;
+mod guest;
+mod helm;
+mod http_server;
 mod image;
 mod mock_engine;
 mod network;
 mod podman;
 mod process;
 mod protobuf;
+mod qemu;
+mod relay;
 mod runc;
 mod scratch;
 mod sensor;
 mod system;
 mod systemd;
+mod throttle;
 mod webhook;
 
 pub use self::{
     auditd::Auditd,
+    cluster::{Access, Cluster, Request},
+    cluster_node::{ClusterNode, install_chart},
     containerd::Containerd,
     cri::Pod,
     crio_stand_in::CrioStandIn,
     docker::{Container, Docker},
-    etcd::{EtcdCluster, Link},
+    etcd::{EtcdCluster, EtcdLink},
     fuse::Fuse,
+    guest::Guest,
+    helm::Chart,
+    http_server::{HttpServer, Received, http_reply},
     image::Image,
     mock_engine::MockEngine,
     network::{Certificates, free_address, http},
     podman::Podman,
     process::{Daemon, Output, Run, eventually, eventually_moving, eventually_some, signal},
+    qemu::Kernel,
+    relay::Link,
     runc::Runc,
     scratch::Scratch,
     sensor::{Launch, Reply, Sensor},

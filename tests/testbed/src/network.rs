@@ -50,31 +50,33 @@ pub struct Certificates {
     pub key: String,
 }
 
+fn make_certificate(subject: &str, cert: &str, key: &str, more: &[&str]) {
+    Command::new("openssl")
+        .args("req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -days 2".split(' '))
+        .args(["-subj", subject, "-out", cert, "-keyout", key])
+        .args(more)
+        .run()
+        .ok();
+}
+
 impl Certificates {
     pub fn new(scratch: &Scratch, name: &str) -> Self {
         scratch.directory(name);
         let [ca, ca_key, cert, key] = ["ca.pem", "ca.key", "cert.pem", "cert.key"]
             .map(|file| scratch.arg(&format!("{name}/{file}")));
-        let make = |subject: &str, cert: &str, key: &str, more: &[&str]| {
-            Command::new("openssl")
-                .args(
-                    "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -days 2"
-                        .split(' '),
-                )
-                .args(["-subj", subject, "-out", cert, "-keyout", key])
-                .args(more)
-                .run()
-                .ok();
-        };
-        make(&format!("/CN={name} authority"), &ca, &ca_key, &[]);
+        make_certificate(&format!("/CN={name} authority"), &ca, &ca_key, &[]);
         let leaf =
             ["-addext", "subjectAltName=IP:127.0.0.1", "-addext", "basicConstraints=CA:FALSE"];
-        make(
-            &format!("/CN={name}"),
-            &cert,
-            &key,
-            &[&["-CA", &ca, "-CAkey", &ca_key], &leaf[..]].concat(),
-        );
+        let more = [&["-CA", &ca, "-CAkey", &ca_key], &leaf[..]].concat();
+        make_certificate(&format!("/CN={name}"), &cert, &key, &more);
         Self { ca, cert, key }
+    }
+
+    /// What `openssl req -x509` makes: its own authority. It is for 127.0.0.1 and for `host`.
+    pub fn self_signed(scratch: &Scratch, host: &str) -> Self {
+        let [cert, key] = ["pem", "key"].map(|ending| scratch.arg(&format!("{host}.{ending}")));
+        let names = format!("subjectAltName=IP:127.0.0.1,DNS:{host}");
+        make_certificate(&format!("/CN={host}"), &cert, &key, &["-addext", &names]);
+        Self { ca: cert.clone(), cert, key }
     }
 }

@@ -189,6 +189,12 @@ impl Daemon {
         wait(&mut self.child, WAIT_LIMIT)
     }
 
+    /// Ends it with SIGKILL.
+    pub(crate) fn kill(&mut self) {
+        let _ = self.child.kill();
+        self.wait();
+    }
+
     /// Ends it with SIGTERM.
     pub fn stop(&mut self) -> Option<ExitStatus> {
         if self.child.try_wait().is_ok_and(|ended| ended.is_none()) {

@@ -282,14 +282,13 @@ impl Sensor {
         })
     }
 
-    /// The id of the deciding process's thread of this name.
-    pub fn thread(&self, name: &str) -> String {
+    /// The ids of the deciding process's threads of this name.
+    pub fn threads(&self, name: &str) -> Vec<String> {
         let threads = fs::read_dir(format!("/proc/{}/task", self.pid()));
-        let mut threads = threads.expect("its threads").flatten();
-        let named = threads.find(|thread| {
+        let named = threads.expect("its threads").flatten().filter(|thread| {
             fs::read_to_string(thread.path().join("comm")).is_ok_and(|comm| comm.trim() == name)
         });
-        named.expect("such a thread").file_name().to_string_lossy().into_owned()
+        named.map(|thread| thread.file_name().to_string_lossy().into_owned()).collect()
     }
 
     /// Waits until a container is listed with this `guard`, and gives it.

@@ -51,7 +51,7 @@ pub(crate) struct Entrance {
 /// It must outlive the engines.
 pub struct System(#[expect(dead_code, reason = "held for its drop")] Daemon);
 
-fn root() -> PathBuf {
+pub(crate) fn root() -> PathBuf {
     let built = || Path::new(env!("CARGO_MANIFEST_DIR")).join("../../target/engines/debian-13");
     let root = env::var_os(OTHER_ROOT).map_or_else(built, PathBuf::from);
     root.canonicalize()

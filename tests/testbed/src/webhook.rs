@@ -1,43 +1,18 @@
 //! A receiver of webhooks, which can be told to fail.
 
-use std::{
-    io::{BufRead as _, BufReader, Read as _, Write as _},
-    net::{TcpListener, TcpStream},
-    sync::{
-        Arc, Mutex,
-        atomic::{AtomicU16, Ordering::Relaxed},
-    },
-    thread,
+use std::sync::{
+    Arc, Mutex,
+    atomic::{AtomicU16, Ordering::Relaxed},
 };
 
-#[derive(Clone, Debug)]
-pub struct Delivery {
-    /// The request's line and its headers, in lower case.
-    pub head: String,
-    pub body: String,
-    /// What it was answered.
-    pub status: u16,
-}
+use crate::{HttpServer, Received, http_reply};
 
 pub struct Webhook {
     pub address: String,
     status: Arc<AtomicU16>,
-    deliveries: Arc<Mutex<Vec<Delivery>>>,
-}
-
-fn receive(client: &TcpStream, status: u16) -> Option<Delivery> {
-    let mut reader = BufReader::new(client);
-    let lines = (&mut reader).lines().map_while(Result::ok).take_while(|line| !line.is_empty());
-    let head = lines.collect::<Vec<_>>().join("\n").to_lowercase();
-    let mut body =
-        vec![0; head.lines().find_map(|line| line.strip_prefix("content-length: "))?.parse().ok()?];
-    reader.read_exact(&mut body).ok()?;
-    let body = String::from_utf8(body).ok()?;
-    Some(Delivery {
-        head,
-        status: if body.contains(Webhook::UNWELCOME) { 413 } else { status },
-        body,
-    })
+    /// Each with what it was answered.
+    deliveries: Arc<Mutex<Vec<(u16, Received)>>>,
+    _server: HttpServer,
 }
 
 impl Webhook {
@@ -47,28 +22,19 @@ impl Webhook {
     pub const ONCE: &str = "just-once";
 
     pub fn start() -> Self {
-        let listener = TcpListener::bind("127.0.0.1:0").expect("a port");
-        let address = listener.local_addr().expect("an address").to_string();
-        let webhook = Self { address, status: Arc::new(200.into()), deliveries: Arc::default() };
-        let status = Arc::clone(&webhook.status);
-        let deliveries = Arc::clone(&webhook.deliveries);
-        thread::spawn(move || {
-            let mut once = Some(200);
-            for mut client in
-                listener.incoming().flatten().take_while(|_| Arc::strong_count(&status) > 1)
-            {
-                let Some(mut delivery) = receive(&client, status.load(Relaxed)) else { continue };
-                delivery.status =
-                    once.take_if(|_| delivery.body.contains(Self::ONCE)).unwrap_or(delivery.status);
-                let reply = format!(
-                    "HTTP/1.1 {} -\r\nconnection: close\r\ncontent-length: 0\r\n\r\n",
-                    delivery.status
-                );
-                deliveries.lock().expect("no panic").push(delivery);
-                let _ = client.write_all(reply.as_bytes());
-            }
+        let status = Arc::new(AtomicU16::new(200));
+        let deliveries = Arc::new(Mutex::new(Vec::new()));
+        let usual = Arc::clone(&status);
+        let log = Arc::clone(&deliveries);
+        let mut once = Some(200);
+        let server = HttpServer::start(move |request| {
+            let status =
+                if request.body.contains(Self::UNWELCOME) { 413 } else { usual.load(Relaxed) };
+            let status = once.take_if(|_| request.body.contains(Self::ONCE)).unwrap_or(status);
+            log.lock().expect("no panic").push((status, request.clone()));
+            http_reply(status, "", b"")
         });
-        webhook
+        Self { address: server.address.clone(), status, deliveries, _server: server }
     }
 
     pub fn answer(&self, status: u16) {
@@ -76,13 +42,8 @@ impl Webhook {
     }
 
     /// Those that got this answer.
-    pub fn deliveries(&self, status: u16) -> Vec<Delivery> {
-        self.deliveries
-            .lock()
-            .expect("no panic")
-            .iter()
-            .filter(|it| it.status == status)
-            .cloned()
-            .collect()
+    pub fn deliveries(&self, status: u16) -> Vec<Received> {
+        let all = self.deliveries.lock().expect("no panic");
+        all.iter().filter(|(own, _)| *own == status).map(|(_, request)| request.clone()).collect()
     }
 }

@@ -13,8 +13,8 @@ use testbed::{Docker, EtcdCluster, Image, Launch, Scratch, Sensor, eventually};
 use tokio::time::{sleep, timeout};
 
 use super::{
-    Bench,
-    footprint::{cpu_seconds, resident_mb},
+    Bench, allow_many_connections,
+    footprint::resident_mb,
     table::{Series, Table, Target},
 };
 
@@ -106,11 +106,7 @@ fn changes(
 }
 
 pub fn measure(bench: &Bench, table: &mut Table) -> Result<()> {
-    let limit = rustix::process::getrlimit(rustix::process::Resource::Nofile).maximum;
-    rustix::process::setrlimit(
-        rustix::process::Resource::Nofile,
-        rustix::process::Rlimit { current: limit, maximum: limit },
-    )?;
+    allow_many_connections()?;
     let etcd = EtcdCluster::start(&bench.scratch, 3, None);
     let image = Image::debian();
     let nodes = ["a", "b", "c"].map(|name| {
@@ -167,7 +163,7 @@ pub fn measure(bench: &Bench, table: &mut Table) -> Result<()> {
         std::mem::take(&mut *arrivals.lock().expect("no panic")).pop()
     };
     joins.iter().take(count).for_each(drop);
-    let load = || etcd.pids().into_iter().map(cpu_seconds).sum::<f64>();
+    let load = || etcd.pids().into_iter().map(|pid| bench.cpu_seconds(pid)).sum::<f64>();
     let before = load();
     let window = Duration::from_millis(bench.size(9000) as u64);
     thread::sleep(window);

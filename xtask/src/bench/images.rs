@@ -4,16 +4,14 @@ use std::{fs, path::Path, process::Command};
 
 use testbed::{Image, Run as _};
 
-use super::Bench;
-
 /// The files of this machine's required packages and of apt, which is what Debian's own image holds,
-/// with the probe and nginx.
-pub fn debian_sized(bench: &Bench) -> Image {
+/// with the probe and nginx. A `small` one has only a few programs.
+pub fn debian_sized(small: bool) -> Image {
     let mut image = Image::debian().programs(&["nginx"]).file("/opt/plain", "plain\n");
     for file in 0..100 {
         image = image.file(&format!("/secrets/{file}"), "");
     }
-    if bench.smoke {
+    if small {
         return image;
     }
     let installed =

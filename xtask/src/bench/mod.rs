@@ -3,6 +3,8 @@
 //! Each part takes its contenders in turn, round after round, so that a drift of the machine
 //! falls on all alike. Targets are ratios within a round.
 
+mod applications;
+mod cluster;
 mod compliance;
 mod fapolicyd;
 mod faults;
@@ -10,30 +12,36 @@ mod fleet;
 mod footprint;
 mod images;
 mod opens;
+mod packs;
 mod soak;
 mod table;
+mod unguarded;
 mod workloads;
 
-use std::{path::PathBuf, thread};
+use std::{path::PathBuf, process::Command, thread};
 
 use anyhow::Result;
 use clap::{Args, ValueEnum};
-use testbed::{Container, Docker, Launch, Output, Scratch, Sensor};
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use testbed::{Container, Daemon, Docker, Image, Launch, Output, Run as _, Scratch, Sensor};
 
 use self::table::Table;
-use crate::{setup, shell};
+use crate::{api_server, engines, setup, shell};
 
 #[derive(Clone, Copy, PartialEq, ValueEnum)]
 enum Part {
     Opens,
+    Unguarded,
     Tree,
     Nginx,
+    Applications,
     Starts,
     Latency,
     Compliance,
     Faults,
     Footprint,
     Fleet,
+    Cluster,
 }
 
 #[derive(Args)]
@@ -62,6 +70,8 @@ pub struct Options {
 struct Bench {
     docker: Docker,
     scratch: Scratch,
+    /// It is imported as `app`.
+    image: Image,
     binary: PathBuf,
     rounds: usize,
     nodes: usize,
@@ -90,6 +100,20 @@ impl Bench {
             groups.iter().map(group).collect::<String>()
         );
         Launch::new(&self.binary, &self.scratch).policy(&policy)
+    }
+
+    fn sensor_with_packs(&self, more: &str) -> Sensor {
+        Launch::new(&self.binary, &self.scratch).policy(&packs::with_every_pack(more)).start()
+    }
+
+    /// A process's CPU time. /proc has that only in hundredths of a second, or for the threads that live.
+    fn cpu_seconds(&self, pid: u32) -> f64 {
+        numbers(self.probe().args(["time", "cpu", &pid.to_string()]).run())[0]
+    }
+
+    /// The image's probe, as a program of the host.
+    fn probe(&self) -> Command {
+        Daemon::command(self.image.root().join("usr/bin/probe"))
     }
 
     /// Starts containers with a label, two at a time.
@@ -126,6 +150,12 @@ fn only_probe(filter: &str, recursive: bool) -> String {
     )
 }
 
+/// Simulated nodes need more descriptors than the usual soft limit.
+fn allow_many_connections() -> Result<()> {
+    let limit = getrlimit(Resource::Nofile).maximum;
+    Ok(setrlimit(Resource::Nofile, Rlimit { current: limit, maximum: limit })?)
+}
+
 fn numbers(output: Output) -> Vec<f64> {
     output.ok().split_whitespace().map(|word| word.parse().expect("a number")).collect()
 }
@@ -133,6 +163,16 @@ fn numbers(output: Output) -> Vec<f64> {
 pub fn run(options: Options) -> Result<()> {
     let Some(binary) = options.sensor else {
         setup::install(&[setup::DEMO, setup::TEST].concat())?;
+        if !options.soak && (options.parts.is_empty() || options.parts.contains(&Part::Cluster)) {
+            api_server::build()?;
+            setup::python_tools()?;
+        }
+        if !options.soak
+            && (options.parts.is_empty() || options.parts.contains(&Part::Applications))
+        {
+            setup::install(&["mmdebstrap"])?;
+            engines::build_applications()?;
+        }
         // The simulated nodes run in this process, and must be as quick as real ones.
         shell::run(shell::cargo().args(["build", "--locked", "--release", "--package=xtask"]))?;
         return shell::again_as_root(&shell::target("release/xtask"), &shell::build_sensor()?);
@@ -142,6 +182,7 @@ pub fn run(options: Options) -> Result<()> {
     let bench = Bench {
         docker: Docker::start(&scratch),
         scratch,
+        image: images::debian_sized(options.smoke || options.soak),
         binary,
         rounds,
         nodes: options.nodes,
@@ -151,21 +192,23 @@ pub fn run(options: Options) -> Result<()> {
         return soak::run(&bench);
     }
     let mut table = Table::default();
-    let image = images::debian_sized(&bench);
-    bench.docker.import("app", &image);
+    bench.docker.import("app", &bench.image);
     for part in Part::value_variants()
         .iter()
         .filter(|part| options.parts.is_empty() || options.parts.contains(part))
     {
         match part {
-            Part::Opens => opens::measure(&bench, &image, &mut table),
-            Part::Tree => opens::first_pass(&bench, &mut table),
+            Part::Opens => opens::measure(&bench, &mut table),
+            Part::Unguarded => unguarded::measure(&bench, &mut table),
+            Part::Tree => unguarded::first_pass(&bench, &mut table),
             Part::Nginx => workloads::nginx(&bench, &mut table),
+            Part::Applications => applications::measure(&bench, &mut table),
             Part::Starts => workloads::starts(&bench, &mut table),
             Part::Latency => workloads::latency(&bench, &mut table),
             Part::Compliance => compliance::measure(&bench, &mut table),
             Part::Faults => faults::measure(&bench, &mut table),
             Part::Fleet => fleet::measure(&bench, &mut table)?,
+            Part::Cluster => cluster::measure(&bench, &mut table)?,
             Part::Footprint => footprint::measure(&bench, &mut table),
         }
     }

@@ -1,21 +1,18 @@
-//! What one open, read or exec costs.
+//! What an allowed open of a guarded file costs.
 
-use std::{thread, time::Duration};
-
-use testbed::{Daemon, Image, Output, eventually};
+use testbed::{Daemon, Output, eventually};
 
 use super::{
     Bench,
     fapolicyd::Fapolicyd,
-    images::{self, FILES_PER_DIRECTORY},
     numbers, only_probe,
     table::{Figures, Table, Target::*},
 };
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 enum Contender {
-    Bare,
     Floor,
+    OnEachCpu,
     Fapolicyd,
     Fanward,
 }
@@ -26,6 +23,10 @@ const WAYS: [(&str, u32, u32, usize); 3] = [
     ("with 500 µs pauses", 500, 1, 500),
     ("with eight openers", 0, 8, 600),
 ];
+
+const WITH_CALLERS: &str = "{filter: /secrets/, recursive: true, behavior: block_access, \
+    callers: [{application: /usr/bin/probe, args: [time], origin: exec, uid: 0}]}";
+const READ_ONLY: &str = "{filter: /secrets/key, behavior: block_write}";
 
 /// The key's rule among `count - 1` others, half of them exact and half with a wildcard.
 fn many_rules(count: usize) -> String {
@@ -38,148 +39,81 @@ fn many_rules(count: usize) -> String {
     others.chain([only_probe("/secrets/key", false)]).collect::<Vec<_>>().join(",")
 }
 
-pub fn measure(bench: &Bench, image: &Image, table: &mut Table) {
+pub fn measure(bench: &Bench, table: &mut Table) {
     let groups = [
+        ("recursive", only_probe("/secrets/", true)),
         ("plain", only_probe("/secrets/key", false)),
-        ("mount-wide", only_probe("/secrets/", true)),
+        ("callers", WITH_CALLERS.to_owned()),
+        ("read-only", READ_ONLY.to_owned()),
         ("few", many_rules(10)),
         ("many", many_rules(bench.size(10_000))),
     ];
-    let [plain, mount_wide, few, many, predefined] =
-        ["plain", "mount-wide", "few", "many", "predefined"]
-            .map(|label| bench.docker.container("app", &["--label", label]));
-    let open = |path: &str, (_, pause, openers, times): (&str, u32, u32, usize)| {
-        format!("probe time open {path} {} {pause} {openers}", bench.size(times))
+    let containers = groups
+        .each_ref()
+        .map(|(label, _)| (*label, bench.docker.container("app", &["--label", label])));
+    let [(_, recursive), others @ ..] = &containers;
+    let open = |(_, pause, openers, times): (&str, u32, u32, usize)| {
+        format!("probe time open /secrets/key {} {pause} {openers}", bench.size(times))
     };
-    let cheap = bench.size(20_000);
-    let execs = bench.size(200);
-    let unguarded = [
-        ("unwatched", &plain, format!("probe time pinned open /opt/plain {cheap} 0 1")),
-        ("beside", &plain, format!("probe time pinned open /secrets/0 {cheap} 0 1")),
-        ("mount-wide", &mount_wide, format!("probe time pinned open /opt/plain {cheap} 0 1")),
-        ("read", &predefined, format!("probe time pinned read /etc/passwd {cheap}")),
-        ("exec", &predefined, format!("probe time exec /usr/bin/true {execs}")),
-    ];
-    let on_host = || {
-        let mut probe = std::process::Command::new(image.root().join("usr/bin/probe"));
-        testbed::Run::run(probe.args(["time", "exec", "/usr/bin/true", &execs.to_string()]))
-    };
+    let [(back_to_back, ..), (with_pauses, ..), (with_eight, ..)] = WAYS;
 
     let mut figures = Figures::default();
-    use Contender::{Bare, Fanward, Floor};
-    bench.in_turns(&[Bare, Fanward, Floor, Contender::Fapolicyd], |contender| {
+    use Contender::{Fanward, Floor, OnEachCpu};
+    bench.in_turns(&[Fanward, Floor, OnEachCpu, Contender::Fapolicyd], |contender| {
         let mut note = |name: &str, output: Output| {
             let found = numbers(output);
             figures.add(format!("{name} {contender:?}"), found[0]);
             figures.add(format!("{name} {contender:?} p99"), found[1]);
         };
+        let respond = |how: &str| {
+            let mut probe = bench.probe();
+            probe.args(how.split(' ')).arg(format!("/proc/{}/root/secrets/key", recursive.pid()));
+            let responder = Daemon::start(&mut probe, &bench.scratch.path("floor.log"));
+            eventually("the responder listens", || !responder.stdout().is_empty());
+            responder
+        };
         match contender {
-            Bare | Fanward => {
-                let sensor = (contender == Fanward).then(|| bench.sensor(&groups));
-                unguarded
-                    .iter()
-                    .for_each(|(name, container, line)| note(name, container.exec(line)));
-                note("fork", on_host());
-                if sensor.is_some() {
-                    plain.exec("head /secrets/key").denied();
-                    WAYS.iter()
-                        .for_each(|way| note(way.0, plain.exec(&open("/secrets/key", *way))));
-                    [("few", &few), ("many", &many)].iter().for_each(|(name, container)| {
-                        note(name, container.exec(&open("/secrets/key", WAYS[0])))
-                    });
-                }
+            Fanward => {
+                let _sensor = bench.sensor(&groups);
+                containers.iter().for_each(|(_, it)| it.sh("true >> /secrets/key").denied());
+                WAYS.iter().for_each(|way| note(way.0, recursive.exec(&open(*way))));
+                others.iter().for_each(|(name, it)| note(name, it.exec(&open(WAYS[0]))));
             }
             Floor => {
-                let mut respond = Daemon::command(image.root().join("usr/bin/probe"));
-                respond.args([
-                    "time",
-                    "pinned",
-                    "respond",
-                    &format!("/proc/{}/root/secrets/key", plain.pid()),
-                ]);
-                let responder = Daemon::start(&mut respond, &bench.scratch.path("floor.log"));
-                eventually("the responder listens", || !responder.stdout().is_empty());
-                note(
-                    WAYS[0].0,
-                    plain.exec(&open("/secrets/key", WAYS[0]).replace("time", "time pinned")),
-                );
+                let _responder = respond("time pinned respond");
+                note(back_to_back, recursive.exec(&open(WAYS[0]).replace("time", "time pinned")));
+            }
+            OnEachCpu => {
+                let _responder = respond("time respond-on-each-cpu");
+                note(back_to_back, recursive.exec(&open(WAYS[0])));
             }
             Contender::Fapolicyd => {
-                let fapolicyd = Fapolicyd::start(image);
-                WAYS.iter()
-                    .for_each(|way| note(way.0, fapolicyd.exec(&open("/secrets/key", *way))));
+                let fapolicyd = Fapolicyd::start(&bench.image);
+                WAYS.iter().for_each(|way| note(way.0, fapolicyd.exec(&open(*way))));
             }
         }
     });
 
-    let mut row = |work: &str, ours: &str, whose: &str, theirs: &str, target| {
+    let mut row = |work: &str, ours: &str, (whose, theirs): (&str, &str), target| {
         table.ratio(work, "µs", figures.of(ours), (whose, figures.of(theirs)), target)
     };
-    for (work, name, limit) in [
-        ("open of an unwatched file in a protected container", "unwatched", 1.05),
-        ("the same, in the directory of a guarded file", "beside", 1.05),
-        ("the same, under a mount-wide mark", "mount-wide", 1.15),
-        ("read under the predefined rules", "read", 1.05),
-        ("fork and exec under the predefined rules", "exec", 1.05),
-        ("fork and exec on the host", "fork", 1.05),
+    let headline = "back to back Fanward";
+    let fapolicyd = ("fapolicyd", "back to back Fapolicyd");
+    for (way, work, limit) in [
+        (back_to_back, "allowed open of a guarded file under a recursive rule, back to back", 0.5),
+        (with_pauses, "that open with 500 µs pauses", 1.0),
+        (with_eight, "that open with eight openers", 0.8),
     ] {
-        row(work, &format!("{name} Fanward"), "no sensor", &format!("{name} Bare"), AtMost(limit));
+        let [ours, theirs] = ["Fanward", "Fapolicyd"].map(|it| format!("{way} {it}"));
+        row(work, &ours, ("fapolicyd", &theirs), AtMost(limit));
+        row("its p99", &(ours + " p99"), ("fapolicyd", &(theirs + " p99")), AtMost(1.0));
     }
-    row(
-        "allowed open of a guarded file, back to back",
-        "back to back Fanward",
-        "the floor",
-        "back to back Floor",
-        AtMost(1.5),
-    );
-    for (way, ..) in WAYS {
-        let limit = if way == WAYS[0].0 { 0.5 } else { 1.0 };
-        row(
-            &format!("that open {way}"),
-            &format!("{way} Fanward"),
-            "fapolicyd",
-            &format!("{way} Fapolicyd"),
-            AtMost(limit),
-        );
-        row(
-            "its p99",
-            &format!("{way} Fanward p99"),
-            "fapolicyd",
-            &format!("{way} Fapolicyd p99"),
-            AtMost(1.0),
-        );
-    }
-    row("that open under 10,000 rules", "many Fanward", "10 rules", "few Fanward", AtMost(1.2));
-    [plain, mount_wide, few, many, predefined]
-        .iter()
-        .for_each(|container| container.docker("rm --force"));
-}
-
-/// Each pass is a new container's first, by a `docker exec` as soon as it has started.
-pub fn first_pass(bench: &Bench, table: &mut Table) {
-    let directories = bench.size(1000);
-    bench.docker.import("tree", &images::with_tree(directories));
-    let mut figures = Figures::default();
-    bench.in_turns(&["bare", "mount-wide"], |contender| {
-        let _sensor = (contender == "mount-wide")
-            .then(|| bench.sensor(&[("mount-wide", only_probe("/secrets/", true))]));
-        let container = bench.docker.container("tree", &["--label=mount-wide"]);
-        figures.add(
-            contender,
-            numbers(
-                container
-                    .exec(&format!("probe time tree /tree {directories} {FILES_PER_DIRECTORY}")),
-            )[0] / 1e3,
-        );
-        container.docker("rm --force");
-        // The kernel frees the overlay's inodes in the background.
-        thread::sleep(Duration::from_millis(200));
-    });
-    table.ratio(
-        "first pass over 20,000 unwatched files, under a mount-wide mark",
-        "ms",
-        figures.of("mount-wide"),
-        ("no sensor", figures.of("bare")),
-        AtMost(1.3),
-    );
+    row("that open back to back, under a plain rule", "plain Fanward", fapolicyd, AtMost(0.5));
+    row("the same, under a rule with `callers`", "callers Fanward", fapolicyd, AtMost(0.5));
+    row("the same, to read under `block_write`", "read-only Fanward", fapolicyd, None);
+    row("the same, under 10,000 rules", "many Fanward", ("10 rules", "few Fanward"), AtMost(1.2));
+    let on_each_cpu = ("a responder on each CPU", "back to back OnEachCpu");
+    row("the same, under the recursive rule", headline, on_each_cpu, AtMost(1.2));
+    row("the same", headline, ("the floor", "back to back Floor"), AtMost(1.5));
+    containers.iter().for_each(|(_, container)| container.docker("rm --force"));
 }

@@ -17,6 +17,10 @@ impl Series {
         self.at(50)
     }
 
+    pub fn less(&self, amount: f64) -> Self {
+        Self(self.0.iter().map(|figure| figure - amount).collect())
+    }
+
     pub fn over(&self, other: &Self) -> Self {
         Self(self.0.iter().zip(&other.0).map(|(a, b)| a / b).collect())
     }
@@ -31,8 +35,19 @@ impl Figures {
         self.0.entry(name.into()).or_default().0.push(figure);
     }
 
+    /// `steady` is the same figure, with the probe's yardstick as its unit of time.
+    pub fn add_with_yardstick(&mut self, name: String, figure: f64, steady: f64) {
+        self.add(format!("{name} in yardsticks"), steady);
+        self.add(name, figure);
+    }
+
     pub fn of(&self, name: &str) -> &Series {
         &self.0[name]
+    }
+
+    pub fn ratios_in_yardsticks(&self, ours: &str, theirs: &str) -> Series {
+        let [ours, theirs] = [ours, theirs].map(|name| self.of(&format!("{name} in yardsticks")));
+        ours.over(theirs)
     }
 }
 
@@ -45,14 +60,20 @@ pub enum Target {
 }
 
 impl Target {
-    /// The cells of the target and of the result.
-    fn judge(self, figure: f64, unit: &str) -> [String; 2] {
+    /// The cells of the target and of the result, for a figure with its quartiles before and after it.
+    fn judge(self, figures: [f64; 3], unit: &str) -> [String; 2] {
         let (sign, limit, met) = match self {
-            Self::AtMost(limit) => ('≤', limit, figure <= limit),
-            Self::AtLeast(limit) => ('≥', limit, figure >= limit),
+            Self::AtMost(limit) => ('≤', limit, figures.map(|figure| figure <= limit)),
+            Self::AtLeast(limit) => ('≥', limit, figures.map(|figure| figure >= limit)),
             Self::None => return Default::default(),
         };
-        [format!("{sign} {limit}{unit}"), if met { "met" } else { "**missed**" }.to_owned()]
+        let result = match met {
+            [true, true, true] => "met",
+            [false, false, false] => "**missed**",
+            [_, true, _] => "undecided, median met",
+            [_, false, _] => "undecided, median **missed**",
+        };
+        [format!("{sign} {limit}{unit}"), result.to_owned()]
     }
 }
 
@@ -78,8 +99,20 @@ impl Table {
         (whose, theirs): (&str, &Series),
         target: Target,
     ) {
-        let ratios = ours.over(theirs);
-        let [target, result] = target.judge(ratios.median(), "×");
+        self.with_ratios(work, unit, ours, (whose, theirs), &ours.over(theirs), target);
+    }
+
+    /// For ratios that were taken of a steadier figure than the one that is shown.
+    pub fn with_ratios(
+        &mut self,
+        work: &str,
+        unit: &str,
+        ours: &Series,
+        (whose, theirs): (&str, &Series),
+        ratios: &Series,
+        target: Target,
+    ) {
+        let [target, result] = target.judge([25, 50, 75].map(|percent| ratios.at(percent)), "×");
         let spread = format!("{:.2}× ({:.2}–{:.2})", ratios.median(), ratios.at(25), ratios.at(75));
         let ours = format!("{} {unit}", shown(ours.median()));
         let theirs = format!("{whose}: {}", shown(theirs.median()));
@@ -87,7 +120,7 @@ impl Table {
     }
 
     pub fn figure(&mut self, work: &str, unit: &str, figure: f64, target: Target) {
-        let [target, result] = target.judge(figure, &format!(" {unit}"));
+        let [target, result] = target.judge([figure; 3], &format!(" {unit}"));
         self.add([
             work.to_owned(),
             format!("{} {unit}", shown(figure)),
@@ -120,12 +153,14 @@ mod tests {
         let theirs = Series(vec![1.0, 10.0, 4.0]);
         let mut table = Table::default();
         table.ratio("work", "µs", &ours, ("none", &theirs), Target::AtMost(1.5));
+        table.ratio("work", "µs", &ours, ("none", &theirs), Target::AtMost(0.5));
         table.figure("size", "MB", 20.0, Target::AtMost(25.0));
         let rows: Vec<_> = table.to_string().lines().skip(2).map(str::to_owned).collect();
         assert_eq!(
             rows,
             [
-                "| work | 4.00 µs | none: 4.00 | 2.00× (1.00–3.00) | ≤ 1.5× | **missed** |",
+                "| work | 4.00 µs | none: 4.00 | 2.00× (1.00–3.00) | ≤ 1.5× | undecided, median **missed** |",
+                "| work | 4.00 µs | none: 4.00 | 2.00× (1.00–3.00) | ≤ 0.5× | **missed** |",
                 "| size | 20.0 MB |  |  | ≤ 25 MB | met |"
             ]
         );

@@ -71,10 +71,15 @@ pub fn nginx(bench: &Bench, table: &mut Table) {
 }
 
 pub fn starts(bench: &Bench, table: &mut Table) {
+    let runs = bench.size(9);
     let mut figures = Figures::default();
-    bench.in_turns(&["bare", "fanward"], |contender| {
-        let sensor = (contender == "fanward")
-            .then(|| bench.sensor(&[("plain", only_probe("/secrets/key", false))]));
+    bench.in_turns(&["bare", "plain", "packs"], |contender| {
+        let sensor = match contender {
+            "plain" => Some(bench.sensor(&[("plain", only_probe("/secrets/key", false))])),
+            "packs" => Some(bench.sensor_with_packs("")),
+            _ => Option::None,
+        };
+        let spent = || sensor.as_ref().map_or(0.0, |sensor| bench.cpu_seconds(sensor.pid()));
         let start = |_| {
             let began = Instant::now();
             // Waited for directly: the testbed's polling would blur the time.
@@ -86,18 +91,22 @@ pub fn starts(bench: &Bench, table: &mut Table) {
             );
             began.elapsed().as_secs_f64() * 1e3
         };
-        figures.add(contender, Series((0..3).map(start).collect()).median());
+        let before = spent();
+        figures.add(contender, Series((0..runs).map(start).collect()).median());
+        figures.add(format!("{contender} CPU"), (spent() - before) * 1e3 / runs as f64);
         sensor.iter().for_each(|sensor| {
-            assert_eq!(sensor.metric(r#"fanward_armings_total{outcome="before_start"}"#), 3)
+            let armed = sensor.metric(r#"fanward_armings_total{outcome="before_start"}"#);
+            assert_eq!(armed, runs as u64)
         });
     });
-    table.ratio(
-        "`docker run` of `true`, with the start barrier",
-        "ms",
-        figures.of("fanward"),
-        ("no sensor", figures.of("bare")),
-        AtMost(1.1),
-    );
+    for (work, contender, limit) in [
+        ("`docker run` of `true`, with the start barrier", "plain", 1.1),
+        ("the same, with every pack", "packs", 1.05),
+    ] {
+        let bare = ("no sensor", figures.of("bare"));
+        table.ratio(work, "ms", figures.of(contender), bare, AtMost(limit));
+    }
+    table.figure("the sensor's CPU time for that", "ms", figures.of("packs CPU").median(), None);
 }
 
 /// Each round denies a hundred different files, so that no incident is folded.

@@ -2,26 +2,22 @@
 
 use std::sync::Arc;
 
-use axum::{Extension, Json, extract::State};
+use axum::{Extension, Json, extract::State, response::Response};
 use serde::Serialize;
 use utoipa::ToSchema;
 
-use super::reports::{Filter, select};
+use super::shown::{Wanted, show};
 use crate::{
     api::{
         Reply, Role, Sensor, Shared,
-        error::{ApiError, Code, unreadable},
+        error::{ApiError, Code, unreachable, unreadable},
         extract::{Params, Segment},
         listing::{Listing, Paging},
         off_thread,
     },
-    compliance::{self, Bench, Item, Report},
+    compliance::{self, Bench, Item, Report, Summary},
     fleet::{Fleet, Host, Standing},
 };
-
-fn unreachable(error: anyhow::Error) -> ApiError {
-    Code::Cluster.with(format!("etcd cannot be reached: {error:#}"))
-}
 
 enum Node {
     Local(Arc<Sensor>),
@@ -35,8 +31,7 @@ impl Node {
             Some(fleet) if fleet.has(&id).await.map_err(unreachable)? => {
                 Ok(Self::Remote(Arc::clone(fleet), id))
             }
-            _ => Err(Code::NotFound
-                .with(format!("there is no node {id}; this one is {}, or `self`", sensor.node.id))),
+            _ => Err(no_such_node(sensor, &id)),
         }
     }
 
@@ -57,6 +52,14 @@ impl Node {
             Self::Remote(fleet, id) => fleet.standing(id, bench).await.map_err(unreachable),
         }
     }
+}
+
+fn no_such_node(sensor: &Sensor, id: &str) -> ApiError {
+    Code::NotFound.with(format!("there is no node {id}; this one is {}, or `self`", sensor.node.id))
+}
+
+fn name_of(sensor: &Sensor, id: &str) -> String {
+    if sensor.is_called(id) { sensor.node.name.clone() } else { id.to_owned() }
 }
 
 fn bench_named(name: &str) -> Result<Bench, ApiError> {
@@ -82,6 +85,22 @@ pub async fn list(State(sensor): Shared, listing: Listing) -> Reply<Hosts> {
     Ok(Json(Hosts { hosts: listing.select(hosts)? }))
 }
 
+#[derive(Serialize, ToSchema)]
+pub struct OneHost {
+    host: Host,
+}
+
+/// One node, by its id or as `self`
+#[utoipa::path(get, path = "/v1/host/{id}", responses((status = OK, body = OneHost)))]
+pub async fn one(State(sensor): Shared, Segment(id): Segment) -> Reply<OneHost> {
+    let host = match &sensor.fleet {
+        _ if sensor.is_called(&id) => Some(sensor.local().host()),
+        Some(fleet) => fleet.hosts().await.map_err(unreachable)?.into_iter().find(|it| it.id == id),
+        None => None,
+    };
+    Ok(Json(OneHost { host: host.ok_or_else(|| no_such_node(&sensor, &id))? }))
+}
+
 /// Schedule a run of `docker` or `kubernetes` on a node
 #[utoipa::path(post, path = "/v1/bench/host/{id}/{bench}", responses((status = OK)))]
 pub async fn schedule(
@@ -93,6 +112,7 @@ pub async fn schedule(
 
 #[derive(Serialize, ToSchema)]
 pub struct BenchReport {
+    summary: Summary,
     run_timestamp: i64,
     run_at: String,
     cis_version: String,
@@ -100,13 +120,17 @@ pub struct BenchReport {
 }
 
 /// A node's latest report of `docker` or `kubernetes`
-#[utoipa::path(get, path = "/v1/bench/host/{id}/{bench}", params(Filter), responses((status = OK, body = BenchReport)))]
+#[utoipa::path(get, path = "/v1/bench/host/{id}/{bench}", params(Wanted), responses((status = OK, content(
+    (BenchReport = "application/json"), (String = "text/html"), (String = "text/csv"), (String = "text/plain"),
+    (String = "application/xml"), (Object = "application/sarif+json")
+))))]
 pub async fn bench(
     State(sensor): Shared,
     Segment((id, bench)): Segment<(String, String)>,
     Extension(role): Extension<Role>,
-    Params(filter): Params<Filter>,
-) -> Reply<BenchReport> {
+    Params(wanted): Params<Wanted>,
+) -> Result<Response, ApiError> {
+    let title = name_of(&sensor, &id);
     let node = Node::of(&sensor, id).await?;
     let bench = bench_named(&bench)?;
     match node.standing(bench).await? {
@@ -120,39 +144,43 @@ pub async fn bench(
             .await
             .and(Err(Code::ReadFailed.with("there is no report yet; a run is now scheduled"))),
         (_, Some(report)) => {
-            let Report {
-                run_timestamp,
-                run_at,
-                docker_cis_version,
-                kubernetes_cis_version,
-                mut items,
-            } = off_thread(move || select(&sensor, report, &filter)).await?;
-            items.sort_by_key(|item| item.kind == "worker");
-            let cis_version =
-                if bench == Bench::Docker { docker_cis_version } else { kubernetes_cis_version };
-            Ok(Json(BenchReport { run_timestamp, run_at, cis_version, items }))
+            let as_json = move |report: Report| {
+                let Report { summary, run_timestamp, run_at, mut items, .. } = report;
+                items.sort_by_key(|item| item.kind == "worker");
+                let cis_version = match bench {
+                    Bench::Docker => report.docker_cis_version,
+                    _ => report.kubernetes_cis_version,
+                };
+                BenchReport { summary, run_timestamp, run_at, cis_version, items }
+            };
+            show(sensor, report, wanted, title, as_json).await
         }
     }
 }
 
 /// A node's report of both benchmarks and its custom checks
-#[utoipa::path(get, path = "/v1/host/{id}/compliance", params(Filter), responses((status = OK, body = Report)))]
+#[utoipa::path(get, path = "/v1/host/{id}/compliance", params(Wanted), responses((status = OK, content(
+    (Report = "application/json"), (String = "text/html"), (String = "text/csv"), (String = "text/plain"),
+    (String = "application/xml"), (Object = "application/sarif+json")
+))))]
 pub async fn report(
     State(sensor): Shared,
     Segment(id): Segment,
-    Params(filter): Params<Filter>,
-) -> Reply<Report> {
+    Params(wanted): Params<Wanted>,
+) -> Result<Response, ApiError> {
+    let title = name_of(&sensor, &id);
     let node = Node::of(&sensor, id).await?;
     let mut all = Report::default();
     // Kubernetes comes last, as its report knows its benchmark's version.
     for bench in [Bench::Custom, Bench::Docker, Bench::Kubernetes] {
-        let (_, Some(mut report)) = node.standing(bench).await? else { continue };
-        report.items.append(&mut all.items);
-        if report.run_timestamp < all.run_timestamp {
-            report.run_timestamp = all.run_timestamp;
-            report.run_at = all.run_at;
-        }
-        all = report;
+        let (state, report) = node.standing(bench).await?;
+        let remark = match (state, &report) {
+            (compliance::State::Failed(cause), _) => Some(format!("have failed: {cause}")),
+            (_, None) if bench != Bench::Custom => Some("have not run yet".to_owned()),
+            _ => None,
+        };
+        all = report.into_iter().fold(all, Report::join);
+        all.summary.recognised.extend(remark.map(|it| format!("the {} checks {it}", bench.key())));
     }
-    off_thread(move || select(&sensor, all, &filter).map(Json)).await
+    show(sensor, all, wanted, title, |report| report).await
 }

@@ -15,13 +15,13 @@ use crate::{
         files::{self, Incomplete, Scan},
         json,
         running::Running,
-        secrets::Finder,
     },
     kernel::{
         file,
         procfs::Proc,
         root::{self, Root},
     },
+    secrets::Finder,
     workload::engine::Inspection,
 };
 

@@ -25,6 +25,7 @@ const SWITCHES: &[&str] = &[
     "seccomp-default",
     "service-account-extend-token-expiration",
     "service-account-lookup",
+    "start-control-plane",
     "tls",
     "tlsverify",
     "use-service-account-credentials",
@@ -65,9 +66,11 @@ fn parse_flags(arguments: &[String]) -> Vec<(String, String)> {
         let name = name.replace('_', "-");
         let value = match SWITCHES.contains(&&*name) {
             true => go_bool(value.unwrap_or("true")),
-            false => value
-                .or_else(|| words.next_if(|next| !next.starts_with('-')).map(String::as_str))
-                .unwrap_or("true"),
+            false => {
+                // The values of k3s's `--kubelet-arg` and its like are flags themselves.
+                let is_value = |next: &&String| name.ends_with("-arg") || !next.starts_with('-');
+                value.or_else(|| words.next_if(is_value).map(String::as_str)).unwrap_or("true")
+            }
         };
         flags.push((name, value.to_owned()));
     }
@@ -92,6 +95,19 @@ impl Daemon {
         })
     }
 
+    /// The same process, as a program that was given these arguments.
+    pub fn with_flags(&self, flags: impl IntoIterator<Item: Into<String>>) -> Self {
+        let program = self.arguments[0].clone();
+        let arguments =
+            Vec::from_iter([program].into_iter().chain(flags.into_iter().map(Into::into)));
+        Self { directory: self.directory.clone(), flags: parse_flags(&arguments), arguments }
+    }
+
+    /// Each name with its value.
+    pub fn flags(&self) -> &[(String, String)] {
+        &self.flags
+    }
+
     /// Every value that a flag was given.
     pub fn flag<'a>(&'a self, name: &'a str) -> impl DoubleEndedIterator<Item = &'a str> {
         self.flags.iter().filter(move |(known, _)| known == name).map(|(_, value)| value.as_str())
@@ -110,6 +126,18 @@ impl Daemon {
     pub fn environment(&self) -> Vec<String> {
         words_of(self.directory.join("environ"))
     }
+
+    pub fn variable(&self, name: &str) -> Option<String> {
+        let value = |pair: String| Some(pair.strip_prefix(name)?.strip_prefix('=')?.to_owned());
+        self.environment().into_iter().find_map(value)
+    }
+
+    /// The systemd service that it runs in.
+    pub fn unit(&self) -> Option<String> {
+        let cgroups = fs::read_to_string(self.directory.join("cgroup")).ok()?;
+        let mut names = cgroups.lines().filter_map(|line| line.rsplit('/').next());
+        names.find(|name| name.ends_with(".service")).map(str::to_owned)
+    }
 }
 
 /// The host's /proc: the one under its root, if that is mounted, or else ours.
@@ -123,28 +151,46 @@ pub fn proc_of(host_root: &Path) -> PathBuf {
 }
 
 pub fn find(host_root: &Path, name: &str) -> Option<Daemon> {
-    find_among(host_root, name, |_| true)
+    Processes::list(host_root).find(name, |_, _| true)
 }
 
-/// The oldest admitted process of this name, with those outside containers first: anything in a container
-/// may call itself anything.
-pub fn find_among(host_root: &Path, name: &str, admit: impl Fn(u32) -> bool) -> Option<Daemon> {
-    let entries = fs::read_dir(proc_of(host_root)).ok()?.flatten();
-    let named = entries.filter_map(|entry| {
-        let pid = entry.file_name().to_str()?.parse().ok()?;
-        let daemon = Daemon::at(entry.path(), name)?;
-        if admit(pid) { Some(daemon) } else { None }
-    });
-    named.min_by_key(|daemon| {
-        let text = |name| fs::read_to_string(daemon.directory.join(name)).unwrap_or_default();
-        let depth = text("status")
-            .lines()
-            .find(|line| line.starts_with("NSpid:"))
-            .map(|line| line.split_whitespace().count());
-        let born =
-            crate::kernel::procfs::Stat::parse(text("stat").as_bytes()).map(|stat| stat.born);
-        (depth, born)
-    })
+/// The host's processes, each with its id, its directory and its name.
+pub struct Processes(Vec<(u32, PathBuf, String)>);
+
+impl Processes {
+    pub fn list(host_root: &Path) -> Self {
+        let process = |entry: fs::DirEntry| {
+            let pid = entry.file_name().to_str()?.parse().ok()?;
+            Some((pid, entry.path(), fs::read_to_string(entry.path().join("comm")).ok()?))
+        };
+        Self(
+            fs::read_dir(proc_of(host_root))
+                .into_iter()
+                .flatten()
+                .flatten()
+                .filter_map(process)
+                .collect(),
+        )
+    }
+
+    /// The oldest admitted process of this name, with those outside containers first: anything in a
+    /// container may call itself anything.
+    pub fn find(&self, name: &str, admit: impl Fn(u32, &Daemon) -> bool) -> Option<Daemon> {
+        let named = self.0.iter().filter(|(.., comm)| name.starts_with(comm.trim_end()));
+        let admitted = named.filter_map(|(pid, directory, _)| {
+            Daemon::at(directory.clone(), name).filter(|daemon| admit(*pid, daemon))
+        });
+        admitted.min_by_key(|daemon| {
+            let text = |name| fs::read_to_string(daemon.directory.join(name)).unwrap_or_default();
+            let depth = text("status")
+                .lines()
+                .find(|line| line.starts_with("NSpid:"))
+                .map(|line| line.split_whitespace().count());
+            let born =
+                crate::kernel::procfs::Stat::parse(text("stat").as_bytes()).map(|stat| stat.born);
+            (depth, born)
+        })
+    }
 }
 
 #[cfg(test)]

@@ -8,6 +8,7 @@ use super::{
     Daemon, daemons,
     dockerd::Settings,
     files::{Fallback, HostFiles},
+    units,
 };
 use crate::{
     compliance::{
@@ -68,6 +69,10 @@ impl<'a> Docker<'a> {
         Ok(Self { node, socket, info, settings, images: OnceCell::new() })
     }
 
+    pub fn describe(&self) -> String {
+        format!("Docker {}", self.info["ServerVersion"].as_str().unwrap_or("of an unknown version"))
+    }
+
     pub fn settings(&self) -> Result<&Settings, NoReading> {
         self.settings.as_ref().map_err(Clone::clone)
     }
@@ -122,16 +127,17 @@ impl<'a> Docker<'a> {
                 .map(|_| self.info("LiveRestoreEnabled")),
             DockerProbe::Tcp => {
                 let hosts = self.settings()?.get("hosts").values;
-                let is_tcp = |address: &str| match address.split(':').next() {
-                    Some("unix") => false,
-                    Some("fd") => host.activates_on_tcp("docker.socket"),
-                    _ => true,
-                };
-                only_if(
-                    hosts.iter().any(|(_, address)| is_tcp(address)),
-                    "the daemon listens on no TCP port",
-                )
+                let mut is_tcp = false;
+                for (_, address) in hosts {
+                    is_tcp |= match address.split(':').next() {
+                        Some("unix") => false,
+                        Some("fd") => units::activates_on_tcp(host, "docker.socket")?,
+                        _ => true,
+                    };
+                }
+                only_if(is_tcp, "the daemon listens on no TCP port")
             }
+            DockerProbe::Place(place) => Ok(self.settings()?.place(host, place)),
             DockerProbe::Count(name) => Ok(Reading::of(
                 format!("the number of {name}"),
                 [list(&self.get(&format!("/{name}"))?).count()],

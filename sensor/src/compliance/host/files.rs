@@ -2,7 +2,7 @@
 
 use std::{
     cell::{OnceCell, RefCell},
-    collections::HashMap,
+    collections::{HashMap, HashSet},
     fs::{self, File},
     io::{self, ErrorKind},
     net::{Ipv4Addr, Ipv6Addr},
@@ -28,12 +28,6 @@ use crate::{
 const MAX_TREE: usize = 10_000;
 /// The state of a listening socket in /proc/net/tcp.
 const TCP_LISTEN: &str = "0A";
-const UNIT_DIRECTORIES: [&str; 4] = [
-    "/etc/systemd/system",
-    "/run/systemd/system",
-    "/usr/lib/systemd/system",
-    "/lib/systemd/system",
-];
 
 fn is_missing(error: &io::Error) -> bool {
     matches!(error.kind(), ErrorKind::NotFound | ErrorKind::NotADirectory)
@@ -98,16 +92,53 @@ impl HostFiles {
     }
 
     /// A file that a daemon itself names may be outside the root that we were given. The first
-    /// fallback that is added for a path is the one that is used.
+    /// fallback that is added for a path is the one that is used, for what lies under it too.
     pub fn add_fallback(&self, path: &str, fallback: Fallback) {
         self.fallbacks.borrow_mut().entry(path.to_owned()).or_insert(fallback);
     }
 
     fn open(&self, path: &str) -> io::Result<OwnedFd> {
-        self.root.resolve(path.as_ref()).or_else(|error| match self.fallbacks.borrow().get(path) {
-            Some(fallback) if is_missing(&error) => fallback.open(path).or(Err(error)),
-            _ => Err(error),
+        self.root.resolve(path.as_ref()).or_else(|error| {
+            let fallbacks = self.fallbacks.borrow();
+            match Path::new(path).ancestors().find_map(|it| fallbacks.get(it.to_str()?)) {
+                Some(fallback) if is_missing(&error) => fallback.open(path).or(Err(error)),
+                _ => Err(error),
+            }
         })
+    }
+
+    /// What cannot be opened for another reason may well exist.
+    pub fn has(&self, path: &str) -> bool {
+        !self.open(path).is_err_and(|error| is_missing(&error))
+    }
+
+    pub fn has_any(&self, paths: &Reading) -> bool {
+        paths.values.iter().any(|(_, path)| self.has(path))
+    }
+
+    /// The paths, unless they are set and none of them exists.
+    pub fn required(&self, paths: Reading) -> Probed {
+        match paths.first() {
+            Some(path) if !self.has_any(&paths) => {
+                Err(NoReading::Error(format!("{} is {path}, which cannot be found", paths.what)))
+            }
+            _ => Ok(paths),
+        }
+    }
+
+    /// A program in each of the directories that has it, once for each file.
+    pub fn program(&self, name: &str, directories: &[String]) -> Reading {
+        let mut seen = HashSet::new();
+        let is_new = |path: &String| {
+            let file = self.open(path).and_then(|fd| file::attributes(fd.as_fd()));
+            file.is_ok_and(|file| seen.insert(file.inode))
+        };
+        let paths = directories.iter().map(|directory| format!("{directory}/{name}"));
+        let mut found: Vec<_> = paths.filter(is_new).collect();
+        if found.is_empty() {
+            found.push(format!("/usr/bin/{name}"));
+        }
+        Reading::of(format!("the usual place of {name}"), found)
     }
 
     /// `None` if there is no such file.
@@ -120,7 +151,8 @@ impl HostFiles {
         }
     }
 
-    fn text(&self, path: &str) -> Result<String, NoReading> {
+    /// Empty if there is no such file.
+    pub fn text(&self, path: &str) -> Result<String, NoReading> {
         Ok(String::from_utf8_lossy(&self.bytes(path)?.unwrap_or_default()).into_owned())
     }
 
@@ -238,36 +270,6 @@ impl HostFiles {
                 != file::attributes(above.as_fd())?.inode.device;
             Ok((format!("a file system of its own at {path}"), own.to_string()))
         })
-    }
-
-    /// The unit that systemd would load, and its drop-ins.
-    pub fn unit(&self, name: &str) -> Reading {
-        let places = UNIT_DIRECTORIES.map(|directory| format!("{directory}/{name}"));
-        let unit = places.iter().find(|place| self.open(place).is_ok()).unwrap_or(&places[0]);
-        let drop_ins = self.tree(
-            &Reading::of("", places[..3].iter().map(|place| format!("{place}.d"))),
-            Some(".conf"),
-        );
-        Reading::of(
-            name,
-            [unit.clone()]
-                .into_iter()
-                .chain(drop_ins.unwrap_or_default().values.into_iter().map(|(_, path)| path)),
-        )
-    }
-
-    /// Whether a socket unit listens on a port. An empty assignment ends those before it.
-    pub fn activates_on_tcp(&self, unit: &str) -> bool {
-        let files = self.unit(unit).values;
-        let text: String =
-            files.iter().filter_map(|(_, path)| Some(self.text(path).ok()? + "\n")).collect();
-        let streams = text.lines().rev().filter_map(|line| {
-            line.split_once('=').filter(|(key, _)| key.trim() == "ListenStream")
-        });
-        streams
-            .map(|(_, address)| address.trim())
-            .take_while(|address| !address.is_empty())
-            .any(|address| !address.starts_with(['/', '@', '%']))
     }
 
     /// The paths and all under them, in order; or only the files with a suffix.

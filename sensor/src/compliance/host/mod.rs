@@ -4,10 +4,9 @@ mod daemons;
 mod docker;
 mod dockerd;
 mod files;
-mod flags;
-mod kubelet;
 mod kubernetes;
 mod reader;
+mod units;
 
 pub use self::{
     daemons::{Daemon, find as find_daemon},

@@ -2,11 +2,11 @@
 
 use std::{cell::OnceCell, path::Path};
 
-use super::{docker::Docker, files::HostFiles, kubernetes::Kubernetes};
+use super::{docker::Docker, files::HostFiles, kubernetes::Kubernetes, units};
 use crate::compliance::{
     check::{NoReading, Probed, Reading},
     node::Node,
-    probe::HostProbe,
+    probe::{Component, HostProbe},
 };
 
 /// Docker and Kubernetes are looked for when a probe first needs them.
@@ -36,14 +36,24 @@ impl<'a> Host<'a> {
     }
 
     fn kubernetes(&self) -> &Kubernetes {
-        self.kubernetes.get_or_init(|| Kubernetes::find(self.node, self.files.root_path()))
+        self.kubernetes.get_or_init(|| Kubernetes::find(self.node, &self.files))
+    }
+
+    pub fn describe_kubernetes(&self) -> String {
+        self.kubernetes().describe()
+    }
+
+    /// Fails as the checks of a component would, if it is not seen.
+    pub fn runs(&self, component: Component) -> Result<(), NoReading> {
+        self.kubernetes().runs(&self.files, component)
     }
 
     pub fn probe(&self, probe: &HostProbe) -> Probed {
         let files = &self.files;
         match probe {
             HostProbe::Paths(paths) => Ok(Reading::of("the file", paths)),
-            HostProbe::Unit(name) => Ok(files.unit(name)),
+            HostProbe::Unit(name) => Ok(units::files(files, name)),
+            HostProbe::Required(paths) => files.required(self.probe(paths)?),
             HostProbe::Tree(paths) => files.tree(&self.probe(paths)?, None),
             HostProbe::Files { suffix, under } => files.tree(&self.probe(under)?, Some(suffix)),
             HostProbe::Mode(paths) => files.mode(&self.probe(paths)?),
@@ -54,23 +64,14 @@ impl<'a> Host<'a> {
             HostProbe::Environment(name) => Ok(files.environment(name)),
             HostProbe::Listening(port) => files.listening(*port),
             HostProbe::Dockerd { key, default } => {
-                Ok(or_default(self.docker()?.settings()?.get(key), default.as_deref()))
+                Ok(self.docker()?.settings()?.get(key).or_default(default.as_deref()))
             }
             HostProbe::Docker(probe) => self.docker()?.read(files, probe),
             HostProbe::Flag { component, name, default } => {
                 let reading = self.kubernetes().setting(files, *component, name)?;
-                Ok(or_default(reading, default.as_deref()))
+                Ok(reading.or_default(default.as_deref()))
             }
             HostProbe::Kubernetes(probe) => self.kubernetes().read(files, *probe),
         }
-    }
-}
-
-fn or_default(setting: Reading, default: Option<&str>) -> Reading {
-    match default {
-        Some(default) if setting.values.is_empty() => {
-            Reading::of(format!("{}, by default,", setting.what), [default])
-        }
-        _ => setting,
     }
 }

@@ -6,22 +6,28 @@ use serde_json::Value;
 use super::{
     config::{adds, has_health_check},
     layers,
+    manifest::Manifest,
     source::Source,
 };
 use crate::compliance::{
-    Item, catalogue,
+    Item, Level, catalogue,
     check::Reading,
     files::{self, Incomplete, Scan},
-    json::list,
+    json::{list, parse},
     probe::ImageProbe,
-    secrets::Finder,
 };
+use crate::secrets::Finder;
 
-/// `reference` is a tar file, an OCI layout, or `HOST/NAME[:TAG][@DIGEST]`.
-pub fn check_image(reference: &str) -> Result<Vec<Item>> {
-    let source = Source::open(reference)?;
-    let manifest = source.manifest()?;
-    let config = source.json(&manifest.config).context("cannot read the image's configuration")?;
+/// The results of an image that cannot be read.
+pub fn unchecked(cause: &str) -> Vec<Item> {
+    let checks = catalogue::image().into_iter().map(|check| check.item);
+    let checks = checks.chain(files::items("I", "image", "image"));
+    checks.map(|check| check.with(Level::Error, vec![cause.to_owned()])).collect()
+}
+
+pub fn check(source: &Source<'_>, manifest: &Manifest, finder: &Finder) -> Result<Vec<Item>> {
+    let config = source.blob(&manifest.config).and_then(parse);
+    let config = config.context("cannot read the image's configuration")?;
     let steps: Vec<_> =
         list(&config["history"]).filter_map(|step| step["created_by"].as_str()).collect();
 
@@ -39,13 +45,17 @@ pub fn check_image(reference: &str) -> Result<Vec<Item>> {
     };
     let mut items: Vec<_> = catalogue::image().iter().map(|check| check.evaluate(probe)).collect();
 
-    let finder = Finder::new();
-    let mut scan = Scan::new(&finder);
+    let mut scan = Scan::leaving_out(finder, || source.waited());
     let variables = list(&config["config"]["Env"]);
     scan.search_variables(variables.filter_map(Value::as_str).map(str::as_bytes));
     steps.iter().zip(1..).for_each(|(step, number)| {
         scan.search("$History".as_ref(), step.as_bytes(), &format!(" of step {number}"))
     });
+    let expected = list(&config["rootfs"]["diff_ids"]).count();
+    if manifest.layers.len() < expected {
+        scan.incomplete =
+            Some(Incomplete::UnlistedLayers { listed: manifest.layers.len(), expected });
+    }
     for (layer, number) in manifest.layers.iter().zip(1..) {
         if let Err(error) =
             source.blob(layer).and_then(|blob| layers::scan(blob, number, &mut scan))
@@ -54,6 +64,5 @@ pub fn check_image(reference: &str) -> Result<Vec<Item>> {
         }
     }
     items.extend(scan.into_items(files::items("I", "image", "image")));
-    items.iter_mut().for_each(|item| item.workload_image = Some(reference.to_owned()));
     Ok(items)
 }

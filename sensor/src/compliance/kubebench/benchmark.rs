@@ -9,7 +9,7 @@ use super::{
     controls,
     trusted::read_trusted,
 };
-use crate::compliance::Item;
+use crate::compliance::{Report, host::Host};
 
 /// A `cfg` directory, and which of its benchmarks to run.
 #[derive(Clone)]
@@ -27,8 +27,8 @@ impl Benchmark {
         Config::read(&self.directory).map(drop)
     }
 
-    /// The benchmark's name, and its results.
-    pub fn run(&self, host_root: &Path) -> Result<(String, Vec<Item>)> {
+    /// The report has the benchmark's name as its version.
+    pub fn run(&self, host_root: &Path, host: &Host<'_>) -> Result<Report> {
         let mut config = Config::read(&self.directory)?;
         let name = match &self.name {
             Some(name) => name.clone(),
@@ -45,12 +45,12 @@ impl Benchmark {
             if file.exists() {
                 let text = crate::text::decode(&read_trusted(&file)?)?.into_owned();
                 items.extend(
-                    controls::run(&text, &config.target(&target, host_root))
+                    controls::run(&text, &config.target(&target, host_root, host))
                         .with_context(|| file.display().to_string())?,
                 );
             }
         }
         ensure!(!items.is_empty(), "{} holds no checks", directory.display());
-        Ok((name, items))
+        Ok(Report::new(items, &name))
     }
 }

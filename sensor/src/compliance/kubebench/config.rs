@@ -7,8 +7,11 @@ use serde_json::Value;
 
 use super::trusted::read_trusted;
 use crate::compliance::{
-    host::{Daemon, find_daemon},
-    json, shell,
+    check::NoReading,
+    host::{Daemon, Host, find_daemon},
+    json,
+    probe::Component,
+    shell,
 };
 
 /// A variable's suffix, the key of its candidates, and the key of its default.
@@ -31,8 +34,8 @@ pub struct Target {
     pub variables: Vec<(String, String)>,
     /// By the variable of their binary.
     pub running: HashMap<String, Daemon>,
-    /// Whether this node has the role that the file is for.
-    pub applies: bool,
+    /// Why the file's checks cannot be run on this node.
+    pub obstacle: Option<NoReading>,
 }
 
 fn strings(list: &Value) -> impl Iterator<Item = &str> {
@@ -88,7 +91,7 @@ impl Config {
         if mapped.is_empty() { TARGETS.map(str::to_owned).into() } else { mapped }
     }
 
-    pub fn target(&self, name: &str, host_root: &Path) -> Target {
+    pub fn target(&self, name: &str, host_root: &Path, host: &Host<'_>) -> Target {
         let mut variables = Vec::new();
         let mut running = HashMap::new();
         let on_host = |path: &str| host_root.join(path.trim_start_matches('/'));
@@ -122,13 +125,24 @@ impl Config {
         }
         variables.sort_by_key(|(name, _)| std::cmp::Reverse(name.len()));
         let role = match name {
-            "master" | "controlplane" => Some("$apiserverbin"),
-            "etcd" => Some("$etcdbin"),
-            "node" => Some("$kubeletbin"),
+            "master" | "controlplane" => Some(("$apiserverbin", Component::ApiServer)),
+            "etcd" => Some(("$etcdbin", Component::Etcd)),
+            "node" => Some(("$kubeletbin", Component::Kubelet)),
             _ => None,
         };
-        let named = |role: &&str| variables.iter().any(|(name, _)| name == role);
-        let applies = role.filter(named).is_none_or(|role| running.contains_key(role));
-        Target { name: name.to_owned(), variables, running, applies }
+        let is_missing = |(variable, _): &(&str, _)| {
+            variables.iter().any(|(name, _)| name == variable) && !running.contains_key(*variable)
+        };
+        let obstacle = role.filter(is_missing).map(|(_, component)| match host.runs(component) {
+            Ok(()) => NoReading::Error(format!(
+                "this node runs {}, but as none of the benchmark's `bins`; choose the benchmark of its distribution",
+                component.process_name()
+            )),
+            Err(NoReading::NotApplicable(_)) => {
+                NoReading::NotApplicable(format!("this node has not the role `{name}`"))
+            }
+            Err(error) => error,
+        });
+        Target { name: name.to_owned(), variables, running, obstacle }
     }
 }

@@ -192,11 +192,13 @@ impl Auditor<'_> {
         };
         if skipped || written.kind.as_deref() == Some("skip") {
             return item.with(Level::Info, vec!["the benchmark skips it".to_owned()]);
-        } else if !self.target.applies {
-            return item.with(
-                Level::Info,
-                vec![format!("does not apply: this node has not the role `{}`", self.target.name)],
-            );
+        }
+        match &self.target.obstacle {
+            Some(NoReading::NotApplicable(why)) => {
+                return item.with(Level::Info, vec![format!("does not apply: {why}")]);
+            }
+            Some(NoReading::Error(cause)) => return item.with(Level::Error, vec![cause.clone()]),
+            None => {}
         }
         let test = |test: &'_ TestItem| match test
             .compare

@@ -22,6 +22,8 @@ pub enum HostProbe {
         suffix: String,
         under: Box<Self>,
     },
+    /// The paths. It is an error if they are set and none of them exists.
+    Required(Box<Self>),
     Mode(Box<Self>),
     Owner(Box<Self>),
     Audited(Box<Self>),
@@ -67,6 +69,19 @@ pub enum DockerProbe {
     History(BuildStep),
     /// Whether each overlay network is encrypted.
     Overlays,
+    Place(DockerPlace),
+}
+
+/// A file of Docker's, wherever this installation has it.
+#[derive(Debug, PartialEq)]
+pub enum DockerPlace {
+    Program(String),
+    /// The files of its systemd unit.
+    Service,
+    ConfigDirectory,
+    ContainerdSocket,
+    ContainerdDirectory,
+    ContainerdConfig,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -94,13 +109,36 @@ pub enum KubernetesProbe {
     AnyRunning,
     /// Applies only if this one does.
     Running(Component),
-    Authorizers,
-    EncryptionProviders,
+    ApiServer(ApiServerProbe),
+    /// The files that a component is started from.
+    Manifest(Component),
+    Pki(Pki),
+    AdminKubeconfig,
+    CniFiles,
     EtcdOwnCa,
     KubeletFiles,
+    KubeletUnit,
     KubeletServingCertificate,
-    ProxyKubeconfig,
-    ProxyMetricsAddress,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, EnumString)]
+#[strum(serialize_all = "kebab-case")]
+pub enum ApiServerProbe {
+    Anonymous,
+    Authorizers,
+    EncryptionProviders,
+    /// Applies unless its store is behind a Unix socket.
+    EtcdOverNetwork,
+    Issuers,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, EnumString)]
+#[strum(serialize_all = "lowercase")]
+pub enum Pki {
+    /// The directories, and all in them.
+    All,
+    Certificates,
+    Keys,
 }
 
 impl Component {
@@ -139,6 +177,7 @@ fn host_probe(words: &[&str]) -> Option<HostProbe> {
             suffix: suffix.trim_start_matches('*').to_owned(),
             under: inner(rest)?,
         },
+        ["required", ref rest @ ..] => HostProbe::Required(inner(rest)?),
         ["mode", ref rest @ ..] => HostProbe::Mode(inner(rest)?),
         ["owner", ref rest @ ..] => HostProbe::Owner(inner(rest)?),
         ["audited", ref rest @ ..] => HostProbe::Audited(inner(rest)?),
@@ -179,6 +218,12 @@ fn docker_probe(words: &[&str]) -> Option<DockerProbe> {
         ["history", "add"] => DockerProbe::History(BuildStep::Add),
         ["history", "update"] => DockerProbe::History(BuildStep::Update),
         ["overlays"] => DockerProbe::Overlays,
+        ["program", name] => DockerProbe::Place(DockerPlace::Program(name.to_owned())),
+        ["service"] => DockerProbe::Place(DockerPlace::Service),
+        ["config-directory"] => DockerProbe::Place(DockerPlace::ConfigDirectory),
+        ["containerd-socket"] => DockerProbe::Place(DockerPlace::ContainerdSocket),
+        ["containerd-directory"] => DockerProbe::Place(DockerPlace::ContainerdDirectory),
+        ["containerd-config"] => DockerProbe::Place(DockerPlace::ContainerdConfig),
         _ => return None,
     })
 }
@@ -187,13 +232,15 @@ fn kubernetes_probe(first: &str, second: &str) -> Option<KubernetesProbe> {
     Some(match (first, second) {
         ("running", "any") => KubernetesProbe::AnyRunning,
         ("running", component) => KubernetesProbe::Running(component.parse().ok()?),
-        ("apiserver", "authorizers") => KubernetesProbe::Authorizers,
-        ("apiserver", "encryption-providers") => KubernetesProbe::EncryptionProviders,
+        ("apiserver", name) => KubernetesProbe::ApiServer(name.parse().ok()?),
+        ("manifest", component) => KubernetesProbe::Manifest(component.parse().ok()?),
+        ("pki", part) => KubernetesProbe::Pki(part.parse().ok()?),
+        ("admin", "kubeconfig") => KubernetesProbe::AdminKubeconfig,
+        ("cni", "files") => KubernetesProbe::CniFiles,
+        ("kubelet", "unit") => KubernetesProbe::KubeletUnit,
         ("etcd", "own-ca") => KubernetesProbe::EtcdOwnCa,
         ("kubelet", "files") => KubernetesProbe::KubeletFiles,
         ("kubelet", "serving-certificate") => KubernetesProbe::KubeletServingCertificate,
-        ("proxy", "kubeconfig") => KubernetesProbe::ProxyKubeconfig,
-        ("proxy", "metrics-address") => KubernetesProbe::ProxyMetricsAddress,
         _ => return None,
     })
 }

@@ -9,6 +9,9 @@ mod image;
 pub use self::{
     container::{ContainerProbe, ContainerSetting},
     error::UnknownProbe,
-    host::{BuildStep, Component, DockerProbe, HostProbe, KubernetesProbe},
+    host::{
+        ApiServerProbe, BuildStep, Component, DockerPlace, DockerProbe, HostProbe, KubernetesProbe,
+        Pki,
+    },
     image::ImageProbe,
 };

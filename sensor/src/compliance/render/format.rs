@@ -3,38 +3,59 @@
 use std::fmt::Write as _;
 
 use clap::ValueEnum;
+use serde::Deserialize;
+use utoipa::ToSchema;
 
-use super::{html, junit, sections::sections};
+use super::{html, junit, sarif, sections::sections};
 use crate::{
     compliance::{Level, Report},
     text::visible,
 };
 
-#[derive(Clone, Copy, ValueEnum)]
+/// The file at which SARIF puts an image's results, unless another is named.
+pub const DOCKERFILE: &str = "Dockerfile";
+
+#[derive(Clone, Copy, PartialEq, ValueEnum, Deserialize, ToSchema)]
+#[serde(rename_all = "lowercase")]
 pub enum Format {
     Table,
     Json,
     Html,
     Csv,
     Junit,
+    Sarif,
 }
 
 impl Format {
+    pub fn media_type(self) -> &'static str {
+        match self {
+            Self::Table => "text/plain; charset=utf-8",
+            Self::Json => "application/json",
+            Self::Html => "text/html; charset=utf-8",
+            Self::Csv => "text/csv; charset=utf-8",
+            Self::Junit => "application/xml",
+            Self::Sarif => "application/sarif+json",
+        }
+    }
+
     /// `title` names the node or the image.
-    pub fn render(self, report: &Report, title: &str) -> anyhow::Result<String> {
+    pub fn render(self, report: &Report, title: &str, dockerfile: &str) -> anyhow::Result<String> {
         Ok(match self {
             Self::Table => table(report),
             Self::Json => crate::text::json_pretty(report),
             Self::Html => html::page(report, title)?,
             Self::Csv => csv(report)?,
             Self::Junit => junit::document(report)?,
+            Self::Sarif => sarif::document(report, dockerfile),
         })
     }
 }
 
 /// The findings, and a count of the rest.
 fn table(report: &Report) -> String {
-    let mut out = String::new();
+    let mut out = "Recognised\n".to_owned();
+    out.extend(report.summary.recognised.iter().map(|line| format!("  {}\n", visible(line))));
+    let _ = writeln!(out, "{}.\n", report.summary.count_line());
     for (subject, items) in
         sections(report).filter(|(_, items)| items.iter().any(|item| item.level.is_finding()))
     {
@@ -55,6 +76,11 @@ fn table(report: &Report) -> String {
         + "\n"
 }
 
+/// A spreadsheet would run a cell that begins like a formula.
+fn as_text(cell: String) -> String {
+    if cell.trim_start().starts_with(['=', '+', '-', '@']) { format!("'{cell}") } else { cell }
+}
+
 fn csv(report: &Report) -> anyhow::Result<String> {
     let mut out = ::csv::Writer::from_writer(Vec::new());
     out.write_record([
@@ -70,8 +96,13 @@ fn csv(report: &Report) -> anyhow::Result<String> {
         "evidence",
         "tags",
         "remediation",
+        "workload_image",
+        "summary",
     ])?;
+    // It is in the first row alone, so that it adds no row to the results.
+    let mut summary = report.summary.lines().collect::<Vec<_>>().join("; ");
     for item in &report.items {
+        let summary = std::mem::take(&mut summary);
         let message = item.message.join("; ");
         let tags = item.tags.join(" ");
         let [name, location, evidence] = [&item.workload_name, &item.location, &item.evidence]
@@ -89,16 +120,13 @@ fn csv(report: &Report) -> anyhow::Result<String> {
             evidence,
             &tags,
             &item.remediation,
+            item.workload_image.as_deref().unwrap_or_default(),
+            &summary,
         ];
-        // A spreadsheet would run a cell that begins like a formula.
-        let as_text = |cell: String| {
-            if cell.trim_start().starts_with(['=', '+', '-', '@']) {
-                format!("'{cell}")
-            } else {
-                cell
-            }
-        };
         out.write_record(cells.map(visible).map(as_text))?;
+    }
+    if report.items.is_empty() {
+        out.write_record([""; 13].into_iter().chain([&*as_text(visible(&summary))]))?;
     }
     Ok(String::from_utf8(out.into_inner()?)?)
 }
@@ -121,9 +149,9 @@ mod tests {
             ..Item::new(&hostile(), "docker", "container", &hostile(), &hostile())
         };
         let items = Level::ALL.map(|level| item.with(level, vec![hostile()]));
-        let report = Report::new(items.into(), &hostile());
+        let report = Report::new(items.into(), &hostile()).recognising(vec![hostile()]);
         for format in [Format::Html, Format::Junit] {
-            let text = format.render(&report, &hostile()).unwrap();
+            let text = format.render(&report, &hostile(), DOCKERFILE).unwrap();
             assert!(text.contains(r"&lt;x&gt;\u{202e}"), "{text}");
             assert!(!text.contains("<x>") && !text.contains('\u{202e}'), "{text}");
         }
@@ -136,7 +164,7 @@ mod tests {
             .with(Level::Warn, vec![hostile.to_owned()]);
         let report =
             Report::new(vec![Item { workload_name: Some(hostile.to_owned()), ..item }], "1.12");
-        let render = |format: Format| format.render(&report, hostile).unwrap();
+        let render = |format: Format| format.render(&report, hostile, DOCKERFILE).unwrap();
         for format in [Format::Html, Format::Junit] {
             assert!(
                 render(format).contains(r"=cmd|&lt;script&gt;&quot;&amp;\n\u{1b}[2J")
@@ -149,6 +177,6 @@ mod tests {
             (2, 2),
             "{csv}"
         );
-        assert!(render(Format::Table).starts_with("=cmd|<script>\"&\\n\\u{1b}[2J\n"));
+        assert!(render(Format::Table).contains("\n=cmd|<script>\"&\\n\\u{1b}[2J\n"));
     }
 }

@@ -80,6 +80,7 @@ struct Section<'a> {
     subject: &'a str,
     /// The image, if the subject is a container.
     image: Option<&'a str>,
+    is_any_judged: bool,
     /// The findings and the waived items, which are always shown.
     open: Vec<&'a Item>,
     folded: [Group<'a>; 5],
@@ -91,6 +92,7 @@ impl<'a> Section<'a> {
         Self {
             subject,
             image: items[0].workload_id.as_ref().and(items[0].workload_image.as_deref()),
+            is_any_judged: items.iter().any(|item| item.level == Level::Pass),
             open: items.iter().filter(|item| is_open(item)).collect(),
             folded: by_level(items.iter().filter(|item| !is_open(item))),
         }

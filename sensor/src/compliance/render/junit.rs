@@ -1,6 +1,6 @@
 //! The report for a CI server: a test suite for each subject, and a test case for each item.
 
-use quick_junit::{NonSuccessKind, SerializeError, TestCase, TestCaseStatus, TestSuite};
+use quick_junit::{NonSuccessKind, Property, SerializeError, TestCase, TestCaseStatus, TestSuite};
 
 use super::sections::sections;
 use crate::{
@@ -15,6 +15,10 @@ pub fn document(report: &Report) -> Result<String, SerializeError> {
     for (subject, items) in sections(report) {
         let subject = visible(subject);
         let mut suite = TestSuite::new(&subject);
+        if document.test_suites.is_empty() {
+            let lines = report.summary.lines().map(|line| visible(&line));
+            suite.add_properties(lines.map(|line| Property::new("summary", line)));
+        }
         for item in items {
             let name = visible(&format!("{} {}", item.test_number, item.title));
             let mut case = TestCase::new(name, status(item));

@@ -1,8 +1,9 @@
-//! A report as a table, HTML, CSV or JUnit. Text from outside stays text in each.
+//! A report as a table, HTML, CSV, JUnit or SARIF. Text from outside stays text in each.
 
 mod format;
 mod html;
 mod junit;
+mod sarif;
 mod sections;
 
-pub use self::format::Format;
+pub use self::format::{DOCKERFILE, Format};

@@ -2,6 +2,7 @@
 //! One thread of the lowest priority does it all.
 
 mod bench;
+mod overview;
 mod reports;
 mod settings;
 
@@ -15,13 +16,17 @@ use anyhow::Result;
 use crossbeam_channel::{Receiver, Sender, bounded};
 use parking_lot::Mutex;
 
-pub use self::bench::{Bench, State};
+pub use self::{
+    bench::{Bench, State},
+    overview::{Asset, Overview},
+};
 use self::{
     reports::{Reports, container_key},
     settings::Settings,
 };
 use super::{
-    Item, KUBERNETES_CIS, Level, Profile, Report, Runner, Scripts, Setting as _, Setup,
+    Item, KUBERNETES_CIS, Level, Outcome, Profile, Report, Runner, Scripts, Setting as _, Setup,
+    registries::{Registries, Stored},
     running::Running,
 };
 use crate::{
@@ -37,6 +42,9 @@ use crate::{
 /// A new container is checked after this long, so that short-lived ones cost nothing.
 const NEW_CONTAINER: Duration = Duration::from_secs(5);
 
+/// All is checked this long after an engine has come up, by when a kubelet has followed it.
+const NEW_ENGINE: Duration = Duration::from_secs(10);
+
 pub struct Options {
     pub setup: Setup,
     /// Zero runs checks on request alone.
@@ -51,6 +59,7 @@ pub struct Service {
     pub options: Options,
     pub settings: Settings,
     pub reports: Reports,
+    pub registries: Arc<Registries>,
     containers: Containers,
     control: Arc<Control>,
     /// Each with a count of its changes.
@@ -69,13 +78,17 @@ impl Service {
         store: Arc<Mutex<Database>>,
     ) -> std::io::Result<Arc<Self>> {
         let (wake, woken) = bounded(1);
-        let states = Bench::ALL.map(|bench| (bench, (State::Idle, 0)));
+        // The thread may get its first turn late.
+        let first = if options.interval.is_zero() { State::Idle } else { State::Scheduled };
+        let states = Bench::ALL.map(|bench| (bench, (first.clone(), 0)));
         let settings = Settings::new(Arc::clone(&control), options.profile.clone());
+        let registries = Registries::start(Stored(Arc::clone(&store)))?;
         let reports = Reports::new(store, settings.clone(), containers.clone(), reporter);
         let service = Arc::new(Self {
             options,
             settings,
             reports,
+            registries,
             containers,
             states: Mutex::new(states.into()),
             wake,
@@ -118,7 +131,7 @@ impl Service {
             self.request(Bench::Custom);
         }
         if before.get(Profile::NAME) != now.get(Profile::NAME) {
-            self.reports.update_metrics();
+            self.reports.end_batch();
         }
     }
 
@@ -136,13 +149,41 @@ impl Service {
         Ok((state, self.reports.host_report(bench)?))
     }
 
+    /// It rises whenever the overview may have changed.
+    pub fn overview_changes(&self) -> u64 {
+        self.reports.batches() + self.registries.changes()
+    }
+
+    pub fn overview(&self, node: &str) -> Result<Overview> {
+        let mut overview = Overview { node: node.to_owned(), ..Overview::default() };
+        self.reports.each_report(|report| overview.add(report, None))?;
+        let profile = self.settings.profile()?;
+        let stored = &self.registries.stored;
+        let mut seen = HashSet::new();
+        for name in stored.names()? {
+            let settings = stored.settings(&name)?.unwrap_or_default();
+            let last = stored.last_scan(&name)?;
+            if last.as_ref().is_none_or(|scan| scan.error.is_some()) {
+                overview.unchecked_registries.push(name);
+            }
+            for entry in last.unwrap_or_default().entries {
+                if entry.outcome != Outcome::Checked || seen.insert(entry.digest.clone()) {
+                    let report = profile.apply(stored.report(&entry, settings.host())?, &[])?;
+                    overview.add(report, Some(&entry.image_id));
+                }
+            }
+        }
+        Ok(overview)
+    }
+
     fn serve(&self, woken: &Receiver<()>) {
         system::disfavour_this_thread();
-        self.reports.update_metrics();
+        self.reports.end_batch();
         let automatic = !self.options.interval.is_zero();
         let mut due = Instant::now();
         let mut checked = HashSet::new();
         let mut seen = HashSet::new();
+        let mut engines = None;
         loop {
             if automatic && due <= Instant::now() {
                 due = Instant::now() + self.options.interval;
@@ -153,6 +194,12 @@ impl Service {
             } else {
                 12 * NEW_CONTAINER
             });
+            // At boot the sensor is up before the engines, and its first run has seen none of them.
+            let answering = self.containers.engines().answering();
+            if engines.as_ref().is_some_and(|before| !answering.is_subset(before)) {
+                due = due.min(Instant::now() + NEW_ENGINE);
+            }
+            let is_first_round = engines.replace(answering).is_none();
             let alive: HashSet<_> = self
                 .containers
                 .guards()
@@ -171,14 +218,18 @@ impl Service {
                 .map(|(bench, _)| bench)
                 .collect();
             if new || gone || !scheduled.is_empty() {
-                match self.work(&scheduled, new, &mut checked) {
+                let runner = Runner::new(self.options.setup.clone());
+                if is_first_round && let Ok(runner) = &runner {
+                    engines = Some(runner.node.engines.answering());
+                }
+                match self.work(runner, &scheduled, new, &mut checked) {
                     Ok(()) => health::recover(Feature::Compliance, ""),
                     Err(error) => health::degrade(Feature::Compliance, "", format!("{error:#}")),
                 }
                 if new {
                     checked.extend(alive.intersection(&seen));
                 }
-                self.reports.update_metrics();
+                self.reports.end_batch();
                 system::release_free_memory();
                 system::release_idle_code();
             }
@@ -186,8 +237,13 @@ impl Service {
         }
     }
 
-    fn work(&self, scheduled: &[Bench], new: bool, checked: &mut HashSet<CgroupId>) -> Result<()> {
-        let runner = Runner::new(self.options.setup.clone());
+    fn work(
+        &self,
+        runner: Result<Runner>,
+        scheduled: &[Bench],
+        new: bool,
+        checked: &mut HashSet<CgroupId>,
+    ) -> Result<()> {
         for bench in scheduled {
             self.set_state(*bench, |_| State::Running);
             let outcome = runner
@@ -196,7 +252,7 @@ impl Service {
                 .and_then(|runner| self.run(runner, *bench, checked));
             let state = outcome.unwrap_or_else(|error| State::Failed(format!("{error:#}")));
             tracing::info!(?bench, ?state, "ran compliance checks");
-            self.reports.update_metrics();
+            self.reports.end_batch();
             // It may have been asked for again meanwhile.
             self.set_state(
                 *bench,
@@ -215,13 +271,13 @@ impl Service {
     }
 
     fn run(&self, runner: &Runner, bench: Bench, checked: &mut HashSet<CgroupId>) -> Result<State> {
-        let (version, items) = match bench {
-            Bench::Docker => (KUBERNETES_CIS.to_owned(), runner.docker()?),
+        let report = match bench {
+            Bench::Docker => runner.docker()?,
             Bench::Kubernetes => runner.kubernetes()?,
-            Bench::Custom => (KUBERNETES_CIS.to_owned(), self.custom_items(None)?),
+            Bench::Custom => Report::new(self.custom_items(None)?, KUBERNETES_CIS),
         };
-        let mut supported = items.iter().any(|item| item.level != Level::Info);
-        self.reports.save(bench.key(), Report::new(items, &version))?;
+        let mut supported = report.items.iter().any(|item| item.level != Level::Info);
+        self.reports.save(bench.key(), report)?;
         if bench == Bench::Docker || (bench == Bench::Custom && self.options.custom.is_some()) {
             let running = runner.node.running(&HashSet::new());
             supported |= !running.is_empty();
@@ -253,7 +309,9 @@ impl Service {
             items.extend(
                 self.custom_items(Some(running))?.into_iter().map(|item| running.label(item)),
             );
-            self.reports.save(&container_key(running.id()), Report::new(items, KUBERNETES_CIS))
+            let recognised = [running.describe()].into_iter().chain(runner.scan_remark());
+            let report = Report::new(items, KUBERNETES_CIS).recognising(recognised.collect());
+            self.reports.save(&container_key(running.id()), report)
         };
         runner.check_containers(
             containers,

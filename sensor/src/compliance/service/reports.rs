@@ -2,7 +2,10 @@
 
 use std::{
     collections::{BTreeMap, BTreeSet, HashSet},
-    sync::Arc,
+    sync::{
+        Arc,
+        atomic::{AtomicU64, Ordering::Relaxed},
+    },
 };
 
 use anyhow::Result;
@@ -30,6 +33,9 @@ pub struct Reports {
     settings: Settings,
     containers: Containers,
     reporter: Arc<Reporter>,
+    /// By key, the number of the batch in which each report was last saved.
+    saves: Mutex<BTreeMap<String, u64>>,
+    batches: AtomicU64,
 }
 
 impl Reports {
@@ -39,7 +45,25 @@ impl Reports {
         containers: Containers,
         reporter: Arc<Reporter>,
     ) -> Self {
-        Self { store, settings, containers, reporter }
+        Self { store, settings, containers, reporter, saves: Mutex::default(), batches: 0.into() }
+    }
+
+    /// It rises after each batch of changes to the reports or the profile.
+    pub fn batches(&self) -> u64 {
+        self.batches.load(Relaxed)
+    }
+
+    /// The ids of the containers that have a report, each with a number that changes with it.
+    pub fn container_versions(&self) -> Result<BTreeMap<String, u64>> {
+        let keys = self.store.lock().document_names(REPORT)?;
+        let saves = self.saves.lock();
+        let version = |key: &String| {
+            Some((
+                key.strip_prefix(&container_key(""))?.to_owned(),
+                saves.get(key).copied().unwrap_or(0),
+            ))
+        };
+        Ok(keys.iter().filter_map(version).collect())
     }
 
     /// Reports are read from the store when they are asked for, and so take no memory.
@@ -81,10 +105,15 @@ impl Reports {
         let gone = names
             .iter()
             .filter(|name| name.starts_with(&container_key("")) && !kept.contains(*name));
-        gone.into_iter().try_for_each(|name| self.store.lock().delete_document(REPORT, name))
+        gone.into_iter().try_for_each(|name| {
+            self.saves.lock().remove(name);
+            self.store.lock().delete_document(REPORT, name)
+        })
     }
 
-    pub(super) fn update_metrics(&self) {
+    /// Ends a batch of changes, and counts the results anew.
+    pub(super) fn end_batch(&self) {
+        self.batches.fetch_add(1, Relaxed);
         let mut counts = BTreeMap::<_, i64>::new();
         let _ = self.each_report(|report| {
             report
@@ -110,6 +139,7 @@ impl Reports {
             .map(|item| (item.test_number, item.group))
             .collect();
         self.store.lock().put_document(REPORT, key, &serde_json::to_string(&report)?)?;
+        self.saves.lock().insert(key.to_owned(), self.batches() + 1);
         let items = self.settings.profile()?.apply(report, &[]).unwrap_or_default().items;
         for item in items.into_iter().filter(|item| {
             item.level == Level::Warn

@@ -1,7 +1,11 @@
 //! Loads the embedded eBPF object, and gives typed access to its maps and its ring.
 
+mod btf;
+mod lsm;
 mod offsets;
 mod preallocation;
+mod table;
+mod threads;
 
 use std::{
     borrow::Cow,
@@ -18,9 +22,13 @@ use aya::{
 };
 use aya_log::EbpfLogger;
 use bytemuck::{bytes_of, try_pod_read_unaligned};
-use parking_lot::Mutex;
-use sensor_common::{CgroupEvent, Header, ProcessRecord, QUEUES, Sensor, kind, loss};
+use sensor_common::{
+    CgroupEvent, Header, LeaseEvent, ProcessRecord, QUEUES, Sensor, container, kind,
+    locks::Refusal, loss,
+};
 
+pub use self::lsm::{Hooks, Lsm};
+use self::{table::Table, threads::Threads};
 use super::cgroupfs::{Cgroup, CgroupId};
 
 /// Built by `cargo xtask build-ebpf`.
@@ -34,7 +42,9 @@ const PROGRAMS: [(&str, &str); 5] = [
     ("on_exec", "sched_process_exec"),
     ("on_fork", "task_newtask"),
 ];
-const ONLY_IF_ABSENT: u64 = 1;
+/// Without these, an open that a lease has cost is only counted.
+const FOR_LEASES: [(&str, &str); 2] =
+    [("on_lease_refused", "break_lease_noblock"), ("on_lease_awaited", "break_lease_block")];
 
 type RecordBytes = [u8; size_of::<ProcessRecord>()];
 
@@ -44,7 +54,11 @@ pub struct Tables {
     threads: HashMap<MapData, u32, u32>,
     losses: PerCpuArray<MapData, u64>,
     /// The writers' own handles, so that a reader takes no lock.
-    writer: Mutex<Ebpf>,
+    process_writer: Table<u32, ProcessRecord>,
+    thread_writer: Table<u32, u32>,
+    containers: Table<u64, u8>,
+    pub waiting: Threads,
+    pub lsm: Lsm,
 }
 
 pub struct Ring {
@@ -58,6 +72,21 @@ pub enum Traced<'a> {
     Exit,
     CgroupMade(Cgroup),
     CgroupRemoved(CgroupId),
+    Refusal(&'a Refusal),
+    Lease(&'a LeaseEvent),
+}
+
+fn load_program<'a>(ebpf: &'a mut Ebpf, name: &'static str) -> Result<&'a mut RawTracePoint> {
+    let program: &mut RawTracePoint = ebpf.program_mut(name).context(name)?.try_into()?;
+    program.load().with_context(|| {
+        format!("the kernel refused the eBPF program {name}, which needs Linux 5.14")
+    })?;
+    Ok(program)
+}
+
+/// One that the sensor runs itself.
+fn load_callable(ebpf: &mut Ebpf, name: &'static str) -> Result<RawTracePoint> {
+    Ok(RawTracePoint::from_program_info(load_program(ebpf, name)?.info()?, name.into())?)
 }
 
 /// Loads and attaches the programs. Events are placed among those of the two `queues`.
@@ -77,12 +106,20 @@ pub fn load(queues: [BorrowedFd<'_>; QUEUES]) -> Result<(Tables, Ring)> {
         .context("the kernel refused the eBPF maps")?;
     let log = EbpfLogger::init(&mut ebpf)?;
     for (name, tracepoint) in PROGRAMS {
-        let program: &mut RawTracePoint = ebpf.program_mut(name).context(name)?.try_into()?;
-        program.load().with_context(|| {
-            format!("the kernel refused the eBPF program {name}, which needs Linux 5.14")
-        })?;
+        let program = load_program(&mut ebpf, name)?;
         program.attach(tracepoint).with_context(|| format!("cannot attach to {tracepoint}"))?;
     }
+    for (name, tracepoint) in FOR_LEASES {
+        if let Err(error) = load_program(&mut ebpf, name)?.attach(tracepoint) {
+            tracing::warn!(%error, "cannot attach to {tracepoint}, so an open that a lease denies has no incident");
+        }
+    }
+    let waiting = Threads::new([
+        load_callable(&mut ebpf, "read_intent")?,
+        load_callable(&mut ebpf, "read_call")?,
+        load_callable(&mut ebpf, "read_user")?,
+    ]);
+    let identify = load_callable(&mut ebpf, "identify")?;
     // The programs find our queues when we start a thread.
     let _ = std::thread::spawn(|| ()).join();
 
@@ -96,7 +133,17 @@ pub fn load(queues: [BorrowedFd<'_>; QUEUES]) -> Result<(Tables, Ring)> {
     let threads = reader("THREADS")?.try_into()?;
     let events = ebpf.take_map("EVENTS").context("EVENTS")?.try_into()?;
     let losses = ebpf.take_map("LOSSES").context("LOSSES")?.try_into()?;
-    Ok((Tables { processes, threads, losses, writer: Mutex::new(ebpf) }, Ring { events, log }))
+    let tables = Tables {
+        processes,
+        threads,
+        losses,
+        process_writer: Table::take(&mut ebpf, "PROCESSES")?,
+        thread_writer: Table::take(&mut ebpf, "THREADS")?,
+        containers: Table::take(&mut ebpf, "CONTAINERS")?,
+        waiting,
+        lsm: Lsm::new(ebpf, identify)?,
+    };
+    Ok((tables, Ring { events, log }))
 }
 
 impl Tables {
@@ -121,69 +168,35 @@ impl Tables {
         self.processes.iter().flatten().map(|(_, record)| bytemuck::cast(record))
     }
 
-    fn write<K: aya::Pod, V: aya::Pod>(
-        &self,
-        name: &str,
-        change: impl FnOnce(&mut HashMap<&mut MapData, K, V>) -> bool,
-    ) -> bool {
-        let mut ebpf = self.writer.lock();
-        ebpf.map_mut(name)
-            .and_then(|map| map.try_into().ok())
-            .is_some_and(|mut map| change(&mut map))
-    }
-
-    /// Records something that is older than the programs, unless they know better already.
-    /// `exists` is asked afterwards, as the programs cannot remove what ended before it was added.
-    fn add<K: aya::Pod, V: aya::Pod>(
-        &self,
-        name: &str,
-        key: K,
-        value: V,
-        exists: impl FnOnce() -> bool,
-    ) -> bool {
-        self.write(name, |map| {
-            let added = map.insert(key, value, ONLY_IF_ABSENT).is_ok();
-            let kept = added && exists();
-            if added && !kept {
-                let _ = map.remove(&key);
-            }
-            kept
-        })
-    }
-
     pub fn add_process(&self, record: &ProcessRecord, exists: impl FnOnce() -> bool) -> bool {
-        self.add::<u32, RecordBytes>(
-            "PROCESSES",
-            record.header.pid,
-            bytemuck::cast(*record),
-            exists,
-        )
+        self.process_writer.add(record.header.pid, *record, exists)
     }
 
     pub fn add_thread(&self, tid: u32, pid: u32, exists: impl FnOnce() -> bool) {
-        self.add("THREADS", tid, pid, exists);
+        self.thread_writer.add(tid, pid, exists);
     }
 
     /// Has the arguments of this cgroup's processes recorded from now on.
     pub fn add_container(&self, cgroup: CgroupId, exists: impl FnOnce() -> bool) {
-        self.add("CONTAINERS", cgroup.0, 1u8, exists);
+        self.containers.add(cgroup.0, container::KNOWN, exists);
+    }
+
+    /// Says whether each exec in a container is to wake the observer.
+    pub fn set_urgent(&self, cgroup: CgroupId, is_urgent: bool) {
+        self.containers
+            .replace(cgroup.0, if is_urgent { container::URGENT } else { container::KNOWN });
     }
 
     /// The number of entries in each map that grows.
     pub fn sizes(&self) -> [(&'static str, usize); 3] {
-        let mut containers = 0;
-        self.write::<u64, u8>("CONTAINERS", |map| {
-            containers = map.keys().count();
-            true
-        });
         let processes = self.processes.keys().count();
         let threads = self.threads.keys().count();
-        [("processes", processes), ("threads", threads), ("containers", containers)]
+        [("processes", processes), ("threads", threads), ("containers", self.containers.count())]
     }
 
-    /// How many events have found the ring full, and how many tasks a map.
-    pub fn losses(&self) -> [u64; 2] {
-        [loss::RING, loss::MAP]
+    /// How many events have found the ring full, how many tasks a map, and how many denials were left out.
+    pub fn losses(&self) -> [u64; 3] {
+        [loss::RING, loss::MAP, loss::DENIAL]
             .map(|slot| self.losses.get(&slot, 0).map_or(0, |cpus| cpus.iter().sum()))
     }
 }
@@ -205,6 +218,16 @@ impl Ring {
                     let path = CStr::from_bytes_until_nul(&event.path).unwrap_or_default();
                     let path = path.to_string_lossy().into_owned();
                     take(&header, Traced::CgroupMade(Cgroup { id: CgroupId(event.id), path }));
+                }
+                (kind::REFUSAL, _) => {
+                    if let Ok(event) = bytemuck::try_from_bytes(&bytes) {
+                        take(&header, Traced::Refusal(event));
+                    }
+                }
+                (kind::LEASE_DENIED | kind::LEASE_AWAITED, _) => {
+                    if let Ok(event) = bytemuck::try_from_bytes(&bytes) {
+                        take(&header, Traced::Lease(event));
+                    }
                 }
                 _ => {
                     if let Ok(record) = bytemuck::try_from_bytes(&bytes) {

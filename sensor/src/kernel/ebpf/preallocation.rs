@@ -20,7 +20,7 @@ pub fn is_needed(release: &str) -> bool {
     numbers.map(|number| number.parse().unwrap_or(0u32)).lt([6, 1])
 }
 
-/// A copy of the object in which every map is preallocated.
+/// A copy of the object in which the maps that tracepoints use are preallocated.
 pub fn apply(original: &[u8]) -> Result<Vec<u8>> {
     let file = object::File::parse(original)?;
     let section = file.section_by_name("maps").and_then(|section| section.file_range());

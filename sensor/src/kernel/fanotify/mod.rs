@@ -10,6 +10,7 @@ use std::{
     io,
     ops::RangeInclusive,
     os::fd::{AsFd, AsRawFd as _, BorrowedFd, FromRawFd as _, OwnedFd},
+    time::Duration,
 };
 
 use fanotify::low_level::{self as sys, fanotify_init, fanotify_mark};
@@ -177,6 +178,11 @@ impl Group {
         )
     }
 
+    /// A mark that goes when its file leaves the kernel's cache.
+    pub fn mark_while_cached(&self, mask: u64, file: BorrowedFd<'_>) -> io::Result<()> {
+        self.change_mark(sys::FAN_MARK_ADD | libc::FAN_MARK_EVICTABLE, mask, file)
+    }
+
     /// Undoes [`ignore_file`](Self::ignore_file), if it was done.
     pub fn unignore_file(&self, mask: u64, file: BorrowedFd<'_>) {
         let _ = self.change_mark(sys::FAN_MARK_REMOVE | sys::FAN_MARK_IGNORED_MASK, mask, file);
@@ -196,6 +202,10 @@ impl Group {
     fn flush(&self, scope: Scope) {
         let flags = sys::FAN_MARK_FLUSH | scope.flag();
         let _ = fanotify_mark(self.fd.as_raw_fd(), flags, 0, sys::AT_FDCWD, "/");
+    }
+
+    pub fn has_events(&self) -> bool {
+        super::system::readable([self.as_fd()], Some(Duration::ZERO)).is_ok_and(|[any]| any)
     }
 
     /// Reads the waiting events that fit in `buffer`, which so bounds the descriptors in use.
@@ -279,6 +289,10 @@ pub enum BatchEnd {
 pub struct Events<'a>(Records<'a>);
 
 impl Events<'_> {
+    pub fn len(&self) -> usize {
+        self.0.clone().count()
+    }
+
     pub fn is_empty(&self) -> bool {
         self.0.clone().next().is_none()
     }

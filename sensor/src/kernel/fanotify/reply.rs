@@ -116,6 +116,7 @@ mod tests {
 
     /// A group made without FAN_ENABLE_AUDIT has both audited forms rejected by the kernel.
     #[test]
+    #[ignore = "it needs root"]
     fn an_opener_is_released_when_the_kernel_rejects_the_audited_replies() {
         let scratch = testbed::Scratch::new();
         let path = scratch.write("file", "");

@@ -4,7 +4,10 @@
 
 use std::collections::BTreeMap;
 
-use serde::{Deserialize, de::IgnoredAny};
+use serde::{
+    Deserialize, Deserializer,
+    de::{DeserializeOwned, IgnoredAny},
+};
 use serde_saphyr::{Error, Spanned};
 
 use super::{
@@ -63,7 +66,34 @@ impl Document {
 pub struct AllowanceText {
     pub rule: Text,
     pub service: Option<Text>,
-    pub applications: Vec<Text>,
+    pub applications: Option<Vec<Text>>,
+    pub callers: Option<Vec<CallerText>>,
+    pub ignore_changes_by: Option<Vec<Text>>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct CallerText {
+    pub application: Text,
+    #[serde(default, deserialize_with = "present")]
+    pub args: Option<Vec<String>>,
+    #[serde(default, deserialize_with = "present")]
+    pub origin: Option<String>,
+    #[serde(default, deserialize_with = "present")]
+    pub uid: Option<String>,
+    #[serde(default, deserialize_with = "present")]
+    pub started_within: Option<String>,
+    #[serde(default, deserialize_with = "present")]
+    pub service: Option<String>,
+}
+
+/// A caller's key without a value would silently make the entry wider.
+fn present<'de, D: Deserializer<'de>, T: Deserialize<'de>>(
+    input: D,
+) -> Result<Option<T>, D::Error> {
+    let missing =
+        || serde::de::Error::custom("a caller's key has no value; give one, or leave the key out");
+    Option::deserialize(input)?.map(Some).ok_or_else(missing)
 }
 
 #[derive(Deserialize)]
@@ -71,10 +101,28 @@ pub struct AllowanceText {
 pub struct GroupText {
     pub name: Text,
     pub comment: Option<String>,
+    pub tenant: Option<Text>,
+    pub selector: Option<SelectorText>,
     pub criteria: Option<Vec<CriterionText>>,
+    pub neuvector_names: Option<Text>,
     pub mode: Option<Text>,
     pub without_predefined: Option<Vec<Text>>,
     pub rules: Option<Vec<RuleText>>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields, rename_all = "camelCase")]
+pub struct SelectorText {
+    pub match_labels: Option<BTreeMap<String, Text>>,
+    pub match_expressions: Option<Vec<RequirementText>>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct RequirementText {
+    pub key: Text,
+    pub operator: String,
+    pub values: Option<Vec<String>>,
 }
 
 #[derive(Deserialize)]
@@ -85,6 +133,10 @@ pub struct RuleText {
     pub behavior: Text,
     pub applications: Option<Vec<Text>>,
     pub applications_by_service: Option<BTreeMap<String, Spanned<Vec<Text>>>>,
+    pub callers: Option<Vec<CallerText>>,
+    pub learn: Option<Text>,
+    pub deny_changes: Option<Text>,
+    pub diff: Option<Text>,
     pub number: Option<Text>,
     pub audit: Option<Text>,
     pub ignore_changes_by: Option<Vec<Text>>,
@@ -92,7 +144,7 @@ pub struct RuleText {
 }
 
 /// The documents of one file, without the empty ones.
-pub fn read(file: &str, bytes: &[u8]) -> Result<Vec<Document>, Problem> {
+pub fn read<T: DeserializeOwned>(file: &str, bytes: &[u8]) -> Result<Vec<T>, Problem> {
     let problem = |line, message| Problem { file: file.to_owned(), line, message };
     if bytes.len() > MAX_BYTES {
         return Err(problem(None, format!("the file is larger than {} MiB", MAX_BYTES >> 20)));

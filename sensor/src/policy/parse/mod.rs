@@ -3,20 +3,27 @@
 mod diagnostics;
 mod document;
 mod groups;
+mod kubernetes;
 mod neuvector;
 mod resource;
 mod rules;
+mod selector;
+mod spec;
 mod text;
 
 use std::sync::Arc;
 
-pub use self::document::MAX_BYTES;
 use self::{
     diagnostics::Diagnostics,
     document::{AllowanceText, Document},
     groups::{Groups, WrittenAs},
+    kubernetes::OwnResources,
     neuvector::Resources,
     text::line,
+};
+pub use self::{
+    document::MAX_BYTES,
+    spec::{CheckedSpec, check_spec},
 };
 use super::{Allowance, Group, Mode, Origin, Policy, Problem, Problems, model::VERSION};
 
@@ -41,11 +48,12 @@ pub fn parse(sources: &[Source], origin: Origin) -> Result<Parsed, Problems> {
         system_namespaces: None,
         groups: Groups::new(origin),
         resources: Resources::default(),
+        own_resources: OwnResources::default(),
         allowances: Vec::new(),
     };
     for source in sources {
         checker.diagnostics.file = &source.name;
-        match document::read(&source.name, &source.bytes) {
+        match document::read::<Document>(&source.name, &source.bytes) {
             // Most likely a file caught half written, and taking it would drop every rule.
             Ok(documents) if documents.is_empty() => {
                 checker
@@ -74,17 +82,36 @@ struct Checker<'a> {
     system_namespaces: Option<Vec<String>>,
     groups: Groups,
     resources: Resources<'a>,
+    own_resources: OwnResources,
     /// Each with its file.
     allowances: Vec<(&'a str, AllowanceText)>,
 }
 
 impl Checker<'_> {
+    fn resource(&mut self, document: Document) {
+        let at = document.kind.as_ref().or(document.api_version.as_ref()).and_then(line);
+        if document.has_own_keys() {
+            let cause = "this document is both a resource and a policy; part the two with `---`";
+            self.diagnostics.error(at, cause);
+        } else if document.kind.as_ref().is_some_and(|kind| kind.value.trim().ends_with("List")) {
+            let items = document.items.map(|items| items.value).unwrap_or_default();
+            if items.is_empty() {
+                self.diagnostics.warn(at, "the list has no items");
+            }
+            items.into_iter().for_each(|item| self.resource(item));
+        } else if kubernetes::is_ours(&document) {
+            self.own_resources.add(document, &mut self.groups, &mut self.diagnostics);
+        } else {
+            self.resources.add(document, &mut self.groups, &mut self.diagnostics);
+        }
+    }
+
     fn document(&mut self, document: Document) {
         if document.kind.is_some() || document.api_version.is_some() {
-            return self.resources.add(document, &mut self.groups, &mut self.diagnostics);
+            return self.resource(document);
         } else if let Some(at) = document.resource_key() {
             self.diagnostics
-                .error(at, "the key `kind` is missing, which one of NeuVector's resources has");
+                .error(at, "the key `kind` is missing, which a Kubernetes resource has");
         }
         match &document.version {
             None => {
@@ -129,10 +156,21 @@ impl Checker<'_> {
             self.diagnostics.file = file;
             let Some(rule) = self.diagnostics.value(&text.rule, str::parse) else { continue };
             let service = text.service.map(|service| service.value.trim().to_owned());
-            let applications = rules::applications(Some(&text.applications), &mut self.diagnostics);
-            let allowance = Allowance { rule, service, applications };
+            if text.applications.is_none()
+                && text.callers.is_none()
+                && text.ignore_changes_by.is_none()
+            {
+                self.diagnostics.error(line(&text.rule), "the key `applications` is missing");
+            }
+            let applications =
+                rules::applications(text.applications.as_deref(), &mut self.diagnostics);
+            rules::warn_of_interpreters(text.applications.as_deref(), &mut self.diagnostics);
+            let callers = rules::callers(text.callers.as_deref(), &mut self.diagnostics);
+            let ignore_changes_by =
+                rules::applications(text.ignore_changes_by.as_deref(), &mut self.diagnostics);
+            let allowance = Allowance { rule, service, applications, callers, ignore_changes_by };
             // A rule's number may change with its filter, and going without can only deny more.
-            if policy.rule(rule).is_none() {
+            if policy.rules().all(|known| known.number != rule) {
                 self.diagnostics.warn(
                     line(&text.rule),
                     format!("ignored: no rule in these files has number {rule}"),
@@ -148,6 +186,7 @@ impl Checker<'_> {
 
     fn finish(mut self) -> Result<Parsed, Problems> {
         self.resources.resolve_referrals(&mut self.groups, &mut self.diagnostics);
+        self.resources.use_neuvectors_names(&mut self.groups, &mut self.diagnostics);
         self.resources.check_namespaces(&self.groups, &mut self.diagnostics);
         let mut policy = Policy::default();
         policy.default_mode = self.default_mode.unwrap_or(policy.default_mode);

@@ -5,17 +5,20 @@ use std::collections::HashMap;
 use super::{
     diagnostics::Diagnostics,
     document::{Document, GroupText, RuleText},
-    groups::{Groups, WrittenAs},
-    resource::{FileRule, Other, ProcessProfile, Selector, Spec, Target},
+    groups::{Groups, WrittenAs, warn_of_names},
+    resource::{FileRule, Other, ProcessProfile, Selector, Spec, Target, says_something},
     text::{Text, line},
 };
 use crate::policy::{
-    Application, Criterion, Group, HOST_GROUP, SERVICE_PREFIX,
+    Application, Criterion, Group, HOST_GROUP, Operator, SERVICE_PREFIX,
     keyword::{nearest, unknown},
 };
 
 const NAMESPACED: &str = "NvSecurityRule";
 const KINDS: [&str; 3] = [NAMESPACED, "NvClusterSecurityRule", "NvGroupDefinition"];
+/// The groups of all the hosts and of all the containers in a federation of clusters.
+const FEDERATED_HOSTS: &str = "fed.nodes";
+const FEDERATED_CONTAINERS: &str = "fed.containers";
 /// The keys of features that we lack, with what they stand for.
 const FOREIGN: &[(&str, &str)] = &[
     ("ingress", "network rules"),
@@ -39,6 +42,8 @@ pub struct Resources<'a> {
     definitions: HashMap<String, Vec<Criterion>>,
     /// The names of groups whose criteria are given elsewhere, each with its file.
     referrals: Vec<(&'a str, Text)>,
+    /// The group of each security rule, with its file.
+    targets: Vec<(&'a str, Text)>,
     /// The groups of namespaced resources, each with its file and its namespace.
     namespaced: Vec<(&'a str, Text, String)>,
 }
@@ -51,24 +56,12 @@ impl<'a> Resources<'a> {
         diagnostics: &mut Diagnostics<'a>,
     ) {
         let at = document.kind.as_ref().or(document.api_version.as_ref()).and_then(line);
-        if document.has_own_keys() {
-            return diagnostics.error(
-                at,
-                "this document is both a resource and a policy; part the two with `---`",
-            );
-        }
         let Some(kind) = document.kind.as_ref().map(|kind| kind.value.trim()) else {
             return diagnostics.error(at, "the key `kind` is missing");
         };
         let namespace = document.metadata.and_then(|metadata| metadata.value.namespace);
         let known = KINDS.iter().find(|known| known.eq_ignore_ascii_case(kind));
         match (known, document.spec.map(|spec| spec.value)) {
-            _ if kind.ends_with("List") => match document.items {
-                Some(items) if !items.value.is_empty() => {
-                    items.value.into_iter().for_each(|item| self.add(item, groups, diagnostics));
-                }
-                _ => diagnostics.warn(at, "the list has no items"),
-            },
             (Some(&"NvGroupDefinition"), Some(spec)) => {
                 self.definition(spec, at, groups, diagnostics)
             }
@@ -131,7 +124,10 @@ impl<'a> Resources<'a> {
     ) {
         let target = spec.target.unwrap_or_default();
         let profile = spec.process_profile.unwrap_or_default();
-        let selector = target.selector.unwrap_or_default();
+        let mut selector = target.selector.unwrap_or_default();
+        if let Some(name) = selector.name.as_mut().filter(|it| it.value.trim() == FEDERATED_HOSTS) {
+            name.value = HOST_GROUP.to_owned();
+        }
         let group = selector.name.as_ref().map_or("", |name| name.value.trim());
         check_unread_keys(&spec.others, Spec::KEYS, group, diagnostics);
         check_unread_keys(&target.others, Target::KEYS, group, diagnostics);
@@ -148,8 +144,10 @@ impl<'a> Resources<'a> {
         }
 
         let automatic = Group::is_automatic(group);
-        let refers =
-            diagnostics.keyword(selector.name_referral.as_ref()).unwrap_or(false) && !automatic;
+        let refers = diagnostics.keyword(selector.name_referral.as_ref()).unwrap_or(false);
+        // An export with referrals gives this group neither criteria nor a definition.
+        let refers = (refers && !automatic) || group == FEDERATED_CONTAINERS;
+        self.targets.push((diagnostics.file, name.clone()));
         let criteria = if automatic || refers { None } else { selector.criteria };
         if refers {
             groups.expect_criteria_elsewhere(group);
@@ -170,7 +168,10 @@ impl<'a> Resources<'a> {
         let text = GroupText {
             name: name.clone(),
             comment: selector.comment,
+            tenant: None,
+            selector: None,
             criteria,
+            neuvector_names: None,
             mode: if group == HOST_GROUP { None } else { mode },
             without_predefined: None,
             rules: Some(rules),
@@ -178,21 +179,26 @@ impl<'a> Resources<'a> {
         groups.define(&text, WrittenAs::Resource, diagnostics);
     }
 
-    /// Criteria of one key are alternatives, so a second one for the namespace would widen it.
+    /// The resources were written for the names that NeuVector gives containers and services.
+    pub fn use_neuvectors_names(&mut self, groups: &mut Groups, diagnostics: &mut Diagnostics<'a>) {
+        for (file, name) in std::mem::take(&mut self.targets) {
+            let Some(group) = groups.get_mut(name.value.trim()) else { continue };
+            group.neuvector_names = group.name.starts_with(SERVICE_PREFIX)
+                || group.criteria.iter().any(Criterion::tests_name);
+            diagnostics.file = file;
+            warn_of_names(group, line(&name), diagnostics);
+        }
+    }
+
     pub fn check_namespaces(&mut self, groups: &Groups, diagnostics: &mut Diagnostics<'a>) {
         for (file, name, namespace) in std::mem::take(&mut self.namespaced) {
             let Some(group) = groups.get(name.value.trim()) else { continue };
-            let criteria = group.criteria.iter().map(Criterion::parts);
-            let domains: Vec<_> =
-                criteria.filter(|[key, ..]| ["domain", "namespace"].contains(key)).collect();
-            let in_criteria = !domains.is_empty()
-                && domains.iter().all(|[_, rest @ ..]| *rest == ["=", &namespace]);
-            let in_name = group.name.starts_with(SERVICE_PREFIX)
-                && group.name.ends_with(&format!(".{namespace}"));
-            if !in_name && !in_criteria {
-                diagnostics.file = file;
-                let namespace = namespace.escape_debug();
-                diagnostics.error(line(&name), format!("an {NAMESPACED} must keep to its namespace: give it `domain = {namespace}`, and no other domain"));
+            diagnostics.file = file;
+            let shown = namespace.escape_debug();
+            match Extent::of(group, &namespace) {
+                Extent::OwnNamespace => {}
+                Extent::OtherNamespaces => diagnostics.warn(line(&name), format!("the {NAMESPACED} of `{}` is in the namespace `{shown}`, but its criteria select containers in others", group.name)),
+                Extent::Unaccounted => diagnostics.error(line(&name), format!("an {NAMESPACED} must keep to its namespace: give it `domain = {shown}`, and no other domain but by its exact name; or make it an NvClusterSecurityRule")),
             }
         }
     }
@@ -204,6 +210,9 @@ impl<'a> Resources<'a> {
             let Some(group) = groups.get_mut(wanted) else { continue };
             match self.definitions.get(wanted) {
                 _ if !group.criteria.is_empty() => {}
+                _ if wanted == FEDERATED_CONTAINERS => {
+                    group.criteria.extend(Criterion::new("container", Operator::Equal, "*"))
+                }
                 Some(criteria) => group.criteria.clone_from(criteria),
                 None => diagnostics.error(
                     line(&name),
@@ -217,6 +226,40 @@ impl<'a> Resources<'a> {
     }
 }
 
+/// How far the group of a namespaced resource reaches.
+enum Extent {
+    OwnNamespace,
+    /// It lists others beside its own, or it is as NeuVector exports it.
+    OtherNamespaces,
+    Unaccounted,
+}
+
+impl Extent {
+    /// Criteria of one key are alternatives, so a second one for the namespace widens the group.
+    fn of(group: &Group, namespace: &str) -> Self {
+        let criteria = group.criteria.iter().map(Criterion::parts);
+        let domains: Vec<_> =
+            criteria.filter(|[key, ..]| ["domain", "namespace"].contains(key)).collect();
+        let is_own = |[_, op, value]: &[&str; 3]| *op == "=" && *value == namespace;
+        let is_exact = |[_, op, value]: &[&str; 3]| {
+            *op == "=" && *value != "any" && !value.contains(['*', '?'])
+        };
+        let lists_own = domains.iter().any(is_own) && domains.iter().all(is_exact);
+        // An export takes the value of the last `domain` for the namespace, whatever the operator.
+        let last = domains.iter().rfind(|[key, ..]| *key == "domain");
+        let is_as_exported = last.is_some_and(|[.., value]| *value == namespace);
+        let in_name = group.name.starts_with(SERVICE_PREFIX)
+            && group.name.ends_with(&format!(".{namespace}"));
+        if in_name || (!domains.is_empty() && domains.iter().all(is_own)) {
+            Self::OwnNamespace
+        } else if lists_own || is_as_exported {
+            Self::OtherNamespaces
+        } else {
+            Self::Unaccounted
+        }
+    }
+}
+
 /// A misspelt `file` would drop every rule, so a key near one that is read is an error.
 fn check_unread_keys(
     others: &[Other],
@@ -224,7 +267,7 @@ fn check_unread_keys(
     group: &str,
     diagnostics: &mut Diagnostics<'_>,
 ) {
-    for Other { key, says_something } in others {
+    for Other { key, value } in others {
         let at = line(key);
         let key = key.value.as_str();
         let what = match FOREIGN.iter().find(|(foreign, _)| *foreign == key) {
@@ -235,7 +278,7 @@ fn check_unread_keys(
             }
             None => "an unknown key",
         };
-        if *says_something {
+        if says_something(value) {
             let key = key.escape_debug();
             let group = group.escape_debug();
             diagnostics.warn(at, format!("ignored in `{group}`: `{key}`, {what}"));
@@ -277,6 +320,10 @@ fn file_rule(rule: FileRule, diagnostics: &mut Diagnostics<'_>) -> Option<RuleTe
         behavior,
         applications: app,
         applications_by_service: None,
+        callers: None,
+        learn: None,
+        deny_changes: None,
+        diff: None,
         number: None,
         audit: None,
         ignore_changes_by: None,

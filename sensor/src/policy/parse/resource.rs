@@ -1,5 +1,5 @@
-//! NeuVector's Kubernetes resources as they are written. Most of what they hold is about other
-//! features, so each mapping keeps a list of the keys that it has no field for.
+//! Kubernetes resources as they are written. Most of what NeuVector's hold is about other features, so
+//! each mapping keeps a list of the keys that it has no field for. Our own are read from those lists.
 
 use std::fmt;
 
@@ -14,11 +14,11 @@ use super::text::{CriterionText, Text};
 /// A key that is not read.
 pub struct Other {
     pub key: Text,
-    /// Its value is neither empty nor false.
-    pub says_something: bool,
+    pub value: Value,
 }
 
-fn says_something(value: &Value) -> bool {
+/// Whether a value is neither empty nor false.
+pub fn says_something(value: &Value) -> bool {
     match value {
         Value::Null => false,
         Value::Bool(set) => *set,
@@ -44,6 +44,15 @@ macro_rules! open_mapping {
         impl $name {
             #[allow(dead_code, reason = "not every mapping's keys are checked")]
             pub const KEYS: &[&str] = &[$(stringify!($field)),*];
+
+            /// The keys that it has no field for with their values, and the others with none.
+            #[allow(dead_code, reason = "only a spec and its selector are read this way")]
+            fn unread(&self) -> Value {
+                let read = [$(self.$field.as_ref().map(|_| stringify!($field))),*];
+                let read = read.into_iter().flatten().map(|key| (key, Value::Null));
+                let others = self.others.iter().map(|it| (&*it.key.value, it.value.clone()));
+                read.chain(others).collect()
+            }
         }
 
         impl<'de> Visitor<'de> for $name {
@@ -57,10 +66,7 @@ macro_rules! open_mapping {
                 while let Some(key) = map.next_key::<Text>()? {
                     match key.value.as_str() {
                         $(stringify!($field) => self.$field = map.next_value()?,)*
-                        _ => {
-                            let says_something = says_something(&map.next_value()?);
-                            self.others.push(Other { key, says_something });
-                        }
+                        _ => self.others.push(Other { key, value: map.next_value()? }),
                     }
                 }
                 Ok(self)
@@ -75,7 +81,7 @@ macro_rules! open_mapping {
     };
 }
 
-open_mapping!(Metadata { namespace: String });
+open_mapping!(Metadata { name: String, namespace: String });
 open_mapping!(Spec {
     target: Target,
     file: Vec<FileRule>,
@@ -90,6 +96,15 @@ open_mapping!(Selector {
     criteria: Vec<CriterionText>,
     name_referral: Text,
 });
+
+/// The spec of one of our own resources, which have only `selector` in common with NeuVector's.
+pub fn own_spec(spec: &Spec) -> Value {
+    let mut json = spec.unread();
+    if let Some(selector) = &spec.selector {
+        json["selector"] = selector.unread();
+    }
+    json
+}
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]

@@ -32,7 +32,7 @@ fn an_invalid_policy_is_refused_with_file_line_and_cause() {
             "p.yaml:2: unknown key `defaultMode`; did you mean `default_mode`?",
         ),
         ("name: web", "name: my web", "p.yaml:4: `my web` is not a group name"),
-        ("name: web", "name: fed.web", "p.yaml:4: the group name `fed.web` is reserved"),
+        ("name: web", "name: external", "p.yaml:4: the group name `external` is reserved"),
         ("name: web", "name: nodes", "p.yaml:11: the host never blocks"),
         (
             "op: '='",

@@ -1,9 +1,13 @@
 //! Tests of the policy model, through the text that users write.
 
+mod callers;
 mod files;
 mod filters;
 mod groups;
 mod neuvector;
+mod neuvector_names;
+mod resources;
+mod tenants;
 mod verdicts;
 
 use super::*;
@@ -29,5 +33,6 @@ fn web() -> Subject {
         namespace: "shop".to_owned(),
         service: "web.shop".to_owned(),
         labels: [("tier", "front"), ("replicas", "3")].map(|(k, v)| (k.into(), v.into())).into(),
+        ..Subject::default()
     }
 }

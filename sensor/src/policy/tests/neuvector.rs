@@ -23,8 +23,8 @@ fn an_export_gives_the_policy_that_one_would_write_and_names_the_rest() {
     let parsed = try_parse(include_str!("../../../../tests/data/neuvector.yaml")).unwrap();
     let written = policy(
         "{version: 1, groups: [
-          {name: nv.web.shop, mode: protect, rules: [{filter: /secrets/*, behavior: block_access, applications: [/bin/cat]}]},
-          {name: nv.app, mode: protect, rules: [{filter: /secrets/, behavior: block_access, applications: [/bin/cat]}]},
+          {name: nv.web.shop, neuvector_names: true, mode: protect, rules: [{filter: /secrets/*, behavior: block_access, applications: [/bin/cat]}]},
+          {name: nv.app, neuvector_names: true, mode: protect, rules: [{filter: /secrets/, behavior: block_access, applications: [/bin/cat]}]},
           {name: front, comment: the front tier, criteria: [{key: tier, op: '=', value: front}],
            rules: [{filter: /data, recursive: true, behavior: monitor_change}]}]}",
     );
@@ -66,6 +66,52 @@ fn a_referral_takes_the_criteria_of_a_definition() {
     let parsed = try_parse(rule + &definition).unwrap();
     assert_eq!(parsed.policy.plan(&web(), &Learned::default()).groups, ["front", "nv.web.shop"]);
     assert_eq!(parsed.warnings, []);
+}
+
+#[test]
+fn a_federations_export_keeps_its_groups_and_their_members() {
+    let rule = "{filter: /k, behavior: monitor_change}";
+    let front = "{name: fed.front, criteria: [{key: tier, op: '=', value: front}]}";
+    // The second form is that of an export with referrals.
+    for containers in ["[{key: container, op: '=', value: '*'}]", "null"] {
+        let all = format!("{{name: fed.containers, criteria: {containers}}}");
+        let export = [front, &all, "{name: fed.nodes}"]
+            .map(|group| cluster_rule(&format!("{{policymode: N/A, selector: {group}}}"), rule));
+        let parsed = try_parse(export.concat()).unwrap();
+        assert_eq!(parsed.warnings, []);
+        let converted = policy(&json!(parsed.policy).to_string());
+        for policy in [parsed.policy, converted] {
+            let groups = policy.plan(&web(), &Learned::default()).groups;
+            assert_eq!(groups, ["fed.containers", "fed.front", "nv.web.shop"]);
+            assert_eq!(policy.host_plan().rulings()[0].rule().filter.as_str(), "/k");
+        }
+    }
+}
+
+#[test]
+fn an_exported_group_may_span_namespaces_with_a_warning() {
+    for (domains, members) in [
+        (&[("=", "blog"), ("=", "shop")][..], [true, true, false]),
+        (&[("=", "shop"), ("=", "blog")], [true, true, false]),
+        (&[("=", "b*"), ("=", "shop")], [true, true, false]),
+        (&[("!=", "shop")], [false, true, true]),
+    ] {
+        let criteria =
+            domains.iter().map(|(op, value)| json!({"key": "domain", "op": op, "value": value}));
+        let spec =
+            json!({"target": {"selector": {"name": "g", "criteria": Vec::from_iter(criteria)}}});
+        let parsed = try_parse(resource("NvSecurityRule", &spec.to_string())).unwrap();
+        assert_eq!(
+            messages(&parsed.warnings),
+            [
+                "p.yaml:2: the NvSecurityRule of `g` is in the namespace `shop`, but its criteria select containers in others"
+            ]
+        );
+        let is_member = |namespace: &str| {
+            parsed.policy.groups[0].selects(&Subject { namespace: namespace.to_owned(), ..web() })
+        };
+        assert_eq!(["shop", "blog", "mail"].map(is_member), members, "{domains:?}");
+    }
 }
 
 #[test]

@@ -7,8 +7,8 @@ fn plan(rules: &[&str]) -> Plan {
 }
 
 fn verdict(plan: &Plan, mode: Mode, opener: &str, access: Access) -> Verdict {
-    let (ruling, _) = plan.ruling([Path::new("/f")]).unwrap();
-    ruling.judge(mode, |application| application.as_str() == opener, || access).verdict
+    let (ruling, _) = plan.ruling(Layer::Base, [Path::new("/f")]).unwrap();
+    ruling.judge(mode, |caller| caller.application.as_str() == opener, || access).verdict
 }
 
 #[test]
@@ -56,11 +56,11 @@ fn blocking_beats_monitoring_and_then_the_most_specific_decides() {
             "/bin/ls",
             "/usr/bin/env",
         ]
-        .map(|path| plan.ruling([path]).unwrap().0.rule().number.get());
+        .map(|path| plan.ruling(Layer::Base, [path]).unwrap().0.rule().number.get());
         assert_eq!(deciding, [1, 2, 3, 4, 5, 7, 8]);
-        assert!(plan.ruling(["/bin/cat"]).unwrap().0.rule().is_predefined());
-        assert!(plan.ruling(["/tmp/x"]).is_none());
-        assert_eq!(plan.ruling(["/usr/x", "/bin/ls"]).unwrap().1, "/bin/ls");
+        assert!(plan.ruling(Layer::Base, ["/bin/cat"]).unwrap().0.rule().is_predefined());
+        assert!(plan.ruling(Layer::Base, ["/tmp/x"]).is_none());
+        assert_eq!(plan.ruling(Layer::Base, ["/usr/x", "/bin/ls"]).unwrap().1, "/bin/ls");
         rules.reverse();
     }
 }
@@ -83,7 +83,7 @@ fn what_one_service_taught_holds_for_it_alone_and_outlives_a_stricter_behavior()
     let taught = policy_of(&["{filter: /f, behavior: monitor_change}"]);
     let mut learned = Learned::default();
     let topic = Topic::new("nv.web.shop", &taught.groups[0].rules[0]);
-    learned.add(LearnedEntry { topic, application: Application::parse("/app").unwrap() });
+    learned.add(LearnedEntry { topic, caller: Application::parse("/app").unwrap().into() });
 
     let policy = policy_of(&["{filter: /f, behavior: block_access}"]);
     let other = Subject { service: "db.shop".to_owned(), ..web() };
@@ -111,7 +111,8 @@ fn each_predefined_rule_can_be_removed() {
 
 #[test]
 fn a_rule_keeps_its_number_whatever_else_changes() {
-    let number = |rules: &[&str]| plan(rules).ruling(["/key/a"]).unwrap().0.rule().number.get();
+    let number =
+        |rules: &[&str]| plan(rules).ruling(Layer::Base, ["/key/a"]).unwrap().0.rule().number.get();
     let rule = "{filter: /key/, behavior: block_access}";
     let other = "{filter: /x, behavior: block_access}";
     // Audit logs hold these numbers, so the value itself is part of the contract.

@@ -18,6 +18,7 @@ pub enum Kind {
 
 /// Whose a cgroup is.
 #[derive(Debug)]
+#[expect(clippy::large_enum_variant, reason = "most answers describe a workload")]
 pub enum Answer {
     Workload(Description),
     /// A pod's sandbox.

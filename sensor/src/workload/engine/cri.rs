@@ -30,13 +30,21 @@ struct Container {
     #[prost(string, tag = "2")]
     sandbox_id: String,
     #[prost(message, tag = "3")]
-    name: Option<Text>,
+    metadata: Option<ContainerMetadata>,
     #[prost(message, tag = "4")]
     image: Option<ImageSpec>,
     #[prost(string, tag = "5")]
     image_id: String,
     #[prost(btree_map = "string, string", tag = "8")]
     labels: BTreeMap<String, String>,
+}
+
+#[derive(Message)]
+struct ContainerMetadata {
+    #[prost(string, tag = "1")]
+    name: String,
+    #[prost(uint32, tag = "2")]
+    attempt: u32,
 }
 
 #[derive(Message)]
@@ -107,6 +115,8 @@ struct Sandbox {
 struct SandboxMetadata {
     #[prost(string, tag = "1")]
     name: String,
+    #[prost(string, tag = "2")]
+    uid: String,
     #[prost(string, tag = "3")]
     namespace: String,
 }
@@ -145,14 +155,21 @@ pub async fn describe(client: &mut Client, claim: &Claim) -> Result<Answer> {
     let status: Option<StatusReply> =
         client.call("/runtime.v1.RuntimeService/ContainerStatus", request).await?;
     let status = status.and_then(|reply| reply.status).unwrap_or_default();
+    let ContainerMetadata { name, attempt } = container.metadata.unwrap_or_default();
     Ok(Answer::Workload(Description {
         engine: "cri",
         id: claim.id.clone(),
-        name: container.name.unwrap_or_default().text,
+        name,
         image: image_name(status, container.image.unwrap_or_default()),
         image_id: container.image_id,
         labels: sandbox.labels.into_iter().chain(container.labels).collect(),
-        pod: sandbox.metadata.map(|SandboxMetadata { name, namespace }| Pod { name, namespace }),
+        pod: sandbox.metadata.map(|it| Pod {
+            name: it.name,
+            namespace: it.namespace,
+            uid: it.uid,
+            attempt,
+        }),
+        directory: None,
     }))
 }
 

@@ -96,6 +96,7 @@ pub async fn list_one(
         image_id: summary.image_id,
         labels: summary.labels.unwrap_or_default(),
         pod: None,
+        directory: None,
     }))
 }
 
@@ -126,9 +127,13 @@ pub fn classify(mut found: Description, claim: &Claim) -> Answer {
         if label("docker.type").as_deref() == Some("podsandbox") {
             return Answer::NotAWorkload;
         }
-        found.pod = label("pod.name")
-            .zip(label("pod.namespace"))
-            .map(|(name, namespace)| Pod { name, namespace });
+        let uid = label("pod.uid").unwrap_or_default();
+        found.pod = label("pod.name").zip(label("pod.namespace")).map(|(name, namespace)| Pod {
+            name,
+            namespace,
+            uid,
+            ..Pod::default()
+        });
     }
     Answer::Workload(found)
 }

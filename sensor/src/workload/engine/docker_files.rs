@@ -54,6 +54,7 @@ pub fn describe(node: &NodeFiles, data_root: &Path, id: &str) -> Option<Descript
         image_id,
         labels: config.labels.unwrap_or_default(),
         pod: None,
+        directory: None,
     })
 }
 

@@ -13,7 +13,7 @@ mod grpc;
 mod places;
 mod podman;
 
-use std::{path::PathBuf, sync::Arc};
+use std::{collections::BTreeSet, path::PathBuf, sync::Arc};
 
 use anyhow::{Result, anyhow};
 use futures_util::{StreamExt as _, future::join_all, stream::FuturesUnordered};
@@ -110,6 +110,11 @@ impl Engines {
             .filter(|engine| engine.is_expected())
             .map(|engine| engine.status())
             .collect()
+    }
+
+    /// The sockets of those that answered when they were last asked.
+    pub fn answering(&self) -> BTreeSet<PathBuf> {
+        self.statuses().into_iter().filter(|it| it.kind.is_some()).map(|it| it.socket).collect()
     }
 
     /// The answer of the first engine to know the container. An error means that an engine which

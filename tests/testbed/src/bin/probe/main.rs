@@ -2,7 +2,9 @@
 //! It uses nothing but `std`, as the build script compiles it alone.
 #![allow(unsafe_code, reason = "std has no wrapper for these calls")]
 
+mod opens;
 mod timing;
+mod writes;
 
 use std::{
     env,
@@ -28,6 +30,14 @@ unsafe extern "C" {
         offset: i64,
     ) -> *mut u8;
     fn fanotify_mark(group: c_int, flags: u32, mask: u64, at: c_int, path: *const c_char) -> c_int;
+    fn setxattr(
+        path: *const c_char,
+        name: *const c_char,
+        value: *const c_char,
+        len: usize,
+        flags: c_int,
+    ) -> c_int;
+    fn memfd_create(name: *const c_char, flags: u32) -> c_int;
     fn fork() -> c_int;
     fn fcntl(fd: c_int, command: c_int, ...) -> c_int;
     fn signal(number: c_int, handler: usize) -> usize;
@@ -36,7 +46,6 @@ unsafe extern "C" {
     safe fn setuid(uid: u32) -> c_int;
 }
 
-const SYS_OPENAT2: c_long = 437;
 const SYS_CLONE3: c_long = 435;
 const AT_FDCWD: c_long = -100;
 
@@ -46,17 +55,6 @@ fn checked(status: c_long) -> Result<()> {
 
 fn number(text: &str) -> u32 {
     text.parse().expect("a number")
-}
-
-/// Changes the first byte through a mapping, which raises no modify event.
-fn write_mapped(path: &str) -> Result<()> {
-    let file = File::options().read(true).write(true).open(path)?;
-    // SAFETY: a new shared mapping of one byte overlaps nothing of ours.
-    let first = unsafe { mmap(std::ptr::null_mut(), 1, 3, 1, file.as_raw_fd(), 0) };
-    checked(first as c_long)?;
-    // SAFETY: the byte has just been mapped for writing.
-    unsafe { first.write_volatile(b'#') };
-    Ok(())
 }
 
 /// Runs `true` with a pid of our choosing.
@@ -72,6 +70,25 @@ fn true_as_pid(pid: u32) -> Result<()> {
             checked(unsafe { wait(std::ptr::null_mut()) }.into())
         }
     }
+}
+
+fn exec_memfd(path: &str) -> Result<()> {
+    // SAFETY: the name is a C string.
+    let copy = format!("/proc/self/fd/{}", unsafe { memfd_create(c"dropped".as_ptr(), 0) });
+    fs::write(&copy, fs::read(path)?)?;
+    Err(Command::new(copy).arg0(path).exec())
+}
+
+/// Writes over its first argument, as servers do to show a title.
+fn pose_as(word: &str) -> Result<()> {
+    let stat = fs::read_to_string("/proc/self/stat")?;
+    let start: usize = stat.split(' ').nth(47).and_then(|it| it.parse().ok()).expect("arg_start");
+    let first = start + env::args().next().unwrap_or_default().len() + 1;
+    let text = CString::new(word)?;
+    assert!(word.len() <= "pose-as".len());
+    // SAFETY: the first argument is at least as long, and nothing reads it again.
+    unsafe { std::ptr::copy(text.as_ptr(), first as *mut c_char, word.len() + 1) };
+    Ok(())
 }
 
 fn fork_and_wait() -> Result<()> {
@@ -174,6 +191,13 @@ fn run(arguments: &[&str]) -> Result<()> {
         ["fork", times] => (0..number(times)).try_for_each(|_| fork_and_wait()),
         ["open", path] => File::open(path).map(drop),
         ["open", path, times] => (0..number(times)).try_for_each(|_| File::open(path).map(drop)),
+        ["open-to-write", path, times] => {
+            (0..number(times)).try_for_each(|_| {
+                // The kernel would merge events that follow each other at once.
+                thread::sleep(Duration::from_millis(5));
+                File::options().read(true).write(true).open(path).map(drop)
+            })
+        }
         ["try-open", path, times] => {
             println!("{}", (0..number(times)).filter(|_| File::open(path).is_ok()).count());
             Ok(())
@@ -185,19 +209,28 @@ fn run(arguments: &[&str]) -> Result<()> {
             checked(setuid(number(uid)).into()).and_then(|()| File::open(path).map(drop))
         }
         ["open-to-write", path] => File::options().write(true).open(path).map(drop),
-        ["openat2", path] => {
+        ["open-by", way, flags, path] => opens::open(way, number(flags), path),
+        ["flip-flags", path, times] => opens::flip(path, number(times)),
+        ["exec-memfd", path] => exec_memfd(path),
+        ["exec-as", name, ref line @ ..] => {
+            Err(Command::new(line[0]).arg0(name).args(&line[1..]).exec())
+        }
+        ["exec-in", directory, ref line @ ..] => {
+            env::set_current_dir(directory)?;
+            Err(Command::new(line[0]).args(&line[1..]).exec())
+        }
+        ["set-xattr", path] => {
             let path = CString::new(path)?;
-            let read_only = [0u64; 3];
-            // SAFETY: the path is a C string, and `open_how` is three words.
-            checked(unsafe {
-                syscall(
-                    SYS_OPENAT2,
-                    AT_FDCWD,
-                    path.as_ptr(),
-                    read_only.as_ptr(),
-                    size_of_val(&read_only),
-                )
-            })
+            // SAFETY: the path and the name are C strings, and the value is empty.
+            checked(
+                unsafe { setxattr(path.as_ptr(), c"user.probe".as_ptr(), c"".as_ptr(), 0, 0) }
+                    .into(),
+            )
+        }
+        ["rename", from, to] => fs::rename(from, to),
+        ["pose-as", word, path] => {
+            pose_as(word)?;
+            File::open(path).map(drop)
         }
         ["truncate", path] => {
             let path = CString::new(path)?;
@@ -205,7 +238,9 @@ fn run(arguments: &[&str]) -> Result<()> {
             checked(unsafe { truncate(path.as_ptr(), 0) }.into())
         }
         ["true-as-pid", pid] => true_as_pid(number(pid)),
-        ["write-mapped", path] => write_mapped(path),
+        ["write-mapped", path] => writes::mapped(path, false),
+        ["write-mapped-late", path] => writes::mapped(path, true),
+        ["create-unnamed", directory, name] => writes::unnamed(directory, name),
         ["race-new-directories", top, rounds] => race_new_directories(top, number(rounds)),
         ["create-files", top, count] => {
             (0..number(count)).try_for_each(|n| File::create(format!("{top}/{n}")).map(drop))

@@ -1,0 +1,37 @@
+//! Holds findings back for a moment, so that the steps of one save can be taken together.
+
+use std::time::{Duration, Instant};
+
+use crate::incident::Finding;
+
+/// A save is over when nothing has changed for this long. It is longer than a write waits for its close.
+const QUIET: Duration = Duration::from_millis(300);
+const LONGEST: Duration = Duration::from_secs(2);
+const MAX_HELD: usize = 512;
+
+#[derive(Default)]
+pub struct Held {
+    findings: Vec<Finding>,
+    /// When the first and the last came.
+    times: Option<(Instant, Instant)>,
+}
+
+impl Held {
+    pub fn add(&mut self, finding: Finding) {
+        let now = Instant::now();
+        self.times.get_or_insert((now, now)).1 = now;
+        self.findings.push(finding);
+    }
+
+    pub fn is_full(&self) -> bool {
+        self.findings.len() >= MAX_HELD
+    }
+
+    pub fn due(&self) -> Option<Instant> {
+        self.times.map(|(first, last)| (first + LONGEST).min(last + QUIET))
+    }
+
+    pub fn take(&mut self) -> Vec<Finding> {
+        std::mem::take(self).findings
+    }
+}

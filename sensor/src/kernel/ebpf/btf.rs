@@ -1,0 +1,167 @@
+//! Looks up the fields of structures in BTF, the kernel's description of its own types.
+//!
+//! The crates for this decode all of its 150,000 types first, which delays every start of the sensor.
+//! Here one pass notes where each type begins, and only those that are asked for are read.
+
+use anyhow::{Result, bail, ensure};
+
+const MAGIC: u16 = 0xeb9f;
+/// A type begins with three words: its name, its kind and count, and its size or the type it refers to.
+/// A member has three too: its name, its type and its offset.
+const RECORD: usize = 3;
+const STRUCT: u32 = 4;
+const UNION: u32 = 5;
+/// `typedef`, `volatile`, `const`, `restrict`, and a tag.
+const ALIASES: [u32; 5] = [8, 9, 10, 11, 18];
+/// How deep aliases, and members without a name, may be nested.
+const MAX_DEPTH: usize = 16;
+
+pub struct Btf {
+    words: Vec<u32>,
+    strings: Vec<u8>,
+    /// Where each type begins among the words. The first has the id 1.
+    starts: Vec<usize>,
+    /// The same, of the structures alone.
+    structures: Vec<usize>,
+}
+
+fn kind(info: u32) -> u32 {
+    info >> 24 & 0x7f
+}
+
+fn count(info: u32) -> usize {
+    (info & 0xff_ffff) as usize
+}
+
+/// How many words follow a type's own three.
+fn trailing(info: u32) -> Result<usize> {
+    Ok(match kind(info) {
+        2 | 7..=12 | 16 | 18 => 0,
+        1 | 14 | 17 => 1,
+        3 => 3,
+        6 | 13 => 2 * count(info),
+        STRUCT | UNION | 15 | 19 => 3 * count(info),
+        other => bail!("it has a type of the unknown kind {other}"),
+    })
+}
+
+impl Btf {
+    pub fn parse(bytes: &[u8]) -> Result<Self> {
+        ensure!(bytes.len() >= 24 && bytes[..2] == MAGIC.to_ne_bytes(), "it is not BTF");
+        let header: [u32; 6] = bytemuck::pod_read_unaligned(&bytes[..24]);
+        let section = |offset: u32, length: u32| {
+            bytes.get(header[1] as usize + offset as usize..)?.get(..length as usize)
+        };
+        let Some((types, strings)) =
+            section(header[2], header[3]).zip(section(header[4], header[5]))
+        else {
+            bail!("it ends early");
+        };
+        let mut words = vec![0u32; types.len() / 4];
+        bytemuck::cast_slice_mut(&mut words).copy_from_slice(&types[..types.len() / 4 * 4]);
+        let mut starts = Vec::new();
+        let mut structures = Vec::new();
+        let mut at = 0;
+        while at + RECORD <= words.len() {
+            starts.push(at);
+            if kind(words[at + 1]) == STRUCT {
+                structures.push(at);
+            }
+            at += RECORD + trailing(words[at + 1])?;
+        }
+        ensure!(at == words.len(), "its last type ends early");
+        Ok(Self { words, strings: strings.to_vec(), starts, structures })
+    }
+
+    fn is_named(&self, at: usize, name: &str) -> bool {
+        let start = self.words[at] as usize;
+        self.strings.get(start + name.len()) == Some(&0)
+            && self.strings[start..].starts_with(name.as_bytes())
+    }
+
+    /// Where the first structure of this name begins. That is the core kernel's.
+    pub fn structure(&self, name: &str) -> Option<usize> {
+        self.structures.iter().copied().find(|at| self.is_named(*at, name))
+    }
+
+    /// Where the type with this id begins, or the one that it is an alias of.
+    fn resolve(&self, mut id: u32) -> Option<usize> {
+        for _ in 0..MAX_DEPTH {
+            let at = *self.starts.get((id as usize).checked_sub(1)?)?;
+            if !ALIASES.contains(&kind(self.words[at + 1])) {
+                return Some(at);
+            }
+            id = self.words[at + 2];
+        }
+        None
+    }
+
+    /// A member's type, and its offset in bytes. A bit field has none.
+    fn member(&self, at: usize, name: &str, depth: usize) -> Option<(u32, u32)> {
+        let info = self.words[at + 1];
+        if ![STRUCT, UNION].contains(&kind(info)) || depth > MAX_DEPTH {
+            return None;
+        }
+        (1..=count(info)).map(|number| at + RECORD * number).find_map(|member| {
+            let (id, bits) = (self.words[member + 1], self.words[member + 2]);
+            // The top byte has the width of a bit field.
+            let offset = Some(bits / 8).filter(|_| bits % 8 == 0 && bits >> 24 == 0)?;
+            if self.words[member] != 0 {
+                return self.is_named(member, name).then_some((id, offset));
+            }
+            let (id, inner) = self.member(self.resolve(id)?, name, depth + 1)?;
+            Some((id, offset + inner))
+        })
+    }
+
+    /// The offset of a field such as `f_path.dentry` in the structure that begins `at`.
+    pub fn offset(&self, at: usize, path: &str) -> Option<u32> {
+        let (name, rest) = path.split_once('.').unwrap_or((path, ""));
+        let (id, offset) = self.member(at, name, 0)?;
+        if rest.is_empty() {
+            Some(offset)
+        } else {
+            Some(offset + self.offset(self.resolve(id)?, rest)?)
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// `struct s { int a; union { const struct t b; }; int c: 3; }`, where `struct t { int a, b; }`.
+    fn sample() -> Vec<u8> {
+        let strings = b"\0a\0b\0c\0s\0t\0";
+        let [a, b, c, s, t] = [1, 3, 5, 7, 9];
+        let types = [
+            &[0, 1 << 24, 4, 32][..],
+            &[s, 12 << 24, 1],
+            &[t, STRUCT << 24 | 2, 8, a, 1, 0, b, 1, 32],
+            &[0, 10 << 24, 3],
+            &[0, UNION << 24 | 1, 8, b, 4, 0],
+            &[s, 1 << 31 | STRUCT << 24 | 3, 24, a, 1, 0, 0, 5, 64, c, 1, 3 << 24 | 128],
+        ]
+        .concat();
+        let length = 4 * types.len() as u32;
+        let header = [1 << 16 | u32::from(MAGIC), 24, 0, length, length, strings.len() as u32];
+        [bytemuck::cast_slice(&header), bytemuck::cast_slice(&types), &strings[..]].concat()
+    }
+
+    #[test]
+    fn a_field_is_found_through_unnamed_members_and_aliases() {
+        let btf = Btf::parse(&sample()).unwrap();
+        let offset = |path| btf.offset(btf.structure("s").unwrap(), path);
+        assert_eq!(
+            ["a", "b", "b.b", "c", "a.a", "t"].map(offset),
+            [Some(0), Some(8), Some(12), None, None, None]
+        );
+        assert_eq!(btf.structure("a"), None);
+    }
+
+    #[test]
+    fn a_file_that_is_cut_short_is_refused() {
+        let whole = sample();
+        assert!((0..whole.len()).all(|length| Btf::parse(&whole[..length]).is_err()));
+    }
+}

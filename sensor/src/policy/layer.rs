@@ -1,0 +1,27 @@
+//! The two layers of a container's rules, which keep a tenant from loosening anybody else's.
+//!
+//! Rules compete only within their layer. A file has a name in each layer that covers it, and an
+//! opener has to satisfy the rules of all its names.
+
+use std::{path::Path, sync::Arc};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Layer {
+    /// The predefined rules, and those of whoever runs the nodes.
+    Base,
+    /// The rules that a Kubernetes namespace has set for its own pods.
+    Tenant,
+}
+
+/// A path by which the rules of one layer know a file.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Name<P = Arc<Path>> {
+    pub layer: Layer,
+    pub path: P,
+}
+
+impl<P: Into<Arc<Path>>> Name<P> {
+    pub fn into_shared(self) -> Name {
+        Name { layer: self.layer, path: self.path.into() }
+    }
+}

@@ -1,0 +1,450 @@
+//! A watcher's work: it arms its workload, and then takes what comes to its inbox and what is due.
+
+use std::{
+    collections::HashMap,
+    io::{self, Read as _},
+    os::fd::{AsFd as _, OwnedFd},
+    path::Path,
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use tokio::sync::mpsc::UnboundedSender;
+
+use super::{
+    baselines::{BaselineKeeper, BaselineStore},
+    drift::DriftMarks,
+    explain, facts,
+    learning::Learner,
+    open_writes::OpenWrites,
+    pool::{Next, Pool},
+    proof::{self, Prover},
+    violations::Violations,
+};
+use crate::{
+    changes::{Changes, HashBudget, Held, WatchedFiles},
+    coverage::{
+        Binding, Coverage, Disk,
+        ignoring::{self, ImageWalk},
+        image_links, replan, scan,
+    },
+    guard::{
+        Executables, Guard, Image, Input, Inside, Marked, Names, Openers, Query, RuleCounts, Rules,
+        Unlearned,
+    },
+    health::{self, Feature},
+    incident::Reporter,
+    kernel::{file, root::Root, system},
+    locks::Locks,
+    marks::{Inherited, Marks, Wants},
+    policy::{Lesson, Name, Plan},
+};
+
+/// A watcher that fell behind catches up after this long, and spends at most a fifth of its time so.
+const CATCH_UP: Duration = Duration::from_millis(500);
+/// How long events wait for a watcher that is catching up.
+const TURN: Duration = Duration::from_millis(250);
+/// How long a watcher keeps its thread after an input, as more are likely to follow.
+const LINGER: Duration = Duration::from_millis(100);
+const MAX_PASSWD: u64 = 256 << 10;
+
+/// What every watcher uses.
+#[derive(Clone)]
+pub struct Handles {
+    pub marks: Arc<Marks>,
+    pub openers: Arc<Openers>,
+    pub inherited: Arc<Inherited>,
+    pub reporter: Arc<Reporter>,
+    pub baselines: Arc<BaselineStore>,
+    pub pool: Arc<Pool>,
+    pub rule_counts: Arc<RuleCounts>,
+    /// Where Discover sends what it learns.
+    pub learned: UnboundedSender<Lesson>,
+    pub unlearned: Arc<Unlearned>,
+}
+
+fn users(root: &Root) -> io::Result<HashMap<u32, String>> {
+    let mut passwd = Vec::new();
+    file::read_regular(root.resolve("/etc/passwd".as_ref())?.as_fd())?
+        .take(MAX_PASSWD)
+        .read_to_end(&mut passwd)?;
+    let user = |line: &str| {
+        let mut fields = line.split(':');
+        let name = fields.next()?.to_owned();
+        Some((fields.nth(1)?.parse().ok()?, name))
+    };
+    // The first line for an id wins.
+    Ok(String::from_utf8_lossy(&passwd).lines().rev().filter_map(user).collect())
+}
+
+pub struct Watcher {
+    guard: Arc<Guard>,
+    openers: Arc<Openers>,
+    rule_counts: Arc<RuleCounts>,
+    changes: Changes<Disk>,
+    baseline: BaselineKeeper,
+    /// It is looked for once a rule could need it.
+    image: Option<Arc<Image>>,
+    drift: DriftMarks,
+    locks: Locks,
+    /// The gap in the locks that was last published.
+    shown_gap: Option<String>,
+    learner: Learner,
+    open_writes: OpenWrites,
+    image_walk: ImageWalk,
+    has_lost_events: bool,
+    catch_up_at: Option<Instant>,
+    catch_up_pause: Duration,
+}
+
+impl Watcher {
+    pub fn new(handles: &Handles, guard: &Arc<Guard>, root: Root) -> io::Result<Self> {
+        let executables = Executables::new(&root, &guard.workload);
+        let disk = Disk::new(root, Arc::clone(&handles.marks), Arc::clone(guard))?;
+        let reporter = Arc::clone(&handles.reporter);
+        let openers = Arc::clone(&handles.openers);
+        let cgroup = guard.cgroup.clone();
+        Ok(Self {
+            guard: Arc::clone(guard),
+            openers: Arc::clone(&handles.openers),
+            changes: Changes::new(WatchedFiles {
+                coverage: Coverage::new(disk, Arc::clone(guard)),
+                executables,
+                hurrying: false,
+                hash_budget: HashBudget::default(),
+                held: Held::default(),
+                report: Box::new(move |finding| reporter.report(finding)),
+                running: Box::new(move || {
+                    cgroup.iter().flat_map(|it| openers.tracker.processes_in(it)).collect()
+                }),
+            }),
+            baseline: BaselineKeeper::new(Arc::clone(&handles.baselines)),
+            rule_counts: Arc::clone(&handles.rule_counts),
+            image: None,
+            drift: DriftMarks::default(),
+            locks: Locks::new(&handles.openers, guard),
+            shown_gap: None,
+            learner: Learner::new(handles.learned.clone(), Arc::clone(&handles.unlearned)),
+            open_writes: OpenWrites::default(),
+            image_walk: ImageWalk::default(),
+            has_lost_events: false,
+            catch_up_at: None,
+            catch_up_pause: CATCH_UP,
+        })
+    }
+
+    fn coverage(&mut self) -> &mut Coverage<Disk> {
+        &mut self.changes.files.coverage
+    }
+
+    /// The opens in a crashed sensor's groups wait until every workload is armed, and ours would wait
+    /// with them. So in its successor, files are read only after that.
+    pub fn arm(
+        &mut self,
+        inherited: &Inherited,
+        is_waiting: bool,
+        shares_users: bool,
+        on_marked: impl FnOnce(),
+    ) {
+        let may_read = !inherited.make_opens_wait();
+        if may_read && shares_users {
+            self.read_users();
+        }
+        let start = if is_waiting {
+            scan::begin_start(self.coverage())
+        } else {
+            scan::Start { new: scan::under(self.coverage(), Path::new("/")), put_off: Vec::new() }
+        };
+        image_links::guard_all(&mut self.changes.files.coverage, &self.openers.guards);
+        if is_waiting {
+            self.changes.files.executables.callers.began = system::boot_now();
+        }
+        self.adopt_plan_with_same_marks(self.guard.plan());
+        if may_read {
+            self.take_first_hashes(&start.new);
+        }
+        self.publish_gap();
+        // They may have ended by the time that the baseline is compared.
+        let running = if is_waiting { Vec::new() } else { (self.changes.files.running)() };
+        on_marked();
+        if !may_read {
+            if shares_users {
+                self.read_users();
+            }
+            self.take_first_hashes(&start.new);
+        }
+        if is_waiting {
+            let late = scan::end_start(self.coverage(), start.put_off);
+            self.changes.writes.look_for_unexplained(&self.changes.files.coverage, &late);
+        } else {
+            self.baseline.report_differences(&mut self.changes.files, &running);
+        }
+        self.changes.writes.rechecks.begin();
+        self.baseline.note_new_files();
+    }
+
+    fn read_users(&self) {
+        let root = &self.changes.files.coverage.tree.root;
+        self.guard.workload.users.get_or_init(|| users(root).unwrap_or_default());
+    }
+
+    fn take_first_hashes(&mut self, new: &[Arc<Path>]) {
+        self.changes.first_hashes.begin(&mut self.changes.files.coverage, new);
+        self.changes.first_hashes.renew_copies(&mut self.changes.files.coverage);
+    }
+
+    pub fn take_turn(&mut self) -> Next {
+        let guard = Arc::clone(&self.guard);
+        let mut rest_at = Instant::now();
+        loop {
+            self.changes.files.hurrying = guard.inbox.is_busy();
+            self.has_lost_events |= guard.inbox.take_missed();
+            if self.changes.is_behind() || self.has_lost_events {
+                self.catch_up_at.get_or_insert_with(|| Instant::now() + self.catch_up_pause);
+            }
+            let due = self.due();
+            match guard.inbox.next(due.map_or(rest_at, |due| due.min(rest_at))) {
+                Some(Input::Stop) => {
+                    self.changes.report_all();
+                    self.baseline.forget(&guard.workload);
+                    return Next::End;
+                }
+                Some(input) => {
+                    self.take(input);
+                    rest_at = Instant::now() + LINGER;
+                }
+                None if due.is_none_or(|due| due > Instant::now()) => return Next::Rest(due),
+                None => self.image_walk.step(&mut self.changes.files.coverage),
+            }
+            self.do_what_is_due();
+        }
+    }
+
+    /// When it has work without any input.
+    fn due(&self) -> Option<Instant> {
+        let coverage = &self.changes.files.coverage;
+        let has_idle_work =
+            self.image_walk.has_work(&coverage.tree) || self.changes.first_hashes.has_work();
+        let times = [
+            self.changes.due(),
+            self.catch_up_at,
+            self.open_writes.due,
+            has_idle_work.then(Instant::now),
+            coverage.needs.overlap,
+            self.baseline.due.filter(|_| self.is_settled()),
+        ];
+        times.into_iter().flatten().min()
+    }
+
+    fn do_what_is_due(&mut self) {
+        let now = Instant::now();
+        let inbox = &self.guard.inbox;
+        if self.catch_up_at.is_some_and(|at| at <= now) && !inbox.is_busy() {
+            if std::mem::take(&mut self.has_lost_events) {
+                self.changes.make_up_for_lost_events();
+            } else {
+                self.changes.catch_up(|| !inbox.is_empty() && now.elapsed() > TURN);
+            }
+            self.catch_up_at = None;
+            self.catch_up_pause = CATCH_UP.max(4 * now.elapsed());
+        }
+        // The catch-up may have taken long.
+        let now = Instant::now();
+        if self.changes.due().is_some_and(|at| at <= now) {
+            self.changes.report_due(now);
+        }
+        if self.open_writes.due.is_some_and(|at| at <= now) {
+            self.judge_open_writes();
+        }
+        if std::mem::take(&mut self.changes.has_reported) {
+            self.baseline.note_report();
+        }
+        if self.guard.inbox.is_empty() && self.changes.first_hashes.has_work() {
+            self.changes.first_hashes.take_next(&mut self.changes.files.coverage);
+            self.baseline.note_new_files();
+        }
+        if self.baseline.due.is_some_and(|at| at <= now) && self.is_settled() {
+            self.baseline.store(&mut self.changes.files, None);
+        }
+        replan::end_overlap_if_due(self.coverage(), now);
+        self.locks.follow(&mut self.changes.files.coverage);
+        self.publish_gap();
+    }
+
+    /// Whether every change that the watcher knows of has been reported.
+    fn is_settled(&self) -> bool {
+        self.changes.files.held.due().is_none() && !self.changes.is_behind()
+    }
+
+    fn judge_open_writes(&mut self) {
+        for open in self.open_writes.take() {
+            self.take(Input::Doubted(Box::new(open)));
+        }
+    }
+
+    fn take(&mut self, input: Input) {
+        if matches!(input, Input::Change(_) | Input::Written { .. } | Input::Backlog) {
+            self.baseline.note_event();
+        }
+        let changes = &mut self.changes;
+        let violations = Violations {
+            files: &changes.files,
+            locks: &self.locks,
+            rule_counts: &self.rule_counts,
+        };
+        match input {
+            Input::Exec(exec) => {
+                violations.take_exec(&exec, &self.learner);
+                self.locks.grant(&changes.files, &exec.record);
+            }
+            Input::Doubted(doubted) => violations.take_doubted(*doubted, &mut self.learner),
+            Input::Undecided(open) => self.open_writes.add(*open),
+            Input::Refusal(refusal, actor) => {
+                violations.take_refusal(&refusal, actor, &mut self.learner)
+            }
+            Input::Change(change) => changes.take(&change),
+            Input::Backlog => {
+                changes.files.hurrying = true;
+                self.guard.inbox.take_backlog().for_each(|change| changes.take(change));
+            }
+            Input::Written { mask, id, actor } => {
+                changes.writes.take(&mut changes.files, mask, id, actor.as_ref())
+            }
+            Input::Creator(path, actor) => changes.name_creator(&path, Some(&actor)),
+            Input::Learn(rules, process) => self.learner.learn(&changes.files, &rules, &process),
+            Input::Track { file, names } => self.track(file, names),
+            Input::IgnoreFile(file) => ignoring::ignore_file(self.coverage(), file),
+            Input::IgnoreDirectory(path) => {
+                drop(ignoring::ignore_directory(self.coverage(), &path))
+            }
+            Input::Replan(plan, _in_force) => {
+                if plan.watches_like(&changes.files.coverage.needs.plan) {
+                    self.adopt_plan_with_same_marks(Arc::from(plan));
+                    self.take_first_hashes(&[]);
+                } else {
+                    self.adopt_plan(Arc::from(plan));
+                }
+                self.baseline.note_new_files();
+            }
+            Input::Flush(reported) => {
+                changes.report_all();
+                self.judge_open_writes();
+                // The next sensor would take the files that were left unmarked for new ones.
+                while self.changes.is_behind() {
+                    self.changes.catch_up(|| false);
+                }
+                self.baseline.store(&mut self.changes.files, Some(reported));
+            }
+            Input::Rescan => self.adopt_plan(self.guard.plan()),
+            Input::Query(query) => self.answer(*query),
+            Input::Missed => self.has_lost_events = true,
+            Input::Stop => {}
+        }
+    }
+
+    /// A plan with its applications resolved.
+    fn rules_for(&mut self, plan: &Arc<Plan>) -> Arc<Rules> {
+        let WatchedFiles { coverage, executables, running, .. } = &mut self.changes.files;
+        if self.image.is_none() && plan.all_rulings().any(|it| !it.rule().is_predefined()) {
+            self.image = coverage.tree.image(&self.openers.tracker).map(Arc::new);
+        }
+        executables.resolve(&coverage.tree.root, plan, self.image.as_ref(), &**running);
+        facts::show_missing(&self.guard, &self.openers.tracker, plan, executables);
+        self.learner.note_new_plan();
+        let drift = self.drift.adopt(
+            &coverage.tree,
+            &self.guard.workload,
+            &self.openers.tracker,
+            plan,
+            self.image.as_ref(),
+        );
+        health::set(Feature::Drift, self.guard.workload.label(), self.drift.gap.as_deref());
+        Arc::new(Rules { plan: Arc::clone(plan), executables: Some(executables.clone()), drift })
+    }
+
+    fn adopt_plan_with_same_marks(&mut self, plan: Arc<Plan>) {
+        let rules = self.rules_for(&plan);
+        self.guard.rules.store(rules);
+        self.coverage().needs.plan = plan;
+        self.locks.adopt(&mut self.changes.files);
+        self.publish_gap();
+    }
+
+    fn adopt_plan(&mut self, plan: Arc<Plan>) {
+        let rules = self.rules_for(&plan);
+        let new = replan::apply(
+            &mut self.changes.files.coverage,
+            plan,
+            |coverage| image_links::guard_all(coverage, &self.openers.guards),
+            || self.guard.rules.store(rules),
+        );
+        self.locks.adopt(&mut self.changes.files);
+        self.publish_gap();
+        self.take_first_hashes(&new);
+        self.changes.writes.rechecks.begin();
+    }
+
+    /// Takes in a file that the gate or the observer has come upon.
+    fn track(&mut self, file: OwnedFd, names: Names) {
+        let coverage = self.coverage();
+        let Ok(found) = coverage.tree.identify(file) else { return };
+        let bindings = match coverage.index.get(found.target.id) {
+            Some(_) => Vec::new(),
+            None => {
+                let bind = |name: Name| Binding { origin: Arc::clone(&name.path), name };
+                names.into_iter().map(bind).collect()
+            }
+        };
+        coverage.track(&found, None, bindings);
+        coverage.trim_marks(found.target.id, Some(&found.file));
+    }
+
+    fn answer(&self, query: Query) {
+        let coverage = &self.changes.files.coverage;
+        match query {
+            Query::Explain(question, reply) => {
+                drop(reply.send(explain::explain(&self.changes.files, &question)))
+            }
+            Query::Inside(reply) => {
+                let inside = |root| Inside {
+                    root,
+                    mounts: coverage.tree.mounts(&self.openers.tracker).unwrap_or_default(),
+                    processes: (self.changes.files.running)(),
+                };
+                drop(reply.send(coverage.tree.root.try_clone().map(inside)))
+            }
+            Query::FileCounts(reply) => drop(reply.send(proof::count_files(coverage))),
+            Query::Prove(first, reply) => {
+                let prover = Prover {
+                    coverage,
+                    openers: &self.openers,
+                    drift: &self.drift,
+                    locks: &self.locks,
+                };
+                drop(reply.send(prover.prove(first)))
+            }
+            Query::Marks(reply) => {
+                let marked = coverage.index.nodes().flat_map(|node| {
+                    node.paths.iter().map(|path| Marked {
+                        path: Arc::clone(path),
+                        directory: node.is_directory(),
+                        gated: node.wants.contains(Wants::GATE),
+                    })
+                });
+                drop(reply.send(marked.collect()));
+            }
+        }
+    }
+
+    fn publish_gap(&mut self) {
+        let label = self.guard.workload.label();
+        let gap = self.changes.files.coverage.gap.as_deref();
+        if self.guard.set_gap(gap) {
+            health::set(Feature::Coverage, label, gap);
+        }
+        if self.shown_gap != self.locks.gap {
+            self.shown_gap.clone_from(&self.locks.gap);
+            health::set(Feature::DenyChanges, label, self.locks.gap.as_deref());
+        }
+    }
+}

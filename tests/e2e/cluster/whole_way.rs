@@ -1,0 +1,152 @@
+//! What a new user does: apply a policy, see it accepted, be denied, and read why.
+
+use super::*;
+
+const POLICY: &str = "
+apiVersion: fanward.io/v1alpha1
+kind: FilePolicy
+metadata: {name: web, namespace: shop}
+spec:
+  selector: {matchLabels: {app: web}}
+  mode: protect
+  rules:
+    - {filter: /secrets/, behavior: block_access, applications: [/bin/head], number: 17}
+";
+
+/// As in a pod: the service account is in its usual place, in a mount namespace of the sensor's own.
+fn start_in_pod(node: &ClusterNode) -> Sensor {
+    let account = node.access.token_file().parent().unwrap().display();
+    let script = format!(
+        "mount -t tmpfs pod /run && mkdir -p /run/secrets/kubernetes.io \
+         && ln -s {account} /run/secrets/kubernetes.io/serviceaccount \
+         && exec env KUBERNETES_SERVICE_HOST=127.0.0.1 KUBERNETES_SERVICE_PORT={} \"$@\"",
+        node.access.port()
+    );
+    let wrapper = ["unshare", "--mount", "--propagation=slave", "sh", "-c", &script, "sh"];
+    node.bare_launch.clone().under(&wrapper).start()
+}
+
+/// Waits for an Event of this reason and count on a pod of `shop`.
+#[track_caller]
+fn event(cluster: &Cluster, pod: &str, reason: &str, count: u64) -> Value {
+    let query = format!("fieldSelector=involvedObject.name={pod},reason={reason}");
+    eventually_some(&format!("{count} of {reason} on {pod}"), || {
+        let events = cluster.get(&format!("/api/v1/namespaces/shop/events?{query}"));
+        events["items"].as_array()?.iter().find(|event| event["count"] == count).cloned()
+    })
+}
+
+#[test]
+fn a_file_policy_is_accepted_denies_a_pods_cat_and_explains_that_in_an_event() {
+    let cluster = cluster();
+    let node = ClusterNode::new(&cluster, FANWARD, "a");
+    let mut sensor = start_in_pod(&node);
+
+    cluster.apply(POLICY);
+    cluster.kubectl(&["-n", "shop", "wait", "--for=condition=Accepted", "filepolicy/web"]);
+    let table = cluster.kubectl(&["-n", "shop", "get", "filepolicies"]);
+    let rows: Vec<Vec<_>> = table.lines().map(|it| it.split_whitespace().collect()).collect();
+    assert_eq!(rows[0], ["NAME", "MODE", "RULES", "ACCEPTED", "AGE", "MESSAGE"]);
+    assert_eq!(rows[1][..4], ["web", "protect", "1", "True"]);
+    assert_has(&cluster.kubectl(&["explain", "filepolicy.spec.rules.behavior"]), "block_write");
+    let misspelt = cluster.try_apply(&POLICY.replace("applications", "aplications"));
+    assert_has(&misspelt.stderr, "unknown field \"aplications\"");
+
+    let pod = node.pod(&cluster, "shop", "web-0", &[("app", "web")]);
+    let web = App { id: pod.container("app", "cat /secrets/key; sleep 600"), pod };
+    eventually("its first program is denied", || web.pod.log("app").contains("not permitted"));
+    assert_eq!(web.exec("head /secrets/key").ok(), "hunter2");
+    event(&cluster, "web-0", "FileAccessDenied", 1);
+    assert_has(
+        &cluster.kubectl(&["-n", "shop", "describe", "pod", "web-0"]),
+        "Container app: cat (/bin/busybox) was denied /secrets/key by rule 17 of FilePolicy shop/web.",
+    );
+    (0..20).for_each(|_| web.exec("cat /secrets/key").denied());
+
+    the_group_is_read_only(&sensor);
+    the_commands_read_and_write_resources(&cluster, &sensor, &web);
+    changed_labels_select_at_once(&cluster, &sensor, &web);
+
+    event(&cluster, "web-0", "FileAccessDenied", 21);
+    let is_by_sensor = |it: &&testbed::Request| it.user == node.access.user();
+    let requests = cluster.requests();
+    let refused: Vec<_> =
+        requests.iter().filter(is_by_sensor).filter(|it| it.code == 403).collect();
+    assert!(refused.is_empty(), "the chart's roles are too few: {refused:?}");
+    let writes = requests.iter().filter(is_by_sensor).filter(|it| it.resource == "events").count();
+    assert!(writes < 10, "{writes} writes of Events");
+    assert_eq!(sensor.degraded("kubernetes"), "");
+    sensor.stop();
+
+    let _hasty = node.launch().flags(&["--hold-timeout=0.000001"]).start();
+    let _late = App::start(node.pod(&cluster, "shop", "late-0", &[]));
+    let unguarded = event(&cluster, "late-0", "ContainerUnguarded", 1);
+    assert_has(unguarded["message"].as_str().unwrap(), "Container app: It runs unguarded: ");
+}
+
+fn the_group_is_read_only(sensor: &Sensor) {
+    assert_eq!(sensor.get("/v1/status")["policy"]["store"], "kubernetes");
+    let group = sensor.get("/v1/group/k8s:shop:web")["group"].take();
+    assert_eq!(group["resource"], "FilePolicy shop/web");
+    assert_eq!(group["cfg_type"], "ground");
+    assert_eq!(group["members"][0]["pod_name"], "web-0");
+    for reply in [
+        sensor.configure("PATCH", "/v1/group/k8s:shop:web", json!({"profile_mode": "Discover"})),
+        sensor.call("DELETE", "/v1/group/k8s:shop:web", &Value::Null),
+        sensor.call(
+            "POST",
+            "/v1/policy/allow",
+            &json!({"allow": [{"rule": 17, "applications": ["*"]}]}),
+        ),
+    ] {
+        assert_eq!(reply.status, 400, "{reply:?}");
+        assert_has(&reply.text, "change it with kubectl");
+    }
+    assert_has(&sensor.cli(&["verify"]).ok(), "17");
+}
+
+fn the_commands_read_and_write_resources(cluster: &Cluster, sensor: &Sensor, web: &App<'_>) {
+    let scratch = sensor.launch.scratch();
+    let listed = cluster.kubectl(&["get", "filepolicies", "--all-namespaces", "-o", "yaml"]);
+    let checked = fanward(&["policy", "check"]).arg(scratch.write("listed.yaml", listed)).run();
+    assert_has(&checked.ok(), "is valid: 1 group, 1 rule");
+
+    assert_has(&sensor.cli(&["suggest"]).stderr, "run this with --kubernetes");
+    cluster.apply(&sensor.cli(&["suggest", "--kubernetes"]).ok());
+    assert_has(
+        &condition(cluster, "shop/web"),
+        "True ValidWithWarnings Warning: spec.rules[0].applications_by_service",
+    );
+    let question = ["explain", &web.id, "/secrets/key", "cat"];
+    eventually("the suggestion holds", || sensor.cli(&question).code == Some(0));
+
+    // What a node has stored moves into the cluster.
+    let config = json!({"add_filters": [{"filter": "/data/", "behavior": "monitor_change"}]});
+    sensor.configure("PATCH", "/v1/file_monitor/nv.web.shop", config).ok();
+    web.exec("cat /secrets/key").ok();
+    cluster.apply(&sensor.cli(&["policy", "export", "--kubernetes"]).ok());
+    assert_has(&condition(cluster, "nv.web.shop"), "False Conflict");
+    sensor.configure("PATCH", "/v1/group/containers", json!({"comment": "unrelated"})).ok();
+    let config = json!({"delete_filters": [{"filter": "/data/"}]});
+    sensor.configure("PATCH", "/v1/file_monitor/nv.web.shop", config).ok();
+    eventually("it fits now", || condition(cluster, "nv.web.shop").contains("True Valid"));
+    web.wait_for_group(sensor, "k8s:nv.web.shop", true);
+    web.exec("touch /data/new").ok();
+    event(cluster, "web-0", "FileChanged", 1);
+}
+
+fn changed_labels_select_at_once(cluster: &Cluster, sensor: &Sensor, web: &App<'_>) {
+    cluster.kubectl(&["-n", "shop", "label", "--overwrite", "pod", "web-0", "app=other"]);
+    web.wait_for_group(sensor, "k8s:shop:web", false);
+    web.exec("tac /secrets/key").ok();
+
+    let criteria = json!([{"key": "ns:team", "op": "=", "value": "a"}]);
+    let rules = [block("/secrets/", &[])];
+    accept(cluster, "team-a", json!({"criteria": criteria, "mode": "monitor", "rules": rules}));
+    web.wait_for_group(sensor, "k8s:team-a", true);
+    web.exec("tac /secrets/key").ok();
+    let violation = event(cluster, "web-0", "FileAccessViolation", 1);
+    assert_has(violation["message"].as_str().unwrap(), "of ClusterFilePolicy team-a would deny");
+    cluster.kubectl(&["label", "--overwrite", "namespace", "shop", "team=b"]);
+    web.wait_for_group(sensor, "k8s:team-a", false);
+}

@@ -1,0 +1,212 @@
+//! Going to Protect holds no surprise: what works in Discover is learned, or is said not to be.
+
+use crate::node::*;
+
+const SECRETS: &str = "{filter: /secrets/, behavior: block_access, learn: callers, number: 17}";
+const DRIFT: &str = "{filter: '/*', recursive: true, behavior: block_drift, number: 21}";
+
+fn image() -> Image {
+    let scripts = Scratch::new();
+    (Image::debian()
+        .copy("/usr/bin/cat".as_ref(), "/opt/svc/server-1")
+        .symlink("/opt/svc/server", "server-1"))
+    .copy(
+        &scripts.write_executable("script", "#!/bin/sh\nread key < /secrets/key\n"),
+        "/opt/svc/script",
+    )
+    .copy("/bin/busybox".as_ref(), "/opt/svc/busybox")
+    .symlink("/opt/svc/tac", "busybox")
+}
+
+#[test]
+fn a_chown_costs_no_program_its_allowance_and_other_contents_do() {
+    let mut node = Node::with(&image(), |it| it.policy(&policy("discover", &[SECRETS, DRIFT])));
+    let entrypoint = "chown -R nobody /opt/svc; /opt/svc/server /secrets/key; chmod 555 /opt/svc/*; /opt/svc/script; /opt/svc/tac /secrets/key";
+    let run = |node: &Node, script: &str| {
+        node.docker.run(&["app", "sh", "-ec", &format!("{script}; sleep 0.5")])
+    };
+    run(&node, &entrypoint.replace("; ", "; sleep 0.2; ")).ok();
+    let learned =
+        || node.sensor.get("/v1/file_monitor/nv.app")["profile"]["filters"][0]["callers"].clone();
+    eventually("all are learned", || learned().as_array().is_some_and(|it| it.len() == 3));
+    for mode in ["monitor", "protect"] {
+        assert_eq!(node.sensor.cli(&["mode", "app", mode]).stderr, "");
+        run(&node, &entrypoint.replace("; chmod", "; sleep 0.3; chmod")).ok();
+    }
+    run(&node, entrypoint).ok();
+    node.restart_sensor();
+    assert_eq!(
+        node.sensor.cli(&["incidents", "--json", "--filter=operation=in,open,exec"]).ok(),
+        ""
+    );
+
+    node.sensor.reload(&policy("discover", &[SECRETS]));
+    for script in [
+        "cp /bin/head /opt/svc/server-1; /opt/svc/server /secrets/key",
+        "echo >> /opt/svc/script; sh /opt/svc/script",
+        "cp /bin/head /opt/svc; ln -sfn head /opt/svc/server; /opt/svc/server /secrets/key",
+        "chown nobody /bin/head; ln -f /bin/head /opt/svc/server-1; /opt/svc/server /secrets/key",
+        "chown -R nobody /opt/svc; /opt/svc/busybox head /secrets/key",
+    ] {
+        run(&node, script).denied();
+    }
+}
+
+#[test]
+fn a_listed_link_still_leads_to_its_program_after_a_chown_and_a_restart_of_the_sensor() {
+    let rule = "{filter: /secrets/, behavior: block_access, applications: [/opt/svc/server]}";
+    let mut node = Node::with(&image(), |it| it.policy(&policy("protect", &[rule])));
+    let app = node.container();
+    app.sh("chown -R nobody /opt/svc").ok();
+    node.restart_sensor();
+    app.exec("/opt/svc/server /secrets/key").ok();
+    assert!(
+        node.sensor
+            .cli(&["explain", &app.id, "/secrets/key", "/opt/svc/server"])
+            .ok()
+            .starts_with("allowed")
+    );
+}
+
+#[test]
+fn what_discover_could_not_learn_is_listed_at_the_promotion_and_never_suggested() {
+    let mut node = Node::with(&image(), |it| it.policy(&policy("discover", &[SECRETS, DRIFT])));
+    let app = node.container();
+    app.sh("cp /bin/cat /tmp/built; /tmp/built /secrets/key").ok();
+    eventually("both are shown", || {
+        node.sensor.cli(&["unlearned"]).ok().matches("/tmp/built").count() == 2
+    });
+    node.restart_sensor();
+    assert!(node.sensor.cli(&["recommend", &app.id]).ok().contains("could not learn /tmp/built"));
+    node.sensor.cli(&["mode", "app", "monitor"]).ok();
+    app.exec("/tmp/built /secrets/key").ok();
+    node.sensor.incident(&json!({"operation": "open", "proc_is_new": true}));
+    let suggested = node.sensor.cli(&["suggest"]);
+    assert!(
+        suggested.stdout.is_empty() && suggested.stderr.contains("no entry can allow /tmp/built"),
+        "{suggested:?}"
+    );
+
+    let promoted = node.sensor.cli(&["mode", "app", "protect"]).stderr;
+    for rule in ["rule 17 for /secrets/", "rule 21 for /*"] {
+        assert!(promoted.contains(&format!("{rule} has not learned /tmp/built")), "{promoted}");
+    }
+}
+
+#[test]
+fn suggest_warns_of_exec_sessions_and_shells_and_proposes_to_ignore_regular_writers() {
+    let rules = ["{filter: /secrets/, behavior: block_access, number: 17}", WATCH_DATA];
+    let mut node = Node::new("monitor", &rules);
+    node.docker
+        .run(&[
+            "app",
+            "sh",
+            "-ec",
+            "tac /secrets/key; probe create-files /data 20; touch /data/once",
+        ])
+        .ok();
+    node.container().sh("cat /secrets/key; read key < /secrets/key; mkdir /data/a /data/b /data/c /data/d /data/e /data/f /data/g /data/h /data/i /data/j").ok();
+    node.restart_sensor();
+
+    let all = node.sensor.cli(&["suggest"]).ok();
+    for expected in [
+        r#"applications: ["/usr/bin/cat","/usr/bin/dash","/usr/bin/tac"]"#,
+        "warning: `/usr/bin/cat` came from an exec session",
+        "warning: `/usr/bin/dash` is a shell or an interpreter",
+        r#"ignore_changes_by: ["/usr/bin/probe"]"#,
+    ] {
+        assert!(all.contains(expected) && !all.contains("`/usr/bin/tac`"), "{expected}: {all}");
+    }
+    assert!(node.sensor.cli(&["suggest", "--json"]).stderr.contains("came from an exec session"));
+    let own = node.sensor.cli(&["suggest", "--origin=entrypoint"]).ok();
+    assert!(
+        own.contains(r#"applications: ["/usr/bin/tac"]"#) && !own.contains("exec session"),
+        "{own}"
+    );
+
+    node.sensor.reload(&format!("{}{own}", policy("monitor", &rules)));
+    node.docker.run(&["app", "sh", "-ec", "tac /secrets/key; probe create-files /data 20"]).ok();
+    node.sensor.stop();
+    assert_eq!(node.sensor.count(&json!({})), 0);
+}
+
+#[test]
+fn recommend_finds_secrets_and_configuration_and_prints_none_of_them() {
+    let key =
+        format!("-----BEGIN {0}-----\n{1}\n-----END {0}-----\n", "PRIVATE KEY", "QUJD".repeat(16));
+    let image = Image::debian()
+        .file("/etc/tls/server.pem", &key)
+        .file("/root/.pgpass", "db:*:*:me:swordfish")
+        .symlink("/var/run", "/run");
+    let node = Node::with(&image.file("/srv/*.key", &key), |it| {
+        it.policy(&policy("discover", &["{filter: /run/secrets/db/, behavior: block_access}"]))
+    });
+    for name in ["db/password", "account/token", "account/ca.crt", "settings/app.yaml"] {
+        node.scratch.write(name, "swordfish");
+    }
+    let volumes = [
+        ("db", "/run/secrets/db:ro"),
+        ("account", "/var/run/secrets/kubernetes.io/serviceaccount:ro"),
+        ("settings", "/settings:ro"),
+        ("kept", "/kept"),
+    ];
+    let volumes = volumes.map(|(name, at)| node.volume(name, at));
+    let app = node.docker.container("app", &volumes.each_ref().map(String::as_str));
+    app.exec("tac /run/secrets/db/password").ok();
+    eventually("it is learned", || node.learned() == json!(["/usr/bin/tac"]));
+
+    for flags in [&[][..], &["--kubernetes"]] {
+        let text = node.sensor.cli(&[&["recommend", &app.id], flags].concat()).ok();
+        assert!(
+            !text.contains("swordfish")
+                && !text.contains("QUJD")
+                && text.contains("No filter can name /srv/*.key"),
+            "{text}"
+        );
+        assert_eq!(text.contains("fanward.io/v1alpha1"), !flags.is_empty(), "{text}");
+        let checked = fanward(&["policy", "check", "--json"])
+            .arg(node.scratch.write("recommended.yaml", &text))
+            .run();
+        assert_eq!(checked.stderr, "", "{text}");
+        let rules = &checked.ok().parse::<Value>().unwrap()["groups"][0]["rules"];
+        let brief = |rule: &Value| {
+            format!("{} {}", rule["filter"].as_str().unwrap(), rule["behavior"].as_str().unwrap())
+        };
+        let mut found = Vec::from_iter(rules.as_array().unwrap().iter().map(brief));
+        found.sort();
+        assert_eq!(
+            found,
+            [
+                "/etc/tls/server.pem block_access",
+                "/kept/ block_write",
+                "/root/.pgpass block_access",
+                "/run/secrets/ block_access",
+                "/settings/ block_write",
+                "/var/run/secrets/kubernetes.io/serviceaccount/token block_access",
+            ]
+        );
+        assert!(text.contains(r#"{"application":"/usr/bin/tac","origin":"entrypoint"}"#), "{text}");
+    }
+}
+
+#[test]
+fn a_writer_that_keeps_its_file_open_is_learned_and_reported_once() {
+    let node = Node::with(&Image::debian().programs(&["tee", "tail", "dd"]), |launch| {
+        launch.policy(&policy("discover", &["{filter: /data/, behavior: block_write}"]))
+    });
+    let app = node.container();
+    let keep_open = |script: &str| drop(app.sh(&format!("({script}) > /dev/null 2>&1 &")).ok());
+    keep_open("sleep 600 | tee -a /data/config");
+    keep_open("tail -f /data/config");
+    let learned = || node.sensor.get("/v1/file_monitor/nv.app")["profile"]["filters"].to_string();
+    eventually("tee is learned", || learned().contains("/tee"));
+    assert!(!learned().contains("/tail"), "{}", learned());
+
+    node.sensor.cli(&["mode", "app", "monitor"]).ok();
+    keep_open("(until [ -e /tmp/end ]; do sleep 0.1; done) | dd of=/data/config; touch /tmp/ended");
+    let open = json!({"operation": "open", "proc_name": "dd"});
+    node.sensor.incident(&open);
+    app.sh("touch /tmp/end; until [ -e /tmp/ended ]; do sleep 0.1; done; touch /data/last").ok();
+    node.sensor.incident(&json!({"operation": "create", "file_path": "/data/last"}));
+    assert_eq!(node.sensor.count(&open), 1);
+}
