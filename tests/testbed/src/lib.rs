@@ -30,6 +30,7 @@ mod sensor;
 mod system;
 mod systemd;
 mod throttle;
+mod waits;
 mod webhook;
 
 pub use self::{

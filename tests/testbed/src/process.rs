@@ -12,6 +12,8 @@ use std::{
 
 use rustix::process::{Pid, Signal};
 
+use crate::waits;
+
 /// Limits that only a hang reaches. No test measures speed by them.
 const COMMAND_LIMIT: Duration = Duration::from_secs(300);
 const WAIT_LIMIT: Duration = Duration::from_secs(60);
@@ -117,14 +119,19 @@ impl Run for Command {
         // Files rather than pipes, which a daemon that the command leaves behind would hold open.
         let [stdout, stderr] = [(); 2].map(|()| tempfile::tempfile().expect("a temporary file"));
         let share = |file: &File| file.try_clone().expect("a descriptor");
-        let status =
-            wait(&mut spawn(self.stdout(share(&stdout)).stderr(share(&stderr))), COMMAND_LIMIT);
+        let mut child = spawn(self.stdout(share(&stdout)).stderr(share(&stderr)));
+        let status = poll(COMMAND_LIMIT, || child.try_wait().ok().flatten());
+        let waits = if status.is_none() { waits::summary() } else { String::new() };
+        wait(&mut child, Duration::ZERO);
         let [stdout, stderr] = [stdout, stderr].map(|mut file| {
             let mut bytes = Vec::new();
             file.rewind().and_then(|()| file.read_to_end(&mut bytes)).expect("its output");
             String::from_utf8_lossy(&bytes).into_owned()
         });
-        assert!(status.is_some() || thread::panicking(), "{self:?} hung: {stdout}{stderr}");
+        assert!(
+            status.is_some() || thread::panicking(),
+            "{self:?} hung: {stdout}{stderr}\n--- where threads wait\n{waits}"
+        );
         Output {
             command: format!("{self:?}"),
             code: status.and_then(|status| status.code()),

@@ -13,6 +13,15 @@ use tempfile::TempDir;
 
 use crate::{Daemon, Run as _, image::which, system::Entrance};
 
+/// Under /tmp whatever TMPDIR says: the paths of sockets have to be short.
+const PARENT: &str = "/tmp";
+const PREFIX: &str = "fw";
+
+/// Whether this path is in some scratch.
+pub(crate) fn holds(path: &Path) -> bool {
+    path.strip_prefix(PARENT).is_ok_and(|rest| rest.to_string_lossy().starts_with(PREFIX))
+}
+
 struct Mount(TempDir, OnceLock<Entrance>);
 
 /// It is unmounted when the last clone is dropped.
@@ -22,10 +31,9 @@ pub struct Scratch(Arc<Mount>);
 impl Scratch {
     #[expect(clippy::new_without_default, reason = "it mounts a file system")]
     pub fn new() -> Self {
-        // Under /tmp whatever TMPDIR says: the paths of sockets have to be short.
         let directory = tempfile::Builder::new()
-            .prefix("fw")
-            .tempdir_in("/tmp")
+            .prefix(PREFIX)
+            .tempdir_in(PARENT)
             .expect("a temporary directory");
         rustix::mount::mount(
             "tmpfs",
