@@ -3,25 +3,30 @@
 use std::{fs, thread};
 
 use rustix::process::Signal;
+use testbed::{Cgroups, System};
 
 use crate::node::*;
 
 #[test]
 fn no_escape_in_two_hundred_starts_ten_at_a_time() {
-    let mut node =
-        Node::with(&Image::busybox(), |launch| launch.policy(&policy("protect", &[NOBODY])));
+    let scratch = Scratch::new();
+    // Debian 12's Docker can deadlock when containers end side by side: see `Docker`.
+    let _system = System::debian_13(&scratch, Cgroups::Version2);
+    let docker = Docker::start(&scratch);
+    docker.import("app", &Image::busybox());
+    let mut sensor = Launch::new(FANWARD, &scratch).policy(&policy("protect", &[NOBODY])).start();
     let twenty =
-        || (0..20).for_each(|_| node.docker.run(&["--rm", "app", "cat", "/secrets/key"]).denied());
+        || (0..20).for_each(|_| docker.run(&["--rm", "app", "cat", "/secrets/key"]).denied());
     thread::scope(|scope| (0..10).for_each(|_| drop(scope.spawn(twenty))));
-    assert_eq!(node.sensor.metric(r#"fanward_armings_total{outcome="before_start"}"#), 200);
-    eventually("every mark is gone", || node.sensor.metric("fanward_marks") == 0);
-    node.sensor.stop();
+    assert_eq!(sensor.metric(r#"fanward_armings_total{outcome="before_start"}"#), 200);
+    eventually("every mark is gone", || sensor.metric("fanward_marks") == 0);
+    sensor.stop();
     assert_eq!(
-        node.sensor
+        sensor
             .count(&json!({"action": "deny", "proc_name": "cat", "proc_cmd": "cat /secrets/key"})),
         200
     );
-    assert_eq!(node.sensor.count(&json!({})), 200);
+    assert_eq!(sensor.count(&json!({})), 200);
 }
 
 #[test]

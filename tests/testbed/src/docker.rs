@@ -6,6 +6,9 @@ use serde_json::{Value, json};
 
 use crate::{Containerd, Daemon, Image, Output, Run as _, Scratch, image::which};
 
+/// Debian 12's is 20.10, which can deadlock for good when two containers leave a network at the same
+/// moment, even the network `none` and with no sensor. Docker 23 has the fix, so a test that ends many
+/// containers side by side takes a [`System`](crate::System).
 pub struct Docker {
     daemon: Daemon,
     pub containerd: Containerd,
@@ -127,7 +130,12 @@ impl Drop for Docker {
     fn drop(&mut self) {
         self.signal(rustix::process::Signal::CONT);
         let containers = self.command().args(["ps", "--all", "--quiet"]).run().stdout;
-        self.command().args(["rm", "--force"]).args(containers.lines()).run();
+        // One command would end them side by side.
+        for container in containers.lines() {
+            if self.command().args(["rm", "--force", container]).run().code.is_none() {
+                break;
+            }
+        }
     }
 }
 

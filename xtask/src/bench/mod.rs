@@ -23,7 +23,9 @@ use std::{path::PathBuf, process::Command, thread};
 use anyhow::Result;
 use clap::{Args, ValueEnum};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
-use testbed::{Container, Daemon, Docker, Image, Launch, Output, Run as _, Scratch, Sensor};
+use testbed::{
+    Cgroups, Container, Daemon, Docker, Image, Launch, Output, Run as _, Scratch, Sensor, System,
+};
 
 use self::table::Table;
 use crate::{api_server, engines, setup, shell};
@@ -173,11 +175,17 @@ pub fn run(options: Options) -> Result<()> {
             setup::install(&["mmdebstrap"])?;
             engines::build_applications()?;
         }
+        if options.soak {
+            setup::install(&["mmdebstrap"])?;
+            engines::build_debian_13()?;
+        }
         // The simulated nodes run in this process, and must be as quick as real ones.
         shell::run(shell::cargo().args(["build", "--locked", "--release", "--package=xtask"]))?;
         return shell::again_as_root(&shell::target("release/xtask"), &shell::build_sensor()?);
     };
     let scratch = Scratch::new();
+    // Debian 12's Docker can deadlock when containers end side by side: see `Docker`.
+    let _system = options.soak.then(|| System::debian_13(&scratch, Cgroups::Version2));
     let rounds = if options.smoke { 1 } else { options.rounds as usize };
     let bench = Bench {
         docker: Docker::start(&scratch),
