@@ -189,6 +189,23 @@ fn damaged_baselines_are_left_alone_and_cost_nothing_else() {
 }
 
 #[test]
+fn a_container_is_armed_while_its_baseline_cannot_be_read() {
+    let node = Node::with(&image(), |launch| {
+        launch.policy(&policy("protect", &[NOBODY])).flags(&["--hold-timeout=0"])
+    });
+    let _stuck = delay(&node.sensor, "baselines", "futex:delay_exit=120s");
+    // The sensor looks for a stored baseline only if it finds the container running.
+    node.sensor.signal(Signal::STOP);
+    let app = node.container();
+    node.sensor.signal(Signal::CONT);
+    node.sensor.workload(&app.id, "armed");
+    app.exec("cat /secrets/key").denied();
+    eventually("it gives up", || node.sensor.degraded("baselines").contains("not read in time"));
+    let log = node.sensor.daemon.log();
+    assert!(log.split("not read in time").next().unwrap().contains("armed a container"), "{log}");
+}
+
+#[test]
 fn a_diff_shows_the_lines_and_no_secret() {
     let node = node(CONF, &[]);
     let app = node.container();

@@ -29,6 +29,19 @@ fn each_pack_denies_its_technique_and_names_it() {
 }
 
 #[test]
+fn the_programs_that_read_the_loaders_cache_are_not_learned() {
+    let image = Image::debian().file("/etc/ld.so.cache", "").file("/etc/cron.d/job", "");
+    let node = Node::with(&image, |launch| {
+        launch.flags(&["--policy", &source("packs").to_string_lossy()])
+    });
+    node.container().sh("tac /etc/ld.so.cache; head /etc/ld.so.cache; touch /etc/cron.d/job").ok();
+    let export = || node.sensor.cli(&["policy", "export", "--json"]).ok();
+    eventually("the last program is learned", || export().contains("/usr/bin/touch"));
+    let export = export();
+    assert!(!export.contains("/usr/bin/tac") && !export.contains("/usr/bin/head"), "{export}");
+}
+
+#[test]
 fn an_export_of_neuvectors_is_enforced_as_it_is() {
     let export = source("tests/data/neuvector.yaml").display().to_string();
     let checked = fanward(&["policy", "check", &export]).run();

@@ -1,6 +1,8 @@
 //! The command line, as a person sees it.
 
-use std::{fs, process::Command};
+use std::{fs, process::Command, sync::mpsc};
+
+use testbed::{HttpServer, http_reply};
 
 use crate::node::*;
 
@@ -89,22 +91,42 @@ fn completions_and_the_manual_page_work_in_their_programs() {
     assert!(page.stdout.contains("--metrics-listen") && page.stderr.is_empty(), "{page:?}");
 }
 
+/// Runs a scan on a terminal, until that shows `text`.
+fn wait_for_progress(scratch: &Scratch, flag: &str, text: &str) {
+    let screen = scratch.arg("screen");
+    let line = format!("{FANWARD} compliance {flag}");
+    let mut script = Daemon::command("script");
+    let _terminal =
+        Daemon::start(script.args(["-qfec", &line, &screen]), &scratch.path("script.log"));
+    eventually(text, || fs::read_to_string(&screen).is_ok_and(|shown| shown.contains(text)));
+}
+
+#[test]
+fn a_scan_of_a_registry_has_a_bar_that_counts_a_failed_tag_too() {
+    let (_never, stall) = mpsc::channel::<()>();
+    let registry = HttpServer::start(move |request| match request.target() {
+        it if it.contains("_catalog") => http_reply(200, "", br#"{"repositories": ["app"]}"#),
+        it if it.contains("/tags/list") => http_reply(200, "", br#"{"tags": ["1", "2"]}"#),
+        it if it.ends_with("/manifests/1") => http_reply(404, "", b""),
+        it if it.ends_with("/manifests/2") => {
+            let _ = stall.recv();
+            Vec::new()
+        }
+        _ => http_reply(200, "", b"{}"),
+    });
+    let flag = format!("--registry {}", registry.address);
+    wait_for_progress(&Scratch::new(), &flag, "[##########----------] 1 of 2 tags");
+}
+
 /// The registry never answers, so the scan lasts for as long as the test likes.
 #[test]
 fn a_long_scan_shows_its_progress_on_a_terminal_alone() {
     let scratch = Scratch::new();
     let image = Image::busybox();
-    let screen = scratch.arg("screen");
     let archive = image.archive("app").display().to_string();
     let registry = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
-    let line = format!("{FANWARD} compliance --image {}/app:1", registry.local_addr().unwrap());
-    let mut script = Daemon::command("script");
-    let terminal =
-        Daemon::start(script.args(["-qfec", &line, &screen]), &scratch.path("script.log"));
-    eventually("progress is shown", || {
-        fs::read_to_string(&screen).is_ok_and(|shown| shown.contains("Checking: 0 files seen"))
-    });
-    drop((registry, terminal));
+    let flag = format!("--image {}/app:1", registry.local_addr().unwrap());
+    wait_for_progress(&scratch, &flag, "Checking: 0 files seen");
     let piped = fanward(&["compliance", "--json", "--image", &archive]).run();
     assert!(piped.stderr.is_empty() && piped.stdout.starts_with('{'), "{piped:?}");
 }

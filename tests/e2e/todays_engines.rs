@@ -63,6 +63,23 @@ fn docker_with(settings: Value) {
 }
 
 #[test]
+fn a_callers_user_is_numbered_as_in_its_user_namespace() {
+    let scratch = Scratch::new();
+    let _system = System::debian_13(&scratch, Cgroups::Version2);
+    let docker = Docker::configured(&scratch, json!({"userns-remap": "default"}));
+    docker.import("app", &Image::debian());
+    let rule = "{filter: /secrets/, behavior: block_access, \
+                callers: [{application: /bin/probe, uid: 33}, {application: /bin/cat, uid: 0}]}";
+    let _sensor = Launch::new(FANWARD, &scratch).policy(&policy("protect", &[rule])).start();
+    let app = docker.container("app", &[]);
+    assert_ne!(app.exec("head /proc/self/uid_map").ok().split_whitespace().nth(1), Some("0"));
+    app.exec("cat /secrets/key").ok();
+    app.exec("probe open-as 33 /secrets/key").ok();
+    app.exec("probe open-as 34 /secrets/key").denied();
+    app.exec("probe open /secrets/key").denied();
+}
+
+#[test]
 fn docker_with_remapped_users() {
     docker_with(json!({"userns-remap": "default"}));
 }

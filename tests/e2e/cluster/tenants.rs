@@ -103,7 +103,35 @@ fn no_file_policy_loosens_a_rule_or_disturbs_another() {
     cluster.delete(&path_of("bank/own"));
     bank.wait_for_group(&sensor, "k8s:bank:own", false);
     bank.exec("cat /etc/group").ok();
+    a_tenant_can_block_drift_and_cannot_allow_it(&cluster, &sensor, &shop, &bank);
     a_tenant_may_write_only_its_own_policies(&cluster);
+}
+
+fn a_tenant_can_block_drift_and_cannot_allow_it(
+    cluster: &Cluster,
+    sensor: &Sensor,
+    shop: &App,
+    bank: &App,
+) {
+    let drift = |filter: &str, applications: &[&str]| {
+        let rule =
+            json!({"filter": filter, "behavior": "block_drift", "applications": applications});
+        json!({"selector": {}, "rules": [rule]})
+    };
+    // `env` is the program that runs the new one.
+    let [in_shop, in_bank] = [shop, bank].map(|app| {
+        app.exec("cp /bin/true /tmp/true").ok();
+        || app.exec("env /tmp/true")
+    });
+    accept(cluster, "shop/drift", drift("/tmp/", &[]));
+    shop.wait_for_group(sensor, "k8s:shop:drift", true);
+    in_shop().denied();
+    in_bank().ok();
+
+    accept(cluster, "drift", drift("/tmp/", &[]));
+    accept(cluster, "bank/drift", drift("/tmp/true", &["*"]));
+    bank.wait_for_group(sensor, "k8s:bank:drift", true);
+    in_bank().denied();
 }
 
 /// No controller aggregates roles here, so the chart's are bound as they are.

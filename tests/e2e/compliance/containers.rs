@@ -55,6 +55,11 @@ fn each_container_check_passes_and_fails() {
         if name == "good" {
             (inspected["AppArmorProfile"], inspected["ProcessLabel"]) =
                 (json!("docker-default"), json!("container_t"));
+            // Neither lets it write to the host's /etc.
+            inspected["Mounts"] = json!([
+                {"Source": "/etc", "Destination": "/x", "RW": false},
+                {"Source": "/srv/app", "Destination": "/etc", "RW": true},
+            ]);
         } else {
             (inspected["AppArmorProfile"], inspected["ProcessLabel"]) =
                 (json!("unconfined"), json!(""));
