@@ -1,6 +1,6 @@
 //! Everything that CI checks: formatting, lints, every test, and that the benchmark runs.
 
-use std::{path::Path, process::Command, thread};
+use std::{env, path::Path, process::Command, thread};
 
 use anyhow::Result;
 
@@ -79,10 +79,13 @@ pub fn run_all(filter: Option<&str>) -> Result<()> {
     })?;
     // The ignored unit tests are those that need root. The ignored end-to-end tests need a guest.
     let units = run(cargo_test(filter).args(["--", "--include-ignored"]));
-    run(cargo_test(filter).arg("--test=e2e")).and(units)?;
+    // They wait for a third of their time, so there are more of them than cores.
+    let threads = (thread::available_parallelism()?.get() * 3 / 2).to_string();
+    let threads = env::var_os("RUST_TEST_THREADS").unwrap_or(threads.into());
+    run(cargo_test(filter).arg("--test=e2e").env("RUST_TEST_THREADS", threads)).and(units)?;
     if filter.is_none() {
         for bench in [&["bench"][..], &["bench", "--soak"]] {
-            run(as_root(std::env::current_exe()?)
+            run(as_root(env::current_exe()?)
                 .args(bench)
                 .args(["--smoke", "--sensor"])
                 .arg(target("debug/fanward")))?;
