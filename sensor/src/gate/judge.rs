@@ -10,6 +10,7 @@ use std::{
 use sensor_common::ProcessRecord;
 
 use super::{
+    allowed::Allowed,
     execs::{self, HasToCompare},
     lanes::Comparing,
     open::{Handles, Open},
@@ -38,8 +39,8 @@ pub const RETRY: Duration = Duration::from_micros(50);
 /// Decides the opens that wait in a crashed sensor's group, and ends that group.
 pub fn inherit(handles: Handles, group: Group) {
     ending::wind_up(&Arc::new(group), move |group, event| {
-        Gate { handles: &handles, group, source: Source::Inherited, comparing: Comparing::Now }
-            .serve(event)
+        let gate = Gate::new(&handles, Source::Inherited);
+        Gate { group, comparing: Comparing::Now, ..gate }.serve(event)
     });
 }
 
@@ -48,6 +49,8 @@ pub struct Gate<'a> {
     pub group: &'a Group,
     source: Source,
     comparing: Comparing,
+    /// Takes the plainly allowed opens, if they are to be answered together.
+    allowed: Option<&'a Allowed>,
 }
 
 impl<'a> Gate<'a> {
@@ -59,7 +62,12 @@ impl<'a> Gate<'a> {
         };
         // Each event of a remote file system has a thread to itself.
         let comparing = if source == Source::Remote { Comparing::Now } else { Comparing::Later };
-        Self { handles, group, source, comparing }
+        Self { handles, group, source, comparing, allowed: None }
+    }
+
+    /// The caller must answer those that it leaves in `allowed`.
+    pub fn gathering(self, allowed: Option<&'a Allowed>) -> Self {
+        Self { allowed, ..self }
     }
 
     /// A reserved descriptor must not wait in a queue.
@@ -137,6 +145,13 @@ impl<'a> Gate<'a> {
         let outcome =
             outcome::of(Facts { source: self.source, mode: rules.plan.mode, file, judgement });
 
+        if let Some(allowed) = self.allowed.filter(|_| outcome.is_plain()) {
+            if let Some(judgement) = judgement.filter(|_| outcome.counts) {
+                self.handles.rule_counts.count_allowed(judgement.rule);
+            }
+            allowed.add(open);
+            return None;
+        }
         if outcome.marks_file {
             self.mark(guard, &opened, open.file.as_fd());
         }

@@ -3,6 +3,7 @@
 //! These threads never log, never write to a disk and never wait for another thread. They reply
 //! first, and report afterwards through queues that drop rather than block.
 
+mod allowed;
 mod execs;
 mod judge;
 mod lanes;

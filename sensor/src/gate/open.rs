@@ -65,10 +65,15 @@ impl Open {
         by_ebpf.or_else(|| Some(thread.status()?.euid))
     }
 
-    pub fn answer(&self, group: &Group, answer: Answer) {
-        let taken = group.answer(self.file.as_fd(), answer);
+    /// Counts an answer that has just been given.
+    pub fn count(&self, answer: Answer) {
         METRICS.decision_duration.observe(self.read_at.elapsed().as_secs_f64());
         if answer.allow { &METRICS.allowed } else { &METRICS.denied }.inc();
+    }
+
+    pub fn answer(&self, group: &Group, answer: Answer) {
+        let taken = group.answer(self.file.as_fd(), answer);
+        self.count(answer);
         if answer.audit.is_some() && taken.is_some_and(|taken| taken < group.audit()) {
             METRICS.audit_fallbacks.inc();
         }

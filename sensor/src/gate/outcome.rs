@@ -58,6 +58,16 @@ pub struct Outcome {
     pub hint: Option<Hint>,
 }
 
+impl Outcome {
+    /// Whether the open is allowed, and nothing but a count follows from it.
+    pub fn is_plain(&self) -> bool {
+        self.answer == Answer::ALLOW
+            && !self.marks_file
+            && !self.offers_directory
+            && self.hint.is_none()
+    }
+}
+
 pub fn of(Facts { source, mode, file, judgement }: Facts<'_>) -> Outcome {
     let blocking = judgement.filter(|it| mode == Mode::Protect && it.rule.behavior.blocks());
     let is_denied = blocking.is_some_and(|it| it.verdict == Verdict::Deny);

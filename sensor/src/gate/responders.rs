@@ -14,6 +14,7 @@ use std::{
 use crossbeam_channel::{Receiver, Sender, unbounded};
 
 use super::{
+    allowed::Allowed,
     execs,
     judge::{Gate, RETRY},
     open::{Handles, Open},
@@ -23,7 +24,7 @@ use super::{
 use crate::{
     kernel::{
         descriptors,
-        fanotify::{PLAIN_EVENT, mask},
+        fanotify::{LARGEST_BATCH, PLAIN_EVENT, mask},
         system,
     },
     liveness::Liveness,
@@ -37,8 +38,6 @@ pub const MOUNT_THREADS: &str = "mount gate";
 
 /// For each group, whatever the number of CPUs.
 const MAX_RESPONDERS: usize = 4;
-/// The most events, and so descriptors, that one read takes.
-const BATCH: usize = 32;
 
 /// What the responders of one group share.
 struct Responders {
@@ -61,7 +60,7 @@ impl Responders {
     /// Waits for events, and answers one batch. `when_behind` is called first if the batch is full.
     fn serve_once(&self, liveness: &Liveness, when_behind: impl FnOnce()) {
         let gate = Gate::new(&self.handles, self.source);
-        let mut buffer = [0; BATCH * PLAIN_EVENT];
+        let mut buffer = [0; LARGEST_BATCH * PLAIN_EVENT];
         liveness.idle();
         let read = gate.group.read(&mut buffer[..self.batch * PLAIN_EVENT]);
         liveness.busy();
@@ -73,6 +72,8 @@ impl Responders {
         if events.len() == self.batch {
             when_behind();
         }
+        let allowed = Allowed::default();
+        let gate = gate.gathering((events.len() > 1).then_some(&allowed));
         for event in events {
             let Some(file) = event.file else { continue };
             let open = Open { tid: event.pid, file, read_at };
@@ -85,12 +86,14 @@ impl Responders {
             }
             match gate.decide(open) {
                 Some(open) if descriptors::is_reserved(open.file.as_raw_fd()) => {
+                    allowed.answer(gate.group);
                     gate.decide_with_retries(open, || liveness.busy())
                 }
                 Some(open) => _ = self.undecided.send((self.source, open)),
                 None => {}
             }
         }
+        allowed.answer(gate.group);
     }
 
     fn has_events(&self) -> bool {
@@ -129,7 +132,7 @@ pub fn start(handles: &Handles) -> io::Result<()> {
             handles: handles.clone(),
             source,
             // All responders together take a quarter of the reserve.
-            batch: (descriptors::reserve() / (8 * MAX_RESPONDERS)).clamp(1, BATCH),
+            batch: (descriptors::reserve() / (8 * MAX_RESPONDERS)).clamp(1, LARGEST_BATCH),
             undecided: undecided.clone(),
         });
         let start_helper = |_| {
@@ -254,7 +257,7 @@ mod tests {
         let responders = Responders {
             handles: handles(),
             source: Source::Marked,
-            batch: BATCH,
+            batch: LARGEST_BATCH,
             undecided: unbounded().0,
         };
         let Handles { marks, openers, rule_counts, .. } = &responders.handles;
@@ -278,15 +281,27 @@ mod tests {
             let rule = Arc::clone(guard.plan().rulings()[0].rule());
             let allowed_before = rule_counts.of(&rule).allowed;
 
-            let path = path.clone();
-            let opener =
-                thread::spawn(move || (0..=OPENS).filter(|_| File::open(&path).is_ok()).count());
+            let open = |times| {
+                let path = path.clone();
+                thread::spawn(move || (0..times).filter(|_| File::open(&path).is_ok()).count())
+            };
+            let opener = open(OPENS + 1);
             // The first open makes the rule's counters.
             responders.serve_once(&liveness, || {});
             let serve_all = || (0..OPENS).for_each(|_| responders.serve_once(&liveness, || {}));
             assert_eq!(allocation_counter::measure(serve_all).count_total, 0, "{keys}");
             assert_eq!(opener.join().unwrap() as u64, OPENS + 1, "{keys}");
             assert_eq!(rule_counts.of(&rule).allowed - allowed_before, OPENS + 1, "{keys}");
+
+            let together = [1; 8].map(open);
+            testbed::eventually("all wait", || {
+                rustix::io::ioctl_fionread(&marks.gate) == Ok(8 * PLAIN_EVENT as u64)
+            });
+            let serve_batch = || responders.serve_once(&liveness, || {});
+            assert_eq!(allocation_counter::measure(serve_batch).count_total, 0, "{keys}");
+            testbed::eventually("all go on", || together.iter().all(|it| it.is_finished()));
+            assert_eq!(together.map(|it| it.join().unwrap()), [1; 8], "{keys}");
+            assert_eq!(rule_counts.of(&rule).allowed - allowed_before, OPENS + 9, "{keys}");
         }
     }
 }

@@ -7,7 +7,7 @@ mod record;
 mod reply;
 
 use std::{
-    io,
+    io::{self, IoSlice},
     ops::RangeInclusive,
     os::fd::{AsFd, AsRawFd as _, BorrowedFd, FromRawFd as _, OwnedFd},
     time::Duration,
@@ -15,6 +15,7 @@ use std::{
 
 use fanotify::low_level::{self as sys, fanotify_init, fanotify_mark};
 use rustix::io::Errno;
+use smallvec::SmallVec;
 
 use self::record::Records;
 pub use self::{
@@ -39,6 +40,9 @@ pub mod mask {
 
 /// The size of an event that carries a descriptor and nothing more.
 pub const PLAIN_EVENT: usize = record::METADATA;
+
+/// The most events, and so descriptors, that one read of the gate takes.
+pub const LARGEST_BATCH: usize = 32;
 
 /// The metadata, an information header, a file system's id and a handle of eight bytes.
 const SMALLEST_WITH_HANDLE: usize = record::METADATA + 28;
@@ -263,6 +267,17 @@ impl Group {
         answer.send(file.as_raw_fd(), self.audit, |bytes| {
             rustix::io::retry_on_intr(|| rustix::io::write(&self.fd, bytes)).is_ok()
         })
+    }
+
+    /// Allows the opens of several events with one call. The kernel takes one reply from each part.
+    pub fn allow_all<'a>(&self, files: impl Iterator<Item = BorrowedFd<'a>> + Clone) {
+        let replies: SmallVec<[_; LARGEST_BATCH]> =
+            files.clone().map(|file| Answer::plain_allow(file.as_raw_fd())).collect();
+        let parts: SmallVec<[_; LARGEST_BATCH]> =
+            replies.iter().map(|reply| IoSlice::new(reply)).collect();
+        // It stops at the first reply that it refuses.
+        let taken = rustix::io::writev(&self.fd, &parts).unwrap_or(0) / reply::SHORT;
+        files.skip(taken).for_each(|file| _ = self.answer(file, Answer::ALLOW));
     }
 }
 

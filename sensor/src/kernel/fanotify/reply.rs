@@ -7,7 +7,7 @@ use fanotify::low_level::{FAN_ALLOW, FAN_AUDIT, FAN_DENY, FAN_NOFD};
 use serde::Serialize;
 
 /// `fanotify_response`.
-const SHORT: usize = 8;
+pub(super) const SHORT: usize = 8;
 /// The same, followed by `fanotify_response_info_audit_rule`.
 const LONG: usize = 24;
 const TRUST_UNKNOWN: u32 = 2;
@@ -46,6 +46,12 @@ pub struct Answer {
 
 impl Answer {
     pub const ALLOW: Self = Self { allow: true, audit: None };
+
+    /// The reply that allows an open, and audits nothing.
+    pub(super) fn plain_allow(fd: RawFd) -> [u8; SHORT] {
+        let (bytes, _) = Self::ALLOW.encode(fd, Audit::None);
+        std::array::from_fn(|at| bytes[at])
+    }
 
     fn encode(self, fd: RawFd, form: Audit) -> ([u8; LONG], usize) {
         let (flags, len) = match form {
@@ -130,5 +136,28 @@ mod tests {
         let taken = group.answer(file.as_fd(), Answer { allow: false, audit: Some(17) });
         assert_eq!(taken, Some(Audit::None));
         assert_eq!(opener.join().unwrap().unwrap_err().raw_os_error(), Some(libc::EPERM));
+    }
+
+    #[test]
+    #[ignore = "it needs root"]
+    fn one_refused_reply_among_several_leaves_no_opener_waiting() {
+        let scratch = testbed::Scratch::new();
+        let path = scratch.write("file", "");
+        let without_event = File::open(&path).unwrap();
+        let group = Group::new(fanotify::low_level::FAN_CLASS_CONTENT).unwrap();
+        group.mark(Scope::Inode, mask::OPEN_PERM, without_event.as_fd()).unwrap();
+        for refused_at in 0..=3 {
+            let openers = [(); 3].map(|()| path.clone()).map(|it| thread::spawn(|| File::open(it)));
+            let mut files = Vec::new();
+            testbed::eventually("all wait", || {
+                files.extend(group.read(&mut [0; 256]).unwrap().filter_map(|event| event.file));
+                files.len() == openers.len()
+            });
+            let mut files = Vec::from_iter(files.iter().map(|file| file.as_fd()));
+            files.insert(refused_at, without_event.as_fd());
+            group.allow_all(files.into_iter());
+            testbed::eventually("all go on", || openers.iter().all(|it| it.is_finished()));
+            assert!(openers.into_iter().all(|it| it.join().unwrap().is_ok()));
+        }
     }
 }
