@@ -104,8 +104,7 @@ impl Bench {
         let Coverage { needs, guard, .. } = &self.changes.files.coverage;
         let mut unguarded = Vec::new();
         for (path, inode, marks) in self.model.files() {
-            let names =
-                guard.files.pin().get(&inode).map(|it| it.names.clone()).unwrap_or_default();
+            let names = guard.files.get(inode).map(|it| it.names).unwrap_or_default();
             for (ruling, _) in needs.plan.deciding(&needs.aliases.bindings(&needs.plan, &path)) {
                 let opens = needs.for_opens().when(needs.plan.cares_for_opens(ruling));
                 let mut rulings = names.iter().filter_map(|name| needs.plan.ruling_of(name));

@@ -104,6 +104,10 @@ impl Index {
         }
     }
 
+    pub fn compact(&mut self) {
+        self.paths.compact();
+    }
+
     /// Gives the node that was there.
     pub fn remove_path(&mut self, path: &Path) -> Option<&Node> {
         let id = self.id_at(path)?;

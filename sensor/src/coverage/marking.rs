@@ -276,13 +276,12 @@ impl<T: Tree> Coverage<T> {
                 changed: node.content.changed,
                 names: node.names(),
             };
-            self.guard.files.pin().insert(node.inode, file);
+            self.guard.files.insert(node.inode, file);
         }
     }
 
     fn unpublish(&self, node: &Node) {
-        let files = self.guard.files.pin();
-        let _ = files.remove_if(&node.inode, |_, known| known.identity == node.identity);
+        self.guard.files.remove(node.inode, node.identity);
     }
 
     pub fn publish_aliases(&mut self) {
@@ -326,6 +325,7 @@ impl<T: Tree> Drop for Coverage<T> {
             let opened: Vec<_> = if is_own { Vec::new() } else { self.ways_to(node).collect() };
             let ways: Vec<_> = opened.iter().map(|(file, _)| file).collect();
             self.tree.unmark(node.target, Wants::empty(), &ways);
+            self.unpublish(node);
         }
         self.guard.pinned.store(Arc::default());
     }

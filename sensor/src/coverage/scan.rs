@@ -109,12 +109,10 @@ impl<'a, T: Tree> Scan<'a, T> {
 
     /// The gate enters new files itself, and the watcher may never have heard of some.
     fn drop_files_that_only_the_gate_knows(&self) {
-        let files = self.coverage.guard.files.pin();
-        if files.len() >= 2 * MAX_FILES {
+        let files = &self.coverage.guard.files;
+        if files.count() >= 2 * MAX_FILES {
             let known: HashSet<_> = self.coverage.index.nodes().map(|node| node.inode).collect();
-            for inode in files.keys().filter(|inode| !known.contains(inode)) {
-                files.remove(inode);
-            }
+            files.retain(|inode| known.contains(&inode));
         }
     }
 

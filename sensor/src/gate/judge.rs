@@ -226,12 +226,11 @@ impl<'a> Gate<'a> {
     }
 
     fn mark(&self, guard: &Guard, opened: &OpenedFile, file: BorrowedFd<'_>) {
-        let files = guard.files.pin();
-        if files.len() < 2 * MAX_FILES {
+        if guard.files.count() < 2 * MAX_FILES {
             let OpenedFile { attributes, identity, names, .. } = opened;
             let guarded =
                 Guarded { identity: *identity, changed: attributes.changed, names: names.clone() };
-            files.insert(attributes.inode, guarded);
+            guard.files.insert(attributes.inode, guarded);
             let group =
                 if self.source == Source::Remote { self.group } else { &self.handles.marks.gate };
             let _ = group.mark(Scope::Inode, mask::OPEN_PERM, file);

@@ -276,7 +276,7 @@ mod tests {
             let guard = guard_with(&format!("{{filter: {}/, {keys}}}", scratch.arg("secrets")));
             let names = [Name { layer: Layer::Base, path: path.as_path().into() }].into();
             let guarded = Guarded { identity: Identity::Unknown, changed: known.changed, names };
-            guard.files.pin().insert(known.inode, guarded);
+            guard.files.insert(known.inode, guarded);
             openers.guards.insert(&guard);
             let rule = Arc::clone(guard.plan().rulings()[0].rule());
             let allowed_before = rule_counts.of(&rule).allowed;

@@ -10,6 +10,7 @@ mod executables;
 mod files;
 mod image;
 mod inbox;
+mod known_files;
 mod messages;
 mod multi_call;
 mod openers;
@@ -40,6 +41,7 @@ pub use self::{
     files::{Guarded, Identity, Names, OpenedFile, Pinned},
     image::Image,
     inbox::Inbox,
+    known_files::KnownFiles,
     messages::{
         Change, Doubted, Entry, Exec, ExplainError, Explanation, Input, Inside, Marked, Proof,
         ProofOutcome, Query, Question, Undecided,
@@ -55,7 +57,7 @@ pub use self::{
 use crate::{
     kernel::{
         cgroupfs::Cgroup,
-        file::{self, Attributes, Handle, Inode},
+        file::{self, Attributes, Handle},
     },
     policy::{Name, Plan, RuleNumber},
     workload::Workload,
@@ -72,8 +74,7 @@ pub struct Guard {
     /// Why some of its files are not covered.
     gap: Mutex<Option<String>>,
     pub rules: ArcSwap<Rules>,
-    /// The files whose opens matter.
-    pub files: papaya::HashMap<Inode, Guarded>,
+    pub files: KnownFiles,
     pub pinned: ArcSwap<Vec<Arc<Pinned>>>,
     pub aliases: ArcSwap<Aliases>,
     pub inbox: Inbox,
@@ -87,7 +88,7 @@ impl Guard {
             standing: Mutex::new(Standing::Arming),
             gap: Mutex::default(),
             rules: ArcSwap::from_pointee(Rules::unresolved(plan)),
-            files: papaya::HashMap::new(),
+            files: KnownFiles::default(),
             pinned: ArcSwap::default(),
             aliases: ArcSwap::default(),
             inbox: Inbox::default(),
@@ -140,14 +141,12 @@ impl Guard {
         // Some kernels ask about FIFOs and devices, and some do not.
         let attributes =
             file::attributes(fd).ok().filter(|file| file.kind == FileType::RegularFile)?;
-        let files = self.files.pin();
-        let known = files.get(&attributes.inode);
-        let identity = match known.filter(|known| known.changed == attributes.changed) {
+        let known = self.files.get(attributes.inode);
+        let identity = match known.as_ref().filter(|known| known.changed == attributes.changed) {
             Some(known) => known.identity,
             None => Identity::new(Handle::of(fd), &attributes, self.workload.started),
         };
-        let names =
-            known.filter(|known| known.identity.fits(identity)).map(|known| known.names.clone());
+        let names = known.filter(|known| known.identity.fits(identity)).map(|known| known.names);
         if let Some(names) = names.or_else(|| self.copied_up(&attributes)) {
             return Some(OpenedFile { attributes, identity, names, path: None });
         }

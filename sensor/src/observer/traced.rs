@@ -64,7 +64,7 @@ pub fn about_lease(
         process.and_then(|it| openers.guards.of_program(&it.program))
     };
     let home = home.filter(|guard| guard.plan().mode == mode);
-    let known = |guard: &Guard| Some(guard.files.pin().get(&inode)?.names.clone());
+    let known = |guard: &Guard| Some(guard.files.get(inode)?.names);
     let guards = match home {
         Some(guard) => vec![guard],
         None if is_denied => openers

@@ -179,6 +179,8 @@ impl Watcher {
         } else {
             self.baseline.report_differences(&mut self.changes.files, &running);
         }
+        self.coverage().index.compact();
+        self.coverage().links.compact();
         self.changes.writes.rechecks.begin();
         self.baseline.note_new_files();
     }
