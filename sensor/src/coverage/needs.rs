@@ -11,6 +11,13 @@ use crate::{
     policy::{Layer, Mode, Name, Plan, Reach, Rule},
 };
 
+#[derive(Debug, PartialEq)]
+pub enum Urgency {
+    Now,
+    /// It is one of the hundreds of programs and libraries that only a predefined rule covers.
+    CanWait,
+}
+
 pub struct Needs {
     pub plan: Arc<Plan>,
     pub aliases: Arc<Aliases>,
@@ -124,16 +131,17 @@ impl Needs {
         }
     }
 
-    /// Whether it is one of the hundreds of programs and libraries that only a predefined rule covers.
-    pub fn can_wait(&self, path: &Path, kind: FileType) -> bool {
-        let is_bulk = || {
-            let names = self.aliases.bindings(&self.plan, path);
-            let first = self.plan.deciding(&names).next().map(|(ruling, _)| ruling.rule());
-            first.is_some_and(|rule| rule.is_predefined() && rule.recursive)
-        };
-        matches!(kind, FileType::RegularFile | FileType::Symlink)
-            && is_bulk()
-            && !(kind == FileType::Symlink && self.leads_on(path))
+    /// When an entry is to be opened, if its workload waits to be started. That workload waits for this
+    /// too, so a path is matched only once.
+    pub fn urgency(&self, path: &Path, kind: FileType) -> Option<Urgency> {
+        if !matches!(kind, FileType::RegularFile | FileType::Symlink) {
+            return self.concerns(path, kind).then_some(Urgency::Now);
+        } else if kind == FileType::Symlink && self.leads_on(path) {
+            return Some(Urgency::Now);
+        }
+        let names = self.aliases.bindings(&self.plan, path);
+        let rule = self.plan.deciding(&names).next()?.0.rule();
+        Some(if rule.is_predefined() && rule.recursive { Urgency::CanWait } else { Urgency::Now })
     }
 }
 
@@ -196,8 +204,11 @@ mod tests {
         let plan = crate::policy::Policy::default().host_plan();
         let mut needs = Needs::new(plan.into());
         let programs = Path::new("/usr/bin");
-        assert!(needs.can_wait("/usr/bin/cat".as_ref(), FileType::RegularFile));
-        assert!(!needs.can_wait("/etc/passwd".as_ref(), FileType::RegularFile));
+        assert_eq!(
+            ["/usr/bin/cat", "/etc/passwd", "/etc/motd"]
+                .map(|path| needs.urgency(path.as_ref(), FileType::RegularFile)),
+            [Some(Urgency::CanWait), Some(Urgency::Now), None]
+        );
         assert_eq!(needs.of_directory(programs, false), ENTRIES);
         assert_eq!(needs.of_directory(programs, true), ENTRIES | WRITES);
         needs.starting = true;

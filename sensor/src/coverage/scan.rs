@@ -12,6 +12,7 @@ use rustix::fs::FileType;
 
 use super::{
     marking::Coverage,
+    needs::Urgency,
     node::Link,
     tree::{Found, Tree},
 };
@@ -193,12 +194,16 @@ impl<'a, T: Tree> Scan<'a, T> {
             awaited.remove(&*entry.name);
             rotates |= entry.name == "..data";
             let child = path.join(&entry.name);
+            let urgency = match self.put_off {
+                Some(_) => coverage.needs.urgency(&child, entry.kind),
+                None => coverage.needs.concerns(&child, entry.kind).then_some(Urgency::Now),
+            };
             if let Some(put_off) = &mut self.put_off
                 && put_off.len() < MAX_FILES
-                && coverage.needs.can_wait(&child, entry.kind)
+                && urgency == Some(Urgency::CanWait)
             {
                 put_off.push(child.into());
-            } else if coverage.needs.concerns(&child, entry.kind) {
+            } else if urgency.is_some() {
                 if self.queue.len() <= MAX_FILES || coverage.needs.leads_to_blocking_in_base(&child)
                 {
                     self.queue.push_back(child.into());
