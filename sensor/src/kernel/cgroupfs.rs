@@ -148,7 +148,9 @@ impl Hierarchy {
 
     /// Calls `visit` on the cgroups under `path`, parents first, and descends where it says so.
     pub fn walk(&self, path: &str, visit: &mut impl FnMut(&Cgroup) -> bool) {
-        if path.matches('/').count() >= CGROUP_LEVELS {
+        // Each child adds a link, and counting those is far cheaper than a listing.
+        let has_no_child = || fs::metadata(self.directory(path)).is_ok_and(|it| it.nlink() == 2);
+        if path.matches('/').count() >= CGROUP_LEVELS || has_no_child() {
             return;
         }
         for entry in fs::read_dir(self.directory(path)).into_iter().flatten().flatten() {
