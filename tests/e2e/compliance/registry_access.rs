@@ -4,7 +4,7 @@ use base64::{
     Engine as _,
     prelude::{BASE64_STANDARD, BASE64_URL_SAFE_NO_PAD},
 };
-use testbed::{Certificates, HttpServer, Output, http_reply};
+use testbed::{Certificates, HttpServer, Output, Podman, http_reply};
 
 use super::{
     containers::secret,
@@ -45,7 +45,7 @@ fn over_tls(scratch: &Scratch, tls: Value, mut more: Value) -> Registry {
 }
 
 /// A client certificate and a password, from each of the places where they can be.
-fn logins_come_from_where_docker_keeps_them(scratch: &Scratch) {
+fn logins_come_from_where_docker_and_podman_keep_them(scratch: &Scratch) {
     let server = Certificates::self_signed(scratch, "registry.test");
     let client = Certificates::new(scratch, "client");
     let registry = over_tls(
@@ -91,6 +91,17 @@ fn logins_come_from_where_docker_keeps_them(scratch: &Scratch) {
         json!({"credsStore": "own", "auths": {host: {"auth": ""}}}).to_string(),
     );
     assert_read(scan(&[("FANWARD_REGISTRY_AUTH", "")]));
+    fs::remove_file(scratch.path(".docker/config.json")).unwrap();
+
+    let runtime = scratch.directory("runtime").display().to_string();
+    let in_runtime = [("XDG_RUNTIME_DIR", &*runtime)];
+    assert_fails(scan(&in_runtime), "wants to know who you are");
+    let podman = Podman::without_service(scratch, &Image::busybox());
+    let mut login = podman.command();
+    login.envs(in_runtime).args(["login", "--username=me", "--password=open-sesame", "--cert-dir"]);
+    login.arg(scratch.path(&format!(".docker/certs.d/{host}"))).arg(host).run().ok();
+    assert_read(scan(&in_runtime));
+    assert_read(scan(&[("REGISTRY_AUTH_FILE", &format!("{runtime}/containers/auth.json"))]));
     fs::remove_dir_all(scratch.path(".docker")).unwrap();
 }
 
@@ -206,7 +217,7 @@ fn registries_are_reached_as_docker_reaches_them() {
     let docker = Docker::start(&scratch);
     docker.import("app", &Image::busybox().file("/key", &secret()));
     Registry::start(&scratch, json!({})).push(&docker, "app", "library/app:1");
-    logins_come_from_where_docker_keeps_them(&scratch);
+    logins_come_from_where_docker_and_podman_keep_them(&scratch);
     tokens_and_redirects_work_and_no_other_host_gets_the_login(&scratch);
     a_name_without_a_host_is_looked_for_at_the_hub(&scratch);
 }

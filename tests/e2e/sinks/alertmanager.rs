@@ -45,6 +45,21 @@ fn alertmanager_gets_an_alert_for_each_incident_once_it_is_up() {
     );
 }
 
+#[test]
+fn doctor_fires_a_test_alert() {
+    let scratch = Scratch::new();
+    let address = free_address();
+    let flag = format!("--alertmanager=http://{address}");
+    assert_each_has(&doctor(&scratch, &[], &[&flag]), &["fail: "]);
+    let _server =
+        alertmanager(&scratch, &address, "{route: {receiver: none}, receivers: [{name: none}]}");
+    let alerts = || http("GET", &format!("http://{address}/api/v2/alerts"), &[], "").ok();
+    eventually("it answers", || alerts().is_some());
+    assert_each_has(&doctor(&scratch, &[], &[&flag]), &["ok: "]);
+    let alert = eventually_some("the alert", || alerts()?.json().as_array()?.first().cloned());
+    assert_eq!(alert["labels"]["alertname"], "Sensor.Test");
+}
+
 /// Alertmanager keeps no alert over a restart, and by itself would end this one before it tells anybody.
 #[test]
 fn an_alert_outlasts_restarts_of_both_sides_and_is_then_ended() {
