@@ -10,7 +10,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use super::{Answer, Audit, Event, Group, PLAIN_EVENT};
+use super::{Answer, Event, Group, PLAIN_EVENT, reply};
 use crate::kernel::{descriptors, system};
 
 /// An open that has just met a mark needs a moment to reach the queue.
@@ -25,11 +25,8 @@ const MAX_READERS: usize = 256;
 /// left of one is the number of its descriptor, so this must come before any other read. Gives
 /// how many there were.
 pub fn answer_orphans(group: &Group, allow: bool) -> usize {
-    let send = |fd| {
-        Answer { allow, audit: None }
-            .send(fd, Audit::None, |bytes| rustix::io::write(&group.fd, bytes).is_ok())
-    };
-    (0..descriptors::limit()).filter(|fd| send(*fd).is_some()).count()
+    let is_taken = |fd: &_| rustix::io::write(&group.fd, &reply::plain(*fd, allow)).is_ok();
+    (0..descriptors::limit()).filter(is_taken).count()
 }
 
 /// Takes off every mark, and passes each event that still waits to `answer`.

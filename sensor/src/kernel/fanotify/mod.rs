@@ -272,7 +272,7 @@ impl Group {
     /// Allows the opens of several events with one call. The kernel takes one reply from each part.
     pub fn allow_all<'a>(&self, files: impl Iterator<Item = BorrowedFd<'a>> + Clone) {
         let replies: SmallVec<[_; LARGEST_BATCH]> =
-            files.clone().map(|file| Answer::plain_allow(file.as_raw_fd())).collect();
+            files.clone().map(|file| reply::plain(file.as_raw_fd(), true)).collect();
         let parts: SmallVec<[_; LARGEST_BATCH]> =
             replies.iter().map(|reply| IoSlice::new(reply)).collect();
         // It stops at the first reply that it refuses.

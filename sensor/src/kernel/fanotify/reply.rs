@@ -44,14 +44,13 @@ pub struct Answer {
     pub audit: Option<u32>,
 }
 
+/// The reply that audits nothing, which every kernel takes.
+pub(super) fn plain(fd: RawFd, allow: bool) -> [u8; SHORT] {
+    bytemuck::cast([fd.cast_unsigned(), if allow { FAN_ALLOW } else { FAN_DENY }])
+}
+
 impl Answer {
     pub const ALLOW: Self = Self { allow: true, audit: None };
-
-    /// The reply that allows an open, and audits nothing.
-    pub(super) fn plain_allow(fd: RawFd) -> [u8; SHORT] {
-        let (bytes, _) = Self::ALLOW.encode(fd, Audit::None);
-        std::array::from_fn(|at| bytes[at])
-    }
 
     fn encode(self, fd: RawFd, form: Audit) -> ([u8; LONG], usize) {
         let (flags, len) = match form {
