@@ -43,9 +43,12 @@ fn run_lints(python: &Path) -> Result<()> {
             .args(["check", "licenses", "bans", "sources"])
             .current_dir(workspace()))?;
     }
-    run(cargo()
-        .args(["clippy", "--locked", "--workspace", "--all-targets", "--test=e2e"])
-        .args(["--", "--deny", "warnings"]))?;
+    // `--all-targets` leaves out a target that has `test = false`, even one that is named beside it.
+    for targets in ["--all-targets", "--test=e2e"] {
+        run(cargo()
+            .args(["clippy", "--locked", "--workspace", targets])
+            .args(["--", "--deny", "warnings"]))?;
+    }
     run(cargo()
         .args(["clippy", "--locked", "--manifest-path=fuzz/Cargo.toml", "--target-dir"])
         .arg(target("fuzz"))
@@ -77,6 +80,8 @@ pub fn run_all(filter: Option<&str>) -> Result<()> {
         }
         server.join().expect("no panic")
     })?;
+    // Built together, the unit tests and the end-to-end tests keep more cores busy.
+    run(cargo_test(None).args(["--no-run", "--lib", "--bins", "--test=e2e"]))?;
     // The ignored unit tests are those that need root. The ignored end-to-end tests need a guest.
     let units = run(cargo_test(filter).args(["--", "--include-ignored"]));
     // They wait for a third of their time, so there are more of them than cores.
