@@ -2,8 +2,9 @@
 
 use std::time::{Duration, Instant};
 
-/// How long it looks for the next event. That is about what it costs to sleep and be woken twice.
-const WINDOW: Duration = Duration::from_micros(25);
+/// How long it looks for the next event. That must cover the time in which the opener's CPU wakes, or each
+/// open waits for two CPUs to wake. In a virtual machine on a busy host, one takes over 25 µs.
+const WINDOW: Duration = Duration::from_micros(60);
 /// While the looks find nothing, they become rarer, down to one in this many replies.
 const MAX_PAUSE: u32 = 256;
 
