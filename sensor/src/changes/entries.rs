@@ -81,13 +81,8 @@ impl<T: Tree> Changes<T> {
             self.settle();
         }
         if has_swap_files_due {
-            // An editor that has just ended may have deleted its own.
-            let mut abandoned = self.swap_files.take_abandoned();
-            abandoned.retain(|it| {
-                it.real_path
-                    .as_ref()
-                    .is_some_and(|path| self.files.coverage.tree.peek(path).is_some())
-            });
+            let exists = |path: &Path| self.files.coverage.tree.peek(path).is_some();
+            let abandoned = self.swap_files.take_abandoned(exists);
             settling::report(&self.files, abandoned);
         }
     }

@@ -19,11 +19,20 @@ const MAX_SWAP_FILES: usize = 32;
 const LONGEST: Duration = Duration::from_secs(3600);
 /// How often the editors are looked for.
 const PERIOD: Duration = Duration::from_secs(2);
+/// For so long after a swap file has gone, its editor's last steps may still be on their way.
+const LATE_STEPS: Duration = Duration::from_secs(10);
+
+/// A swap file that its editor has deleted.
+struct Deleted {
+    editor: Option<(u32, u64)>,
+    at: Instant,
+}
 
 #[derive(Default)]
 pub struct SwapFiles {
     /// The creation of each, by its real path.
     created: HashMap<Arc<Path>, Finding>,
+    deleted: HashMap<Arc<Path>, Deleted>,
     pub due: Option<Instant>,
 }
 
@@ -41,7 +50,13 @@ fn is_new_swap_file(finding: &Finding, executables: &Executables) -> bool {
 
 impl SwapFiles {
     /// Gives the findings that are not about a swap file in its editor's hands.
-    pub fn take_out(&mut self, findings: Vec<Finding>, executables: &Executables) -> Vec<Finding> {
+    pub fn take_out(
+        &mut self,
+        findings: Vec<Finding>,
+        executables: &Executables,
+        exists: impl Fn(&Path) -> bool,
+    ) -> Vec<Finding> {
+        self.deleted.retain(|_, it| it.at.elapsed() < LATE_STEPS);
         let mut others = Vec::new();
         for finding in findings {
             let Some(path) = finding.real_path.clone() else {
@@ -50,10 +65,16 @@ impl SwapFiles {
             };
             let is_own =
                 self.created.get(&path).is_some_and(|it| it.process() == finding.process());
+            let was_own = self.deleted.get(&path).is_some_and(|it| it.editor == finding.process());
             match finding.kind {
                 Kind::Modified | Kind::Attribute if is_own => {}
-                Kind::Deleted if is_own => drop(self.created.remove(&path)),
+                Kind::Deleted if is_own => {
+                    self.created.remove(&path);
+                    self.note_deletion(path, &finding);
+                }
+                Kind::Modified | Kind::Attribute | Kind::Deleted if was_own && !exists(&path) => {}
                 _ => {
+                    self.deleted.remove(&path);
                     let source =
                         finding.path_before.as_deref().and_then(|it| self.created.remove(it));
                     others.extend(self.created.remove(&path).into_iter().chain(source));
@@ -71,16 +92,29 @@ impl SwapFiles {
         others
     }
 
+    fn note_deletion(&mut self, path: Arc<Path>, by_editor: &Finding) {
+        if self.deleted.len() < MAX_SWAP_FILES {
+            self.deleted.insert(path, Deleted { editor: by_editor.process(), at: Instant::now() });
+        }
+    }
+
     /// The creations of those that were left behind.
-    pub fn take_abandoned(&mut self) -> Vec<Finding> {
+    pub fn take_abandoned(&mut self, exists: impl Fn(&Path) -> bool) -> Vec<Finding> {
         let is_abandoned = |finding: &Finding| {
             finding.at.elapsed().is_ok_and(|age| age > LONGEST)
                 || finding.process().is_none_or(|(pid, born)| !Proc(pid).lives_since(born))
         };
-        let abandoned =
-            self.created.extract_if(|_, it| is_abandoned(it)).map(|(_, it)| it).collect();
+        let mut left_behind = Vec::new();
+        for (path, creation) in Vec::from_iter(self.created.extract_if(|_, it| is_abandoned(it))) {
+            if exists(&path) {
+                left_behind.push(creation);
+            } else {
+                // An editor that has just ended has deleted its own, and those events are still to come.
+                self.note_deletion(path, &creation);
+            }
+        }
         self.due = (!self.created.is_empty()).then(|| Instant::now() + PERIOD);
-        abandoned
+        left_behind
     }
 
     pub fn take_all(&mut self) -> Vec<Finding> {
