@@ -81,8 +81,7 @@ impl<T: Tree> Changes<T> {
             self.settle();
         }
         if has_swap_files_due {
-            let exists = |path: &Path| self.files.coverage.tree.peek(path).is_some();
-            let abandoned = self.swap_files.take_abandoned(exists);
+            let abandoned = self.swap_files.take_abandoned(&self.files.coverage.tree);
             settling::report(&self.files, abandoned);
         }
     }

@@ -1,6 +1,6 @@
 //! Turns the findings that were held back into those that are reported.
 
-use std::{collections::HashSet, path::Path};
+use std::collections::HashSet;
 
 use super::{diff, findings::WatchedFiles, saves, swap_files::SwapFiles, versions};
 use crate::{
@@ -96,8 +96,8 @@ pub fn report(files: &WatchedFiles<impl Tree>, findings: Vec<Finding>) {
 
 /// Reports all that is held.
 pub fn settle(files: &mut WatchedFiles<impl Tree>, swap_files: &mut SwapFiles) {
-    let exists = |path: &Path| files.coverage.tree.peek(path).is_some();
-    let mut findings = swap_files.take_out(files.held.take(), &files.executables, exists);
+    let mut findings =
+        swap_files.take_out(files.held.take(), &files.executables, &files.coverage.tree);
     versions::merge(files, &mut findings);
     describe_new_entries(files, &mut findings);
     forget_replaced(files, &findings);

@@ -8,6 +8,7 @@ use std::{
 };
 
 use crate::{
+    coverage::Tree,
     guard::Executables,
     incident::{Finding, Kind},
     kernel::procfs::Proc,
@@ -54,7 +55,7 @@ impl SwapFiles {
         &mut self,
         findings: Vec<Finding>,
         executables: &Executables,
-        exists: impl Fn(&Path) -> bool,
+        tree: &impl Tree,
     ) -> Vec<Finding> {
         self.deleted.retain(|_, it| it.at.elapsed() < LATE_STEPS);
         let mut others = Vec::new();
@@ -72,7 +73,8 @@ impl SwapFiles {
                     self.created.remove(&path);
                     self.note_deletion(path, &finding);
                 }
-                Kind::Modified | Kind::Attribute | Kind::Deleted if was_own && !exists(&path) => {}
+                Kind::Modified | Kind::Attribute | Kind::Deleted
+                    if was_own && tree.peek(&path).is_none() => {}
                 _ => {
                     self.deleted.remove(&path);
                     let source =
@@ -99,14 +101,14 @@ impl SwapFiles {
     }
 
     /// The creations of those that were left behind.
-    pub fn take_abandoned(&mut self, exists: impl Fn(&Path) -> bool) -> Vec<Finding> {
+    pub fn take_abandoned(&mut self, tree: &impl Tree) -> Vec<Finding> {
         let is_abandoned = |finding: &Finding| {
             finding.at.elapsed().is_ok_and(|age| age > LONGEST)
                 || finding.process().is_none_or(|(pid, born)| !Proc(pid).lives_since(born))
         };
         let mut left_behind = Vec::new();
         for (path, creation) in Vec::from_iter(self.created.extract_if(|_, it| is_abandoned(it))) {
-            if exists(&path) {
+            if tree.peek(&path).is_some() {
                 left_behind.push(creation);
             } else {
                 // An editor that has just ended has deleted its own, and those events are still to come.
