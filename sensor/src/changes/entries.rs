@@ -300,6 +300,8 @@ impl<T: Tree> Changes<T> {
             either(either(self.files.about_path(Kind::Deleted, path, actor), by_file), as_way);
         self.files.report(finding.map(|finding| Finding { directory, before, ..finding }));
         moves::left(&mut self.files.coverage, path, directory);
+        self.files.coverage.set_lost_path_early(known, true);
+        self.files.coverage.set_lost_path_early(id, false);
         // Its successor may be here already, and was taken for it; or the events were merged.
         if change.mask & mask::CREATE != 0 || (known.is_some() && known != id) {
             self.mark_new(path, directory);
@@ -312,7 +314,7 @@ impl<T: Tree> Changes<T> {
         let id_at = |path: Option<&Path>| self.files.coverage.index.id_at(path?);
         let moved = change.file.or(id_at(from));
         let displaced = if directory { None } else { id_at(to) };
-        let has_successor = id_at(from).is_some_and(|there| Some(there) != moved);
+        let successor = id_at(from).filter(|there| Some(*there) != moved);
         let displaces_link = to.is_some_and(|to| self.files.coverage.links.get(to).is_some());
         let old_file = match displaced.zip(to) {
             Some((id, to)) if renames::is_renamed_one(&mut self.files, id, to, change) => {
@@ -334,7 +336,15 @@ impl<T: Tree> Changes<T> {
             to.filter(|_| replaces).and_then(|to| self.writes.last_state(coverage, old_file, to));
 
         self.move_marks(from, to, moved, change);
-        if has_successor && let Some(from) = from {
+        for id in [successor, displaced] {
+            self.files.coverage.set_lost_path_early(id, true);
+        }
+        for id in [moved, old_file] {
+            self.files.coverage.set_lost_path_early(id, false);
+        }
+        if successor.is_some()
+            && let Some(from) = from
+        {
             self.mark_new(from, directory);
         }
         if let Some(finding) = &mut finding {

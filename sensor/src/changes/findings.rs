@@ -80,6 +80,7 @@ impl<T: Tree> WatchedFiles<T> {
         let origin =
             node.bindings.iter().find(|it| *it.name.path == finding.path).map(|it| &it.origin);
         let real = node.paths.iter().find(|path| Some(*path) == origin).or(node.paths.first());
+        let real = real.or(origin.filter(|_| node.lost_path_early));
         Some(Finding { real_path: real.cloned(), ..finding })
     }
 

@@ -37,6 +37,7 @@ pub struct SwapFiles {
     pub due: Option<Instant>,
 }
 
+/// vim first tries a second name: `.app.conf.swx`, or `.hosts.swpx` for a file with no extension.
 fn is_new_swap_file(finding: &Finding, executables: &Executables) -> bool {
     let name = finding.path.file_name().unwrap_or_default().as_encoded_bytes();
     let is_editor = |program: &sensor_common::Program| {
@@ -45,7 +46,7 @@ fn is_new_swap_file(finding: &Finding, executables: &Executables) -> bool {
     };
     finding.kind == Kind::Created
         && !finding.directory
-        && matches!(name, [b'.', .., b'.', b's', b'w', _])
+        && matches!(name, [b'.', .., b'.', b's', b'w', _] | [b'.', .., b'.', b's', b'w', _, b'x'])
         && finding.actor.as_ref().is_some_and(|actor| is_editor(&actor.process.program))
 }
 

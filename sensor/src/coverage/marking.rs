@@ -135,6 +135,7 @@ impl<T: Tree> Coverage<T> {
         let replaced = new_path.and_then(|path| self.index.id_at(path));
         if let Some(path) = new_path {
             self.vacate(path);
+            self.set_lost_path_early(replaced, true);
         }
         let node = self.index.get_or_insert(target.id, || Node {
             target,
@@ -149,6 +150,7 @@ impl<T: Tree> Coverage<T> {
                 permissions_seen: Some(attributes.changed),
                 may_hold_unmarked: attributes.changed >= self.guard.workload.started,
                 replaced: None,
+                lost_path_early: false,
             }),
         });
         if node.permissions_seen.is_none() {
@@ -157,6 +159,7 @@ impl<T: Tree> Coverage<T> {
         }
         if let Some(path) = new_path {
             node.replaced = replaced;
+            node.lost_path_early = false;
             self.index.add_path(target.id, path);
         }
         if let Some(node) = self.index.get_mut(target.id) {
@@ -299,6 +302,15 @@ impl<T: Tree> Coverage<T> {
         self.unpublish(&node);
         self.tree.unmark(node.target, Wants::empty(), &[]);
         Some(node)
+    }
+
+    /// Notes whether a file that has just lost its last path did so before the event that tells of it.
+    pub fn set_lost_path_early(&mut self, id: Option<FileId>, is_early: bool) {
+        if let Some(node) = id.and_then(|id| self.index.get_mut(id))
+            && node.paths.is_empty()
+        {
+            node.lost_path_early = is_early;
+        }
     }
 
     /// Notes that what lay at and under a path is no longer there. Files stay guarded.

@@ -74,7 +74,11 @@ struct State {
 
 /// An operation that the kernel would refuse does nothing.
 #[derive(Clone)]
-pub struct Model(Rc<RefCell<State>>);
+pub struct Model {
+    state: Rc<RefCell<State>>,
+    /// It runs before each look-up of a path, as a program does beside the watcher.
+    meanwhile: Option<Rc<dyn Fn()>>,
+}
 
 fn inode(number: u64) -> Inode {
     Inode { device: 1, number }
@@ -187,14 +191,38 @@ impl Model {
     pub fn new(paths: &[&str]) -> Self {
         let root =
             Object { entries: Some(BTreeMap::new()), links: 1, size: 0, mode: 0o644, changed: 0 };
-        let model = Self(Rc::new(RefCell::new(State { objects: vec![root], ..State::default() })));
+        let state = Rc::new(RefCell::new(State { objects: vec![root], ..State::default() }));
+        let model = Self { state, meanwhile: None };
         paths.iter().for_each(|path| model.create(path.as_ref(), path.ends_with('/')));
-        model.0.borrow_mut().now = STARTED;
+        model.state.borrow_mut().now = STARTED;
         model
     }
 
-    pub fn create(&self, path: &Path, is_directory: bool) {
-        let state = &mut *self.0.borrow_mut();
+    /// The same file system, on which `meanwhile` runs before each look-up of a path.
+    pub fn beside(&self, meanwhile: impl Fn() + 'static) -> Self {
+        Self { state: Rc::clone(&self.state), meanwhile: Some(Rc::new(meanwhile)) }
+    }
+
+    /// Carries out a line such as `mv /a /b`. `write` is an `append` and a `close` in one event.
+    pub fn run(&self, line: &str) {
+        let words: Vec<_> = line.split(' ').collect();
+        let path = |at: usize| Path::new(words[at]);
+        match words[0] {
+            "touch" => self.create(path(1), false),
+            "mkdir" => self.create(path(1), true),
+            "append" => self.write(path(1), mask::MODIFY),
+            "close" => self.write(path(1), mask::CLOSE_WRITE),
+            "write" => self.write(path(1), mask::MODIFY | mask::CLOSE_WRITE),
+            "chmod" => self.chmod(path(2), u16::from_str_radix(words[1], 8).unwrap()),
+            "ln" => self.link(path(1), path(2)),
+            "mv" => self.rename(path(1), path(2)),
+            "rm" => self.delete(path(1)),
+            other => panic!("no command {other}"),
+        }
+    }
+
+    fn create(&self, path: &Path, is_directory: bool) {
+        let state = &mut *self.state.borrow_mut();
         if state.parent(path).is_some() && state.resolve(path).is_none() {
             let number = state.objects.len() as u64;
             let entries = is_directory.then(BTreeMap::new);
@@ -210,8 +238,8 @@ impl Model {
         }
     }
 
-    pub fn chmod(&self, path: &Path, mode: u16) {
-        let state = &mut *self.0.borrow_mut();
+    fn chmod(&self, path: &Path, mode: u16) {
+        let state = &mut *self.state.borrow_mut();
         let Some(number) = state.resolve(path) else { return };
         state.now += 1;
         state.object(number).changed = state.now;
@@ -222,20 +250,20 @@ impl Model {
         }
     }
 
-    pub fn write(&self, path: &Path) {
-        let state = &mut *self.0.borrow_mut();
+    fn write(&self, path: &Path, events: u64) {
+        let state = &mut *self.state.borrow_mut();
         let Some(number) = state.resolve(path).filter(|it| !state.is_directory(*it)) else {
             return;
         };
-        state.object(number).size += 1;
+        state.object(number).size += u64::from(events & mask::MODIFY != 0);
         let entry = state.entry(path, Wants::WRITES);
         if entry.is_some() || state.hears(number, Wants::WRITES) {
-            state.tell(mask::MODIFY | mask::CLOSE_WRITE, number, entry, None);
+            state.tell(events, number, entry, None);
         }
     }
 
-    pub fn link(&self, from: &Path, to: &Path) {
-        let state = &mut *self.0.borrow_mut();
+    fn link(&self, from: &Path, to: &Path) {
+        let state = &mut *self.state.borrow_mut();
         let Some(number) = state.resolve(from).filter(|it| !state.is_directory(*it)) else {
             return;
         };
@@ -246,8 +274,8 @@ impl Model {
         }
     }
 
-    pub fn delete(&self, path: &Path) {
-        let state = &mut *self.0.borrow_mut();
+    fn delete(&self, path: &Path) {
+        let state = &mut *self.state.borrow_mut();
         let Some(number) = state.resolve(path).filter(|it| state.can_be_removed(*it)) else {
             return;
         };
@@ -256,8 +284,8 @@ impl Model {
         state.tell_directory(mask::DELETE, number, path);
     }
 
-    pub fn rename(&self, from: &Path, to: &Path) {
-        let state = &mut *self.0.borrow_mut();
+    fn rename(&self, from: &Path, to: &Path) {
+        let state = &mut *self.state.borrow_mut();
         let Some(number) = state.resolve(from) else { return };
         let replaced = state.resolve(to);
         let can_replace = |old| {
@@ -280,12 +308,12 @@ impl Model {
     }
 
     pub fn next_event(&self) -> Option<Change> {
-        self.0.borrow_mut().events.pop_front()
+        self.state.borrow_mut().events.pop_front()
     }
 
     /// Each name of each file, with the file's inode and marks.
     pub fn files(&self) -> Vec<(PathBuf, Inode, Wants)> {
-        let state = self.0.borrow();
+        let state = self.state.borrow();
         let mut files = Vec::new();
         let mut pending = vec![(PathBuf::from("/"), ROOT)];
         while let Some((path, number)) = pending.pop() {
@@ -306,7 +334,7 @@ impl Model {
     /// The marks that a new file would meet, with any missing directories made for it. `None` if
     /// something is in its way.
     pub fn marks_over_new_file(&self, path: &Path) -> Option<Wants> {
-        let state = self.0.borrow();
+        let state = self.state.borrow();
         let is_file = |path| state.resolve(path).is_some_and(|it| !state.is_directory(it));
         if state.resolve(path).is_some() || path.ancestors().any(is_file) {
             return None;
@@ -334,7 +362,8 @@ impl Tree for Model {
     }
 
     fn peek(&self, path: &Path) -> Option<(u64, Attributes)> {
-        let state = self.0.borrow();
+        self.meanwhile.iter().for_each(|it| it());
+        let state = self.state.borrow();
         state.resolve(path).map(|number| (number, state.attributes(number)))
     }
 
@@ -347,7 +376,7 @@ impl Tree for Model {
     }
 
     fn entries(&self, directory: &u64) -> io::Result<Box<dyn Iterator<Item = Entry>>> {
-        let state = self.0.borrow();
+        let state = self.state.borrow();
         let entries = state.objects[*directory as usize].entries.iter().flatten();
         let entry = |(name, number): (&OsString, &u64)| Entry {
             name: name.clone(),
@@ -362,7 +391,7 @@ impl Tree for Model {
     }
 
     fn content(&self, file: &u64, _: Option<&Room>) -> Option<Content> {
-        let attributes = self.0.borrow().attributes(*file);
+        let attributes = self.state.borrow().attributes(*file);
         let sha256 = Some(Box::new(Sha256::digest(format!("{file} {}", attributes.size)).into()));
         Some(Content { sha256, ..Content::unread(&attributes) })
     }
@@ -376,14 +405,14 @@ impl Tree for Model {
     }
 
     fn mark(&mut self, target: Target, wants: Wants, _: &u64) -> io::Result<()> {
-        *self.0.borrow_mut().marks.entry(target.id).or_default() |= wants;
+        *self.state.borrow_mut().marks.entry(target.id).or_default() |= wants;
         Ok(())
     }
 
     /// As in the kernel, a mark stays on what cannot be reached.
     fn unmark(&self, target: Target, kept: Wants, ways: &[&u64]) {
         if !ways.is_empty() {
-            self.0.borrow_mut().marks.entry(target.id).and_modify(|marks| *marks &= kept);
+            self.state.borrow_mut().marks.entry(target.id).and_modify(|marks| *marks &= kept);
         }
     }
 

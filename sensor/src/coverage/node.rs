@@ -55,6 +55,9 @@ pub struct Details {
     /// The file that was known at its newest path when it was found there. A scan can come upon a
     /// renamed file before the events that tell of it.
     pub replaced: Option<FileId>,
+    /// It has lost its last path before an event told of that. So the events that are still to come
+    /// happened at that path.
+    pub lost_path_early: bool,
 }
 
 /// A symlink that rules care for. It takes no mark, and its directory tells of it.

@@ -1,31 +1,29 @@
 //! Coverage and changes together, on a model of a file system.
 
+mod editors;
+
 use std::{
     collections::HashSet,
-    iter,
     path::{Path, PathBuf},
     sync::Arc,
-    time::{Duration, Instant},
 };
 
-use bytemuck::Zeroable as _;
 use parking_lot::Mutex;
 use proptest::prelude::*;
-use sensor_common::Header;
 
 use super::{Changes, HashBudget, Held, WatchedFiles, baseline};
 use crate::{
     coverage::{
-        Coverage, Tree as _,
+        Coverage,
         model::{self, Model},
         replan, scan,
     },
     guard::{Change, Executables, Guard},
-    incident::{Actor, Finding, Kind},
-    kernel::{cgroupfs::CgroupId, file::Attributes},
+    incident::Finding,
+    kernel::cgroupfs::CgroupId,
     marks::Wants,
     policy::Plan,
-    workload::{Description, Process, Workload, program_of},
+    workload::{Description, Workload},
 };
 
 struct Bench {
@@ -65,16 +63,8 @@ impl Bench {
     /// Carries out a line such as `mv /a /b`. With `read`, the watcher takes one waiting event.
     fn run(&mut self, line: &str) {
         let words: Vec<_> = line.split(' ').collect();
-        let path = |at: usize| Path::new(words[at]);
         self.were_files.extend(self.model.files().into_iter().map(|(path, ..)| path));
         match words[0] {
-            "touch" => self.model.create(path(1), false),
-            "mkdir" => self.model.create(path(1), true),
-            "write" => self.model.write(path(1)),
-            "chmod" => self.model.chmod(path(2), u16::from_str_radix(words[1], 8).unwrap()),
-            "ln" => self.model.link(path(1), path(2)),
-            "mv" => self.model.rename(path(1), path(2)),
-            "rm" => self.model.delete(path(1)),
             "read" => self.model.next_event().iter().for_each(|event| self.changes.take(event)),
             "hurry" => self.changes.files.hurrying = true,
             "step" => self.changes.catch_up(|| true),
@@ -87,7 +77,7 @@ impl Bench {
                 let plan = chosen_plan(words[1].parse().unwrap());
                 replan::apply(&mut self.changes.files.coverage, plan.into(), |_| {}, || {});
             }
-            other => panic!("no command {other}"),
+            _ => self.model.run(line),
         }
     }
 
@@ -396,50 +386,5 @@ proptest! {
             prop_assert_eq!(bench.unguarded(), Vec::<String>::new());
             prop_assert_eq!(bench.open_to_new_files(), Vec::<String>::new());
         }
-    }
-}
-
-/// vim, which has ended by the time that its steps are read.
-fn ended_editor(bench: &Bench) -> Actor {
-    let (_, old_file) = bench.changes.files.coverage.tree.peek("/tmp/x".as_ref()).unwrap();
-    let program = program_of(&Attributes { changed: 0, ..old_file }, "/usr/bin/vim".as_ref());
-    let header = Header { pid: i32::MAX as u32, ..Header::zeroed() };
-    let workload = Some(Arc::clone(&bench.changes.files.coverage.guard.workload));
-    Actor { process: Process::new(&header, program.into(), [].into()).into(), workload }
-}
-
-#[test]
-fn a_swap_file_whose_steps_are_read_late_is_reported_only_if_it_stays() {
-    // `look` is the look for ended editors. With `backwards`, the kernel has merged the last step into
-    // an earlier event.
-    for (script, is_reported) in [
-        ("write S; rm S; look; forwards", false),
-        ("write S; rm S; look; backwards", false),
-        ("write S; rm S; backwards", false),
-        ("write S; look; forwards", true),
-        ("rm S; forwards; touch S; write S; forwards", true),
-    ] {
-        let plan = model::plan("monitor", &["/conf/ monitor_change"]);
-        let mut bench = Bench::new(&["/conf/", "/conf/a", "/tmp/", "/tmp/x"], plan);
-        let editor = ended_editor(&bench);
-        for line in format!("touch S; forwards; {script}").split("; ") {
-            match line {
-                "look" => bench.changes.report_due(Instant::now() + Duration::from_secs(3)),
-                "forwards" | "backwards" => {
-                    let mut events = Vec::from_iter(iter::from_fn(|| bench.model.next_event()));
-                    if line == "backwards" {
-                        events.reverse();
-                    }
-                    for event in events {
-                        bench.changes.take(&Change { actor: Some(editor.clone()), ..event });
-                    }
-                    bench.changes.report_due(Instant::now() + Duration::from_millis(500));
-                }
-                _ => bench.run(&line.replace('S', "/conf/.a.swp")),
-            }
-        }
-        bench.read_all();
-        let kinds = Vec::from_iter(bench.findings.lock().iter().map(|it| it.kind));
-        assert_eq!(kinds.first(), is_reported.then_some(&Kind::Created), "{script}: {kinds:?}");
     }
 }
