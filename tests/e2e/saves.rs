@@ -7,7 +7,8 @@ use crate::node::*;
 /// Each turns `one` into `two` in /conf/app.conf. `script` gives an editor its terminal, and the keys
 /// come once it shows the file.
 const SAVES: [(&str, &str); 9] = [
-    ("vim", "vim -N -u NONE -c s/one/two/ -c wq app.conf < /dev/null"),
+    // The swap files of a file with no extension have other names.
+    ("vim", "vim -N -u NONE -c 'edit app.conf' -c s/one/two/ -c wq hosts < /dev/null"),
     ("vim", "vim -N -u NONE -c 'set backupcopy=yes' -c s/one/two/ -c wq app.conf < /dev/null"),
     (
         "vim",

@@ -36,7 +36,7 @@ pub struct Changes<T: Tree> {
     pub files: WatchedFiles<T>,
     pub writes: Writes,
     pub first_hashes: FirstHashes,
-    swap_files: SwapFiles,
+    pub(super) swap_files: SwapFiles,
     /// Paths that were found in a new directory, made before it was marked. An event that names
     /// their creator may yet come. Each has the directory's creator.
     found: Delayed<Arc<Path>, Option<Actor>>,
@@ -60,9 +60,17 @@ impl<T: Tree> Changes<T> {
 
     /// When something that waits is to be reported.
     pub fn due(&self) -> Option<Instant> {
-        let times =
-            [self.writes.due(), self.found.due(), self.files.held.due(), self.swap_files.due];
+        let times = [self.writes.due(), self.found.due(), self.held_due(), self.swap_files_due()];
         times.into_iter().flatten().min()
+    }
+
+    fn held_due(&self) -> Option<Instant> {
+        self.files.held.due(!self.files.coverage.guard.inbox.is_empty())
+    }
+
+    /// The look for ended editors waits for the held findings, which may tell of their swap files.
+    fn swap_files_due(&self) -> Option<Instant> {
+        self.swap_files.due.filter(|_| self.files.held.is_empty())
     }
 
     fn finish_due(&mut self, now: Instant) {
@@ -76,18 +84,17 @@ impl<T: Tree> Changes<T> {
         self.finish_due(now);
         self.writes.check_closed(&mut self.files, now);
         self.writes.recheck_due(&mut self.files, now);
-        let has_swap_files_due = self.swap_files.due.is_some_and(|at| at <= now);
-        if has_swap_files_due || self.files.held.due().is_some_and(|at| at <= now) {
+        if self.held_due().is_some_and(|at| at <= now) {
             self.settle();
         }
-        if has_swap_files_due {
+        if self.swap_files_due().is_some_and(|at| at <= now) {
             let abandoned = self.swap_files.take_abandoned(&self.files.coverage.tree);
             settling::report(&self.files, abandoned);
         }
     }
 
     fn settle(&mut self) {
-        self.has_reported |= self.files.held.due().is_some();
+        self.has_reported |= !self.files.held.is_empty();
         settling::settle(&mut self.files, &mut self.swap_files);
     }
 

@@ -27,8 +27,15 @@ impl Held {
         self.findings.len() >= MAX_HELD
     }
 
-    pub fn due(&self) -> Option<Instant> {
-        self.times.map(|(first, last)| (first + LONGEST).min(last + QUIET))
+    pub fn is_empty(&self) -> bool {
+        self.findings.is_empty()
+    }
+
+    /// While events wait to be taken, it is the watcher that has paused, and not the workload.
+    pub fn due(&self, has_waiting_events: bool) -> Option<Instant> {
+        let (first, last) = self.times?;
+        let latest = first + LONGEST;
+        Some(if has_waiting_events { latest } else { latest.min(last + QUIET) })
     }
 
     pub fn take(&mut self) -> Vec<Finding> {

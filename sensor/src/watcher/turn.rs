@@ -275,7 +275,7 @@ impl Watcher {
 
     /// Whether every change that the watcher knows of has been reported.
     fn is_settled(&self) -> bool {
-        self.changes.files.held.due().is_none() && !self.changes.is_behind()
+        self.changes.files.held.is_empty() && !self.changes.is_behind()
     }
 
     fn judge_open_writes(&mut self) {

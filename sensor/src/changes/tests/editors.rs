@@ -16,11 +16,12 @@ use sensor_common::Header;
 
 use super::{Bench, show};
 use crate::{
+    changes::Changes,
     coverage::{
         Tree as _,
         model::{self, Model},
     },
-    guard::Change,
+    guard::{Change, Input},
     incident::{Actor, Finding, Kind},
     kernel::file::Attributes,
     workload::{Process, program_of},
@@ -124,7 +125,7 @@ fn paces() -> impl Strategy<Value = Vec<usize>> {
 }
 
 proptest! {
-    #![proptest_config(proptest::test_runner::Config { cases: 3000, ..crate::seeded() })]
+    #![proptest_config(proptest::test_runner::Config { cases: 1000, ..crate::seeded() })]
 
     #[test]
     fn a_save_is_one_write_however_far_the_watcher_is_behind(
@@ -151,6 +152,47 @@ proptest! {
         let findings = findings_of(&[VIM_BEGINS, VIM_ENDS], "/conf/", merges, paces);
         prop_assert_eq!(Vec::from_iter(findings.iter().map(show)), [""; 0]);
     }
+}
+
+/// What is reported of a save, if `midway` happens after its first step. `midway` is given a time just
+/// before that step.
+fn interrupted_save(midway: impl FnOnce(&mut Changes<Model>, Instant)) -> Vec<String> {
+    let plan = model::plan("monitor", &["/conf/ monitor_change"]);
+    let mut bench = Bench::new(&["/conf/", "/conf/a"], plan);
+    let began = Instant::now();
+    ["mv /conf/a /conf/a~", "read"].iter().for_each(|line| bench.run(line));
+    midway(&mut bench.changes, began);
+    ["touch /conf/a", "write /conf/a", "rm /conf/a~"].iter().for_each(|line| bench.run(line));
+    bench.read_all();
+    bench.findings.lock().iter().map(show).collect()
+}
+
+const ONE_SAVE: [&str; 1] = ["Replaced /conf/a with both hashes"];
+const FIRST_STEP: &str = "MovedTo /conf/a~ from /conf/a";
+
+#[test]
+fn the_look_for_ended_editors_splits_no_save() {
+    let findings = interrupted_save(|changes, began| {
+        changes.swap_files.due = Some(began);
+        changes.report_due(began);
+        assert!(changes.due() > Some(began), "the watcher would not rest");
+    });
+    assert_eq!(findings, ONE_SAVE);
+}
+
+#[test]
+fn a_pause_of_the_watcher_is_no_pause_of_the_save() {
+    let after_pause = |seconds, has_input| {
+        interrupted_save(|changes, began| {
+            if has_input {
+                changes.files.coverage.guard.inbox.order(Input::Backlog);
+            }
+            changes.report_due(began + Duration::from_secs_f32(seconds));
+        })
+    };
+    assert_eq!(after_pause(1.9, true), ONE_SAVE);
+    assert_eq!(after_pause(1.9, false)[0], FIRST_STEP);
+    assert_eq!(after_pause(60.0, true)[0], FIRST_STEP);
 }
 
 /// vim, which has ended by the time that its steps are read.

@@ -183,6 +183,10 @@ fn each_run_of_notifications_means_these_changes() {
             "mv /conf/a /conf/o; touch /conf/a",
             "MovedTo /conf/o from /conf/a; Replaced /conf/a with both hashes",
         ),
+        (
+            "mv /conf/a /tmp/a; touch /conf/a; write /tmp/a",
+            "MovedFrom /conf/a; Replaced /conf/a with both hashes; Modified /conf/a",
+        ),
         ("touch /conf/t; write /conf/a", "Created /conf/t; Modified /conf/a with both hashes"),
         // The file is made before the watcher has marked its directory.
         ("mkdir /conf/d; touch /conf/d/f", "Created /conf/d; Created /conf/d/f"),
