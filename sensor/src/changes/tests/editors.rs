@@ -94,7 +94,7 @@ fn read_merged(model: &Model) -> Vec<Change> {
     merged
 }
 
-/// What is reported of these steps of vim's, taken at these paces.
+/// What is reported of these steps, taken at these paces. vim stands for every program.
 fn findings_of(steps: &[&str], filter: &str, merges: bool, paces: Vec<usize>) -> Vec<Finding> {
     let plan = model::plan("monitor", &[&format!("{filter} monitor_change")]);
     let mut bench = Bench::new(&["/conf/", "/conf/a", "/tmp/", "/tmp/x"], plan);
