@@ -83,6 +83,16 @@ impl Containers {
         self.0.summary.load().ready
     }
 
+    /// Says that what hooks announced to an earlier sensor has been announced again. Until then a running
+    /// container may be unknown, so the sensor is not ready.
+    pub fn end_recall(&self) {
+        self.0.signals.send(Signal::Recalled);
+    }
+
+    pub fn has_recalled(&self) -> bool {
+        self.0.summary.load().recalled
+    }
+
     /// The containers that no known engine has claimed in time, by their cgroups.
     pub fn unidentified(&self) -> Vec<Unidentified> {
         let engines = self.0.engines.statuses();

@@ -41,6 +41,8 @@ pub struct UnclaimedContainer {
 /// How the containers stand, for the other threads.
 #[derive(Default)]
 pub struct Summary {
+    /// What hooks announced to an earlier sensor is known. `ready` and `settled` wait for that.
+    pub recalled: bool,
     /// Every running container that can be armed is, and so is the host.
     pub ready: bool,
     /// No container that was found is still being armed.

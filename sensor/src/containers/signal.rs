@@ -32,6 +32,8 @@ pub enum Signal {
     RuntimeWaits(Arc<WaitingExec>),
     /// Answered with whether the container is armed.
     Announced(Announcement, oneshot::Sender<bool>),
+    /// The containers that hooks announced to an earlier sensor have all been announced again.
+    Recalled,
     Described(CgroupId, anyhow::Result<Answer>),
     Listed(Listing),
     /// A watcher has placed its marks, or cannot.

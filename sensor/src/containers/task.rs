@@ -43,6 +43,7 @@ struct Task {
     driver: Driver,
     waiters: Waiters,
     survey_hint: Arc<Notify>,
+    recalled: bool,
 }
 
 pub async fn serve(
@@ -63,7 +64,8 @@ pub async fn serve(
         watchers.watch_host(root);
     }
     let driver = Driver::new(&shared, watchers);
-    let mut task = Task { shared, driver, waiters: Waiters::default(), survey_hint };
+    let mut task =
+        Task { shared, driver, waiters: Waiters::default(), survey_hint, recalled: false };
     let [mut resync_at, mut review_at, mut look_at] = [Instant::now(); 3];
     loop {
         let now = Instant::now();
@@ -110,6 +112,7 @@ impl Task {
                     self.waiters.add(Who::Hook(reply), &mut driver.candidates, vec![key]);
                 }
             }
+            Signal::Recalled => self.recalled = true,
             Signal::Described(key, answer) => driver.answered(key, answer),
             Signal::Listed(listing) => driver.listed(listing),
             Signal::Marked(guard, outcome) => driver.marked(&guard, outcome),
@@ -246,9 +249,11 @@ impl Task {
             Some(UnclaimedContainer { since, cgroup, claim: it.claim.clone(), doubt })
         };
         let unidentified = candidates.iter().filter(|it| it.phase.is_unidentified());
+        let all_are_armed = !candidates.iter().any(|it| it.phase.delays_readiness());
         self.shared.summary.store(Arc::new(Summary {
-            ready: host_is_armed && !candidates.iter().any(|it| it.phase.delays_readiness()),
-            settled: !candidates.iter().any(|it| it.phase.has_deadline()),
+            recalled: self.recalled,
+            ready: self.recalled && host_is_armed && all_are_armed,
+            settled: self.recalled && !candidates.iter().any(|it| it.phase.has_deadline()),
             unclaimed: unidentified.filter_map(entry).collect(),
         }));
     }

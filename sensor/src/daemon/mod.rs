@@ -223,6 +223,7 @@ fn entrust(marks: &Marks, supervised: &Supervised) -> io::Result<()> {
 
 async fn get_ready(sensor: Arc<Sensor>, enforcement: Enforcement, supervised: Arc<Supervised>) {
     sensor.hooked.recall(&sensor.containers).await;
+    sensor.containers.end_recall();
     enforcement.decide_inherited_opens().await;
     let _ = timeout(HOST_TIMEOUT, sensor.containers.host_armed()).await;
     if supervised.is_upgrade.load(Relaxed) {

@@ -1,6 +1,6 @@
 //! The deciding process is killed, upgraded, or has company.
 
-use std::{fs, process::Command};
+use std::{fs, io::Write as _, process::Command};
 
 use rustix::process::Signal;
 
@@ -218,9 +218,39 @@ fn a_container_of_the_hooks_is_guarded_again_after_a_crash_and_a_restart() {
     let is_guarded = || runc.sh("solo", "head /secrets/key").code == Some(1);
     assert!(is_guarded());
     crash(&sensor);
-    eventually("after the crash", is_guarded);
+    assert!(is_guarded(), "after the crash");
     sensor.stop();
     assert!(!is_guarded());
     let _sensor = launch.start();
-    eventually("after the restart", is_guarded);
+    assert!(is_guarded(), "after the restart");
+}
+
+#[test]
+fn a_sensor_is_not_ready_and_proves_nothing_until_it_has_read_what_the_hooks_announced() {
+    let launch = Launch::new(FANWARD, &Scratch::new()).policy(&policy("protect", &[ONLY_CAT]));
+    let image = Image::busybox();
+    let mut first = launch.start();
+    let runc = Runc::new(&launch, &image);
+    runc.start("solo");
+    first.stop();
+    // The read of a FIFO waits, as one from a slow disk does.
+    let mut files = fs::read_dir(launch.state_dir().join("hooked")).unwrap();
+    let file = files.next().unwrap().unwrap().path();
+    let announcement = fs::read(&file).unwrap();
+    fs::remove_file(&file).unwrap();
+    Command::new("mkfifo").arg(&file).run().ok();
+
+    let sensor = launch.spawn(testbed::Daemon::start);
+    let verified = sensor.cli(&["verify"]);
+    assert!(verified.code != Some(0) && verified.stderr.contains("hooks"), "{verified:?}");
+    assert!(!sensor.is_ready());
+    assert_eq!(sensor.get("/v1/status")["ready"], false);
+
+    let mut slow = fs::File::options().write(true).open(&file).unwrap();
+    fs::rename(launch.scratch().write("announcement", &announcement), &file).unwrap();
+    slow.write_all(&announcement).unwrap();
+    drop(slow);
+    eventually("it is ready", || sensor.is_ready());
+    runc.sh("solo", "head /secrets/key").denied();
+    assert!(sensor.cli(&["verify"]).ok().contains("1 of 1 passed"));
 }
