@@ -47,6 +47,8 @@ pub struct Run {
     pub ended_unclaimed: bool,
     /// It has had its `Container.Unguarded`.
     pub reported: bool,
+    /// The reason in that incident, if no engine had described the container by then.
+    pub reported_without_name: Option<String>,
 }
 
 pub struct Candidate {

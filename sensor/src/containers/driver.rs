@@ -210,6 +210,9 @@ impl Driver {
         if let Some(event) = event {
             self.apply(key, event, None);
         }
+        if event == Some(Event::Claimed) {
+            self.report_again_with_pod(key);
+        }
         if has_owner {
             for inner in
                 cgroup.iter().flat_map(|it| self.candidates.keys_inside(it)).collect::<Vec<_>>()
@@ -396,9 +399,24 @@ impl Driver {
             return;
         }
         let reason = candidate.why_it_started_unarmed().to_owned();
+        self.with_guard(key, |driver, guard| driver.report_once(guard, reason));
+    }
+
+    /// An incident that names no pod makes no Kubernetes Event, so it is repeated once the pod is known.
+    fn report_again_with_pod(&mut self, key: CgroupId) {
+        let Some(Candidate { run, .. }) = self.candidates.get_mut(key) else { return };
+        if run.description.as_ref().is_some_and(|it| it.pod.is_some())
+            && let Some(reason) = run.reported_without_name.take()
+        {
+            self.with_guard(key, |driver, guard| driver.watchers.report_unguarded(guard, reason));
+        }
+    }
+
+    /// A container that has no guard is listed only while `report` runs.
+    fn with_guard(&mut self, key: CgroupId, report: impl FnOnce(&mut Self, &Guard)) {
         let had_guard = self.shared.openers.guards.get(key).is_some();
         if let Some(guard) = self.guard_to_report(key) {
-            self.report_once(&guard, reason);
+            report(self, &guard);
         }
         if !had_guard {
             self.watchers.remove(key);
@@ -429,6 +447,9 @@ impl Driver {
     fn report_once(&mut self, guard: &Guard, reason: String) {
         let Some(candidate) = self.candidates.get_mut(guard.workload.cgroup) else { return };
         if !std::mem::replace(&mut candidate.run.reported, true) {
+            if candidate.run.description.is_none() {
+                candidate.run.reported_without_name = Some(reason.clone());
+            }
             METRICS.armings.with_label_values(&["unguarded"]).inc();
             self.watchers.report_unguarded(guard, reason);
         }

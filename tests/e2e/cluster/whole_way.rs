@@ -1,5 +1,8 @@
 //! What a new user does: apply a policy, see it accepted, be denied, and read why.
 
+use rustix::process::Signal;
+use testbed::Containerd;
+
 use super::*;
 
 const POLICY: &str = "
@@ -78,10 +81,40 @@ fn a_file_policy_is_accepted_denies_a_pods_cat_and_explains_that_in_an_event() {
     assert_eq!(sensor.degraded("kubernetes"), "");
     sensor.stop();
 
+    a_pod_that_its_engine_names_late_has_its_event(&cluster, &node);
+
     let _hasty = node.launch().flags(&["--hold-timeout=0.000001"]).start();
     let _late = App::start(node.pod(&cluster, "shop", "late-0", &[]));
     let unguarded = event(&cluster, "late-0", "ContainerUnguarded", 1);
     assert_has(unguarded["message"].as_str().unwrap(), "Container app: It runs unguarded: ");
+}
+
+/// The sensor waits for a second engine that is stopped, and cannot reach the pod's own at first.
+fn a_pod_that_its_engine_names_late_has_its_event(cluster: &Cluster, node: &ClusterNode) {
+    let scratch = node.bare_launch.scratch();
+    let hung = Containerd::start(&Scratch::new());
+    let late_socket = scratch.path("late.sock");
+    let [first, second] =
+        [&hung.socket(), &late_socket].map(|it| format!("--runtime-socket={}", it.display()));
+    let kubeconfig = format!("--kubeconfig={}", node.access.kubeconfig().display());
+    let mut sensor = Launch::new(FANWARD, scratch)
+        .flags(&["--kubernetes", "--node-name", &node.name, &kubeconfig])
+        .flags(&[&first, &second, "--hold-timeout=1"])
+        .start();
+    hung.signal(Signal::STOP);
+    let slow = App::start(node.pod(cluster, "shop", "slow-0", &[]));
+    let unguarded = json!({"name": "Container.Unguarded", "workload_id": slow.id});
+    assert_eq!(sensor.incident(&unguarded)["workload_pod"], Value::Null);
+
+    std::os::unix::fs::symlink(node.containerd.socket(), late_socket).unwrap();
+    hung.signal(Signal::CONT);
+    assert_has(
+        event(cluster, "slow-0", "ContainerUnguarded", 1)["message"].as_str().unwrap(),
+        "Container app: It runs unguarded: its engine did not describe it within 1s.",
+    );
+    sensor.workload(&slow.id, "armed");
+    sensor.stop();
+    assert_eq!(sensor.count(&unguarded), 2);
 }
 
 fn the_group_is_read_only(sensor: &Sensor) {
