@@ -1,6 +1,6 @@
 //! Engines that tell late, sleep, move or lie elsewhere.
 
-use std::{fs, os::unix::fs::symlink, thread};
+use std::{fs, os::unix::fs::symlink, process::Command, thread, time::Duration};
 
 use testbed::{Containerd, CrioStandIn, Podman, Systemd};
 
@@ -171,9 +171,28 @@ fn a_stopped_docker_is_not_started_through_its_socket_and_an_idle_podman_is() {
         assert_eq!(state("docker"), "inactive");
     };
     assert_docker_stays_stopped();
-    systemd.ctl("start docker.service").ok();
-    eventually("it is found", || sensor.get("/v1/status")["runtimes"][0]["kind"] == "docker");
-    systemd.ctl("stop docker.service").ok();
+    // A request that is on its way while Docker stops starts it again. That is likely while
+    // another test starts many containers.
+    let is_stopped_for_good = |_| {
+        // Or systemd would refuse so many starts.
+        systemd.ctl("reset-failed").ok();
+        systemd.ctl("start docker.service").ok();
+        let mut ping = Command::new("curl");
+        ping.args(["-sf", "--unix-socket"]).arg(Docker::socket_in(&scratch));
+        ping.arg("http://localhost/_ping").run().ok();
+        eventually("it is found", || {
+            sensor.get("/v1/status")["runtimes"][0]["kind"] == "docker"
+                && !sensor.degraded("runtime").contains("it is stopped")
+        });
+        // The sensor now asks it about each container of the other tests.
+        thread::sleep(Duration::from_secs(2));
+        systemd.ctl("stop docker.service").ok();
+        eventually("it is seen to be stopped, or starts again", || {
+            sensor.degraded("runtime").contains("it is stopped") || state("docker") != "inactive"
+        });
+        state("docker") == "inactive"
+    };
+    assert!((0..12).any(is_stopped_for_good), "the sensor keeps starting Docker");
     assert_docker_stays_stopped();
 
     systemd.ctl("stop podman.service").ok();
