@@ -94,8 +94,7 @@ fn a_pod_that_its_engine_names_late_has_its_event(cluster: &Cluster, node: &Clus
     let scratch = node.bare_launch.scratch();
     let hung = Containerd::start(&Scratch::new());
     let late_socket = scratch.path("late.sock");
-    let [first, second] =
-        [&hung.socket(), &late_socket].map(|it| format!("--runtime-socket={}", it.display()));
+    let [first, second] = [&hung.socket(), &late_socket].map(|it| socket_flag(it));
     let kubeconfig = format!("--kubeconfig={}", node.access.kubeconfig().display());
     let mut sensor = Launch::new(FANWARD, scratch)
         .flags(&["--kubernetes", "--node-name", &node.name, &kubeconfig])
