@@ -31,6 +31,35 @@ rules:
     verbs: [create, patch]
 ---
 apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRole
+metadata:
+  name: fanward-view
+  labels:
+    app.kubernetes.io/name: fanward
+    rbac.authorization.k8s.io/aggregate-to-view: "true"
+    rbac.authorization.k8s.io/aggregate-to-edit: "true"
+    rbac.authorization.k8s.io/aggregate-to-admin: "true"
+rules:
+  - apiGroups: [fanward.io]
+    resources: [filepolicies, learnedprofiles]
+    verbs: [get, list, watch]
+---
+# Tenants may not write learned profiles, because an application that is added there is allowed
+# by the cluster's rules too.
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRole
+metadata:
+  name: fanward-edit
+  labels:
+    app.kubernetes.io/name: fanward
+    rbac.authorization.k8s.io/aggregate-to-edit: "true"
+    rbac.authorization.k8s.io/aggregate-to-admin: "true"
+rules:
+  - apiGroups: [fanward.io]
+    resources: [filepolicies]
+    verbs: [create, update, patch, delete, deletecollection]
+---
+apiVersion: rbac.authorization.k8s.io/v1
 kind: ClusterRoleBinding
 metadata:
   name: fanward
@@ -68,32 +97,3 @@ metadata:
 roleRef: {apiGroup: rbac.authorization.k8s.io, kind: Role, name: fanward}
 subjects:
   - {kind: ServiceAccount, name: fanward, namespace: "fanward"}
----
-apiVersion: rbac.authorization.k8s.io/v1
-kind: ClusterRole
-metadata:
-  name: fanward-view
-  labels:
-    app.kubernetes.io/name: fanward
-    rbac.authorization.k8s.io/aggregate-to-view: "true"
-    rbac.authorization.k8s.io/aggregate-to-edit: "true"
-    rbac.authorization.k8s.io/aggregate-to-admin: "true"
-rules:
-  - apiGroups: [fanward.io]
-    resources: [filepolicies, learnedprofiles]
-    verbs: [get, list, watch]
----
-# Tenants may not write learned profiles, because an application that is added there is allowed
-# by the cluster's rules too.
-apiVersion: rbac.authorization.k8s.io/v1
-kind: ClusterRole
-metadata:
-  name: fanward-edit
-  labels:
-    app.kubernetes.io/name: fanward
-    rbac.authorization.k8s.io/aggregate-to-edit: "true"
-    rbac.authorization.k8s.io/aggregate-to-admin: "true"
-rules:
-  - apiGroups: [fanward.io]
-    resources: [filepolicies]
-    verbs: [create, update, patch, delete, deletecollection]

@@ -1,6 +1,11 @@
 //! The connection to one member at a time, and the login that goes with its calls.
 
-use std::{fs, path::PathBuf, sync::Arc, time::Duration};
+use std::{
+    fs,
+    path::PathBuf,
+    sync::Arc,
+    time::{Duration, Instant},
+};
 
 use anyhow::{Context as _, Result, anyhow};
 use futures_util::{StreamExt as _, stream};
@@ -8,7 +13,7 @@ use prost::Message;
 use rustls::client::danger::ServerCertVerifier;
 use tokio::{
     sync::{Mutex, watch},
-    time::{Instant, timeout},
+    time::timeout,
 };
 use tonic::{
     Code, Request, Status, Streaming,
@@ -18,12 +23,13 @@ use tonic::{
 };
 use tonic_prost::ProstCodec;
 
-use crate::wire::{Authenticated, Credentials};
+use crate::{
+    login::Login,
+    wire::{Authenticated, Credentials},
+};
 
 const CALL_TIMEOUT: Duration = Duration::from_secs(3);
 const MAX_REPLY: usize = 256 << 20;
-/// A refused login is not tried again for this long, as each costs etcd a slow hash.
-const LOGIN_PAUSE: Duration = Duration::from_secs(2);
 
 /// It is called whenever its result is needed, so that files can be rotated.
 pub type Fresh<T> = Arc<dyn Fn() -> Result<T> + Send + Sync>;
@@ -47,16 +53,6 @@ pub struct InDoubt;
 #[derive(Debug, thiserror::Error)]
 #[error("{0}")]
 pub struct Unacceptable(pub String);
-
-enum Login {
-    Due,
-    /// There is no token if etcd has logins turned off.
-    Done(Option<AsciiMetadataValue>),
-    Refused {
-        at: Instant,
-        cause: String,
-    },
-}
 
 enum Failure {
     /// The member is well, and has refused the request.
@@ -162,12 +158,8 @@ impl Connection {
         let Some((user, password)) = &self.options.user_and_password else { return Ok(None) };
         // Another call may be logging in to a member that does not answer.
         let mut login = timeout(CALL_TIMEOUT, self.login.lock()).await.context("no login yet")?;
-        match &*login {
-            Login::Done(token) => return Ok(token.clone()),
-            Login::Refused { at, cause } if at.elapsed() < LOGIN_PAUSE => {
-                return Err(anyhow!(cause.clone()));
-            }
-            _ => {}
+        if let Some(outcome) = login.outcome(Instant::now()) {
+            return outcome;
         }
         let credentials = Credentials { user: user.clone(), password: password()? };
         let token = match self.open_with("/etcdserverpb.Auth/Authenticate", credentials, None).await

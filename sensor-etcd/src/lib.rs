@@ -4,6 +4,7 @@
 //! call tries the next member.
 
 mod connection;
+mod login;
 mod transactions;
 mod wire;
 
@@ -164,4 +165,10 @@ impl Watcher<'_> {
             }
         }
     }
+}
+
+/// Where a test's own time begins. An `Instant` can only be had from the real clock.
+#[cfg(test)]
+fn some_instant() -> std::time::Instant {
+    std::time::Instant::now()
 }

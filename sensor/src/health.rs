@@ -4,17 +4,24 @@ use std::collections::BTreeMap;
 
 use parking_lot::Mutex;
 use serde::Serialize;
+use strum::VariantNames as _;
+use utoipa::openapi::Object;
 
 pub use crate::metrics::Feature;
-use crate::metrics::METRICS;
+use crate::{metrics::METRICS, schema};
 
 #[derive(Serialize, utoipa::ToSchema)]
 pub struct Degradation {
+    #[schema(schema_with = features)]
     pub feature: &'static str,
     /// Which socket or workload, where the feature has several.
     #[serde(skip_serializing_if = "String::is_empty")]
     subject: String,
     reason: String,
+}
+
+fn features() -> Object {
+    schema::one_of(Feature::VARIANTS.iter().copied())
 }
 
 static DEGRADED: Mutex<BTreeMap<(Feature, String), String>> = Mutex::new(BTreeMap::new());

@@ -1,5 +1,7 @@
 //! The threads that opens and starts wait for, and whether one of them is stuck.
 
+#![forbid(clippy::disallowed_methods)]
+
 use std::sync::{
     Arc,
     atomic::{AtomicU64, Ordering::Relaxed},
@@ -66,26 +68,71 @@ impl StallDetector {
     /// or `has_queue` says that work waits for those of its name.
     pub fn look(&mut self, looks: u32, has_queue: impl Fn(&str) -> bool) -> Option<&'static str> {
         let threads = THREADS.lock().clone();
-        self.seen.resize(threads.len(), Seen::default());
-        let now: Vec<_> = threads.iter().map(|thread| thread.turns.load(Relaxed)).collect();
-        let moved: Vec<_> = threads
-            .iter()
-            .zip(&now)
-            .zip(&self.seen)
-            .filter(|((_, now), seen)| **now != seen.turns)
-            .map(|((it, _), _)| it.name)
-            .collect();
-        let can_run = |name| threads.iter().any(|it| it.name == name && it.thread.can_run());
-        for ((thread, turns), seen) in threads.iter().zip(now).zip(&mut self.seen) {
+        let now = Vec::from_iter(threads.iter().map(|it| (it.name, it.turns.load(Relaxed))));
+        let can_run = |name: &str| threads.iter().any(|it| it.name == name && it.thread.can_run());
+        self.judge(&now, looks, has_queue, can_run)
+    }
+
+    /// `now` has each thread's name and turns, in the same order at each look.
+    fn judge(
+        &mut self,
+        now: &[(&'static str, u64)],
+        looks: u32,
+        has_queue: impl Fn(&str) -> bool,
+        can_run: impl Fn(&str) -> bool,
+    ) -> Option<&'static str> {
+        self.seen.resize(now.len(), Seen::default());
+        let moved = now.iter().zip(&self.seen).filter(|((_, turns), seen)| *turns != seen.turns);
+        let moved: Vec<_> = moved.map(|((name, _), _)| *name).collect();
+        for (&(name, turns), seen) in now.iter().zip(&mut self.seen) {
             let stands = turns == seen.turns
-                && (turns % 2 == 1 || (!moved.contains(&thread.name) && has_queue(thread.name)));
+                && (turns % 2 == 1 || (!moved.contains(&name) && has_queue(name)));
             let count = |goes_on, before| if goes_on { before + 1 } else { 0 };
-            let blocked = count(stands && !can_run(thread.name), seen.blocked);
+            let blocked = count(stands && !can_run(name), seen.blocked);
             *seen = Seen { turns, owed: count(stands, seen.owed), blocked };
         }
         let is_stuck = |seen: &Seen| {
             seen.blocked >= looks || seen.owed >= RUNNABLE_GRACE.saturating_mul(looks)
         };
-        Some(threads[self.seen.iter().position(is_stuck)?].name)
+        Some(now[self.seen.iter().position(is_stuck)?].0)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const LOOKS: u32 = 3;
+
+    /// The look at which one of two threads of the gate is first called stuck. `turns` has theirs at each.
+    fn stuck_at(turns: fn(u64) -> [u64; 2], has_queue: bool, can_run: bool) -> Option<u64> {
+        let mut detector = StallDetector::default();
+        (0..1000).find(|look| {
+            let now = turns(*look).map(|turns| ("gate", turns));
+            detector.judge(&now, LOOKS, |_| has_queue, |_| can_run).is_some()
+        })
+    }
+
+    #[test]
+    fn a_thread_with_work_in_hand_is_stuck_although_another_moves() {
+        assert_eq!(stuck_at(|look| [1, 2 * look], false, false), Some(3));
+    }
+
+    #[test]
+    fn a_thread_that_is_short_of_cpu_gets_fifteen_times_as_long() {
+        assert_eq!(stuck_at(|_| [1, 2], false, true), Some(45));
+    }
+
+    #[test]
+    fn idle_threads_are_stuck_only_if_work_waits_and_none_of_them_takes_it() {
+        assert_eq!(stuck_at(|_| [2, 2], true, false), Some(3));
+        assert_eq!(stuck_at(|_| [2, 2], false, false), None);
+        assert_eq!(stuck_at(|look| [2, 2 * look + 2], true, false), None);
+    }
+
+    #[test]
+    fn any_progress_begins_the_count_anew() {
+        assert_eq!(stuck_at(|look| [1 + 2 * (look / 3), 2], false, false), None);
+        assert_eq!(stuck_at(|look| [1 + 2 * (look / 4), 2], false, false), Some(3));
     }
 }

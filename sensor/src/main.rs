@@ -1,6 +1,7 @@
 //! fanward: a file sensor for Linux containers. `docs/architecture.md` is the map of this crate.
 
 mod api;
+mod backoff;
 mod changes;
 mod cli;
 mod compliance;
@@ -8,6 +9,7 @@ mod containers;
 mod control;
 mod coverage;
 mod daemon;
+mod done;
 mod field_filter;
 mod fleet;
 mod gate;
@@ -27,6 +29,7 @@ mod paths;
 mod policy;
 mod preflight;
 mod recommend;
+mod schema;
 mod secrets;
 mod sink;
 mod store;
@@ -52,4 +55,10 @@ fn seeded() -> proptest::test_runner::Config {
         failure_persistence: None,
         ..Config::default()
     }
+}
+
+/// Where a test's own time begins. An `Instant` can only be had from the real clock.
+#[cfg(test)]
+fn some_instant() -> std::time::Instant {
+    std::time::Instant::now()
 }

@@ -312,3 +312,36 @@ impl Metrics {
         TextEncoder::new().encode_to_string(&prometheus::gather()).unwrap_or_default()
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_manual_has_every_metric() {
+        // A family with no series is not rendered.
+        METRICS.ebpf_entries.with_label_values(&["test"]).set(0);
+        METRICS.sink_backlog.with_label_values(&["test"]).set(0);
+        METRICS.sink_deliveries.with_label_values(&["test"]).inc();
+        METRICS.sink_failures.with_label_values(&["test"]).inc();
+        let manual = include_str!("../../docs/metrics.md");
+        let text = METRICS.render();
+        let names =
+            text.lines().filter_map(|line| line.strip_prefix("# TYPE fanward_")?.split(' ').next());
+        let (listed, missing): (Vec<_>, Vec<_>) =
+            names.partition(|name| manual.contains(&format!("`fanward_{name}`")));
+        assert!(missing.is_empty() && !listed.is_empty(), "{missing:?}");
+    }
+
+    #[test]
+    fn only_the_first_hundred_rules_get_series_of_their_own() {
+        for group in (0..200).cycle().take(1000) {
+            METRICS.count_under_rule(&format!("bounded{group}"), "17", "deny", 1);
+        }
+        let text = METRICS.render();
+        let own = Vec::from_iter(text.lines().filter(|line| line.contains(r#"group="bounded"#)));
+        assert_eq!(own.len(), 100);
+        assert!(own.iter().all(|line| line.ends_with(" 5")), "{own:#?}");
+        assert_eq!(METRICS.by_rule.with_label_values(&["other", "other", "deny"]).get(), 500);
+    }
+}

@@ -71,9 +71,10 @@ pub fn marks(generation: u32, inotify: bool) -> Result<Marks> {
 }
 
 /// Attribution by eBPF, or else by /proc.
-pub fn tracker(marks: &Marks) -> Result<(Tracker, Option<Ring>)> {
+pub fn tracker(marks: &Marks, cgroup_prefix: &str) -> Result<(Tracker, Option<Ring>)> {
     let cgroups = Hierarchy::find()
-        .context("cannot tell containers apart; mount the node's /sys/fs/cgroup")?;
+        .context("cannot tell containers apart; mount the node's /sys/fs/cgroup")?
+        .searched_under(cgroup_prefix);
     let explain = |error: &anyhow::Error| {
         // A verifier's log runs to thousands of lines.
         let cause: String = format!("{error:#}").chars().take(300).collect();

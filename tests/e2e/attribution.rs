@@ -4,10 +4,13 @@ use std::{fs, thread};
 
 use rustix::process::Signal;
 
-use crate::node::*;
+use crate::{
+    flush::{FLUSH, with_flushes},
+    node::*,
+};
 
 fn a_thousand_short_lived_processes_are_all_named(mode: &str) {
-    let mut node = Node::new(mode, &[NOBODY]);
+    let node = Node::new(mode, &[NOBODY]);
     let apps = [node.container(), node.container()];
     let script = "i=0; while [ $i -lt 250 ]; do head /secrets/key || true; tac /secrets/key || true; i=$((i+1)); done";
     thread::scope(|scope| apps.iter().for_each(|app| drop(scope.spawn(|| app.sh(script).ok()))));
@@ -16,7 +19,7 @@ fn a_thousand_short_lived_processes_are_all_named(mode: &str) {
     assert_eq!(node.sensor.metric(r#"fanward_attribution{source="ebpf"}"#), 1);
     assert_eq!(node.sensor.metric("fanward_attribution_proc_reads_total"), 0);
     assert_eq!(node.sensor.metric("fanward_events_lost_total"), 0);
-    node.sensor.stop();
+    node.sensor.flush();
     for (app, path) in apps.iter().flat_map(|app| [(app, "/usr/bin/head"), (app, "/usr/bin/tac")]) {
         let pattern =
             json!({"workload_id": app.id, "proc_path": path, "proc_parent_path": "/usr/bin/dash"});
@@ -40,12 +43,13 @@ fn a_thousand_processes_that_never_waited() {
 #[test]
 fn a_read_that_is_held_up_blames_neither_side_of_an_exec_for_the_other() {
     for side in ["delay_enter", "delay_exit"] {
-        let mut node = Node::new("monitor", &[NOBODY]);
+        let node = Node::new("monitor", &[NOBODY]);
         let app = node.container();
         let mut strace = delay(&node.sensor, "observer", &format!("read:{side}=4ms"));
+        // The pauses spread the execs over the phases of the observer's reads.
         app.sh("i=0; while [ $i -lt 60 ]; do head /secrets/key; sleep 0.01; (exec tac < /secrets/key); sleep 0.02; i=$((i+1)); done").ok();
         strace.stop();
-        node.sensor.stop();
+        node.sensor.flush();
         let count = |path| node.sensor.count(&json!({"proc_path": path}));
         assert_eq!(
             ["/usr/bin/head", "/usr/bin/dash", "/usr/bin/tac"].map(count),
@@ -58,14 +62,13 @@ fn a_read_that_is_held_up_blames_neither_side_of_an_exec_for_the_other() {
 /// With the sensor stopped, every process has gone long before its event is read.
 #[test]
 fn neither_an_exec_nor_a_reused_pid_takes_the_blame() {
-    let mut node = Node::with(&Image::debian(), |launch| {
+    let node = Node::with(&Image::debian(), |launch| {
         launch.policy(&policy("monitor", &[ONLY_CAT, WATCH_DATA])).flags(&["--hold-timeout=0"])
     });
     // In the node's pid namespace, so that the pid which it reuses is the one that we see.
     let app = node.docker.container("app", &[MAY_MOUNT[0], MAY_MOUNT[1], "--pid=host"]);
-    eventually("it is armed", || {
-        node.sensor.metric(r#"fanward_containers{mode="monitor",state="armed"}"#) == 1
-    });
+    node.sensor.workload(&app.id, "armed");
+    node.sensor.flush();
     node.sensor.signal(Signal::STOP);
     let pid = app
         .sh("
@@ -75,7 +78,7 @@ fn neither_an_exec_nor_a_reused_pid_takes_the_blame() {
         probe true-as-pid $!; echo $!")
         .ok();
     node.sensor.signal(Signal::CONT);
-    node.sensor.stop();
+    node.sensor.flush();
 
     let pid: u32 = pid.parse().expect("the pid was reused");
     assert_eq!(node.sensor.count(&json!({"operation": "open", "proc_path": "/usr/bin/dash"})), 1);
@@ -104,10 +107,15 @@ fn threads_and_changed_users_are_followed() {
 #[test]
 fn a_child_cgroup_belongs_to_its_container_whatever_it_is_called() {
     let node = Node::new("protect", &[NOBODY]);
-    let app = node.docker.container("app", &[MAY_MOUNT[0], MAY_MOUNT[1], "--cgroupns=private"]);
+    let flush = node.volume("flush", "/flush");
+    let app =
+        node.docker.container("app", &[MAY_MOUNT[0], MAY_MOUNT[1], "--cgroupns=private", &flush]);
     let other = node.container();
     let child = format!("/tmp/cg/{}", other.id);
-    app.sh(&format!("mkdir /tmp/cg; mount -t cgroup2 none /tmp/cg; mkdir {child}; echo $$ > {child}/cgroup.procs; unshare -m sh -c 'sleep 0.3; head /secrets/key'")).denied();
+    let script = format!(
+        "mkdir /tmp/cg; mount -t cgroup2 none /tmp/cg; mkdir {child}; echo $$ > {child}/cgroup.procs; unshare -m sh -c '{FLUSH}; head /secrets/key'"
+    );
+    with_flushes(&node.sensor, || app.sh(&script).denied());
     assert_eq!(node.sensor.incident(&json!({"proc_name": "head"}))["workload_id"], app.id);
     assert_eq!(node.sensor.get("/v1/workload")["workloads"].as_array().unwrap().len(), 2);
 }
@@ -205,9 +213,10 @@ fn without_ebpf_it_reads_proc_and_says_so() {
     assert_eq!(node.sensor.metric(r#"fanward_attribution{source="proc"}"#), 1);
 
     node.docker.run(&["app", "head", "/secrets/key"]).denied();
-    let app = node.container();
+    let app = node.docker.container("app", &[&node.volume("flush", "/flush")]);
     assert_eq!(app.exec("cat /secrets/key").ok(), "hunter2");
-    app.sh("tac /secrets/key || sleep 1").ok();
+    // The shell has to live until it has been looked up.
+    with_flushes(&node.sensor, || app.sh(&format!("! tac /secrets/key; {FLUSH}")).ok());
     node.sensor.incident(
         &json!({"workload_id": app.id, "proc_cmd": "tac /secrets/key", "proc_parent_name": "sh"}),
     );

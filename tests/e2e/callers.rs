@@ -65,13 +65,21 @@ fn the_entrypoint_may_read_and_nothing_that_has_entered_later() {
     node.sensor.incident(&json!({"proc_name": "cat", "proc_origin": "exec", "action": "deny"}));
 
     // An orphan becomes a child of the first process.
-    let orphan =
-        "( (sleep 0.3; cat /secrets/key > /dev/null || touch /flags/denied; touch /flags/done) & )";
-    app.container.sh(&format!("{orphan} > /dev/null 2>&1")).ok();
-    eventually("the orphan has tried", || app.flags.join("done").exists());
-    assert!(app.flags.join("denied").exists());
-    assert!(app.can("( (sleep 0.2; cat /secrets/key && touch /flags/read) & )"));
-    eventually("the entrypoint's orphan has read", || app.flags.join("read").exists());
+    let orphan = |name| {
+        format!(
+            "( (until [ -e /flags/{name} ]; do sleep 0.02; done; cat /secrets/key && echo read || echo denied) > /flags/{name}.out 2>&1 & )"
+        )
+    };
+    app.container.sh(&orphan("exec")).ok();
+    assert!(app.can(&orphan("entrypoint")));
+    for (name, expected) in [("exec", "denied"), ("entrypoint", "read")] {
+        fs::write(app.flags.join(name), "").unwrap();
+        let outcome = eventually_some("the orphan has tried", || {
+            let printed = fs::read_to_string(app.flags.join(format!("{name}.out"))).ok()?;
+            ["denied", "read"].into_iter().find(|it| printed.lines().last() == Some(it))
+        });
+        assert_eq!(outcome, expected, "{name}");
+    }
 
     let explain = |origin| {
         node.sensor.cli(&["explain", &app.container.id, "/secrets/key", "/bin/cat", origin]).stdout
@@ -165,14 +173,14 @@ fn a_directory_in_the_place_of_a_script_is_not_taken_for_it() {
 fn a_user_is_the_containers_own_and_a_time_runs_out() {
     let node = node(
         "protect",
-        "callers: [{application: /bin/probe, uid: 33}, {application: /bin/cat, started_within: 3s}]",
+        "callers: [{application: /bin/probe, uid: 33}, {application: /bin/cat, started_within: 1h}, {application: /bin/head, started_within: 1ms}]",
     );
     let mut app = App::start(&node, "flags");
     app.container.exec("probe open-as 33 /secrets/key").ok();
     app.container.exec("probe open-as 34 /secrets/key").denied();
     app.container.exec("probe open /secrets/key").denied();
     assert_eq!(node.docker.run(&["app", "cat", "/secrets/key"]).ok(), "hunter2");
-    assert!(!app.can("sleep 3; cat /secrets/key"));
+    assert!(app.can("cat /secrets/key") && !app.can("head /secrets/key"));
 }
 
 #[test]
@@ -186,8 +194,8 @@ fn an_exec_session_gains_nothing_from_what_the_entrypoint_taught() {
         {"application": "/usr/bin/cat", "origin": "entrypoint"},
         {"application": "/usr/bin/dash", "args": ["/app/main"], "origin": "entrypoint"},
     ]);
-    eventually("both are learned", || learned() == expected);
     node.sensor.cli(&["mode", "app", "protect"]).ok();
+    assert_eq!(learned(), expected);
     let mut check = |node: &Node| {
         assert!(app.can("cat /secrets/key && ./main") && !app.can("./other"));
         app.container.exec("cat /secrets/key").denied();
@@ -198,12 +206,8 @@ fn an_exec_session_gains_nothing_from_what_the_entrypoint_taught() {
     node.restart_sensor();
     check(&node);
 
-    eventually("it is suggested with its origin", || {
-        node.sensor
-            .cli(&["suggest"])
-            .stdout
-            .contains(r#"{"application":"/usr/bin/cat","origin":"exec"}"#)
-    });
+    let suggested = node.sensor.cli(&["suggest"]).ok();
+    assert!(suggested.contains(r#"{"application":"/usr/bin/cat","origin":"exec"}"#), "{suggested}");
     let exported = node.sensor.cli(&["policy", "export"]).ok();
     node.sensor.stop();
     node.sensor = Launch::new(FANWARD, &node.scratch).named("fresh").policy(&exported).start();
@@ -245,18 +249,21 @@ fn a_relative_argument_keeps_its_meaning_when_the_first_process_moves_and_the_se
 
 #[test]
 fn monitor_judges_a_writer_as_it_was_at_its_open() {
-    let rule = "{filter: /data/, behavior: block_write, callers: [{application: /bin/sh, started_within: 4s}]}";
-    let mut node = Node::new("monitor", &[rule]);
-    node.docker
-        .run(&[
-            "app",
-            "sh",
-            "-c",
-            "exec 3>> /data/config; sleep 4.5; exec 3>&-; true >> /data/late",
-        ])
-        .ok();
-    node.sensor.incident(&json!({"operation": "open", "file_path": "/data/late"}));
-    node.sensor.stop();
+    let rule = "{filter: /data/, behavior: block_write, callers: [{application: /bin/sh, started_within: 1h}]}";
+    let node = Node::new("monitor", &[rule]);
+    let app = node.docker.container("app", &[&node.volume("flags", "/flags")]);
+    let script = "exec 3>> /data/config; touch /flags/open; while [ -e /flags/open ]; do sleep 0.02; done; exec 3>&-; true >> /data/late";
+    std::thread::scope(|scope| {
+        scope.spawn(|| app.sh(script).ok());
+        eventually("it is open", || node.scratch.path("flags/open").exists());
+        node.sensor.flush();
+        // Its time runs out between the open and the close.
+        node.sensor.reload(&policy("monitor", &[&rule.replace("1h", "1ms")]));
+        fs::remove_file(node.scratch.path("flags/open")).unwrap();
+    });
+    node.sensor.flush();
+    let opens = node.sensor.incidents(&json!({"operation": "open"}));
+    assert_eq!(column(&opens.into(), "file_path"), json!(["/data/late"]));
     assert_eq!(node.sensor.count(&json!({"operation": "open"})), 1);
 }
 

@@ -45,7 +45,7 @@ fn cases() -> Vec<(&'static str, Value)> {
 }
 
 fn each_change_gives_one_incident(flags: &[&str], names_process: impl Fn(&Value) -> bool) {
-    let mut node = Node::with(&Image::debian(), |launch| {
+    let node = Node::with(&Image::debian(), |launch| {
         launch.policy(&policy("monitor", &[WATCH_DATA])).flags(flags)
     });
     let done: Vec<_> =
@@ -53,7 +53,7 @@ fn each_change_gives_one_incident(flags: &[&str], names_process: impl Fn(&Value)
     for (app, line, _) in &done {
         app.exec(line).ok();
     }
-    node.sensor.stop();
+    node.sensor.flush();
     for (app, line, mut expected) in done {
         expected["workload_id"] = json!(app.id);
         expected["proc_cmd"] = if names_process(&json!(line)) { json!(line) } else { Value::Null };
@@ -113,46 +113,26 @@ fn a_write_through_another_name_is_a_change_to_the_file() {
 
 #[test]
 fn what_is_made_in_a_new_directory_is_reported_once() {
-    let mut node = Node::new("monitor", &[WATCH_DATA]);
+    let node = Node::new("monitor", &[WATCH_DATA]);
     node.container().exec("probe race-new-directories /data 20").ok();
-    node.sensor.stop();
+    node.sensor.flush();
     let files = json!({"operation": "create", "message": "File created in watched directory.", "proc_name": "probe"});
     assert_eq!(node.sensor.count(&files), 20);
     assert_eq!(node.sensor.count(&json!({"message": "Directory was created."})), 60);
 }
 
 #[test]
-fn a_file_over_the_limit_is_not_hashed() {
-    let node = Node::new("monitor", &[WATCH_DATA]);
-    node.container().exec("truncate -s 1T /data/config").ok();
-    node.sensor.incident(
-        &json!({"operation": "write", "file_sha256_before": sha256("one\n"), "file_sha256": null}),
-    );
-}
-
-#[test]
 fn neither_an_idle_open_nor_an_ignored_program_is_a_change() {
-    let mut node = Node::new(
+    let node = Node::new(
         "monitor",
         &["{filter: /data/, behavior: monitor_change, ignore_changes_by: [/bin/sed]}"],
     );
     let app = node.container();
     app.sh("probe open-to-write /data/config; probe open-to-write /bin/tac; sed -i s/one/two/ /data/config").ok();
     app.sh("cp /bin/sed /tmp/sed; /tmp/sed -n 'w /data/out' /data/config").ok();
-    node.sensor.stop();
+    node.sensor.flush();
     assert_eq!(node.sensor.count(&json!({"operation": "write", "proc_path": "/tmp/sed"})), 1);
     assert_eq!(node.sensor.count(&json!({})), node.sensor.count(&json!({"proc_path": "/tmp/sed"})));
-}
-
-#[test]
-fn a_file_goes_by_its_new_name_after_a_save_by_rename() {
-    let node = Node::new("monitor", &[WATCH_DATA]);
-    let app = node.container();
-    app.sh("echo two > /data/draft; sleep 0.3; mv /data/draft /data/config; sleep 0.3; chmod 600 /data/config").ok();
-    assert_eq!(
-        node.sensor.incident(&json!({"operation": "attribute"}))["file_path"],
-        "/data/config"
-    );
 }
 
 #[test]

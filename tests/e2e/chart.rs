@@ -1,4 +1,4 @@
-//! The Helm chart, as real Helm renders it.
+//! The Helm chart, as Helm renders it.
 
 use std::fs;
 
@@ -81,6 +81,14 @@ fn the_chart_has_the_sensors_version() {
 }
 
 #[test]
+fn the_chart_has_the_definitions_that_the_binary_prints() {
+    assert!(
+        fanward(&["crds"]).run().ok() == read("deploy/helm/fanward/files/crds.yaml").trim(),
+        "run `fanward crds > deploy/helm/fanward/files/crds.yaml`, and `cargo xtask manifests`"
+    );
+}
+
+#[test]
 fn the_kustomization_installs_what_the_chart_does() {
     let kustomization: Value =
         serde_saphyr::from_str(&read("deploy/kubernetes/kustomization.yaml")).unwrap();
@@ -108,7 +116,9 @@ fn the_definitions_outlive_the_release_and_can_be_left_out() {
     for definition in definitions {
         assert_eq!(definition["metadata"]["annotations"]["helm.sh/resource-policy"], "keep");
     }
-    assert_eq!(with(json!({"crds": {"install": false}})).only("crds.yaml").render().unwrap(), "");
+    let mut others = kinds(&Chart::new());
+    others.retain(|kind| kind != "CustomResourceDefinition");
+    assert_eq!(kinds(&with(json!({"crds": {"install": false}}))), others);
 }
 
 #[test]
@@ -121,7 +131,7 @@ fn without_the_kubernetes_source_the_pod_has_no_roles_and_no_token() {
 
     let etcd = json!({"name": "FANWARD_ETCD", "value": "https://etcd.example:2379"});
     let chart = with(json!({"kubernetes": {"enabled": false}, "extraEnv": [etcd]}));
-    assert_eq!(kinds(&chart), ["DaemonSet", "ConfigMap"]);
+    assert_eq!(kinds(&chart), ["ConfigMap", "DaemonSet"]);
     let off = pod(&chart);
     assert_eq!(off["spec"]["serviceAccountName"], Value::Null);
     assert_eq!(off["spec"]["automountServiceAccountToken"], false);
@@ -312,6 +322,6 @@ fn an_older_kubernetes_gets_only_the_fields_that_it_has() {
         assert_eq!(field["type"] == "Unconfined", has_profile_field, "{version}");
         assert_eq!(annotation == "unconfined", !has_profile_field, "{version}");
     }
-    let notes = Chart::new().kube_version("1.20.2").only("NOTES.txt").render().unwrap();
+    let notes = Chart::new().kube_version("1.20.2").notes().unwrap();
     assert!(notes.contains("not guarded in between"), "{notes}");
 }

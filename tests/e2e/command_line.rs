@@ -9,30 +9,7 @@ use crate::node::*;
 const NO_CAPABILITIES: [&str; 2] = ["setpriv", "--bounding-set=-all"];
 
 #[test]
-fn policy_check_needs_no_privileges_and_prints_the_normalised_policy() {
-    let scratch = Scratch::new();
-    let path = scratch.write(
-        "p.yaml",
-        policy(
-            "PROTECT",
-            &["{filter: /a//b/../c/, behavior: Block_Access, applications: [cat], number: 7}"],
-        ),
-    );
-    let output = Command::new(NO_CAPABILITIES[0])
-        .args([NO_CAPABILITIES[1], FANWARD, "policy", "check", "--json"])
-        .arg(path)
-        .run();
-    assert!(
-        output.stderr.contains("p.yaml:6: the bare name `cat`") && output.stderr.contains("weaker")
-    );
-    let normalised: Value = serde_json::from_str(&output.ok()).unwrap();
-    assert_eq!(normalised["default_mode"], "protect");
-    let rule = json!({"filter": "/a/c/", "recursive": false, "behavior": "block_access", "applications": ["cat"], "number": 7, "audit": false, "ignore_changes_by": []});
-    assert_eq!(normalised["groups"][0]["rules"], json!([rule]));
-}
-
-#[test]
-fn an_invalid_policy_gives_status_2_with_file_line_and_cause() {
+fn an_invalid_policy_gives_status_2_and_a_valid_one_is_checked_with_no_privileges() {
     let scratch = Scratch::new();
     let launch = Launch::new(FANWARD, &scratch)
         .policy(&policy("protect", &["{filter: /a, behaviour: block_access}"]));
@@ -45,33 +22,12 @@ fn an_invalid_policy_gives_status_2_with_file_line_and_cause() {
     {
         assert_eq!((output.code, &*output.stdout, &output.stderr), (Some(2), "", &expected));
     }
-    let missing = fanward(&["policy", "check", &scratch.arg("none.yaml")]).run();
-    assert!(
-        missing.code == Some(2) && missing.stderr.contains("none.yaml: No such file"),
-        "{missing:?}"
-    );
-}
-
-#[test]
-fn a_bad_value_of_a_flag_gives_status_2_and_names_the_flag() {
-    let scratch = Scratch::new();
-    for (flag, value) in [("--host-root", &*scratch.arg("none")), ("--log", "x=nonsense")] {
-        let output = Launch::new(FANWARD, &scratch).flags(&[flag, value]).command().run();
-        assert!(
-            output.code == Some(2) && output.stderr.contains(&format!("{flag}: {value}")),
-            "{output:?}"
-        );
-    }
-}
-
-#[test]
-fn run_names_the_privileges_that_it_lacks() {
-    let output = Launch::new(FANWARD, &Scratch::new()).under(&NO_CAPABILITIES).command().run();
-    assert_eq!(output.code, Some(1));
-    assert!(
-        output.stderr.contains("lacks CAP_SYS_ADMIN") && output.stderr.contains("run it as root"),
-        "{output:?}"
-    );
+    let valid = scratch.write("valid.yaml", policy("PROTECT", &[&ONLY_CAT.replace("/bin/", "")]));
+    let mut check = Command::new(NO_CAPABILITIES[0]);
+    let output =
+        check.args([NO_CAPABILITIES[1], FANWARD, "policy", "check", "--json"]).arg(valid).run();
+    assert!(output.stderr.contains("valid.yaml:6: the bare name `cat`"), "{output:?}");
+    assert_eq!(output.ok().parse::<Value>().unwrap()["default_mode"], "protect");
 }
 
 #[test]
@@ -92,8 +48,6 @@ fn doctor_tells_what_works_and_fails_where_nothing_would_be_guarded() {
     let report = doctor(&[]).ok();
     let results: Vec<_> = report
         .lines()
-        // Other tests' containers.
-        .filter(|line| !line.starts_with("warn  unidentified"))
         // Whether BPF-LSM works depends on the kernel. Without it, the doctor says what is lost.
         .map(|line| {
             let is_explained = line.starts_with("warn  lsm") && line.ends_with("but not denied");

@@ -3,6 +3,7 @@
 use rustix::process::Signal;
 
 use crate::{
+    flush::{FLUSH, with_flushes},
     kernels::{Machine, file_system},
     node::*,
 };
@@ -114,8 +115,7 @@ fn whom_the_rule_allows_may_change_its_files() {
         .copy("/bin/busybox".as_ref(), "/opt/busybox")
         .symlink("/opt/mkdir", "busybox");
     // Its entry holds from a moment after its exec.
-    let script = "for try in 1 2 3; do sleep 2; echo x > /data/by-script && exit; done";
-    let image = image.file("/opt/script", script);
+    let image = image.file("/opt/script", &format!("{FLUSH}; echo x > /data/by-script"));
     let machine = Machine::of(
         image,
         "protect",
@@ -123,8 +123,10 @@ fn whom_the_rule_allows_may_change_its_files() {
         &[],
     );
     machine.runtime("crun", "first").run("first", &["rm", "/data/config"]).ok();
-    let runc = machine.runtime("crun", "root");
+    let mut runc = machine.runtime("crun", "root");
+    runc.mount("flush", "/flush");
     runc.start("app");
+    let sh = |script| with_flushes(&machine.sensor, || runc.sh("app", script));
     for script in [
         "sed -i s/one/two/ /data/config",
         "/opt/mkdir /data/a",
@@ -132,7 +134,7 @@ fn whom_the_rule_allows_may_change_its_files() {
         "mv /data/a /data/c",
         "sh /opt/script",
     ] {
-        runc.sh("app", script).ok();
+        sh(script).ok();
     }
     for script in [
         "rm /data/config",
@@ -144,7 +146,7 @@ fn whom_the_rule_allows_may_change_its_files() {
         // The directory was made by a listed program.
         "touch /data/b/new",
     ] {
-        runc.sh("app", script).denied();
+        sh(script).denied();
     }
     assert_eq!(runc.sh("app", "cat /data/config").ok(), "two");
 }
@@ -156,9 +158,8 @@ fn discover_learns_who_changes_monitor_foretells_and_no_lock_outlives_the_sensor
     let runc = machine.runtime("crun", "root");
     runc.start("app");
     runc.sh("app", "chmod 600 /data/config").ok();
-    eventually("it is learned", || {
-        machine.sensor.cli(&["policy", "export"]).ok().contains("/usr/bin/chmod")
-    });
+    machine.sensor.flush();
+    assert!(machine.sensor.cli(&["policy", "export"]).ok().contains("/usr/bin/chmod"));
     machine.sensor.reload(&policy("monitor", &[LOCKED]));
     runc.sh("app", "chmod 644 /data/config; chown 0 /data/config").ok();
     let foretold = json!({"message": "File change would be denied in Protect."});

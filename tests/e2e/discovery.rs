@@ -1,7 +1,8 @@
 //! Engines that tell late, sleep, move or lie elsewhere.
 
-use std::{fs, os::unix::fs::symlink, process::Command, thread, time::Duration};
+use std::{fs, os::unix::fs::symlink, thread};
 
+use rustix::process::Signal;
 use testbed::{Containerd, CrioStandIn, Podman, Systemd};
 
 use crate::node::*;
@@ -24,7 +25,7 @@ fn a_container_that_is_listed_only_after_its_creation_is_armed_before_it_starts(
             runc.spec["hooks"] = json!({});
         }
         let crio = CrioStandIn::start(&scratch, runc);
-        let mut sensor = launch.start();
+        let sensor = launch.start();
         crio.run_sandbox();
         let expected = ["a", "b", "c", "d", "e"];
         for name in expected {
@@ -39,7 +40,7 @@ fn a_container_that_is_listed_only_after_its_creation_is_armed_before_it_starts(
             assert_eq!(sensor.workload(name, "armed")["image"], CrioStandIn::IMAGE);
         }
         eventually("the sandbox is passed over", || names(&sensor) == json!(expected));
-        sensor.stop();
+        sensor.flush();
         assert_eq!(sensor.count(&unguarded()), 0);
     }
 }
@@ -93,7 +94,7 @@ fn a_start_waits_for_podmans_api_and_is_reported_if_that_comes_too_late() {
         .flags(&[&socket_flag(&podman.socket())]);
     let mut sensor = launch.clone().flags(&["--hold-timeout=1"]).start();
     let late = podman.run(&["--detach", "--label=tier=front", "app", "sleep", "600"]).ok();
-    let entry = eventually_some("it is listed", || sensor.unidentified(&late));
+    let [entry] = sensor.unidentified([&late]);
     assert!(entry["reason"].as_str().unwrap().contains("podman.socket"), "{entry}");
     let service = podman.start_service();
     sensor.workload(&late, "armed");
@@ -126,14 +127,15 @@ fn a_start_waits_for_podmans_api_and_is_reported_if_that_comes_too_late() {
 }
 
 fn write_socket_unit(scratch: &Scratch, name: &str, socket: &std::path::Path, command_line: &str) {
-    let head = "[Unit]\nDefaultDependencies=no\n";
+    // This Podman ends after one idle second, so it starts more often than systemd allows by default.
+    let head = "[Unit]\nDefaultDependencies=no\nStartLimitIntervalSec=0\n";
     scratch.write(
         &format!("units/{name}.socket"),
         format!("{head}[Socket]\nListenStream={}\n", socket.display()),
     );
     scratch.write(
         &format!("units/{name}.service"),
-        format!("{head}[Service]\nExecStart={command_line}\n"),
+        format!("{head}[Service]\nSuccessExitStatus=SIGKILL\nExecStart={command_line}\n"),
     );
 }
 
@@ -154,8 +156,6 @@ fn a_stopped_docker_is_not_started_through_its_socket_and_an_idle_podman_is() {
     );
     let systemd = Systemd::start(&scratch);
     systemd.ctl("start docker.socket podman.socket").ok();
-    let state =
-        |unit| systemd.ctl(&format!("show --value --property=ActiveState {unit}.service")).ok();
 
     let sockets = [Docker::socket_in(&scratch), containerd.socket(), podman.socket()]
         .map(|it| socket_flag(&it));
@@ -168,36 +168,46 @@ fn a_stopped_docker_is_not_started_through_its_socket_and_an_idle_podman_is() {
         containerd.ctr(&scratch.name()).args(run).run().denied();
         fanward(&["doctor", &sockets[0], "--runtime-binary"]).arg(scratch.runc()).run();
         fanward(&["compliance", "--no-host", &sockets[0]]).run();
-        assert_eq!(state("docker"), "inactive");
+        assert_eq!(systemd.show("docker.service", "ActiveState"), "inactive");
     };
     assert_docker_stays_stopped();
-    // A request that is on its way while Docker stops starts it again. That is likely while
-    // another test starts many containers.
-    let is_stopped_for_good = |_| {
-        // Or systemd would refuse so many starts.
-        systemd.ctl("reset-failed").ok();
+
+    let answers = format!("answers socket=\"{}\"", Docker::socket_in(&scratch).display());
+    let start_docker = || {
+        let log_length = sensor.daemon.log().len();
         systemd.ctl("start docker.service").ok();
-        let mut ping = Command::new("curl");
-        ping.args(["-sf", "--unix-socket"]).arg(Docker::socket_in(&scratch));
-        ping.arg("http://localhost/_ping").run().ok();
-        eventually("it is found", || {
-            sensor.get("/v1/status")["runtimes"][0]["kind"] == "docker"
-                && !sensor.degraded("runtime").contains("it is stopped")
-        });
-        // The sensor now asks it about each container of the other tests.
-        thread::sleep(Duration::from_secs(2));
-        systemd.ctl("stop docker.service").ok();
-        eventually("it is seen to be stopped, or starts again", || {
-            sensor.degraded("runtime").contains("it is stopped") || state("docker") != "inactive"
-        });
-        state("docker") == "inactive"
+        eventually("it is found", || sensor.daemon.log()[log_length..].contains(&answers));
     };
-    assert!((0..12).any(is_stopped_for_good), "the sensor keeps starting Docker");
+    // The sensor asks Docker about each cgroup that is named like a container's.
+    let make_question = |number: u32| scratch.cgroup(&format!("{number:064x}"));
+
+    start_docker();
+    let cgroups = thread::scope(|scope| {
+        let stop = scope.spawn(|| systemd.ctl("stop docker.service").ok());
+        Vec::from_iter((1..=200).take_while(|_| !stop.is_finished()).map(make_question))
+    });
+    cgroups.iter().for_each(|cgroup| fs::remove_dir(cgroup).unwrap());
+    assert_docker_stays_stopped();
+
+    // The worst moment, made to last: Docker holds its socket, and will accept nothing more.
+    start_docker();
+    let pid = systemd.show("docker.service", "MainPID").parse().unwrap();
+    let writes = strace(&sensor, "fanward", &["-etrace=write,writev,sendto", "-s200"]);
+    testbed::signal(pid, Signal::STOP);
+    let traced = writes.log().len();
+    make_question(0);
+    eventually("a request is on its way", || writes.log()[traced..].contains("GET /containers"));
+    testbed::signal(pid, Signal::KILL);
     assert_docker_stays_stopped();
 
     systemd.ctl("stop podman.service").ok();
     podman.run(&["--rm", "app", "cat", "/secrets/key"]).denied();
     assert_eq!(sensor.get("/v1/status")["runtimes"][2]["kind"], "podman");
+
+    systemd.ctl("stop podman.socket podman.service").ok();
+    eventually("it no longer passes for idle", || {
+        sensor.degraded("runtime").contains("Connection refused")
+    });
 }
 
 #[test]
@@ -218,12 +228,9 @@ fn a_runtime_that_is_not_held_is_reported_and_is_held_once_k3s_has_unpacked_it()
     let ctr = |arguments: &[&str]| containerd.ctr(&scratch.name()).args(arguments).run();
 
     // A stopped sensor cannot win the race against a start that nothing holds.
-    sensor.signal(rustix::process::Signal::STOP);
+    sensor.signal(Signal::STOP);
     ctr(&["run", "--detach", Containerd::IMAGE, "unheld", "sleep", "600"]).ok();
-    sensor
-        .workers()
-        .into_iter()
-        .for_each(|pid| testbed::signal(pid, rustix::process::Signal::CONT));
+    sensor.signal(Signal::CONT);
     let incident =
         sensor.incident(&json!({"name": "Container.Unguarded", "workload_id": "unheld"}));
     assert!(incident["reason"].as_str().unwrap().contains("--runtime-binary"), "{incident}");
@@ -236,6 +243,7 @@ fn a_runtime_that_is_not_held_is_reported_and_is_held_once_k3s_has_unpacked_it()
     for _ in 0..5 {
         ctr(&["run", "--rm", Containerd::IMAGE, "held", "cat", "/secrets/key"]).denied();
     }
+    sensor.flush();
     assert_eq!(sensor.count(&unguarded()), 1);
 }
 
@@ -259,7 +267,7 @@ fn a_users_engine_is_found_and_is_believed_about_that_users_cgroups_alone() {
     let own = docker.container("app", &[&parent, "--name=own"]);
     sensor.workload(&own.id, "armed");
     own.exec("cat /secrets/key").denied();
-    eventually("the other is listed", || sensor.unidentified(&elsewhere.id).is_some());
+    sensor.unidentified([&elsewhere.id]);
     assert_eq!(names(&sensor), json!(["own"]));
 }
 

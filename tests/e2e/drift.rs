@@ -28,11 +28,10 @@ fn node(mode: &str, rule: &str) -> Node {
     let image = Image::debian()
         .copy(&scripts.write_executable("entry", "#!/bin/sh\n"), "/entry")
         .file("/tmp/empty", "");
-    let node = Node::with(&image, |launch| launch.policy(&policy(mode, &[rule])));
-    node.scratch.write_executable("volume/before", "#!/bin/sh\n");
-    // A start is known only to the clock's tick.
-    std::thread::sleep(std::time::Duration::from_millis(20));
-    node
+    Node::with(&image, |launch| {
+        launch.scratch().write_executable("volume/before", "#!/bin/sh\n");
+        launch.policy(&policy(mode, &[rule]))
+    })
 }
 
 fn container(node: &Node) -> Container {
@@ -59,6 +58,7 @@ fn protect_denies_each_new_program_and_no_other() {
     let explain = |path| node.sensor.cli(&["explain", "--exec", &app.id, path, "/bin/sh"]).stdout;
     assert!(explain("/tmp/a").starts_with("denied") && explain("/bin/cat").starts_with("allowed"));
     assert!(node.sensor.cli(&["verify"]).ok().contains("every mount has its mark"));
+    node.sensor.flush();
     assert_eq!(node.sensor.count(&json!({"operation": "exec", "action": "violate"})), 0);
 
     node.restart_sensor();
@@ -69,9 +69,10 @@ fn protect_denies_each_new_program_and_no_other() {
 
 #[test]
 fn monitor_reports_the_same_programs_and_discover_learns_none() {
-    let mut node = node("discover", DRIFT);
+    let node = node("discover", DRIFT);
     let app = container(&node);
-    app.sh("cp /bin/true /tmp/early; /tmp/early; sleep 1.5").ok();
+    app.sh("cp /bin/true /tmp/early; /tmp/early").ok();
+    node.sensor.flush();
     node.sensor.cli(&["mode", "app", "monitor"]).ok();
     app.sh(ORDINARY).ok();
     for (script, _) in DROPS {
@@ -83,7 +84,7 @@ fn monitor_reports_the_same_programs_and_discover_learns_none() {
     assert_eq!(node.sensor.metric("fanward_decisions_total"), 0);
     node.sensor.cli(&["mode", "app", "protect"]).ok();
     app.sh("/tmp/early").denied();
-    node.sensor.stop();
+    node.sensor.flush();
     assert_eq!(
         node.sensor.count(&json!({"operation": "exec", "action": "violate"})),
         DROPS.len() as u64
@@ -101,7 +102,7 @@ fn a_denied_exec_has_its_audit_record() {
 #[test]
 fn a_listed_program_may_run_new_ones_and_a_filter_may_cover_a_part() {
     let rule = "{filter: /bin/, behavior: block_drift, applications: [/bin/env], callers: [{application: /bin/probe, uid: 33}]}";
-    let mut node = node("protect", rule);
+    let node = node("protect", rule);
     let app = node.container();
     app.sh("cp /bin/true /bin/built; cp /bin/true /tmp/a; /tmp/a; env /bin/built").ok();
     node.docker
@@ -111,7 +112,7 @@ fn a_listed_program_may_run_new_ones_and_a_filter_may_cover_a_part() {
         .ok();
     app.exec("probe exec-in / /bin/built").denied();
     app.sh("/bin/built").denied();
-    node.sensor.stop();
+    node.sensor.flush();
     assert_eq!(node.sensor.count(&json!({"operation": "exec"})), 2);
 }
 
@@ -131,6 +132,7 @@ fn the_loader_and_a_memfd_do_not_go_unseen() {
         let action = if denies { "deny" } else { "violate" };
         node.sensor.incident(&json!({"operation": "exec", "action": action, "file_path": path}));
     }
+    node.sensor.flush();
     assert_eq!(node.sensor.count(&json!({"operation": "exec"})), 2);
 }
 

@@ -56,13 +56,13 @@ fn each_change_says_what_was_before_it() {
         ),
     ];
     for flags in [&[][..], &["--inotify"]] {
-        let mut node = node(CONF, flags);
+        let node = node(CONF, flags);
         let apps = cases.each_ref().map(|(script, _)| {
             let app = node.container();
             app.sh(script).ok();
             app
         });
-        node.sensor.stop();
+        node.sensor.flush();
         for (app, (script, expected)) in apps.iter().zip(&cases) {
             let all = node.sensor.incidents(&json!({"workload_id": app.id}));
             assert!(
@@ -78,12 +78,13 @@ fn a_symlink_s_change_is_reported_and_its_old_target_loses_the_name() {
     for filter in
         ["/conf/", "/conf/link", "/conf/li*", "/conf/, recursive: true", "/*/link", "/conf/link/"]
     {
-        let mut node = node(&format!("{{filter: {filter}, behavior: monitor_change}}"), &[]);
+        let node = node(&format!("{{filter: {filter}, behavior: monitor_change}}"), &[]);
         let [moved, deleted] = [node.container(), node.container()];
         moved.sh("ln -sfn /tmp /conf/link").ok();
         deleted.sh("rm /conf/link").ok();
         let link = json!({"file_path": "/conf/link", "link_target_before": "/opt/target"});
-        eventually(filter, || node.sensor.incidents(&link).len() == 2);
+        node.sensor.flush();
+        assert_eq!(node.sensor.incidents(&link).len(), 2, "{filter}");
         node.sensor.incident(&json!({"workload_id": moved.id, "operation": "link", "link_target": "/tmp", "proc_name": "ln"}));
         node.sensor.incident(
             &json!({"workload_id": deleted.id, "operation": "delete", "link_target": null}),
@@ -91,7 +92,7 @@ fn a_symlink_s_change_is_reported_and_its_old_target_loses_the_name() {
         for app in [&moved, &deleted] {
             app.sh("echo x >> /opt/target").ok();
         }
-        node.sensor.stop();
+        node.sensor.flush();
         assert_eq!(node.sensor.count(&json!({})), 2, "{filter}");
     }
 }
@@ -117,8 +118,11 @@ fn a_store_through_a_mapping_that_has_outlived_its_descriptor_is_reported() {
         (node.container(), "/usr/bin/tac"),
     ];
     for (app, path) in &apps {
-        app.sh(&format!("probe write-mapped-late {path} > /dev/null 2>&1 &")).ok();
+        app.sh(&format!("probe write-mapped-late {path} /tmp/closed > /dev/null 2>&1 &")).ok();
+        eventually("it is closed", || app.sh("test -e /tmp/closed").code == Some(0));
     }
+    node.sensor.flush();
+    apps.iter().for_each(|(app, _)| drop(app.exec("rm /tmp/closed").ok()));
     for (app, path) in &apps {
         let incident = node.sensor.incident(&json!({"workload_id": app.id}));
         let found =
@@ -156,21 +160,21 @@ fn what_has_changed_while_no_sensor_ran_is_reported_once() {
         json!({"operation": "attribute", "file_path": "/usr/bin/sed"}),
         json!({"name": "Host.FileAccess.Violation", "file_path": "/etc/passwd", "file_size_before": 5, "file_size": 10}),
     ];
+    node.sensor.flush();
     expected.iter().for_each(|it| drop(node.sensor.incident(it)));
-    node.sensor.stop();
     let at_start = node.sensor.count(&json!({"detected": "at_start", "proc_pid": null}));
     assert_eq!([at_start, node.sensor.count(&json!({}))], [expected.len() as u64; 2]);
 
     // Nor is anything repeated after a kill.
-    node.sensor = node.sensor.launch.start();
+    node.restart_sensor();
     app.sh("echo three > /conf/app.conf").ok();
     node.sensor.incident(&json!({"file_sha256": sha256("three\n")}));
-    std::thread::sleep(std::time::Duration::from_secs(3));
+    node.sensor.flush();
     assert_eq!(node.sensor.count(&json!({})), 1);
     node.sensor.daemon.signal(Signal::KILL);
     node.sensor.daemon.wait();
     node.sensor = node.sensor.launch.start();
-    node.sensor.stop();
+    node.sensor.flush();
     assert_eq!(node.sensor.count(&json!({})), 0);
     let database = fs::metadata(node.sensor.launch.state_dir().join("baselines.db")).unwrap();
     assert_eq!(database.permissions().mode() & 0o777, 0o600);
@@ -229,7 +233,8 @@ fn a_diff_shows_the_lines_and_no_secret() {
 
     // A secret gains no diff from a second name.
     app.sh("mv /secrets/key /conf/moved; truncate -s 1M /conf/other; cp /bin/true /conf/below/x; cp /bin/true /conf/app.conf").ok();
-    app.sh("sleep 0.5; echo more >> /conf/moved").ok();
+    node.sensor.flush();
+    app.sh("echo more >> /conf/moved").ok();
     node.sensor.incident(&json!({"file_path": "/conf/other", "file_diff": null, "reason": "no diff: the file has more than 64 KiB"}));
     node.sensor.incident(
         &json!({"operation": "write", "file_sha256": sha256("hunter2\nmore\n"), "file_diff": null}),
@@ -246,12 +251,12 @@ fn a_diff_shows_the_lines_and_no_secret() {
 }
 
 #[test]
-fn a_large_file_is_hashed_once_for_many_closes_and_not_for_an_ignored_program() {
+fn a_large_file_is_hashed_for_a_store_that_leaves_its_times_and_not_for_an_ignored_program() {
     let rules = [
         "{filter: /data/table, behavior: monitor_change}",
         "{filter: /data/ignored, behavior: monitor_change, ignore_changes_by: [/usr/bin/probe, /bin/sh]}",
     ];
-    let mut node = Node::new("monitor", &rules);
+    let node = Node::new("monitor", &rules);
     let contents = "x".repeat(4 << 20);
     ["table", "ignored"]
         .iter()
@@ -265,15 +270,18 @@ fn a_large_file_is_hashed_once_for_many_closes_and_not_for_an_ignored_program() 
     eventually("both have their first hash", || read() - at_start >= 2 * contents.len());
 
     let before = read();
-    app.sh("probe open-to-write /data/ignored 100; for i in 1 2 3 4 5; do echo >> /data/ignored; sleep 0.1; done").ok();
-    app.sh("probe open-to-write /data/table 100; probe write-mapped /data/table").ok();
+    app.sh(
+        "probe open-to-write /data/ignored 100; for i in 1 2 3 4 5; do echo >> /data/ignored; done",
+    )
+    .ok();
+    node.sensor.flush();
+    assert_eq!((read() - before) / contents.len(), 0);
+    app.exec("probe write-mapped /data/table").ok();
+    node.sensor.flush();
+    assert_eq!((read() - before) / contents.len(), 1);
     let changed = sha256(&contents.replacen('x', "#", 1));
     node.sensor.incident(
         &json!({"file_path": "/data/table", "proc_name": "probe", "file_sha256": changed}),
     );
-    // One more where the closes have outlasted the pause.
-    let hashes = (read() - before) / contents.len();
-    assert!((1..=2).contains(&hashes), "{hashes}");
-    node.sensor.stop();
     assert_eq!(node.sensor.count(&json!({})), 1);
 }

@@ -63,7 +63,7 @@ fn every_explanation_agrees_with_the_open_itself() {
 
 #[test]
 fn an_applet_is_explained_as_itself_and_explaining_learns_nothing() {
-    let mut node =
+    let node =
         Node::with(&Image::busybox(), |launch| launch.policy(&policy("monitor", &[ONLY_CAT])));
     let app = node.container();
     let verdict = |program| {
@@ -73,7 +73,7 @@ fn an_applet_is_explained_as_itself_and_explaining_learns_nothing() {
     assert_eq!(["/bin/cat", "head", "/bin/busybox"].map(verdict), ["allow", "violate", "violate"]);
     node.sensor.reload(&policy("discover", &[ONLY_CAT]));
     assert_eq!(verdict("head"), "learn");
+    node.sensor.flush();
     assert_eq!(node.learned(), Value::Null);
-    node.sensor.stop();
     assert_eq!(node.sensor.count(&json!({})), 0);
 }

@@ -19,7 +19,7 @@ const ANY_CALL: &str = "--security-opt=seccomp=unconfined";
 #[test]
 fn a_read_is_a_read_and_a_write_a_write_by_every_call() {
     for (mode, action) in [("protect", "deny"), ("monitor", "violate")] {
-        let mut node = Node::new(mode, &[READ_ONLY]);
+        let node = Node::new(mode, &[READ_ONLY]);
         let app = node.docker.container("app", &[ANY_CALL]);
         for way in WAYS {
             // The listed shell has the file open for writing meanwhile.
@@ -31,10 +31,7 @@ fn a_read_is_a_read_and_a_write_a_write_by_every_call() {
                 write.ok();
             }
         }
-        eventually("each write is reported", || {
-            node.sensor.count(&json!({"operation": "open"})) >= WAYS.len() as u64
-        });
-        node.sensor.stop();
+        node.sensor.flush();
         let opens = node.sensor.incidents(&json!({"operation": "open"}));
         assert!(
             opens.iter().all(

@@ -133,21 +133,29 @@ fn cgroups_named_after_another_container_get_it_neither_blamed_nor_unguarded() {
         .join(" ")
         .replace("ID", &victim.id);
     app.sh(&format!("mkdir /tmp/cg; mount -t cgroup2 none /tmp/cg; cd /tmp/cg; mkdir -p {names}; probe nest /tmp/cg 300 || true")).ok();
+    let inside = format!("/proc/{}/root/tmp", app.pid());
     for _ in 0..2 {
-        let each = "sh -c \"echo \\$\\$ > $n/cgroup.procs; unshare -m sh -c 'sleep 0.2; ! head /secrets/key'\"";
-        app.sh(&format!("cd /tmp/cg; for n in {names}; do {each}; done")).ok();
+        // A process enters each cgroup, and opens the file once the sensor has heard of that.
+        let wait_and_open = "echo >> /tmp/entered; until [ -e /tmp/go ]; do sleep 0.05; done; head /secrets/key; echo $? >> /tmp/codes";
+        let enter = r#"echo $$ > "$0/cgroup.procs"; exec unshare -m sh -c "$1""#;
+        app.sh(&format!("cd /tmp; rm -f go entered codes; for n in {names}; do sh -c '{enter}' cg/$n '{wait_and_open}' > /dev/null 2>&1 & done")).ok();
+        let read = |name| fs::read_to_string(format!("{inside}/{name}")).unwrap_or_default();
+        eventually("all have entered", || read("entered").lines().count() == 5);
+        node.sensor.flush();
+        fs::write(format!("{inside}/go"), "").unwrap();
+        eventually("all were denied", || read("codes") == "1\n".repeat(5));
         assert_eq!(node.sensor.get("/v1/workload")["workloads"].as_array().unwrap().len(), 2);
         victim.exec("tac /secrets/key").denied();
-        node.sensor.stop();
+        node.sensor.flush();
         let count =
             |container: &Container| node.sensor.count(&json!({"workload_id": container.id}));
         assert_eq!([count(&app), count(&victim)], [5, 1]);
-        node.sensor = node.sensor.launch.start();
+        node.restart_sensor();
     }
 }
 
 #[test]
-fn a_fork_storm() {
+fn a_fork_storm_gets_nobody_else_blamed_under_load() {
     let node = node();
     let storm = node.docker.container("app", &["--pids-limit=64"]);
     let bystander = node.container();
@@ -161,10 +169,9 @@ fn a_fork_storm() {
             denials += 1;
         }
     });
-    eventually("each is the bystander's", || {
-        node.sensor.count(&json!({"workload_id": bystander.id, "proc_path": "/usr/bin/tac"}))
-            == denials
-    });
+    node.sensor.flush();
+    let of_bystander = json!({"workload_id": bystander.id, "proc_path": "/usr/bin/tac"});
+    assert_eq!(node.sensor.count(&of_bystander), denials);
     assert_eq!(node.sensor.count(&json!({"workload_id": storm.id})), 0);
     assert_unharmed(&node, pid, &storm);
     assert!(node.sensor.metric(r#"fanward_ebpf_map_entries{map="processes"}"#) < 5000);

@@ -96,7 +96,8 @@ impl Kubelet<'_> {
             // As in every test, so that a busy machine does not pass for a fault.
             "--env=FANWARD_HOLD_TIMEOUT=60".to_owned(),
             "--env=FANWARD_STALL_TIMEOUT=600".to_owned(),
-            // Other tests' daemons are no business of this sensor's.
+            // Other tests' daemons and containers are no business of this sensor's.
+            format!("--env=FANWARD_CGROUP_PREFIX={}", testbed::cgroup_prefix()),
             "--env=FANWARD_COMPLIANCE_INTERVAL=0".to_owned(),
         ];
         for change in ["drop", "add"] {

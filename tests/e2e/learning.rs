@@ -45,7 +45,8 @@ fn nginx_learns_its_key_and_under_protect_still_serves_and_reloads() {
             == "one\n"
     };
     eventually("nginx serves", serves);
-    eventually("nginx is learned", || node.learned() == json!(["/usr/sbin/nginx"]));
+    node.sensor.flush();
+    assert_eq!(node.learned(), json!(["/usr/sbin/nginx"]));
 
     node.restart_sensor();
     assert_eq!(node.sensor.cli(&["mode", "nv.app", "protect"]).ok(), "nv.app is set to Protect");
@@ -75,9 +76,8 @@ fn what_was_learned_holds_for_its_service_alone_and_exports_to_the_same_verdicts
     let other = node.docker.container("app", &["--label=io.neuvector.service.name=other"]);
     app.exec("head /secrets/key").ok();
     app.sh("cp /bin/busybox /tmp/tac; /tmp/tac /secrets/key").ok();
-    eventually("head is learned, and no copy", || {
-        node.learned() == json!(["/bin/cat", "/bin/head"])
-    });
+    node.sensor.flush();
+    assert_eq!(node.learned(), json!(["/bin/cat", "/bin/head"]));
     let modes =
         json!({"config": {"services": ["app", "other", "unknown"], "profile_mode": "Protect"}});
     node.sensor.call("PATCH", "/v1/service/config", &modes).ok();
@@ -113,7 +113,8 @@ fn a_rule_is_added_learned_under_and_tightened_over_the_api() {
     let rule = |behavior: &str, applications: &[&str]| json!([{"filter": "/secrets/", "behavior": behavior, "applications": applications}]);
     patch(&node.sensor, "nv.app", json!({"add_filters": rule("monitor_change", &[])})).ok();
     app.sh("cat /secrets/key; head /secrets/key").ok();
-    eventually("both are learned", || node.learned() == json!(["/usr/bin/cat", "/usr/bin/head"]));
+    node.sensor.flush();
+    assert_eq!(node.learned(), json!(["/usr/bin/cat", "/usr/bin/head"]));
 
     patch(
         &node.sensor,
@@ -185,7 +186,8 @@ fn a_deleted_rule_forgets_what_services_taught_it() {
     };
     patch("add_filters");
     app.exec("head /secrets/key").ok();
-    eventually("it is learned", || node.learned() == json!(["/usr/bin/head"]));
+    node.sensor.flush();
+    assert_eq!(node.learned(), json!(["/usr/bin/head"]));
     sensor.cli(&["mode", "app", "protect"]).ok();
     patch("delete_filters");
     patch("add_filters");

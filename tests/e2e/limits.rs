@@ -34,7 +34,7 @@ fn a_denied_create_leaves_an_empty_file() {
 
 #[test]
 fn a_descriptor_from_before_keeps_working_and_only_its_writes_are_seen() {
-    let mut node = Node::new("protect", &[WATCH_DATA]);
+    let node = Node::new("protect", &[WATCH_DATA]);
     let app = node.docker.container("app", &[&node.volume("flags", "/flags")]);
     let script = "exec 3<> /secrets/key; touch /flags/open; until [ -e /flags/go ]; do sleep 0.05; done; head <&3; echo more >&3";
     thread::scope(|scope| {
@@ -44,7 +44,7 @@ fn a_descriptor_from_before_keeps_working_and_only_its_writes_are_seen() {
         node.scratch.write("flags/go", "");
         assert_eq!(shell.join().unwrap(), "hunter2");
     });
-    node.sensor.stop();
+    node.sensor.flush();
     assert_eq!(
         (node.sensor.count(&json!({"operation": "write"})), node.sensor.count(&json!({}))),
         (1, 1)
@@ -54,7 +54,7 @@ fn a_descriptor_from_before_keeps_working_and_only_its_writes_are_seen() {
 #[test]
 fn what_a_listed_program_does_and_what_opens_no_file_is_not_seen() {
     let image = Image::debian().programs(&["ls"]);
-    let mut node = Node::with(&image, |launch| launch.policy(&policy("protect", &[ONLY_CAT])));
+    let node = Node::with(&image, |launch| launch.policy(&policy("protect", &[ONLY_CAT])));
     let app = node.container();
     assert_eq!(app.sh("cat /secrets/key > /tmp/copy; head /tmp/copy").ok(), "hunter2");
     // The loader runs whatever library it is told to, inside the listed program.
@@ -63,7 +63,7 @@ fn what_a_listed_program_does_and_what_opens_no_file_is_not_seen() {
         "hunter2"
     );
     assert_eq!(app.exec("ls -s /secrets").ok().split_whitespace().last(), Some("key"));
-    node.sensor.stop();
+    node.sensor.flush();
     assert_eq!(node.sensor.count(&json!({})), 0);
 }
 
@@ -113,7 +113,8 @@ fn what_is_brought_under_a_rule_is_guarded_once_the_sensor_has_heard() {
         node.scratch.directory(&format!("v{n}/d"));
         let app = node.docker.container("app", &[&node.volume(&format!("v{n}"), "/v")]);
         app.sh(script).ok();
-        eventually(script, || app.exec(&format!("head {path}")).stderr.contains("not permitted"));
+        node.sensor.flush();
+        app.exec(&format!("head {path}")).denied();
     }
 }
 

@@ -87,10 +87,11 @@ fn a_laxer_rule_cannot_be_borrowed_by_a_rename_or_a_link() {
         ],
     );
     for command in ["mv", "ln", "ln -s"] {
-        let script = format!(
-            "cd /tmp; mkdir a-very-specific-place; {command} /secrets/key a-very-specific-place/x; sleep 0.3; head a-very-specific-place/x"
-        );
-        node.container().sh(&script).denied();
+        let app = node.container();
+        let place = "/tmp/a-very-specific-place";
+        app.sh(&format!("mkdir {place}; {command} /secrets/key {place}/x")).ok();
+        node.sensor.flush();
+        app.exec(&format!("head {place}/x")).denied();
     }
 }
 
@@ -179,7 +180,7 @@ fn filters_follow_symlinks_inside_the_container_only() {
         "{filter: /etc/app.key, behavior: block_access}",
         ONLY_CAT,
     ];
-    let mut node = Node::with(&image, |launch| launch.policy(&policy("protect", &rules)));
+    let node = Node::with(&image, |launch| launch.policy(&policy("protect", &rules)));
     let app = node.container();
     for (opened, reported) in
         [("/usr/lib/app/key", "/lib/app/key"), ("/srv/v1/key", "/etc/app.key")]
@@ -188,7 +189,7 @@ fn filters_follow_symlinks_inside_the_container_only() {
         node.sensor.incident(&json!({"file_path": reported, "file_path_opened": opened}));
     }
     std::fs::write(bait, "changed").unwrap();
-    node.sensor.stop();
+    node.sensor.flush();
     assert_eq!(node.sensor.count(&json!({})), 2);
 }
 
@@ -208,7 +209,9 @@ fn a_file_that_was_moved_out_of_sight_in_monitor_is_denied_in_protect() {
     app.sh("mv /secrets/key /tmp/key").ok();
     node.sensor.incident(&json!({"operation": "rename"}));
     node.sensor.reload(&policy("protect", &[KEY]));
-    app.sh("echo > /tmp/other; head /tmp/other; sleep 0.2; head /tmp/key").denied();
+    app.sh("echo > /tmp/other; head /tmp/other").ok();
+    node.sensor.flush();
+    app.exec("head /tmp/key").denied();
     app.exec("head /tmp/key").denied();
 }
 
@@ -217,7 +220,9 @@ fn a_file_that_was_moved_into_a_quietened_directory_is_denied_in_protect() {
     let rule = "{filter: /secrets/, recursive: true, behavior: block_access}";
     let node = Node::new("monitor", &[rule]);
     let app = node.container();
-    app.sh("echo > /tmp/other; sleep 0.5; mv /secrets/key /tmp/key").ok();
+    app.sh("echo > /tmp/other").ok();
+    node.sensor.flush();
+    app.exec("mv /secrets/key /tmp/key").ok();
     node.sensor.incident(&json!({"operation": "rename"}));
     node.sensor.reload(&policy("protect", &[rule]));
     app.exec("head /tmp/key").denied();

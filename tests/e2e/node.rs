@@ -58,19 +58,19 @@ pub fn lone_sensor(flags: &[&str]) -> Sensor {
     Launch::new(FANWARD, &Scratch::new()).flags(flags).start()
 }
 
-/// Holds up a system call of one of the sensor's threads, as in `read:delay_exit=4ms`.
-pub fn delay(sensor: &Sensor, thread: &str, call: &str) -> Daemon {
+/// Attaches strace to one of the sensor's threads. Its log has the calls.
+pub fn strace(sensor: &Sensor, thread: &str, options: &[&str]) -> Daemon {
     let mut strace = Daemon::command("strace");
-    let name = call.split(':').next().unwrap();
-    strace.args([
-        "-o/dev/null",
-        &format!("-etrace={name}"),
-        &format!("-einject={call}"),
-        &format!("-p{}", sensor.threads(thread)[0]),
-    ]);
+    strace.args(options).arg(format!("-p{}", sensor.threads(thread)[0]));
     let strace = Daemon::start(&mut strace, &sensor.launch.scratch().path("strace.log"));
     eventually("strace is attached", || strace.log().contains("attached"));
     strace
+}
+
+/// Holds up a system call of one of the sensor's threads, as in `read:delay_exit=4ms`.
+pub fn delay(sensor: &Sensor, thread: &str, call: &str) -> Daemon {
+    let traced = format!("-etrace={}", call.split(':').next().unwrap());
+    strace(sensor, thread, &["-o/dev/null", &traced, &format!("-einject={call}")])
 }
 
 /// The most memory that the deciding process has had, in bytes.
@@ -88,9 +88,13 @@ pub fn sha256(text: &str) -> String {
     hex::encode(Sha256::digest(text))
 }
 
-/// One field of each object in a list.
+/// One field of each object in a list. Unless the list is empty, one of them must have the field.
+#[track_caller]
 pub fn column(list: &Value, field: &str) -> Value {
-    list.as_array().expect("a list").iter().map(|item| item[field].clone()).collect()
+    let items = list.as_array().expect("a list");
+    let is_known = items.is_empty() || items.iter().any(|item| item.get(field).is_some());
+    assert!(is_known, "no item has a field `{field}`: {list}");
+    items.iter().map(|item| item[field].clone()).collect()
 }
 
 /// A policy that puts every container in one mode and under the same rules, written as YAML's

@@ -7,13 +7,13 @@ const WRITERS: &str =
 
 /// The cells that are the same in every mode.
 fn changes_are_reported_and_allowed_reads_are_not(mode: &str) {
-    let mut node =
+    let node =
         Node::new(mode, &[&ONLY_CAT.replace("/bin/cat", "/bin/cat, /bin/truncate"), WATCH_DATA]);
     let app = node.container();
     assert_eq!(app.exec("cat /secrets/key").ok(), "hunter2");
     assert_eq!(app.exec("head /data/config /etc/passwd").ok().lines().nth(1), Some("one"));
     app.exec("truncate -s 1 /secrets/key /data/config /etc/passwd").ok();
-    node.sensor.stop();
+    node.sensor.flush();
 
     let incidents = node.sensor.incidents(&json!({}));
     let paths: Vec<_> = incidents.iter().map(|incident| &incident["file_path"]).collect();
@@ -41,11 +41,11 @@ fn changes_in_protect() {
 
 #[test]
 fn discover_learns_another_application() {
-    let mut node = Node::new("discover", &[ONLY_CAT]);
+    let node = Node::new("discover", &[ONLY_CAT]);
     assert_eq!(node.container().exec("head /secrets/key").ok(), "hunter2");
-    eventually("head is learned", || node.learned() == json!(["/bin/cat", "/usr/bin/head"]));
+    node.sensor.flush();
+    assert_eq!(node.learned(), json!(["/bin/cat", "/usr/bin/head"]));
     assert_eq!(node.sensor.metric("fanward_decisions_total"), 0, "an open waited");
-    node.sensor.stop();
     assert_eq!(node.sensor.count(&json!({})), 0);
 }
 
@@ -129,7 +129,7 @@ fn two_containers_of_one_image_obey_their_own_rules() {
 
 #[test]
 fn block_write_in_protect_denies_writers_and_leaves_readers_alone() {
-    let mut node = Node::new("protect", &[WRITERS]);
+    let node = Node::new("protect", &[WRITERS]);
     let app = node.container();
     app.sh("echo two >> /data/config").denied();
     app.sh("echo two > /data/config").denied();
@@ -137,14 +137,14 @@ fn block_write_in_protect_denies_writers_and_leaves_readers_alone() {
     assert_eq!(app.sh("head /data/config; probe open-in-thread /data/config").ok(), "one");
     app.exec("probe open-by openat2 2 /data/config").denied();
     app.exec("truncate -s 2 /data/config").ok();
-    node.sensor.stop();
+    node.sensor.flush();
     assert_eq!(node.sensor.count(&json!({"action": "deny", "rule_number": 19})), 4);
     assert_eq!(node.sensor.count(&json!({"action": "violate"})), 1);
 }
 
 #[test]
 fn block_write_in_monitor_reports_the_opener_and_in_discover_learns_it() {
-    let mut node = Node::new("monitor", &[WRITERS]);
+    let node = Node::new("monitor", &[WRITERS]);
     let app = node.container();
     // The shell opens the file, and the listed program closes it.
     let script =
@@ -153,10 +153,8 @@ fn block_write_in_monitor_reports_the_opener_and_in_discover_learns_it() {
     node.sensor.incident(&json!({"operation": "open"}));
     node.sensor.reload(&policy("discover", &[WRITERS]));
     app.sh(script).ok();
-    eventually("the shell is learned", || {
-        node.learned() == json!(["/bin/truncate", "/usr/bin/dash"])
-    });
-    node.sensor.stop();
+    node.sensor.flush();
+    assert_eq!(node.learned(), json!(["/bin/truncate", "/usr/bin/dash"]));
     assert_eq!(node.sensor.count(&json!({"operation": "open"})), 1);
     assert_eq!(
         node.sensor.count(
@@ -167,7 +165,7 @@ fn block_write_in_monitor_reports_the_opener_and_in_discover_learns_it() {
 }
 
 #[test]
-fn block_write_denies_no_read_of_an_opener_that_is_short_of_cpu() {
+fn block_write_denies_no_read_of_an_opener_that_is_short_of_cpu_under_load() {
     let node = Node::new("protect", &[WRITERS]);
     let app = node.container();
     // At the lowest priority beside busy loops, an opener stays runnable for long.

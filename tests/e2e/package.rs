@@ -54,12 +54,13 @@ fn installed_from_the_deb_it_does_the_main_job_in_its_sandbox() {
     let changes = format!(
         "[Service]\nExecStart=\nExecStart={} run\nBindPaths={top}\nWatchdogSec=5\nStateDirectory=\nEnvironmentFile=\nStandardOutput=append:{top}/unit.out\nStandardError=append:{top}/unit.log\n\
          Environment=FANWARD_POLICY={top}/root/etc/fanward/policy FANWARD_STATE_DIR={} FANWARD_HOST_ROOT=/proc/{}/root FANWARD_LISTEN=127.0.0.1:0\n\
-         Environment=FANWARD_RUNTIME_SOCKET={} FANWARD_RUNTIME_BINARY={} FANWARD_HOLD_TIMEOUT=60 FANWARD_STALL_TIMEOUT=600 FANWARD_COMPLIANCE_INTERVAL=0\n",
+         Environment=FANWARD_RUNTIME_SOCKET={} FANWARD_RUNTIME_BINARY={} FANWARD_HOLD_TIMEOUT=60 FANWARD_STALL_TIMEOUT=600 FANWARD_COMPLIANCE_INTERVAL=0 FANWARD_CGROUP_PREFIX={}\n",
         binary.display(),
         state.display(),
         host.pid(),
         Docker::socket_in(&scratch).display(),
         scratch.runc().display(),
+        testbed::cgroup_prefix(),
     );
     scratch.write("units/fanward.service.d/test.conf", changes);
     let systemd = Systemd::start(&scratch);
@@ -96,7 +97,7 @@ fn installed_from_the_deb_it_does_the_main_job_in_its_sandbox() {
         let incidents = ask("incidents --json");
         incidents.contains(r#""rule_number":17"#) && incidents.contains("Host.FileAccess.Violation")
     });
-    let show = |property| systemd.ctl(&format!("show --value --property={property} fanward")).ok();
+    let show = |property| systemd.show("fanward.service", property);
     let supervisor = show("MainPID");
     let fed = show("WatchdogTimestampMonotonic");
     eventually("the watchdog is fed", || show("WatchdogTimestampMonotonic") != fed);
@@ -137,7 +138,7 @@ fn systemd_tries_it_until_it_can_start_and_holds_no_engine_back_meanwhile() {
     scratch.write("units/fanward.service.d/test.conf", changes);
     scratch.write("units/docker.service", "[Service]\nExecStart=/bin/sleep 600\n");
     let systemd = Systemd::start(&scratch);
-    let show = |property| systemd.ctl(&format!("show --value --property={property} fanward")).ok();
+    let show = |property| systemd.show("fanward.service", property);
 
     assert_eq!(systemd.ctl("start fanward docker").code, Some(1));
     systemd.ctl("is-active docker").ok();

@@ -14,8 +14,8 @@ fn each_pack_denies_its_technique_and_names_it() {
     });
     let app = node.container();
     app.exec(&format!("cat {token}")).ok();
-    eventually("the token's reader is learned", || node.learned() == json!(["/usr/bin/cat"]));
     node.sensor.cli(&["mode", "app", "protect"]).ok();
+    assert_eq!(node.learned(), json!(["/usr/bin/cat"]));
     app.exec(&format!("cat {token} /etc/passwd /etc/cron.d/job")).ok();
     for (script, id) in [
         (&*format!("head {token}"), "T1528"),
@@ -35,9 +35,8 @@ fn the_programs_that_read_the_loaders_cache_are_not_learned() {
         launch.flags(&["--policy", &source("packs").to_string_lossy()])
     });
     node.container().sh("tac /etc/ld.so.cache; head /etc/ld.so.cache; touch /etc/cron.d/job").ok();
-    let export = || node.sensor.cli(&["policy", "export", "--json"]).ok();
-    eventually("the last program is learned", || export().contains("/usr/bin/touch"));
-    let export = export();
+    let export = node.sensor.cli(&["policy", "export", "--json"]).ok();
+    assert!(export.contains("/usr/bin/touch"), "{export}");
     assert!(!export.contains("/usr/bin/tac") && !export.contains("/usr/bin/head"), "{export}");
 }
 

@@ -63,6 +63,7 @@ fn a_secret_stays_guarded_through_its_rotations() {
             node.sensor.incident(&json!({"action": "deny", "file_path": "/run/secret/token"}));
             for version in 1..=200 {
                 rotate(&node.scratch, version);
+                // It gives the reader a turn at each version.
                 std::thread::sleep(std::time::Duration::from_millis(2));
             }
             node.scratch.write("flags/stop", "");
@@ -151,7 +152,7 @@ fn a_file_that_appears_is_guarded_at_once_and_by_every_name() {
 
 #[test]
 fn a_change_of_mode_opens_no_gap() {
-    let mut node = Node::new("monitor", &[ONLY_CAT]);
+    let node = Node::new("monitor", &[ONLY_CAT]);
     let app = node.container();
     // The kernel merges one process's notifications of one file, so each open has its own process.
     let script = "n=0; until [ -e /tmp/stop ]; do head /secrets/key > /dev/null 2>&1 || true; n=$((n+1)); done; echo $n";
@@ -166,7 +167,7 @@ fn a_change_of_mode_opens_no_gap() {
         app.exec("touch /tmp/stop").ok();
         looping.join().unwrap()
     });
-    node.sensor.stop();
+    node.sensor.flush();
     assert_eq!(
         node.sensor.count(&json!({"operation": "open"})).to_string(),
         opens,

@@ -39,7 +39,7 @@ fn each_predefined_filter_reports_and_can_be_removed() {
         .iter()
         .filter(|file| **file != "/etc/passwd")
         .fold(Image::busybox(), |image, file| image.file(file, ""));
-    let mut node = Node::with(&image, |launch| launch);
+    let node = Node::with(&image, |launch| launch);
     let whole = node.container();
     let without = node.docker.container("app", &["--label=io.neuvector.service.name=lean"]);
     let filters =
@@ -58,7 +58,7 @@ fn each_predefined_filter_reports_and_can_be_removed() {
         ))
         .ok();
     }
-    node.sensor.stop();
+    node.sensor.flush();
 
     let (databases, others) = FILES.split_at(8);
     assert_eq!(
@@ -78,7 +78,7 @@ fn each_predefined_filter_reports_and_can_be_removed() {
 
 #[test]
 fn an_ordinary_start_and_stop_give_no_incident() {
-    let mut node = Node::with(&Image::debian(), |launch| launch);
+    let node = Node::with(&Image::debian(), |launch| launch);
     node.docker
         .run(&[
             "--rm",
@@ -93,7 +93,7 @@ fn an_ordinary_start_and_stop_give_no_incident() {
     let app = node.container();
     ["restart", "pause", "unpause", "stop", "rm"].iter().for_each(|verb| app.docker(verb));
     assert_eq!(node.sensor.metric(r#"fanward_armings_total{outcome="before_start"}"#), 3);
-    node.sensor.stop();
+    node.sensor.flush();
     assert_eq!(node.sensor.incidents(&json!({})), [Value::Null; 0]);
 }
 
@@ -127,14 +127,14 @@ fn a_real_dpkg_install_is_one_incident() {
     .file("/var/lib/dpkg/status", "")
     .file("/var/lib/dpkg/updates/.keep", "")
     .file("/var/lib/dpkg/info/.keep", "");
-    let mut node = Node::with(&image, |launch| launch.policy(&policy("monitor", &[WATCH_DATA])));
+    let node = Node::with(&image, |launch| launch.policy(&policy("monitor", &[WATCH_DATA])));
     let app = node.container();
     app.exec("dpkg -i /tools.deb").ok();
     app.exec("touch /usr/bin/backdoor").ok();
 
+    node.sensor.flush();
     let install = node.sensor.incident(&json!({"name": "Container.Package.Updated", "message": "Software packages were updated.", "proc_name": "dpkg"}));
     assert!(install["count"].as_u64().unwrap() > 200, "{install}");
-    node.sensor.stop();
     let mut paths: Vec<_> = node
         .sensor
         .incidents(&json!({}))
@@ -180,10 +180,11 @@ fn a_program_that_is_changed_through_a_link_by_the_first_instruction_is_reported
     let node = Node::with(&image.file("/usr/local/bin/app", ""), |launch| launch);
     node.docker
         .run(&[
+            "--detach",
             "app",
             "sh",
             "-c",
-            "ln /usr/local/bin/app /tmp/x; echo evil > /tmp/x; rm /tmp/x; sleep 2",
+            "ln /usr/local/bin/app /tmp/x; echo evil > /tmp/x; rm /tmp/x; exec sleep 600",
         ])
         .ok();
     node.sensor.incident(&json!({"operation": "write", "file_path": "/usr/local/bin/app"}));
@@ -194,7 +195,8 @@ fn a_new_program_is_reported_with_what_was_written_to_it() {
     let node = Node::with(&Image::debian(), |launch| launch);
     let app = node.container();
     for name in ["/usr/bin/first", "/usr/bin/second"] {
-        app.sh(&format!("sleep 0.5; echo new > {name}")).ok();
+        node.sensor.flush();
+        app.sh(&format!("echo new > {name}")).ok();
         for operation in ["create", "write"] {
             node.sensor
                 .incident(&json!({"operation": operation, "file_path": name, "proc_name": "sh"}));
@@ -211,6 +213,7 @@ fn a_write_to_a_hard_link_of_the_image_is_reported_after_it_left_the_cache() {
     let node = Node::with(&image, |launch| launch);
     let app = node.docker.container("app", &MAY_MOUNT);
     // The files are marked a while after the start. A remount empties the overlay's cache.
-    app.sh("sleep 3; mount -o remount --options-source disable none /; echo x >> /usr/sbin/b").ok();
+    node.sensor.flush();
+    app.sh("mount -o remount --options-source disable none /; echo x >> /usr/sbin/b").ok();
     node.sensor.incident(&json!({"operation": "write", "file_path": "/usr/sbin/b"}));
 }

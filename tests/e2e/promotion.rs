@@ -1,6 +1,9 @@
 //! Going to Protect holds no surprise: what works in Discover is learned, or is said not to be.
 
-use crate::node::*;
+use crate::{
+    flush::{FLUSH, with_flushes},
+    node::*,
+};
 
 const SECRETS: &str = "{filter: /secrets/, behavior: block_access, learn: callers, number: 17}";
 const DRIFT: &str = "{filter: '/*', recursive: true, behavior: block_drift, number: 21}";
@@ -20,21 +23,22 @@ fn image() -> Image {
 
 #[test]
 fn a_chown_costs_no_program_its_allowance_and_other_contents_do() {
-    let mut node = Node::with(&image(), |it| it.policy(&policy("discover", &[SECRETS, DRIFT])));
+    let node = Node::with(&image(), |it| it.policy(&policy("discover", &[SECRETS, DRIFT])));
     let entrypoint = "chown -R nobody /opt/svc; /opt/svc/server /secrets/key; chmod 555 /opt/svc/*; /opt/svc/script; /opt/svc/tac /secrets/key";
-    let run = |node: &Node, script: &str| {
-        node.docker.run(&["app", "sh", "-ec", &format!("{script}; sleep 0.5")])
+    let volume = node.volume("flush", "/flush");
+    // Outside Protect, a changed program is compared with the image's just after it has run.
+    let run = |script: &str| {
+        let script = format!("{script}; {FLUSH}");
+        with_flushes(&node.sensor, || node.docker.run(&[&volume, "app", "sh", "-ec", &script]))
     };
-    run(&node, &entrypoint.replace("; ", "; sleep 0.2; ")).ok();
-    let learned =
-        || node.sensor.get("/v1/file_monitor/nv.app")["profile"]["filters"][0]["callers"].clone();
-    eventually("all are learned", || learned().as_array().is_some_and(|it| it.len() == 3));
+    run(&entrypoint.replace("; ", &format!("; {FLUSH}; "))).ok();
+    let rules = node.sensor.get("/v1/file_monitor/nv.app")["profile"]["filters"].take();
+    assert_eq!(rules[0]["callers"].as_array().map(Vec::len), Some(3), "{rules}");
     for mode in ["monitor", "protect"] {
         assert_eq!(node.sensor.cli(&["mode", "app", mode]).stderr, "");
-        run(&node, &entrypoint.replace("; chmod", "; sleep 0.3; chmod")).ok();
+        run(&entrypoint.replace("; chmod", &format!("; {FLUSH}; chmod"))).ok();
     }
-    run(&node, entrypoint).ok();
-    node.restart_sensor();
+    run(entrypoint).ok();
     assert_eq!(
         node.sensor.cli(&["incidents", "--json", "--filter=operation=in,open,exec"]).ok(),
         ""
@@ -48,7 +52,7 @@ fn a_chown_costs_no_program_its_allowance_and_other_contents_do() {
         "chown nobody /bin/head; ln -f /bin/head /opt/svc/server-1; /opt/svc/server /secrets/key",
         "chown -R nobody /opt/svc; /opt/svc/busybox head /secrets/key",
     ] {
-        run(&node, script).denied();
+        run(script).denied();
     }
 }
 
@@ -73,9 +77,7 @@ fn what_discover_could_not_learn_is_listed_at_the_promotion_and_never_suggested(
     let mut node = Node::with(&image(), |it| it.policy(&policy("discover", &[SECRETS, DRIFT])));
     let app = node.container();
     app.sh("cp /bin/cat /tmp/built; /tmp/built /secrets/key").ok();
-    eventually("both are shown", || {
-        node.sensor.cli(&["unlearned"]).ok().matches("/tmp/built").count() == 2
-    });
+    assert_eq!(node.sensor.cli(&["unlearned"]).ok().matches("/tmp/built").count(), 2);
     node.restart_sensor();
     assert!(node.sensor.cli(&["recommend", &app.id]).ok().contains("could not learn /tmp/built"));
     node.sensor.cli(&["mode", "app", "monitor"]).ok();
@@ -96,7 +98,7 @@ fn what_discover_could_not_learn_is_listed_at_the_promotion_and_never_suggested(
 #[test]
 fn suggest_warns_of_exec_sessions_and_shells_and_proposes_to_ignore_regular_writers() {
     let rules = ["{filter: /secrets/, behavior: block_access, number: 17}", WATCH_DATA];
-    let mut node = Node::new("monitor", &rules);
+    let node = Node::new("monitor", &rules);
     node.docker
         .run(&[
             "app",
@@ -106,7 +108,6 @@ fn suggest_warns_of_exec_sessions_and_shells_and_proposes_to_ignore_regular_writ
         ])
         .ok();
     node.container().sh("cat /secrets/key; read key < /secrets/key; mkdir /data/a /data/b /data/c /data/d /data/e /data/f /data/g /data/h /data/i /data/j").ok();
-    node.restart_sensor();
 
     let all = node.sensor.cli(&["suggest"]).ok();
     for expected in [
@@ -124,10 +125,11 @@ fn suggest_warns_of_exec_sessions_and_shells_and_proposes_to_ignore_regular_writ
         "{own}"
     );
 
+    let before = node.sensor.count(&json!({}));
     node.sensor.reload(&format!("{}{own}", policy("monitor", &rules)));
     node.docker.run(&["app", "sh", "-ec", "tac /secrets/key; probe create-files /data 20"]).ok();
-    node.sensor.stop();
-    assert_eq!(node.sensor.count(&json!({})), 0);
+    node.sensor.flush();
+    assert_eq!(node.sensor.count(&json!({})), before);
 }
 
 #[test]
@@ -153,7 +155,8 @@ fn recommend_finds_secrets_and_configuration_and_prints_none_of_them() {
     let volumes = volumes.map(|(name, at)| node.volume(name, at));
     let app = node.docker.container("app", &volumes.each_ref().map(String::as_str));
     app.exec("tac /run/secrets/db/password").ok();
-    eventually("it is learned", || node.learned() == json!(["/usr/bin/tac"]));
+    node.sensor.flush();
+    assert_eq!(node.learned(), json!(["/usr/bin/tac"]));
 
     for flags in [&[][..], &["--kubernetes"]] {
         let text = node.sensor.cli(&[&["recommend", &app.id], flags].concat()).ok();
@@ -206,7 +209,7 @@ fn a_writer_that_keeps_its_file_open_is_learned_and_reported_once() {
     keep_open("(until [ -e /tmp/end ]; do sleep 0.1; done) | dd of=/data/config; touch /tmp/ended");
     let open = json!({"operation": "open", "proc_name": "dd"});
     node.sensor.incident(&open);
-    app.sh("touch /tmp/end; until [ -e /tmp/ended ]; do sleep 0.1; done; touch /data/last").ok();
-    node.sensor.incident(&json!({"operation": "create", "file_path": "/data/last"}));
+    app.sh("touch /tmp/end; until [ -e /tmp/ended ]; do sleep 0.1; done").ok();
+    node.sensor.flush();
     assert_eq!(node.sensor.count(&open), 1);
 }

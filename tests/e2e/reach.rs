@@ -30,7 +30,8 @@ groups:
     let [app, other] = [(); 2].map(|()| node.container());
     app.sh("cat /secrets/key; cat /secrets/key; cat /secrets/deep/other").ok();
     other.exec("head /secrets/key").denied();
-    eventually("the opens are counted", || figures(&node.sensor, 17) == json!([2, 4, 3, 1, 0]));
+    node.sensor.flush();
+    assert_eq!(figures(&node.sensor, 17), json!([2, 4, 3, 1, 0]));
     assert_eq!(figures(&node.sensor, 18), json!([2, 0, 0, 0, 0]));
     assert_eq!(figures(&node.sensor, 20), json!([0, 0, 0, 0, 0]));
 
@@ -48,8 +49,10 @@ groups:
     );
 
     other.docker("rm --force");
+    eventually("it has gone", || names(&node.sensor).as_array().unwrap().len() == 1);
     app.exec("rm /secrets/deep/other").ok();
     node.sensor.reload(&text.replace("protect", "monitor"));
     app.sh("head /secrets/key").ok();
-    eventually("the counts outlast both", || figures(&node.sensor, 17) == json!([1, 1, 4, 1, 1]));
+    node.sensor.flush();
+    assert_eq!(figures(&node.sensor, 17), json!([1, 1, 4, 1, 1]));
 }

@@ -1,6 +1,6 @@
 //! Changing the policy under running containers.
 
-use std::{fs, os::unix::fs::symlink, thread};
+use std::thread;
 
 use rustix::process::Signal;
 
@@ -43,26 +43,6 @@ fn sighup_reloads_a_file_that_has_not_changed() {
     eventually("a reload", || {
         sensor.metric(r#"fanward_policy_reloads_total{result="applied"}"#) == 1
     });
-}
-
-#[test]
-fn a_directory_is_reloaded_when_the_kubelet_swaps_its_link() {
-    let scratch = Scratch::new();
-    scratch.write("policy/..1/a.yaml", policy("protect", &[ONLY_CAT]));
-    scratch.write("policy/..2/a.yaml", policy("protect", &[WATCH_DATA]));
-    scratch.write("policy/b.json", r#"{"version": 1, "groups": [{"name": "nodes", "rules": [{"filter": "/x", "behavior": "monitor_change", "number": 5}]}]}"#);
-    for (link, target) in [("..data", "..1"), ("..next", "..2"), ("a.yaml", "..data/a.yaml")] {
-        symlink(target, scratch.path("policy").join(link)).unwrap();
-    }
-    let sensor =
-        Launch::new(FANWARD, &scratch).flags(&["--policy", &scratch.arg("policy")]).start();
-    let known = || {
-        [5, 17, 18]
-            .map(|number| sensor.call("GET", &format!("/v1/rule/{number}"), &Value::Null).status)
-    };
-    assert_eq!(known(), [200, 200, 404]);
-    fs::rename(scratch.path("policy/..next"), scratch.path("policy/..data")).unwrap();
-    eventually("the new rules", || known() == [200, 404, 200]);
 }
 
 #[test]

@@ -2,8 +2,6 @@
 
 use std::{fs, thread};
 
-use rustix::process::Signal;
-
 use crate::node::*;
 
 struct Service {
@@ -140,13 +138,6 @@ fn four_real_services_go_from_a_recommendation_to_protect_and_keep_working() {
         service.run(&node, &app, service.work);
         app
     });
-    // The first command waits until all is learned, and the second until that is in force.
-    for (service, app) in SERVICES.iter().zip(&apps) {
-        let explain = || node.sensor.cli(&["explain", &app.id, "/health", "/bin/sh"]);
-        eventually("the watcher has caught up", || explain().code == Some(0));
-        node.sensor.cli(&["mode", service.name, "discover"]).ok();
-    }
-    node.restart_sensor();
     let suggested = node.sensor.cli(&["suggest", "--origin=entrypoint"]).ok();
     assert!(
         suggested.contains("ignore_changes_by") && !suggested.contains("applications"),
@@ -173,11 +164,10 @@ fn four_real_services_go_from_a_recommendation_to_protect_and_keep_working() {
         }
         service.run(&node, &service.start(&node, "third"), service.work);
     });
-    node.sensor.signal(Signal::TERM);
-    node.sensor.daemon.wait();
+    node.sensor.flush();
     assert_eq!(since(&node, seq), Vec::<Value>::new(), "{suggested}");
 
-    node.sensor = node.sensor.launch.start();
+    node.restart_sensor();
     fs::rename(
         node.scratch.write("next", "second-secret\n"),
         node.scratch.path("secrets/password"),
@@ -188,6 +178,7 @@ fn four_real_services_go_from_a_recommendation_to_protect_and_keep_working() {
         service.run(&node, &apps[at], service.work);
     });
     let rotation = json!({"operation": "write", "file_path": "/run/secrets/password", "proc_workload_id": "host"});
+    node.sensor.flush();
     node.sensor.incident(&rotation);
     assert_eq!(node.sensor.incidents(&json!({})), node.sensor.incidents(&rotation));
 

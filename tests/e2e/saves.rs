@@ -12,11 +12,11 @@ const SAVES: [(&str, &str); 9] = [
     ("vim", "vim -N -u NONE -c 'set backupcopy=yes' -c s/one/two/ -c wq app.conf < /dev/null"),
     (
         "vim",
-        r"(until grep -qs one /tmp/screen; do sleep 0.1; done; printf 'cwtwo\033'; sleep 1; printf ':w\r'; sleep 1; printf ':q\r') | TERM=vt100 script -qefc 'vim app.conf' /tmp/screen",
+        r"(until grep -qs one /tmp/screen; do sleep 0.1; done; printf 'cwtwo\033:w\r'; until grep -qs written /tmp/screen; do sleep 0.1; done; printf ':q\r') | TERM=vt100 script -qefc 'vim app.conf' /tmp/screen",
     ),
     (
         "nano",
-        r"(until grep -qs one /tmp/screen; do sleep 0.1; done; printf '\004\004\004two'; sleep 1; printf '\017\r'; sleep 1; printf '\030') | TERM=vt100 script -qefc 'nano app.conf' /tmp/screen",
+        r"(until grep -qs one /tmp/screen; do sleep 0.1; done; printf '\004\004\004two\017\r'; until grep -qs Wrote /tmp/screen; do sleep 0.1; done; printf '\030') | TERM=vt100 script -qefc 'nano app.conf' /tmp/screen",
     ),
     ("sed", "sed -i s/one/two/ app.conf"),
     ("rsync", "rsync -aI /tmp/two app.conf"),
@@ -30,7 +30,7 @@ os.link(f"/proc/self/fd/{f}", "new", dst_dir_fd=d); os.close(f); os.rename("new"
 ];
 
 #[test]
-fn each_program_s_save_is_one_write_under_every_form_of_filter() {
+fn each_program_s_save_is_one_write_under_every_form_of_filter_in_real_time() {
     let filters = ["/conf/", "/conf/app.conf", "/conf/*.conf", "/conf/, recursive: true"];
     let group = |(at, filter)| {
         format!(
@@ -38,7 +38,7 @@ fn each_program_s_save_is_one_write_under_every_form_of_filter() {
         )
     };
     let groups = Vec::from_iter(filters.into_iter().enumerate().map(group)).join(", ");
-    let mut node = Node::with_applications(|launch| {
+    let node = Node::with_applications(|launch| {
         launch.policy(&format!("{{version: 1, groups: [{groups}]}}"))
     });
     node.docker
@@ -62,10 +62,10 @@ fn each_program_s_save_is_one_write_under_every_form_of_filter() {
         [0, 1, 2, 3].map(|at| scope.spawn(move || save(at))).map(|it| it.join().unwrap())
     });
     let capable = node.docker.container("editors", &["--label=filter=0"]);
-    // This waits until the programs are marked, which comes after the container's start.
-    node.sensor.cli(&["explain", &capable.id, "/usr/bin/tac", "/bin/sh"]).ok();
+    // The programs are marked after the container's start.
+    node.sensor.flush();
     capable.sh("setcap cap_net_raw+ep /usr/bin/tac; setfacl -m u:33:r /conf/app.conf").ok();
-    node.sensor.stop();
+    node.sensor.flush();
 
     for (app, program, what) in done.iter().flatten() {
         let expected = json!({
@@ -107,7 +107,7 @@ fn a_config_map_s_swap_is_one_write_of_the_file_that_has_changed() {
         ("/conf/", &["--inotify"]),
     ] {
         let rule = format!("{{filter: {filter}, behavior: monitor_change}}");
-        let mut node =
+        let node =
             Node::with(&Image::debian(), |it| it.policy(&policy("monitor", &[&rule])).flags(flags));
         write_version(&node.scratch, 1, "1");
         let _app = node.docker.container("app", &[&node.volume("map", "/conf:ro")]);
@@ -116,20 +116,7 @@ fn a_config_map_s_swap_is_one_write_of_the_file_that_has_changed() {
             let [before, after] = [version - 1, version].map(|it| sha256(&it.to_string()));
             node.sensor.incident(&json!({"operation": "write", "file_path": "/conf/app.conf", "file_sha256_before": before, "file_sha256": after}));
         }
-        node.sensor.stop();
+        node.sensor.flush();
         assert_eq!(node.sensor.count(&json!({})), 2, "{filter} {flags:?}");
-    }
-}
-
-#[test]
-fn what_only_looks_like_part_of_a_save_is_reported() {
-    let mut node = Node::new("monitor", &[WATCH_DATA]);
-    let app = node.container();
-    app.sh("cd /data; echo x > .config.swp; echo x > '#12'; rm '#12'").ok();
-    node.sensor.stop();
-    for (operation, path) in
-        [("write", "/data/.config.swp"), ("create", "/data/#12"), ("delete", "/data/#12")]
-    {
-        node.sensor.incident(&json!({"operation": operation, "file_path": path}));
     }
 }

@@ -8,19 +8,19 @@ use testbed::{Cgroups, System};
 use crate::node::*;
 
 #[test]
-fn no_escape_in_two_hundred_starts_ten_at_a_time() {
+fn no_escape_in_two_hundred_starts_ten_at_a_time_under_load() {
     let scratch = Scratch::new();
     // Debian 12's Docker can deadlock when containers end side by side: see `Docker`.
     let _system = System::debian_13(&scratch, Cgroups::Version2);
     let docker = Docker::start(&scratch);
     docker.import("app", &Image::busybox());
-    let mut sensor = Launch::new(FANWARD, &scratch).policy(&policy("protect", &[NOBODY])).start();
+    let sensor = Launch::new(FANWARD, &scratch).policy(&policy("protect", &[NOBODY])).start();
     let twenty =
         || (0..20).for_each(|_| docker.run(&["--rm", "app", "cat", "/secrets/key"]).denied());
     thread::scope(|scope| (0..10).for_each(|_| drop(scope.spawn(twenty))));
     assert_eq!(sensor.metric(r#"fanward_armings_total{outcome="before_start"}"#), 200);
     eventually("every mark is gone", || sensor.metric("fanward_marks") == 0);
-    sensor.stop();
+    sensor.flush();
     assert_eq!(
         sensor
             .count(&json!({"action": "deny", "proc_name": "cat", "proc_cmd": "cat /secrets/key"})),
@@ -74,8 +74,8 @@ fn a_container_that_cannot_be_armed_in_time_starts_and_is_reported() {
         incident["reason"].as_str().unwrap().contains("did not describe it within 1s"),
         "{incident}"
     );
-    assert!(sensor.metric(r#"fanward_containers{mode="protect",state="unguarded"}"#) >= 1);
-    assert!(sensor.metric(r#"fanward_armings_total{outcome="unguarded"}"#) >= 1);
+    assert_eq!(sensor.metric(r#"fanward_containers{mode="protect",state="unguarded"}"#), 1);
+    assert_eq!(sensor.metric(r#"fanward_armings_total{outcome="unguarded"}"#), 1);
     assert_eq!(sensor.request("GET", "/readyz", &[], "").status, 503);
 
     hung.signal(Signal::CONT);

@@ -6,9 +6,9 @@ use crate::node::*;
 
 #[test]
 fn the_first_denial_leaves_alone_and_repeats_fold_with_true_counts() {
-    let mut node = Node::new("protect", &[ONLY_CAT]);
+    let node = Node::new("protect", &[ONLY_CAT]);
     assert_eq!(node.container().exec("probe try-open /secrets/key 20000").ok(), "0");
-    node.sensor.stop();
+    node.sensor.flush();
     let incidents = node.sensor.incidents(&json!({}));
     assert_eq!((&incidents[0]["count"], node.sensor.count(&json!({}))), (&json!(1), 20_000));
     assert!(
@@ -19,7 +19,7 @@ fn the_first_denial_leaves_alone_and_repeats_fold_with_true_counts() {
 }
 
 #[test]
-fn eight_hundred_thousand_new_files_fit_in_memory_and_crowd_nobody_out() {
+fn eight_hundred_thousand_new_files_fit_in_memory_and_crowd_nobody_out_under_load() {
     let node = Node::new("protect", &[ONLY_CAT, WATCH_DATA]);
     let noisy = node.docker.container("app", &[&node.volume("storm", "/data")]);
     let bystander = node.container();
@@ -40,6 +40,7 @@ fn eight_hundred_thousand_new_files_fit_in_memory_and_crowd_nobody_out() {
         .iter()
         .for_each(|file| noisy.exec(&format!("head /data/{file}")).denied());
 
+    node.sensor.flush();
     let stored = node.sensor.get(&format!("/v1/log/incident?f_workload_id={}", bystander.id));
     assert_eq!(column(&stored["incidents"], "workload_id"), json!([bystander.id, bystander.id]));
     let peak = peak_memory(&node.sensor);

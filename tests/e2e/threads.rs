@@ -30,7 +30,7 @@ fn switches(sensor: &Sensor) -> [f64; 2] {
 
 /// `cargo xtask test --kernels --cpus 16 a_decision_wakes` runs it on more CPUs than this machine has.
 #[test]
-fn a_decision_wakes_at_most_one_thread() {
+fn a_decision_wakes_at_most_one_thread_in_real_time() {
     const OPENS: u32 = 1000;
     let rule =
         "{filter: /secrets/, recursive: true, behavior: block_access, applications: [/bin/probe]}";

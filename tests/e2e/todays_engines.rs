@@ -1,6 +1,6 @@
 //! The core cases on Debian 13's engines: Docker 26, containerd 1.7, Podman 5 and gVisor.
 
-use std::{fs, path::Path};
+use std::path::Path;
 
 use testbed::{Cgroups, Containerd, Podman, System};
 
@@ -31,6 +31,7 @@ fn assert_guarded(sensor: &Sensor, id: &str, exec: impl Fn(&str) -> testbed::Out
     sensor.incident(&json!({"workload_id": id, "operation": "write", "file_path": "/data/config"}));
     let verified: Value = sensor.cli(&["verify", id, "--json"]).ok().parse().unwrap();
     assert_eq!(column(&verified["workloads"][0]["rules"], "result"), json!(["proved"]));
+    sensor.flush();
     assert_eq!(sensor.incidents(&json!({"name": "Container.Unguarded"})), [] as [Value; 0]);
 }
 
@@ -58,7 +59,7 @@ fn docker_with(settings: Value) {
 
     // containerd alone knows no more than the container's id, and must not pass it for armed.
     let sensor = launch(&scratch, &[&sockets[1]]).start();
-    eventually("it is unidentified", || sensor.unidentified(&app.id).is_some());
+    sensor.unidentified([&app.id]);
     assert_eq!(names(&sensor), json!([]));
 }
 
@@ -122,7 +123,7 @@ fn podman_with_a_pod() {
     for _ in 0..3 {
         podman.run(&["--rm", "--label=tier=front", "app", "cat", "/secrets/key"]).denied();
     }
-    let pod = podman.pod("shop");
+    podman.pod("shop");
     let run = ["run", "--detach", "--pod=shop", "--name=web", "--label=tier=front"];
     let id = podman.command().args(run).args(["app", "sleep", "600"]).run().ok();
     assert_guarded(&sensor, &id, |script| {
@@ -141,8 +142,7 @@ fn podman_with_a_pod() {
     let stranger = Docker::start(&scratch);
     stranger.import("app", &Image::busybox());
     let later = stranger.container("app", &[]);
-    eventually("the stranger is listed", || sensor.unidentified(&later.id).is_some());
-    assert_eq!(sensor.unidentified(&pod), None);
+    sensor.unidentified([&later.id]);
 }
 
 #[test]
@@ -174,10 +174,11 @@ fn gvisor_is_said_to_be_unguarded() {
         assert!(sensor.cli(&["workloads"]).ok().contains("is unguarded: it runs on a kernel"));
         let explained = sensor.cli(&["explain", &app.id, "/secrets/key", "cat"]);
         assert!(explained.stderr.contains("the container is unguarded"), "{explained:?}");
-        sensor.stop();
+        sensor.flush();
         let incident =
             json!({"name": "Container.Unguarded", "workload_id": app.id, "reason": reason});
         assert_eq!(sensor.count(&incident), 1);
+        sensor.stop();
         sensor = sensor.launch.start();
     }
     app.docker("rm --force");
@@ -203,8 +204,7 @@ fn a_nested_engine_is_reported_outside_and_guarded_by_a_sensor_inside() {
     assert_eq!(inside.get("/v1/status")["features"]["attribution"], "proc");
     let app = assert_docker_is_guarded(&inside, &docker);
 
-    let entry =
-        eventually_some("the outer sensor lists it", || outside.sensor.unidentified(&app.id));
+    let [entry] = outside.sensor.unidentified([&app.id]);
     let expected = format!("it runs inside the container {:.12}", node.id);
     assert!(entry["reason"].as_str().unwrap().contains(&expected), "{entry}");
     assert_eq!(names(&outside.sensor), json!(["node"]));
@@ -218,11 +218,9 @@ fn a_sensor_in_a_private_cgroup_namespace() {
     let scratch = Scratch::new();
     let _system = System::debian_13(&scratch, Cgroups::Version2);
     let docker = Docker::start(&scratch);
-    let tree =
-        ["/sys/fs/cgroup/unified", "/sys/fs/cgroup"].into_iter().find(|it| fs::exists(it).unwrap());
-    let own = format!("{}/{}/pods/sensor", tree.unwrap(), scratch.name());
+    let own = scratch.cgroup("pods/sensor").display().to_string();
     let enter = format!(
-        r#"mkdir -p {own}; echo $$ > {own}/cgroup.procs; exec unshare --cgroup --mount --propagation=slave sh -ec 'umount -l /sys/fs/cgroup; mount -t cgroup2 none /sys/fs/cgroup; exec "$@"' sh "$@""#
+        r#"echo $$ > {own}/cgroup.procs; exec unshare --cgroup --mount --propagation=slave sh -ec 'umount -l /sys/fs/cgroup; mount -t cgroup2 none /sys/fs/cgroup; exec "$@"' sh "$@""#
     );
     let sensor = launch(&scratch, &[&Docker::socket_in(&scratch)])
         .under(&["sh", "-ec", &enter, "sh"])

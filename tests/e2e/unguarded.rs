@@ -17,19 +17,22 @@ fn a_container_of_an_engine_that_the_sensor_was_not_given_is_listed_as_unidentif
     let other = Docker::start(&elsewhere);
     other.import("app", &Image::busybox());
     other.containerd.import(&elsewhere.name(), &Image::busybox());
-    let own = node.container();
+    let own = node.docker.container("app", &["--name=own"]);
+    let prefix = format!("--cgroup-prefix=/{}", node.scratch.name());
+    let apart = Launch::new(FANWARD, &node.scratch).named("apart").flags(&[&prefix]).start();
     let name = format!("plain-{}", elsewhere.name());
     let run = ["run", "--detach", Containerd::IMAGE, &name, "sleep", "600"];
     other.containerd.ctr(&elsewhere.name()).args(run).run().ok();
     let stranger = other.container("app", &[]);
 
-    let entry = eventually_some("it is listed", || node.sensor.unidentified(&stranger.id));
+    let [entry, _] = node.sensor.unidentified([&stranger.id, &name]);
     assert_eq!(entry["cgroup"], format!("/{}/{}", elsewhere.name(), stranger.id));
     assert!(has(&entry["reason"], "--runtime-socket"), "{entry}");
-    eventually("ctr's is listed", || node.sensor.unidentified(&name).is_some());
-    assert_eq!(node.sensor.unidentified(&own.id), None);
-    assert!(node.sensor.metric("fanward_unidentified_containers") >= 2);
+    assert_eq!(node.sensor.metric("fanward_unidentified_containers"), 2);
     eventually("it is ready all the same", || node.sensor.is_ready());
+
+    assert_eq!(apart.get("/v1/status")["unidentified"], json!([]));
+    assert_eq!(names(&apart), json!(["own"]));
 
     let doctor = |sockets: &[&Scratch]| {
         let sockets = sockets.iter().map(|scratch| socket_flag(&Docker::socket_in(scratch)));
@@ -50,8 +53,34 @@ fn a_container_of_an_engine_that_the_sensor_was_not_given_is_listed_as_unidentif
     }
     assert!(!doctor(&[&node.scratch, &elsewhere]).contains(&short(&stranger)), "the flag fixes it");
 
+    let socket = socket_flag(&Docker::socket_in(&node.scratch));
+    let report = fanward(&["doctor", &prefix, &socket, "--runtime-binary"])
+        .arg(node.scratch.runc())
+        .run()
+        .ok();
+    assert!(!report.contains("unidentified"), "{report}");
+
     stranger.docker("rm --force");
-    eventually("it has left the list", || node.sensor.unidentified(&stranger.id).is_none());
+    node.sensor.unidentified([&name]);
+}
+
+#[test]
+fn the_engines_are_asked_about_no_container_outside_the_cgroup_prefix() {
+    let scratch = Scratch::new();
+    let engine = MockEngine::start(&scratch.path("mock"), false, json!({}));
+    let [earlier, later, inside] = ["1", "2", "3"].map(|digit| digit.repeat(64));
+    scratch.cgroup(&format!("theirs/{earlier}"));
+    let prefix = format!("--cgroup-prefix=/{}/our", scratch.name());
+    let launch = Launch::new(FANWARD, &scratch);
+    let _sensor = launch.flags(&[&prefix, &socket_flag(&scratch.path("mock"))]).start();
+    scratch.cgroup(&format!("theirs/{later}"));
+    scratch.cgroup(&format!("ours/{inside}"));
+    let was_asked_about = |id: &String| engine.requests().iter().any(|it| it.contains(id));
+    eventually("it asks about the one inside", || was_asked_about(&inside));
+    assert!(!was_asked_about(&earlier) && !was_asked_about(&later));
+
+    let refusal = fanward(&["doctor", "--cgroup-prefix=kubepods"]).run();
+    assert!(refusal.code == Some(2) && refusal.stderr.contains("/kubepods"), "{refusal:?}");
 }
 
 /// So it is with a container in a virtual machine, and with one whose cgroup has another name.
@@ -61,7 +90,7 @@ fn a_container_that_only_its_engine_knows_of_is_reported() {
     let containerd = Containerd::start(&scratch);
     containerd.import("default", &Image::busybox());
     let launch = Launch::new(FANWARD, &scratch).policy(&policy("protect", &[NOBODY]));
-    let mut sensor = launch.flags(&[&socket_flag(&containerd.socket())]).start();
+    let sensor = launch.flags(&[&socket_flag(&containerd.socket())]).start();
     let cgroup = format!("--cgroup=/{}/some/where", scratch.name());
     let run = ["run", "--detach", &cgroup, Containerd::IMAGE, "hidden", "sleep", "600"];
     containerd.ctr("default").args(run).run().ok();
@@ -74,7 +103,7 @@ fn a_container_that_only_its_engine_knows_of_is_reported() {
     eventually("it is ready all the same", || sensor.is_ready());
     containerd.ctr("default").args(["tasks", "delete", "--force", "hidden"]).run().ok();
     eventually("it has left the list", || names(&sensor) == json!([]));
-    sensor.stop();
+    sensor.flush();
     assert_eq!(sensor.count(&json!({"name": "Container.Unguarded", "workload_id": "hidden"})), 1);
 }
 
@@ -93,15 +122,12 @@ fn a_container_whose_first_process_is_not_attributed_to_it_is_never_called_armed
         MockEngine::start(&scratch.path("mock"), false, json!({"/containers/json": listed}));
     let launch = Launch::new(FANWARD, &scratch).policy(&policy("protect", &[NOBODY]));
     let launch = launch.flags(&[&socket_flag(&scratch.path("mock")), "--hold-timeout=2"]);
-    let tree =
-        ["/sys/fs/cgroup/unified", "/sys/fs/cgroup"].into_iter().find(|it| fs::exists(it).unwrap());
-    let cgroup = format!("{}/{}/{id}", tree.unwrap(), scratch.name());
-    fs::create_dir_all(&cgroup).unwrap();
+    let cgroup = scratch.cgroup(&id);
     let sensor = launch.start();
     process.until("it sleeps", || {
         fs::read_to_string(format!("/proc/{pid}/comm")).unwrap() == "sleep\n"
     });
-    fs::write(format!("{cgroup}/cgroup.procs"), pid.to_string()).unwrap();
+    fs::write(cgroup.join("cgroup.procs"), pid.to_string()).unwrap();
 
     eventually("it is said not to be attributed", || {
         let listed = sensor.call("GET", "/v1/workload/odd", &Value::Null).json()["workload"].take();

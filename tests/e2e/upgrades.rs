@@ -95,7 +95,8 @@ fn another_program_gains_nothing_by_having_run_from_a_listed_path() {
     for app in apps {
         let status = app
             .sh("touch /tmp/go; until [ -e /tmp/status ]; do sleep 0.05; done; head /tmp/status");
-        assert_ne!(status.ok(), "0");
+        assert_eq!(status.ok(), "2");
     }
-    eventually("both were denied", || node.sensor.count(&json!({"action": "deny"})) == 2);
+    node.sensor.flush();
+    assert_eq!(node.sensor.count(&json!({"action": "deny"})), 2);
 }

@@ -30,7 +30,7 @@ fn unmark(node: &Node, app: &Container, path: &str) {
 #[test]
 fn it_proves_each_blocking_rule_and_leaves_no_trace() {
     for mode in ["protect", "monitor", "discover"] {
-        let mut node = Node::new(mode, &RULES);
+        let node = Node::new(mode, &RULES);
         let app = node.docker.container("app", &["--name=web"]);
         let times = || {
             let key = fs::metadata(format!("/proc/{}/root/secrets/key", app.pid())).unwrap();
@@ -60,7 +60,7 @@ fn it_proves_each_blocking_rule_and_leaves_no_trace() {
             missing.code == Some(1)
                 && missing.stderr.contains("no running container is called nobody")
         );
-        node.sensor.stop();
+        node.sensor.flush();
         assert_eq!(node.sensor.count(&json!({})), 0);
     }
 }

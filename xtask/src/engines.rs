@@ -1,5 +1,5 @@
-//! Builds the root file systems that the tests run: Debian 13 for its engines and its systemd, and
-//! Debian 12 for its applications.
+//! Builds the root file systems that the tests run: Debian 13 for its engines, for its systemd and
+//! as a Kubernetes node, and Debian 12 for its applications.
 
 use std::fs;
 
@@ -10,7 +10,7 @@ use crate::{
     shell::{as_root, run, workspace},
 };
 
-const ENGINES: &str = "catatonit,conmon,containerd,dbus,docker-cli,docker.io,iptables,mount,passwd,podman,runc,runsc,systemd";
+const ENGINES: &str = "catatonit,conmon,containerd,containernetworking-plugins,dbus,docker-cli,docker.io,etcd-server,iproute2,iptables,mount,passwd,podman,runc,runsc,systemd";
 const APPLICATIONS: &str = "acl,gosu,libcap2-bin,logrotate,nano,openssh-client,openssh-server,postgresql-15,python3,redis-server,rsync,vim";
 
 /// The tests look for it under `target/engines`. It is built again when the packages change.

@@ -16,7 +16,7 @@ use serde_json::Value;
 use testbed::Kernel;
 
 use crate::{
-    engines, setup,
+    engines, nextest, setup,
     shell::{as_root, cargo, fresh, output, run, target, workspace},
 };
 
@@ -31,39 +31,45 @@ const SYSTEMD: &str = "systemd";
 
 /// The end-to-end tests' executable. The sensor is built with it.
 fn build_tests() -> Result<String> {
-    let build = ["test", "--locked", "--workspace", "--test=e2e", "--no-run"];
-    run(cargo().args(build))?;
-    let messages = output(cargo().args(build).arg("--message-format=json")).unwrap_or_default();
+    nextest::build()?;
+    let list = ["test", "--no-run", "--message-format=json"];
+    let messages = output(cargo().args(list).args(nextest::END_TO_END)).unwrap_or_default();
     let messages = messages.lines().filter_map(|line| line.parse::<Value>().ok());
     let mut built = messages.filter(|message| message["target"]["name"] == "e2e");
     built.find_map(|it| Some(it["executable"].as_str()?.to_owned())).context("cargo names no tests")
 }
 
-/// Unpacks a kernel without installing it. Gives its directory and its release.
-fn unpack(package: &str) -> Result<(PathBuf, String)> {
+fn home(release: &str) -> PathBuf {
+    target("kernels").join(release)
+}
+
+/// The release of the kernel that a package stands for now.
+fn release_of(package: &str) -> Result<String> {
     let current = || {
         let needs = output(Command::new("apt-cache").args(["depends", package]))?;
         Some(needs.split_once("Depends: linux-image-")?.1.lines().next()?.to_owned())
     };
-    let home = |release: &str| target("kernels").join(release);
     if !current().is_some_and(|release| home(&release).exists()) {
         run(as_root("apt-get").args(["update", "-qq"]))?;
     }
-    let release = current()
-        .with_context(|| format!("apt has no {package}; this needs Debian 12 on x86-64"))?;
-    if !home(&release).exists() {
-        let work = fresh(&target("kernels/download"))?;
+    current().with_context(|| format!("apt has no {package}; this needs Debian 12 on x86-64"))
+}
+
+/// Unpacks a kernel without installing it, and gives its directory.
+fn unpack(release: &str) -> Result<PathBuf> {
+    if !home(release).exists() {
+        let work = fresh(&target("kernels").join(format!("download-{release}")))?;
         run(Command::new("apt-get")
             .args(["download", "-qq", &format!("linux-image-{release}")])
             .current_dir(&work))?;
         let deb = fs::read_dir(&work)?.next().context("apt-get has downloaded nothing")??.path();
         let files = work.join("files");
         run(Command::new("dpkg-deb").arg("-x").arg(deb).arg(&files))?;
-        run(Command::new("/sbin/depmod").arg("-b").arg(&files).arg(&release))?;
-        fs::rename(files, home(&release))?;
+        run(Command::new("/sbin/depmod").arg("-b").arg(&files).arg(release))?;
+        fs::rename(files, home(release))?;
         fs::remove_dir_all(work)?;
     }
-    Ok((home(&release), release))
+    Ok(home(release))
 }
 
 /// busybox, the modules in the order of their loading, and the guest's first program.
@@ -91,8 +97,8 @@ fn initramfs(kernel: &Path, release: &str) -> Result<PathBuf> {
     Ok(root.with_extension("cpio"))
 }
 
-fn prepare(package: &str) -> Result<(Kernel, String)> {
-    let (home, release) = unpack(package)?;
+fn prepare(release: String) -> Result<(Kernel, String)> {
+    let home = unpack(&release)?;
     let image = home.join(format!("boot/vmlinuz-{release}"));
     Ok((Kernel { image, initramfs: initramfs(&home, &release)? }, release))
 }
@@ -135,7 +141,12 @@ pub fn test(filter: Option<&str>, cpus: u32) -> Result<()> {
     });
     let executable = build_tests()?;
     let tests = format!("\"{executable}\" --test-threads=1 --nocapture --color=never {chosen}");
-    let kernels = [prepare(KERNELS[0])?, prepare(KERNELS[1])?];
+    let releases = [release_of(KERNELS[0])?, release_of(KERNELS[1])?];
+    let [older, newer] = thread::scope(|scope| {
+        let preparing = releases.map(|release| scope.spawn(|| prepare(release)));
+        preparing.map(|thread| thread.join().expect("no panic"))
+    });
+    let kernels = [older?, newer?];
     thread::scope(|scope| {
         let mut guests = Vec::new();
         if !only_systemd {

@@ -1,6 +1,5 @@
 //! `cargo xtask`: the commands that build, run, show, test and package fanward, each with its own set-up.
 
-mod api_server;
 mod bench;
 mod demo;
 mod ebpf;
@@ -9,7 +8,9 @@ mod fuzz;
 #[cfg(test)]
 mod imports;
 mod kernels;
+mod kubernetes;
 mod manifests;
+mod nextest;
 mod package;
 mod setup;
 mod shell;
@@ -55,6 +56,9 @@ enum Task {
         /// Run only the tests under QEMU: the core scenarios on Debian's kernels 6.1 and 6.12, and the package under systemd
         #[arg(long)]
         kernels: bool,
+        /// Run only the tests that need Kubernetes: its API server, and a node with a kubelet
+        #[arg(long, conflicts_with = "kernels")]
+        cluster: bool,
         /// How many CPUs the kernels' guests have. With more than two, only Linux 6.12 is booted
         #[arg(long, default_value_t = kernels::USUAL_CPUS, requires = "kernels")]
         cpus: u32,
@@ -74,7 +78,8 @@ fn main() -> Result<()> {
         Task::Fuzz { seconds } => fuzz::run(seconds),
         Task::Manifests => manifests::write(),
         Task::Package(options) => package::run(options),
-        Task::Test { filter, kernels: true, cpus } => kernels::test(filter.as_deref(), cpus),
+        Task::Test { filter, kernels: true, cpus, .. } => kernels::test(filter.as_deref(), cpus),
+        Task::Test { filter, cluster: true, .. } => test::run_cluster(filter.as_deref()),
         Task::Test { filter, .. } => test::run_all(filter.as_deref()),
     }
 }

@@ -6,7 +6,7 @@ use anyhow::{Context as _, Result, anyhow, ensure};
 use serde_json::json;
 use testbed::Chart;
 
-use crate::{setup, shell::workspace};
+use crate::{kubernetes, shell::workspace};
 
 /// Each becomes a file of the same name. `kustomization.yaml` lists those that every cluster needs.
 const TEMPLATES: &[&str] = &[
@@ -28,12 +28,14 @@ fn render(template: &str) -> Result<String> {
     let values = json!({"podMonitor": {"enabled": true}, "resourceQuota": {"enabled": true}});
     let chart = Chart::new().namespace("fanward").kube_version("1.30.0").values(values);
     let text = chart.only(template).render().map_err(|message| anyhow!("Helm: {message}"))?;
-    Ok(format!("{FIRST_LINE}\n{text}"))
+    // Helm begins each document with a separator and the name of its template.
+    let start = format!("---\n# Source: fanward/templates/{template}\n");
+    let documents = text.split(&start).skip(1).map(|document| format!("{}\n", document.trim_end()));
+    Ok(format!("{FIRST_LINE}\n{}", Vec::from_iter(documents).join("---\n")))
 }
 
 pub fn write() -> Result<()> {
-    setup::install(&["python3-venv"])?;
-    setup::python_tools()?;
+    kubernetes::install()?;
     for template in TEMPLATES {
         fs::write(path(template), render(template)?)
             .with_context(|| format!("cannot write deploy/kubernetes/{template}"))?;
@@ -41,7 +43,7 @@ pub fn write() -> Result<()> {
     Ok(())
 }
 
-/// Fails if a file is not what the chart gives now. The Python tools must be installed.
+/// Fails if a file is not what the chart gives now. Helm must be installed.
 pub fn check() -> Result<()> {
     for template in TEMPLATES {
         ensure!(

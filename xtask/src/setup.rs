@@ -8,7 +8,7 @@ use std::{
 
 use anyhow::{Context as _, Result, ensure};
 
-use crate::shell::{as_root, cargo, output, run, workspace};
+use crate::shell::{as_root, cargo, fresh, output, run, workspace};
 
 /// A C compiler, for the bundled SQLite.
 pub const BUILD: &[&str] = &["gcc", "libc6-dev"];
@@ -55,8 +55,9 @@ pub const KERNELS: &[&str] = &[
     "mmdebstrap",
 ];
 pub const PACKAGE: &[&str] = &["binutils", "dpkg-dev"];
-/// What unpacks and compiles the source of Kubernetes' API server.
-pub const API_SERVER: &[&str] = &["dpkg-dev", "golang-go"];
+/// What a test cluster needs outside its own root.
+pub const CLUSTER: &[&str] =
+    &["busybox-static", "containerd", "etcd-client", "mmdebstrap", "openssl"];
 /// A Rust compiler that has the source of `core`, which the BPF target is built from.
 pub const EBPF_COMPILER: &[&str] = &["rustc-web", "cargo-web", "rust-web-src", "rust-web-clippy"];
 /// What bpf-linker is built against.
@@ -121,8 +122,8 @@ pub fn debian_mirror() -> Option<String> {
     })
 }
 
-/// Installs the validators that only Python has, and gives the directory of their programs. The
-/// tests look for it in this place.
+/// Installs the tools that only Python has, and gives the directory of their programs. The tests
+/// look for it in this place.
 pub fn python_tools() -> Result<PathBuf> {
     let home = workspace().join("target/python");
     let wanted = workspace().join("tests/schemas/requirements.txt");
@@ -136,6 +137,22 @@ pub fn python_tools() -> Result<PathBuf> {
     }
     if !home.join("sarif.json").exists() {
         fs::copy(sarif_schema()?, home.join("sarif.json"))?;
+    }
+    Ok(home.join("bin"))
+}
+
+/// Installs packages of conda-forge into `target/NAME`, and gives the directory of their programs.
+pub fn conda(name: &str, packages: &[&str]) -> Result<PathBuf> {
+    let home = workspace().join("target").join(name);
+    let installed = home.join("packages");
+    let wanted = packages.join("\n");
+    if !fs::read_to_string(&installed).is_ok_and(|before| before == wanted) {
+        install(&["python3-venv"])?;
+        run(Command::new(python_tools()?.join("python"))
+            .arg(workspace().join("xtask/conda.py"))
+            .arg(fresh(&home)?)
+            .args(packages))?;
+        fs::write(installed, wanted)?;
     }
     Ok(home.join("bin"))
 }

@@ -5,24 +5,28 @@ use std::{env, path::Path, process::Command, thread};
 use anyhow::Result;
 
 use crate::{
-    api_server, ebpf, engines, manifests, setup,
-    shell::{as_root, cargo, is_root, run, target, workspace},
+    ebpf, engines, kubernetes, manifests,
+    nextest::{self, Tests},
+    setup,
+    shell::{as_root, cargo, run, target, workspace},
 };
 
+/// All but the workspace's clippy, which needs the target directory to itself.
 fn run_lints(python: &Path) -> Result<()> {
     let tool = |program: &Path, arguments: &[&str]| {
         run(Command::new(program).args(arguments).current_dir(workspace()))
     };
-    tool(&python.join("ruff"), &["format", "--check", "tests/schemas", "tests/rollout"])?;
-    tool(&python.join("ruff"), &["check", "tests/schemas", "tests/rollout"])?;
+    tool(&python.join("ruff"), &["format", "--check", "tests/schemas", "tests/rollout", "xtask"])?;
+    tool(&python.join("ruff"), &["check", "tests/schemas", "tests/rollout", "xtask"])?;
     tool(
         &python.join("mypy"),
-        &["--config-file=tests/schemas/pyproject.toml", "tests/schemas", "tests/rollout"],
+        &["--config-file=tests/schemas/pyproject.toml", "tests/schemas", "tests/rollout", "xtask"],
     )?;
     tool(
         "shellcheck".as_ref(),
         &[
             ".ci/run",
+            "tests/cluster-root",
             "tests/guest-commands",
             "tests/guest-init",
             "tests/rollout/entrypoint",
@@ -43,12 +47,6 @@ fn run_lints(python: &Path) -> Result<()> {
             .args(["check", "licenses", "bans", "sources"])
             .current_dir(workspace()))?;
     }
-    // `--all-targets` leaves out a target that has `test = false`, even one that is named beside it.
-    for targets in ["--all-targets", "--test=e2e"] {
-        run(cargo()
-            .args(["clippy", "--locked", "--workspace", targets])
-            .args(["--", "--deny", "warnings"]))?;
-    }
     run(cargo()
         .args(["clippy", "--locked", "--manifest-path=fuzz/Cargo.toml", "--target-dir"])
         .arg(target("fuzz"))
@@ -56,45 +54,57 @@ fn run_lints(python: &Path) -> Result<()> {
     ebpf::lint()
 }
 
-fn cargo_test(filter: Option<&str>) -> Command {
-    let mut test = cargo();
-    test.args(["test", "--locked", "--workspace", "--no-fail-fast"]).args(filter);
-    if !is_root() {
-        // Build as the user; only the tests themselves need root.
-        test.args(["--config", "target.'cfg(unix)'.runner = 'sudo --preserve-env'"]);
+fn run_clippy() -> Result<()> {
+    // `--all-targets` leaves out a target that has `test = false`, even one that is named beside it.
+    for targets in ["--all-targets", "--test=e2e"] {
+        run(cargo()
+            .args(["clippy", "--locked", "--workspace", targets])
+            .args(["--", "--deny", "warnings"]))?;
     }
-    test
+    Ok(())
+}
+
+fn run_benchmark_briefly() -> Result<()> {
+    for bench in [&["bench"][..], &["bench", "--soak"]] {
+        run(as_root(env::current_exe()?)
+            .args(bench)
+            .args(["--smoke", "--sensor"])
+            .arg(target("debug/fanward")))?;
+    }
+    Ok(())
+}
+
+pub fn run_cluster(filter: Option<&str>) -> Result<()> {
+    kubernetes::prepare_cluster()?;
+    nextest::test(Tests::Cluster, filter)
 }
 
 pub fn run_all(filter: Option<&str>) -> Result<()> {
-    let packages =
-        [setup::BUILD, setup::DEMO, setup::TEST, setup::PEERS, setup::PACKAGE, setup::API_SERVER];
-    setup::install(&packages.concat())?;
-    // The server compiles while the other steps wait for downloads or use a single core.
+    setup::install(setup::BUILD)?;
+    // The compiler works while the other steps wait for downloads or use a single core.
     thread::scope(|scope| {
-        let server = scope.spawn(api_server::build);
-        engines::build_all()?;
+        let compiling = scope.spawn(|| {
+            if filter.is_none() {
+                run_clippy()?;
+            }
+            nextest::build()
+        });
+        let packages = [setup::DEMO, setup::TEST, setup::PEERS, setup::PACKAGE];
+        setup::install(&packages.concat())?;
         let python = setup::python_tools()?;
+        nextest::install()?;
+        kubernetes::install()?;
         if filter.is_none() {
             run_lints(&python)?;
         }
-        server.join().expect("no panic")
+        engines::build_all()?;
+        compiling.join().expect("no panic")
     })?;
-    // Built together, the unit tests and the end-to-end tests keep more cores busy.
-    run(cargo_test(None).args(["--no-run", "--lib", "--bins", "--test=e2e"]))?;
-    // The ignored unit tests are those that need root. The ignored end-to-end tests need a guest.
-    let units = run(cargo_test(filter).args(["--", "--include-ignored"]));
-    // They wait for a third of their time, so there are more of them than cores.
-    let threads = (thread::available_parallelism()?.get() * 3 / 2).to_string();
-    let threads = env::var_os("RUST_TEST_THREADS").unwrap_or(threads.into());
-    run(cargo_test(filter).arg("--test=e2e").env("RUST_TEST_THREADS", threads)).and(units)?;
-    if filter.is_none() {
-        for bench in [&["bench"][..], &["bench", "--soak"]] {
-            run(as_root(env::current_exe()?)
-                .args(bench)
-                .args(["--smoke", "--sensor"])
-                .arg(target("debug/fanward")))?;
-        }
-    }
-    Ok(())
+    // The benchmark mostly waits, and its figures do not count here.
+    let (units, benchmark) = thread::scope(|scope| {
+        let units = scope.spawn(|| nextest::test(Tests::Unit, filter));
+        let benchmark = if filter.is_none() { run_benchmark_briefly() } else { Ok(()) };
+        (units.join().expect("no panic"), benchmark)
+    });
+    nextest::test(Tests::EndToEnd, filter).and(units).and(benchmark)
 }

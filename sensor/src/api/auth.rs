@@ -1,5 +1,7 @@
 //! Who may do what. Loopback is no protection: a container on the host's network can reach it.
 
+use std::time::Instant;
+
 use axum::{
     Extension, Json,
     extract::{Request, State},
@@ -49,8 +51,8 @@ pub async fn guard(State(sensor): Shared, mut request: Request, next: Next) -> R
         return next.run(request).await;
     }
     let peer = request.extensions().get().and_then(|peer: &Peer| peer.0);
-    let held =
-        offered(request.headers()).find_map(|token| Some((token, sensor.tokens.role(token)?)));
+    let held = offered(request.headers())
+        .find_map(|token| Some((token, sensor.tokens.role(token, Instant::now())?)));
     let response = match (needed(&method, &path), held) {
         (None, _) => next.run(request).await,
         (_, None) => Code::Unauthenticated
@@ -65,7 +67,7 @@ pub async fn guard(State(sensor): Shared, mut request: Request, next: Next) -> R
             request.extensions_mut().insert(token);
             request.extensions_mut().insert(role);
             let response = next.run(request).await;
-            if needed == Role::Admin && path != "/v1/hook" {
+            if needed == Role::Admin && !["/v1/hook", "/v1/flush"].contains(&&*path) {
                 let peer = peer.map_or("local".to_owned(), |peer| peer.to_string());
                 tracing::info!(%method, path, peer, status = response.status().as_u16(), "answered a write");
             }
@@ -122,7 +124,7 @@ pub async fn log_in(State(sensor): Shared, Body(request): Body<LoginRequest>) ->
         Code::Unauthenticated.with("the password is the token in <state-dir>/token")
     })?;
     let token = store::new_token().map_err(super::error::unreadable)?;
-    sensor.tokens.log_in(Digest::of(&token), role);
+    sensor.tokens.log_in(Digest::of(&token), role, Instant::now());
     let token = Login { token, username, role, timeout: IDLE.as_secs() };
     Ok(Json(LoginReply { token, password_days_until_expire: -1 }))
 }

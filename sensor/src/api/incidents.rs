@@ -125,3 +125,30 @@ pub async fn follow(
     let opening = stream::iter([Ok(Event::default().id(after.to_string()))]);
     Ok(Sse::new(opening.chain(events)).keep_alive(KeepAlive::new()))
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::{store::Row, text::json_line};
+
+    #[test]
+    fn stored_incidents_are_filtered_sorted_and_paged() {
+        let directory = tempfile::tempdir().unwrap();
+        let archive = Archive::open(&directory.path().join("db")).unwrap();
+        let rows = [(1, "deny"), (2, "violate"), (3, "deny")].map(|(seq, action)| {
+            let incident = Incident { seq, action: action.to_owned(), ..Incident::default() };
+            Row { seq, at: 0, workload: String::new(), body: json_line(&incident) }
+        });
+        archive.connect().unwrap().append().unwrap().commit(&rows).unwrap();
+        for (query, expected) in [
+            ("", &[3, 2, 1][..]),
+            ("f_action=deny", &[3, 1]),
+            ("f_seq=lt,3&limit=1", &[2]),
+            ("s_seq=asc&start=1", &[2, 3]),
+            ("start=-1", &[1]),
+        ] {
+            let incidents = page(&archive, &Listing::parse(query).unwrap()).unwrap();
+            assert_eq!(Vec::from_iter(incidents.iter().map(|it| it.seq)), expected, "{query}");
+        }
+    }
+}

@@ -10,6 +10,7 @@ mod editing;
 mod error;
 mod explain;
 mod extract;
+mod flush;
 mod groups;
 mod hook;
 mod hooked;
@@ -34,7 +35,7 @@ mod workloads;
 use std::{collections::BTreeSet, sync::Arc};
 
 use axum::{Json, extract::State};
-use tokio::sync::{Semaphore, oneshot};
+use tokio::sync::{Semaphore, mpsc::UnboundedSender, oneshot};
 use utoipa_axum::router::OpenApiRouter;
 
 pub use self::{
@@ -51,11 +52,12 @@ use crate::{
     containers::Containers,
     control::Control,
     fleet::{Fleet, Local},
-    guard::{Guard, Openers, RuleCounts, State as GuardState, Unlearned},
+    guard::{Guard, Learning, Openers, RuleCounts, State as GuardState, Unlearned},
     incident::Node,
     incident::Reporter,
     marks::Marks,
-    policy::{ALL_CONTAINERS, Group, HOST_GROUP, Origin, Rulebook},
+    observer::Mailbox,
+    policy::{ALL_CONTAINERS, Group, HOST_GROUP, Lesson, Origin, Rulebook},
     store::Edit,
     workload::engine::Engines,
 };
@@ -75,6 +77,8 @@ pub struct Sensor {
     pub reporter: Arc<Reporter>,
     pub rule_counts: Arc<RuleCounts>,
     pub unlearned: Arc<Unlearned>,
+    pub observer: Arc<Mailbox>,
+    pub learning: UnboundedSender<Learning<Lesson>>,
     pub control: Arc<Control>,
     pub compliance: Arc<crate::compliance::Service>,
     pub fleet: Option<Arc<Fleet>>,

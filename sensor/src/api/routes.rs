@@ -11,7 +11,7 @@ use tower_http::compression::{CompressionLayer, Predicate as _, predicate};
 use utoipa_axum::routes;
 
 use super::{
-    Reply, Routes, Sensor, auth, compliance, error::Code, explain, groups, hook, incidents,
+    Reply, Routes, Sensor, auth, compliance, error::Code, explain, flush, groups, hook, incidents,
     off_thread, openapi, profiles, reach, recommendation, rules, services, status, unlearned,
     unread, verify, workloads,
 };
@@ -31,6 +31,7 @@ fn everything() -> Routes {
         .routes(routes!(incidents::list))
         .routes(routes!(incidents::security))
         .routes(routes!(incidents::follow))
+        .routes(routes!(flush::flush))
         .routes(routes!(explain::explain))
         .routes(routes!(verify::all))
         .routes(routes!(verify::one))
@@ -83,8 +84,30 @@ fn with_errors(routes: Routes) -> Router<Arc<Sensor>> {
         })
 }
 
+/// The API's OpenAPI document.
+pub fn document() -> serde_json::Value {
+    openapi::document(everything().into_openapi())
+}
+
 /// This description
 #[utoipa::path(get, path = "/openapi.json", responses((status = OK, body = Object)))]
 async fn description() -> Reply<serde_json::Value> {
-    off_thread(|| Ok(Json(openapi::document(everything().into_openapi())))).await
+    off_thread(|| Ok(Json(document()))).await
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_manual_has_every_route() {
+        let manual = include_str!("../../../docs/api.md");
+        let description = openapi::document(everything().into_openapi());
+        for path in description["paths"].as_object().unwrap().keys() {
+            assert!(
+                manual.contains(&format!("{}`", path.replace('{', ":").replace('}', ""))),
+                "{path}"
+            );
+        }
+    }
 }

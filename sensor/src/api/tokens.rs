@@ -1,5 +1,7 @@
 //! The tokens that the API accepts: those from files, and those of logins.
 
+#![forbid(clippy::disallowed_methods)]
+
 use std::{
     collections::HashMap,
     time::{Duration, Instant},
@@ -48,17 +50,17 @@ impl Tokens {
         matching.map(|(_, role)| *role).reduce(|a, b| if a < b { a } else { b })
     }
 
-    pub fn role(&self, token: Digest) -> Option<Role> {
+    pub fn role(&self, token: Digest, now: Instant) -> Option<Role> {
         self.fixed_role(token).or_else(|| {
             let mut logins = self.logins.lock();
-            let (role, used) = logins.get_mut(&token).filter(|(_, used)| used.elapsed() < IDLE)?;
-            *used = Instant::now();
+            let (role, used) = logins.get_mut(&token).filter(|(_, used)| now < *used + IDLE)?;
+            *used = now;
             Some(*role)
         })
     }
 
     /// Adds a login. If its role has too many, the one that was used longest ago ends.
-    pub fn log_in(&self, token: Digest, role: Role) {
+    pub fn log_in(&self, token: Digest, role: Role, now: Instant) {
         let mut logins = self.logins.lock();
         // By role, so that a reader's logins cannot end an administrator's.
         let peers = || logins.iter().filter(|(_, (theirs, _))| *theirs == role);
@@ -67,11 +69,46 @@ impl Tokens {
         {
             logins.remove(&oldest);
         }
-        logins.insert(token, (role, Instant::now()));
+        logins.insert(token, (role, now));
     }
 
     /// False if this is not the token of a login.
     pub fn log_out(&self, token: Digest) -> bool {
         self.logins.lock().remove(&token).is_some()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_login_ends_after_five_idle_minutes_and_a_files_token_never() {
+        let start = crate::some_instant();
+        let tokens = Tokens::new(&[("file".to_owned(), Role::Admin)]);
+        tokens.log_in(Digest::of("login"), Role::Reader, start);
+        let holds = |token, second| {
+            tokens.role(Digest::of(token), start + Duration::from_secs(second)).is_some()
+        };
+        assert_eq!([299, 598, 898, 899].map(|it| holds("login", it)), [true, true, false, false]);
+        assert!(holds("file", 1_000_000));
+    }
+
+    #[test]
+    fn too_many_logins_end_the_one_of_their_role_that_was_used_longest_ago() {
+        let start = crate::some_instant();
+        let at = |millis| start + Duration::from_millis(millis);
+        let tokens = Tokens::new(&[]);
+        tokens.log_in(Digest::of("admin"), Role::Admin, at(0));
+        for number in 1..=MAX_LOGINS as u64 {
+            tokens.log_in(Digest::of(&number.to_string()), Role::Reader, at(number));
+        }
+        tokens.role(Digest::of("1"), at(2000));
+        tokens.log_in(Digest::of("last"), Role::Reader, at(2000));
+        assert_eq!(
+            ["admin", "1", "2", "3", "last"]
+                .map(|it| tokens.role(Digest::of(it), at(2000)).is_some()),
+            [true, true, false, true, true]
+        );
     }
 }

@@ -18,7 +18,7 @@ pub struct UnlearnedUses {
 /// Without those of rules that are gone.
 pub fn current(sensor: &Sensor) -> Vec<UnlearnedUse> {
     let rulebook = sensor.control.rulebook();
-    let mut uses = sensor.unlearned.list();
+    let mut uses = sensor.unlearned.list(jiff::Timestamp::now());
     uses.retain(|it| rulebook.policy.rules().any(|rule| rule.number.get() == it.rule_number));
     uses
 }

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use axum::{Json, extract::State};
 use serde::Serialize;
 use serde_json::{Value, json};
-use utoipa::ToSchema;
+use utoipa::{ToSchema, openapi::Object};
 
 use super::{
     Reply, Sensor, Shared, answer_of,
@@ -17,9 +17,14 @@ use super::{
 };
 use crate::{
     guard::{Guard, State as GuardState},
+    metrics,
     policy::Keyword as _,
-    text,
+    schema, text,
 };
+
+fn guards() -> Object {
+    schema::one_of(metrics::STATES)
+}
 
 #[derive(Serialize, ToSchema)]
 pub struct Workload {
@@ -38,7 +43,7 @@ pub struct Workload {
     /// The mode in lower case, or `unmanaged` if it is unguarded.
     state: &'static str,
     profile_mode: &'static str,
-    /// `arming`, `armed`, `partial` or `unguarded`.
+    #[schema(schema_with = guards)]
     guard: &'static str,
     /// Why it is `partial` or `unguarded`.
     #[serde(skip_serializing_if = "Option::is_none")]

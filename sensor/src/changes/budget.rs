@@ -70,7 +70,7 @@ mod tests {
     #[test]
     fn large_files_get_a_steady_rate_and_leave_small_ones_theirs() {
         let mut budget = HashBudget::default();
-        let start = Instant::now();
+        let start = crate::some_instant();
         let mut taken = |size, seconds| {
             (0..100).filter(|_| budget.take(size, start + Duration::from_secs(seconds))).count()
         };

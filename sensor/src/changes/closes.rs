@@ -37,8 +37,9 @@ impl Closes {
     }
 
     /// Begins to gather a file's closes, unless that has begun.
-    pub fn gather(&mut self, id: FileId, size: u64) -> &mut Closers {
-        self.0.add_for(id, if budget::is_small(size) { SMALL_FILE_PAUSE } else { LARGE_FILE_PAUSE })
+    pub fn gather(&mut self, id: FileId, size: u64, now: Instant) -> &mut Closers {
+        let pause = if budget::is_small(size) { SMALL_FILE_PAUSE } else { LARGE_FILE_PAUSE };
+        self.0.add(id, now + pause)
     }
 
     pub fn take_due(&mut self, now: Instant) -> Vec<(FileId, Closers)> {

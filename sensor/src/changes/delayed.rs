@@ -28,14 +28,13 @@ impl<K: Hash + Eq, V: Default> Delayed<K, V> {
     }
 
     /// One that waits already keeps its time.
-    pub fn add(&mut self, key: K) -> &mut V {
-        self.add_for(key, DELAY)
-    }
-
-    pub fn add_for(&mut self, key: K, delay: Duration) -> &mut V {
-        let at = Instant::now() + delay;
+    pub fn add(&mut self, key: K, at: Instant) -> &mut V {
         self.due = Some(self.due.map_or(at, |due| due.min(at)));
         &mut self.waiting.entry(key).or_insert_with(|| (at, V::default())).1
+    }
+
+    pub fn has_any_due_by(&self, latest: Instant) -> bool {
+        self.waiting.values().any(|(at, _)| *at <= latest)
     }
 
     pub fn count(&self) -> usize {

@@ -3,7 +3,7 @@
 use std::{
     path::{Path, PathBuf},
     sync::Arc,
-    time::Instant,
+    time::{Duration, Instant},
 };
 
 use rustix::fs::FileType;
@@ -16,7 +16,7 @@ use super::{
     delayed::{DELAY, Delayed},
     findings::{WatchedFiles, either, is_unnamed},
     first_hashes::FirstHashes,
-    meaning, renames, settling,
+    held, meaning, renames, settling,
     swap_files::SwapFiles,
     writes::Writes,
 };
@@ -28,7 +28,7 @@ use crate::{
     },
     guard::{Change, Entry},
     incident::{Actor, FileState, Finding, Kind},
-    kernel::{fanotify::mask, file::FileId},
+    kernel::{clock::Moment, fanotify::mask, file::FileId},
     marks::Wants,
 };
 
@@ -36,7 +36,7 @@ pub struct Changes<T: Tree> {
     pub files: WatchedFiles<T>,
     pub writes: Writes,
     pub first_hashes: FirstHashes,
-    pub(super) swap_files: SwapFiles,
+    swap_files: SwapFiles,
     /// Paths that were found in a new directory, made before it was marked. An event that names
     /// their creator may yet come. Each has the directory's creator.
     found: Delayed<Arc<Path>, Option<Actor>>,
@@ -60,8 +60,21 @@ impl<T: Tree> Changes<T> {
 
     /// When something that waits is to be reported.
     pub fn due(&self) -> Option<Instant> {
-        let times = [self.writes.due(), self.found.due(), self.held_due(), self.swap_files_due()];
+        let delayed = self.writes.report_at().into_iter().chain(self.found.due()).min();
+        let delayed = delayed.map(|at| at + self.patience());
+        let times = [delayed, self.writes.look_at(), self.held_due(), self.swap_files_due()];
         times.into_iter().flatten().min()
+    }
+
+    /// How much longer a finding waits for the event that would complete it. That event may be among those
+    /// that the watcher has yet to take.
+    fn patience(&self) -> Duration {
+        if self.files.coverage.guard.inbox.is_empty() { Duration::ZERO } else { held::LONGEST }
+    }
+
+    /// Whether a change that was taken by this time still waits for the event that would complete it.
+    pub(super) fn has_delayed_from(&self, taken: Instant) -> bool {
+        self.found.has_any_due_by(taken + DELAY) || self.writes.has_any_to_report_by(taken + DELAY)
     }
 
     fn held_due(&self) -> Option<Instant> {
@@ -73,24 +86,36 @@ impl<T: Tree> Changes<T> {
         self.swap_files.due.filter(|_| self.files.held.is_empty())
     }
 
-    fn finish_due(&mut self, now: Instant) {
-        let mut found = self.found.take_due(now);
+    fn finish_due(&mut self, latest: Instant) {
+        let mut found = self.found.take_due(latest);
         found.sort_by(|(one, _), (other, _)| one.cmp(other));
         found.iter().for_each(|(path, maker)| self.report_without_creator(path, maker.as_ref()));
-        self.writes.report_due(&mut self.files, now);
+        self.writes.report_due(&mut self.files, latest);
     }
 
-    pub fn report_due(&mut self, now: Instant) {
-        self.finish_due(now);
+    pub fn report_due(&mut self, now: Moment) {
+        self.files.now = now;
+        let now = now.instant;
+        self.finish_due(now - self.patience());
         self.writes.check_closed(&mut self.files, now);
-        self.writes.recheck_due(&mut self.files, now);
+        self.writes.recheck_due(&mut self.files);
         if self.held_due().is_some_and(|at| at <= now) {
             self.settle();
         }
         if self.swap_files_due().is_some_and(|at| at <= now) {
-            let abandoned = self.swap_files.take_abandoned(&self.files.coverage.tree);
-            settling::report(&self.files, abandoned);
+            self.report_abandoned_swap_files();
         }
+    }
+
+    pub(super) fn report_abandoned_swap_files(&mut self) {
+        let abandoned = self.swap_files.take_abandoned(&self.files);
+        settling::report(&self.files, abandoned);
+    }
+
+    /// Hashes the files that were closed, without waiting for further closes.
+    pub(super) fn check_all_closed(&mut self, now: Moment) {
+        self.files.now = now;
+        self.writes.check_closed(&mut self.files, now.instant + closes::LONGEST_PAUSE);
     }
 
     fn settle(&mut self) {
@@ -98,9 +123,11 @@ impl<T: Tree> Changes<T> {
         settling::settle(&mut self.files, &mut self.swap_files);
     }
 
-    pub fn report_all(&mut self) {
-        self.finish_due(Instant::now() + DELAY);
-        self.writes.check_closed(&mut self.files, Instant::now() + closes::LONGEST_PAUSE);
+    /// For a watcher's end. A save that is under way is reported step by step.
+    pub fn report_all(&mut self, now: Moment) {
+        self.files.now = now;
+        self.finish_due(now.instant + DELAY);
+        self.check_all_closed(now);
         self.settle();
         settling::report(&self.files, self.swap_files.take_all());
     }
@@ -132,7 +159,8 @@ impl<T: Tree> Changes<T> {
     }
 
     /// Events that the kernel has merged have lost their order. They are taken in the likeliest.
-    pub fn take(&mut self, change: &Change) {
+    pub fn take(&mut self, change: &Change, now: Moment) {
+        self.files.now = now;
         let has = |bits| change.mask & bits != 0;
         self.catch_up.needs_scan |= self.files.hurrying;
         let paths = self.paths_of(change.entry.as_ref());
@@ -201,7 +229,7 @@ impl<T: Tree> Changes<T> {
             new.into_iter().filter(|new| directory && **new != *path && new.starts_with(path))
         {
             self.found.remove(&inside);
-            self.found.add(inside).clone_from(&change.actor);
+            self.found.add(inside, self.files.now.instant + DELAY).clone_from(&change.actor);
         }
         let actor = change.actor.as_ref();
         let is_link = self.files.coverage.links.get(path).is_some();
@@ -248,7 +276,7 @@ impl<T: Tree> Changes<T> {
         }
         self.writes.take(&mut self.files, change.mask & mask::MODIFY, target.id, actor);
         if has_attributes && attributes::of_file(&mut self.files, target.id, change) {
-            self.writes.rechecks.follow(target.id);
+            self.writes.rechecks.follow(target.id, self.files.now);
         }
         self.writes.take(&mut self.files, change.mask & mask::CLOSE_WRITE, target.id, actor);
     }
@@ -421,7 +449,8 @@ impl<T: Tree> Changes<T> {
         self.catch_up.step(&mut self.files, must_pause);
     }
 
-    pub fn make_up_for_lost_events(&mut self) {
+    pub fn make_up_for_lost_events(&mut self, now: Moment) {
+        self.files.now = now;
         self.catch_up.make_up_for_lost_events(&mut self.files, &mut self.writes);
     }
 }

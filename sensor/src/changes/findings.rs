@@ -1,6 +1,6 @@
 //! Decides whether a change is reported, and under which rule.
 
-use std::{path::Path, sync::Arc, time::Instant};
+use std::{path::Path, sync::Arc};
 
 use sensor_common::ProcessRecord;
 
@@ -9,7 +9,7 @@ use crate::{
     coverage::{Content, Coverage, Tree, moves::Carried},
     guard::{Executables, Requester},
     incident::{Actor, FileState, Finding, Kind},
-    kernel::file::FileId,
+    kernel::{clock::Moment, file::FileId},
     policy::{Layer, Name, Ruling, is_package_database},
 };
 
@@ -20,6 +20,8 @@ const ENGINE_FILES: [&str; 3] = ["/etc/hosts", "/etc/hostname", "/etc/resolv.con
 pub struct WatchedFiles<T: Tree> {
     pub coverage: Coverage<T>,
     pub executables: Executables,
+    /// The time of the step that is being taken. Whoever asks for a step gives its time.
+    pub now: Moment,
     /// So much waits that changes are only reported: no file is marked or hashed.
     pub hurrying: bool,
     pub hash_budget: HashBudget,
@@ -28,6 +30,8 @@ pub struct WatchedFiles<T: Tree> {
     pub report: Box<dyn Fn(Finding) + Send>,
     /// Lists the workload's processes.
     pub running: Box<dyn Fn() -> Vec<ProcessRecord> + Send>,
+    /// Whether the process of this pid and time of birth still runs.
+    pub lives: Box<dyn Fn(u32, u64) -> bool + Send>,
 }
 
 /// Whether it looks like the path that the kernel gives a file of `O_TMPFILE`, which has none yet.
@@ -160,7 +164,7 @@ impl<T: Tree> WatchedFiles<T> {
                 self.is_own(it) && !self.executables.is_original(&it.process.program)
             }),
             path: name.to_owned(),
-            ..Finding::new(workload, &self.coverage.needs.plan, kind)
+            ..Finding::new(workload, &self.coverage.needs.plan, kind, self.now.wall)
         })
     }
 
@@ -180,7 +184,7 @@ impl<T: Tree> WatchedFiles<T> {
     }
 
     pub(super) fn report(&mut self, finding: Option<Finding>) {
-        finding.into_iter().for_each(|finding| self.held.add(finding));
+        finding.into_iter().for_each(|finding| self.held.add(finding, self.now.instant));
     }
 
     /// Reports the creation of something that a scan has found.
@@ -198,7 +202,7 @@ impl<T: Tree> WatchedFiles<T> {
     /// A file as it is now, with its hash. `None` in a hurry, or if the budget does not allow that.
     pub(super) fn hashed(&mut self, id: FileId) -> Option<Content> {
         let size = self.glance(id)?.size;
-        self.hash_budget.take(size, Instant::now()).then(|| self.coverage.read(id))?
+        self.hash_budget.take(size, self.now.instant).then(|| self.coverage.read(id))?
     }
 
     /// Notes what a file holds now. Gives what was known of it, and what is now.
@@ -246,7 +250,11 @@ impl<T: Tree> WatchedFiles<T> {
             None => carried.bindings.iter().map(|binding| binding.name.clone()).collect(),
         };
         let process = &actor.process;
-        let requester = Requester { program: &process.program, user: &|| Some(process.users().1) };
+        let requester = Requester {
+            program: &process.program,
+            user: &|| Some(process.users().1),
+            now: &|| self.now.since_boot,
+        };
         let is_listed = |caller| self.executables.allows(caller, requester);
         let may_open = |name: &Name| {
             needs.plan.ruling_of(name).is_none_or(|ruling| {

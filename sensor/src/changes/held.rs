@@ -6,7 +6,7 @@ use crate::incident::Finding;
 
 /// A save is over when nothing has changed for this long. It is longer than a write waits for its close.
 const QUIET: Duration = Duration::from_millis(300);
-const LONGEST: Duration = Duration::from_secs(2);
+pub const LONGEST: Duration = Duration::from_secs(2);
 const MAX_HELD: usize = 512;
 
 #[derive(Default)]
@@ -17,8 +17,7 @@ pub struct Held {
 }
 
 impl Held {
-    pub fn add(&mut self, finding: Finding) {
-        let now = Instant::now();
+    pub fn add(&mut self, finding: Finding, now: Instant) {
         self.times.get_or_insert((now, now)).1 = now;
         self.findings.push(finding);
     }
@@ -29,6 +28,11 @@ impl Held {
 
     pub fn is_empty(&self) -> bool {
         self.findings.is_empty()
+    }
+
+    /// When the oldest finding came.
+    pub fn since(&self) -> Option<Instant> {
+        self.times.map(|(first, _)| first)
     }
 
     /// While events wait to be taken, it is the watcher that has paused, and not the workload.

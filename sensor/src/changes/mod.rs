@@ -1,5 +1,7 @@
 //! What a run of notifications means: it keeps a workload's marks current, and makes findings of its
-//! files' changes. Like `coverage`, it reaches the kernel only through a `Tree`.
+//! files' changes. Like `coverage`, it reaches the kernel only through a `Tree`, and it is told the time.
+
+#![forbid(clippy::disallowed_methods)]
 
 mod attributes;
 pub mod baseline;
@@ -11,6 +13,7 @@ mod diff;
 mod entries;
 mod findings;
 mod first_hashes;
+mod flush;
 mod held;
 mod meaning;
 mod rechecks;
@@ -23,4 +26,6 @@ mod tests;
 mod versions;
 mod writes;
 
-pub use self::{budget::HashBudget, entries::Changes, findings::WatchedFiles, held::Held};
+pub use self::{
+    budget::HashBudget, entries::Changes, findings::WatchedFiles, flush::Flush, held::Held,
+};

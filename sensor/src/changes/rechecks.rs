@@ -7,14 +7,13 @@
 use std::{
     cell::LazyCell,
     collections::HashSet,
-    sync::LazyLock,
-    time::{Duration, Instant},
+    time::{Duration, Instant, SystemTime},
 };
 
 use super::{delayed::Delayed, findings::WatchedFiles};
 use crate::{
     coverage::{Content, Coverage, Node, Tree},
-    kernel::file::FileId,
+    kernel::{clock::Moment, file::FileId},
 };
 
 /// The pauses after a close begin with the first, and double up to the second.
@@ -53,10 +52,10 @@ fn has_changed(coverage: &Coverage<impl Tree>, node: &Node, may_hash: bool) -> b
 
 /// A time that is at most `pause` from now. All workloads' rounds fall on the same moments, so that an idle
 /// sensor wakes seldom.
-fn round_within(pause: Duration) -> Instant {
-    static FIRST: LazyLock<Instant> = LazyLock::new(Instant::now);
-    let rounds = (FIRST.elapsed() + pause).as_secs() / SHORTEST_ROUND.as_secs();
-    *FIRST + SHORTEST_ROUND * rounds as u32
+fn round_within(pause: Duration, now: Moment) -> Instant {
+    let latest = (now.wall + pause).duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default();
+    let past_round = latest.as_nanos() % SHORTEST_ROUND.as_nanos();
+    now.instant + pause - Duration::from_nanos(past_round as u64)
 }
 
 impl Rechecks {
@@ -65,23 +64,23 @@ impl Rechecks {
     }
 
     /// Has the files of a new plan's custom rules looked at.
-    pub fn begin(&mut self) {
-        self.next_round = Some(round_within(SHORTEST_ROUND));
+    pub fn begin(&mut self, now: Moment) {
+        self.next_round = Some(round_within(SHORTEST_ROUND, now));
         self.round = None;
     }
 
-    pub fn follow(&mut self, id: FileId) {
+    pub fn follow(&mut self, id: FileId, now: Moment) {
         if self.followed.count() < MAX_FOLLOWED {
             self.followed.remove(&id);
-            *self.followed.add_for(id, FIRST_PAUSE) = FIRST_PAUSE;
+            *self.followed.add(id, now.instant + FIRST_PAUSE) = FIRST_PAUSE;
         } else {
-            self.leave_to_rounds(id);
+            self.leave_to_rounds(id, now);
         }
     }
 
-    fn leave_to_rounds(&mut self, id: FileId) {
+    fn leave_to_rounds(&mut self, id: FileId, now: Moment) {
         self.once_written.insert(id);
-        self.next_round.get_or_insert_with(|| round_within(LONGEST_PAUSE));
+        self.next_round.get_or_insert_with(|| round_within(LONGEST_PAUSE, now));
         self.round = None;
     }
 
@@ -108,28 +107,32 @@ impl Rechecks {
     }
 
     /// Looks at the files that are due. Gives those whose change no event has explained.
-    pub fn take_due(&mut self, files: &WatchedFiles<impl Tree>, now: Instant) -> Vec<FileId> {
+    pub fn take_due(&mut self, files: &WatchedFiles<impl Tree>) -> Vec<FileId> {
+        let now = files.now;
         let coverage = &files.coverage;
-        let unexplained = self.differing.take_due(now).into_iter().map(|(id, ())| id).collect();
+        let unexplained =
+            self.differing.take_due(now.instant).into_iter().map(|(id, ())| id).collect();
         let mut due = Vec::new();
-        for (id, pause) in self.followed.take_due(now) {
+        for (id, pause) in self.followed.take_due(now.instant) {
             let Some(node) = coverage.index.get(id) else { continue };
             due.push((node, true));
             if 2 * pause < LONGEST_PAUSE {
-                *self.followed.add_for(id, 2 * pause) = 2 * pause;
+                *self.followed.add(id, now.instant + 2 * pause) = 2 * pause;
             } else {
-                self.leave_to_rounds(id);
+                self.leave_to_rounds(id, now);
             }
         }
-        if self.next_round.take_if(|at| *at <= now).is_some() {
+        if self.next_round.take_if(|at| *at <= now.instant).is_some() {
             let round = self.files_of_round(coverage);
             due.extend(round.iter().filter_map(|id| Some((coverage.index.get(*id)?, false))));
             let pause = (PAUSE_PER_FILE * round.len() as u32).clamp(SHORTEST_ROUND, LONGEST_PAUSE);
             let mut rulings = coverage.needs.plan.rulings().iter();
             self.next_round = if round.is_empty() {
-                rulings.any(|it| !it.rule().is_predefined()).then(|| round_within(LONGEST_PAUSE))
+                rulings
+                    .any(|it| !it.rule().is_predefined())
+                    .then(|| round_within(LONGEST_PAUSE, now))
             } else {
-                Some(round_within(pause))
+                Some(round_within(pause, now))
             };
         }
         let running = LazyCell::new(|| (files.running)());
@@ -137,7 +140,7 @@ impl Rechecks {
             if !files.has_ignored_writer(&node.names(), || &running[..])
                 && has_changed(coverage, node, may_hash)
             {
-                self.differing.add_for(node.target.id, GRACE);
+                self.differing.add(node.target.id, now.instant + GRACE);
             }
         }
         unexplained

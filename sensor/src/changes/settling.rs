@@ -96,8 +96,7 @@ pub fn report(files: &WatchedFiles<impl Tree>, findings: Vec<Finding>) {
 
 /// Reports all that is held.
 pub fn settle(files: &mut WatchedFiles<impl Tree>, swap_files: &mut SwapFiles) {
-    let mut findings =
-        swap_files.take_out(files.held.take(), &files.executables, &files.coverage.tree);
+    let mut findings = swap_files.take_out(files.held.take(), files);
     versions::merge(files, &mut findings);
     describe_new_entries(files, &mut findings);
     forget_replaced(files, &findings);

@@ -7,11 +7,11 @@ use std::{
     time::{Duration, Instant},
 };
 
+use super::findings::WatchedFiles;
 use crate::{
     coverage::Tree,
     guard::Executables,
     incident::{Finding, Kind},
-    kernel::procfs::Proc,
     workload::ProgramExt as _,
 };
 
@@ -55,10 +55,10 @@ impl SwapFiles {
     pub fn take_out(
         &mut self,
         findings: Vec<Finding>,
-        executables: &Executables,
-        tree: &impl Tree,
+        files: &WatchedFiles<impl Tree>,
     ) -> Vec<Finding> {
-        self.deleted.retain(|_, it| it.at.elapsed() < LATE_STEPS);
+        let now = files.now.instant;
+        self.deleted.retain(|_, it| now < it.at + LATE_STEPS);
         let mut others = Vec::new();
         for finding in findings {
             let Some(path) = finding.real_path.clone() else {
@@ -72,20 +72,20 @@ impl SwapFiles {
                 Kind::Modified | Kind::Attribute if is_own => {}
                 Kind::Deleted if is_own => {
                     self.created.remove(&path);
-                    self.note_deletion(path, &finding);
+                    self.note_deletion(path, &finding, now);
                 }
                 Kind::Modified | Kind::Attribute | Kind::Deleted
-                    if was_own && tree.peek(&path).is_none() => {}
+                    if was_own && files.coverage.tree.peek(&path).is_none() => {}
                 _ => {
                     self.deleted.remove(&path);
                     let source =
                         finding.path_before.as_deref().and_then(|it| self.created.remove(it));
                     others.extend(self.created.remove(&path).into_iter().chain(source));
-                    if is_new_swap_file(&finding, executables)
+                    if is_new_swap_file(&finding, &files.executables)
                         && self.created.len() < MAX_SWAP_FILES
                     {
                         self.created.insert(path, finding);
-                        self.due.get_or_insert_with(|| Instant::now() + PERIOD);
+                        self.due.get_or_insert(now + PERIOD);
                     } else {
                         others.push(finding);
                     }
@@ -95,28 +95,29 @@ impl SwapFiles {
         others
     }
 
-    fn note_deletion(&mut self, path: Arc<Path>, by_editor: &Finding) {
+    fn note_deletion(&mut self, path: Arc<Path>, by_editor: &Finding, at: Instant) {
         if self.deleted.len() < MAX_SWAP_FILES {
-            self.deleted.insert(path, Deleted { editor: by_editor.process(), at: Instant::now() });
+            self.deleted.insert(path, Deleted { editor: by_editor.process(), at });
         }
     }
 
     /// The creations of those that were left behind.
-    pub fn take_abandoned(&mut self, tree: &impl Tree) -> Vec<Finding> {
+    pub fn take_abandoned(&mut self, files: &WatchedFiles<impl Tree>) -> Vec<Finding> {
+        let now = files.now;
         let is_abandoned = |finding: &Finding| {
-            finding.at.elapsed().is_ok_and(|age| age > LONGEST)
-                || finding.process().is_none_or(|(pid, born)| !Proc(pid).lives_since(born))
+            now.wall.duration_since(finding.at).is_ok_and(|age| age > LONGEST)
+                || finding.process().is_none_or(|(pid, born)| !(files.lives)(pid, born))
         };
         let mut left_behind = Vec::new();
         for (path, creation) in Vec::from_iter(self.created.extract_if(|_, it| is_abandoned(it))) {
-            if tree.peek(&path).is_some() {
+            if files.coverage.tree.peek(&path).is_some() {
                 left_behind.push(creation);
             } else {
                 // An editor that has just ended has deleted its own, and those events are still to come.
-                self.note_deletion(path, &creation);
+                self.note_deletion(path, &creation, now.instant);
             }
         }
-        self.due = (!self.created.is_empty()).then(|| Instant::now() + PERIOD);
+        self.due = (!self.created.is_empty()).then(|| now.instant + PERIOD);
         left_behind
     }
 

@@ -5,7 +5,7 @@ use std::{collections::VecDeque, path::Path, sync::Arc, time::Instant};
 use super::{
     budget,
     closes::{Closers, Closes},
-    delayed::Delayed,
+    delayed::{DELAY, Delayed},
     findings::WatchedFiles,
     rechecks::Rechecks,
 };
@@ -108,10 +108,18 @@ fn untouched(files: &WatchedFiles<impl Tree>, id: FileId) -> Option<&Content> {
 }
 
 impl Writes {
-    pub fn due(&self) -> Option<Instant> {
-        let times =
-            [self.open.due(), self.unexplained.due(), self.closes.due(), self.rechecks.due()];
-        times.into_iter().flatten().min()
+    /// When [`report_due`](Self::report_due) has something to report.
+    pub fn report_at(&self) -> Option<Instant> {
+        self.open.due().into_iter().chain(self.unexplained.due()).min()
+    }
+
+    pub fn has_any_to_report_by(&self, latest: Instant) -> bool {
+        self.open.has_any_due_by(latest) || self.unexplained.has_any_due_by(latest)
+    }
+
+    /// When a file is to be looked at again.
+    pub fn look_at(&self) -> Option<Instant> {
+        self.closes.due().into_iter().chain(self.rechecks.due()).min()
     }
 
     /// Takes the writes and closes among `events`.
@@ -137,7 +145,7 @@ impl Writes {
         if writer.zip(actor).is_some_and(|(before, now)| process(before) != process(now)) {
             self.finish(files, id);
         }
-        let writer = self.open.add(id);
+        let writer = self.open.add(id, files.now.instant + DELAY);
         *writer = writer.take().or_else(|| actor.cloned());
     }
 
@@ -158,7 +166,7 @@ impl Writes {
         }
         let coverage = &files.coverage;
         if coverage.index.get(id).is_some_and(|node| coverage.tree.is_on_own_overlay(node.inode)) {
-            self.rechecks.follow(id);
+            self.rechecks.follow(id, files.now);
         }
     }
 
@@ -171,7 +179,7 @@ impl Writes {
         closer: Option<&Actor>,
     ) {
         let is_checked_at_once = !self.closes.is_gathering(id) && budget::is_small(size);
-        let closers = self.closes.gather(id, size);
+        let closers = self.closes.gather(id, size, files.now.instant);
         if is_ignored(files, id, closer) {
             closers.add_ignored();
         } else if !(is_checked_at_once && check_by_hash(files, id, closer)) {
@@ -179,22 +187,23 @@ impl Writes {
         }
     }
 
-    /// Hashes the files whose closes have been gathered.
-    pub fn check_closed(&mut self, files: &mut WatchedFiles<impl Tree>, now: Instant) {
-        for (id, closers) in self.closes.take_due(now) {
+    /// Hashes the files whose closes are gathered until `latest`, or less long.
+    pub fn check_closed(&mut self, files: &mut WatchedFiles<impl Tree>, latest: Instant) {
+        for (id, closers) in self.closes.take_due(latest) {
             let Some(size) = files.coverage.index.get(id).map(|node| node.content.size) else {
                 continue;
             };
             match closers {
                 Closers::Nobody => {}
-                _ if files.hurrying => *self.closes.gather(id, size) = closers,
+                _ if files.hurrying => *self.closes.gather(id, size, files.now.instant) = closers,
                 // What has changed visibly has an event of its own, or is found by a recheck.
                 _ if self.open.get(&id).is_some() || untouched(files, id).is_none() => {}
                 // Its store, if it made one, must not be put down to the next program.
                 Closers::Ignored => drop(look_again(files, id, true)),
                 Closers::Reported(closer) => {
                     if !check_by_hash(files, id, closer.as_ref()) {
-                        *self.closes.gather(id, size) = Closers::Reported(closer);
+                        *self.closes.gather(id, size, files.now.instant) =
+                            Closers::Reported(closer);
                     }
                 }
             }
@@ -243,10 +252,11 @@ impl Writes {
 
     /// Of files that were marked after the start: one that was changed before that through another
     /// name gave no event.
-    pub fn look_for_unexplained(&mut self, coverage: &Coverage<impl Tree>, late: &[Arc<Path>]) {
+    pub fn look_for_unexplained(&mut self, files: &WatchedFiles<impl Tree>, late: &[Arc<Path>]) {
+        let coverage = &files.coverage;
         for node in late.iter().filter_map(|path| coverage.index.at(path)) {
             if !node.is_directory() && node.content.changed >= coverage.guard.workload.started {
-                self.unexplained.add(node.target.id);
+                self.unexplained.add(node.target.id, files.now.instant + DELAY);
             }
         }
     }
@@ -257,25 +267,26 @@ impl Writes {
         self.rechecks.explained(id);
     }
 
-    pub fn report_due(&mut self, files: &mut WatchedFiles<impl Tree>, now: Instant) {
-        for (id, ()) in self.unexplained.take_due(now) {
+    /// Reports the writes that wait until `latest`, or less long.
+    pub fn report_due(&mut self, files: &mut WatchedFiles<impl Tree>, latest: Instant) {
+        for (id, ()) in self.unexplained.take_due(latest) {
             files.report(files.about_file(Kind::Modified, id, None));
         }
-        for (id, writer) in self.open.take_due(now) {
+        for (id, writer) in self.open.take_due(latest) {
             report_written(files, id, writer.as_ref());
         }
     }
 
     /// While events wait, any difference may have one.
-    pub fn recheck_due(&mut self, files: &mut WatchedFiles<impl Tree>, now: Instant) {
-        for id in self.rechecks.take_due(files, now) {
+    pub fn recheck_due(&mut self, files: &mut WatchedFiles<impl Tree>) {
+        for id in self.rechecks.take_due(files) {
             if self.open.get(&id).is_none() && files.coverage.guard.inbox.is_empty() {
                 let finding = compare(files, id, None);
                 files.report(
                     finding.map(|it| Finding { detected: Some(Detected::ByRecheck), ..it }),
                 );
             }
-            self.rechecks.follow(id);
+            self.rechecks.follow(id, files.now);
         }
     }
 }

@@ -39,6 +39,17 @@ impl Client {
         self.send("GET", path, &Value::Null)
     }
 
+    /// Waits until the sensor has caught up, and warns if it cannot.
+    pub fn flush(&self) -> Result<()> {
+        match self.send("POST", "/v1/flush", &Value::Null) {
+            Err(refusal) if refusal.is::<Refused>() => {
+                eprintln!("warning: the latest events may be left out: {refusal}");
+                Ok(())
+            }
+            reply => reply.map(drop),
+        }
+    }
+
     /// The list under one key of the reply.
     pub fn list<T: DeserializeOwned>(&self, path: &str, key: &str) -> Result<Vec<T>> {
         Ok(serde_json::from_value(self.get(path)?[key].take())?)

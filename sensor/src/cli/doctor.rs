@@ -81,7 +81,7 @@ fn kernel_checks(checks: &mut Vec<Check>) -> Result<(), Check> {
     checks.push(Check::of("audit", Feature::Audit, "audit records carry the rule's number"));
     checks.push(Check::of("changes", Feature::Changes, "fanotify reports changes by handle"));
     // The LSM programs write to the ring, so they load only while it is open.
-    let (tracker, _ring) = preflight::tracker(&marks).map_err(failed("cgroups"))?;
+    let (tracker, _ring) = preflight::tracker(&marks, "/").map_err(failed("cgroups"))?;
     checks.push(Check::of("ebpf", Feature::Attribution, "the programs load and attach"));
     let attach = |hooks| tracker.tables.as_ref().ok_or("eBPF is not in use")?.lsm.attach(hooks);
     checks.push(match attach(Hooks::Changes).and_then(|()| attach(Hooks::Execs)) {
@@ -126,7 +126,8 @@ impl Doctor {
             checks.push(failure);
         }
 
-        let engines = Engines::new(&self.runtimes.sockets.places(&self.host));
+        let places = self.runtimes.sockets.places(&self.host);
+        let engines = Engines::new(&places);
         let runtime = super::runtime::new()?;
         runtime.block_on(engines.probe());
         checks.extend(
@@ -163,6 +164,7 @@ impl Doctor {
         });
 
         if let Ok(cgroups) = Hierarchy::find() {
+            let cgroups = cgroups.searched_under(&places.cgroup_prefix);
             for container in runtime.block_on(Unidentified::find_all(&cgroups, &engines)) {
                 let line = unidentified_line(&serde_json::json!(container));
                 checks.push(Check::new("unidentified", "warn", line));

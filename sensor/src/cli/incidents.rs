@@ -159,6 +159,7 @@ fn lines(incident: &Incident) -> String {
 impl Incidents {
     pub fn execute(self) -> Result<ExitCode> {
         let query = self.choice.query();
+        self.sensor.flush()?;
         let mut latest = Vec::new();
         let mut seen = 0;
         self.sensor.incidents("", 1, |newest| seen = newest.seq)?;

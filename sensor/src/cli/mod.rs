@@ -30,7 +30,7 @@ use std::process::ExitCode;
 use clap::{CommandFactory as _, Parser};
 
 use self::usage::UsageError;
-use crate::{policy::Problems, text::visible};
+use crate::{api, policy::Problems, text::visible};
 
 #[derive(Parser)]
 #[command(name = "fanward", version, about = "A file sensor for Linux containers")]
@@ -69,6 +69,8 @@ enum Command {
     Policy(policy::PolicyCommand),
     /// Print the definitions of the Kubernetes resources, for `kubectl apply -f -`
     Crds(kubernetes::Crds),
+    /// Print the OpenAPI document of the HTTP API
+    Openapi,
     /// Set the mode of a group in the running sensor
     Mode(mode::SetMode),
     /// Arm a container before it starts, as an OCI createRuntime or prestart hook
@@ -102,6 +104,9 @@ pub fn main() -> ExitCode {
         Command::Man(man) => man.execute(Command::command()),
         Command::Policy(policy) => policy.execute(),
         Command::Crds(crds) => crds.execute(),
+        Command::Openapi => {
+            output::print_json(&api::routes::document()).map(|()| ExitCode::SUCCESS)
+        }
         Command::Mode(mode) => mode.execute(),
         Command::Hook(hook) => hook.execute(),
         Command::Compliance(compliance) => compliance.execute(),

@@ -54,6 +54,10 @@ impl SetMode {
             self.group.starts_with(SERVICE_PREFIX) || self.sensor.get(&path(&self.group)).is_ok();
         let group = if is_whole { self.group } else { format!("{SERVICE_PREFIX}{}", self.group) };
         let mode = self.mode.title();
+        // What Discover has just seen must be in force first. The way back from Protect waits for nothing.
+        if self.mode == Mode::Protect {
+            self.sensor.flush()?;
+        }
         self.sensor.send("PATCH", &path(&group), &json!({"config": {"profile_mode": mode}}))?;
         print(&format!("{group} is set to {mode}\n"))?;
         for member in self.sensor.list::<Value>(

@@ -13,11 +13,24 @@ pub struct Sockets {
     /// A Docker, Podman, containerd or CRI socket; replaces the search of the usual places
     #[arg(long, env = "FANWARD_RUNTIME_SOCKET", value_name = "PATH", value_delimiter = ',')]
     runtime_socket: Vec<PathBuf>,
+    /// Look for containers only in the cgroups whose paths begin with this, such as /kubepods
+    #[arg(long, env = "FANWARD_CGROUP_PREFIX", value_name = "PATH", default_value = "/", value_parser = cgroup_prefix)]
+    cgroup_prefix: String,
+}
+
+fn cgroup_prefix(text: &str) -> Result<String> {
+    let is_from_the_root = text.starts_with('/') && !text.starts_with("/sys/fs/cgroup");
+    ensure!(is_from_the_root, "give it as /proc/PID/cgroup shows it, such as /kubepods");
+    Ok(text.to_owned())
 }
 
 impl Sockets {
     pub fn places(&self, host: &HostRoot) -> engine::Places {
-        engine::Places { named: self.runtime_socket.clone(), node: host.files() }
+        engine::Places {
+            named: self.runtime_socket.clone(),
+            node: host.files(),
+            cgroup_prefix: self.cgroup_prefix.clone(),
+        }
     }
 }
 

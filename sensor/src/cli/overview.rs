@@ -148,6 +148,7 @@ impl Overview {
             ("PROGRAM", "program"),
             ("REASON", "reason"),
         ];
+        self.sensor.flush()?;
         self.show("/v1/unlearned", |reply| {
             output::table_of(&columns, &Vec::from_iter(each(&reply["unlearned"]).cloned()))
         })

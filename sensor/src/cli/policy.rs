@@ -76,6 +76,7 @@ impl PolicyCommand {
                 }
             }
             Self::Export { json, kubernetes: true, sensor } => {
+                sensor.flush()?;
                 let policy = of_sensor(&sensor, "")?;
                 for part in Manifest::left_out(&policy) {
                     eprintln!("warning: no resource can hold {part}; keep that in a policy file");
@@ -84,6 +85,7 @@ impl PolicyCommand {
                 print_resources(&manifests.collect::<Vec<_>>(), json)?;
             }
             Self::Export { json, kubernetes: false, sensor } => {
+                sensor.flush()?;
                 let policy = of_sensor(&sensor, "")?;
                 if json { print_json(&policy)? } else { print(&serde_saphyr::to_string(&policy)?)? }
             }

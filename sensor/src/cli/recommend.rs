@@ -24,6 +24,7 @@ pub struct Recommend {
 impl Recommend {
     pub fn execute(self) -> Result<ExitCode> {
         let query = if self.kubernetes { "?kubernetes" } else { "" };
+        self.sensor.flush()?;
         let reply = self
             .sensor
             .get(&format!("/v1/workload/{}/recommendation{query}", encoded(&self.workload)))?;

@@ -110,7 +110,7 @@ impl Run {
         cgroupfs::see_whole_tree();
         system::ignore_terminal_stops();
         let supervised = Supervised::find()?;
-        let log = start_log(&self.log)?;
+        let log = start_log(log_filter(&self.log)?);
         // A sensor that has lost a thread would leave opens waiting; one that has ended frees them.
         let report_panic = std::panic::take_hook();
         std::panic::set_hook(Box::new(move |panic| {
@@ -174,20 +174,58 @@ impl Run {
     }
 }
 
-/// Lines are written by a thread of their own, and dropped if standard error blocks.
-fn start_log(filter: &str) -> Result<WorkerGuard> {
+fn log_filter(filter: &str) -> Result<EnvFilter> {
     let mut parsed = EnvFilter::try_new(filter)
         .map_err(|error| UsageError::new("--log", format!("{filter}: {error}")))?;
     // kube logs each failed request, which the sensor shows once as a degradation.
     if !filter.contains("kube_client") {
         parsed = parsed.add_directive("kube_client=off".parse()?);
     }
+    Ok(parsed)
+}
+
+/// Lines are written by a thread of their own, and dropped if standard error blocks.
+fn start_log(filter: EnvFilter) -> WorkerGuard {
     let (writer, flush) = NonBlockingBuilder::default()
         .buffered_lines_limit(1024)
         .thread_name("log")
         .finish(std::io::stderr());
     let _ = METRICS.log_losses.set(writer.error_counter());
-    let log = tracing_subscriber::fmt().with_env_filter(parsed).with_target(false);
+    let log = tracing_subscriber::fmt().with_env_filter(filter).with_target(false);
     log.with_ansi(std::io::stderr().is_terminal()).with_writer(writer).init();
-    Ok(flush)
+    flush
+}
+
+#[cfg(test)]
+mod tests {
+    use clap::FromArgMatches as _;
+
+    use super::*;
+
+    /// What the sensor would start with. It is not started.
+    fn settings(flags: &str) -> Result<Settings> {
+        let command = Run::augment_args(clap::Command::new("run").no_binary_name(true));
+        let run = Run::from_arg_matches(&command.try_get_matches_from(flags.split(' '))?)?;
+        log_filter(&run.log)?;
+        crate::cli::runtime::new()?.block_on(run.settings(true))
+    }
+
+    fn usage_error(flags: &str) -> String {
+        settings(flags).err().unwrap().downcast::<UsageError>().unwrap().to_string()
+    }
+
+    #[test]
+    fn a_bad_value_of_a_flag_is_wrong_usage_and_names_the_flag() {
+        for (flag, value) in [("--host-root", "/dev/null/none"), ("--log", "x=nonsense")] {
+            let error = usage_error(&format!("{flag}={value}"));
+            assert!(error.starts_with(&format!("{flag}: {value}")), "{error}");
+        }
+    }
+
+    #[test]
+    fn listening_beyond_loopback_needs_tls_or_a_flag() {
+        assert!(usage_error("--listen=0.0.0.0:9465").contains("--allow-plain-http"));
+        let allowed = settings("--listen=0.0.0.0:9465 --allow-plain-http").unwrap();
+        assert_eq!(allowed.access.listen.to_string(), "0.0.0.0:9465");
+    }
 }

@@ -51,6 +51,7 @@ pub struct Suggest {
 impl Suggest {
     fn stored(&self, mut take: impl FnMut(Denial)) -> Result<Writers> {
         let mut writers = Writers::default();
+        self.sensor.flush()?;
         self.sensor.incidents(&self.choice.query(), usize::MAX, |incident| {
             if self.origin.is_none_or(|it| incident.proc_origin.as_deref() == Some(it.word())) {
                 writers.add(&incident);

@@ -26,6 +26,8 @@ mod running;
 mod service;
 mod setting;
 mod shell;
+#[cfg(test)]
+mod tests;
 
 pub use self::{
     catalogue::all_checks,

@@ -28,7 +28,8 @@ impl Node {
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
         let engines = Engines::new(sockets);
         runtime.block_on(engines.look());
-        Ok(Self { engines, cgroups: Hierarchy::find()?, runtime })
+        let cgroups = Hierarchy::find()?.searched_under(&sockets.cgroup_prefix);
+        Ok(Self { engines, cgroups, runtime })
     }
 
     pub fn docker_get(&self, socket: &Path, path: &str) -> Result<Value, NoReading> {
@@ -44,7 +45,7 @@ impl Node {
     /// The running containers, except those whose cgroup is in `known`.
     pub fn running(&self, known: &HashSet<CgroupId>) -> Vec<Running> {
         let mut found = Vec::new();
-        self.cgroups.walk("", &mut |cgroup| {
+        self.cgroups.search(&mut |cgroup| {
             let Some(claim) = Claim::of(&cgroup.path) else { return true };
             let members =
                 if known.contains(&cgroup.id) { Vec::new() } else { self.cgroups.members(cgroup) };

@@ -100,7 +100,7 @@ impl Runner {
 
     /// The engines' sockets as a mount would name them: as given and with links followed, and
     /// without `--host-root`.
-    fn sockets_on_node(&self) -> Vec<PathBuf> {
+    pub(super) fn sockets_on_node(&self) -> Vec<PathBuf> {
         let sockets = self.node.engines.statuses().into_iter().map(|engine| engine.socket);
         sockets
             .flat_map(|path| [path.canonicalize().ok(), Some(path)])

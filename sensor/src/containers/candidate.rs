@@ -1,10 +1,12 @@
 //! What is known of one thing that may be a container, and how it is looked at.
 
+#![forbid(clippy::disallowed_methods)]
+
 use std::time::{Duration, Instant};
 
 use super::{
     inquiry::Inquiry,
-    lifecycle::{Cause, Phase, Start},
+    lifecycle::{Cause, Event, Phase, Start},
     signal::Announcement,
 };
 use crate::{
@@ -114,7 +116,7 @@ impl Candidate {
     }
 
     /// Whether what was seen in it makes it a container. Any cgroup can be named like one of `ctr`'s.
-    pub fn is_occupied_by(&self, presence: Presence) -> bool {
+    fn is_occupied_by(&self, presence: Presence) -> bool {
         match presence {
             Presence::Empty => false,
             Presence::NoOwnRoot => self.claim.has_id() || matches!(self.site, Site::Listing),
@@ -123,6 +125,45 @@ impl Candidate {
             }
             _ => true,
         }
+    }
+
+    /// Takes note of what a look has found. Gives whether that makes it a container.
+    pub fn note_presence(&mut self, presence: Presence, now: Instant) -> bool {
+        let is_occupied = self.is_occupied_by(presence);
+        if !is_occupied {
+            self.run.occupied_since = None;
+        } else if self.run.occupied_since.is_none() {
+            self.run.occupied_since = Some(now);
+            self.inquiry.ask_again(now);
+        }
+        is_occupied
+    }
+
+    /// Moves it on. Gives the phase that it has left, or `None` if the event changes nothing.
+    pub fn take(&mut self, event: Event, now: Instant) -> Option<Phase> {
+        let before = self.phase;
+        let phase = before.after(event);
+        if phase == before && event != Event::Ended {
+            return None;
+        }
+        self.phase = phase;
+        self.active_at = now;
+        if phase.has_deadline() {
+            self.run.waiting_since.get_or_insert(now);
+        } else if phase != Phase::Identified {
+            self.run.waiting_since = None;
+        }
+        match phase {
+            Phase::Noticed => self.run = Run::default(),
+            Phase::Asking(_) if before == Phase::Noticed => self.inquiry.ask_again(now),
+            Phase::Unclaimed(_) => self.run.was_unclaimed = true,
+            _ => {}
+        }
+        Some(before)
+    }
+
+    pub fn is_overdue(&self, timeout: Duration, now: Instant) -> bool {
+        self.deadline(timeout).is_some_and(|at| at <= now)
     }
 
     /// When it is to be given up on, if its phase has such a time.
@@ -195,4 +236,73 @@ fn before_pivot(Announcement { pid, rootfs, .. }: &Announcement) -> Option<First
     let process = Proc(*pid);
     let root = Root::new(&process.path("root")).ok()?.resolve(rootfs).ok()?;
     Some(FirstProcess { process, thread: process, stat: process.stat()?, root })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const TIMEOUT: Duration = Duration::from_secs(5);
+
+    /// Takes each step at its second. Gives the phase, and the second of its deadline.
+    fn after(steps: &[(u64, Event)]) -> (Phase, Option<u64>) {
+        let start = crate::some_instant();
+        let mut candidate = Candidate::new(Site::Listing, Claim::default(), start);
+        for &(second, event) in steps {
+            let now = start + Duration::from_secs(second);
+            if let Event::Seen(presence) = event {
+                candidate.note_presence(presence, now);
+            }
+            assert!(event != Event::TimedOut || candidate.is_overdue(TIMEOUT, now), "{steps:?}");
+            candidate.take(event, now);
+        }
+        (candidate.phase, candidate.deadline(TIMEOUT).map(|at| (at - start).as_secs()))
+    }
+
+    const BUILT: Event = Event::Seen(Presence::Waiting);
+    const STARTED: Event = Event::Seen(Presence::Started);
+
+    #[test]
+    fn asking_and_marking_share_one_deadline() {
+        let steps = [(1, BUILT), (3, Event::Claimed), (4, BUILT), (6, Event::TimedOut)];
+        assert_eq!(after(&steps[..1]), (Phase::Asking(Start::Pending), Some(6)));
+        assert_eq!(after(&steps[..3]), (Phase::Marking(Start::Pending), Some(6)));
+        assert_eq!(after(&steps), (Phase::Unguarded(Cause::SlowMarking), None));
+    }
+
+    #[test]
+    fn a_marked_container_may_wait_for_ever_and_has_a_new_deadline_once_it_starts() {
+        let steps = [
+            (0, Event::Claimed),
+            (1, BUILT),
+            (2, Event::MarksPlaced),
+            (900, STARTED),
+            (905, Event::TimedOut),
+        ];
+        assert_eq!(after(&steps[..3]), (Phase::Marked(Start::Pending), None));
+        assert_eq!(after(&steps[..4]), (Phase::Marked(Start::Done), Some(905)));
+        assert_eq!(after(&steps), (Phase::Unguarded(Cause::NotAttributed), None));
+    }
+
+    #[test]
+    fn a_runtime_has_thirty_seconds_from_the_first_process_to_build_a_root() {
+        let rootless = Event::Seen(Presence::NoOwnRoot);
+        let steps = [(0, Event::Claimed), (7, rootless), (20, rootless), (37, Event::TimedOut)];
+        assert_eq!(after(&steps[..1]), (Phase::Identified, None));
+        assert_eq!(after(&steps[..3]), (Phase::Identified, Some(37)));
+        assert_eq!(after(&steps), (Phase::Unguarded(Cause::NoOwnRoot), None));
+    }
+
+    #[test]
+    fn a_start_waits_for_an_engine_that_is_down_until_the_same_deadline() {
+        let steps = [(0, BUILT), (4, Event::EngineDown), (5, Event::TimedOut)];
+        assert_eq!(after(&steps[..2]), (Phase::AwaitingEngine, Some(5)));
+        assert_eq!(after(&steps), (Phase::Unclaimed(Start::Done), None));
+    }
+
+    #[test]
+    fn a_new_run_has_a_deadline_of_its_own() {
+        let steps = [(0, BUILT), (4, Event::Ended), (60, STARTED)];
+        assert_eq!(after(&steps), (Phase::Asking(Start::Done), Some(65)));
+    }
 }

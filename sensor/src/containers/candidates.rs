@@ -1,5 +1,7 @@
 //! All that may be containers, and which of them lies inside which.
 
+#![forbid(clippy::disallowed_methods)]
+
 use std::{collections::HashMap, time::Instant};
 
 use super::{
@@ -51,7 +53,7 @@ impl Candidates {
     }
 
     /// Gives its key, unless it is known already or is one too many.
-    pub fn add(&mut self, site: Site, claim: Claim) -> Option<CgroupId> {
+    pub fn add(&mut self, site: Site, claim: Claim, now: Instant) -> Option<CgroupId> {
         let key = match &site {
             Site::Cgroup(cgroup) if self.by_key.contains_key(&cgroup.id) => return None,
             Site::Cgroup(cgroup) if self.is_one_too_many(cgroup, &claim) => return None,
@@ -62,7 +64,7 @@ impl Candidates {
                 CgroupId(u64::MAX - self.keys_made)
             }
         };
-        self.by_key.insert(key, Candidate::new(site, claim, Instant::now()));
+        self.by_key.insert(key, Candidate::new(site, claim, now));
         Some(key)
     }
 

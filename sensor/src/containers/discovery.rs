@@ -13,7 +13,7 @@ use crate::{
 };
 
 pub fn read_tree(tracker: &Tracker, driver: &mut Driver) {
-    tracker.cgroups.walk("", &mut |cgroup| {
+    tracker.cgroups.search(&mut |cgroup| {
         if let Some(claim) = Claim::of(&cgroup.path) {
             driver.notice(Site::Cgroup(cgroup.clone()), claim);
         }
@@ -24,7 +24,7 @@ pub fn read_tree(tracker: &Tracker, driver: &mut Driver) {
 /// Finds the running containers that have a cgroup of version 1 and no other.
 pub fn read_version_1_tree(tracker: &Tracker, driver: &mut Driver) {
     let Some(cgroups) = &tracker.version_1 else { return };
-    cgroups.walk("", &mut |cgroup| {
+    cgroups.search(&mut |cgroup| {
         let Some(claim) = Claim::of(&cgroup.path).filter(Claim::has_id) else { return true };
         if !driver.candidates.knows(&claim.id) {
             let (presence, _) = FirstProcess::among(&unclaimed_members(cgroups, cgroup));
@@ -38,8 +38,9 @@ pub fn read_version_1_tree(tracker: &Tracker, driver: &mut Driver) {
 
 /// The candidate of a process that is in no container's cgroup of version 2.
 pub fn by_version_1(tracker: &Tracker, driver: &mut Driver, process: Proc) -> Option<CgroupId> {
-    let mut cgroups = tracker.version_1.as_ref()?.cgroups_of(process).into_iter();
-    let (claim, cgroup) = cgroups
+    let hierarchy = tracker.version_1.as_ref()?;
+    let cgroups = hierarchy.cgroups_of(process).into_iter();
+    let (claim, cgroup) = (cgroups.filter(|cgroup| hierarchy.is_searched(cgroup)))
         .find_map(|cgroup| Some((Claim::of(&cgroup.path).filter(Claim::has_id)?, cgroup)))?;
     let is_of_earlier_run = |it: &Candidate| matches!(&it.site, Site::Version1(own) if own.path == cgroup.path && own.id != cgroup.id);
     for key in driver.candidates.keys_where(is_of_earlier_run) {

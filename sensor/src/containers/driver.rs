@@ -8,7 +8,7 @@ use std::{
 };
 
 use super::{
-    candidate::{Candidate, Run, Site},
+    candidate::{Candidate, Site},
     candidates::Candidates,
     lifecycle::{Cause, Event, Phase, Start},
     listings::Listings,
@@ -57,7 +57,7 @@ impl Driver {
     }
 
     pub fn notice(&mut self, site: Site, claim: Claim) -> Option<CgroupId> {
-        let key = self.candidates.add(site, claim)?;
+        let key = self.candidates.add(site, claim, Instant::now())?;
         if self.check_enclosure(key) {
             return Some(key);
         }
@@ -124,14 +124,7 @@ impl Driver {
 
     fn saw(&mut self, key: CgroupId, presence: Presence, first: Option<&FirstProcess>) {
         let Some(candidate) = self.candidates.get_mut(key) else { return };
-        let now = Instant::now();
-        let is_occupied = candidate.is_occupied_by(presence);
-        if is_occupied && candidate.run.occupied_since.is_none() {
-            candidate.run.occupied_since = Some(now);
-            candidate.inquiry.ask_again(now);
-        } else if !is_occupied {
-            candidate.run.occupied_since = None;
-        }
+        let is_occupied = candidate.note_presence(presence, Instant::now());
         if candidate.phase == Phase::Enclosed && self.check_enclosure(key) {
             return;
         }
@@ -312,34 +305,18 @@ impl Driver {
     /// Moves a candidate on. `first` comes with the events that a look has brought.
     pub fn apply(&mut self, key: CgroupId, event: Event, first: Option<&FirstProcess>) {
         let Some(candidate) = self.candidates.get_mut(key) else { return };
-        let before = candidate.phase;
-        let phase = before.after(event);
-        if phase == before && event != Event::Ended {
-            return;
-        }
-        let now = Instant::now();
-        candidate.phase = phase;
-        candidate.active_at = now;
-        if phase.has_deadline() {
-            candidate.run.waiting_since.get_or_insert(now);
-        } else if phase != Phase::Identified {
-            candidate.run.waiting_since = None;
-        }
-        match phase {
-            Phase::Noticed => {
-                candidate.run = Run::default();
-                self.watchers.remove(key);
-            }
-            Phase::Asking(_) if before == Phase::Noticed => candidate.inquiry.ask_again(now),
+        let Some(before) = candidate.take(event, Instant::now()) else { return };
+        match candidate.phase {
             Phase::Asking(_) | Phase::AwaitingEngine => {}
             Phase::Unclaimed(_) => {
-                candidate.run.was_unclaimed = true;
                 self.watchers.remove(key);
                 if before == Phase::AwaitingEngine && event == Event::TimedOut {
                     self.report_unarmed_start(key, system::wall_now());
                 }
             }
-            Phase::Enclosed | Phase::PassedOver | Phase::Identified => self.watchers.remove(key),
+            Phase::Noticed | Phase::Enclosed | Phase::PassedOver | Phase::Identified => {
+                self.watchers.remove(key)
+            }
             Phase::Marking(start) => self.begin_marking(key, before, start, first),
             Phase::Marked(_) => self.count_arming(key, before),
             Phase::Armed => {

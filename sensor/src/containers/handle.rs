@@ -1,6 +1,10 @@
 //! Starts the containers' task, and lets the rest of the sensor ask and tell it things.
 
-use std::{io, sync::Arc, time::Duration};
+use std::{
+    io,
+    sync::Arc,
+    time::{Duration, Instant},
+};
 
 use arc_swap::ArcSwap;
 use tokio::{
@@ -12,14 +16,16 @@ use super::{
     barrier,
     shared::{Options, Services, Shared},
     signal::{Announcement, Signal, Signals},
+    takeover::Takeover,
     task,
 };
 use crate::{
+    done::{self, Pending},
     guard::{Guard, RuleCounts, State},
     observer::{CgroupNews, Mailbox},
     policy::Rulebook,
     watcher,
-    workload::{Doubt, TIME_TO_CLAIM, Unidentified, Workload, engine::Engines},
+    workload::{Unidentified, Workload, engine::Engines},
 };
 
 /// How often a wait looks whether it is over.
@@ -97,8 +103,7 @@ impl Containers {
     pub fn unidentified(&self) -> Vec<Unidentified> {
         let engines = self.0.engines.statuses();
         let summary = self.0.summary.load();
-        let overdue = summary.unclaimed.iter().filter(|it| it.since.elapsed() >= TIME_TO_CLAIM);
-        let mut list: Vec<_> = overdue
+        let mut list: Vec<_> = (summary.overdue(Instant::now()))
             .map(|it| Unidentified::new(&it.cgroup, &it.claim, &it.doubt, &engines))
             .collect();
         list.sort_by(|a, b| a.cgroup.cmp(&b.cgroup));
@@ -114,27 +119,17 @@ impl Containers {
 
     /// Ends when every container is armed, and none may belong to an engine that is down.
     pub async fn all_armed(&self) {
-        let has_unclaimed = || {
-            let summary = self.0.summary.load();
-            summary.unclaimed.iter().any(|it| it.doubt == Doubt::Unclaimed && it.claim.has_id())
-        };
-        let lacks_engine = || {
+        let mut takeover = Takeover::default();
+        let mut logged = None;
+        loop {
             let engines = self.0.engines.statuses();
-            has_unclaimed() && (engines.is_empty() || engines.iter().any(|it| it.error.is_some()))
-        };
-        while lacks_engine() || !self.is_ready() {
-            // An engine that has come back answers a ping well before it describes its containers.
-            let mut claims_due = tokio::time::Instant::now();
-            while has_unclaimed() {
-                let now = tokio::time::Instant::now();
-                if lacks_engine() {
-                    claims_due = now + TIME_TO_CLAIM;
-                } else if claims_due <= now {
-                    break;
-                }
-                sleep(POLL).await;
+            let is_down = engines.is_empty() || engines.iter().any(|it| it.error.is_some());
+            let waits_for = takeover.waits_for(&self.0.summary.load(), is_down, Instant::now());
+            let Some(cause) = waits_for else { return };
+            if logged.replace(cause) != Some(cause) {
+                tracing::info!("the upgrade waits for {cause}");
             }
-            sleep(100 * POLL).await;
+            sleep(POLL).await;
         }
     }
 
@@ -152,16 +147,23 @@ impl Containers {
 
     /// Sends new rules on their way. The future ends when every workload is under them.
     pub fn replan(&self, rulebook: Arc<Rulebook>) -> impl Future + use<> {
-        let (token, dropped) = oneshot::channel::<()>();
-        self.0.signals.send(Signal::Replan(rulebook, Arc::new(token)));
-        dropped
+        let (done, pending) = done::pair();
+        self.0.signals.send(Signal::Replan(rulebook, done));
+        pending.over()
     }
 
-    /// Ends when all that has happened so far has been reported.
-    pub async fn flush(&self) {
-        let (token, dropped) = oneshot::channel::<()>();
-        self.0.signals.after_notifications(Signal::Flush(Arc::new(token)));
-        let _ = dropped.await;
+    /// Has each watcher report the changes that it has heard of. Gives their flushes, by their workloads' labels.
+    pub async fn flush(&self) -> Vec<(String, Pending)> {
+        let (reply, flushes) = oneshot::channel();
+        self.0.signals.send(Signal::Flush(reply));
+        flushes.await.unwrap_or_default()
+    }
+
+    /// Ends when all that has happened so far has been reported. It is for the sensor's own end.
+    pub async fn finish(&self) {
+        let (done, pending) = done::pair();
+        self.0.signals.after_notifications(Signal::Finish(done));
+        pending.over().await;
     }
 
     /// Arms a container that is about to start. False if that failed or took too long.

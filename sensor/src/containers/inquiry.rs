@@ -1,9 +1,12 @@
 //! When to ask the engines about one container. "Not yet known" is never final.
 
+#![forbid(clippy::disallowed_methods)]
+
 use std::time::{Duration, Instant};
 
-const FIRST_PAUSE: Duration = Duration::from_millis(100);
-const LONGEST_PAUSE: Duration = Duration::from_secs(10);
+use crate::backoff::Backoff;
+
+const BACKOFF: Backoff = Backoff::new(Duration::from_millis(100), Duration::from_secs(10));
 
 /// One question is out at a time.
 pub struct Inquiry {
@@ -13,18 +16,18 @@ pub struct Inquiry {
     answered: Option<Instant>,
     /// When to put the next.
     next: Option<Instant>,
-    pause: Duration,
+    backoff: Backoff,
 }
 
 impl Inquiry {
     pub fn new(now: Instant) -> Self {
-        Self { out_since: None, answered: None, next: Some(now), pause: FIRST_PAUSE }
+        Self { out_since: None, answered: None, next: Some(now), backoff: BACKOFF }
     }
 
     /// Something has happened that may change the answer.
     pub fn ask_again(&mut self, now: Instant) {
         self.next = Some(now);
-        self.pause = FIRST_PAUSE;
+        self.backoff.reset();
     }
 
     pub fn due_at(&self) -> Option<Instant> {
@@ -42,8 +45,7 @@ impl Inquiry {
 
     /// Has the question put again, after a pause that grows.
     pub fn retry_later(&mut self, now: Instant) {
-        self.next.get_or_insert(now + self.pause);
-        self.pause = LONGEST_PAUSE.min(2 * self.pause);
+        self.next.get_or_insert(now + self.backoff.next_pause());
     }
 
     pub fn has_answer(&self) -> bool {
@@ -62,7 +64,7 @@ mod tests {
 
     #[test]
     fn an_answer_to_an_earlier_question_does_not_settle_a_later_one() {
-        let start = Instant::now();
+        let start = crate::some_instant();
         let at = |milliseconds| start + Duration::from_millis(milliseconds);
         let mut inquiry = Inquiry::new(at(0));
         inquiry.put(at(0));
@@ -79,7 +81,7 @@ mod tests {
 
     #[test]
     fn the_question_is_put_again_for_ever_with_pauses_that_grow_to_a_limit() {
-        let now = Instant::now();
+        let now = crate::some_instant();
         let mut inquiry = Inquiry::new(now);
         let pauses = [(); 9].map(|()| {
             inquiry.put(now);

@@ -3,6 +3,8 @@
 //! A cgroup with a process in it comes to rest in one of three ways. It is guarded (`Armed`), it is
 //! passed over on purpose (`PassedOver`), or it is reported (`Unclaimed`, `Enclosed`, `Unguarded`).
 
+#![forbid(clippy::disallowed_methods)]
+
 use crate::workload::{Obstacle, Presence};
 
 /// Whether a container's own program has begun.

@@ -1,6 +1,8 @@
 //! What the engines say is running. A container in gVisor's or Kata's sandbox may have no process in
 //! any cgroup of its own, and then only its engine's list tells of it.
 
+#![forbid(clippy::disallowed_methods)]
+
 use std::{
     collections::{HashMap, HashSet},
     path::PathBuf,
@@ -71,7 +73,7 @@ mod tests {
     #[test]
     fn a_container_runs_once_it_is_listed_twice_in_one_run() {
         let mut listings = Listings::default();
-        let now = Instant::now();
+        let now = crate::some_instant();
         assert_eq!(take(&mut listings, "ab", now), ["", ""]);
         assert_eq!(take(&mut listings, "ac", now), ["a", "b"]);
         listings.note_end("a", now);
@@ -84,7 +86,7 @@ mod tests {
     #[test]
     fn an_end_counts_for_a_while_whether_or_not_the_container_was_listed() {
         let mut listings = Listings::default();
-        let now = Instant::now();
+        let now = crate::some_instant();
         listings.note_end("a", now);
         for ids in ["", "a", "a"] {
             assert_eq!(take(&mut listings, ids, now), ["", ""]);

@@ -1,5 +1,7 @@
 //! What the containers' task is given, and what it publishes for the other threads.
 
+#![forbid(clippy::disallowed_methods)]
+
 use std::{
     collections::VecDeque,
     path::PathBuf,
@@ -13,7 +15,7 @@ use parking_lot::Mutex;
 use super::{runtimes::RuntimeBinaries, signal::Signals};
 use crate::{
     guard::{Openers, RuleCounts},
-    workload::{Claim, Doubt, engine::Engines},
+    workload::{Claim, Doubt, TIME_TO_CLAIM, engine::Engines},
 };
 
 const MAX_SERVICES: usize = 4096;
@@ -50,6 +52,18 @@ pub struct Summary {
     pub unclaimed: Vec<UnclaimedContainer>,
 }
 
+impl Summary {
+    /// The containers that the engines have had their time to claim.
+    pub fn overdue(&self, now: Instant) -> impl Iterator<Item = &UnclaimedContainer> {
+        self.unclaimed.iter().filter(move |it| it.since + TIME_TO_CLAIM <= now)
+    }
+
+    /// Whether a container runs that an engine might yet claim.
+    pub fn awaits_claims(&self) -> bool {
+        self.unclaimed.iter().any(|it| it.doubt == Doubt::Unclaimed && it.claim.has_id())
+    }
+}
+
 /// The service groups of the containers that have run since the sensor started, the latest last.
 #[derive(Default)]
 pub struct Services(Mutex<VecDeque<String>>);
@@ -81,4 +95,24 @@ pub struct Shared {
     pub signals: Signals,
     pub summary: ArcSwap<Summary>,
     pub services: Services,
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_container_is_unidentified_from_ten_seconds_after_its_first_process() {
+        let start = crate::some_instant();
+        let at = |milliseconds| start + Duration::from_millis(milliseconds);
+        let unclaimed = [0, 3000].map(|since| UnclaimedContainer {
+            since: at(since),
+            cgroup: String::new(),
+            claim: Claim::default(),
+            doubt: Doubt::Unclaimed,
+        });
+        let summary = Summary { unclaimed: unclaimed.into(), ..Summary::default() };
+        let overdue = [9999, 10_000, 12_999, 13_000].map(|now| summary.overdue(at(now)).count());
+        assert_eq!(overdue, [0, 1, 1, 2]);
+    }
 }

@@ -6,6 +6,7 @@ use tokio::sync::{mpsc::UnboundedSender, oneshot};
 
 use super::barrier::WaitingExec;
 use crate::{
+    done::{Done, Pending},
     guard::Guard,
     kernel::cgroupfs::CgroupId,
     observer::{CgroupNews, Mailbox},
@@ -38,10 +39,12 @@ pub enum Signal {
     Listed(Listing),
     /// A watcher has placed its marks, or cannot.
     Marked(Arc<Guard>, io::Result<()>),
-    /// The token is dropped once the rules are in force everywhere.
-    Replan(Arc<Rulebook>, Arc<dyn Send + Sync>),
-    /// The token is dropped once every watcher has reported what it holds.
-    Flush(Arc<dyn Send + Sync>),
+    /// It is done once the rules are in force everywhere.
+    Replan(Arc<Rulebook>, Done),
+    /// Answered with the flush of each watcher, by its workload's label.
+    Flush(oneshot::Sender<Vec<(String, Pending)>>),
+    /// It is done once every watcher has reported what it holds.
+    Finish(Done),
     /// An engine has appeared.
     EngineFound,
 }
@@ -67,6 +70,6 @@ impl Signals {
     /// The task gets it once the notifications so far have reached their watchers.
     pub fn after_notifications(&self, signal: Signal) {
         let sender = self.sender.clone();
-        self.observer.after_notifications(move || drop(sender.send(signal)));
+        self.observer.after_notifications(move |_| drop(sender.send(signal)));
     }
 }

@@ -99,7 +99,9 @@ impl Task {
         let driver = &mut self.driver;
         match signal {
             Signal::Cgroups(CgroupNews::Made(cgroup, claim)) => {
-                driver.notice(Site::Cgroup(cgroup), claim);
+                if self.shared.openers.tracker.cgroups.is_searched(&cgroup) {
+                    driver.notice(Site::Cgroup(cgroup), claim);
+                }
             }
             Signal::Cgroups(CgroupNews::Removed(key)) => driver.forget(key),
             Signal::Cgroups(CgroupNews::Entered(process, homes)) => self.entered(process, homes),
@@ -109,15 +111,21 @@ impl Task {
                 if let Some(key) =
                     discovery::announced(&self.shared.openers.tracker, driver, container)
                 {
-                    self.waiters.add(Who::Hook(reply), &mut driver.candidates, vec![key]);
+                    self.waiters.add(
+                        Who::Hook(reply),
+                        &mut driver.candidates,
+                        vec![key],
+                        Instant::now(),
+                    );
                 }
             }
             Signal::Recalled => self.recalled = true,
             Signal::Described(key, answer) => driver.answered(key, answer),
             Signal::Listed(listing) => driver.listed(listing),
             Signal::Marked(guard, outcome) => driver.marked(&guard, outcome),
-            Signal::Replan(rulebook, token) => driver.watchers.replan(rulebook, &token),
-            Signal::Flush(token) => driver.watchers.flush(&token),
+            Signal::Replan(rulebook, done) => driver.watchers.replan(rulebook, &done),
+            Signal::Flush(reply) => drop(reply.send(driver.watchers.flush())),
+            Signal::Finish(done) => driver.watchers.finish(&done),
             Signal::EngineFound => {
                 for candidate in driver.candidates.iter_mut() {
                     candidate.inquiry.ask_again(Instant::now());
@@ -163,7 +171,7 @@ impl Task {
         let user = LazyCell::new(|| exec.runtime.status().map(|status| status.uid));
         let concerns = |it: &Candidate| it.claim.user.is_none() || it.claim.user == *user;
         let chosen = self.driver.candidates.keys_where(concerns);
-        self.waiters.add(Who::Start(exec), &mut self.driver.candidates, chosen);
+        self.waiters.add(Who::Start(exec), &mut self.driver.candidates, chosen, now);
     }
 
     fn resync(&mut self) {
@@ -202,16 +210,15 @@ impl Task {
     /// Gives up on those that are overdue, and gives the next deadline.
     fn time_out(&mut self) -> Option<Instant> {
         let timeout = self.driver.timeout();
-        let deadline = |it: &Candidate| it.deadline(timeout);
         let now = Instant::now();
-        let is_overdue = |it: &Candidate| deadline(it).is_some_and(|at| at <= now);
+        let is_overdue = |it: &Candidate| it.is_overdue(timeout, now);
         for key in self.driver.candidates.keys_where(is_overdue) {
             self.driver.examine(key);
             if self.driver.candidates.get(key).is_some_and(is_overdue) {
                 self.driver.apply(key, Event::TimedOut, None);
             }
         }
-        self.driver.candidates.iter().filter_map(deadline).min()
+        self.driver.candidates.iter().filter_map(|it| it.deadline(timeout)).min()
     }
 
     /// Puts the questions that are due, and gives the time of the next.

@@ -1,5 +1,7 @@
 //! The starts and the hooks that wait for containers to be marked.
 
+#![forbid(clippy::disallowed_methods)]
+
 use std::{sync::Arc, time::Instant};
 
 use tokio::sync::oneshot;
@@ -31,17 +33,22 @@ fn must_wait_for(candidate: &Candidate, since: Instant) -> bool {
 
 impl Waiters {
     /// Has `who` wait for those of the `chosen` that are not ready.
-    pub fn add(&mut self, who: Who, candidates: &mut Candidates, chosen: Vec<CgroupId>) {
-        let since = Instant::now();
+    pub fn add(
+        &mut self,
+        who: Who,
+        candidates: &mut Candidates,
+        chosen: Vec<CgroupId>,
+        now: Instant,
+    ) {
         let mut containers = Vec::new();
         for key in chosen {
             let Some(candidate) = candidates.get_mut(key) else { continue };
-            if must_wait_for(candidate, since) || matches!(who, Who::Hook(_)) {
-                candidate.inquiry.ask_again(since);
+            if must_wait_for(candidate, now) || matches!(who, Who::Hook(_)) {
+                candidate.inquiry.ask_again(now);
                 containers.push(key);
             }
         }
-        self.0.push(Waiter { who, since, containers });
+        self.0.push(Waiter { who, since: now, containers });
     }
 
     pub fn release(&mut self, candidates: &Candidates) {
@@ -58,5 +65,42 @@ impl Waiters {
                 let _ = reply.send(containers.iter().all(is_done));
             }
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::time::Duration;
+
+    use super::*;
+    use crate::{
+        containers::{candidate::Site, lifecycle::Event},
+        workload::{Claim, Presence},
+    };
+
+    #[test]
+    fn an_unclaimed_container_waits_for_the_answer_to_a_question_that_is_put_meanwhile() {
+        let start = crate::some_instant();
+        let at = |seconds| start + Duration::from_secs(seconds);
+        let mut candidates = Candidates::default();
+        let key = candidates.add(Site::Listing, Claim::default(), at(0)).unwrap();
+        let candidate = candidates.get_mut(key).unwrap();
+        candidate.take(Event::Seen(Presence::Waiting), at(0));
+        candidate.take(Event::Unknown, at(0));
+        candidate.inquiry.put(at(1));
+
+        let mut waiters = Waiters::default();
+        let (reply, mut is_armed) = oneshot::channel();
+        waiters.add(Who::Hook(reply), &mut candidates, vec![key], at(2));
+        candidates.get_mut(key).unwrap().inquiry.take_answer();
+        waiters.release(&candidates);
+        assert_eq!(is_armed.try_recv(), Err(oneshot::error::TryRecvError::Empty));
+
+        let inquiry = &mut candidates.get_mut(key).unwrap().inquiry;
+        assert_eq!(inquiry.due_at(), Some(at(2)));
+        inquiry.put(at(3));
+        inquiry.take_answer();
+        waiters.release(&candidates);
+        assert_eq!(is_armed.try_recv(), Ok(false));
     }
 }

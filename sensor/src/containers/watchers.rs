@@ -1,9 +1,10 @@
 //! Gives workloads their guards and watchers, and takes them away.
 
-use std::{collections::HashMap, fs::File, io, path::Path, sync::Arc};
+use std::{collections::HashMap, fs::File, io, path::Path, sync::Arc, time::SystemTime};
 
 use super::{follow::Follower, shared::Shared, signal::Signal};
 use crate::{
+    done::{self, Done, Pending},
     guard::{Guard, Input, Standing},
     incident::{Finding, Kind},
     kernel::{
@@ -24,6 +25,8 @@ pub struct Watchers {
     rulebook: Arc<Rulebook>,
     /// The guards that have a watcher, with what follows their first process. The host has no follower.
     watched: HashMap<CgroupId, (Arc<Guard>, Option<Follower>)>,
+    /// The watchers that were told to stop, and may have more to report, by their workloads' labels.
+    stopping: Vec<(String, Pending)>,
     /// The one that the sensor runs in, if opens are held over a crash. No replacement could start there
     /// in Protect, as it would wait for itself.
     own_container: Option<CgroupId>,
@@ -31,7 +34,14 @@ pub struct Watchers {
 
 impl Watchers {
     pub fn new(shared: Arc<Shared>, handles: watcher::Handles, rulebook: Arc<Rulebook>) -> Self {
-        Self { shared, handles, rulebook, watched: HashMap::new(), own_container: None }
+        Self {
+            shared,
+            handles,
+            rulebook,
+            watched: HashMap::new(),
+            stopping: Vec::new(),
+            own_container: None,
+        }
     }
 
     fn start_watcher(&self, guard: &Arc<Guard>, root: WorkloadRoot) {
@@ -131,7 +141,10 @@ impl Watchers {
 
     pub fn stop_watcher(&mut self, key: CgroupId) {
         if let Some((guard, _)) = self.watched.remove(&key) {
-            guard.inbox.stop_watcher();
+            let (done, pending) = done::pair();
+            guard.inbox.stop_watcher(done);
+            self.stopping.retain(|(_, pending)| !pending.is_over());
+            self.stopping.push((guard.workload.label().to_owned(), pending));
         }
     }
 
@@ -144,28 +157,38 @@ impl Watchers {
         tracing::warn!(id = guard.workload.id, reason, "a container is running unguarded");
         self.handles.reporter.report(Finding {
             reason: Some(reason),
-            ..Finding::new(&guard.workload, &guard.plan(), Kind::Unguarded)
+            ..Finding::new(&guard.workload, &guard.plan(), Kind::Unguarded, SystemTime::now())
         });
     }
 
-    /// The token is dropped once the rules are in force everywhere.
-    pub fn replan(&mut self, rulebook: Arc<Rulebook>, token: &Arc<dyn Send + Sync>) {
+    /// It is done once the rules are in force everywhere.
+    pub fn replan(&mut self, rulebook: Arc<Rulebook>, done: &Done) {
         self.rulebook = rulebook;
         self.shared.rule_counts.keep_for(&self.rulebook.policy);
         for guard in self.shared.openers.guards.all() {
             let plan = self.plan(&guard.workload);
             if self.watched.contains_key(&guard.workload.cgroup) {
-                guard.inbox.order(Input::Replan(Box::new(plan), Arc::clone(token)));
+                guard.inbox.order(Input::Replan(Box::new(plan), done.clone()));
             } else {
                 guard.show_plan(plan);
             }
         }
     }
 
-    /// The token is dropped once every watcher has reported what it holds.
-    pub fn flush(&self, token: &Arc<dyn Send + Sync>) {
+    /// Has each watcher report the changes so far. Gives their flushes, by their workloads' labels.
+    pub fn flush(&self) -> Vec<(String, Pending)> {
+        let flush = |(guard, _): &(Arc<Guard>, _)| {
+            let (done, pending) = done::pair();
+            guard.inbox.order(Input::Flush(done));
+            (guard.workload.label().to_owned(), pending)
+        };
+        self.watched.values().map(flush).chain(self.stopping.iter().cloned()).collect()
+    }
+
+    /// It is done once every watcher has reported what it holds.
+    pub fn finish(&self, done: &Done) {
         for (guard, _) in self.watched.values() {
-            guard.inbox.order(Input::Flush(Arc::clone(token)));
+            guard.inbox.order(Input::Finish(done.clone()));
         }
     }
 }

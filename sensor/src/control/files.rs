@@ -65,3 +65,71 @@ impl Signature {
         Self(list(path).unwrap_or_default().into_iter().map(sign).collect())
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use std::os::unix::fs::symlink;
+
+    use serde_json::json;
+
+    use super::*;
+
+    fn write(file: PathBuf, group: &str, rule: &str) {
+        fs::create_dir_all(file.parent().unwrap()).unwrap();
+        let text = format!("version: 1\ngroups:\n  - name: {group}\n    rules:\n      - {rule}\n");
+        fs::write(file, text).unwrap();
+    }
+
+    #[test]
+    fn a_file_is_normalised_and_a_warning_names_its_line() {
+        let directory = tempfile::tempdir().unwrap();
+        let file = directory.path().join("p.yaml");
+        let missing = load(&file).err().unwrap().0[0].to_string();
+        assert!(missing.contains("p.yaml: No such file"), "{missing}");
+
+        let rule = "{filter: /a//b/../c/, behavior: Block_Access, applications: [cat], number: 7}";
+        write(file.clone(), "containers", rule);
+        let parsed = load(&file).unwrap();
+        let rule = json!({"filter": "/a/c/", "recursive": false, "behavior": "block_access", "applications": ["cat"], "number": 7, "audit": false, "ignore_changes_by": []});
+        assert_eq!(json!(parsed.policy)["groups"][0]["rules"], json!([rule]));
+        let warning = parsed.warnings[0].to_string();
+        assert!(
+            warning.contains("p.yaml:5: the bare name `cat`") && warning.contains("weaker"),
+            "{warning}"
+        );
+    }
+
+    #[test]
+    fn a_directory_has_changed_when_the_kubelet_swaps_its_link() {
+        let directory = tempfile::tempdir().unwrap();
+        let top = directory.path();
+        for (file, group, number) in [
+            ("..1/a.yaml", "containers", 17),
+            ("..2/a.yaml", "containers", 18),
+            ("b.yml", "nodes", 5),
+        ] {
+            write(
+                top.join(file),
+                group,
+                &format!("{{filter: /x, behavior: monitor_change, number: {number}}}"),
+            );
+        }
+        fs::write(top.join("c.json"), r#"{"version": 1, "groups": [{"name": "nv.c", "rules": [{"filter": "/x", "behavior": "monitor_change", "number": 6}]}]}"#).unwrap();
+        for (link, target) in [("..data", "..1"), ("..next", "..2"), ("a.yaml", "..data/a.yaml")] {
+            symlink(target, top.join(link)).unwrap();
+        }
+        let numbers = || {
+            let policy = load(top).unwrap().policy;
+            let mut numbers =
+                Vec::from_iter(policy.groups.iter().map(|it| it.rules[0].number.get()));
+            numbers.sort();
+            numbers
+        };
+        let before = Signature::of(top);
+        assert_eq!(numbers(), [5, 6, 17]);
+        assert!(Signature::of(top) == before);
+        fs::rename(top.join("..next"), top.join("..data")).unwrap();
+        assert!(Signature::of(top) != before);
+        assert_eq!(numbers(), [5, 6, 18]);
+    }
+}

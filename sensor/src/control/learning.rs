@@ -12,6 +12,8 @@ use super::{
     writing::{Refusal, Writer},
 };
 use crate::{
+    done::Done,
+    guard::Learning,
     health::{self, Feature},
     policy::{Caller, LearnedEntry, Topic},
     store::{Database, Edit},
@@ -48,10 +50,50 @@ async fn write_waiting(
     spawn_blocking(move || database.lock().put_document(WAITING.0, WAITING.1, &json)).await?
 }
 
+/// What comes from the watchers.
+struct Incoming {
+    receiver: UnboundedReceiver<Learning<LearnedEntry>>,
+    /// Those who wait for the entries that were taken from the receiver.
+    flushes: Vec<Done>,
+}
+
+impl Incoming {
+    fn entry_of(&mut self, learning: Learning<LearnedEntry>) -> Option<LearnedEntry> {
+        match learning {
+            Learning::Learned(entry) => return Some(entry),
+            Learning::Flush(done) => self.flushes.push(done),
+        }
+        None
+    }
+
+    /// Waits for an entry. All before it must have been stored.
+    async fn next(&mut self) -> Option<LearnedEntry> {
+        loop {
+            self.flushes.clear();
+            let learning = self.receiver.recv().await?;
+            if let Some(entry) = self.entry_of(learning) {
+                return Some(entry);
+            }
+        }
+    }
+
+    /// The entries that have come, up to `most`.
+    fn ready(&mut self, most: usize) -> Vec<LearnedEntry> {
+        let mut entries = Vec::new();
+        while entries.len() < most
+            && let Ok(learning) = self.receiver.try_recv()
+        {
+            entries.extend(self.entry_of(learning));
+        }
+        self.flushes.retain(Done::is_awaited);
+        entries
+    }
+}
+
 /// What a fleet's store has not taken waits in `database`, and so outlasts a restart.
 pub async fn store_all(
     writer: &Arc<Writer>,
-    mut entries: UnboundedReceiver<LearnedEntry>,
+    receiver: UnboundedReceiver<Learning<LearnedEntry>>,
     database: Arc<Mutex<Database>>,
 ) {
     let read = read_waiting(&database.lock());
@@ -61,14 +103,12 @@ pub async fn store_all(
         })
         .unwrap_or_default();
     let mut kept = waiting.clone();
+    let mut incoming = Incoming { receiver, flushes: Vec::new() };
     loop {
         if waiting.is_empty() {
-            waiting.extend(entries.recv().await);
+            waiting.extend(incoming.next().await);
         }
-        waiting.extend(
-            std::iter::from_fn(|| entries.try_recv().ok())
-                .take(MAX_WAITING.saturating_sub(waiting.len())),
-        );
+        waiting.extend(incoming.ready(MAX_WAITING.saturating_sub(waiting.len())));
         let mut keep = async |waiting: &HashSet<LearnedEntry>| {
             if writer.is_fleet
                 && kept != *waiting
@@ -80,7 +120,7 @@ pub async fn store_all(
         keep(&waiting).await;
         if writer.is_fleet && waiting.len() < BATCH {
             sleep(jitter(GATHER)).await;
-            waiting.extend(std::iter::from_fn(|| entries.try_recv().ok()).take(BATCH));
+            waiting.extend(incoming.ready(BATCH));
             keep(&waiting).await;
         }
         let batch: Vec<_> = waiting.iter().take(BATCH).cloned().collect();

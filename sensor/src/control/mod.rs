@@ -44,6 +44,7 @@ pub use self::{
 };
 use crate::{
     containers::Containers,
+    guard::Learning,
     health::{self, Feature},
     metrics::METRICS,
     policy::{LearnedEntry, Parsed, Policy, Problems, Rulebook},
@@ -132,7 +133,7 @@ impl Control {
     /// Stores what Discover learns. What a fleet's store has not taken yet is kept in `database`.
     pub async fn store_learned(
         self: Arc<Self>,
-        entries: UnboundedReceiver<LearnedEntry>,
+        entries: UnboundedReceiver<Learning<LearnedEntry>>,
         database: Arc<parking_lot::Mutex<Database>>,
     ) {
         learning::store_all(&self.writer, entries, database).await

@@ -101,3 +101,20 @@ impl Content {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use std::os::fd::AsFd as _;
+
+    use super::*;
+
+    #[test]
+    fn a_file_is_hashed_up_to_the_limit_and_only_measured_beyond() {
+        let file = tempfile::NamedTempFile::new().unwrap();
+        for (size, is_hashed) in [(MAX_HASHED, true), (MAX_HASHED + 1, false), (1 << 40, false)] {
+            file.as_file().set_len(size).unwrap();
+            let content = Content::read(file.as_fd(), None).unwrap();
+            assert_eq!((content.size, content.sha256.is_some()), (size, is_hashed));
+        }
+    }
+}

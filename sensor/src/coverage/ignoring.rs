@@ -16,7 +16,7 @@ use super::{
 };
 use crate::{
     guard::MAX_FILES,
-    kernel::{fanotify::mask, file, root, system},
+    kernel::{fanotify::mask, file, root},
 };
 
 /// How old a directory on a volume must be before it is ignored: by then every other workload on that
@@ -42,12 +42,12 @@ impl ImageWalk {
         disk.gates_own_overlay && !self.ahead.is_empty()
     }
 
-    pub fn step(&mut self, coverage: &mut Coverage<Disk>) {
+    pub fn step(&mut self, coverage: &mut Coverage<Disk>, now: i64) {
         if !coverage.tree.gates_own_overlay {
             return;
         }
         let Some(path) = self.ahead.pop() else { return };
-        let Some(found) = ignore_directory(coverage, &path) else { return };
+        let Some(found) = ignore_directory(coverage, &path, now) else { return };
         if !coverage.tree.is_on_own_overlay(found.attributes.inode) {
             return;
         }
@@ -61,13 +61,18 @@ impl ImageWalk {
     }
 }
 
-/// Lets opens in a directory pass the mount-wide marks, if it has marks of its own or needs none.
-pub fn ignore_directory(coverage: &mut Coverage<Disk>, path: &Path) -> Option<Found<OwnedFd>> {
+/// Lets opens in a directory pass the mount-wide marks, if it has marks of its own or needs none. `now` is in
+/// nanoseconds since the epoch.
+pub fn ignore_directory(
+    coverage: &mut Coverage<Disk>,
+    path: &Path,
+    now: i64,
+) -> Option<Found<OwnedFd>> {
     let found = coverage.tree.find(path).ok()?;
     let is_marked = coverage.index.id_at(path) == Some(found.target.id);
     let born = found.attributes.born.unwrap_or(found.attributes.changed);
-    let is_settled = coverage.tree.is_on_own_overlay(found.attributes.inode)
-        || born + SETTLED_NANOSECONDS < system::wall_now();
+    let is_settled =
+        coverage.tree.is_on_own_overlay(found.attributes.inode) || born + SETTLED_NANOSECONDS < now;
     let is_safe = is_settled && coverage.out_of_sight.is_empty() && !found.is_virtual;
     if is_safe && (is_marked || !coverage.needs.reach(path).relevant) {
         let _ = coverage.tree.marks.mount_gate.ignore_files_of(mask::OPEN_PERM, found.file.as_fd());

@@ -3,6 +3,8 @@
 //! It reaches the kernel only through [`Tree`], so its tests run on a model. `ignoring` and
 //! `image_links` are about overlayfs itself, and work on the real [`Disk`] alone.
 
+#![forbid(clippy::disallowed_methods)]
+
 mod content;
 mod copies;
 mod disk;

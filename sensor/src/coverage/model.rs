@@ -36,11 +36,13 @@ const ROOT: u64 = 0;
 const MOUNT: u64 = 1;
 
 /// A plan without the predefined rules. Each rule is a filter, a behavior, and perhaps the words
-/// `recursive` and `tenant`.
+/// `recursive`, `tenant` and `ignore=PROGRAM`.
 pub fn plan(mode: &str, rules: &[&str]) -> Plan {
     let rule = |rule: &str| {
         let words: Vec<_> = rule.split(' ').collect();
-        json!({"filter": words[0], "behavior": words[1], "recursive": words.contains(&"recursive")})
+        let ignored = Vec::from_iter(words.iter().filter_map(|it| it.strip_prefix("ignore=")));
+        let recursive = words.contains(&"recursive");
+        json!({"filter": words[0], "behavior": words[1], "recursive": recursive, "ignore_changes_by": ignored})
     };
     let (tenant, base): (Vec<&str>, Vec<&str>) =
         rules.iter().partition(|it| it.ends_with("tenant"));
@@ -54,13 +56,17 @@ pub fn plan(mode: &str, rules: &[&str]) -> Plan {
     parse(&[source], Origin::File).unwrap().policy.plan(&subject, &Learned::default())
 }
 
+#[derive(Default)]
 struct Object {
     /// `None` for a file.
     entries: Option<BTreeMap<OsString, u64>>,
     links: u32,
     /// How often it was written.
     size: u64,
+    /// How often it was written through a mapping.
+    stores: u64,
     mode: u16,
+    modified: i64,
     changed: i64,
 }
 
@@ -70,6 +76,8 @@ struct State {
     marks: HashMap<FileId, Wants>,
     events: VecDeque<Change>,
     now: i64,
+    hashes: usize,
+    is_overlay: bool,
 }
 
 /// An operation that the kernel would refuse does nothing.
@@ -169,7 +177,8 @@ impl State {
     }
 
     fn attributes(&self, number: u64) -> Attributes {
-        let Object { entries, links, size, mode, changed } = &self.objects[number as usize];
+        let Object { entries, links, size, mode, modified, changed, .. } =
+            &self.objects[number as usize];
         Attributes {
             inode: inode(number),
             kind: if entries.is_some() { FileType::Directory } else { FileType::RegularFile },
@@ -178,7 +187,7 @@ impl State {
             gid: 0,
             links: *links,
             size: *size,
-            modified: *size as i64,
+            modified: *modified,
             changed: *changed,
             born: None,
             mount: MOUNT,
@@ -190,7 +199,7 @@ impl Model {
     /// With these files, and directories where a path ends in a slash.
     pub fn new(paths: &[&str]) -> Self {
         let root =
-            Object { entries: Some(BTreeMap::new()), links: 1, size: 0, mode: 0o644, changed: 0 };
+            Object { entries: Some(BTreeMap::new()), links: 1, mode: 0o644, ..Object::default() };
         let state = Rc::new(RefCell::new(State { objects: vec![root], ..State::default() }));
         let model = Self { state, meanwhile: None };
         paths.iter().for_each(|path| model.create(path.as_ref(), path.ends_with('/')));
@@ -203,7 +212,8 @@ impl Model {
         Self { state: Rc::clone(&self.state), meanwhile: Some(Rc::new(meanwhile)) }
     }
 
-    /// Carries out a line such as `mv /a /b`. `write` is an `append` and a `close` in one event.
+    /// Carries out a line such as `mv /a /b`. `write` is an `append` and a `close` in one event. `store` writes
+    /// through a mapping, and `store-unseen` does so without moving the file's time.
     pub fn run(&self, line: &str) {
         let words: Vec<_> = line.split(' ').collect();
         let path = |at: usize| Path::new(words[at]);
@@ -213,12 +223,39 @@ impl Model {
             "append" => self.write(path(1), mask::MODIFY),
             "close" => self.write(path(1), mask::CLOSE_WRITE),
             "write" => self.write(path(1), mask::MODIFY | mask::CLOSE_WRITE),
+            "store" => self.alter(path(1), |it| {
+                it.stores += 1;
+                it.modified += 1;
+            }),
+            "store-unseen" => self.alter(path(1), |it| it.stores += 1),
             "chmod" => self.chmod(path(2), u16::from_str_radix(words[1], 8).unwrap()),
             "ln" => self.link(path(1), path(2)),
             "mv" => self.rename(path(1), path(2)),
             "rm" => self.delete(path(1)),
             other => panic!("no command {other}"),
         }
+    }
+
+    /// Makes it the workload's own overlay.
+    pub fn on_overlay(self) -> Self {
+        self.state.borrow_mut().is_overlay = true;
+        self
+    }
+
+    pub fn with_size(self, path: &str, size: u64) -> Self {
+        self.alter(path.as_ref(), |it| it.size = size);
+        self
+    }
+
+    /// How many files were read since this was last asked.
+    pub fn take_hashes(&self) -> usize {
+        std::mem::take(&mut self.state.borrow_mut().hashes)
+    }
+
+    /// Changes a file, with no event.
+    fn alter(&self, path: &Path, change: impl FnOnce(&mut Object)) {
+        let state = &mut *self.state.borrow_mut();
+        change(state.object(state.resolve(path).unwrap()));
     }
 
     fn create(&self, path: &Path, is_directory: bool) {
@@ -229,9 +266,9 @@ impl Model {
             state.objects.push(Object {
                 entries,
                 links: 1,
-                size: 0,
                 mode: 0o644,
                 changed: state.now,
+                ..Object::default()
             });
             state.set_entry(path, Some(number));
             state.tell_directory(mask::CREATE, number, path);
@@ -255,7 +292,10 @@ impl Model {
         let Some(number) = state.resolve(path).filter(|it| !state.is_directory(*it)) else {
             return;
         };
-        state.object(number).size += u64::from(events & mask::MODIFY != 0);
+        if events & mask::MODIFY != 0 {
+            state.object(number).size += 1;
+            state.object(number).modified += 1;
+        }
         let entry = state.entry(path, Wants::WRITES);
         if entry.is_some() || state.hears(number, Wants::WRITES) {
             state.tell(events, number, entry, None);
@@ -391,8 +431,11 @@ impl Tree for Model {
     }
 
     fn content(&self, file: &u64, _: Option<&Room>) -> Option<Content> {
-        let attributes = self.state.borrow().attributes(*file);
-        let sha256 = Some(Box::new(Sha256::digest(format!("{file} {}", attributes.size)).into()));
+        let state = &mut *self.state.borrow_mut();
+        state.hashes += 1;
+        let attributes = state.attributes(*file);
+        let text = format!("{file} {} {}", attributes.size, state.object(*file).stores);
+        let sha256 = Some(Box::new(Sha256::digest(text).into()));
         Some(Content { sha256, ..Content::unread(&attributes) })
     }
 
@@ -401,7 +444,7 @@ impl Tree for Model {
     }
 
     fn is_on_own_overlay(&self, _: Inode) -> bool {
-        false
+        self.state.borrow().is_overlay
     }
 
     fn mark(&mut self, target: Target, wants: Wants, _: &u64) -> io::Result<()> {

@@ -22,13 +22,13 @@ use crate::{
 /// than a busy machine keeps an opener from its CPU.
 const OVERLAP: Duration = Duration::from_secs(5);
 
-/// `after_scan` may add marks of its own, and `switch` has the gate decide by the new plan. Gives the
-/// paths that were new.
+/// `after_scan` may add marks of its own, and `switch` has the gate decide by the new plan, and gives the
+/// time of that. Gives the paths that were new.
 pub fn apply<T: Tree>(
     coverage: &mut Coverage<T>,
     plan: Arc<Plan>,
     after_scan: impl FnOnce(&mut Coverage<T>),
-    switch: impl FnOnce(),
+    switch: impl FnOnce() -> Instant,
 ) -> Vec<Arc<Path>> {
     let before = std::mem::replace(&mut coverage.needs.plan, plan);
     let mounts_before = std::mem::take(&mut coverage.mounts);
@@ -36,9 +36,9 @@ pub fn apply<T: Tree>(
     let new = scan::under(coverage, Path::new("/"));
     after_scan(coverage);
     mark_moved_files(coverage);
-    switch();
+    let switched = switch();
     if before.mode != Mode::Protect && coverage.needs.plan.mode == Mode::Protect {
-        coverage.needs.overlap = Some(Instant::now() + OVERLAP);
+        coverage.needs.overlap = Some(switched + OVERLAP);
     }
     drop_what_only_the_old_plan_needed(coverage);
     mounts_before.trim(&coverage.tree, &coverage.mounts, &coverage.needs);

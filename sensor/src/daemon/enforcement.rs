@@ -7,7 +7,7 @@ use tokio::sync::mpsc::UnboundedSender;
 use crate::{
     containers::{self, Containers},
     gate,
-    guard::{Openers, RuleCounts, Unlearned},
+    guard::{Learning, Openers, RuleCounts, Unlearned},
     incident::Reporter,
     kernel::{ebpf::Ring, fanotify::Group},
     marks::{Inherited, Marks},
@@ -26,7 +26,7 @@ pub struct Parts {
     /// The database of baselines.
     pub baselines: PathBuf,
     /// Where Discover sends what it learns.
-    pub learned: UnboundedSender<Lesson>,
+    pub learned: UnboundedSender<Learning<Lesson>>,
     pub unlearned: Arc<Unlearned>,
     /// The groups of crashed sensors.
     pub inherited: Vec<Group>,

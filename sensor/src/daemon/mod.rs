@@ -115,7 +115,7 @@ pub async fn run(settings: Settings, supervised: Arc<Supervised>) -> Result<()> 
     let listeners = Listeners::open(&access, &state_dir, &supervised)?;
     sink::start(settings.sinks, &log)?;
 
-    let (tracker, ring) = preflight::tracker(&marks)?;
+    let (tracker, ring) = preflight::tracker(&marks, &settings.runtime_sockets.cgroup_prefix)?;
     let programs = Snapshot::read(&state_dir.programs());
     tracker.remembered.replace(&programs);
     tracker.seed();
@@ -135,7 +135,7 @@ pub async fn run(settings: Settings, supervised: Arc<Supervised>) -> Result<()> 
         engines: Arc::clone(&engines),
         reporter: Arc::clone(&reporter),
         baselines: state_dir.baselines(),
-        learned: learned_sender,
+        learned: learned_sender.clone(),
         inherited: std::mem::take(&mut *supervised.inherited.lock()),
     };
     let enforcement = Enforcement::start(settings.containers, parts, Arc::clone(&view.rulebook))?;
@@ -173,6 +173,8 @@ pub async fn run(settings: Settings, supervised: Arc<Supervised>) -> Result<()> 
         engines,
         reporter,
         rule_counts: Arc::clone(&enforcement.gate.rule_counts),
+        observer: Arc::clone(&enforcement.gate.observer),
+        learning: learned_sender,
         control,
         compliance,
         unlearned,
@@ -250,7 +252,7 @@ async fn say_goodbye(sensor: &Sensor, cluster: Option<Kubernetes>) {
             cluster.leave().await;
         }
     };
-    let _ = tokio::join!(timeout(FLUSH, leave), timeout(FLUSH, sensor.containers.flush()));
+    let _ = tokio::join!(timeout(FLUSH, leave), timeout(FLUSH, sensor.containers.finish()));
     let reporter = Arc::clone(&sensor.reporter);
     let _ = tokio::task::spawn_blocking(move || reporter.flush(deadline + FLUSH / 4)).await;
 }

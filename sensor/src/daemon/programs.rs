@@ -31,7 +31,7 @@ impl Recorder {
         state_dir: StateDir,
         written: Snapshot,
     ) -> Arc<Self> {
-        let written_unlearned = unlearned.list().into();
+        let written_unlearned = unlearned.list(jiff::Timestamp::now()).into();
         Arc::new(Self { openers, state_dir, written: written.into(), unlearned, written_unlearned })
     }
 
@@ -52,7 +52,7 @@ impl Recorder {
 
     fn write_unlearned(&self) {
         let mut written = self.written_unlearned.lock();
-        let now = self.unlearned.list();
+        let now = self.unlearned.list(jiff::Timestamp::now());
         if now != *written && self.state_dir.set_unlearned(&crate::text::json_line(&now)).is_ok() {
             *written = now;
         }

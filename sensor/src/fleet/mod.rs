@@ -4,6 +4,7 @@
 mod join;
 mod nodes;
 mod presence;
+mod renewal;
 mod results;
 
 pub use self::{

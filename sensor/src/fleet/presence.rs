@@ -1,15 +1,24 @@
 //! Keeps this node's entry and reports in etcd, under a lease, and takes the requests for it.
 
-use std::{collections::BTreeMap, convert::Infallible, sync::Arc, time::Duration};
+use std::{
+    collections::BTreeMap,
+    convert::Infallible,
+    sync::Arc,
+    time::{Duration, Instant},
+};
 
 use anyhow::Result;
 use sensor_etcd::{KeyValue, Operation};
 use tokio::{
     task::spawn_blocking,
-    time::{Instant, sleep, timeout},
+    time::{sleep, timeout},
 };
 
-use super::{Fleet, Host, nodes::pack};
+use super::{
+    Fleet, Host,
+    nodes::pack,
+    renewal::{LEASE, Renewal},
+};
 use crate::{
     compliance::{self, Bench},
     containers::Containers,
@@ -17,9 +26,6 @@ use crate::{
     health::{self, Feature},
 };
 
-const LEASE: Duration = Duration::from_secs(15);
-/// A connection that has gone silent is noticed at the next renewal.
-const RENEWAL: Duration = Duration::from_secs(3);
 /// An entry is written at most this often, as every node writes one after each change of policy.
 const POLL_INTERVAL: Duration = Duration::from_secs(1);
 
@@ -74,16 +80,16 @@ async fn serve(fleet: &Fleet, local: &Local, published: &mut Published) -> Resul
     let requests = fleet.keys("requests", &local.name);
     let (mut asked, at) = fleet.client.get_under(&requests).await?;
     let mut watcher = fleet.client.watch(&requests, at).await?;
-    let mut renew_at = Instant::now();
+    let mut renewal = Renewal::default();
     loop {
-        if renew_at <= Instant::now() {
+        if renewal.is_due(Instant::now()) {
             let held = *fleet.lease.lock();
             if held.is_none() || !fleet.client.renew(held.unwrap_or_default()).await? {
                 let lease = fleet.client.grant(LEASE).await?;
                 *fleet.lease.lock() = Some(lease);
                 *published = Published::default();
             }
-            renew_at = Instant::now() + RENEWAL;
+            renewal.note_done(Instant::now());
             health::recover(Feature::Fleet, "");
         }
         publish(fleet, local, published, &asked).await?;

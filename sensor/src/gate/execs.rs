@@ -3,6 +3,7 @@
 use std::{
     os::fd::{AsFd as _, BorrowedFd},
     sync::Arc,
+    time::SystemTime,
 };
 
 use sensor_common::ProcessRecord;
@@ -19,6 +20,7 @@ use crate::{
         fanotify::{Answer, Group, mask},
         file,
         procfs::Proc,
+        system,
     },
     observer::Denial,
     policy::Verdict,
@@ -94,8 +96,8 @@ pub fn decide(
     if comparing == Comparing::Now && !is_runtime {
         rules.compare(&program, open.tid);
     }
-    let judgement =
-        rules.decide_drift(path.as_deref(), Requester { program: &program, user: &user });
+    let requester = Requester { program: &program, user: &user, now: &system::boot_now };
+    let judgement = rules.decide_drift(path.as_deref(), requester);
     // Any other verdict is that of a mode which is just coming or going, and the watcher reports it.
     let Some(judgement) =
         judgement.filter(|it| matches!(it.verdict, Verdict::Allow | Verdict::Deny))
@@ -115,6 +117,7 @@ pub fn decide(
     }
     let rule = judgement.rule;
     let allow = judgement.verdict == Verdict::Allow;
+    let _unreported = (!allow).then(|| handles.observer.expect_denial());
     open.answer(
         group,
         Answer { allow, audit: (!allow || rule.audit).then_some(rule.number.get()) },
@@ -125,8 +128,8 @@ pub fn decide(
     }
     handles.rule_counts.count_denied(rule);
     let kind = Kind::DeniedTo(Operation::Exec);
-    let finding =
-        Finding::under(&guard.workload, &rules.plan, rule, kind, path.unwrap_or_default());
+    let path = path.unwrap_or_default();
+    let finding = Finding::under(&guard.workload, &rules.plan, rule, kind, path, SystemTime::now());
     let finding = Finding { is_program_new: !is_runtime && rules.is_new(&program), ..finding };
     handles.observer.report(Denial { finding, opener: record, is_runtime });
     Ok(())

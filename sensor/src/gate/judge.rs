@@ -4,7 +4,7 @@ use std::{
     cell::{LazyCell, OnceCell},
     os::fd::{AsFd as _, AsRawFd as _, BorrowedFd, OwnedFd},
     sync::Arc,
-    time::{Duration, Instant},
+    time::{Duration, Instant, SystemTime},
 };
 
 use sensor_common::ProcessRecord;
@@ -23,7 +23,7 @@ use crate::{
         cgroupfs::CgroupId,
         descriptors,
         fanotify::{Answer, Event, Group, Scope, ending, mask},
-        file,
+        file, system,
     },
     observer::Denial,
     policy::{Access, Verdict},
@@ -120,7 +120,7 @@ impl<'a> Gate<'a> {
             _ => Access::Write,
         };
         let user = || open.user(&self.handles.openers.tracker);
-        let requester = Requester { program: &opener.program, user: &user };
+        let requester = Requester { program: &opener.program, user: &user, now: &system::boot_now };
         if self.comparing == Comparing::Now && !opened.names.is_empty() {
             rules.compare(&opener.program, open.tid);
         }
@@ -155,6 +155,7 @@ impl<'a> Gate<'a> {
         if outcome.marks_file {
             self.mark(guard, &opened, open.file.as_fd());
         }
+        let unreported = (!outcome.answer.allow).then(|| self.handles.observer.expect_denial());
         open.answer(self.group, outcome.answer);
 
         let path = LazyCell::new(|| {
@@ -168,7 +169,7 @@ impl<'a> Gate<'a> {
                     path: decision.name.to_path_buf(),
                     path_opened: path.clone().filter(|opened| **opened != **decision.name),
                     is_program_new: rules.is_new(&opener.program),
-                    ..Finding::new(&guard.workload, &rules.plan, Kind::Denied)
+                    ..Finding::new(&guard.workload, &rules.plan, Kind::Denied, SystemTime::now())
                 };
                 self.handles.observer.report(Denial {
                     finding,
@@ -181,6 +182,7 @@ impl<'a> Gate<'a> {
             }
             _ => {}
         }
+        drop(unreported);
         if outcome.offers_directory
             && let Some(directory) = path.as_deref().and_then(|path| path.parent())
         {

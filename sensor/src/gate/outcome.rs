@@ -1,5 +1,7 @@
 //! What the facts of an open lead to. Nothing here does I/O.
 
+#![forbid(clippy::disallowed_methods)]
+
 use crate::{
     kernel::fanotify::Answer,
     policy::{Judgement, Mode, Verdict},

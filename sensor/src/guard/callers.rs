@@ -1,5 +1,7 @@
 //! Whether a process is what an entry of `callers` asks for, apart from its application.
 
+#![forbid(clippy::disallowed_methods)]
+
 use std::{collections::HashMap, path::Path, sync::Arc, time::Duration};
 
 use sensor_common::{Program, flag};
@@ -10,7 +12,7 @@ use super::{
     multi_call::MultiCall,
 };
 use crate::{
-    kernel::{file, root::Root, system},
+    kernel::{file, root::Root},
     policy::{Application, Caller, Plan},
     workload::{ProgramExt as _, Start},
 };
@@ -26,6 +28,8 @@ pub struct Requester<'a> {
     pub program: &'a Program,
     /// Its effective user, as the node numbers it. Finding out costs.
     pub user: &'a dyn Fn() -> Option<u32>,
+    /// The time, in nanoseconds since boot.
+    pub now: &'a dyn Fn() -> u64,
 }
 
 #[derive(Clone, Debug)]
@@ -131,7 +135,7 @@ impl Callers {
     /// Why the entry does not hold for a process that runs its application. The cheap tests come first.
     pub fn mismatch(&self, caller: &Caller, requester: Requester<'_>) -> Option<&'static str> {
         let program = requester.program;
-        let age = || Duration::from_nanos(system::boot_now().saturating_sub(self.began));
+        let age = || Duration::from_nanos((requester.now)().saturating_sub(self.began));
         let user = || self.start.users.inside((requester.user)()?);
         if self.lacks_facts(caller, program) {
             Some("the sensor has not seen how it was started")
@@ -214,5 +218,32 @@ impl Callers {
             };
         }
         Ok(Vec::new())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use bytemuck::Zeroable as _;
+
+    use super::*;
+
+    #[test]
+    fn started_within_counts_from_when_the_container_was_let_go() {
+        const SECOND: u64 = 1_000_000_000;
+        let start = Start { born: SECOND, ..Start::default() };
+        let callers =
+            Callers { began: 10 * SECOND, ..Callers::new(start, 0, MultiCall::default()) };
+        let caller = Caller {
+            started_within: Some(Duration::from_secs(3)),
+            ..Application::parse("/bin/cat").unwrap().into()
+        };
+        let mismatch = |now| {
+            let requester = Requester { program: &Program::zeroed(), user: &|| None, now: &|| now };
+            callers.mismatch(&caller, requester)
+        };
+        assert_eq!(
+            [9 * SECOND, 13 * SECOND, 13 * SECOND + 1].map(mismatch),
+            [None, None, Some("the container has run for too long")]
+        );
     }
 }

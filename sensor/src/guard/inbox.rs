@@ -18,6 +18,7 @@ use super::{
     messages::{Change, Input, Query},
 };
 use crate::{
+    done::Done,
     kernel::{descriptors, fanotify::mask},
     metrics::{METRICS, Stage},
 };
@@ -78,9 +79,9 @@ impl Inbox {
         self.served.store(true, Relaxed);
     }
 
-    pub fn stop_watcher(&self) {
+    pub fn stop_watcher(&self, done: Done) {
         self.served.store(false, Relaxed);
-        self.order(Input::Stop);
+        self.order(Input::Stop(done));
     }
 
     pub fn is_served(&self) -> bool {

@@ -14,6 +14,7 @@ use tokio::sync::oneshot;
 
 use super::files::Names;
 use crate::{
+    done::Done,
     incident::{Actor, Finding},
     kernel::{file::FileId, mounts::Mount, procfs::Proc, root::Root},
     policy::{Access, Mode, Plan, ProcessOrigin, Rule, RuleNumber, Verdict},
@@ -89,16 +90,26 @@ pub enum Input {
     IgnoreFile(OwnedFd),
     /// A mount-wide mark has caught an open in this directory.
     IgnoreDirectory(PathBuf),
-    /// The token is dropped once the plan is in force.
-    Replan(Box<Plan>, Arc<dyn Send + Sync>),
-    /// The token is dropped once all that waits is reported.
-    Flush(Arc<dyn Send + Sync>),
+    /// It is done once the plan is in force.
+    Replan(Box<Plan>, Done),
+    /// It is done once the changes so far are reported, each in its own time, and the baseline is stored.
+    Flush(Done),
+    /// The same, with no wait for the end of a save, as the sensor is about to stop.
+    Finish(Done),
     /// The workload's mounts have changed.
     Rescan,
     Query(Box<Query>),
     /// Events were lost.
     Missed,
-    Stop,
+    /// It is done once all is reported.
+    Stop(Done),
+}
+
+/// What goes from the watchers to the keeper of what they learn.
+pub enum Learning<T> {
+    Learned(T),
+    /// It is done once the policy store has taken all before it, and that is in force.
+    Flush(Done),
 }
 
 pub struct Question {

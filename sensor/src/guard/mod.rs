@@ -43,8 +43,8 @@ pub use self::{
     inbox::Inbox,
     known_files::KnownFiles,
     messages::{
-        Change, Doubted, Entry, Exec, ExplainError, Explanation, Input, Inside, Marked, Proof,
-        ProofOutcome, Query, Question, Undecided,
+        Change, Doubted, Entry, Exec, ExplainError, Explanation, Input, Inside, Learning, Marked,
+        Proof, ProofOutcome, Query, Question, Undecided,
     },
     openers::{Opener, Openers},
     probe::{Arrival, Probe, Receiver},

@@ -10,7 +10,11 @@ use super::{
     probe::{Arrival, Probes, Receiver},
     table::Guards,
 };
-use crate::{kernel::procfs::Proc, policy::Access, workload::Tracker};
+use crate::{
+    kernel::{procfs::Proc, system},
+    policy::Access,
+    workload::Tracker,
+};
 
 #[expect(clippy::large_enum_variant, reason = "the gate does not allocate")]
 pub enum Opener {
@@ -53,7 +57,8 @@ impl Openers {
             };
             let rules = guard.rules.load();
             let names = guard.look_up(&rules.plan, opened).map(|it| it.names).unwrap_or_default();
-            let requester = Requester { program: &record.program, user: &|| None };
+            let requester =
+                Requester { program: &record.program, user: &|| None, now: &system::boot_now };
             let decisions = rules.decisions(&names, requester, || Access::Read);
             let numbers = decisions.map(|decision| decision.ruling.rule().number);
             Arrival::Under(guard.workload.cgroup, numbers.collect())

@@ -1,5 +1,7 @@
 //! A workload's plan with its applications resolved, and the verdict on a file of several names.
 
+#![forbid(clippy::disallowed_methods)]
+
 use std::{path::Path, sync::Arc};
 
 use sensor_common::Program;

@@ -1,5 +1,7 @@
 //! What Discover has seen and could not learn. Protect will deny it.
 
+#![forbid(clippy::disallowed_methods)]
+
 use std::{collections::BTreeMap, path::Path};
 
 use parking_lot::Mutex;
@@ -64,8 +66,45 @@ impl Unlearned {
         has_room
     }
 
-    pub fn list(&self) -> Vec<UnlearnedUse> {
-        let since = jiff::Timestamp::now().as_second() - KEPT;
+    pub fn list(&self, now: jiff::Timestamp) -> Vec<UnlearnedUse> {
+        let since = now.as_second() - KEPT;
         self.0.lock().values().flatten().filter(|it| it.last_seen > since).cloned().collect()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn seen_at(last_seen: i64) -> UnlearnedUse {
+        UnlearnedUse {
+            service_group: "nv.app".to_owned(),
+            rule_number: 17,
+            rule_filter: "/secrets/".to_owned(),
+            program: "/tmp/built".to_owned(),
+            reason: "it is new".to_owned(),
+            last_seen,
+        }
+    }
+
+    fn list_at(unlearned: &Unlearned, second: i64) -> Vec<UnlearnedUse> {
+        unlearned.list(jiff::Timestamp::from_second(second).unwrap())
+    }
+
+    #[test]
+    fn a_use_is_forgotten_after_thirty_days() {
+        let unlearned = Unlearned::default();
+        unlearned.add(seen_at(0));
+        assert_eq!(list_at(&unlearned, 30 * 86_400 - 1), [seen_at(0)]);
+        assert_eq!(list_at(&unlearned, 30 * 86_400), []);
+    }
+
+    #[test]
+    fn a_use_that_is_seen_again_is_no_news_and_gets_a_new_time_once_an_hour() {
+        let unlearned = Unlearned::default();
+        for (second, is_news, last_seen) in [(0, true, 0), (3600, false, 0), (3601, false, 3601)] {
+            assert_eq!(unlearned.add(seen_at(second)), is_news);
+            assert_eq!(list_at(&unlearned, second), [seen_at(last_seen)]);
+        }
     }
 }

@@ -1,16 +1,14 @@
 //! Makes HTTP requests to other servers, over our own TLS and through the environment's proxy.
 
 mod proxy;
+mod retry_after;
 mod transport;
 
-use std::time::Duration;
-
 use anyhow::{Context as _, Result};
-use jiff::{Timestamp, fmt::rfc2822::DateTimeParser};
 use ureq::{
     Agent, AsSendBody, Body,
     config::ConfigBuilder,
-    http::{HeaderMap, Request, Response},
+    http::{Request, Response},
     typestate::AgentScope,
     unversioned::{
         resolver::DefaultResolver,
@@ -18,6 +16,7 @@ use ureq::{
     },
 };
 
+pub use self::retry_after::retry_after;
 use self::{proxy::Proxies, transport::TlsConnector};
 use crate::tls;
 
@@ -59,37 +58,5 @@ impl Client {
         let way = format!("through the proxy {}:{}", proxy.host(), proxy.port());
         let request = self.agent.configure_request(request).proxy(Some(proxy)).build();
         self.agent.run(request).context(way)
-    }
-}
-
-/// How long a reply asks us to wait. The header has seconds or a date.
-pub fn retry_after(headers: &HeaderMap) -> Option<Duration> {
-    let text = |name| headers.get(name)?.to_str().ok().map(str::trim);
-    let date = |name| DateTimeParser::new().parse_timestamp(text(name)?).ok();
-    if let Ok(seconds) = text("retry-after")?.parse() {
-        return Some(Duration::from_secs(seconds));
-    }
-    // The server's clock may differ from ours.
-    let now = date("date").unwrap_or_else(Timestamp::now);
-    Some(date("retry-after")?.duration_since(now).try_into().unwrap_or_default())
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn retry_after_has_seconds_or_a_date() {
-        for (value, seconds) in [
-            ("120", Some(120)),
-            ("Wed, 21 Oct 2015 07:28:30 GMT", Some(30)),
-            ("Wed, 21 Oct 2015 07:27:00 GMT", Some(0)),
-            ("-1", None),
-            ("soon", None),
-        ] {
-            let reply = Response::builder().header("date", "Wed, 21 Oct 2015 07:28:00 GMT");
-            let reply = reply.header("retry-after", value).body(()).unwrap();
-            assert_eq!(retry_after(reply.headers()), seconds.map(Duration::from_secs), "{value}");
-        }
     }
 }

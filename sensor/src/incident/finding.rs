@@ -1,5 +1,7 @@
 //! Something that happened to a file, with who did it and the rule that cares.
 
+#![forbid(clippy::disallowed_methods)]
+
 use std::{
     path::{Path, PathBuf},
     sync::Arc,
@@ -13,7 +15,7 @@ use crate::{
 };
 
 /// What a rule can deny, other than an open.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, strum::IntoStaticStr)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, strum::IntoStaticStr, strum::VariantNames)]
 #[strum(serialize_all = "snake_case")]
 pub enum Operation {
     Exec,
@@ -159,13 +161,14 @@ impl Finding {
         rule: &Arc<Rule>,
         kind: Kind,
         path: PathBuf,
+        at: SystemTime,
     ) -> Self {
-        Self { rule: Some(Arc::clone(rule)), path, ..Self::new(workload, plan, kind) }
+        Self { rule: Some(Arc::clone(rule)), path, ..Self::new(workload, plan, kind, at) }
     }
 
-    pub fn new(workload: &Arc<Workload>, plan: &Plan, kind: Kind) -> Self {
+    pub fn new(workload: &Arc<Workload>, plan: &Plan, kind: Kind, at: SystemTime) -> Self {
         Self {
-            at: SystemTime::now(),
+            at,
             workload: Arc::clone(workload),
             mode: plan.mode,
             kind,

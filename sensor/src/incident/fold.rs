@@ -1,5 +1,7 @@
 //! Folds repeats, so that a storm gives few incidents whose counts add up to all of it.
 
+#![forbid(clippy::disallowed_methods)]
+
 use std::{
     collections::HashMap,
     path::PathBuf,
@@ -143,9 +145,12 @@ impl Folder {
         due
     }
 
-    /// Everything that waits, due or not.
+    /// Everything that waits, due or not, oldest first. What comes next is folded as it would have been.
     pub fn drain(&mut self) -> Vec<Folded> {
-        self.due(Instant::now() + PACKAGE_LONGEST)
+        let open = self.0.values_mut().flat_map(HashMap::values_mut);
+        let mut all = Vec::from_iter(open.filter_map(|open| open.waiting.take()));
+        all.sort_by_key(|folded| folded.finding.at);
+        all
     }
 
     pub fn is_empty(&self) -> bool {
@@ -197,7 +202,7 @@ mod tests {
             let workload = Workload::container(CgroupId(cgroup), Description::default(), "node", 0);
             Finding {
                 path: format!("/{file}").into(),
-                ..Finding::new(&Arc::new(workload), &plan, kind)
+                ..Finding::new(&Arc::new(workload), &plan, kind, SystemTime::UNIX_EPOCH)
             }
         }
     }
@@ -205,7 +210,7 @@ mod tests {
     #[test]
     fn the_first_leaves_at_once_and_repeats_follow_with_their_count() {
         let mut folder = Folder::default();
-        let start = Instant::now();
+        let start = crate::some_instant();
         let found = finder();
         let counts =
             [0; 4].map(|_| folder.add(found(1, Kind::Denied, 0), start).map(|first| first.count));
@@ -218,7 +223,7 @@ mod tests {
     #[test]
     fn a_storm_is_bounded_and_delays_no_other_workload() {
         let mut folder = Folder::default();
-        let start = Instant::now();
+        let start = crate::some_instant();
         let found = finder();
         let at_once =
             (0..5000).filter_map(|file| folder.add(found(1, Kind::Created, file), start)).count();
@@ -229,7 +234,7 @@ mod tests {
     #[test]
     fn a_package_install_is_one_incident() {
         let mut folder = Folder::default();
-        let start = Instant::now();
+        let start = crate::some_instant();
         let found = finder();
         for step in 0..10 {
             let now = start + Duration::from_secs(step.into());
@@ -245,13 +250,56 @@ mod tests {
         );
     }
 
+    fn counts(folded: &[Folded]) -> Vec<u64> {
+        folded.iter().map(|it| it.count).collect()
+    }
+
+    #[test]
+    fn an_install_that_never_pauses_is_reported_every_minute() {
+        let mut folder = Folder::default();
+        let start = crate::some_instant();
+        let found = finder();
+        let reported = (0..=121).filter_map(|second| {
+            let now = start + Duration::from_secs(second);
+            folder.add(found(1, Kind::Package, 0), now);
+            Some((second, folder.due(now).pop()?.count))
+        });
+        assert_eq!(Vec::from_iter(reported), [(60, 61), (121, 61)]);
+    }
+
+    #[test]
+    fn a_repeat_after_a_quiet_window_leaves_at_once_again() {
+        let mut folder = Folder::default();
+        let start = crate::some_instant();
+        let found = finder();
+        assert!(folder.add(found(1, Kind::Denied, 0), start).is_some());
+        assert!(folder.due(start + WINDOW).is_empty());
+        assert!(folder.add(found(1, Kind::Denied, 0), start + WINDOW).is_some());
+    }
+
+    #[test]
+    fn a_flush_sends_the_repeats_early_and_the_next_ones_are_still_folded() {
+        let mut folder = Folder::default();
+        let start = crate::some_instant();
+        let found = finder();
+        for kind in [Kind::Denied, Kind::Package] {
+            (0..3).for_each(|_| drop(folder.add(found(1, kind, 0), start)));
+        }
+        let mut early = counts(&folder.drain());
+        early.sort();
+        assert_eq!(early, [2, 3]);
+        assert!(folder.add(found(1, Kind::Denied, 0), start).is_none());
+        assert_eq!(counts(&folder.due(start + WINDOW)), [1]);
+        assert!(folder.due(start + PACKAGE_QUIET).is_empty() && folder.is_empty());
+    }
+
     proptest! {
         #![proptest_config(ProptestConfig { cases: 32, ..crate::seeded() })]
 
         #[test]
         fn counts_add_up_to_what_happened(events in prop::collection::vec((0..3u64, 0..3usize, 0..400u32, 0..9u64), 0..900)) {
             let mut folder = Folder::default();
-            let mut now = Instant::now();
+            let mut now = crate::some_instant();
             let found = finder();
             let mut total = 0;
             for (cgroup, kind, file, pause) in &events {

@@ -7,6 +7,7 @@ mod mask;
 mod publish;
 mod record;
 mod state;
+mod values;
 
 pub use self::{
     finding::{Actor, Finding, Kind, MAX_DIFF, Operation, UNLISTED_CHANGE},

@@ -92,12 +92,11 @@ impl Reporter {
         }
     }
 
-    /// Sends out all that waits, and gives up at `deadline`.
-    pub fn flush(&self, deadline: Instant) {
+    /// Stores and prints all that waits. False if that has not ended by `deadline`.
+    pub fn flush(&self, deadline: Instant) -> bool {
         let (done, flushed) = bounded(1);
-        if self.queue.send_deadline(Job::Flush(done), deadline).is_ok() {
-            let _ = flushed.recv_deadline(deadline);
-        }
+        self.queue.send_deadline(Job::Flush(done), deadline).is_ok()
+            && flushed.recv_deadline(deadline).is_ok()
     }
 
     /// An incident is stored before it is printed, so whoever has seen a line can ask for it.
@@ -157,7 +156,7 @@ fn print(lines: &Receiver<Line>) {
             Line::Text(text) => {
                 METRICS.lose(Stage::Stdout, io::stdout().write_all(text.as_bytes()).is_err().into())
             }
-            Line::Flush(done) => drop(done),
+            Line::Flush(done) => _ = done.send(()),
         }
     }
 }

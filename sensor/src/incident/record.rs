@@ -6,7 +6,7 @@ use sensor_common::Program;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use super::{Actor, FileState, Finding, Kind, fold::Folded, mask};
+use super::{Actor, FileState, Finding, Kind, fold::Folded, mask, values};
 use crate::{
     policy::{HOST_GROUP, Keyword as _},
     text,
@@ -34,9 +34,13 @@ pub struct Ancestor {
 pub struct Incident {
     pub seq: u64,
     pub id: String,
+    #[schema(schema_with = values::names)]
     pub name: String,
+    #[schema(schema_with = values::levels)]
     pub level: String,
+    #[schema(schema_with = values::actions)]
     pub action: String,
+    #[schema(schema_with = values::operations)]
     pub operation: Option<String>,
     pub message: String,
     pub reason: Option<String>,
@@ -74,9 +78,11 @@ pub struct Incident {
     /// A unified diff, with secrets masked.
     pub file_diff: Option<String>,
     /// `at_start` or `by_recheck`, for a change that no event has told of.
+    #[schema(schema_with = values::detections)]
     pub detected: Option<String>,
 
     #[serde(default, skip_serializing_if = "String::is_empty")]
+    #[schema(schema_with = values::modes)]
     pub mode: String,
     pub group: String,
     pub rule_id: String,
@@ -90,6 +96,7 @@ pub struct Incident {
     pub proc_path: Option<String>,
     pub proc_cmd: Option<String>,
     /// `entrypoint` or `exec`: how the process has come into its container.
+    #[schema(schema_with = values::origins)]
     pub proc_origin: Option<String>,
     /// True if its executable is not one that the container started with.
     pub proc_is_new: Option<bool>,

@@ -19,7 +19,7 @@ pub struct FileState {
 }
 
 /// How a change was found that no event has told of.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, strum::IntoStaticStr)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, strum::IntoStaticStr, strum::VariantNames)]
 #[strum(serialize_all = "snake_case")]
 pub enum Detected {
     /// By comparing with the baseline that an earlier sensor has stored.

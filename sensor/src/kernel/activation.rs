@@ -4,7 +4,7 @@
 //! comes. The daemon is running if a child of that systemd holds the listening socket too.
 
 use std::{
-    collections::HashSet,
+    collections::{HashMap, HashSet},
     fs,
     os::unix::fs::MetadataExt as _,
     path::{Path, PathBuf},
@@ -25,6 +25,8 @@ struct Listener {
     systemd: Proc,
     /// What the link of a descriptor of the socket reads: `socket:[INODE]`.
     link: PathBuf,
+    /// The descriptor by which systemd holds it.
+    own: PathBuf,
     /// The descriptor by which the daemon last held it.
     daemon: Option<PathBuf>,
     /// The children of systemd that do not hold it.
@@ -48,7 +50,7 @@ impl Activation {
     pub fn is_dormant(&mut self, socket: &Path) -> bool {
         let Ok(now) = fs::metadata(socket) else { return false };
         let file = Some((now.dev(), now.ino(), now.ctime(), now.ctime_nsec()));
-        if self.file != file {
+        if self.file != file || self.listener.as_ref().is_some_and(|it| !it.is_open()) {
             let is_systemd =
                 |process: &Proc| process.text("comm").is_some_and(|it| it == "systemd\n");
             let mut managers = all_pids().into_iter().map(Proc).filter(is_systemd);
@@ -61,7 +63,7 @@ impl Activation {
 
 impl Listener {
     fn find(systemd: Proc, socket: &fs::Metadata) -> Option<Self> {
-        let held: HashSet<_> = descriptors(systemd).map(|(_, link)| link).collect();
+        let held: HashMap<_, _> = descriptors(systemd).map(|(path, link)| (link, path)).collect();
         let is_it = |path: &str| {
             // Joined as text, as the path is absolute. `/var/run` is a link that would leave that root.
             let path =
@@ -72,13 +74,20 @@ impl Listener {
         systemd.text("net/unix")?.lines().find_map(|line| {
             let mut fields = line.split_whitespace().skip(6);
             let link = PathBuf::from(format!("socket:[{}]", fields.next()?));
-            (held.contains(&link) && is_it(fields.next()?)).then(|| Self {
+            let own = held.get(&link)?.clone();
+            is_it(fields.next()?).then(|| Self {
                 systemd,
+                own,
                 link,
                 daemon: None,
                 others: HashSet::new(),
             })
         })
+    }
+
+    /// systemd leaves the file behind when it stops listening, as after too many starts.
+    fn is_open(&self) -> bool {
+        fs::read_link(&self.own).is_ok_and(|link| link == self.link)
     }
 
     fn has_daemon(&mut self) -> bool {

@@ -55,6 +55,8 @@ pub struct Hierarchy {
     /// Empty for the unified hierarchy.
     controller: &'static str,
     view: View,
+    /// Containers are looked for in the cgroups whose paths begin with this.
+    prefix: String,
 }
 
 impl Hierarchy {
@@ -76,16 +78,39 @@ impl Hierarchy {
         })
     }
 
+    /// Leaves the cgroups whose paths begin otherwise out of the search for containers.
+    pub fn searched_under(self, prefix: &str) -> Self {
+        Self { prefix: prefix.to_owned(), ..self }
+    }
+
+    pub fn is_searched(&self, cgroup: &Cgroup) -> bool {
+        cgroup.path.starts_with(&self.prefix)
+    }
+
+    /// As [`walk`](Self::walk), over all the cgroups in which containers are looked for.
+    pub fn search(&self, visit: &mut impl FnMut(&Cgroup) -> bool) {
+        self.walk("", &mut |cgroup| {
+            if self.is_searched(cgroup) {
+                visit(cgroup)
+            } else {
+                self.prefix.starts_with(&cgroup.path)
+            }
+        });
+    }
+
     /// The hierarchy of `pids`, on a node that has it beside this unified one.
     pub fn version_1_beside(&self) -> Option<Self> {
         let base = by_descriptor(self.base.as_fd());
-        if self.is_unified() { Self::open(base.as_ref(), "pids", "pids") } else { None }
+        let found =
+            if self.is_unified() { Self::open(base.as_ref(), "pids", "pids") } else { None };
+        Some(found?.searched_under(&self.prefix))
     }
 
     /// `None` unless the mount holds the node's first process, and so its containers.
     fn open(base: &Path, directory: &'static str, controller: &'static str) -> Option<Self> {
         let base = rustix::fs::open(base, OFlags::PATH | OFlags::CLOEXEC, Mode::empty()).ok()?;
-        let mut found = Self { base, directory, controller, view: View::default() };
+        let mut found =
+            Self { base, directory, controller, view: View::default(), prefix: String::new() };
         let sign = if found.is_unified() { "cgroup.controllers" } else { "tasks" };
         if !found.directory("").join(sign).exists() {
             return None;
@@ -147,7 +172,7 @@ impl Hierarchy {
     }
 
     /// Calls `visit` on the cgroups under `path`, parents first, and descends where it says so.
-    pub fn walk(&self, path: &str, visit: &mut impl FnMut(&Cgroup) -> bool) {
+    fn walk(&self, path: &str, visit: &mut impl FnMut(&Cgroup) -> bool) {
         // Each child adds a link, and counting those is far cheaper than a listing.
         let has_no_child = || fs::metadata(self.directory(path)).is_ok_and(|it| it.nlink() == 2);
         if path.matches('/').count() >= CGROUP_LEVELS || has_no_child() {

@@ -7,6 +7,7 @@ pub mod audit;
 mod cgroup_view;
 pub mod cgroupfs;
 pub mod channel;
+pub mod clock;
 pub mod descriptors;
 pub mod ebpf;
 pub mod enter;

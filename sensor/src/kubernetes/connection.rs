@@ -1,4 +1,4 @@
-//! The way to the API server: its address, the credentials, and what a failed request means.
+//! The way to the API server: its address and the credentials.
 
 use std::{cell::RefCell, path::PathBuf, time::Duration};
 
@@ -6,79 +6,14 @@ use anyhow::Context as _;
 use kube::{
     Client, Config,
     config::{KubeConfigOptions, Kubeconfig},
-    core::Status,
 };
 use tokio::{sync::Notify, time::timeout};
 
-use crate::{control::jitter, store};
+use super::failure::Failure;
+use crate::store;
 
 /// How long a request may take, unless its caller says otherwise.
 pub const TIMEOUT: Duration = Duration::from_secs(10);
-const FIRST_PAUSE: Duration = Duration::from_secs(1);
-const LONGEST_PAUSE: Duration = Duration::from_secs(16);
-
-#[derive(Debug, thiserror::Error)]
-pub enum Failure {
-    #[error("the API server answers {}: {}", .0.code, .0.message)]
-    Refused(Box<Status>),
-    #[error("the API server does not answer")]
-    Silent,
-    #[error("cannot reach the API server: {0}")]
-    Unreachable(String),
-    #[error("{0:#}")]
-    Credentials(anyhow::Error),
-}
-
-impl From<kube::Error> for Failure {
-    fn from(error: kube::Error) -> Self {
-        match error {
-            kube::Error::Api(status) => Self::Refused(status),
-            other => Self::Unreachable(anyhow::Error::new(other).root_cause().to_string()),
-        }
-    }
-}
-
-impl Failure {
-    /// The HTTP status, if the server has answered.
-    pub fn code(&self) -> Option<u16> {
-        if let Self::Refused(status) = self { Some(status.code) } else { None }
-    }
-
-    /// Whether other requests would fail as well just now.
-    pub fn is_general(&self) -> bool {
-        self.code().is_none_or(|code| [401, 429, 503].contains(&code))
-    }
-
-    /// Whether the request was for a namespace that is deleted, or about to be.
-    pub fn lacks_namespace(&self) -> bool {
-        let Self::Refused(status) = self else { return false };
-        status.details.as_ref().is_some_and(|details| {
-            (status.code == 404 && details.kind == "namespaces")
-                || details.causes.iter().any(|cause| cause.reason == "NamespaceTerminating")
-        })
-    }
-}
-
-/// Pauses that grow with each failure, and differ between nodes.
-pub struct Backoff(Duration);
-
-impl Default for Backoff {
-    fn default() -> Self {
-        Self(FIRST_PAUSE)
-    }
-}
-
-impl Backoff {
-    pub fn after(&mut self, failure: &Failure) -> Duration {
-        let asked = match failure {
-            Failure::Refused(status) => status.details.as_ref().map(|it| it.retry_after_seconds),
-            _ => None,
-        };
-        let pause = self.0.max(Duration::from_secs(asked.unwrap_or(0).min(60).into()));
-        self.0 = LONGEST_PAUSE.min(2 * self.0);
-        pause + jitter(pause / 2)
-    }
-}
 
 /// Where the address and the credentials are read from.
 pub enum Credentials {

@@ -9,8 +9,9 @@ use tokio::{
 };
 
 use super::{
-    connection::{Backoff, Failure, TIMEOUT},
+    connection::TIMEOUT,
     definitions::{LearnedProfile, ProfileSpec},
+    failure::{BACKOFF, Failure},
     mirror::Part,
     profiles::{self, Merged},
     shared::Shared,
@@ -45,7 +46,7 @@ pub async fn collect(shared: &Shared, mut entries: UnboundedReceiver<LearnedEntr
 
 pub async fn keep_writing(shared: &Shared) -> Infallible {
     let mut news = shared.news.subscribe();
-    let mut backoff = Backoff::default();
+    let mut backoff = BACKOFF;
     let waiting = || Vec::from_iter(shared.mirror.borrow().profiles.waiting().keys().cloned());
     loop {
         if waiting().is_empty() {
@@ -67,10 +68,10 @@ pub async fn keep_writing(shared: &Shared) -> Infallible {
             Some(failure) => {
                 let reason = format!("what was learned holds only on this node so far: {failure}");
                 health::degrade(Feature::Kubernetes, "lessons", reason);
-                sleep(backoff.after(&failure)).await;
+                sleep(failure.pause(&mut backoff)).await;
             }
             None => {
-                backoff = Backoff::default();
+                backoff.reset();
                 // Until the watch is back, what was written only seems to be missing.
                 let can_tell = |_: &()| shared.mirror.borrow().has_current_rules();
                 let _ = timeout(UNSEEN, news.wait_for(can_tell)).await.map(drop);

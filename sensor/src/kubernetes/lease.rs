@@ -1,10 +1,12 @@
 //! Chooses the one sensor that writes statuses, with a Lease.
 //!
 //! The others watch the Lease and send no request while it is renewed. Its renewals also show them
-//! that the API server is there. No clocks are compared: a Lease has run out once this node has seen
-//! no change to it for its duration.
+//! that the API server is there.
 
-use std::{convert::Infallible, time::Duration};
+use std::{
+    convert::Infallible,
+    time::{Duration, Instant},
+};
 
 use k8s_openapi::{
     api::coordination::v1::{Lease, LeaseSpec},
@@ -13,12 +15,13 @@ use k8s_openapi::{
 use kube::{Api, Resource as _, api::PostParams};
 use tokio::{
     sync::watch,
-    time::{Instant, sleep, sleep_until},
+    time::{sleep, sleep_until},
 };
 
 use super::{
-    connection::{Backoff, Failure},
+    failure::{BACKOFF, Failure},
     shared::Shared,
+    term::{DURATION, RENEWAL, Term},
     watch::{News, Watch},
 };
 use crate::{
@@ -27,46 +30,27 @@ use crate::{
 };
 
 const NAME: &str = "fanward";
-const DURATION: Duration = Duration::from_secs(15);
-const RENEWAL: Duration = Duration::from_secs(5);
 /// Nodes try for a free Lease at different times within this, so most see it taken before they ask.
 const SPREAD: Duration = Duration::from_secs(1);
 
-/// The Lease as it was last seen.
-#[derive(Clone)]
-struct Sighting {
-    version: String,
-    holder: String,
-    /// When it was first seen like this.
-    since: Instant,
-}
-
 pub struct Election<'a> {
     shared: &'a Shared,
-    seen: watch::Sender<Sighting>,
-    /// Until when this sensor may write statuses.
-    pub term: watch::Sender<Option<Instant>>,
+    pub term: watch::Sender<Term>,
 }
 
 impl<'a> Election<'a> {
     pub fn new(shared: &'a Shared) -> Self {
-        let free =
-            Sighting { version: String::new(), holder: String::new(), since: Instant::now() };
-        Self { shared, seen: watch::Sender::new(free), term: watch::Sender::new(None) }
+        let term = Term::new(shared.node_name.clone(), Instant::now());
+        Self { shared, term: watch::Sender::new(term) }
     }
 
     pub fn is_leader(&self) -> bool {
-        self.term.borrow().is_some_and(|end| Instant::now() < end)
+        self.term.borrow().is_leader(Instant::now())
     }
 
     fn note(&self, version: String, spec: Option<&LeaseSpec>) {
         let holder = spec.and_then(|spec| spec.holder_identity.clone()).unwrap_or_default();
-        if !holder.is_empty() && holder != self.shared.node_name {
-            self.term.send_if_modified(|term| term.take().is_some());
-        }
-        if self.seen.borrow().version != version {
-            self.seen.send_replace(Sighting { version, holder, since: Instant::now() });
-        }
+        self.term.send_if_modified(|term| term.note_seen(version, holder, Instant::now()));
     }
 
     pub async fn watch(&self) -> Infallible {
@@ -99,31 +83,19 @@ impl<'a> Election<'a> {
         watch.follow(connection, tell).await
     }
 
-    /// When this node has reason to look at the Lease.
-    fn due(&self) -> Instant {
-        let Sighting { holder, since, .. } = self.seen.borrow().clone();
-        if holder == self.shared.node_name {
-            // One that is not the leader finds its name there after a restart.
-            if self.is_leader() { since + RENEWAL } else { since }
-        } else if holder.is_empty() {
-            since + jitter(SPREAD)
-        } else {
-            since + DURATION + jitter(SPREAD)
-        }
-    }
-
     /// A node whose own policies are stale must not speak for the others.
     fn is_fit(&self) -> bool {
         self.shared.mirror.borrow().has_current_policies()
     }
 
     pub async fn take_part(&self) -> Infallible {
-        let mut seen = self.seen.subscribe();
-        let mut backoff = Backoff::default();
+        let mut term = self.term.subscribe();
+        let mut backoff = BACKOFF;
         loop {
+            let due = term.borrow_and_update().due(jitter(SPREAD), Instant::now());
             tokio::select! {
-                () = sleep_until(self.due()) => {}
-                _ = seen.changed() => continue,
+                () = sleep_until(due.into()) => {}
+                _ = term.changed() => continue,
             }
             let mut news = self.shared.news.subscribe();
             let was_fit = self.is_fit();
@@ -137,11 +109,11 @@ impl<'a> Election<'a> {
                     let reason =
                         format!("this node cannot take a turn at writing statuses: {failure}");
                     health::degrade(Feature::Kubernetes, "leases", reason);
-                    backoff.after(&failure)
+                    failure.pause(&mut backoff)
                 }
                 Ok(()) => {
                     health::recover(Feature::Kubernetes, "leases");
-                    backoff = Backoff::default();
+                    backoff.reset();
                     if was_fit { SPREAD / 10 } else { RENEWAL }
                 }
             };
@@ -158,14 +130,12 @@ impl<'a> Election<'a> {
         let exists = found.is_some();
         let mut lease = found.unwrap_or_default();
         self.note(lease.metadata.resource_version.clone().unwrap_or_default(), lease.spec.as_ref());
-        let Sighting { holder, since, .. } = self.seen.borrow().clone();
-        let is_mine = holder == self.shared.node_name;
-        if !self.is_fit() || !(is_mine || holder.is_empty() || since.elapsed() >= DURATION) {
+        if !self.is_fit() || !self.term.borrow().may_take(Instant::now()) {
             return Ok(());
         }
         let now = Some(MicroTime(jiff::Timestamp::now()));
         let spec = lease.spec.get_or_insert_default();
-        if !is_mine {
+        if !self.term.borrow().is_holder() {
             spec.holder_identity = Some(self.shared.node_name.clone());
             spec.acquire_time.clone_from(&now);
             spec.lease_transitions =
@@ -178,14 +148,14 @@ impl<'a> Election<'a> {
         if !self.is_leader() {
             tracing::info!("this node now writes the statuses of the cluster's policies");
         }
-        self.term.send_replace(Some(began + DURATION));
+        self.term.send_modify(|term| term.note_taken(began));
         self.note(written.metadata.resource_version.unwrap_or_default(), written.spec.as_ref());
         Ok(())
     }
 
     /// Lets another node take over at once.
     pub async fn resign(&self) -> Result<(), Failure> {
-        if self.term.send_replace(None).is_some()
+        if self.term.send_if_modified(Term::resign)
             && let Some(mut lease) = self.read().await?
             && let Some(spec) = &mut lease.spec
             && spec.holder_identity.take().as_ref() == Some(&self.shared.node_name)

@@ -5,6 +5,7 @@
 mod connection;
 mod definitions;
 mod events;
+mod failure;
 mod following;
 mod learning;
 mod lease;
@@ -16,6 +17,7 @@ mod resource;
 mod saving;
 mod shared;
 mod statuses;
+mod term;
 #[cfg(test)]
 mod tests;
 mod watch;

@@ -1,5 +1,7 @@
 //! One `FilePolicy` or `ClusterFilePolicy`: its versions, and the status that it should have.
 
+#![forbid(clippy::disallowed_methods)]
+
 use std::sync::Arc;
 
 use serde_json::value::RawValue;
@@ -181,12 +183,11 @@ impl Resource {
             && self.shown.finding.generation_in_force > self.finding.generation_in_force
     }
 
-    pub fn status(&self) -> PolicyStatus {
+    pub fn status(&self, now: jiff::Timestamp) -> PolicyStatus {
         let Finding { observed_generation, is_accepted, reason, message, .. } =
             self.finding.clone();
         let is_unchanged =
             self.shown.finding.is_accepted == is_accepted && !self.shown.since.is_empty();
-        let now = || format!("{:.0}", jiff::Timestamp::now());
         PolicyStatus {
             observed_generation,
             conditions: vec![Condition {
@@ -195,7 +196,11 @@ impl Resource {
                 reason,
                 message,
                 observed_generation,
-                last_transition_time: if is_unchanged { self.shown.since.clone() } else { now() },
+                last_transition_time: if is_unchanged {
+                    self.shown.since.clone()
+                } else {
+                    format!("{now:.0}")
+                },
             }],
             in_force: self.in_force.as_ref().map(|version| InForce {
                 generation: version.generation,

@@ -11,8 +11,9 @@ use serde_json::{Value, json};
 use tokio::time::sleep;
 
 use super::{
-    connection::{Backoff, Failure, TIMEOUT},
+    connection::TIMEOUT,
     definitions::PolicyStatus,
+    failure::{BACKOFF, Failure},
     lease::Election,
     resource::Finding,
     shared::Shared,
@@ -41,13 +42,13 @@ type Sent = HashMap<String, (String, Finding)>;
 pub async fn keep_writing(shared: &Shared, election: &Election<'_>) -> Infallible {
     let mut settled = shared.settled.subscribe();
     let mut term = election.term.subscribe();
-    let mut backoff = Backoff::default();
+    let mut backoff = BACKOFF;
     let mut sent = Sent::new();
     loop {
         match write_all(shared, election, &mut sent).await {
             Ok(()) => {
                 health::recover(Feature::Kubernetes, "status");
-                backoff = Backoff::default();
+                backoff.reset();
                 tokio::select! {
                     _ = settled.changed() => {}
                     _ = term.changed() => {}
@@ -57,7 +58,7 @@ pub async fn keep_writing(shared: &Shared, election: &Election<'_>) -> Infallibl
                 let reason = format!("a policy's status is out of date: {failure}");
                 health::degrade(Feature::Kubernetes, "status", reason);
                 // One policy whose status is refused does not delay those of the others.
-                let pause = sleep(backoff.after(&failure));
+                let pause = sleep(failure.pause(&mut backoff));
                 tokio::select! {
                     () = pause => {}
                     _ = settled.changed(), if !failure.is_general() => {}
@@ -140,7 +141,7 @@ fn draft(shared: &Shared, id: &ResourceId) -> Option<(String, (String, Finding),
         api_version: API_VERSION,
         kind: id.kind(),
         metadata: json!({"name": id.name, "resourceVersion": version}),
-        status: resource.status(),
+        status: resource.status(jiff::Timestamp::now()),
     };
     Some((resource.uid.clone(), (version.clone(), resource.finding.clone()), body))
 }

@@ -43,7 +43,10 @@ fn with_status(value: &Value, leader: &Policies) -> Value {
     let (_, resource) =
         leader.all().iter().find(|(id, _)| value["metadata"]["name"] == id.name).unwrap();
     let mut value = value.clone();
-    value["status"] = serde_json::from_str(&crate::text::json_line(&resource.status())).unwrap();
+    value["status"] = serde_json::from_str(&crate::text::json_line(
+        &resource.status(jiff::Timestamp::UNIX_EPOCH),
+    ))
+    .unwrap();
     value
 }
 

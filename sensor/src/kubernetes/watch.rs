@@ -14,7 +14,8 @@ use serde::{Deserialize, de::IgnoredAny};
 use tokio::time::{Instant, sleep, sleep_until, timeout};
 
 use super::{
-    connection::{Backoff, Connection, Failure, TIMEOUT},
+    connection::{Connection, TIMEOUT},
+    failure::{BACKOFF, Failure},
     object::Object,
 };
 
@@ -59,7 +60,7 @@ type Position = Option<String>;
 impl Watch {
     pub async fn follow(&self, connection: &Connection, tell: impl Fn(News<'_>)) -> Infallible {
         let mut position = None;
-        let mut backoff = Backoff::default();
+        let mut backoff = BACKOFF;
         let mut is_current = false;
         loop {
             let began = Instant::now();
@@ -83,7 +84,7 @@ impl Watch {
             };
             if has_caught_up {
                 is_current = true;
-                backoff = Backoff::default();
+                backoff.reset();
             }
             let Err(failure) = outcome else {
                 sleep_until(began + REOPEN).await;
@@ -99,9 +100,9 @@ impl Watch {
             if matches!(failure.code(), Some(410 | 504)) && position.take().is_some() {
                 sleep_until(began + REOPEN).await;
             } else if failure.code() == Some(429) {
-                sleep(backoff.after(&failure)).await;
+                sleep(failure.pause(&mut backoff)).await;
             } else {
-                let _ = timeout(backoff.after(&failure), connection.recovery.notified()).await;
+                let _ = timeout(failure.pause(&mut backoff), connection.recovery.notified()).await;
             }
         }
     }

@@ -1,5 +1,7 @@
 //! Which locks a file or directory needs, and which rulings deny execs. Nothing here does I/O.
 
+#![forbid(clippy::disallowed_methods)]
+
 use std::{path::Path, sync::Arc};
 
 use sensor_common::locks::{END, Lock, operation};

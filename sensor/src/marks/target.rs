@@ -1,5 +1,7 @@
 //! What takes marks, what is to be heard of it, and the masks that follow from the two.
 
+#![forbid(clippy::disallowed_methods)]
+
 use std::num::NonZeroU32;
 
 use crate::kernel::{

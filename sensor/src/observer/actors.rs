@@ -94,15 +94,16 @@ impl Actors {
         else {
             return;
         };
+        let now = Instant::now();
         ring.drain(|header, event| match event {
-            Traced::Fork => history.forked(header, timeline),
-            Traced::Exit => history.exited(header, timeline),
+            Traced::Fork => history.forked(header, timeline, now),
+            Traced::Exit => history.exited(header, timeline, now),
             Traced::Exec(record) => {
                 let guard = openers.guards.of_program(&record.program);
                 if let Some(guard) = &guard {
                     traced::pass_on_exec(guard, record, history.running(header.pid));
                 }
-                history.executed(record, timeline);
+                history.executed(record, timeline, now);
                 if record.program.flags & flag::ENTERED != 0
                     && guard.is_none_or(|it| it.state() == State::Arming)
                 {
@@ -127,7 +128,7 @@ impl Actors {
 
     fn reset_history(&mut self) {
         let tables = self.openers.tracker.tables.iter();
-        self.history.reset(tables.flat_map(|tables| tables.processes()).collect());
+        self.history.reset(tables.flat_map(|tables| tables.processes()).collect(), Instant::now());
     }
 
     /// Forgets the processes that no unread notification can be about.

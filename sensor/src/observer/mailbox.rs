@@ -4,10 +4,12 @@ use std::{
     io,
     os::fd::{AsFd, BorrowedFd, OwnedFd},
     sync::Arc,
+    time::Duration,
 };
 
 use crossbeam_channel::{Receiver, Sender, bounded, unbounded};
 use sensor_common::ProcessRecord;
+use tokio::{sync::oneshot, time::sleep};
 
 use crate::{
     incident::Finding,
@@ -25,11 +27,15 @@ pub struct Denial {
     pub is_runtime: bool,
 }
 
-/// It runs on the observer's thread, so it must not wait.
-pub type Callback = Box<dyn FnOnce() + Send>;
+/// The gate holds one from before it denies until it has reported that.
+pub struct Unreported(#[expect(dead_code, reason = "it is counted while it lives")] Arc<()>);
 
+/// It is told whether the queues were emptied, which a flood can keep them from being.
+pub type Callback = Box<dyn FnOnce(bool) + Send>;
+
+/// The callbacks run on the observer's thread, so they must not wait.
 pub enum Request {
-    AfterCgroupEvents(Callback),
+    AfterCgroupEvents(Box<dyn FnOnce() + Send>),
     AfterNotifications(Callback),
     /// An open on a file system that may hang. `done` is dropped when its file is not needed any more.
     Remote {
@@ -44,11 +50,21 @@ pub struct Mailbox {
     denials: (Sender<Box<Denial>>, Receiver<Box<Denial>>),
     requests: (Sender<Request>, Receiver<Request>),
     wakeup: Wakeup,
+    unreported: Arc<()>,
 }
 
 impl Mailbox {
     pub fn new() -> io::Result<Self> {
-        Ok(Self { denials: bounded(MAX_DENIALS), requests: unbounded(), wakeup: Wakeup::new()? })
+        Ok(Self {
+            denials: bounded(MAX_DENIALS),
+            requests: unbounded(),
+            wakeup: Wakeup::new()?,
+            unreported: Arc::default(),
+        })
+    }
+
+    pub fn expect_denial(&self) -> Unreported {
+        Unreported(Arc::clone(&self.unreported))
     }
 
     pub fn report(&self, denial: Denial) {
@@ -64,8 +80,22 @@ impl Mailbox {
     }
 
     /// Calls back once the notifications so far have reached their watchers.
-    pub fn after_notifications(&self, callback: impl FnOnce() + Send + 'static) {
+    pub fn after_notifications(&self, callback: impl FnOnce(bool) + Send + 'static) {
         self.send(Request::AfterNotifications(Box::new(callback)));
+    }
+
+    /// Ends when the denials and the notifications so far have reached the reporter or their watchers.
+    pub async fn flush(&self) {
+        while Arc::strong_count(&self.unreported) > 1 {
+            sleep(Duration::from_millis(1)).await;
+        }
+        loop {
+            let (reply, emptied) = oneshot::channel();
+            self.after_notifications(move |is_emptied| _ = reply.send(is_emptied));
+            if emptied.await == Ok(true) {
+                return;
+            }
+        }
     }
 
     /// Has the observer judge an event, and closes its file on this thread.

@@ -7,6 +7,7 @@ use std::{
         Arc,
         atomic::{AtomicBool, Ordering::Relaxed},
     },
+    time::SystemTime,
 };
 
 use super::actors::Actors;
@@ -19,6 +20,7 @@ use crate::{
     kernel::{
         fanotify::mask,
         file::{self, FileId, Inode},
+        system,
     },
     marks::{CLOSES, Marks, OPENS},
     metrics::{METRICS, Stage},
@@ -218,7 +220,7 @@ impl Opens {
                 path: decision.name.to_path_buf(),
                 path_opened: real_path().filter(|path| **path != **decision.name),
                 actor: Some(actor),
-                ..Finding::new(&guard.workload, &rules.plan, Kind::Accessed)
+                ..Finding::new(&guard.workload, &rules.plan, Kind::Accessed, SystemTime::now())
             },
             names: opened.names.clone(),
             access,
@@ -226,7 +228,11 @@ impl Opens {
         if rulings().any(|ruling| ruling.rule().behavior == Behavior::BlockWrite) {
             if is_open {
                 let user = || Some(actor.process.users().1);
-                let requester = Requester { program: &actor.process.program, user: &user };
+                let requester = Requester {
+                    program: &actor.process.program,
+                    user: &user,
+                    now: &system::boot_now,
+                };
                 let decision = rules.decide(&opened.names, requester, || Access::Write);
                 let is_allowed =
                     decision.as_ref().is_some_and(|it| it.judgement.verdict == Verdict::Allow);
@@ -252,7 +258,11 @@ impl Opens {
         }
         let access = if events & mask::CLOSE_WRITE != 0 { Access::Write } else { Access::Read };
         let process = Arc::clone(&actor.process);
-        let requester = Requester { program: &process.program, user: &|| Some(process.users().1) };
+        let requester = Requester {
+            program: &process.program,
+            user: &|| Some(process.users().1),
+            now: &system::boot_now,
+        };
         if let Some(decision) = rules.decide(&opened.names, requester, || access) {
             let rule = decision.judgement.rule;
             // In Protect the gate has counted it.

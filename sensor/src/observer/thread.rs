@@ -111,7 +111,7 @@ impl Observer<'_> {
             let now = Instant::now();
             let due =
                 self.delayed[..waiting].partition_point(|(latest, _)| emptied || *latest <= now);
-            self.delayed.drain(..due).for_each(|(_, callback)| callback());
+            self.delayed.drain(..due).for_each(|(_, callback)| callback(emptied));
             self.actors.expire(now);
             if now >= tick {
                 tick = now + TICK;
@@ -135,7 +135,7 @@ impl Observer<'_> {
         for id in self.actors.removed.drain(..) {
             let tell = Arc::clone(&self.handles.tell);
             self.delayed
-                .push((Instant::now() + TICK, Box::new(move || tell(CgroupNews::Removed(id)))));
+                .push((Instant::now() + TICK, Box::new(move |_| tell(CgroupNews::Removed(id)))));
         }
     }
 

@@ -1,6 +1,6 @@
 //! Takes the eBPF events that rules care for: execs, refused changes, and opens that have met a lease.
 
-use std::sync::Arc;
+use std::{sync::Arc, time::SystemTime};
 
 use sensor_common::{LeaseEvent, ProcessRecord, kind, locks::Refusal};
 
@@ -99,7 +99,7 @@ pub fn about_lease(
                 "{effect}, because process {} has a write lease on the file",
                 event.holder
             )),
-            ..Finding::new(&guard.workload, &plan, kind)
+            ..Finding::new(&guard.workload, &plan, kind, SystemTime::now())
         })
     };
     guards.into_iter().filter_map(finding).collect()

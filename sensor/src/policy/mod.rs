@@ -3,6 +3,8 @@
 //! Text becomes a [`Policy`] in `parse`. A policy and one workload's facts give that workload's
 //! [`Plan`], which judges its opens.
 
+#![forbid(clippy::disallowed_methods)]
+
 mod admission;
 mod allowance;
 mod application;

@@ -1,26 +1,33 @@
 //! Decides what one sink is sent next: new incidents, those that it has refused, or alerts that still fire.
 
+#![forbid(clippy::disallowed_methods)]
+
 use std::{
     sync::{Arc, atomic::Ordering::Relaxed},
-    time::{Duration, Instant},
+    time::{Duration, Instant, UNIX_EPOCH},
 };
 
 use anyhow::Result;
 
 use super::{
     Address,
-    delivery::{Record, Refused, Sink},
+    delivery::{Postponed, Record, Refused, Sink},
     firing::Firing,
     set_aside::SetAside,
 };
 use crate::{
+    backoff::Backoff,
     incident::Cursor,
+    kernel::clock::Moment,
     metrics::{METRICS, Stage},
-    store::{Incidents, Progress},
+    store::{Incidents, Progress, Repeat},
 };
 
 /// How many stored incidents are held against the filters at a time.
 const FILTERED_AT_ONCE: usize = 256;
+const BACKOFF: Backoff = Backoff::new(Duration::from_millis(250), Duration::from_secs(30));
+/// The longest pause that a receiver may ask for.
+const LONGEST_POSTPONEMENT: Duration = Duration::from_secs(3600);
 
 /// An incident's `seq` and JSON.
 type Row = (u64, String);
@@ -43,6 +50,7 @@ pub struct Courier {
     pub cursor: Arc<Cursor>,
     set_aside: SetAside,
     firing: Firing,
+    backoff: Backoff,
     /// The last `seq` of a batch that was refused, up to which incidents go singly.
     suspect: u64,
     /// The incidents after the cursor that were each refused, with none taken after them yet.
@@ -59,6 +67,11 @@ pub struct Courier {
     renewal_failure: Option<String>,
 }
 
+/// A time as it is stored for after a restart.
+fn seconds_since_epoch(time: Moment) -> u64 {
+    time.wall.duration_since(UNIX_EPOCH).unwrap_or_default().as_secs()
+}
+
 impl Courier {
     pub fn new(
         sink: Box<dyn Sink>,
@@ -66,12 +79,20 @@ impl Courier {
         incidents: Incidents,
         progress: Progress,
         cursor: Arc<Cursor>,
+        now: Moment,
     ) -> Result<Self> {
-        let now = Instant::now();
-        let set_aside = SetAside::load(&progress, address.give_up_after, now)?;
+        let mut set_aside = SetAside::new(address.give_up_after);
+        for (seq, since) in progress.repeats(Repeat::Refused)? {
+            set_aside.add(
+                seq,
+                Duration::from_secs(seconds_since_epoch(now).saturating_sub(since)),
+                now.instant,
+            );
+        }
         cursor.set_aside.store(set_aside.len() as u64, Relaxed);
         Ok(Self {
-            firing: Firing::load(&progress, address.fire_for, now)?,
+            firing: Firing::new(progress.repeats(Repeat::Firing)?, address.fire_for, now.instant),
+            backoff: BACKOFF,
             set_aside,
             sink,
             address,
@@ -106,19 +127,33 @@ impl Courier {
         (count > 0).then(refused).or_else(|| self.renewal_failure.as_ref().map(unrenewed))
     }
 
+    /// How long to wait after a step that has failed.
+    pub fn pause_after(&mut self, error: &anyhow::Error) -> Duration {
+        let asked = error.downcast_ref().map_or(Duration::ZERO, |it: &Postponed| it.pause);
+        self.backoff.next_pause().max(asked.min(LONGEST_POSTPONEMENT))
+    }
+
+    pub fn step(&mut self, now: Moment) -> Result<Step> {
+        let step = self.take_turn(now)?;
+        if step != Step::Continued {
+            self.backoff.reset();
+        }
+        Ok(step)
+    }
+
     /// New incidents take turns with the others, however many of those are due.
-    pub fn step(&mut self, now: Instant) -> Result<Step> {
+    fn take_turn(&mut self, now: Moment) -> Result<Step> {
         let is_turn_of_new = std::mem::take(&mut self.has_offered_again);
-        if let Some((_, seq)) = self.set_aside.next().filter(|(due, _)| *due <= now) {
+        if let Some((_, seq)) = self.set_aside.next().filter(|(due, _)| *due <= now.instant) {
             let is_first_offer = self.set_aside.is_first_offer(seq);
             if is_first_offer || !is_turn_of_new {
                 self.has_offered_again = true;
                 return self.offer_again(seq, now);
             }
         }
-        if self.firing.due().is_some_and(|due| due <= now) {
+        if self.firing.due().is_some_and(|due| due <= now.instant) {
             let outcome = self.renew_alerts(now);
-            self.firing.end_round(now);
+            self.firing.end_round(now.instant);
             self.renewal_failure = outcome.as_ref().err().map(|error| format!("{error:#}"));
             outcome?;
         }
@@ -128,7 +163,7 @@ impl Courier {
     fn send(
         &mut self,
         rows: impl IntoIterator<Item = (String, Duration)>,
-        now: Instant,
+        now: Moment,
     ) -> Result<()> {
         let record = |(body, fires_for)| Record::new(body, self.address.format, fires_for);
         let records = rows.into_iter().map(record).collect::<Result<Vec<_>>>()?;
@@ -137,18 +172,24 @@ impl Courier {
                 self.refusal = format!("{error:#}");
             }
         })?;
-        self.set_aside.note_taken(now);
+        self.set_aside.note_taken(now.instant);
         Ok(())
     }
 
-    fn send_new(&mut self, rows: Vec<Row>, now: Instant) -> Result<()> {
+    fn send_new(&mut self, rows: Vec<Row>, now: Moment) -> Result<()> {
         let fires_for = self.address.fire_for;
         let alerts = Vec::from_iter(rows.iter().map(|(seq, _)| (*seq, fires_for)));
         self.send(rows.into_iter().map(|(_, body)| (body, fires_for)), now)?;
         if !fires_for.is_zero() {
-            self.firing.note(&mut self.progress, &alerts, now);
+            self.note_firing(&alerts, now);
         }
         Ok(())
+    }
+
+    fn note_firing(&mut self, alerts: &[(u64, Duration)], now: Moment) {
+        let changes = self.firing.note(alerts, now.instant);
+        // If the disk does not take this, it matters only after a restart.
+        let _ = self.progress.set_repeats(Repeat::Firing, changes);
     }
 
     /// The next few after `seq` that pass the filters, and the last `seq` that was looked at.
@@ -180,10 +221,12 @@ impl Courier {
     }
 
     /// Moves the cursor to `last`, and sets aside what was refused before it.
-    fn advance(&mut self, last: u64, now: Instant) {
+    fn advance(&mut self, last: u64, now: Moment) {
         let passed = Vec::from_iter(self.refused.extract_if(.., |seq| *seq <= last));
         if !passed.is_empty() {
-            self.must_stay_behind |= self.set_aside.add(&mut self.progress, &passed, now).is_err();
+            passed.iter().for_each(|seq| self.set_aside.add(*seq, Duration::ZERO, now.instant));
+            let refused = passed.iter().map(|seq| (*seq, Some(seconds_since_epoch(now))));
+            self.must_stay_behind |= self.progress.set_repeats(Repeat::Refused, refused).is_err();
         }
         self.cursor.set_aside.store(self.set_aside.len() as u64, Relaxed);
         self.cursor.delivered.store(last, Relaxed);
@@ -195,7 +238,7 @@ impl Courier {
     }
 
     /// After a refusal it tries later incidents, to tell a bad incident from a receiver that refuses all.
-    fn deliver_next(&mut self, now: Instant) -> Result<Step> {
+    fn deliver_next(&mut self, now: Moment) -> Result<Step> {
         let delivered = self.cursor.delivered.load(Relaxed);
         let ahead = self.refused.last().map(|seq| self.after(*seq, 1)).transpose()?;
         let ahead = ahead.filter(|(rows, _)| !rows.is_empty());
@@ -237,7 +280,7 @@ impl Courier {
     }
 
     /// The first may be refused for good, and those after it only for a while. They are tried in turn.
-    fn try_another_refused(&mut self, now: Instant) -> Option<Step> {
+    fn try_another_refused(&mut self, now: Moment) -> Option<Step> {
         self.repeated_refusals += 1;
         let seq = self.refused[1 + self.repeated_refusals.checked_rem(self.refused.len() - 1)?];
         let body = self.incidents.get(seq).ok()??;
@@ -247,12 +290,14 @@ impl Courier {
         Some(Step::Delivered(1))
     }
 
-    fn offer_again(&mut self, seq: u64, now: Instant) -> Result<Step> {
+    fn offer_again(&mut self, seq: u64, now: Moment) -> Result<Step> {
         let outcome = self.incidents.get(seq)?.map(|body| self.send_new(vec![(seq, body)], now));
         let step = match outcome {
             Some(Ok(())) => Step::Delivered(1),
             Some(Err(error)) if !error.is::<Refused>() => return Err(error),
-            Some(Err(_)) if !self.set_aside.note_refused(seq, now) => return Ok(Step::Continued),
+            Some(Err(_)) if !self.set_aside.note_refused(seq, now.instant) => {
+                return Ok(Step::Continued);
+            }
             _ => {
                 tracing::warn!(
                     sink = self.cursor.name,
@@ -264,13 +309,15 @@ impl Courier {
                 Step::Continued
             }
         };
-        self.set_aside.remove(&mut self.progress, seq);
+        self.set_aside.remove(seq);
+        // If the disk does not take this, it is only sent again after a restart.
+        let _ = self.progress.set_repeats(Repeat::Refused, [(seq, None)]);
         self.cursor.set_aside.store(self.set_aside.len() as u64, Relaxed);
         Ok(step)
     }
 
     /// The alerts' time passes only if all of them are taken.
-    fn renew_alerts(&mut self, now: Instant) -> Result<()> {
+    fn renew_alerts(&mut self, now: Moment) -> Result<()> {
         let mut round = self.firing.round();
         for alerts in round.chunks_mut(self.sink.batch()) {
             let mut rows = Vec::new();
@@ -284,7 +331,7 @@ impl Courier {
                 self.send(rows, now)?;
             }
         }
-        self.firing.note(&mut self.progress, &round, now);
+        self.note_firing(&round, now);
         Ok(())
     }
 }

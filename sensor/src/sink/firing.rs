@@ -1,13 +1,11 @@
 //! The alerts that fire. Alertmanager keeps none over a restart, and expects each again until it ends.
 
+#![forbid(clippy::disallowed_methods)]
+
 use std::{
     collections::BTreeMap,
     time::{Duration, Instant},
 };
-
-use anyhow::Result;
-
-use crate::store::{Progress, Repeat};
 
 const INTERVAL: Duration = Duration::from_secs(30);
 /// The oldest beyond these are not sent again. They still end at the time that they were sent with.
@@ -22,14 +20,14 @@ pub struct Firing {
 }
 
 impl Firing {
-    pub fn load(progress: &Progress, fire_for: Duration, now: Instant) -> Result<Self> {
-        let stored = progress.repeats(Repeat::Firing)?.into_iter();
-        Ok(Self {
-            left: stored.map(|(seq, left)| (seq, Duration::from_secs(left))).collect(),
+    /// `stored` has the seconds that each alert has left.
+    pub fn new(stored: Vec<(u64, u64)>, fire_for: Duration, now: Instant) -> Self {
+        Self {
+            left: stored.into_iter().map(|(seq, left)| (seq, Duration::from_secs(left))).collect(),
             interval: Duration::from_secs(fire_for.as_secs() / 4)
                 .clamp(Duration::from_secs(1), INTERVAL),
             next_round: now,
-        })
+        }
     }
 
     pub fn due(&self) -> Option<Instant> {
@@ -45,8 +43,9 @@ impl Firing {
         self.next_round = now + self.interval;
     }
 
-    /// Notes that alerts were taken, each with the time that it has left.
-    pub fn note(&mut self, progress: &mut Progress, alerts: &[(u64, Duration)], now: Instant) {
+    /// Notes that alerts were taken, each with the time that it has left. Gives what to store: the seconds
+    /// that an alert has left, or `None` for one that is sent no more.
+    pub fn note(&mut self, alerts: &[(u64, Duration)], now: Instant) -> Vec<(u64, Option<u64>)> {
         if self.left.is_empty() {
             self.end_round(now);
         }
@@ -58,7 +57,21 @@ impl Firing {
         }
         let stored =
             |(seq, left): (u64, Duration)| (seq, (!left.is_zero()).then_some(left.as_secs()));
-        // If the disk does not take this, it matters only after a restart.
-        let _ = progress.set_repeats(Repeat::Firing, changes.into_iter().map(stored));
+        changes.into_iter().map(stored).collect()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn of_too_many_alerts_the_oldest_is_sent_no_more() {
+        let now = crate::some_instant();
+        let minute = Duration::from_secs(60);
+        let stored = Vec::from_iter((1..=5000).map(|seq| (seq, 60)));
+        let mut firing = Firing::new(stored, minute, now);
+        assert_eq!(firing.note(&[(5001, minute)], now), [(5001, Some(60)), (1, None)]);
+        assert_eq!((firing.round().len(), firing.round()[0]), (5000, (2, Duration::from_secs(45))));
     }
 }

@@ -64,7 +64,10 @@ impl Endpoint {
         // Reading it to its end lets the connection be used again.
         let _ = reply.body_mut().with_config().limit(64 << 10).read_to_vec();
         let answer = format!("it answered {}", reply.status());
-        match (reply.status().as_u16(), http_client::retry_after(reply.headers())) {
+        match (
+            reply.status().as_u16(),
+            http_client::retry_after(reply.headers(), jiff::Timestamp::now()),
+        ) {
             (200..300, _) => Ok(()),
             (_, Some(pause)) => bail!(Postponed { answer, pause }),
             (400 | 403 | 406 | 413 | 422, _) => bail!(Refused(answer)),

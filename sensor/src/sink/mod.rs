@@ -4,6 +4,7 @@
 //! waits for it.
 
 mod address;
+mod alert;
 mod alertmanager;
 mod chat;
 mod courier;
@@ -11,13 +12,14 @@ mod delivery;
 mod firing;
 mod http;
 mod ocsf;
+mod resets;
 mod set_aside;
 mod syslog;
 mod syslog_stream;
 #[cfg(test)]
 mod tests;
 
-use std::{thread, time::Duration, time::Instant};
+use std::thread;
 
 use anyhow::{Context as _, Result};
 use crossbeam_channel::Receiver;
@@ -25,19 +27,15 @@ use crossbeam_channel::Receiver;
 pub use self::address::{Address, Kind};
 use self::{
     courier::{Courier, Step},
-    delivery::{Postponed, Record, Sink},
+    delivery::{Record, Sink},
 };
 use crate::{
     health::{self, Feature},
     incident::{Incident, Log},
+    kernel::clock::Moment,
     metrics::METRICS,
     text,
 };
-
-const FIRST_PAUSE: Duration = Duration::from_millis(250);
-const LONGEST_PAUSE: Duration = Duration::from_secs(30);
-/// The longest pause that a receiver may ask for.
-const LONGEST_POSTPONEMENT: Duration = Duration::from_secs(3600);
 
 /// Fails for a file that the sink needs and cannot read, and not for a sink that is down.
 fn open(address: &Address) -> Result<Box<dyn Sink>> {
@@ -55,10 +53,11 @@ fn follow(
     id: &str,
     name: String,
     log: &Log,
+    now: Moment,
 ) -> Result<(Courier, Receiver<()>)> {
     let progress = log.archive.progress(id)?;
     let (cursor, wakeups) = log.follow(name, progress.delivered()?);
-    Ok((Courier::new(sink, address, log.archive.connect()?, progress, cursor)?, wakeups))
+    Ok((Courier::new(sink, address, log.archive.connect()?, progress, cursor, now)?, wakeups))
 }
 
 /// Tells a label from those that have come before it.
@@ -77,7 +76,7 @@ pub fn start(addresses: Vec<Address>, log: &Log) -> Result<()> {
         let name = distinct(address.name(), &mut names);
         let id = distinct(address.id(), &mut ids);
         let sink = open(&address).with_context(|| name.clone())?;
-        let (courier, wakeups) = follow(sink, address, &id, name, log)?;
+        let (courier, wakeups) = follow(sink, address, &id, name, log, Moment::now())?;
         thread::Builder::new().name("sink".into()).spawn(move || serve(courier, &wakeups))?;
     }
     Ok(())
@@ -87,9 +86,8 @@ fn serve(mut courier: Courier, wakeups: &Receiver<()>) {
     let name = courier.cursor.name.clone();
     let delivered = METRICS.sink_deliveries.with_label_values(&[&name]);
     let failures = METRICS.sink_failures.with_label_values(&[&name]);
-    let mut pause = FIRST_PAUSE;
     loop {
-        let step = match courier.step(Instant::now()) {
+        let step = match courier.step(Moment::now()) {
             Ok(Step::Continued) => {
                 if let Some(cause) = courier.refuses_all() {
                     failures.inc();
@@ -103,13 +101,10 @@ fn serve(mut courier: Courier, wakeups: &Receiver<()>) {
                 failures.inc();
                 let reason = format!("cannot deliver, and will try again: {error:#}");
                 health::degrade(Feature::Sink, &name, reason);
-                let asked = error.downcast_ref().map_or(Duration::ZERO, |it: &Postponed| it.pause);
-                thread::sleep(pause.max(asked.min(LONGEST_POSTPONEMENT)));
-                pause = LONGEST_PAUSE.min(2 * pause);
+                thread::sleep(courier.pause_after(&error));
                 continue;
             }
         };
-        pause = FIRST_PAUSE;
         health::set(Feature::Sink, &name, courier.complaint().as_deref());
         match step {
             Step::Delivered(count) => delivered.inc_by(count as u64),

@@ -3,17 +3,16 @@
 //! A receiver may refuse an incident for ever, for its size or its words, and a container chooses both.
 //! It may also refuse it only for a while. So the sink goes on, and offers it again from time to time.
 
+#![forbid(clippy::disallowed_methods)]
+
 use std::{
     collections::BTreeMap,
-    time::{Duration, Instant, SystemTime},
+    time::{Duration, Instant},
 };
 
-use anyhow::Result;
+use crate::backoff::Backoff;
 
-use crate::store::{Progress, Repeat};
-
-const SHORTEST_PAUSE: Duration = Duration::from_secs(1);
-const LONGEST_PAUSE: Duration = Duration::from_secs(120);
+const BACKOFF: Backoff = Backoff::new(Duration::from_secs(1), Duration::from_secs(120));
 /// Beyond these, one is given up before its time.
 const MAX_SET_ASIDE: usize = 1_000;
 
@@ -21,7 +20,7 @@ struct Entry {
     /// When it may be given up.
     deadline: Instant,
     due: Instant,
-    pause: Duration,
+    backoff: Backoff,
     last_refused: Option<Instant>,
 }
 
@@ -32,40 +31,24 @@ pub struct SetAside {
     last_taken: Option<Instant>,
 }
 
-fn seconds_since_epoch() -> u64 {
-    SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs()
-}
-
 impl SetAside {
-    pub fn load(progress: &Progress, give_up_after: Duration, now: Instant) -> Result<Self> {
-        let mut all = Self { entries: BTreeMap::new(), give_up_after, last_taken: None };
-        for (seq, since) in progress.repeats(Repeat::Refused)? {
-            all.enter(seq, Duration::from_secs(seconds_since_epoch().saturating_sub(since)), now);
-        }
-        Ok(all)
+    pub fn new(give_up_after: Duration) -> Self {
+        Self { entries: BTreeMap::new(), give_up_after, last_taken: None }
     }
 
-    fn enter(&mut self, seq: u64, age: Duration, now: Instant) {
+    /// It is due at once. `age` is how long ago it was first refused.
+    pub fn add(&mut self, seq: u64, age: Duration, now: Instant) {
         let deadline = now + self.give_up_after.saturating_sub(age);
         self.entries
-            .insert(seq, Entry { deadline, due: now, pause: SHORTEST_PAUSE, last_refused: None });
+            .insert(seq, Entry { deadline, due: now, backoff: BACKOFF, last_refused: None });
     }
 
     pub fn len(&self) -> usize {
         self.entries.len()
     }
 
-    /// They are due at once. If they cannot be stored, they are kept in memory all the same.
-    pub fn add(&mut self, progress: &mut Progress, seqs: &[u64], now: Instant) -> Result<()> {
-        seqs.iter().for_each(|seq| self.enter(*seq, Duration::ZERO, now));
-        let since = Some(seconds_since_epoch());
-        progress.set_repeats(Repeat::Refused, seqs.iter().map(|seq| (*seq, since)))
-    }
-
-    pub fn remove(&mut self, progress: &mut Progress, seq: u64) {
+    pub fn remove(&mut self, seq: u64) {
         self.entries.remove(&seq);
-        // If the disk does not take this, it is only sent again after a restart.
-        let _ = progress.set_repeats(Repeat::Refused, [(seq, None)]);
     }
 
     /// The one to offer next, and when.
@@ -91,8 +74,7 @@ impl SetAside {
         let is_hopeless = has_taken_since(entry.deadline)
             || (is_full && entry.last_refused.is_some_and(has_taken_since));
         entry.last_refused = Some(now);
-        entry.due = now + entry.pause;
-        entry.pause = LONGEST_PAUSE.min(entry.pause * 3 / 2);
+        entry.due = now + entry.backoff.next_pause();
         is_hopeless
     }
 }

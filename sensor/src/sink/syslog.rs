@@ -15,7 +15,8 @@ use super::{
     Address,
     address::{Framing, Header},
     delivery::{DELIVERY_TIMEOUT, Record, Sink},
-    syslog_stream::{Connection, Streams},
+    resets::Resets,
+    syslog_stream::Connection,
 };
 use crate::tls;
 
@@ -29,7 +30,7 @@ const GATHER: Duration = Duration::from_millis(50);
 pub struct Syslog {
     address: Address,
     tls: tls::Client,
-    streams: Streams,
+    resets: Resets,
 }
 
 /// The first of a name's addresses that works.
@@ -43,7 +44,7 @@ fn reach<T>(place: &str, connect: impl Fn(SocketAddr) -> io::Result<T>) -> io::R
 
 impl Syslog {
     pub fn new(address: &Address) -> Result<Self> {
-        Ok(Self { address: address.clone(), tls: address.tls()?, streams: Streams::default() })
+        Ok(Self { address: address.clone(), tls: address.tls()?, resets: Resets::default() })
     }
 
     /// The JSON holds no control character, so no reader can take part of it for another message.
@@ -80,14 +81,14 @@ impl Syslog {
         };
         let framed: String = messages.iter().map(frame).collect();
         let address = &self.address;
-        let connect = || {
+        let send = |bytes: &[u8], pause| {
             let (host, _) = address.place.rsplit_once(':').unwrap_or_default();
             let tls = (address.scheme == "tls").then(|| self.tls.connection(host)).transpose()?;
             let socket =
                 reach(&address.place, |it| TcpStream::connect_timeout(&it, DELIVERY_TIMEOUT))?;
-            Ok(Connection { socket, tls })
+            Connection { socket, tls }.send(bytes, || thread::sleep(pause))
         };
-        self.streams.send(connect, framed.as_bytes())
+        self.resets.deliver(framed.as_bytes(), send)
     }
 
     fn datagrams(&self, messages: &[String]) -> Result<()> {
@@ -125,8 +126,8 @@ impl Sink for Syslog {
         if self.address.scheme == "udp" {
             return Some("UDP does not tell whether it has arrived");
         }
-        self.streams
-            .has_seen_reset
+        self.resets
+            .has_seen_one
             .then_some("the server closes with a reset, which does not prove that it has read")
     }
 

@@ -1,43 +1,18 @@
-//! Sends a batch of syslog messages over TCP or TLS, and works out whether it has arrived.
-//!
-//! Syslog has no acknowledgements, and a write succeeds long after its reader has died. So each batch has
-//! a connection of its own, and counts as delivered when the server has read it to its end and closed.
-//!
-//! A close with anything unread reaches us as a reset, but some servers end every connection so. After a
-//! reset we therefore pause before we end our side. If the reset comes only then, and an empty connection
-//! with no pause gets one as quickly, it is an answer to the end. No timer of a proxy's can fit both.
+//! Sends a batch of syslog messages over one TCP or TLS connection, and tells how that has ended.
 
 use std::{
     io::{self, ErrorKind, Read, Write as _},
     net::{Shutdown, TcpStream},
-    thread,
-    time::{Duration, Instant},
+    time::Instant,
 };
 
 use anyhow::{Context as _, Result, bail};
 use rustls::{ClientConnection, Stream};
 
-use super::delivery::{DELIVERY_TIMEOUT, Refused};
-
-const UNREAD: &str = "the server did not read to the end and close";
-/// How long a server that resets gets to do so before the end.
-const PAUSE_BEFORE_END: Duration = Duration::from_secs(1);
-/// How soon after the end a reset counts as its answer. It must be shorter than the pause.
-const ANSWER_TIME: Duration = Duration::from_millis(900);
-
-#[derive(Default)]
-pub struct Streams {
-    /// The last connection has ended with a reset.
-    pub has_seen_reset: bool,
-}
-
-/// How a connection has ended.
-enum Ending {
-    Closed,
-    ResetBeforeEnd,
-    ResetAtEnd,
-    ResetLater,
-}
+use super::{
+    delivery::DELIVERY_TIMEOUT,
+    resets::{Ending, UNREAD},
+};
 
 fn is_reset(error: &io::Error) -> bool {
     matches!(
@@ -88,14 +63,15 @@ impl Connection {
         tls.process_new_packets().err()
     }
 
-    fn send(mut self, bytes: &[u8], pause: Duration) -> Result<Ending> {
+    /// `pause` runs between the last byte and the end of our side.
+    pub fn send(mut self, bytes: &[u8], pause: impl FnOnce()) -> Result<Ending> {
         self.socket.set_read_timeout(Some(DELIVERY_TIMEOUT))?;
         self.socket.set_write_timeout(Some(DELIVERY_TIMEOUT))?;
         if let Some(tls) = &mut self.tls {
             tls.complete_io(&mut self.socket).context("the TLS handshake has failed")?;
         }
         let written = self.write(bytes).and_then(|()| {
-            thread::sleep(pause);
+            pause();
             self.socket.take_error()?.map_or(Ok(()), Err)
         });
         let was_open_to_the_end = written.is_ok();
@@ -107,62 +83,56 @@ impl Connection {
         if !is_reset(&error) {
             return Err(error).context(UNREAD);
         }
-        Ok(match was_open_to_the_end {
-            false => Ending::ResetBeforeEnd,
-            true if ended.elapsed() < ANSWER_TIME => Ending::ResetAtEnd,
-            true => Ending::ResetLater,
+        Ok(if was_open_to_the_end {
+            Ending::ResetAfterEnd(ended.elapsed())
+        } else {
+            Ending::ResetBeforeEnd
         })
-    }
-}
-
-impl Streams {
-    pub fn send(&mut self, connect: impl Fn() -> Result<Connection>, bytes: &[u8]) -> Result<()> {
-        if !self.has_seen_reset && matches!(connect()?.send(bytes, Duration::ZERO)?, Ending::Closed)
-        {
-            return Ok(());
-        }
-        self.has_seen_reset = true;
-        match connect()?.send(bytes, PAUSE_BEFORE_END)? {
-            Ending::Closed => self.has_seen_reset = false,
-            Ending::ResetBeforeEnd => {
-                bail!(Refused("the server has reset the connection before its end".to_owned()))
-            }
-            Ending::ResetAtEnd
-                if !matches!(connect()?.send(b"", Duration::ZERO)?, Ending::ResetLater) => {}
-            _ => bail!("{UNREAD}, but reset the connection"),
-        }
-        Ok(())
     }
 }
 
 #[cfg(test)]
 mod tests {
-    use std::net::TcpListener;
+    use std::{net::TcpListener, thread, time::Duration};
+
+    use rustix::{
+        event::{PollFd, PollFlags, poll},
+        net::sockopt,
+    };
 
     use super::*;
 
-    /// What becomes of a batch, if the server does this with each connection and then resets it.
-    fn outcome(serve: fn(&mut TcpStream)) -> &'static str {
+    /// Our end of a connection, and the server's.
+    fn connect(resets: bool) -> (Connection, TcpStream) {
         let listener = TcpListener::bind("127.0.0.1:0").unwrap();
-        let connect = || {
-            let socket = TcpStream::connect(listener.local_addr()?)?;
-            let (mut accepted, _) = listener.accept()?;
-            rustix::net::sockopt::set_socket_linger(&accepted, Some(Duration::ZERO))?;
-            thread::spawn(move || serve(&mut accepted));
-            Ok(Connection { socket, tls: None })
-        };
-        match Streams::default().send(connect, b"message") {
-            Ok(()) => "delivered",
-            Err(error) if error.is::<Refused>() => "refused",
-            Err(_) => "failed",
-        }
+        let socket = TcpStream::connect(listener.local_addr().unwrap()).unwrap();
+        let (server, _) = listener.accept().unwrap();
+        sockopt::set_socket_linger(&server, resets.then_some(Duration::ZERO)).unwrap();
+        (Connection { socket, tls: None }, server)
     }
 
     #[test]
-    fn a_reset_counts_as_a_close_only_where_it_answers_the_end() {
-        assert_eq!(outcome(|socket| drop(socket.read_to_end(&mut Vec::new()))), "delivered");
-        assert_eq!(outcome(|socket| drop(socket.read(&mut [0]))), "refused");
-        // A proxy that gives up on its server.
-        assert_ne!(outcome(|_| thread::sleep(PAUSE_BEFORE_END + ANSWER_TIME / 2)), "delivered");
+    fn a_close_is_told_from_a_reset_after_the_end() {
+        let [closed, reset] = [false, true].map(|resets| {
+            let (connection, server) = connect(resets);
+            let server = thread::spawn(move || io::read_to_string(server).unwrap());
+            let ending = connection.send(b"message", || {}).unwrap();
+            assert_eq!(server.join().unwrap(), "message");
+            ending
+        });
+        assert!(matches!((closed, reset), (Ending::Closed, Ending::ResetAfterEnd(_))));
+    }
+
+    #[test]
+    fn a_reset_during_the_pause_comes_before_the_end() {
+        let (connection, mut server) = connect(true);
+        let ours = connection.socket.try_clone().unwrap();
+        let reset = || {
+            server.read_exact(&mut [0]).unwrap();
+            drop(server);
+            // Unlike a read, this leaves the error on the socket.
+            poll(&mut [PollFd::new(&ours, PollFlags::IN)], None).unwrap();
+        };
+        assert!(matches!(connection.send(b"message", reset).unwrap(), Ending::ResetBeforeEnd));
     }
 }

@@ -1,12 +1,15 @@
 //! What a sink is sent and when, on a real store and a clock that the test moves.
 
+#![forbid(clippy::disallowed_methods)]
+
 use std::{
-    sync::Arc,
-    time::{Duration, Instant},
+    sync::{Arc, atomic::Ordering::Relaxed},
+    time::Duration,
 };
 
 use anyhow::{Result, bail};
 use parking_lot::Mutex;
+use testbed::{HttpServer, http_reply};
 
 use super::{
     Address, Kind,
@@ -15,6 +18,7 @@ use super::{
 };
 use crate::{
     incident::{Incident, Log},
+    kernel::clock::Moment,
     store::{Archive, Row},
     text,
 };
@@ -57,7 +61,7 @@ struct Bench {
     address: Address,
     receiver: Arc<Mutex<Receiver>>,
     courier: Option<Courier>,
-    now: Instant,
+    now: Moment,
 }
 
 impl Bench {
@@ -69,7 +73,7 @@ impl Bench {
             address: Address::parse(kind, &format!("http://sink.test/#{options}")).unwrap(),
             receiver: Arc::default(),
             courier: None,
-            now: Instant::now(),
+            now: Moment::invented(),
         };
         bench.restart();
         bench
@@ -78,9 +82,14 @@ impl Bench {
     fn restart(&mut self) {
         let sink = Box::new(Arc::clone(&self.receiver));
         let (courier, _) =
-            super::follow(sink, self.address.clone(), "id", "name".into(), &self.log).unwrap();
+            super::follow(sink, self.address.clone(), "id", "name".into(), &self.log, self.now)
+                .unwrap();
         self.courier = Some(courier);
-        self.now = self.now.max(Instant::now());
+    }
+
+    /// Moves the clocks, with no step meanwhile.
+    fn skip(&mut self, seconds: u64) {
+        self.now = self.now + Duration::from_secs(seconds);
     }
 
     /// Stores an incident for each word.
@@ -101,20 +110,37 @@ impl Bench {
 
     /// Lets seconds pass, and gives what has arrived meanwhile.
     fn pass(&mut self, seconds: u64) -> Vec<(String, u64)> {
-        let courier = self.courier.as_mut().unwrap();
         for _ in 0..seconds {
+            let courier = self.courier.as_mut().unwrap();
             let has_more = |step| match step {
-                Step::Idle(until) => until.is_some_and(|until| until <= self.now),
+                Step::Idle(until) => until.is_some_and(|until| until <= self.now.instant),
                 _ => true,
             };
             while courier.step(self.now).is_ok_and(has_more) {}
-            self.now += Duration::from_secs(1);
+            self.skip(1);
         }
         std::mem::take(&mut self.receiver.lock().taken)
     }
 
     fn messages(&mut self, seconds: u64) -> String {
         Vec::from_iter(self.pass(seconds).into_iter().map(|(message, _)| message)).join(" ")
+    }
+
+    /// The pause after the next step, which must fail.
+    fn pause(&mut self) -> Duration {
+        let courier = self.courier.as_mut().unwrap();
+        let error = courier.step(self.now).unwrap_err();
+        courier.pause_after(&error)
+    }
+
+    /// Sends to a server of the test's over HTTP from now on.
+    fn send_to(&mut self, server: &HttpServer, options: &str) {
+        let url = format!("http://{}/#{options}", server.address);
+        let address = Address::parse(Kind::Webhook, &url).unwrap();
+        let sink = super::open(&address).unwrap();
+        let (courier, _) =
+            super::follow(sink, address, "id", "name".into(), &self.log, self.now).unwrap();
+        self.courier = Some(courier);
     }
 
     fn has_complaint(&self) -> bool {
@@ -145,8 +171,95 @@ fn one_is_given_up_only_if_others_are_taken_after_its_time() {
     assert_eq!((bench.messages(1000), bench.has_complaint()), ("a".to_owned(), true));
     bench.store("b");
     assert_eq!((bench.messages(200), bench.has_complaint()), ("b".to_owned(), false));
+    assert_eq!(bench.courier.as_ref().unwrap().cursor.set_aside.load(Relaxed), 0);
     bench.receiver.lock().refuses = None;
     assert_eq!(bench.messages(200), "");
+}
+
+#[test]
+fn a_restart_does_not_begin_a_refused_incidents_time_anew() {
+    for (stopped_for, is_kept) in [(3000, true), (3600, false)] {
+        let mut bench = Bench::new(Kind::Webhook, "give_up_after=1h");
+        bench.receiver.lock().refuses = Some("bad");
+        bench.store("bad a");
+        bench.pass(1);
+        bench.skip(stopped_for);
+        bench.restart();
+        bench.store("b");
+        assert_eq!((bench.messages(200), bench.has_complaint()), ("b".to_owned(), is_kept));
+    }
+}
+
+#[test]
+fn a_receiver_that_takes_one_and_then_refuses_all_again_loses_nothing() {
+    let mut bench = Bench::new(Kind::Webhook, "give_up_after=1s");
+    bench.receiver.lock().refuses = Some("first");
+    bench.store("first second");
+    assert_eq!(bench.messages(1), "second");
+    bench.receiver.lock().refuses = Some("");
+    bench.store("third");
+    assert_eq!(bench.messages(1000), "");
+    bench.receiver.lock().refuses = None;
+    assert_eq!((bench.messages(200), bench.has_complaint()), ("third first".to_owned(), false));
+}
+
+#[test]
+fn pauses_grow_while_a_receiver_is_down_and_begin_anew_after_a_delivery() {
+    let mut bench = Bench::new(Kind::Webhook, "");
+    bench.receiver.lock().is_down = true;
+    bench.store("a");
+    assert_eq!(
+        [(); 9].map(|()| bench.pause().as_millis()),
+        [250, 500, 1000, 2000, 4000, 8000, 16_000, 30_000, 30_000]
+    );
+    bench.receiver.lock().is_down = false;
+    assert_eq!(bench.messages(1), "a");
+    bench.receiver.lock().is_down = true;
+    bench.store("b");
+    assert_eq!(bench.pause().as_millis(), 250);
+}
+
+#[test]
+fn a_chat_gets_only_what_its_filters_pass_and_the_pause_that_it_asks_for() {
+    let mut answers = [(429, "retry-after: 3\r\n"), (503, "retry-after: 99999\r\n")].into_iter();
+    let slack = HttpServer::start(move |_| {
+        let (status, headers) = answers.next().unwrap_or((200, ""));
+        http_reply(status, headers, b"")
+    });
+    let mut bench = Bench::new(Kind::Webhook, "");
+    bench.send_to(&slack, "format=slack&f_message=neq,quiet");
+    bench.store("quiet <!channel>");
+    assert_eq!([(); 2].map(|()| bench.pause().as_secs()), [3, 3600]);
+    bench.pass(1);
+    let bodies = Vec::from_iter(slack.requests().into_iter().map(|it| it.body));
+    assert_eq!(bodies.len(), 3);
+    assert!(bodies.iter().all(|it| it.contains(": &lt;!channel&gt;")), "{bodies:?}");
+
+    let teams = HttpServer::start(|_| http_reply(200, "", b""));
+    bench.send_to(&teams, "f_message=prefix,[&format=teams");
+    bench.store("quiet [a](b)");
+    bench.pass(1);
+    let [card] = &teams.requests()[..] else { panic!("{:#?}", teams.requests()) };
+    assert!(card.body.contains(r#"[a](b)","type":"TextRun""#), "{card:?}");
+}
+
+#[test]
+fn only_a_status_that_is_about_the_incident_sets_it_aside() {
+    for (statuses, is_refusal) in
+        [(&[400, 403, 406, 413, 422][..], true), (&[301, 401, 404, 429, 500], false)]
+    {
+        for &status in statuses {
+            let server = HttpServer::start(move |request| {
+                http_reply(if request.body.contains("unwelcome") { status } else { 200 }, "", b"")
+            });
+            let mut bench = Bench::new(Kind::Webhook, "");
+            bench.send_to(&server, "");
+            bench.store("unwelcome later");
+            bench.pass(1);
+            let has_gone_on = server.requests().iter().any(|it| it.body.contains("later"));
+            assert_eq!([has_gone_on, bench.has_complaint()], [is_refusal; 2], "{status}");
+        }
+    }
 }
 
 #[test]
@@ -158,7 +271,7 @@ fn a_receiver_that_refuses_all_for_days_loses_nothing_and_gets_all_in_order() {
     (0..3).for_each(|_| assert_eq!(courier.step(bench.now).unwrap(), Step::Continued));
     assert!(courier.refuses_all().is_some(), "it shows before all have been tried");
     bench.pass(2);
-    bench.now += Duration::from_secs(300_000);
+    bench.skip(300_000);
     bench.pass(2);
     bench.receiver.lock().refuses = None;
     assert_eq!(bench.messages(1), "a b c d e f");
@@ -184,7 +297,7 @@ fn new_incidents_get_through_although_a_refused_one_is_always_due() {
     bench.pass(1);
     bench.store("b");
     for _ in 0..2 {
-        bench.now += Duration::from_secs(200);
+        bench.skip(200);
         bench.courier.as_mut().unwrap().step(bench.now).unwrap();
     }
     assert_eq!(bench.messages(0), "b");

@@ -7,6 +7,7 @@
 mod notices;
 mod protocol;
 mod releases;
+mod schedule;
 mod supervised;
 mod worker;
 
@@ -19,7 +20,7 @@ use std::{
     path::PathBuf,
     process::ExitCode,
     sync::Arc,
-    time::Duration,
+    time::{Duration, Instant},
 };
 
 use anyhow::{Context as _, Result};
@@ -28,13 +29,14 @@ use sd_notify::NotifyState;
 use tokio::{
     signal::unix::{SignalKind, signal},
     sync::mpsc::{UnboundedSender, unbounded_channel},
-    time::{Instant, sleep_until},
+    time::sleep_until,
 };
 
 use self::{
     notices::{Fault, Notices},
     protocol::{DescriptorName, Message},
     releases::Releases,
+    schedule::{LONGEST_HOLD, Schedule, Timer},
     worker::{Event, Stall, Worker},
 };
 pub use self::{
@@ -47,17 +49,14 @@ use crate::kernel::{
     system,
 };
 
-/// Under `--on-crash hold`, opens wait this long for a replacement to be ready.
-const LONGEST_HOLD: Duration = Duration::from_secs(15);
 /// Until it runs, a sensor sends heartbeats even if it hangs on a file.
 const LONGEST_START: Duration = Duration::from_secs(60);
 /// An upgraded sensor must be ready within this.
 const LONGEST_UPGRADE: Duration = Duration::from_secs(120);
 /// How long a process that was asked to stop has to send out its last incidents.
 const LONGEST_SHUTDOWN: Duration = Duration::from_secs(4);
-/// The pause before a replacement grows by this with each that was never ready.
-const BACK_OFF: Duration = Duration::from_millis(200);
-const MAX_BACK_OFFS: u32 = 25;
+/// The pause after a process could not even be started.
+const NEXT_TRY: Duration = Duration::from_secs(1);
 
 #[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
 pub enum OnCrash {
@@ -70,16 +69,6 @@ pub enum OnCrash {
 pub struct Options {
     pub on_crash: OnCrash,
     pub stall_timeout: Duration,
-}
-
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-enum Timer {
-    Replace,
-    EndStart,
-    EndHold,
-    EndUpgrade,
-    EndShutdown,
-    Watchdog,
 }
 
 struct Supervisor {
@@ -97,15 +86,13 @@ struct Supervisor {
     held: Vec<(Duty, Arc<Group>)>,
     notices: Notices,
     releases: Releases,
-    timers: BTreeMap<Timer, Instant>,
+    schedule: Schedule,
     events: UnboundedSender<(u32, Event)>,
     has_run: bool,
-    /// Not before the first is ready, nor again in a crash loop that has outlasted one hold.
-    may_hold: bool,
+    /// An upgrade was asked for while the one deciding process was not ready.
+    is_upgrade_due: bool,
     /// How many have been ready.
     generation: u32,
-    /// How many in a row have ended before they were ready.
-    failures: u32,
     /// Set once it is to end.
     exit: Option<ExitCode>,
 }
@@ -135,12 +122,11 @@ pub async fn run(options: Options) -> Result<ExitCode> {
         held: Vec::new(),
         notices: Notices::default(),
         releases: Releases::default(),
-        timers: BTreeMap::new(),
+        schedule: Schedule::default(),
         events,
         has_run: false,
-        may_hold: false,
+        is_upgrade_due: false,
         generation: 0,
-        failures: 0,
         exit: None,
     };
     supervisor
@@ -154,13 +140,11 @@ pub async fn run(options: Options) -> Result<ExitCode> {
             supervisor.releases.wait(2 * HEARTBEAT).await;
             return Ok(code);
         }
-        let next =
-            supervisor.timers.iter().min_by_key(|(_, at)| **at).map(|(timer, at)| (*timer, *at));
+        let next = supervisor.schedule.next_at();
         tokio::select! {
             Some((pid, event)) = received.recv() => supervisor.on_event(pid, event).await,
-            () = sleep_until(next.map_or_else(Instant::now, |(_, at)| at)), if next.is_some() => {
-                if let Some((timer, _)) = next {
-                    supervisor.timers.remove(&timer);
+            () = sleep_until(next.unwrap_or_else(Instant::now).into()), if next.is_some() => {
+                if let Some(timer) = supervisor.schedule.take_due(Instant::now()) {
                     supervisor.on_timer(timer).await;
                 }
             }
@@ -174,7 +158,7 @@ pub async fn run(options: Options) -> Result<ExitCode> {
 
 impl Supervisor {
     fn set(&mut self, timer: Timer, after: Duration) {
-        self.timers.insert(timer, Instant::now() + after);
+        self.schedule.set(timer, Instant::now() + after);
     }
 
     fn start(&mut self, binary: Arc<File>) -> io::Result<()> {
@@ -202,6 +186,11 @@ impl Supervisor {
             [only] if only.is_ready => {
                 File::open(&self.path).and_then(|binary| self.start(Arc::new(binary)))
             }
+            // `/readyz` may say that it is ready a moment before it tells us.
+            [_] => {
+                self.is_upgrade_due = true;
+                return;
+            }
             _ => Err(io::Error::other("a sensor is starting or stopping already")),
         };
         match started {
@@ -218,7 +207,7 @@ impl Supervisor {
     fn stop(&mut self, code: ExitCode) {
         if self.exit.replace(code).is_none() {
             tell_systemd(NotifyState::Stopping);
-            self.timers.remove(&Timer::Replace);
+            self.schedule.cancel(Timer::Replace);
             self.ask_to_stop(self.workers.len());
             self.end_hold();
         }
@@ -229,14 +218,13 @@ impl Supervisor {
             Timer::Replace => {
                 if let Err(error) = self.start(Arc::clone(&self.binary)) {
                     tracing::error!("cannot start the deciding process: {error}");
-                    self.set(Timer::Replace, 5 * BACK_OFF);
+                    self.set(Timer::Replace, NEXT_TRY);
                 }
             }
             Timer::EndStart if self.workers.first().is_some_and(|it| !it.is_running) => {
                 self.fail(0, Some(Stall::SlowStart(LONGEST_START))).await
             }
             Timer::EndHold => {
-                self.may_hold = false;
                 self.end_hold();
                 self.notices.add(
                     Fault::HoldEnded,
@@ -302,12 +290,10 @@ impl Supervisor {
 
     fn take_over(&mut self, at: usize) {
         self.workers[at].is_ready = true;
-        self.failures = 0;
-        self.may_hold = true;
+        self.schedule.note_ready();
         self.binary = Arc::clone(&self.workers[at].binary);
         // It has decided the opens. The starts can go on, as their containers are armed.
         self.end_hold();
-        self.timers.remove(&Timer::EndUpgrade);
         self.generation += 1;
         if at > 0 {
             tracing::info!(pid = self.workers[at].pid(), "the upgraded sensor has taken over");
@@ -315,10 +301,13 @@ impl Supervisor {
         }
         tell_systemd(NotifyState::Ready);
         system::release_idle_code();
+        if std::mem::take(&mut self.is_upgrade_due) {
+            self.upgrade();
+        }
     }
 
     fn end_hold(&mut self) {
-        self.timers.remove(&Timer::EndHold);
+        self.schedule.cancel(Timer::EndHold);
         let held = std::mem::take(&mut self.held);
         self.releases.start(held);
     }
@@ -337,14 +326,17 @@ impl Supervisor {
         let was_ready = worker.is_ready;
         let pid = worker.pid();
         let mut denied = 0;
-        if stalled.is_none() && self.options.on_crash == OnCrash::Hold && at == 0 && self.may_hold {
+        let has_crashed = stalled.is_none() && at == 0;
+        if has_crashed
+            && self.options.on_crash == OnCrash::Hold
+            && self.schedule.hold(Instant::now())
+        {
             // Those that only notify stay as they are too. Closing one would wait for the held opens,
             // and older kernels let an open pass that meets a mark on its way out.
             self.held.extend(groups);
             // Nothing is known any more about an open that it had read and not answered.
             let gates = self.held.iter().filter(|(duty, _)| *duty == Duty::Gate);
             denied = gates.map(|(_, group)| ending::answer_orphans(group, false)).sum();
-            self.timers.entry(Timer::EndHold).or_insert(Instant::now() + LONGEST_HOLD);
             // An upgrade that was under way has not been given these groups.
             for successor in std::mem::take(&mut self.workers) {
                 self.kill_and_release(successor).await;
@@ -386,9 +378,9 @@ impl Supervisor {
             Some(reason) => self.notices.add(Fault::Stalled, format!("process {pid}: {reason}")),
             None => self.notices.add(Fault::Crashed, format!("process {pid}: {ending}{denied}")),
         }
-        self.failures = if was_ready { 0 } else { MAX_BACK_OFFS.min(self.failures + 1) };
+        let pause = self.schedule.note_failure(was_ready);
         if self.workers.is_empty() {
-            self.set(Timer::Replace, self.failures * BACK_OFF);
+            self.set(Timer::Replace, pause);
         }
     }
 }

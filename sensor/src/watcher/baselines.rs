@@ -13,9 +13,11 @@ use crossbeam_channel::{Receiver, Sender, bounded, unbounded};
 use parking_lot::Mutex;
 use sensor_common::ProcessRecord;
 
+use super::pacing::BaselineTimes;
 use crate::{
     changes::{WatchedFiles, baseline},
     coverage::Disk,
+    done::Done,
     health::{self, Feature},
     kernel::{procfs::Proc, system},
     policy::HOST_GROUP,
@@ -25,18 +27,13 @@ use crate::{
 
 /// How long a watcher waits for the stored baseline. Its events wait meanwhile.
 const LOAD_TIMEOUT: Duration = Duration::from_secs(5);
-/// A baseline is stored this soon after a change was reported, and the second after any other.
-const AFTER_REPORT: Duration = Duration::from_secs(1);
-const AFTER_IGNORED: Duration = Duration::from_secs(30);
-/// A watcher spends at most this part of its time on its baseline.
-const SHARE: u32 = 50;
 /// Taking a baseline needs about 1 kB for each entry. That memory is given back after this many.
 const RELEASE_AFTER: usize = 2000;
 
 enum Job {
     Load(String, Sender<Option<(Baseline, i64)>>),
-    /// Write what waits. The token is dropped afterwards.
-    Write(Option<Arc<dyn Send + Sync>>),
+    /// Write what waits.
+    Write(Option<Done>),
 }
 
 /// By key: the workload's label, and its latest baseline with its time. `None` deletes it.
@@ -121,7 +118,7 @@ impl BaselineStore {
                     });
                     let _ = reply.send(stored.unwrap_or_default());
                 }
-                Job::Write(token) => drop(token),
+                Job::Write(done) => drop(done),
             }
             if entries >= RELEASE_AFTER && jobs.is_empty() {
                 entries = 0;
@@ -130,19 +127,14 @@ impl BaselineStore {
         }
     }
 
-    fn write(
-        &self,
-        workload: &Workload,
-        baseline: Option<(Baseline, i64)>,
-        token: Option<Arc<dyn Send + Sync>>,
-    ) {
+    fn write(&self, workload: &Workload, baseline: Option<(Baseline, i64)>) {
         let had_any = self
             .unwritten
             .lock()
             .insert(key_of(workload), (workload.label().to_owned(), baseline))
             .is_some();
-        if !had_any || token.is_some() {
-            let _ = self.jobs.send(Job::Write(token));
+        if !had_any {
+            let _ = self.jobs.send(Job::Write(None));
         }
     }
 }
@@ -150,14 +142,12 @@ impl BaselineStore {
 /// One watcher's part.
 pub struct BaselineKeeper {
     store: Arc<BaselineStore>,
-    pub due: Option<Instant>,
-    /// The earliest time for the next.
-    rested: Instant,
+    pub times: BaselineTimes,
 }
 
 impl BaselineKeeper {
     pub fn new(store: Arc<BaselineStore>) -> Self {
-        Self { store, due: None, rested: Instant::now() }
+        Self { store, times: BaselineTimes::default() }
     }
 
     /// Reports what has changed since an earlier sensor stored this workload's baseline.
@@ -178,39 +168,23 @@ impl BaselineKeeper {
         }
     }
 
-    fn store_after(&mut self, pause: Duration) {
-        let at = self.rested.max(Instant::now() + pause);
-        self.due = Some(self.due.map_or(at, |due| due.min(at)));
-    }
-
-    /// What the watcher knows has changed, and the next sensor must not report that again.
-    pub fn note_report(&mut self) {
-        self.store_after(Duration::ZERO);
-    }
-
-    /// The workload is new, or its rules are. Many containers end before the pause does.
-    pub fn note_new_files(&mut self) {
-        self.store_after(AFTER_REPORT);
-    }
-
-    pub fn note_event(&mut self) {
-        self.store_after(AFTER_IGNORED);
-    }
-
-    /// The token is dropped once it is stored.
-    pub fn store(&mut self, files: &mut WatchedFiles<Disk>, token: Option<Arc<dyn Send + Sync>>) {
+    pub fn store(&mut self, files: &mut WatchedFiles<Disk>) {
         let began = Instant::now();
         let taken = (baseline::take(&mut files.coverage), system::wall_now());
-        self.store.write(&files.coverage.guard.workload, Some(taken), token);
-        self.due = None;
-        self.rested = began + AFTER_REPORT.max(SHARE * began.elapsed());
+        self.store.write(&files.coverage.guard.workload, Some(taken));
+        self.times.note_stored(began, began.elapsed());
+    }
+
+    /// Drops `done` once the baselines so far are on disk.
+    pub fn flush(&self, done: Done) {
+        let _ = self.store.jobs.send(Job::Write(Some(done)));
     }
 
     /// That of a container which has ended.
     pub fn forget(&self, workload: &Workload) {
         health::recover(Feature::Baselines, &at_start(workload));
         if !workload.is_host() {
-            self.store.write(workload, None, None);
+            self.store.write(workload, None);
         }
     }
 }

@@ -33,7 +33,7 @@ pub fn explain(
     let rules = files.coverage.guard.rules.load();
     rules.compare(&program, 0);
     let user = || files.coverage.guard.workload.start.users.outside(*uid);
-    let requester = Requester { program: &program, user: &user };
+    let requester = Requester { program: &program, user: &user, now: &|| files.now.since_boot };
     let decision = rules.decide(&names, requester, || *access);
     if *access == Access::Exec
         && decision.as_ref().is_none_or(|it| it.judgement.verdict != Verdict::Deny)

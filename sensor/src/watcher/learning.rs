@@ -8,7 +8,7 @@ use tokio::sync::mpsc::UnboundedSender;
 use crate::{
     changes::WatchedFiles,
     coverage::Disk,
-    guard::{Unlearned, UnlearnedUse},
+    guard::{Learning, Unlearned, UnlearnedUse},
     policy::{Caller, Learn, LearnedEntry, Lesson, MAX_PER_RULE, Rule, RuleNumber, Topic},
     text,
     workload::{ExecutableId, Process, ProgramExt as _},
@@ -17,7 +17,7 @@ use crate::{
 const MAX_SENT: usize = 4096;
 
 pub struct Learner {
-    entries: UnboundedSender<Lesson>,
+    entries: UnboundedSender<Learning<Lesson>>,
     unlearned: Arc<Unlearned>,
     /// The rules and entries that were sent or refused, and are not in the plan yet.
     sent: HashSet<(RuleNumber, ExecutableId, Vec<u8>)>,
@@ -48,7 +48,7 @@ fn entry_for(
 }
 
 impl Learner {
-    pub fn new(entries: UnboundedSender<Lesson>, unlearned: Arc<Unlearned>) -> Self {
+    pub fn new(entries: UnboundedSender<Learning<Lesson>>, unlearned: Arc<Unlearned>) -> Self {
         Self { entries, unlearned, sent: HashSet::new() }
     }
 
@@ -102,9 +102,8 @@ impl Learner {
                 Ok(caller) => {
                     let topic = Topic::new(&files.coverage.needs.plan.own_group, rule);
                     let namespace = workload.subject.namespace.clone();
-                    let _ = self
-                        .entries
-                        .send(Lesson { entry: LearnedEntry { topic, caller }, namespace });
+                    let lesson = Lesson { entry: LearnedEntry { topic, caller }, namespace };
+                    let _ = self.entries.send(Learning::Learned(lesson));
                 }
                 Err(why) if rule.behavior.blocks() => {
                     self.note_unlearned(files, rule, &program.path(), why)

@@ -7,6 +7,7 @@ mod explain;
 mod facts;
 mod learning;
 mod open_writes;
+mod pacing;
 mod pool;
 mod proof;
 mod start;

@@ -2,6 +2,8 @@
 //!
 //! Without this, Discover would not learn a database before its first shutdown.
 
+#![forbid(clippy::disallowed_methods)]
+
 use std::{
     collections::HashMap,
     path::PathBuf,
@@ -26,10 +28,10 @@ pub struct OpenWrites {
 }
 
 impl OpenWrites {
-    pub fn add(&mut self, open: Undecided) {
+    pub fn add(&mut self, open: Undecided, now: Instant) {
         if self.waiting.len() < MAX_WAITING {
             self.waiting.push(open);
-            self.due.get_or_insert_with(|| Instant::now() + DELAY);
+            self.due.get_or_insert(now + DELAY);
         }
     }
 

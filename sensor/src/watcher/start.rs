@@ -64,7 +64,7 @@ pub fn start(
 
 fn discard_all(inbox: &Inbox) -> Next {
     while let Some(input) = inbox.next(Instant::now()) {
-        if matches!(input, Input::Stop) {
+        if matches!(input, Input::Stop(_)) {
             return Next::End;
         }
     }

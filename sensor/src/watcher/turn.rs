@@ -17,31 +17,31 @@ use super::{
     explain, facts,
     learning::Learner,
     open_writes::OpenWrites,
+    pacing::CatchUpTimes,
     pool::{Next, Pool},
     proof::{self, Prover},
     violations::Violations,
 };
 use crate::{
-    changes::{Changes, HashBudget, Held, WatchedFiles},
+    changes::{Changes, Flush, HashBudget, Held, WatchedFiles},
     coverage::{
         Binding, Coverage, Disk,
         ignoring::{self, ImageWalk},
         image_links, replan, scan,
     },
+    done::Done,
     guard::{
-        Executables, Guard, Image, Input, Inside, Marked, Names, Openers, Query, RuleCounts, Rules,
-        Unlearned,
+        Executables, Guard, Image, Input, Inside, Learning, Marked, Names, Openers, Query,
+        RuleCounts, Rules, Unlearned,
     },
     health::{self, Feature},
     incident::Reporter,
-    kernel::{file, root::Root, system},
+    kernel::{clock::Moment, file, procfs::Proc, root::Root, system},
     locks::Locks,
     marks::{Inherited, Marks, Wants},
     policy::{Lesson, Name, Plan},
 };
 
-/// A watcher that fell behind catches up after this long, and spends at most a fifth of its time so.
-const CATCH_UP: Duration = Duration::from_millis(500);
 /// How long events wait for a watcher that is catching up.
 const TURN: Duration = Duration::from_millis(250);
 /// How long a watcher keeps its thread after an input, as more are likely to follow.
@@ -59,7 +59,7 @@ pub struct Handles {
     pub pool: Arc<Pool>,
     pub rule_counts: Arc<RuleCounts>,
     /// Where Discover sends what it learns.
-    pub learned: UnboundedSender<Lesson>,
+    pub learned: UnboundedSender<Learning<Lesson>>,
     pub unlearned: Arc<Unlearned>,
 }
 
@@ -93,8 +93,9 @@ pub struct Watcher {
     open_writes: OpenWrites,
     image_walk: ImageWalk,
     has_lost_events: bool,
-    catch_up_at: Option<Instant>,
-    catch_up_pause: Duration,
+    catch_up: CatchUpTimes,
+    /// Those who have asked for a flush. Theirs begins once the watcher is not behind.
+    flushes: Vec<(Done, Option<Flush>)>,
 }
 
 impl Watcher {
@@ -110,6 +111,7 @@ impl Watcher {
             changes: Changes::new(WatchedFiles {
                 coverage: Coverage::new(disk, Arc::clone(guard)),
                 executables,
+                now: Moment::now(),
                 hurrying: false,
                 hash_budget: HashBudget::default(),
                 held: Held::default(),
@@ -117,6 +119,7 @@ impl Watcher {
                 running: Box::new(move || {
                     cgroup.iter().flat_map(|it| openers.tracker.processes_in(it)).collect()
                 }),
+                lives: Box::new(|pid, born| Proc(pid).lives_since(born)),
             }),
             baseline: BaselineKeeper::new(Arc::clone(&handles.baselines)),
             rule_counts: Arc::clone(&handles.rule_counts),
@@ -128,8 +131,8 @@ impl Watcher {
             open_writes: OpenWrites::default(),
             image_walk: ImageWalk::default(),
             has_lost_events: false,
-            catch_up_at: None,
-            catch_up_pause: CATCH_UP,
+            catch_up: CatchUpTimes::default(),
+            flushes: Vec::new(),
         })
     }
 
@@ -175,14 +178,16 @@ impl Watcher {
         }
         if is_waiting {
             let late = scan::end_start(self.coverage(), start.put_off);
-            self.changes.writes.look_for_unexplained(&self.changes.files.coverage, &late);
+            self.changes.files.now = Moment::now();
+            self.changes.writes.look_for_unexplained(&self.changes.files, &late);
         } else {
+            self.changes.files.now = Moment::now();
             self.baseline.report_differences(&mut self.changes.files, &running);
         }
         self.coverage().index.compact();
         self.coverage().links.compact();
-        self.changes.writes.rechecks.begin();
-        self.baseline.note_new_files();
+        self.changes.writes.rechecks.begin(Moment::now());
+        self.baseline.times.note_new_files(Instant::now());
     }
 
     fn read_users(&self) {
@@ -201,13 +206,14 @@ impl Watcher {
         loop {
             self.changes.files.hurrying = guard.inbox.is_busy();
             self.has_lost_events |= guard.inbox.take_missed();
-            if self.changes.is_behind() || self.has_lost_events {
-                self.catch_up_at.get_or_insert_with(|| Instant::now() + self.catch_up_pause);
+            if self.is_behind() {
+                self.catch_up.note_behind(Instant::now());
             }
+            self.advance_flushes();
             let due = self.due();
             match guard.inbox.next(due.map_or(rest_at, |due| due.min(rest_at))) {
-                Some(Input::Stop) => {
-                    self.changes.report_all();
+                Some(Input::Stop(_reported)) => {
+                    self.changes.report_all(Moment::now());
                     self.baseline.forget(&guard.workload);
                     return Next::End;
                 }
@@ -216,7 +222,7 @@ impl Watcher {
                     rest_at = Instant::now() + LINGER;
                 }
                 None if due.is_none_or(|due| due > Instant::now()) => return Next::Rest(due),
-                None => self.image_walk.step(&mut self.changes.files.coverage),
+                None => self.image_walk.step(&mut self.changes.files.coverage, system::wall_now()),
             }
             self.do_what_is_due();
         }
@@ -229,11 +235,11 @@ impl Watcher {
             self.image_walk.has_work(&coverage.tree) || self.changes.first_hashes.has_work();
         let times = [
             self.changes.due(),
-            self.catch_up_at,
+            self.catch_up.due,
             self.open_writes.due,
             has_idle_work.then(Instant::now),
             coverage.needs.overlap,
-            self.baseline.due.filter(|_| self.is_settled()),
+            self.baseline.times.due.filter(|_| self.is_settled()),
         ];
         times.into_iter().flatten().min()
     }
@@ -241,36 +247,58 @@ impl Watcher {
     fn do_what_is_due(&mut self) {
         let now = Instant::now();
         let inbox = &self.guard.inbox;
-        if self.catch_up_at.is_some_and(|at| at <= now) && !inbox.is_busy() {
+        if self.catch_up.due.is_some_and(|at| at <= now) && !inbox.is_busy() {
             if std::mem::take(&mut self.has_lost_events) {
-                self.changes.make_up_for_lost_events();
+                self.changes.make_up_for_lost_events(Moment::now());
             } else {
                 self.changes.catch_up(|| !inbox.is_empty() && now.elapsed() > TURN);
             }
-            self.catch_up_at = None;
-            self.catch_up_pause = CATCH_UP.max(4 * now.elapsed());
+            self.catch_up.note_done(now.elapsed());
         }
         // The catch-up may have taken long.
-        let now = Instant::now();
+        let moment = Moment::now();
+        let now = moment.instant;
         if self.changes.due().is_some_and(|at| at <= now) {
-            self.changes.report_due(now);
+            self.changes.report_due(moment);
         }
         if self.open_writes.due.is_some_and(|at| at <= now) {
             self.judge_open_writes();
         }
         if std::mem::take(&mut self.changes.has_reported) {
-            self.baseline.note_report();
+            self.baseline.times.note_report(now);
         }
         if self.guard.inbox.is_empty() && self.changes.first_hashes.has_work() {
             self.changes.first_hashes.take_next(&mut self.changes.files.coverage);
-            self.baseline.note_new_files();
+            self.baseline.times.note_new_files(now);
         }
-        if self.baseline.due.is_some_and(|at| at <= now) && self.is_settled() {
-            self.baseline.store(&mut self.changes.files, None);
+        if self.baseline.times.due.is_some_and(|at| at <= now) && self.is_settled() {
+            self.baseline.store(&mut self.changes.files);
         }
         replan::end_overlap_if_due(self.coverage(), now);
         self.locks.follow(&mut self.changes.files.coverage);
         self.publish_gap();
+    }
+
+    fn is_behind(&self) -> bool {
+        self.changes.is_behind() || self.has_lost_events
+    }
+
+    /// Answers those for whom all is reported, and forgets those who have stopped waiting.
+    fn advance_flushes(&mut self) {
+        let is_behind = self.is_behind();
+        for (done, mut flush) in std::mem::take(&mut self.flushes) {
+            if flush.is_none() && !is_behind {
+                flush = Some(Flush::begin(&mut self.changes, Moment::now()));
+            }
+            if flush.as_mut().is_some_and(|it| it.advance(&mut self.changes)) {
+                if self.baseline.times.due.is_some() && self.is_settled() {
+                    self.baseline.store(&mut self.changes.files);
+                }
+                self.baseline.flush(done);
+            } else if done.is_awaited() {
+                self.flushes.push((done, flush));
+            }
+        }
     }
 
     /// Whether every change that the watcher knows of has been reported.
@@ -285,8 +313,10 @@ impl Watcher {
     }
 
     fn take(&mut self, input: Input) {
+        let now = Moment::now();
+        self.changes.files.now = now;
         if matches!(input, Input::Change(_) | Input::Written { .. } | Input::Backlog) {
-            self.baseline.note_event();
+            self.baseline.times.note_event(now.instant);
         }
         let changes = &mut self.changes;
         let violations = Violations {
@@ -300,14 +330,17 @@ impl Watcher {
                 self.locks.grant(&changes.files, &exec.record);
             }
             Input::Doubted(doubted) => violations.take_doubted(*doubted, &mut self.learner),
-            Input::Undecided(open) => self.open_writes.add(*open),
+            Input::Undecided(open) => self.open_writes.add(*open, now.instant),
             Input::Refusal(refusal, actor) => {
                 violations.take_refusal(&refusal, actor, &mut self.learner)
             }
-            Input::Change(change) => changes.take(&change),
+            Input::Change(change) => changes.take(&change, now),
             Input::Backlog => {
                 changes.files.hurrying = true;
-                self.guard.inbox.take_backlog().for_each(|change| changes.take(change));
+                self.guard
+                    .inbox
+                    .take_backlog()
+                    .for_each(|change| changes.take(change, Moment::now()));
             }
             Input::Written { mask, id, actor } => {
                 changes.writes.take(&mut changes.files, mask, id, actor.as_ref())
@@ -317,7 +350,7 @@ impl Watcher {
             Input::Track { file, names } => self.track(file, names),
             Input::IgnoreFile(file) => ignoring::ignore_file(self.coverage(), file),
             Input::IgnoreDirectory(path) => {
-                drop(ignoring::ignore_directory(self.coverage(), &path))
+                drop(ignoring::ignore_directory(self.coverage(), &path, system::wall_now()))
             }
             Input::Replan(plan, _in_force) => {
                 if plan.watches_like(&changes.files.coverage.needs.plan) {
@@ -326,21 +359,26 @@ impl Watcher {
                 } else {
                     self.adopt_plan(Arc::from(plan));
                 }
-                self.baseline.note_new_files();
+                self.baseline.times.note_new_files(now.instant);
             }
-            Input::Flush(reported) => {
-                changes.report_all();
+            Input::Flush(done) => {
+                self.judge_open_writes();
+                self.flushes.push((done, None));
+            }
+            Input::Finish(done) => {
+                changes.report_all(now);
                 self.judge_open_writes();
                 // The next sensor would take the files that were left unmarked for new ones.
                 while self.changes.is_behind() {
                     self.changes.catch_up(|| false);
                 }
-                self.baseline.store(&mut self.changes.files, Some(reported));
+                self.baseline.store(&mut self.changes.files);
+                self.baseline.flush(done);
             }
             Input::Rescan => self.adopt_plan(self.guard.plan()),
             Input::Query(query) => self.answer(*query),
             Input::Missed => self.has_lost_events = true,
-            Input::Stop => {}
+            Input::Stop(_) => {}
         }
     }
 
@@ -378,12 +416,15 @@ impl Watcher {
             &mut self.changes.files.coverage,
             plan,
             |coverage| image_links::guard_all(coverage, &self.openers.guards),
-            || self.guard.rules.store(rules),
+            || {
+                self.guard.rules.store(rules);
+                Instant::now()
+            },
         );
         self.locks.adopt(&mut self.changes.files);
         self.publish_gap();
         self.take_first_hashes(&new);
-        self.changes.writes.rechecks.begin();
+        self.changes.writes.rechecks.begin(Moment::now());
     }
 
     /// Takes in a file that the gate or the observer has come upon.

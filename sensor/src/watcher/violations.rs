@@ -69,7 +69,11 @@ impl Violations<'_> {
         if is_runtime {
             program = Start::entering(&ProcessRecord { program, ..*record });
         }
-        let requester = Requester { program: &program, user: &|| Some(record.header.euid) };
+        let requester = Requester {
+            program: &program,
+            user: &|| Some(record.header.euid),
+            now: &|| self.files.now.since_boot,
+        };
         if !is_runtime {
             rules.compare(&program, record.header.parent);
         }
@@ -115,6 +119,7 @@ impl Violations<'_> {
                 judgement.rule,
                 Kind::Violated(Operation::Exec),
                 path,
+                self.files.now.wall,
             )
         });
     }
@@ -123,7 +128,11 @@ impl Violations<'_> {
         let Some(Actor { process, .. }) = &finding.actor else { return };
         let rules = self.files.coverage.guard.rules.load();
         rules.compare(&process.program, process.pid);
-        let requester = Requester { program: &process.program, user: &|| Some(process.users().1) };
+        let requester = Requester {
+            program: &process.program,
+            user: &|| Some(process.users().1),
+            now: &|| self.files.now.since_boot,
+        };
         if finding.mode == Mode::Discover {
             let decisions = rules.decisions(&names, requester, || access);
             for decision in decisions.filter(|it| it.judgement.verdict == Verdict::Learn) {
@@ -195,7 +204,7 @@ impl Violations<'_> {
                 .is_some_and(|it| !self.files.executables.is_original(&it.process.program)),
             actor,
             directory,
-            ..Finding::under(&coverage.guard.workload, plan, rule, kind, path)
+            ..Finding::under(&coverage.guard.workload, plan, rule, kind, path, self.files.now.wall)
         });
     }
 }

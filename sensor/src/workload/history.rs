@@ -3,6 +3,8 @@
 //! A notification carries a pid and no time, and is read late: by then the process may have ended,
 //! begun another program or left its pid to a stranger. The [`Timeline`] says which came first.
 
+#![forbid(clippy::disallowed_methods)]
+
 use std::{
     collections::{HashMap, VecDeque},
     sync::Arc,
@@ -54,43 +56,47 @@ impl History {
         self.latest(parent).map_or_else(Arc::default, |parent| parent.line())
     }
 
-    fn end(&mut self, pid: u32, places: Places, exit: Option<&Header>) {
+    fn end(&mut self, pid: u32, places: Places, exit: Option<&Header>, now: Instant) {
         if let Some((lives, running @ true)) = self.lives.get_mut(&pid) {
             *running = false;
             lives.last().inspect(|life| life.process.end(exit));
-            self.ended.push_back(Ended { pid, at: Instant::now(), places });
+            self.ended.push_back(Ended { pid, at: now, places });
         }
     }
 
-    fn begin(&mut self, process: Process, from: Places) {
-        self.end(process.pid, from, None);
+    fn begin(&mut self, process: Process, from: Places, now: Instant) {
+        self.end(process.pid, from, None, now);
         let (lives, running) = self.lives.entry(process.pid).or_default();
         lives.push(Life { from, process: Arc::new(process) });
         *running = true;
     }
 
-    pub fn forked(&mut self, event: &Header, timeline: &Timeline) {
+    pub fn forked(&mut self, event: &Header, timeline: &Timeline, now: Instant) {
         let from = timeline.place(event);
         match self.latest(event.forker).map(|forker| Arc::clone(&forker.program)) {
             Some(program) => {
-                self.begin(Process::new(event, program, self.ancestors(event.parent)), from)
+                self.begin(Process::new(event, program, self.ancestors(event.parent)), from, now)
             }
             // Whoever had this pid before must not answer for the newcomer.
             None => self.forget(event.pid),
         }
     }
 
-    pub fn executed(&mut self, record: &ProcessRecord, timeline: &Timeline) {
+    pub fn executed(&mut self, record: &ProcessRecord, timeline: &Timeline, now: Instant) {
         let event = &record.header;
         let ancestors = match self.running(event.pid) {
             Some(before) => Arc::clone(&before.ancestors),
             None => self.ancestors(event.parent),
         };
-        self.begin(Process::new(event, Arc::new(record.program), ancestors), timeline.place(event));
+        self.begin(
+            Process::new(event, Arc::new(record.program), ancestors),
+            timeline.place(event),
+            now,
+        );
     }
 
-    pub fn exited(&mut self, event: &Header, timeline: &Timeline) {
-        self.end(event.pid, timeline.place(event), Some(event));
+    pub fn exited(&mut self, event: &Header, timeline: &Timeline, now: Instant) {
+        self.end(event.pid, timeline.place(event), Some(event), now);
     }
 
     fn forget(&mut self, pid: u32) {
@@ -100,11 +106,11 @@ impl History {
     }
 
     /// Starts over from the kernel's table: at first, and after events were lost.
-    pub fn reset(&mut self, mut records: Vec<ProcessRecord>) {
+    pub fn reset(&mut self, mut records: Vec<ProcessRecord>, now: Instant) {
         *self = Self::default();
         records.sort_by_key(|record| (record.header.born, record.header.pid));
         for record in records {
-            self.begin(self.describe(&record), Places::default());
+            self.begin(self.describe(&record), Places::default(), now);
         }
     }
 
@@ -167,25 +173,40 @@ mod tests {
 
     #[test]
     fn late_events_go_to_whoever_had_the_pid_then() {
+        let now = crate::some_instant();
         let mut history = History::default();
         let mut timeline = Timeline::default();
-        history.reset(vec![running(event(1, 0, 0), 100)]);
+        history.reset(vec![running(event(1, 0, 0), 100)], now);
         (0..4).for_each(|at| timeline.took(0, 90 + 2 * at..=91 + 2 * at, 1));
-        history.forked(&event(7, 10, 0), &timeline);
-        history.executed(&running(event(7, 20, 1), 200), &timeline);
-        history.exited(&event(7, 30, 2), &timeline);
-        history.forked(&event(7, 40, 3), &timeline);
-        history.executed(&running(event(7, 50, 3), 300), &timeline);
+        history.forked(&event(7, 10, 0), &timeline, now);
+        history.executed(&running(event(7, 20, 1), 200), &timeline, now);
+        history.exited(&event(7, 30, 2), &timeline, now);
+        history.forked(&event(7, 40, 3), &timeline, now);
+        history.executed(&running(event(7, 50, 3), 300), &timeline, now);
 
         let inode = |history: &History, index| {
             history.at(7, Position { queue: 0, index }).unwrap().program.inode
         };
         assert_eq!([0, 1, 2, 3].map(|index| inode(&history, index)), [100, 200, 200, 300]);
 
-        history.exited(&event(7, 200, 0), &timeline);
-        history.expire(&timeline, Instant::now());
+        history.exited(&event(7, 200, 0), &timeline, now);
+        history.expire(&timeline, now + GRACE - Duration::from_nanos(1));
         assert_eq!(inode(&history, 1), 200);
-        history.expire(&timeline, Instant::now() + GRACE);
+        history.expire(&timeline, now + GRACE);
         assert_eq!((history.lives.len(), history.ended.len()), (1, 0));
+    }
+
+    #[test]
+    fn a_process_is_kept_for_a_minute_while_an_unread_event_may_name_it() {
+        let now = crate::some_instant();
+        let mut history = History::default();
+        let timeline = Timeline::default();
+        history.reset(vec![running(event(7, 0, 0), 100)], now);
+        history.exited(&event(7, 10, 3), &timeline, now);
+        let is_known = [59, 60].map(|seconds| {
+            history.expire(&timeline, now + Duration::from_secs(seconds));
+            history.at(7, Position { queue: 0, index: 0 }).is_some()
+        });
+        assert_eq!(is_known, [true, false]);
     }
 }

@@ -5,6 +5,8 @@
 //! can be held up for any time on either side of the moment at which it takes its event. So each
 //! read takes one event, which was there before it began, and the doubt is about one event alone.
 
+#![forbid(clippy::disallowed_methods)]
+
 use std::{collections::VecDeque, ops::RangeInclusive};
 
 use sensor_common::{Header, QUEUES};

@@ -52,7 +52,7 @@ impl Unidentified {
     /// Looks over the node once, as `fanward doctor` does.
     pub async fn find_all(cgroups: &Hierarchy, engines: &Engines) -> Vec<Self> {
         let mut claimants = Vec::new();
-        cgroups.walk("", &mut |cgroup| {
+        cgroups.search(&mut |cgroup| {
             claimants.extend(Claim::of(&cgroup.path).map(|claim| (cgroup.clone(), claim)));
             true
         });

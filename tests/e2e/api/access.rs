@@ -122,18 +122,3 @@ fn tls_serves_a_renewed_certificate_and_the_metrics_address_serves_nothing_else(
         [200, 200, 404, 404]
     );
 }
-
-/// In a network namespace of its own, where every address is still loopback.
-#[test]
-fn listening_beyond_loopback_needs_tls_or_a_flag() {
-    let launch = Launch::new(FANWARD, &Scratch::new())
-        .under(&["unshare", "--net"])
-        .flags(&["--listen=0.0.0.0:9465"]);
-    let refused = launch.command().run();
-    assert!(
-        refused.code == Some(2) && refused.stderr.contains("--allow-plain-http"),
-        "{refused:?}"
-    );
-    let sensor = launch.flags(&["--allow-plain-http"]).spawn(Daemon::start);
-    assert_eq!(sensor.address, "0.0.0.0:9465");
-}

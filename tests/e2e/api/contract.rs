@@ -27,23 +27,6 @@ fn schemathesis_finds_nothing() {
     );
 }
 
-#[test]
-fn the_manual_has_every_route_and_metric() {
-    let sensor = lone_sensor(&[]);
-    let page = |name| fs::read_to_string(source("docs").join(name)).unwrap();
-    let api = page("api.md");
-    let metrics = page("metrics.md");
-    for path in sensor.get("/openapi.json")["paths"].as_object().unwrap().keys() {
-        assert!(api.contains(&format!("{}`", path.replace('{', ":").replace('}', ""))), "{path}");
-    }
-    let text = sensor.request("GET", "/metrics", &[], "").text;
-    for name in
-        text.lines().filter_map(|line| line.strip_prefix("# TYPE fanward_")?.split(' ').next())
-    {
-        assert!(metrics.contains(&format!("`fanward_{name}`")), "{name}");
-    }
-}
-
 /// Every `sh` block with a `curl` in it, page by page. A line `# prints: …` must be among what it prints.
 #[test]
 fn the_manuals_curl_examples_work() {

@@ -12,7 +12,7 @@ fn block(filter: &str) -> Value {
 
 #[test]
 fn each_write_is_in_force_when_it_is_answered_and_is_logged() {
-    let mut node = Node::with(&Image::debian(), |launch| launch);
+    let node = Node::with(&Image::debian(), |launch| launch);
     let app = node.docker.container("app", &["--name=web", "--label=tier=front"]);
     let other = node.container();
     let sensor = &node.sensor;
@@ -73,15 +73,13 @@ fn each_write_is_in_force_when_it_is_answered_and_is_logged() {
     });
     assert_eq!(sensor.get("/v1/service")["services"], json!([]));
 
-    node.sensor.stop();
-    let log = node.sensor.daemon.log();
     for change in [
         r#"mode: null -> "protect""#,
         r#"criteria -= {"key":"tier","op":"=","value":"front"}; criteria += {"key":"tier","op":"=","value":"*"}"#,
         r#"deleted a group group="front""#,
         r#"method=DELETE path="/v1/group/front" peer="127.0.0.1:"#,
     ] {
-        assert!(log.contains(change), "{change} is not in:\n{log}");
+        eventually(change, || sensor.daemon.log().contains(change));
     }
 }
 

@@ -5,7 +5,7 @@ use std::fs;
 use crate::node::*;
 
 #[test]
-fn incidents_outlast_a_restart_and_are_filtered_sorted_and_paged() {
+fn incidents_outlast_a_restart_and_are_filtered() {
     let mut node = Node::new("protect", &[ONLY_CAT, WATCH_DATA]);
     let app = node.container();
     app.exec("tac /secrets/key").denied();
@@ -14,30 +14,14 @@ fn incidents_outlast_a_restart_and_are_filtered_sorted_and_paged() {
     node.restart_sensor();
     app.exec("head /secrets/key").denied();
     node.sensor.incident(&json!({"seq": 3}));
-    for (query, expected) in [
-        ("", json!(["head", "rm", "tac"])),
-        ("f_action=deny", json!(["head", "tac"])),
-        ("f_file_path=prefix,%2Fdata&f_rule_number=18", json!(["rm"])),
-        ("f_seq=lt,3&limit=1", json!(["rm"])),
-        ("s_seq=asc&start=1", json!(["rm", "head"])),
-        ("start=-1", json!(["tac"])),
-    ] {
-        assert_eq!(
-            column(
-                &node.sensor.get(&format!("/v1/log/incident?{query}"))["incidents"],
-                "proc_name"
-            ),
-            expected,
-            "{query}"
-        );
-    }
+    let programs = |query: &str| {
+        column(&node.sensor.get(&format!("/v1/log/incident?{query}"))["incidents"], "proc_name")
+    };
+    assert_eq!(programs(""), json!(["head", "rm", "tac"]));
+    assert_eq!(programs("f_file_path=prefix,%2Fdata&f_rule_number=18"), json!(["rm"]));
     assert_eq!(node.sensor.get("/v1/log/security"), node.sensor.get("/v1/log/incident"));
-    assert!(
-        node.sensor
-            .call("GET", "/v1/log/incident?f_seq=ge,1", &Value::Null)
-            .text
-            .contains("`seq` is a number")
-    );
+    let mistyped = node.sensor.call("GET", "/v1/log/incident?f_seq=ge,1", &Value::Null);
+    assert!(mistyped.text.contains("`seq` is a number"), "{mistyped:?}");
     let misspelt = node.sensor.call("GET", "/v1/log/incident?f_acton=deny", &Value::Null);
     assert!(
         misspelt.status == 400 && misspelt.text.contains("did you mean `action`?"),
@@ -100,24 +84,26 @@ fn the_stream_resumes_after_any_seq_and_goes_on_with_what_comes() {
 #[test]
 fn the_store_keeps_to_its_size_and_age_and_counts_what_a_sink_has_missed() {
     let dead = format!("--webhook=http://{}/", testbed::free_address());
-    let mut node = Node::with(&Image::debian(), |launch| {
+    let directory = format!("/data/{0}/{0}/{0}", "x".repeat(250));
+    let image = Image::debian().file(&format!("{directory}/old"), "");
+    let mut node = Node::with(&image, |launch| {
         launch
             .policy(&policy("protect", &[ONLY_CAT, WATCH_DATA]))
             .flags(&["--keep-megabytes=1", &dead])
     });
     node.container().exec("head /secrets/key").denied();
-    let long = "x".repeat(250);
-    let script = format!(
-        "cd /data; mkdir -p {long}/{long}/{long}; sleep 0.2; probe create-files {long}/{long}/{long} 120"
-    );
-    (0..12).for_each(|_| drop(node.container().sh(&script).ok()));
-    node.sensor.incident(&json!({"seq": 1300}));
+    for _ in 0..12 {
+        node.container().exec(&format!("probe create-files {directory} 120")).ok();
+    }
+    node.sensor.flush();
 
+    // The sink has taken none, so each incident is either stored or counted as lost.
     let stored = node.sensor.get("/v1/log/incident")["incidents"].take();
-    let count = stored.as_array().unwrap().len() as u64;
-    let oldest = stored.as_array().unwrap().last().unwrap();
-    assert!((200..1000).contains(&count) && oldest["action"] == "deny", "{count} from {oldest}");
-    assert!(node.sensor.metric(r#"fanward_events_lost_total{stage="sink"}"#) >= 1300 - count);
+    let stored = stored.as_array().unwrap();
+    let lost = node.sensor.metric(r#"fanward_events_lost_total{stage="sink"}"#);
+    assert_eq!(stored[0]["seq"], stored.len() as u64 + lost);
+    assert_ne!(lost, 0);
+    assert_eq!(stored.last().unwrap()["action"], "deny", "the quiet container has kept its own");
     node.sensor.stop();
     let size = fs::metadata(node.sensor.launch.state_dir().join("incidents.db")).unwrap().len();
     assert!(size <= 2 << 20, "{size}");

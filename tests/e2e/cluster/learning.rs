@@ -39,7 +39,8 @@ fn what_one_node_learns_holds_on_a_new_one_and_one_node_writes_each_status() {
     };
     eventually("both are merged", || learned() == vec![json!(["/bin/cat", "/bin/head"]); 2]);
     assert_has(&cluster.kubectl(&["-n", "shop", "get", "learnedprofiles"]), "nv.web.shop");
-    let written = writes(&cluster, "learnedprofiles");
+    let written = cluster.get(PROFILE)["metadata"]["generation"].as_u64().unwrap() as usize;
+    eventually("the log has each write", || writes(&cluster, "learnedprofiles") == written);
     for app in &apps {
         app.exec("cat /secrets/key").ok();
         app.exec("head /secrets/key").ok();
@@ -66,9 +67,9 @@ fn what_one_node_learns_holds_on_a_new_one_and_one_node_writes_each_status() {
     // One change is one write, whoever leads, and however the leader before it went.
     for (turn, signal) in [Signal::TERM, Signal::STOP].into_iter().enumerate() {
         let name = leader(&cluster);
-        let leading = &sensors[nodes.iter().position(|node| node.name == name).unwrap()];
+        let leading = &mut sensors[nodes.iter().position(|node| node.name == name).unwrap()];
         if signal == Signal::TERM {
-            leading.daemon.signal(signal);
+            leading.stop();
         } else {
             leading.signal(signal);
         }
@@ -76,9 +77,8 @@ fn what_one_node_learns_holds_on_a_new_one_and_one_node_writes_each_status() {
         assert_ne!(leader(&cluster), name);
         leading.signal(Signal::CONT);
     }
-    eventually("the log has each write", || writes(&cluster, "filepolicies") >= 4);
+    eventually("the log has each write", || writes(&cluster, "filepolicies") == 4);
     assert_eq!(cluster.get(&path_of("shop/web"))["metadata"]["generation"], 4);
-    assert_eq!(writes(&cluster, "filepolicies"), 4);
 }
 
 #[test]
@@ -93,8 +93,11 @@ fn listed_and_learned_callers_reach_a_new_node_whole() {
         let pod = nodes[at].pod(&cluster, "shop", &format!("web-{at}"), &[]);
         App { id: pod.container("app", script), pod }
     };
-    let teacher = start(0, "while true; do cat /secrets/key; sleep 1; done");
-    teacher.wait_for_group(&first, "k8s:shop:web", true);
+    // A sensor shows a group once a container that starts would get its rules.
+    eventually("the group is in force", || {
+        first.call("GET", "/v1/group/k8s:shop:web", &Value::Null).status == 200
+    });
+    let _teacher = start(0, "/bin/cat /secrets/key; sleep 600");
     eventually("cat is learned with its origin", || {
         cluster.request("GET", PROFILE, "", "").1["spec"]["rules"][0]["callers"]
             == json!([{"application": "/bin/cat", "origin": "entrypoint"}])

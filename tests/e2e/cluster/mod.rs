@@ -1,24 +1,33 @@
 //! Sensors under the chart's service account, against a real API server with RBAC.
 //!
-//! A server takes ten seconds to start, so each test walks through several steps.
+//! `cargo xtask test --cluster` runs these. A server takes seconds to start, so each test walks
+//! through several steps.
 
 mod learning;
 mod outages;
+mod real_node;
 mod tenants;
 mod whole_way;
-
-use std::fs;
 
 use testbed::{Cluster, ClusterNode, Output, Pod, install_chart};
 
 use crate::node::*;
 
 const API: &str = "/apis/fanward.io/v1alpha1";
+/// The collections that each sensor watches.
+const WATCHED: [&str; 6] = [
+    "/api/v1/namespaces",
+    "/api/v1/pods",
+    "/apis/coordination.k8s.io/v1/namespaces/fanward/leases",
+    "/apis/fanward.io/v1alpha1/clusterfilepolicies",
+    "/apis/fanward.io/v1alpha1/filepolicies",
+    "/apis/fanward.io/v1alpha1/learnedprofiles",
+];
 
 /// With the chart installed, and the namespaces `shop` and `bank`.
 fn cluster() -> Cluster {
     let cluster = Cluster::start();
-    install_chart(&cluster, json!({}));
+    install_chart(&cluster);
     cluster.add_namespace("shop", &[("team", "a")]);
     cluster.add_namespace("bank", &[]);
     cluster
@@ -77,6 +86,16 @@ fn block(filter: &str, applications: &[&str]) -> Value {
     json!({"filter": filter, "behavior": "block_access", "applications": applications})
 }
 
+/// Waits for an Event of this reason and count on a pod of `shop`.
+#[track_caller]
+fn event(cluster: &Cluster, pod: &str, reason: &str, count: u64) -> Value {
+    let query = format!("fieldSelector=involvedObject.name={pod},reason={reason}");
+    eventually_some(&format!("{count} of {reason} on {pod}"), || {
+        let events = cluster.get(&format!("/api/v1/namespaces/shop/events?{query}"));
+        events["items"].as_array()?.iter().find(|event| event["count"] == count).cloned()
+    })
+}
+
 /// A pod with one running container.
 struct App<'a> {
     pod: Pod<'a>,
@@ -109,15 +128,6 @@ impl<'a> App<'a> {
             groups.as_array().unwrap().contains(&json!(group)) == is_member
         });
     }
-}
-
-#[test]
-fn the_chart_has_the_definitions_that_the_binary_prints() {
-    let kept = fs::read_to_string(source("deploy/helm/fanward/files/crds.yaml")).unwrap();
-    assert!(
-        fanward(&["crds"]).run().ok() == kept.trim(),
-        "run `fanward crds > deploy/helm/fanward/files/crds.yaml`, and `cargo xtask manifests`"
-    );
 }
 
 #[test]

@@ -1,5 +1,7 @@
 //! A node that cannot follow the API server keeps its policy, says so, and catches up.
 
+use std::time::Duration;
+
 use testbed::Link;
 
 use super::*;
@@ -113,12 +115,14 @@ fn a_node_outlasts_a_rotated_token_throttling_lost_rights_and_a_silent_link() {
     node.access.set_link(Link::Throttled);
     allow_only(&cluster, "head");
     wait_until_stale(&sensor, "the API server answers 429");
-    let began = std::time::Instant::now();
     web.exec("head /secrets/key").denied();
-    eventually("each watch has been throttled twice", || node.access.throttled_requests() >= 12);
-    // Six watches, the Lease and an Event each pause for the second that the server asks for.
-    let most = 8 * (began.elapsed().as_secs() as usize + 2);
-    assert!(node.access.throttled_requests() <= most, "it does not pause");
+    for collection in WATCHED {
+        let times = eventually_some(&format!("a second try for {collection}"), || {
+            Some(node.access.throttled_requests(collection)).filter(|times| times.len() > 1)
+        });
+        // The server asks for a pause of one second.
+        assert!(times[1] - times[0] >= Duration::from_secs(1), "{collection}: {times:?}");
+    }
     node.access.set_link(Link::Open);
     wait_until_allowed(&web, "head");
     wait_until_current(&sensor);

@@ -1,5 +1,8 @@
 //! What a new user does: apply a policy, see it accepted, be denied, and read why.
 
+use std::collections::BTreeSet;
+
+use jiff::{SignedDuration, Timestamp};
 use rustix::process::Signal;
 use testbed::Containerd;
 
@@ -16,34 +19,11 @@ spec:
     - {filter: /secrets/, behavior: block_access, applications: [/bin/head], number: 17}
 ";
 
-/// As in a pod: the service account is in its usual place, in a mount namespace of the sensor's own.
-fn start_in_pod(node: &ClusterNode) -> Sensor {
-    let account = node.access.token_file().parent().unwrap().display();
-    let script = format!(
-        "mount -t tmpfs pod /run && mkdir -p /run/secrets/kubernetes.io \
-         && ln -s {account} /run/secrets/kubernetes.io/serviceaccount \
-         && exec env KUBERNETES_SERVICE_HOST=127.0.0.1 KUBERNETES_SERVICE_PORT={} \"$@\"",
-        node.access.port()
-    );
-    let wrapper = ["unshare", "--mount", "--propagation=slave", "sh", "-c", &script, "sh"];
-    node.bare_launch.clone().under(&wrapper).start()
-}
-
-/// Waits for an Event of this reason and count on a pod of `shop`.
-#[track_caller]
-fn event(cluster: &Cluster, pod: &str, reason: &str, count: u64) -> Value {
-    let query = format!("fieldSelector=involvedObject.name={pod},reason={reason}");
-    eventually_some(&format!("{count} of {reason} on {pod}"), || {
-        let events = cluster.get(&format!("/api/v1/namespaces/shop/events?{query}"));
-        events["items"].as_array()?.iter().find(|event| event["count"] == count).cloned()
-    })
-}
-
 #[test]
 fn a_file_policy_is_accepted_denies_a_pods_cat_and_explains_that_in_an_event() {
     let cluster = cluster();
     let node = ClusterNode::new(&cluster, FANWARD, "a");
-    let mut sensor = start_in_pod(&node);
+    let sensor = node.launch().start();
 
     cluster.apply(POLICY);
     cluster.kubectl(&["-n", "shop", "wait", "--for=condition=Accepted", "filepolicy/web"]);
@@ -53,8 +33,9 @@ fn a_file_policy_is_accepted_denies_a_pods_cat_and_explains_that_in_an_event() {
     assert_eq!(rows[1][..4], ["web", "protect", "1", "True"]);
     assert_has(&cluster.kubectl(&["explain", "filepolicy.spec.rules.behavior"]), "block_write");
     let misspelt = cluster.try_apply(&POLICY.replace("applications", "aplications"));
-    assert_has(&misspelt.stderr, "unknown field \"aplications\"");
+    assert_has(&misspelt.stderr, "unknown field \"spec.rules[0].aplications\"");
 
+    let began = Timestamp::now();
     let pod = node.pod(&cluster, "shop", "web-0", &[("app", "web")]);
     let web = App { id: pod.container("app", "cat /secrets/key; sleep 600"), pod };
     eventually("its first program is denied", || web.pod.log("app").contains("not permitted"));
@@ -70,16 +51,18 @@ fn a_file_policy_is_accepted_denies_a_pods_cat_and_explains_that_in_an_event() {
     the_commands_read_and_write_resources(&cluster, &sensor, &web);
     changed_labels_select_at_once(&cluster, &sensor, &web);
 
-    event(&cluster, "web-0", "FileAccessDenied", 21);
+    let denials = event(&cluster, "web-0", "FileAccessDenied", 21);
+    each_repeat_has_waited_ten_seconds(&cluster, &denials, began);
     let is_by_sensor = |it: &&testbed::Request| it.user == node.access.user();
     let requests = cluster.requests();
     let refused: Vec<_> =
         requests.iter().filter(is_by_sensor).filter(|it| it.code == 403).collect();
     assert!(refused.is_empty(), "the chart's roles are too few: {refused:?}");
-    let writes = requests.iter().filter(is_by_sensor).filter(|it| it.resource == "events").count();
-    assert!(writes < 10, "{writes} writes of Events");
+    let watches = requests.iter().filter(is_by_sensor).filter(|it| it.verb == "watch");
+    let watched = BTreeSet::from_iter(watches.map(|it| it.uri.split_once('?').unwrap().0));
+    assert_eq!(watched, BTreeSet::from(WATCHED));
     assert_eq!(sensor.degraded("kubernetes"), "");
-    sensor.stop();
+    drop(sensor);
 
     a_pod_that_its_engine_names_late_has_its_event(&cluster, &node);
 
@@ -89,14 +72,29 @@ fn a_file_policy_is_accepted_denies_a_pods_cat_and_explains_that_in_an_event() {
     assert_has(unguarded["message"].as_str().unwrap(), "Container app: It runs unguarded: ");
 }
 
+#[track_caller]
+fn each_repeat_has_waited_ten_seconds(cluster: &Cluster, event: &Value, began: Timestamp) {
+    let times = eventually_some("the audit log has a repeat", || {
+        let writes =
+            cluster.requests().into_iter().filter(|it| it.name == event["metadata"]["name"]);
+        let times = Vec::from_iter(writes.map(|it| it.received_at.parse::<Timestamp>().unwrap()));
+        (times.len() > 1).then_some(times)
+    });
+    for (earlier_writes, time) in (0..).zip(&times) {
+        let earliest = began + SignedDuration::from_secs(10 * earlier_writes);
+        assert!(*time >= earliest, "{began}: {times:?}");
+    }
+}
+
 /// The sensor waits for a second engine that is stopped, and cannot reach the pod's own at first.
 fn a_pod_that_its_engine_names_late_has_its_event(cluster: &Cluster, node: &ClusterNode) {
-    let scratch = node.bare_launch.scratch();
+    let launch = node.launch();
+    let scratch = launch.scratch();
     let hung = Containerd::start(&Scratch::new());
     let late_socket = scratch.path("late.sock");
     let [first, second] = [&hung.socket(), &late_socket].map(|it| socket_flag(it));
     let kubeconfig = format!("--kubeconfig={}", node.access.kubeconfig().display());
-    let mut sensor = Launch::new(FANWARD, scratch)
+    let sensor = Launch::new(FANWARD, scratch)
         .flags(&["--kubernetes", "--node-name", &node.name, &kubeconfig])
         .flags(&[&first, &second, "--hold-timeout=1"])
         .start();
@@ -112,7 +110,7 @@ fn a_pod_that_its_engine_names_late_has_its_event(cluster: &Cluster, node: &Clus
         "Container app: It runs unguarded: its engine did not describe it within 1s.",
     );
     sensor.workload(&slow.id, "armed");
-    sensor.stop();
+    sensor.flush();
     assert_eq!(sensor.count(&unguarded), 2);
 }
 

@@ -8,7 +8,7 @@ pub fn secret() -> String {
 }
 
 fn check(socket: &std::path::Path) -> Items {
-    Items::run(&["--no-host", "--runtime-socket", &socket.to_string_lossy()])
+    run_checks(&["--no-host", "--runtime-socket", &socket.to_string_lossy()])
 }
 
 #[test]
@@ -16,18 +16,28 @@ fn each_container_check_passes_and_fails() {
     let scratch = Scratch::new();
     let docker = Docker::start(&scratch);
     docker.import("app", &Image::debian().copy("/bin/sleep".as_ref(), "/usr/sbin/sshd"));
-    let options = "--name=good --user=33 --memory=64m --cpu-shares=512 --read-only --restart=on-failure:5 --pids-limit=50 \
-        --security-opt=no-new-privileges --health-cmd=true --cap-drop=ALL";
+    // A scan must not enter this volume.
+    let volume = scratch.write("volume/key", secret());
+    let options = format!(
+        "--name=good --user=33 --memory=64m --cpu-shares=512 --read-only --restart=on-failure:5 --pids-limit=50 \
+        --security-opt=no-new-privileges --health-cmd=true --cap-drop=ALL --volume={}:/volume:ro",
+        volume.parent().unwrap().display()
+    );
     let good = docker.container("app", &options.split(' ').collect::<Vec<_>>());
+    let socket = Docker::socket_in(&scratch).display().to_string();
+    // Only the engine knows its variable.
     let options = format!(
         "run --detach --name=bad --cap-add=NET_ADMIN --network=host --pid=host --ipc=host --uts=host --userns=host --restart=always \
-        --security-opt=seccomp=unconfined --cgroup-parent=/{} --volume={}:/s:shared --volume={}:/run/docker.sock --env=T={} app sshd 600",
+        --security-opt=seccomp=unconfined --cgroup-parent=/{} --volume={}:/s:shared --volume={}:/run/docker.sock --volume={socket}:/m \
+        --env=T={} app env -i /usr/sbin/sshd 600",
         scratch.name(),
         scratch.directory("shared").display(),
         scratch.write("docker.sock", "").display(),
         secret(),
     );
     let bad = docker.command().args(options.split(' ')).run().ok();
+    let pid = docker.command().args(["inspect", "--format={{.State.Pid}}", "bad"]).run().ok();
+    eventually("sshd runs", || fs::read(format!("/proc/{pid}/comm")).unwrap() == b"sshd\n");
     docker.command().args(["exec", "bad", "chmod", "u+s", "/usr/bin/cat"]).run().ok();
     // As `docker exec --privileged` would leave one, where a machine may hand out every capability.
     let privileged = Daemon::start(Daemon::command("sleep").arg("600"), &scratch.path("sleep.log"));
@@ -90,32 +100,9 @@ fn each_container_check_passes_and_fails() {
     of("bad")[0].expect(&[
         ("D.5.4", "WARN", "NET_ADMIN"),
         ("D.5.15", "WARN", "unlimited"),
+        ("D.5.32", "WARN", &socket),
         ("D.4.10", "WARN", "$EnvVariables"),
     ]);
-}
-
-#[test]
-fn a_mounted_engine_socket_is_found_whatever_its_name() {
-    let scratch = Scratch::new();
-    let docker = Docker::start(&scratch);
-    docker.import("app", &Image::debian());
-    let socket = Docker::socket_in(&scratch);
-    let mounts = [
-        ("socket", socket.clone(), "WARN"),
-        ("directory", socket.parent().unwrap().to_owned(), "WARN"),
-        ("neighbour", scratch.directory("docker/so"), "PASS"),
-    ];
-    let _containers = mounts.each_ref().map(|(name, source, _)| {
-        let volume = format!("--volume={}:/m", source.display());
-        docker.container("app", &[&format!("--name={name}"), &volume])
-    });
-    std::os::unix::fs::symlink(&socket, scratch.path("link")).unwrap();
-    for items in [check(&socket), check(&scratch.path("link"))] {
-        for (name, source, level) in &mounts {
-            let evidence = if *level == "WARN" { source.to_str().unwrap() } else { "" };
-            items.only("workload_name", name).expect(&[("D.5.32", level, evidence)]);
-        }
-    }
 }
 
 #[test]
@@ -185,62 +172,4 @@ fn pods_ctr_and_podman_containers_are_checked_too() {
         ("D.5.4", "WARN", "SYS_PTRACE"),
         ("D.5.11", "WARN", ""),
     ]);
-}
-
-#[test]
-fn a_scan_stays_inside_its_container_and_reveals_four_characters() {
-    let scratch = Scratch::new();
-    let outside = scratch.write("outside/key", secret());
-    let image = (Image::debian().file("/app/.env", &format!("A=1\nTOKEN={}\n", secret())))
-        .symlink("/app/file", &outside.to_string_lossy())
-        .symlink("/app/directory", &scratch.arg("outside"))
-        .symlink("/app/loop", "loop");
-    let docker = Docker::start(&scratch);
-    docker.import("app", &image);
-    let app = docker.container("app", &[&format!("--volume={}:/volume", scratch.arg("outside"))]);
-    app.sh("mkfifo /app/pipe; truncate -s 1T /app/sparse; chmod 2755 /usr/bin/tac").ok();
-
-    let items = check(&Docker::socket_in(&scratch));
-    let found = items.one("D.4.10");
-    let setgid = items.one("D.4.8");
-    assert_eq!(
-        [&found["location"], &found["evidence"], &found["message"][0]],
-        ["/app/.env", "ghp_***", "Github.Secret in /app/.env, line 2"]
-    );
-    assert_eq!(
-        [&setgid["location"], &setgid["evidence"], &setgid["level"]],
-        ["/usr/bin/tac", "-rwxr-sr-x", "WARN"]
-    );
-    assert!(!json!(items.0).to_string().contains(&secret()[..5]));
-
-    app.sh("i=0; while [ $i -lt 600 ]; do cp /app/.env /app/$i; i=$((i+1)); done").ok();
-    let bounded = check(&Docker::socket_in(&scratch)).only("test_number", "D.4.10");
-    assert!(bounded.0.len() <= 501);
-    bounded.only("level", "ERROR").expect(&[("D.4.10", "ERROR", "its limit of 500 findings")]);
-}
-
-#[test]
-fn a_password_is_found_however_the_environment_hides_it() {
-    let scratch = Scratch::new();
-    let docker = Docker::start(&scratch);
-    let password = format!("DB_PASSWORD={}", &secret()[4..]);
-    let placeholders = "PASSWORD=aaaaaaaaaaaaaaaaaaaa\n".repeat(25);
-    docker.import("app", &Image::debian().file("/app/env", &(placeholders + &password)));
-    let variables = [format!("--env=LONG={}", "x".repeat(20_000)), format!("--env={password}")];
-    docker
-        .run(&["--detach", &variables[0], &variables[1], "app", "env", "-i", "sleep", "600"])
-        .ok();
-    let found = check(&Docker::socket_in(&scratch)).only("test_number", "D.4.10");
-    found.only("location", "$EnvVariables").expect(&[("D.4.10", "WARN", "Credential")]);
-    found.only("location", "/app/env").expect(&[("D.4.10", "WARN", "line 26")]);
-}
-
-#[test]
-fn a_scan_keeps_only_so_many_directories_in_mind() {
-    let scratch = Scratch::new();
-    let docker = Docker::start(&scratch);
-    docker.import("app", &Image::debian().programs(&["seq"]));
-    let deep = format!("/{}", "d".repeat(250)).repeat(12);
-    docker.container("app", &[]).sh(&format!("mkdir -p {deep}; cd {deep}; mkdir $(seq 2000)")).ok();
-    check(&Docker::socket_in(&scratch)).expect(&[("D.4.10", "ERROR", "too many directories")]);
 }

@@ -19,13 +19,7 @@ fn results(sensor: &Sensor, of: &str, count: usize) -> Items {
 }
 
 #[test]
-fn custom_checks_are_off_unless_enabled() {
-    let reply = add(&Launch::new(FANWARD, &Scratch::new()).start(), "nodes", &[("a", "true")]);
-    assert_eq!((reply.status, &reply.json()["code"]), (403, &json!(25)));
-}
-
-#[test]
-fn a_check_has_no_more_than_its_container_and_is_bounded() {
+fn a_check_has_no_more_than_its_container_and_is_bounded_in_real_time() {
     let host = FakeHost::new();
     let image = Image::debian().programs(&["readlink", "grep", "ls", "yes"]);
     let flags = ["--custom-checks", "--custom-check-timeout=3", "--host-root", &host.root()];

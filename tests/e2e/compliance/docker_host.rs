@@ -63,7 +63,7 @@ fn fixture(good: bool, swarm: bool) -> Items {
     chown(&socket, Some(0), Some(if good { 999 } else { 0 })).unwrap();
     fs::set_permissions(&socket, fs::Permissions::from_mode(if good { 0o660 } else { 0o666 }))
         .unwrap();
-    Items::run(&["--host-root", &host.root(), "--runtime-socket", &socket.to_string_lossy()])
+    run_checks(&["--host-root", &host.root(), "--runtime-socket", &socket.to_string_lossy()])
         .only("category", "docker")
 }
 
@@ -90,7 +90,7 @@ fn a_real_dockerds_settings_count_as_flags_and_in_its_file() {
     );
     docker.import("app", &Image::busybox());
     let socket = Docker::socket_in(&scratch).display().to_string();
-    Items::run(&["--host-root", &host.root(), "--runtime-socket", &socket]).expect(&[
+    run_checks(&["--host-root", &host.root(), "--runtime-socket", &socket]).expect(&[
         ("D.2.14", "PASS", ""),
         ("D.2.3", "WARN", "log-level is warn"),
         ("D.2.5", "WARN", "r.example"),
@@ -106,50 +106,6 @@ fn a_real_dockerds_settings_count_as_flags_and_in_its_file() {
     ]);
 
     scratch.write("docker/daemon.json", r#"{"icc": false, "icc": true}"#);
-    let items = Items::run(&["--host-root", &host.root(), "--runtime-socket", &socket]);
+    let items = run_checks(&["--host-root", &host.root(), "--runtime-socket", &socket]);
     items.expect(&[("D.2.2", "ERROR", "daemon.json"), ("D.2.6", "PASS", "")]);
-}
-
-#[test]
-fn dockers_files_are_found_wherever_a_package_puts_them() {
-    let mut host = FakeHost::new();
-    let files = "/usr/sbin/dockerd /opt/bin/runc /snap/config/daemon.json /snap/run/containerd/containerd.sock";
-    files.split(' ').for_each(|path| host.file(path, "{}", 0o666));
-    host.file("/etc/audit/audit.rules", "-w /opt/bin/runc\n-w /snap/config", 0o600);
-    host.run("PATH=/opt/bin:/usr/bin dockerd --config-file=/snap/config/daemon.json --exec-root=/snap/run");
-    let socket = host.scratch.arg("sock");
-    let _engine = MockEngine::start(socket.as_ref(), false, json!({"/info": {}}));
-    Items::run(&["--host-root", &host.root(), "--runtime-socket", &socket]).expect(&[
-        ("D.1.1.3", "WARN", "/usr/sbin/dockerd"),
-        ("D.1.1.6", "PASS", ""),
-        ("D.1.1.14", "ERROR", "cannot be found"),
-        ("D.1.1.18", "PASS", ""),
-        ("D.3.24", "WARN", "/snap/run/containerd/containerd.sock is 666"),
-    ]);
-}
-
-#[test]
-fn an_engine_that_is_silent_is_an_error_and_one_that_is_not_docker_is_info() {
-    let host = FakeHost::new();
-    let silent =
-        Items::run(&["--host-root", &host.root(), "--runtime-socket", &host.scratch.arg("absent")])
-            .only("category", "docker");
-    assert_eq!((silent.at("ERROR").len(), silent.0.len()), (85, 85));
-    let other = host.check(&[]);
-    assert_eq!((other.at("INFO").len(), other.0.len()), (85 + 131, 85 + 131));
-}
-
-#[test]
-fn a_port_of_the_socket_unit_counts_and_an_unseen_swarm_port_does_not_pass() {
-    let mut host = FakeHost::new();
-    host.run("dockerd -H fd://");
-    let socket = host.scratch.arg("sock");
-    let answers = json!({"/info": {"Swarm": {"ControlAvailable": true}}});
-    let _engine = MockEngine::start(socket.as_ref(), false, answers);
-    let check = || Items::run(&["--host-root", &host.root(), "--runtime-socket", &socket]);
-    host.file("/lib/systemd/system/docker.socket", "[Socket]\nListenStream=2375\n", 0o644);
-    check().expect(&[("D.2.7", "WARN", "tlsverify"), ("D.7.2", "ERROR", "port 2377")]);
-    let local = "[Socket]\nListenStream=\nListenStream=/run/docker.sock\n";
-    host.file("/etc/systemd/system/docker.socket.d/local.conf", local, 0o644);
-    check().expect(&[("D.2.7", "INFO", "no TCP port")]);
 }

@@ -3,7 +3,6 @@
 mod archives;
 mod containers;
 mod custom;
-mod distributions;
 mod docker_host;
 mod images;
 mod kube_bench;
@@ -20,7 +19,7 @@ use std::{
     process::Command,
 };
 
-use testbed::Daemon;
+use testbed::{Daemon, Items};
 
 use crate::node::*;
 
@@ -33,49 +32,8 @@ fn report(flags: &[&str]) -> Value {
     report
 }
 
-/// The JSON report's items.
-struct Items(Vec<Value>);
-
-impl Items {
-    fn of(report: &Value) -> Self {
-        Self(report["items"].as_array().unwrap_or_else(|| panic!("no items in {report}")).clone())
-    }
-
-    fn run(flags: &[&str]) -> Self {
-        Self::of(&report(flags))
-    }
-
-    fn only(&self, field: &str, value: &str) -> Self {
-        Self(self.0.iter().filter(|item| item[field] == value).cloned().collect())
-    }
-
-    /// The ids that have this level.
-    fn at(&self, level: &str) -> BTreeSet<String> {
-        self.only("level", level)
-            .0
-            .iter()
-            .map(|item| item["test_number"].as_str().unwrap().to_owned())
-            .collect()
-    }
-
-    #[track_caller]
-    fn one(&self, id: &str) -> Value {
-        let found = self.only("test_number", id).0;
-        assert_eq!(found.len(), 1, "{id}: {found:#?}");
-        found[0].clone()
-    }
-
-    /// Each id has its level, and its messages hold the text.
-    #[track_caller]
-    fn expect(&self, expected: &[(&str, &str, &str)]) {
-        for (id, level, text) in expected {
-            let item = self.one(id);
-            assert!(
-                item["level"] == *level && item["message"].to_string().contains(text),
-                "not {level} with {text:?}: {item:#}"
-            );
-        }
-    }
+fn run_checks(flags: &[&str]) -> Items {
+    Items::of(&report(flags))
 }
 
 /// Every automated check among these reports passes in one of `good` and fails in one of `bad`.
@@ -156,15 +114,11 @@ impl FakeHost {
     }
 
     /// With an engine that has no containers and is not Docker.
-    fn report(&self, flags: &[&str]) -> Value {
+    fn check(&self, flags: &[&str]) -> Items {
         let _podman = testbed::MockEngine::start(&self.scratch.path("none"), true, json!({}));
-        report(
+        run_checks(
             &[&["--host-root", &self.root(), "--runtime-socket", &self.scratch.arg("none")], flags]
                 .concat(),
         )
-    }
-
-    fn check(&self, flags: &[&str]) -> Items {
-        Items::of(&self.report(flags))
     }
 }

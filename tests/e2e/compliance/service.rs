@@ -64,7 +64,7 @@ fn checks_run_at_start_for_new_containers_and_on_a_schedule_and_a_regression_is_
     // NeuVector's client asks for pages until one is short.
     let page = |query: &str| node.sensor.get(&format!("/v1/log/audit?{query}"))["audits"].take();
     let all = page("f_since=0").as_array().unwrap().clone();
-    assert!(all.len() >= 2, "{all:?}");
+    assert_eq!(all.len(), 2, "the host's and the container's: {all:#?}");
     for start in 0..=all.len() {
         let expected = Vec::from_iter(all.get(start));
         assert_eq!(page(&format!("start={start}&limit=1")), json!(expected));
@@ -103,6 +103,10 @@ fn a_run_is_asked_for_and_goes_through_its_states() {
     assert_eq!(bench(&sensor, "kubernetes").at("INFO").len(), 131);
     assert_eq!(state(&sensor), "not_supported");
     assert_eq!(sensor.call("POST", "/v1/bench/host/other/docker", &Value::Null).status, 404);
+
+    let scripts = json!({"add": {"scripts": [{"name": "a", "script": "true"}]}});
+    let custom = sensor.configure("PATCH", "/v1/custom_check/nodes", scripts);
+    assert_eq!((custom.status, &custom.json()["code"]), (403, &json!(25)), "they are off");
 
     // A benchmark whose one check waits for a file.
     let started = host.scratch.path("started");
@@ -183,18 +187,4 @@ fn a_profile_defines_regulations_and_waives_checks() {
         sensor.get("/v1/list/compliance")["list"]["compliance"].as_array().unwrap().len(),
         117 + 131 + 5
     );
-}
-
-#[test]
-fn the_host_is_checked_again_once_its_engine_is_up() {
-    let host = FakeHost::new();
-    let scratch = Scratch::new();
-    let flags = ["--host-root", &host.root(), "--compliance-interval=3600"];
-    let sensor = Launch::new(FANWARD, &scratch).flags(&flags).start();
-    eventually("the first run has ended", || sensor.daemon.log().contains("bench=Custom"));
-    let _docker = Docker::start(&scratch);
-    eventually("Docker is judged", || {
-        let report = sensor.call("GET", "/v1/bench/host/self/docker", &Value::Null);
-        report.status == 200 && Items::of(&report.json()).at("WARN").contains("D.2.4")
-    });
 }

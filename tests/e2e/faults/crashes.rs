@@ -119,20 +119,15 @@ fn an_upgrade_hands_over_with_no_unguarded_moment_and_a_bad_one_changes_nothing(
     let escapes = escapes_during(&node, || {
         let old = sensor.pid();
         install("/bin/false");
+        sensor.daemon.signal(Signal::USR2);
         eventually("the bad one has failed", || {
-            (
-                sensor.daemon.signal(Signal::USR2),
-                sensor.daemon.log().contains("the upgrade has failed"),
-            )
-                .1
+            sensor.daemon.log().contains("the upgrade has failed")
         });
         eventually("the old one is alone", || sensor.workers() == [old]);
 
         install(FANWARD);
         assert_ne!(executable(old), binary);
-        eventually("it has begun", || {
-            (sensor.daemon.signal(Signal::USR2), sensor.workers().len() == 2).1
-        });
+        sensor.daemon.signal(Signal::USR2);
         eventually("the old one has left", || {
             node.docker.run(&["--rm", "app", "head", "/secrets/key"]).denied();
             !sensor.workers().contains(&old)
@@ -154,11 +149,10 @@ fn an_upgrade_waits_for_an_engine_that_is_restarting() {
     let old = node.sensor.pid();
     let sensor = &node.sensor;
     node.docker.restart(|| {
-        eventually("it has begun", || {
-            (sensor.daemon.signal(Signal::USR2), sensor.workers().len() == 2).1
+        sensor.daemon.signal(Signal::USR2);
+        eventually("it says why it waits", || {
+            sensor.daemon.log().contains("the upgrade waits for an engine that is down")
         });
-        eventually("it runs", || sensor.daemon.log().matches("fanward is running").count() == 2);
-        thread::sleep(std::time::Duration::from_secs(3));
         assert!(sensor.workers().contains(&old));
     });
     eventually("the old one has left", || {

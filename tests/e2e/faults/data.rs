@@ -156,7 +156,7 @@ fn after_inotify_overflows_the_loss_is_counted_and_the_change_is_found() {
 }
 
 #[test]
-fn after_the_ebpf_ring_overflows_the_loss_is_counted_and_a_new_container_is_found() {
+fn after_the_ebpf_ring_overflows_the_loss_is_counted_and_a_new_container_is_found_under_load() {
     let node = node_with(&["--hold-timeout=0"]);
     let app = node.container();
     eventually("it is armed", || app.exec("head /secrets/key").code == Some(1));

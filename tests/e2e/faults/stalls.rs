@@ -18,7 +18,7 @@ fn assert_released_and_replaced(node: &Node, app: &Container, pid: u32, reason: 
 }
 
 #[test]
-fn a_stopped_sensor_is_replaced_also_under_hold() {
+fn a_stopped_sensor_is_replaced_also_under_hold_in_real_time() {
     for on_crash in ["--on-crash=open", "--on-crash=hold"] {
         let node = node_with(&["--stall-timeout=2", on_crash]);
         let app = node.container();
@@ -30,7 +30,7 @@ fn a_stopped_sensor_is_replaced_also_under_hold() {
 }
 
 #[test]
-fn a_sensor_with_one_stuck_thread_is_replaced() {
+fn a_sensor_with_one_stuck_thread_is_replaced_in_real_time() {
     for (thread, call, name) in [
         ("gate", "write:delay_enter=600s", "gate"),
         ("gate", "read:delay_enter=600s", "gate"),
@@ -53,7 +53,7 @@ fn a_sensor_with_one_stuck_thread_is_replaced() {
 }
 
 #[test]
-fn stopping_the_supervisor_alone_or_with_ctrl_z_stalls_nothing() {
+fn stopping_the_supervisor_alone_or_with_ctrl_z_stalls_nothing_in_real_time() {
     let node = node_with(&["--stall-timeout=2"]);
     let app = node.container();
     let pid = node.sensor.pid();
@@ -68,7 +68,7 @@ fn stopping_the_supervisor_alone_or_with_ctrl_z_stalls_nothing() {
 
 /// The killed process keeps its groups open, as one of its threads cannot die.
 #[test]
-fn a_sensor_that_cannot_die_leaves_nobody_waiting() {
+fn a_sensor_that_cannot_die_leaves_nobody_waiting_in_real_time() {
     // Starts wait that long for the replacement to arm the container whose volume hangs.
     let node = node_with(&["--stall-timeout=2", "--hold-timeout=5"]);
     node.scratch.write("remote/key", "");

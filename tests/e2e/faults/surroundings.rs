@@ -157,6 +157,9 @@ fn a_hung_volume_holds_up_its_own_container_alone() {
                 drop(node.sensor.incident(&json!({"workload_id": app.id, "operation": it})))
             });
         }
+        let flushed = node.sensor.call("POST", "/v1/flush", &Value::Null);
+        let cause = format!("the sensor is still busy with the changes of {}", stuck.id);
+        assert_eq!((flushed.status, &flushed.json()["message"]), (503, &json!(cause)));
         assert!(hung_threads(pid) > 0 && node.sensor.pid() == pid);
         hung.set_hung(false);
         eventually("it goes on", || hung_threads(pid) == 0);
@@ -179,9 +182,11 @@ fn a_client_that_never_reads_holds_up_no_incident() {
         format!("{0}/{0}/{0}/{0}/{0}/{0}/{0}/{0}/{0}/{0}/{0}/{0}/{0}/{0}/{0}", "x".repeat(250));
     for round in (0..).take_while(|_| node.sensor.daemon.stdout().len() < 6 << 20) {
         assert!(round < 40, "incidents are no longer printed");
-        node.container()
-            .sh(&format!("cd /data; mkdir -p {deep}; sleep 0.3; probe create-files {deep} 120"))
-            .ok();
+        let app = node.container();
+        app.sh(&format!("cd /data; mkdir -p {deep}")).ok();
+        node.sensor.flush();
+        app.sh(&format!("cd /data; probe create-files {deep} 120")).ok();
+        node.sensor.flush();
     }
     let app = node.container();
     assert_guarded(&app);

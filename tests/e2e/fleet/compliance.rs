@@ -20,7 +20,7 @@ fn a_benchmark_runs_on_the_named_node_and_is_read_from_any_under_the_fleets_prof
     assert_eq!(asker.get("/v1/host/b%2Fc")["host"]["id"], "b/c");
     assert_eq!(asker.call("GET", "/v1/host/d", &Value::Null).json()["code"], 7);
 
-    for bench in ["docker", "kubernetes"] {
+    for (bench, checks) in [("docker", 85), ("kubernetes", 131)] {
         let path = format!("/v1/bench/host/c/{bench}");
         asker.call("POST", &path, &Value::Null).ok();
         let report = eventually_some("the report", || {
@@ -28,7 +28,8 @@ fn a_benchmark_runs_on_the_named_node_and_is_read_from_any_under_the_fleets_prof
             (reply.json()["code"] != 16).then(|| reply.ok())
         });
         assert!(
-            report["items"].as_array().unwrap().len() > 80 && report == named.sensor.get(&path)
+            report["items"].as_array().unwrap().len() == checks
+                && report == named.sensor.get(&path)
         );
         assert_eq!(asker.get("/v1/status")["compliance"][bench]["state"], "idle");
     }

@@ -8,7 +8,6 @@ use std::{
     process::Command,
     sync::atomic::{AtomicBool, Ordering::Relaxed},
     thread,
-    time::Duration,
 };
 
 use rustix::process::Signal;
@@ -45,6 +44,14 @@ fn revision(sensor: &Sensor) -> u64 {
 
 fn is_stale(sensor: &Sensor) -> bool {
     sensor.get("/v1/status")["policy"]["stale"] == true
+}
+
+/// How many reads the first member has answered.
+fn reads(etcd: &EtcdCluster) -> u64 {
+    let metrics = testbed::http("GET", &format!("{}/metrics", etcd.urls[0]), &[], "").unwrap().text;
+    let series = r#"grpc_server_handled_total{grpc_code="OK",grpc_method="Range","#;
+    let line = metrics.lines().find(|line| line.starts_with(series)).unwrap();
+    line.rsplit(' ').next().unwrap().parse().unwrap()
 }
 
 fn agree(nodes: &[Node]) {
@@ -252,16 +259,18 @@ fn what_a_node_cannot_use_of_etcd_leaves_its_last_policy_in_force() {
     recovers();
     assert!(filters(&sensor).contains("/b"));
 
+    writer.stop();
     etcd.ctl(&["put", "/fanward/policy/groups/x", "{}"]).ok();
     stays("cannot use etcd's key /fanward/policy/groups/x");
-    thread::sleep(Duration::from_secs(2));
-    assert!(is_stale(&sensor), "it has read etcd again since");
+    // Each try takes two reads, and the first may have been under way.
+    let before = reads(&etcd);
+    eventually("it has read etcd again", || reads(&etcd) >= before + 4);
+    assert!(is_stale(&sensor));
     etcd.ctl(&["del", "/fanward/policy/groups/x"]).ok();
     recovers();
     etcd.ctl(&["put", "/fanward/policy/revision", "2"]).ok();
     stays("from a later fanward");
 
-    writer.stop();
     etcd.ctl(&["del", "--prefix", "/fanward/policy/"]).ok();
     stays("etcd has lost the policy");
     assert!(add_rule(&sensor, "/c").text.contains("this node is stale"));
@@ -314,7 +323,7 @@ fn listed_and_learned_callers_reach_another_node_whole() {
     let add = json!({"add_filters": [rule]});
     nodes[0].sensor.configure("PATCH", "/v1/file_monitor/containers", add).ok();
     agree(&nodes);
-    nodes[0].docker.run(&["app", "sh", "-c", "cat /secrets/key; sleep 1"]).ok();
+    nodes[0].docker.run(&["--detach", "app", "sh", "-c", "cat /secrets/key; sleep 600"]).ok();
     eventually("cat is learned", || {
         nodes[1].sensor.get("/v1/policy/export").to_string().contains("/usr/bin/cat")
     });

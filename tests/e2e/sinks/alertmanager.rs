@@ -13,9 +13,11 @@ fn alertmanager(scratch: &Scratch, address: &str, config: &str) -> Daemon {
 }
 
 #[test]
-fn alertmanager_gets_an_alert_for_each_incident_once_it_is_up() {
+fn alertmanager_gets_an_alert_for_each_incident_once_it_is_up_and_one_from_doctor() {
     let address = free_address();
-    let node = node_with(&[&format!("--alertmanager=http://{address}")]);
+    let flag = format!("--alertmanager=http://{address}");
+    let node = node_with(&[&flag]);
+    assert_each_has(&doctor(&node.scratch, &[], &[&flag]), &["fail: "]);
     let app = node.docker.container("app", &["--name=web"]);
     ["/secrets/key", FORGERY]
         .iter()
@@ -43,21 +45,12 @@ fn alertmanager_gets_an_alert_for_each_incident_once_it_is_up() {
         notes["incident"].as_str().unwrap().parse::<Value>().unwrap(),
         node.sensor.incident(&json!({"seq": 2}))
     );
-}
 
-#[test]
-fn doctor_fires_a_test_alert() {
-    let scratch = Scratch::new();
-    let address = free_address();
-    let flag = format!("--alertmanager=http://{address}");
-    assert_each_has(&doctor(&scratch, &[], &[&flag]), &["fail: "]);
-    let _server =
-        alertmanager(&scratch, &address, "{route: {receiver: none}, receivers: [{name: none}]}");
-    let alerts = || http("GET", &format!("http://{address}/api/v2/alerts"), &[], "").ok();
-    eventually("it answers", || alerts().is_some());
-    assert_each_has(&doctor(&scratch, &[], &[&flag]), &["ok: "]);
-    let alert = eventually_some("the alert", || alerts()?.json().as_array()?.first().cloned());
-    assert_eq!(alert["labels"]["alertname"], "Sensor.Test");
+    assert_each_has(&doctor(&node.scratch, &[], &[&flag]), &["ok: "]);
+    let tests = format!("http://{address}/api/v2/alerts?filter=alertname=Sensor.Test");
+    eventually("the test's alert", || {
+        http("GET", &tests, &[], "").unwrap().ok().as_array().unwrap().len() == 1
+    });
 }
 
 /// Alertmanager keeps no alert over a restart, and by itself would end this one before it tells anybody.

@@ -8,7 +8,16 @@ fn every_kind_of_incident_is_valid_ocsf() {
     let mut node = node_with(&[&format!("--webhook=http://{}/#format=ocsf", webhook.address)]);
     let app = node.docker.container("app", &["--name=web", &node.volume("shared", "/data/shared")]);
     app.command().args(["head", FORGERY]).run().denied();
-    app.sh("cd /data; echo 2 > config; sleep 0.5; chmod 600 config; mv config new; ln new hard; ln -s new soft; mkdir d; rm hard; probe create-files d 200").ok();
+    for change in [
+        "echo 2 > config",
+        "chmod 600 config",
+        "mv config new",
+        "ln new hard; ln -s new soft; mkdir d",
+        "rm hard; probe create-files d 200",
+    ] {
+        app.sh(&format!("cd /data; {change}")).ok();
+        node.sensor.flush();
+    }
     node.scratch.write("shared/from-host", "");
     node.sensor.stop();
     // An engine that does not answer gives an incident that is about no file.

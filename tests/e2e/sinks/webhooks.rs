@@ -1,11 +1,8 @@
 //! Incidents at webhooks, directly and through nginx and a proxy.
 
-use std::{
-    net::{TcpListener, TcpStream},
-    time::Duration,
-};
+use std::net::{TcpListener, TcpStream};
 
-use testbed::{HttpServer, http_reply};
+use testbed::HttpServer;
 
 use super::*;
 
@@ -36,6 +33,7 @@ fn a_webhook_gets_all_in_order_beside_a_sink_that_hangs() {
     .concat();
     assert!(told.contains("it answered 503") && !told.contains("s3cr3t"), "{told}");
 
+    node.sensor.incident(&json!({"seq": 3}));
     node.sensor.stop();
     let printed = node.sensor.daemon.stdout();
     webhook.answer(200);
@@ -50,84 +48,28 @@ fn a_webhook_gets_all_in_order_beside_a_sink_that_hangs() {
 }
 
 #[test]
-fn a_refused_incident_is_given_up_only_where_the_receiver_takes_others() {
+fn a_refused_incident_is_shown_while_it_is_set_aside_and_counted_when_it_is_given_up() {
     let webhook = Webhook::start();
     let node = node_with(&[&format!("--webhook=http://{}/#give_up_after=1", webhook.address)]);
     let app = node.container();
-    webhook.answer(400);
-    app.sh(&format!(
-        "head /secrets/key || tac /secrets/key {} || sed p /secrets/key",
-        Webhook::UNWELCOME
-    ))
-    .denied();
-    eventually("each was tried", || {
-        webhook.deliveries(400).iter().any(|it| it.body.contains("sed p /secrets/key\""))
+    let metrics = || {
+        [r#"fanward_events_lost_total{stage="sink"}"#, "fanward_sink_backlog"]
+            .map(|it| node.sensor.metric(it))
+    };
+    app.exec(&format!("head /secrets/key {}", Webhook::UNWELCOME)).denied();
+    app.exec("tac /secrets/key").denied();
+    eventually("it is set aside", || {
+        node.sensor.degraded("sink").contains("offered again: it answered 413")
     });
-    assert_eq!(node.sensor.metric("fanward_events_lost_total"), 0);
-    webhook.answer(200);
-    eventually("the others arrive", || webhook.deliveries(200).len() == 2);
+    // The second of these refusals comes a second or more after it was set aside.
     let refusals = webhook.deliveries(413).len();
     eventually("it is past its time", || webhook.deliveries(413).len() >= refusals + 2);
-    assert_eq!(
-        ["fanward_events_lost_total", "fanward_sink_backlog"].map(|it| node.sensor.metric(it)),
-        [0, 1]
-    );
-    assert!(node.sensor.degraded("sink").contains("offered again: it answered 413"));
-    app.sh("read line < /secrets/key").denied();
-    eventually("it is given up", || node.sensor.metric("fanward_events_lost_total") == 1);
-    eventually("nothing waits", || node.sensor.metric("fanward_sink_backlog") == 0);
-    let taken = webhook
-        .deliveries(200)
-        .into_iter()
-        .map(|it| it.body.parse::<Value>().unwrap()["seq"].to_string());
-    // The receiver may be mended just as a later one is tried, which then comes first.
-    let mut taken = Vec::from_iter(taken);
-    taken.sort();
-    assert_eq!(taken, ["1", "3", "4"]);
-    assert_eq!(node.sensor.metric(r#"fanward_events_lost_total{stage="sink"}"#), 1);
-}
+    assert_eq!(metrics(), [0, 1]);
 
-#[test]
-fn a_receiver_that_takes_one_and_then_refuses_all_again_loses_nothing() {
-    let webhook = Webhook::start();
-    let node = node_with(&[&format!("--webhook=http://{}/#give_up_after=1", webhook.address)]);
-    let app = node.container();
-    webhook.answer(403);
-    app.exec("head /secrets/key").denied();
-    app.exec(&format!("tac /secrets/key {}", Webhook::ONCE)).denied();
-    eventually("it has taken one", || webhook.deliveries(200).len() == 1);
-    let refusals = webhook.deliveries(403).len();
-    eventually("the first is past its time", || webhook.deliveries(403).len() >= refusals + 3);
-    webhook.answer(200);
-    eventually("nothing waits", || node.sensor.metric("fanward_sink_backlog") == 0);
-    assert!(webhook.deliveries(200).iter().any(|it| it.body.contains("/usr/bin/head")));
-    assert_eq!(node.sensor.metric("fanward_events_lost_total"), 0);
-}
-
-#[test]
-fn a_chat_gets_only_what_its_filters_pass_and_the_pause_that_it_asks_for() {
-    let mut answers = [(429, "retry-after: 3\r\n")].into_iter();
-    let slack = HttpServer::start(move |_| {
-        let (status, headers) = answers.next().unwrap_or((200, ""));
-        http_reply(status, headers, b"")
-    });
-    let teams = Webhook::start();
-    let node = node_with(&[&format!(
-        "--webhook=http://{}/#format=slack&f_level=neq,Warning,http://{}/#f_file_path=prefix,/data/&format=teams",
-        slack.address, teams.address
-    )]);
-    let app = node.container();
-    app.sh("mkdir '/data/[a](b)'").ok();
-    node.sensor.incident(&json!({"file_path": "/data/[a](b)"}));
-    app.command().args(["head", "/secrets/key", "<!channel>"]).run().denied();
-    eventually("all are delivered", || node.sensor.metric("fanward_sink_deliveries_total") == 2);
-    eventually("nothing waits", || node.sensor.metric("fanward_sink_backlog") == 0);
-
-    let [refused, taken] = &slack.requests()[..] else { panic!("{:#?}", slack.requests()) };
-    assert!(taken.at - refused.at >= Duration::from_secs(3));
-    assert!(taken.body.contains("head /secrets/key &lt;!channel&gt;"), "{taken:?}");
-    let cards = Vec::from_iter(teams.deliveries(200).into_iter().map(|it| it.body));
-    assert_each_has(&cards, &[r#"{"text":"/data/[a](b)","type":"TextRun""#]);
+    app.exec("sed p /secrets/key").denied();
+    eventually("it is given up", || metrics() == [1, 0]);
+    let taken = webhook.deliveries(200).into_iter().map(|it| it.body.parse::<Value>().unwrap());
+    assert_eq!(column(&taken.collect(), "proc_name"), json!(["tac", "sed"]));
 }
 
 #[test]

@@ -1,28 +1,26 @@
-//! A node of a [`Cluster`]: a containerd of its own, and the chart's service account for its sensor.
+//! A node of a [`Cluster`] that has no kubelet: a containerd of its own, and the chart's service
+//! account for its sensor. A test can start many, and cut each one's link to the API server.
 
 use std::path::PathBuf;
 
-use serde_json::Value;
+use serde_json::json;
 
-use crate::{Access, Chart, Cluster, Containerd, Image, Launch, Pod, Scratch};
+use crate::{Access, Cluster, Containerd, Image, Launch, Pod, Scratch};
 
 /// The chart's namespace, and the name of its service account.
 const FANWARD: &str = "fanward";
 
-/// Applies all that the chart renders for this server's version, with these values.
-pub fn install_chart(cluster: &Cluster, values: Value) {
-    cluster.add_namespace(FANWARD, &[]);
-    let version = cluster.version();
-    let chart = Chart::new().kube_version(version.trim_start_matches('v')).values(values);
-    cluster.apply(&chart.render().expect("the chart renders"));
+/// Installs the chart. Its DaemonSet starts nothing, as the cluster has no controller.
+pub fn install_chart(cluster: &Cluster) {
+    cluster.helm_chart(&["install", "--create-namespace"], &json!({}));
+    cluster.wait_for_definitions();
 }
 
 pub struct ClusterNode {
     pub name: String,
     pub access: Access,
     pub containerd: Containerd,
-    /// For a sensor with `--kubernetes`, which has no credentials yet.
-    pub bare_launch: Launch,
+    launch: Launch,
 }
 
 impl ClusterNode {
@@ -31,23 +29,16 @@ impl ClusterNode {
         let containerd = Containerd::start(&scratch);
         containerd.import("k8s.io", &Image::busybox());
         let socket = format!("--runtime-socket={}", containerd.socket().display());
-        Self {
-            name: name.to_owned(),
-            access: cluster.access(name, FANWARD, FANWARD),
-            containerd,
-            bare_launch: Launch::new(binary, &scratch).flags(&[
-                "--kubernetes",
-                "--node-name",
-                name,
-                &socket,
-            ]),
-        }
+        let access = cluster.access(name, FANWARD, FANWARD);
+        let kubeconfig = format!("--kubeconfig={}", access.kubeconfig().display());
+        let flags = ["--kubernetes", "--node-name", name, &socket, &kubeconfig];
+        let launch = Launch::new(binary, &scratch).flags(&flags);
+        Self { name: name.to_owned(), access, containerd, launch }
     }
 
-    /// With `--kubeconfig`.
+    /// For a sensor with `--kubernetes`.
     pub fn launch(&self) -> Launch {
-        let kubeconfig = self.access.kubeconfig().to_string_lossy();
-        self.bare_launch.clone().flags(&["--kubeconfig", &kubeconfig])
+        self.launch.clone()
     }
 
     /// Does the scheduler's and the kubelet's part: makes a Pod object, and starts its sandbox.

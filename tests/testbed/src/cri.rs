@@ -132,7 +132,8 @@ impl Pod<'_> {
 
     /// What a container has printed.
     pub fn log(&self, name: &str) -> String {
-        fs::read_to_string(self.logs.join(format!("{name}.log"))).unwrap_or_default()
+        fs::read_to_string(self.logs.join(format!("{name}.log")))
+            .unwrap_or_else(|error| panic!("the pod has no log of `{name}`: {error}"))
     }
 
     pub fn exec(&self, container: &str, line: &str) -> Output {

@@ -1,6 +1,12 @@
 //! A private Docker daemon, and its containers.
 
-use std::{path::PathBuf, process::Command};
+use std::{
+    io::{self, Write as _},
+    os::unix::net::UnixStream,
+    path::PathBuf,
+    process::Command,
+    time::Duration,
+};
 
 use serde_json::{Value, json};
 
@@ -19,6 +25,14 @@ pub struct Docker {
 #[derive(Clone)]
 struct Client(Scratch);
 
+/// The reply, as soon as dockerd serves. `docker version` would run four programs for it.
+fn ping(scratch: &Scratch) -> io::Result<String> {
+    let mut daemon = UnixStream::connect(Docker::socket_in(scratch))?;
+    daemon.set_read_timeout(Some(Duration::from_secs(5)))?;
+    daemon.write_all(b"GET /_ping HTTP/1.0\r\n\r\n")?;
+    io::read_to_string(daemon)
+}
+
 impl Client {
     fn command(&self) -> Command {
         let mut docker = Command::new(which("docker"));
@@ -32,10 +46,7 @@ impl Client {
         let mut command = scratch.daemon_command("dockerd");
         command.args(flags).arg("--config-file").arg(Docker::write_settings(scratch, settings));
         let mut daemon = Daemon::start(&mut command, &scratch.path("dockerd.log"));
-        daemon.until("dockerd answers", || {
-            Docker::socket_in(scratch).exists()
-                && self.command().arg("version").run().code == Some(0)
-        });
+        daemon.until("dockerd answers", || ping(scratch).is_ok_and(|it| it.contains(" 200 ")));
         daemon
     }
 }

@@ -17,7 +17,8 @@ const ANSWER_LIMIT: Duration = Duration::from_secs(900);
 const KERNEL_LINE: &str = "systemd.unit=multi-user.target systemd.show_status=no \
                            systemd.journald.forward_to_console=1 -- systemd";
 /// They have no work in this guest, and would only make its boot slower.
-const MASKED_UNITS: [&str; 7] = [
+const MASKED_UNITS: [&str; 8] = [
+    "etcd.service",
     "getty.target",
     "serial-getty@.service",
     "modprobe@.service",

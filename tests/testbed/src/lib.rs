@@ -17,6 +17,7 @@ mod guest;
 mod helm;
 mod http_server;
 mod image;
+mod items;
 mod mock_engine;
 mod network;
 mod podman;
@@ -25,6 +26,7 @@ mod protobuf;
 mod qemu;
 mod relay;
 mod runc;
+mod schemas;
 mod scratch;
 mod sensor;
 mod system;
@@ -35,7 +37,7 @@ mod webhook;
 
 pub use self::{
     auditd::Auditd,
-    cluster::{Access, Cluster, Request},
+    cluster::{Access, Cluster, KubeletNode, KubeletPod, Request},
     cluster_node::{ClusterNode, install_chart},
     containerd::Containerd,
     cri::Pod,
@@ -47,6 +49,7 @@ pub use self::{
     helm::Chart,
     http_server::{HttpServer, Received, http_reply},
     image::Image,
+    items::Items,
     mock_engine::MockEngine,
     network::{Certificates, free_address, http},
     podman::Podman,
@@ -54,7 +57,7 @@ pub use self::{
     qemu::Kernel,
     relay::Link,
     runc::Runc,
-    scratch::Scratch,
+    scratch::{Scratch, cgroup_prefix},
     sensor::{Launch, Reply, Sensor},
     system::{Cgroups, System},
     systemd::Systemd,

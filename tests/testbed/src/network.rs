@@ -2,8 +2,11 @@
 
 use std::{
     net::TcpListener,
+    os::{
+        linux::net::SocketAddrExt as _,
+        unix::net::{SocketAddr, UnixDatagram},
+    },
     process::{self, Command},
-    sync::atomic::{AtomicU32, Ordering::Relaxed},
     time::Duration,
 };
 
@@ -11,13 +14,18 @@ use ureq::{Agent, http::Request};
 
 use crate::{Reply, Run as _, Scratch};
 
+/// Keeps other tests from choosing this address until this process ends. False if one has it.
+fn reserve(address: &str) -> bool {
+    let name = SocketAddr::from_abstract_name(format!("fanward-test-{address}")).expect("a name");
+    UnixDatagram::bind_addr(&name).map(std::mem::forget).is_ok()
+}
+
 /// An address that is free, and that stays so while its server is down: the port is below those
-/// that the kernel hands out.
+/// that the kernel hands out, and is reserved.
 pub fn free_address() -> String {
-    static NEXT: AtomicU32 = AtomicU32::new(0);
-    let port = || 10_000 + (process::id() % 40 * 500 + NEXT.fetch_add(1, Relaxed)) % 20_000;
-    let mut addresses = (0..20_000).map(|_| format!("127.0.0.1:{}", port()));
-    addresses.find(|address| TcpListener::bind(address).is_ok()).expect("a free port")
+    let ports = (0..20_000).map(|offset| 10_000 + (process::id() + offset) % 20_000);
+    let mut addresses = ports.map(|port| format!("127.0.0.1:{port}"));
+    addresses.find(|it| reserve(it) && TcpListener::bind(it).is_ok()).expect("a free port")
 }
 
 pub fn http(
@@ -61,12 +69,18 @@ fn make_certificate(subject: &str, cert: &str, key: &str, more: &[&str]) {
 
 impl Certificates {
     pub fn new(scratch: &Scratch, name: &str) -> Self {
+        Self::also_for(scratch, name, &[])
+    }
+
+    /// The certificate is good for these addresses too.
+    pub(crate) fn also_for(scratch: &Scratch, name: &str, addresses: &[&str]) -> Self {
         scratch.directory(name);
         let [ca, ca_key, cert, key] = ["ca.pem", "ca.key", "cert.pem", "cert.key"]
             .map(|file| scratch.arg(&format!("{name}/{file}")));
         make_certificate(&format!("/CN={name} authority"), &ca, &ca_key, &[]);
-        let leaf =
-            ["-addext", "subjectAltName=IP:127.0.0.1", "-addext", "basicConstraints=CA:FALSE"];
+        let names =
+            format!("subjectAltName=IP:{}", [&["127.0.0.1"], addresses].concat().join(",IP:"));
+        let leaf = ["-addext", &names, "-addext", "basicConstraints=CA:FALSE"];
         let more = [&["-CA", &ca, "-CAkey", &ca_key], &leaf[..]].concat();
         make_certificate(&format!("/CN={name}"), &cert, &key, &more);
         Self { ca, cert, key }
@@ -78,5 +92,17 @@ impl Certificates {
         let names = format!("subjectAltName=IP:127.0.0.1,DNS:{host}");
         make_certificate(&format!("/CN={host}"), &cert, &key, &["-addext", &names]);
         Self { ca: cert.clone(), cert, key }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_address_is_handed_out_once_although_nobody_listens_there() {
+        let first = free_address();
+        assert!(!reserve(&first));
+        assert_ne!(free_address(), first);
     }
 }

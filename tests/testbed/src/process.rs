@@ -12,18 +12,23 @@ use std::{
 
 use rustix::process::{Pid, Signal};
 
-use crate::waits;
+use crate::{cgroup_prefix, waits};
 
 /// Limits that only a hang reaches. No test measures speed by them.
 const COMMAND_LIMIT: Duration = Duration::from_secs(300);
 const WAIT_LIMIT: Duration = Duration::from_secs(60);
+const LONGEST_PAUSE: Duration = Duration::from_millis(500);
 
 pub(crate) fn poll<T>(limit: Duration, mut look: impl FnMut() -> Option<T>) -> Option<T> {
     let deadline = Instant::now() + limit;
     let mut pause = Duration::from_millis(1);
     loop {
+        let began = Instant::now();
         match look() {
-            None if Instant::now() < deadline => thread::sleep(pause),
+            // A costly look must leave the CPU to what it waits for.
+            None if Instant::now() < deadline => {
+                thread::sleep(pause.max(began.elapsed().min(LONGEST_PAUSE)))
+            }
             found => return found,
         }
         pause = Duration::from_millis(40).min(pause + pause / 4);
@@ -100,6 +105,8 @@ pub trait Run {
 }
 
 fn spawn(command: &mut Command) -> Child {
+    // However a test comes to run fanward, that must not look at other tests' containers.
+    command.env("FANWARD_CGROUP_PREFIX", cgroup_prefix());
     let started = command.stdin(Stdio::null()).spawn();
     started.unwrap_or_else(|error| {
         panic!("cannot start {command:?}: {error}; `cargo xtask test` installs what the tests need")

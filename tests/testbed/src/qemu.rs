@@ -12,6 +12,8 @@ use crate::Daemon;
 const ACCELERATOR: &str = "tcg,thread=single";
 const KERNEL_OPTIONS: &str =
     "console=ttyS0 quiet panic=-1 softlockup_panic=1 watchdog_thresh=60 cgroup_no_v1=all";
+/// Hardening is slow in the emulator, and random addresses defeat its cache of translated code.
+const FOR_SPEED: &str = "mitigations=off norandmaps init_on_alloc=0";
 const TIME_LIMIT: &str = "40m";
 
 #[derive(Clone)]
@@ -44,7 +46,7 @@ impl Kernel {
         qemu.args(["--foreground", TIME_LIMIT, "qemu-system-x86_64", "-accel", ACCELERATOR])
             .args(["-m", "2G", "-nodefaults", "-no-reboot", "-display", "none", "-nic", "none"])
             .args(["-serial", &format!("file:{}", console.display())])
-            .args(["-append", &format!("{KERNEL_OPTIONS} {line}")])
+            .args(["-append", &format!("{KERNEL_OPTIONS} {FOR_SPEED} {line}")])
             .arg("-kernel")
             .arg(&self.image)
             .arg("-initrd")

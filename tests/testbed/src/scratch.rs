@@ -15,11 +15,21 @@ use crate::{Daemon, Run as _, image::which, system::Entrance};
 
 /// Under /tmp whatever TMPDIR says: the paths of sockets have to be short.
 const PARENT: &str = "/tmp";
-const PREFIX: &str = "fw";
 
-/// Whether this path is in some scratch.
+/// How the name of each of this process's scratches begins. Each test is a process.
+fn prefix() -> String {
+    format!("fw{:06x}", std::process::id())
+}
+
+/// Each container of a scratch has its cgroup under the scratch's name. So a sensor with this
+/// `--cgroup-prefix` sees the containers of this test, and those of no other.
+pub fn cgroup_prefix() -> String {
+    format!("/{}", prefix())
+}
+
+/// Whether this path is in one of this process's scratches.
 pub(crate) fn holds(path: &Path) -> bool {
-    path.strip_prefix(PARENT).is_ok_and(|rest| rest.to_string_lossy().starts_with(PREFIX))
+    path.strip_prefix(PARENT).is_ok_and(|rest| rest.to_string_lossy().starts_with(&prefix()))
 }
 
 struct Mount(TempDir, OnceLock<Entrance>);
@@ -32,7 +42,8 @@ impl Scratch {
     #[expect(clippy::new_without_default, reason = "it mounts a file system")]
     pub fn new() -> Self {
         let directory = tempfile::Builder::new()
-            .prefix(PREFIX)
+            .prefix(&prefix())
+            .rand_bytes(4)
             .tempdir_in(PARENT)
             .expect("a temporary directory");
         rustix::mount::mount(
@@ -52,6 +63,15 @@ impl Scratch {
     /// A name that no other scratch has, for cgroups and the like.
     pub fn name(&self) -> String {
         self.0.0.path().file_name().unwrap_or_default().to_string_lossy().into_owned()
+    }
+
+    /// Makes a cgroup of version 2 under this scratch's, and gives its directory.
+    pub fn cgroup(&self, name: &str) -> PathBuf {
+        let mut trees = ["/sys/fs/cgroup/unified", "/sys/fs/cgroup"].into_iter().map(Path::new);
+        let tree = trees.find(|tree| tree.exists()).expect("a cgroup tree");
+        let directory = tree.join(self.name()).join(name);
+        fs::create_dir_all(&directory).expect("a cgroup");
+        directory
     }
 
     /// The path of `name`, which may begin with a slash.

@@ -1,7 +1,7 @@
 //! The real binary, running.
 
 use std::{
-    fs,
+    env, fs,
     path::{Path, PathBuf},
     process::Command,
 };
@@ -9,7 +9,10 @@ use std::{
 use rustix::process::Signal;
 use serde_json::Value;
 
-use crate::{Daemon, Docker, Output, Run as _, Scratch, eventually, eventually_some};
+use crate::{
+    Daemon, Docker, Output, Run as _, Scratch, cgroup_prefix, eventually, eventually_some,
+    schemas::Schemas,
+};
 
 /// How a sensor is to be started. Unless told otherwise, it watches the Docker and the runc of
 /// its scratch, and no host.
@@ -74,6 +77,15 @@ impl Launch {
     }
 
     pub fn command(&self) -> Command {
+        // nextest names the group of each test that it runs.
+        if let Ok(group) = env::var("NEXTEST_TEST_GROUP") {
+            let timeouts = self.flags.iter().filter_map(|it| it.strip_prefix("--stall-timeout="));
+            let mut timeouts = timeouts.filter_map(|seconds| seconds.parse::<f64>().ok());
+            assert!(
+                group == "alone" || !timeouts.any(|seconds| (1.0..10.0).contains(&seconds)),
+                "a test with so short a --stall-timeout must run alone: end its name in `_in_real_time`"
+            );
+        }
         let mut words = self.wrapper.iter().map(Path::new).chain([&*self.binary]);
         let mut command = Daemon::command(words.next().expect("a program"));
         command.args(words).arg("run").args(&self.flags).arg("--state-dir").arg(self.state_dir());
@@ -84,6 +96,7 @@ impl Launch {
             ("--host-root", "--no-host".to_owned()),
             ("--runtime-socket", format!("--runtime-socket={}", socket.display())),
             ("--runtime-binary", format!("--runtime-binary={}", runc.display())),
+            ("--cgroup-prefix", format!("--cgroup-prefix={}", cgroup_prefix())),
             ("--compliance-interval", "--compliance-interval=0".to_owned()),
             // Tests run side by side on few cores, and a late start must not pass for a fault.
             ("--hold-timeout", "--hold-timeout=60".to_owned()),
@@ -189,11 +202,12 @@ impl Sensor {
         self.call(method, path, &serde_json::json!({"config": config}))
     }
 
-    /// The sum of the series that begin with `series`, of which there must be one.
+    /// The sum of the series that begin with `series`, which has a metric's whole name. There must be one.
     #[track_caller]
     pub fn metric(&self, series: &str) -> u64 {
         let text = self.request("GET", "/metrics", &[], "").text;
-        let lines = text.lines().filter(|line| line.starts_with(series));
+        let is_whole = |rest: &str| series.contains('{') || rest.starts_with([' ', '{']);
+        let lines = text.lines().filter(|line| line.strip_prefix(series).is_some_and(is_whole));
         let values = lines.map(|line| {
             line.rsplit(' ').next().and_then(|value| value.parse::<f64>().ok()).expect("a sample")
         });
@@ -201,14 +215,26 @@ impl Sensor {
             as u64
     }
 
-    /// The incidents on standard output so far that have the fields of `pattern`.
-    pub fn incidents(&self, pattern: &Value) -> Vec<Value> {
+    fn schemas(&self) -> &'static Schemas {
+        Schemas::of(&self.launch.binary)
+    }
+
+    fn printed(&self) -> Vec<Value> {
         let stdout = self.daemon.stdout();
         let lines = stdout.split_inclusive('\n').filter(|line| line.ends_with('\n'));
-        let incidents = lines.map(|line| {
-            serde_json::from_str(line).unwrap_or_else(|error| panic!("{error}: {line}"))
-        });
-        incidents.filter(|incident| has(incident, pattern)).collect()
+        let parse = |line| serde_json::from_str(line).unwrap_or_else(|it| panic!("{it}: {line}"));
+        lines.map(parse).collect()
+    }
+
+    /// The incidents on standard output so far that have the fields of `pattern`. The pattern and the
+    /// incidents must fit the API's schema.
+    #[track_caller]
+    pub fn incidents(&self, pattern: &Value) -> Vec<Value> {
+        self.schemas().check_all("Incident", pattern);
+        let mut incidents = self.printed();
+        incidents.retain(|incident| has(incident, pattern));
+        incidents.iter().for_each(|incident| self.schemas().check_all("Incident", incident));
+        incidents
     }
 
     /// Waits for the first such incident.
@@ -220,11 +246,21 @@ impl Sensor {
     }
 
     /// How many events such incidents stand for.
+    #[track_caller]
     pub fn count(&self, pattern: &Value) -> u64 {
         self.incidents(pattern).iter().filter_map(|incident| incident["count"].as_u64()).sum()
     }
 
-    /// Stops it, which flushes its pending incidents. Only then can a test say that one is absent.
+    /// Waits until all that has happened so far is reported. Only then can a test say that an incident is absent.
+    #[track_caller]
+    pub fn flush(&self) {
+        eventually("the sensor has caught up", || {
+            let reply = self.call("POST", "/v1/flush", &Value::Null);
+            assert!([200, 503].contains(&reply.status), "{reply:?}");
+            reply.status == 200
+        });
+    }
+
     #[track_caller]
     pub fn stop(&mut self) {
         assert_eq!(self.daemon.stop().and_then(|status| status.code()), Some(0));
@@ -282,18 +318,22 @@ impl Sensor {
         })
     }
 
-    /// The ids of the deciding process's threads of this name.
+    /// The ids of the deciding process's threads of this name, of which there must be one.
+    #[track_caller]
     pub fn threads(&self, name: &str) -> Vec<String> {
         let threads = fs::read_dir(format!("/proc/{}/task", self.pid()));
         let named = threads.expect("its threads").flatten().filter(|thread| {
             fs::read_to_string(thread.path().join("comm")).is_ok_and(|comm| comm.trim() == name)
         });
-        named.map(|thread| thread.file_name().to_string_lossy().into_owned()).collect()
+        let ids = Vec::from_iter(named.map(|it| it.file_name().to_string_lossy().into_owned()));
+        assert!(!ids.is_empty(), "the sensor has no thread `{name}`");
+        ids
     }
 
     /// Waits until a container is listed with this `guard`, and gives it.
     #[track_caller]
     pub fn workload(&self, id: &str, guard: &str) -> Value {
+        self.schemas().check("Workload", "guard", &guard.into());
         eventually_some(&format!("{id} is {guard}"), || {
             let workload =
                 self.call("GET", &format!("/v1/workload/{id}"), &Value::Null).json()["workload"]
@@ -302,9 +342,16 @@ impl Sensor {
         })
     }
 
-    /// Its entry under `unidentified`, where other tests' containers are too.
-    pub fn unidentified(&self, id: &str) -> Option<Value> {
-        self.get("/v1/status")["unidentified"].as_array()?.iter().find(|it| it["id"] == id).cloned()
+    /// Waits until exactly these containers are listed as `unidentified`, and gives their entries.
+    #[track_caller]
+    pub fn unidentified<const N: usize>(&self, ids: [&str; N]) -> [Value; N] {
+        let entries = eventually_some(&format!("exactly {ids:?} are unidentified"), || {
+            let status = self.get("/v1/status");
+            let listed = status["unidentified"].as_array().expect("a list");
+            let entry = |id: &&str| listed.iter().find(|it| it["id"] == *id).cloned();
+            ids.iter().map(entry).collect::<Option<Vec<_>>>().filter(|_| listed.len() == N)
+        });
+        entries.try_into().expect("one for each")
     }
 
     pub fn is_ready(&self) -> bool {
@@ -312,12 +359,14 @@ impl Sensor {
     }
 
     /// The reasons for which a feature is degraded.
+    #[track_caller]
     pub fn degraded(&self, feature: &str) -> String {
+        self.schemas().check("Degradation", "feature", &feature.into());
         let status = self.get("/v1/status");
         let entries = status["degraded"]
             .as_array()
-            .into_iter()
-            .flatten()
+            .expect("a list")
+            .iter()
             .filter(|entry| entry["feature"] == feature);
         entries.filter_map(|entry| entry["reason"].as_str()).collect()
     }
@@ -354,7 +403,7 @@ impl Drop for Sensor {
                     .collect::<String>()
                     + "\n"
             };
-            let incidents = self.incidents(&serde_json::json!({})).iter().map(brief).collect();
+            let incidents = self.printed().iter().map(brief).collect();
             eprintln!(
                 "--- the sensor's log\n{}\n--- its incidents\n{}",
                 tail(self.daemon.log()),

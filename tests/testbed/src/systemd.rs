@@ -62,6 +62,16 @@ impl Systemd {
             .env("XDG_RUNTIME_DIR", self.scratch.path("xdg"))
             .run()
     }
+
+    /// One property of a unit. systemctl itself prints nothing for a mistyped one, and defaults for an
+    /// unknown unit.
+    #[track_caller]
+    pub fn show(&self, unit: &str, property: &str) -> String {
+        assert!(self.scratch.path("units").join(unit).exists(), "there is no unit `{unit}`");
+        let line = self.ctl(&format!("show --property={property} {unit}")).ok();
+        let Some((_, value)) = line.split_once('=') else { panic!("no property `{property}`") };
+        value.to_owned()
+    }
 }
 
 impl Drop for Systemd {

@@ -6,11 +6,8 @@
 use std::{
     io::{self, BufRead as _, BufReader, Write as _},
     net::{Shutdown, TcpStream},
-    sync::{
-        Arc,
-        atomic::{AtomicUsize, Ordering::Relaxed},
-    },
-    time::Duration,
+    sync::{Arc, Mutex},
+    time::{Duration, Instant},
 };
 
 use rustls::{
@@ -27,7 +24,8 @@ const IDLE_LIMIT: Duration = Duration::from_secs(60);
 
 pub(crate) struct Throttle {
     tls: Arc<ServerConfig>,
-    answered: AtomicUsize,
+    /// The path of each request, and a time just before its answer.
+    answered: Mutex<Vec<(String, Instant)>>,
 }
 
 impl Throttle {
@@ -39,11 +37,12 @@ impl Throttle {
             .with_safe_default_protocol_versions()
             .and_then(|tls| tls.with_no_client_auth().with_single_cert(vec![certificate], key))
             .expect("TLS settings");
-        Self { tls: Arc::new(tls), answered: AtomicUsize::new(0) }
+        Self { tls: Arc::new(tls), answered: Mutex::default() }
     }
 
-    pub fn answered(&self) -> usize {
-        self.answered.load(Relaxed)
+    pub fn answered(&self, path: &str) -> Vec<Instant> {
+        let answered = self.answered.lock().expect("no panic under this lock");
+        answered.iter().filter(|(asked, _)| asked == path).map(|(_, time)| *time).collect()
     }
 
     /// Answers one request, and closes the connection.
@@ -52,8 +51,8 @@ impl Throttle {
         client.set_write_timeout(Some(IDLE_LIMIT))?;
         let connection = ServerConnection::new(Arc::clone(&self.tls)).map_err(io::Error::other)?;
         let mut stream = StreamOwned::new(connection, client);
-        skip_head(&mut BufReader::new(&mut stream))?;
-        self.answered.fetch_add(1, Relaxed);
+        let path = read_head(&mut BufReader::new(&mut stream))?;
+        self.answered.lock().expect("no panic under this lock").push((path, Instant::now()));
         stream.write_all(reply().as_bytes())?;
         stream.conn.send_close_notify();
         stream.flush()?;
@@ -63,10 +62,13 @@ impl Throttle {
     }
 }
 
-fn skip_head(request: &mut BufReader<impl io::Read>) -> io::Result<()> {
+/// Gives the path, without the query.
+fn read_head(request: &mut BufReader<impl io::Read>) -> io::Result<String> {
+    let mut first = String::new();
+    request.read_line(&mut first)?;
     for line in request.lines() {
         if line?.is_empty() {
-            return Ok(());
+            return Ok(first.split([' ', '?']).nth(1).unwrap_or_default().to_owned());
         }
     }
     Err(io::ErrorKind::UnexpectedEof.into())

@@ -18,19 +18,15 @@ pub struct Webhook {
 impl Webhook {
     /// It refuses every body with this in it.
     pub const UNWELCOME: &str = "unwelcome";
-    /// It takes the first body with this in it, whatever it answers to others.
-    pub const ONCE: &str = "just-once";
 
     pub fn start() -> Self {
         let status = Arc::new(AtomicU16::new(200));
         let deliveries = Arc::new(Mutex::new(Vec::new()));
         let usual = Arc::clone(&status);
         let log = Arc::clone(&deliveries);
-        let mut once = Some(200);
         let server = HttpServer::start(move |request| {
             let status =
                 if request.body.contains(Self::UNWELCOME) { 413 } else { usual.load(Relaxed) };
-            let status = once.take_if(|_| request.body.contains(Self::ONCE)).unwrap_or(status);
             log.lock().expect("no panic").push((status, request.clone()));
             http_reply(status, "", b"")
         });

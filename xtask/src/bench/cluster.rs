@@ -88,7 +88,7 @@ fn watches_like(requests: &[Request], node: &str) -> Vec<String> {
     watches.sort_by_key(|it| &it.resource);
     watches.dedup_by_key(|it| &it.resource);
     let kinds = Vec::from_iter(watches.iter().map(|it| it.resource.as_str()));
-    assert_eq!(kinds.join(" "), WATCHED, "the first sensor's watches");
+    assert_eq!(kinds.join(" "), WATCHED, "a sensor's watches");
     let uri = |watch: &&Request| {
         let (path, query) = watch.uri.split_once('?').expect("a query");
         let part = |part: &str| match part.split_once('=') {
@@ -154,15 +154,11 @@ fn add_policies(cluster: &Cluster, count: usize) {
 pub fn measure(bench: &Bench, table: &mut Table) -> Result<()> {
     allow_many_connections()?;
     let cluster = Cluster::start();
-    install_chart(&cluster, json!({}));
+    install_chart(&cluster);
     cluster.add_namespace("shop", &[]);
     let policy = file_policy("web", json!({"selector": {}, "mode": "protect"}));
     cluster.create(&format!("{API}/namespaces/shop/filepolicies"), &policy);
     let nodes = ["a", "b", "c"].map(|name| ClusterNode::new(&cluster, &bench.binary, name));
-    // The server lists a watch only after its end, so a first sensor starts and stops.
-    let first = nodes[0].launch().start();
-    thread::sleep(20 * PAUSE);
-    drop(first);
     let sensors = nodes.each_ref().map(|node| node.launch().start());
     let pods =
         nodes.each_ref().map(|it| it.pod(&cluster, "shop", &format!("web-{}", it.name), &[]));

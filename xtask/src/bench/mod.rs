@@ -28,7 +28,7 @@ use testbed::{
 };
 
 use self::table::Table;
-use crate::{api_server, engines, setup, shell};
+use crate::{engines, kubernetes, setup, shell};
 
 #[derive(Clone, Copy, PartialEq, ValueEnum)]
 enum Part {
@@ -166,8 +166,7 @@ pub fn run(options: Options) -> Result<()> {
     let Some(binary) = options.sensor else {
         setup::install(&[setup::DEMO, setup::TEST].concat())?;
         if !options.soak && (options.parts.is_empty() || options.parts.contains(&Part::Cluster)) {
-            api_server::build()?;
-            setup::python_tools()?;
+            kubernetes::prepare_cluster()?;
         }
         if !options.soak
             && (options.parts.is_empty() || options.parts.contains(&Part::Applications))

@@ -1,40 +1,28 @@
 //! Programs that save a file while the watcher is behind them by any number of steps.
 
-use std::{
-    cell::RefCell,
-    collections::VecDeque,
-    iter,
-    path::Path,
-    rc::Rc,
-    sync::Arc,
-    time::{Duration, Instant},
-};
+use std::{cell::RefCell, collections::VecDeque, iter, path::Path, rc::Rc, time::Duration};
 
-use bytemuck::Zeroable as _;
 use proptest::prelude::*;
-use sensor_common::Header;
 
-use super::{Bench, show};
+use super::{
+    Bench,
+    replay::{actor, in_conf},
+    show,
+};
 use crate::{
-    changes::Changes,
-    coverage::{
-        Tree as _,
-        model::{self, Model},
-    },
-    guard::{Change, Input},
-    incident::{Actor, Finding, Kind},
-    kernel::file::Attributes,
-    workload::{Process, program_of},
+    coverage::model::{self, Model},
+    guard::Change,
+    incident::{Finding, Kind},
 };
 
 /// vim tries two names, and then makes its swap file.
-const VIM_BEGINS: &str = "touch .a.swp; touch .a.swpx; close .a.swpx; rm .a.swpx; close .a.swp; rm .a.swp; \
+pub const VIM_BEGINS: &str = "touch .a.swp; touch .a.swpx; close .a.swpx; rm .a.swpx; close .a.swp; rm .a.swp; \
     touch .a.swp; append .a.swp; chmod 644 .a.swp; append .a.swp";
 const VIM_TRIES_THE_DIRECTORY: &str = "touch 4913; chmod 644 4913; close 4913; rm 4913";
-const VIM_ENDS: &str = "append .a.swp; close .a.swp; rm .a.swp";
+pub const VIM_ENDS: &str = "append .a.swp; close .a.swp; rm .a.swp";
 
 /// The steps in /conf by which real programs save the file `a`.
-const SAVES: [&[&str]; 7] = [
+pub const SAVES: [&[&str]; 7] = [
     &[
         VIM_BEGINS,
         VIM_TRIES_THE_DIRECTORY,
@@ -74,13 +62,6 @@ impl Program {
     }
 }
 
-fn in_conf(step: &str) -> String {
-    let mut words = Vec::from_iter(step.split(' ').map(str::to_owned));
-    let first_path = if words[0] == "chmod" { 2 } else { 1 };
-    words[first_path..].iter_mut().for_each(|name| name.insert_str(0, "/conf/"));
-    words.join(" ")
-}
-
 /// The waiting events. The kernel merges those that have the same file and the same entries.
 fn read_merged(model: &Model) -> Vec<Change> {
     let subjects = |it: &Change| format!("{:?}", (it.file, &it.entry, &it.old_entry));
@@ -98,7 +79,7 @@ fn read_merged(model: &Model) -> Vec<Change> {
 fn findings_of(steps: &[&str], filter: &str, merges: bool, paces: Vec<usize>) -> Vec<Finding> {
     let plan = model::plan("monitor", &[&format!("{filter} monitor_change")]);
     let mut bench = Bench::new(&["/conf/", "/conf/a", "/tmp/", "/tmp/x"], plan);
-    let editor = ended_editor(&bench);
+    let editor = actor(&bench, 1, "vim");
     let model = bench.model.clone();
     let steps = steps.iter().flat_map(|it| it.split("; ")).map(in_conf).collect();
     let program = Program { model: model.clone(), steps, paces: paces.into_iter() };
@@ -112,7 +93,7 @@ fn findings_of(steps: &[&str], filter: &str, merges: bool, paces: Vec<usize>) ->
             break;
         }
         for event in events {
-            bench.changes.take(&Change { actor: Some(editor.clone()), ..event });
+            bench.changes.take(&Change { actor: Some(editor.clone()), ..event }, bench.now);
         }
     }
     bench.read_all();
@@ -154,56 +135,6 @@ proptest! {
     }
 }
 
-/// What is reported of a save, if `midway` happens after its first step. `midway` is given a time just
-/// before that step.
-fn interrupted_save(midway: impl FnOnce(&mut Changes<Model>, Instant)) -> Vec<String> {
-    let plan = model::plan("monitor", &["/conf/ monitor_change"]);
-    let mut bench = Bench::new(&["/conf/", "/conf/a"], plan);
-    let began = Instant::now();
-    ["mv /conf/a /conf/a~", "read"].iter().for_each(|line| bench.run(line));
-    midway(&mut bench.changes, began);
-    ["touch /conf/a", "write /conf/a", "rm /conf/a~"].iter().for_each(|line| bench.run(line));
-    bench.read_all();
-    bench.findings.lock().iter().map(show).collect()
-}
-
-const ONE_SAVE: [&str; 1] = ["Replaced /conf/a with both hashes"];
-const FIRST_STEP: &str = "MovedTo /conf/a~ from /conf/a";
-
-#[test]
-fn the_look_for_ended_editors_splits_no_save() {
-    let findings = interrupted_save(|changes, began| {
-        changes.swap_files.due = Some(began);
-        changes.report_due(began);
-        assert!(changes.due() > Some(began), "the watcher would not rest");
-    });
-    assert_eq!(findings, ONE_SAVE);
-}
-
-#[test]
-fn a_pause_of_the_watcher_is_no_pause_of_the_save() {
-    let after_pause = |seconds, has_input| {
-        interrupted_save(|changes, began| {
-            if has_input {
-                changes.files.coverage.guard.inbox.order(Input::Backlog);
-            }
-            changes.report_due(began + Duration::from_secs_f32(seconds));
-        })
-    };
-    assert_eq!(after_pause(1.9, true), ONE_SAVE);
-    assert_eq!(after_pause(1.9, false)[0], FIRST_STEP);
-    assert_eq!(after_pause(60.0, true)[0], FIRST_STEP);
-}
-
-/// vim, which has ended by the time that its steps are read.
-fn ended_editor(bench: &Bench) -> Actor {
-    let (_, old_file) = bench.changes.files.coverage.tree.peek("/tmp/x".as_ref()).unwrap();
-    let program = program_of(&Attributes { changed: 0, ..old_file }, "/usr/bin/vim".as_ref());
-    let header = Header { pid: i32::MAX as u32, ..Header::zeroed() };
-    let workload = Some(Arc::clone(&bench.changes.files.coverage.guard.workload));
-    Actor { process: Process::new(&header, program.into(), [].into()).into(), workload }
-}
-
 #[test]
 fn a_swap_file_whose_steps_are_read_late_is_reported_only_if_it_stays() {
     // `look` is the look for ended editors. With `backwards`, the kernel has merged the last step into
@@ -217,19 +148,21 @@ fn a_swap_file_whose_steps_are_read_late_is_reported_only_if_it_stays() {
     ] {
         let plan = model::plan("monitor", &["/conf/ monitor_change"]);
         let mut bench = Bench::new(&["/conf/", "/conf/a", "/tmp/", "/tmp/x"], plan);
-        let editor = ended_editor(&bench);
+        let editor = actor(&bench, 1, "vim");
         for line in format!("touch S; forwards; {script}").split("; ") {
             match line {
-                "look" => bench.changes.report_due(Instant::now() + Duration::from_secs(3)),
+                "look" => bench.pass(Duration::from_secs(3)),
                 "forwards" | "backwards" => {
                     let mut events = Vec::from_iter(iter::from_fn(|| bench.model.next_event()));
                     if line == "backwards" {
                         events.reverse();
                     }
                     for event in events {
-                        bench.changes.take(&Change { actor: Some(editor.clone()), ..event });
+                        bench
+                            .changes
+                            .take(&Change { actor: Some(editor.clone()), ..event }, bench.now);
                     }
-                    bench.changes.report_due(Instant::now() + Duration::from_millis(500));
+                    bench.pass(Duration::from_millis(500));
                 }
                 _ => bench.run(&line.replace('S', "/conf/.a.swp")),
             }

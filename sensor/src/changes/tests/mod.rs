@@ -1,11 +1,16 @@
 //! Coverage and changes together, on a model of a file system.
 
 mod editors;
+mod flushes;
+mod mappings;
+mod replay;
+mod windows;
 
 use std::{
     collections::HashSet,
     path::{Path, PathBuf},
     sync::Arc,
+    time::Duration,
 };
 
 use parking_lot::Mutex;
@@ -20,7 +25,7 @@ use crate::{
     },
     guard::{Change, Executables, Guard},
     incident::Finding,
-    kernel::cgroupfs::CgroupId,
+    kernel::{cgroupfs::CgroupId, clock::Moment},
     marks::Wants,
     policy::Plan,
     workload::{Description, Workload},
@@ -29,6 +34,7 @@ use crate::{
 struct Bench {
     model: Model,
     changes: Changes<Model>,
+    now: Moment,
     findings: Arc<Mutex<Vec<Finding>>>,
     /// The paths at which there has been a file.
     were_files: HashSet<PathBuf>,
@@ -47,17 +53,20 @@ impl Bench {
         let new = scan::under(&mut coverage, Path::new("/"));
         let findings = Arc::new(Mutex::new(Vec::new()));
         let sink = Arc::clone(&findings);
+        let now = Moment::invented();
         let mut changes = Changes::new(WatchedFiles {
             coverage,
             executables,
+            now,
             hurrying: false,
             hash_budget: HashBudget::default(),
             held: Held::default(),
             running: Box::new(Vec::new),
+            lives: Box::new(|_, _| false),
             report: Box::new(move |finding| sink.lock().push(finding)),
         });
         changes.first_hashes.begin(&mut changes.files.coverage, &new);
-        Self { model, changes, findings, were_files: HashSet::new() }
+        Self { model, changes, now, findings, were_files: HashSet::new() }
     }
 
     /// Carries out a line such as `mv /a /b`. With `read`, the watcher takes one waiting event.
@@ -65,7 +74,9 @@ impl Bench {
         let words: Vec<_> = line.split(' ').collect();
         self.were_files.extend(self.model.files().into_iter().map(|(path, ..)| path));
         match words[0] {
-            "read" => self.model.next_event().iter().for_each(|event| self.changes.take(event)),
+            "read" => {
+                self.model.next_event().iter().for_each(|event| self.changes.take(event, self.now))
+            }
             "hurry" => self.changes.files.hurrying = true,
             "step" => self.changes.catch_up(|| true),
             "rescan" => {
@@ -75,22 +86,33 @@ impl Bench {
             }
             "reload" => {
                 let plan = chosen_plan(words[1].parse().unwrap());
-                replan::apply(&mut self.changes.files.coverage, plan.into(), |_| {}, || {});
+                replan::apply(
+                    &mut self.changes.files.coverage,
+                    plan.into(),
+                    |_| {},
+                    || self.now.instant,
+                );
             }
             _ => self.model.run(line),
         }
     }
 
+    /// Lets time pass in one step, and then does what is due.
+    fn pass(&mut self, time: Duration) {
+        self.now = self.now + time;
+        self.changes.report_due(self.now);
+    }
+
     /// As a watcher does once it has time.
     fn read_all(&mut self) {
         while let Some(event) = self.model.next_event() {
-            self.changes.take(&event);
+            self.changes.take(&event, self.now);
         }
         self.changes.files.hurrying = false;
         while self.changes.is_behind() {
             self.changes.catch_up(|| false);
         }
-        self.changes.report_all();
+        self.changes.report_all(self.now);
     }
 
     /// The covered files that lack a mark, or that the gate would not know.
@@ -257,7 +279,7 @@ fn a_rename_that_names_no_file_has_its_old_state_when_a_scan_is_ahead() {
     // As inotify tells of them.
     while let Some(event) = bench.model.next_event() {
         let file = event.file.filter(|_| event.entry.is_none());
-        bench.changes.take(&Change { file, ..event });
+        bench.changes.take(&Change { file, ..event }, bench.now);
     }
     bench.read_all();
     let sizes = |it: &Finding| [&it.before, &it.after].map(|state| state.as_ref()?.size);
@@ -316,7 +338,7 @@ fn a_write_that_was_taken_in_a_hurry_is_not_reported_again_by_the_next_sensor() 
     let plan = || model::plan("monitor", &["/conf/ monitor_change"]);
     let mut earlier = Bench::new(&["/conf/", "/conf/a"], plan());
     ["hurry", "write /conf/a", "read", "read"].iter().for_each(|line| earlier.run(line));
-    earlier.changes.report_all();
+    earlier.changes.report_all(earlier.now);
     assert_eq!(Vec::from_iter(earlier.findings.lock().iter().map(show)), ["Modified /conf/a"]);
     let stored = baseline::take(&mut earlier.changes.files.coverage);
 

@@ -4,6 +4,8 @@ mod reader;
 mod scan;
 mod settings;
 
+#[cfg(test)]
+pub use self::scan::search_files;
 pub use self::{
     reader::Container,
     scan::{scan, variables},

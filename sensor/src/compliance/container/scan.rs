@@ -56,7 +56,12 @@ fn walk(container: &Running, variables: &[String], scan: &mut Scan<'_>) -> io::R
     scan.search_variables(
         variables.iter().map(String::as_bytes).chain(own.split(|byte| *byte == 0)),
     );
+    search_files(&root, scan)?;
+    // The files of a container that has ended prove nothing about it.
+    alive()
+}
 
+pub fn search_files(root: &Root, scan: &mut Scan<'_>) -> io::Result<()> {
     let mount = file::attributes(root.fd())?.mount;
     let mut directories = vec![PathBuf::from("/")];
     let mut pending_bytes = 1;
@@ -70,7 +75,7 @@ fn walk(container: &Running, variables: &[String], scan: &mut Scan<'_>) -> io::R
                 return Ok(());
             }
             let path = directory.join(entry.name);
-            match visit(&root, mount, &path, scan) {
+            match visit(root, mount, &path, scan) {
                 Ok(true) if pending_bytes > MAX_PENDING_BYTES => {
                     scan.incomplete
                         .get_or_insert_with(|| Incomplete::TooManyDirectories(directory.clone()));
@@ -86,8 +91,7 @@ fn walk(container: &Running, variables: &[String], scan: &mut Scan<'_>) -> io::R
             }
         }
     }
-    // The files of a container that has ended prove nothing about it.
-    alive()
+    Ok(())
 }
 
 /// True for a directory that is to be entered.

@@ -1,5 +1,7 @@
 //! What a sensor is told about a registry, with NeuVector's fields.
 
+#![forbid(clippy::disallowed_methods)]
+
 use std::ops::RangeInclusive;
 
 use anyhow::{Result, anyhow, ensure};

@@ -4,6 +4,7 @@
 mod bench;
 mod overview;
 mod reports;
+mod schedule;
 mod settings;
 
 use std::{
@@ -22,6 +23,7 @@ pub use self::{
 };
 use self::{
     reports::{Reports, container_key},
+    schedule::Schedule,
     settings::Settings,
 };
 use super::{
@@ -38,12 +40,6 @@ use crate::{
     policy::HOST_GROUP,
     store::Database,
 };
-
-/// A new container is checked after this long, so that short-lived ones cost nothing.
-const NEW_CONTAINER: Duration = Duration::from_secs(5);
-
-/// All is checked this long after an engine has come up, by when a kubelet has followed it.
-const NEW_ENGINE: Duration = Duration::from_secs(10);
 
 pub struct Options {
     pub setup: Setup,
@@ -180,26 +176,16 @@ impl Service {
         system::disfavour_this_thread();
         self.reports.end_batch();
         let automatic = !self.options.interval.is_zero();
-        let mut due = Instant::now();
+        let mut schedule = Schedule::new(self.options.interval, Instant::now());
         let mut checked = HashSet::new();
         let mut seen = HashSet::new();
-        let mut engines = None;
+        let mut is_first_round = true;
         loop {
-            if automatic && due <= Instant::now() {
-                due = Instant::now() + self.options.interval;
+            if schedule.take_run(Instant::now()) {
                 Bench::ALL.into_iter().for_each(|bench| self.request(bench));
             }
-            let _ = woken.recv_timeout(if automatic {
-                NEW_CONTAINER.min(due.saturating_duration_since(Instant::now()))
-            } else {
-                12 * NEW_CONTAINER
-            });
-            // At boot the sensor is up before the engines, and its first run has seen none of them.
-            let answering = self.containers.engines().answering();
-            if engines.as_ref().is_some_and(|before| !answering.is_subset(before)) {
-                due = due.min(Instant::now() + NEW_ENGINE);
-            }
-            let is_first_round = engines.replace(answering).is_none();
+            let _ = woken.recv_timeout(schedule.pause(Instant::now()));
+            schedule.note_engines(self.containers.engines().answering(), Instant::now());
             let alive: HashSet<_> = self
                 .containers
                 .guards()
@@ -220,7 +206,7 @@ impl Service {
             if new || gone || !scheduled.is_empty() {
                 let runner = Runner::new(self.options.setup.clone());
                 if is_first_round && let Ok(runner) = &runner {
-                    engines = Some(runner.node.engines.answering());
+                    schedule.note_checked_engines(runner.node.engines.answering());
                 }
                 match self.work(runner, &scheduled, new, &mut checked) {
                     Ok(()) => health::recover(Feature::Compliance, ""),
@@ -234,6 +220,7 @@ impl Service {
                 system::release_idle_code();
             }
             seen = alive;
+            is_first_round = false;
         }
     }
 

@@ -1,5 +1,7 @@
 //! Folds notices into few Events, and says when each may be written. Nothing here does I/O.
 
+#![forbid(clippy::disallowed_methods)]
+
 use std::{
     collections::HashMap,
     time::{Duration, Instant},
@@ -78,8 +80,13 @@ impl Folder {
         Self { series: HashMap::new(), pods: HashMap::new(), node: Pace::of_node(now) }
     }
 
-    /// False if there is no room for it.
-    pub fn add(&mut self, Notice { mut subject, message, count }: Notice, now: Instant) -> bool {
+    /// False if there is no room for it. `time` is `now` by the calendar, for the Event's fields.
+    pub fn add(
+        &mut self,
+        Notice { mut subject, message, count }: Notice,
+        now: Instant,
+        time: Timestamp,
+    ) -> bool {
         let others = self.pods.get(&pod_key(&subject)).map_or(0, |(_, series)| *series);
         if others >= MAX_PER_POD && !self.series.contains_key(&subject) {
             subject = Subject { rule: None, program: None, ..subject };
@@ -90,7 +97,6 @@ impl Folder {
             }
             self.pods.entry(pod_key(&subject)).or_insert((Pace::of_pod(now), 0)).1 += 1;
         }
-        let time = Timestamp::now();
         let series = self.series.entry(subject).or_insert_with(|| Series {
             id: uuid::Uuid::new_v4().as_u64_pair().1,
             first: time,
@@ -168,13 +174,14 @@ mod tests {
 
     /// Adds the notices of each second and writes what is due. Gives each write's second, pod and event.
     fn run(seconds: u64, notices: impl Fn(u64) -> Vec<Notice>) -> Vec<(u64, String, Series)> {
-        let start = Instant::now();
+        let start = crate::some_instant();
         let mut folder = Folder::new(start);
         let mut writes = Vec::new();
         for second in 0..seconds {
             let now = start + Duration::from_secs(second);
             assert_eq!(folder.forget_old(now), 0);
-            notices(second).into_iter().for_each(|notice| assert!(folder.add(notice, now)));
+            let time = Timestamp::from_second(second as i64).unwrap();
+            notices(second).into_iter().for_each(|notice| assert!(folder.add(notice, now, time)));
             while let Some((subject, _)) = folder.next().filter(|(_, at)| *at <= now) {
                 let subject = subject.clone();
                 let series = folder.take(&subject, now).unwrap();
@@ -191,6 +198,17 @@ mod tests {
         let counts: Vec<_> = writes.iter().map(|(second, _, it)| (*second, it.count)).collect();
         assert_eq!(counts, [(0, 1), (10, 11), (20, 15)]);
         assert!(writes.iter().all(|(.., it)| it.id == writes[0].2.id));
+        assert_eq!([writes[2].2.first, writes[2].2.last].map(|it| it.as_second()), [0, 14]);
+    }
+
+    #[test]
+    fn an_event_that_cannot_be_written_for_ten_minutes_is_counted_as_lost() {
+        let start = crate::some_instant();
+        let mut folder = Folder::new(start);
+        folder.add(Notice { count: 3, ..denial("web", 1) }, start, Timestamp::UNIX_EPOCH);
+        let lost = [599, 600].map(|second| folder.forget_old(start + Duration::from_secs(second)));
+        assert_eq!(lost, [0, 3]);
+        assert!(folder.next().is_none());
     }
 
     #[test]

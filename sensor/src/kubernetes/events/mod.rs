@@ -28,10 +28,7 @@ use self::{
     fold::{Folder, Series},
     notice::Subject,
 };
-use super::{
-    connection::{Backoff, TIMEOUT},
-    shared::Shared,
-};
+use super::{connection::TIMEOUT, failure::BACKOFF, shared::Shared};
 use crate::{
     health::{self, Feature},
     metrics::{METRICS, Stage},
@@ -48,7 +45,7 @@ pub async fn keep_writing(shared: &Shared, mut notices: Receiver<Notice>) -> Inf
     let fold = async {
         while let Some(notice) = notices.recv().await {
             let count = notice.count;
-            if !folder.borrow_mut().add(notice, Instant::now()) {
+            if !folder.borrow_mut().add(notice, Instant::now(), jiff::Timestamp::now()) {
                 METRICS.lose(Stage::Events, count);
             }
             added.notify_one();
@@ -58,7 +55,7 @@ pub async fn keep_writing(shared: &Shared, mut notices: Receiver<Notice>) -> Inf
 }
 
 async fn write_when_due(shared: &Shared, folder: &RefCell<Folder>, added: &Notify) -> Infallible {
-    let mut backoff = Backoff::default();
+    let mut backoff = BACKOFF;
     loop {
         let now = Instant::now();
         METRICS.lose(Stage::Events, folder.borrow_mut().forget_old(now));
@@ -85,13 +82,13 @@ async fn write_when_due(shared: &Shared, folder: &RefCell<Folder>, added: &Notif
                     format!("an Event waits: {failure}"),
                 );
                 if failure.is_general() {
-                    sleep(backoff.after(&failure)).await;
+                    sleep(failure.pause(&mut backoff)).await;
                 }
             }
             _ => {
                 folder.borrow_mut().note_written(&subject, series.count, Instant::now());
                 health::recover(Feature::Kubernetes, "events");
-                backoff = Backoff::default();
+                backoff.reset();
             }
         }
     }

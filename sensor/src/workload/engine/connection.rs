@@ -2,7 +2,6 @@
 
 use std::{
     path::{Path, PathBuf},
-    sync::Arc,
     time::{Duration, Instant},
 };
 
@@ -13,12 +12,17 @@ use tokio::{net::UnixStream, task::spawn_blocking};
 
 use super::{
     answer::{Answer, Dormant, Inspection, Kind, is_absent, is_image_id},
-    containerd, cri, docker, docker_files, grpc,
+    availability::Availability,
+    containerd, cri,
+    docker::{self, Server},
+    docker_files, grpc,
+    http::{self, within},
+    kept::KeptConnection,
     places::{Places, Socket},
     podman,
 };
 use crate::{
-    kernel::{activation::Activation, node_files::NodeFiles},
+    kernel::node_files::NodeFiles,
     workload::{Claim, Description},
 };
 
@@ -27,8 +31,6 @@ const ANSWER_TIMEOUT: Duration = Duration::from_secs(10);
 const ROOTLESS_TIMEOUT: Duration = Duration::from_secs(2);
 /// Or one that lists any number of containers.
 const MAX_ROOTLESS_LISTED: usize = 256;
-/// How long the containers of an engine that has gone down are taken to run on.
-const RESTART: Duration = Duration::from_secs(60);
 
 #[derive(Clone, Serialize, utoipa::ToSchema)]
 #[schema(as = Runtime)]
@@ -42,60 +44,32 @@ pub struct Status {
     pub error: Option<String>,
 }
 
-#[derive(Default)]
-struct Known {
-    /// What it was when it last answered.
-    kind: Option<Kind>,
-    /// Why it does not answer now.
-    error: Option<String>,
-    /// When it last answered a look.
-    seen_at: Option<Instant>,
-    /// It has failed since then.
-    was_down: bool,
-    /// Where a Docker behind this socket keeps its files, as the node names that.
-    data_root: Option<PathBuf>,
-}
-
 pub struct Engine {
     pub socket: Socket,
     is_named: bool,
     node: NodeFiles,
-    known: Mutex<Known>,
-    activation: Arc<Mutex<Activation>>,
-}
-
-async fn within<T>(limit: Duration, question: impl Future<Output = Result<T>>) -> Result<T> {
-    let late = |_| anyhow!("no answer within {} s", limit.as_secs());
-    tokio::time::timeout(limit, question).await.map_err(late)?
+    known: Mutex<Availability>,
+    /// Where a Docker behind this socket keeps its files, as the node names that.
+    data_root: Mutex<Option<PathBuf>>,
+    /// It stays open only to a Docker.
+    kept: KeptConnection,
 }
 
 pub async fn docker_get(socket: &Path, path: &str) -> Result<serde_json::Value> {
-    within(ANSWER_TIMEOUT, docker::get_json(socket, path)).await
-}
-
-async fn detect(socket: &Path) -> Result<Kind> {
-    UnixStream::connect(socket).await?;
-    if let Ok(kind) = docker::ping(socket).await {
-        return Ok(kind);
-    }
-    let neither = |error| anyhow!("it speaks neither Docker's API nor CRI: {error:#}");
-    let mut client = grpc::Client::connect(socket).await.map_err(neither)?;
-    if containerd::namespaces(&mut client).await.is_ok() {
-        return Ok(Kind::Containerd);
-    }
-    cri::ping(&mut client).await.map(|()| Kind::Cri).map_err(neither)
+    within(ANSWER_TIMEOUT, http::get_json(socket, path)).await
 }
 
 impl Engine {
-    pub fn new(socket: Socket, Places { named, node }: &Places) -> Self {
+    pub fn new(socket: Socket, Places { named, node, .. }: &Places) -> Self {
         let is_usual_docker = socket.path.ends_with("run/docker.sock");
         let data_root = is_usual_docker.then(|| docker_files::configured_root(node));
         Self {
+            kept: KeptConnection::new(socket.path.clone(), ANSWER_TIMEOUT),
             socket,
             is_named: !named.is_empty(),
             node: node.clone(),
-            known: Mutex::new(Known { data_root, ..Known::default() }),
-            activation: Arc::default(),
+            known: Mutex::default(),
+            data_root: Mutex::new(data_root),
         }
     }
 
@@ -118,42 +92,60 @@ impl Engine {
         }
     }
 
+    fn server(&self, kind: Kind) -> Server<'_> {
+        match kind {
+            Kind::Podman => Server::Podman(&self.socket.path),
+            _ => Server::Docker(&self.kept),
+        }
+    }
+
     async fn in_time<T>(&self, question: impl Future<Output = Result<T>>) -> Result<T> {
         within(if self.socket.user.is_some() { ROOTLESS_TIMEOUT } else { ANSWER_TIMEOUT }, question)
             .await
     }
 
     async fn is_dormant(&self) -> bool {
-        let activation = Arc::clone(&self.activation);
-        let path = self.socket.path.clone();
-        spawn_blocking(move || activation.lock().is_dormant(&path)).await.unwrap_or(false)
+        self.kept.is_dormant().await
     }
 
-    /// Its kind, if it may be asked. Podman's service is meant to end when idle and start on demand.
-    /// Any other engine that is dormant was stopped by its operator, and stays so.
-    async fn reach(&self) -> Result<Kind> {
+    /// Podman's service is meant to end when idle and start on demand. Any other engine that is dormant
+    /// was stopped by its operator, and stays so.
+    async fn refuse_if_stopped(&self) -> Result<()> {
         if !self.is_podman() && self.is_dormant().await {
             bail!(Dormant);
         }
+        Ok(())
+    }
+
+    async fn detect(&self) -> Result<Kind> {
+        let socket = &self.socket.path;
+        let connection = if self.is_podman() {
+            http::connect(socket).await?
+        } else {
+            self.kept.connect().await?
+        };
+        if let Ok(kind) = docker::ping(connection).await {
+            return Ok(kind);
+        }
+        // It may be a Docker that has stopped under the ping.
+        self.refuse_if_stopped().await?;
+        let neither = |error| anyhow!("it speaks neither Docker's API nor CRI: {error:#}");
+        let mut client = grpc::Client::connect(socket).await.map_err(neither)?;
+        if containerd::namespaces(&mut client).await.is_ok() {
+            return Ok(Kind::Containerd);
+        }
+        cri::ping(&mut client).await.map(|()| Kind::Cri).map_err(neither)
+    }
+
+    /// Its kind, if it may be asked.
+    async fn reach(&self) -> Result<Kind> {
+        self.refuse_if_stopped().await?;
         if let Some(kind) = self.status().kind {
             return Ok(kind);
         }
-        let kind = detect(&self.socket.path).await?;
-        self.note_answer(kind);
+        let kind = self.detect().await?;
+        self.known.lock().note_answer(kind);
         Ok(kind)
-    }
-
-    fn note_answer(&self, kind: Kind) {
-        let mut known = self.known.lock();
-        known.kind = Some(kind);
-        known.error = None;
-    }
-
-    /// Notes that it is down, so that its return is news.
-    fn note_failure(&self, error: &anyhow::Error) {
-        let mut known = self.known.lock();
-        known.error = Some(format!("{error:#}"));
-        known.was_down = true;
     }
 
     /// Finds out whether it answers. True if it does and did not before.
@@ -163,25 +155,24 @@ impl Engine {
                 return Ok(Kind::Podman);
             }
             let kind = self.reach().await?;
-            UnixStream::connect(&self.socket.path).await?;
+            match kind {
+                Kind::Docker => self.kept.open().await?,
+                _ => drop(UnixStream::connect(&self.socket.path).await?),
+            }
             Ok(kind)
         };
         let kind = match self.in_time(found).await {
             Ok(kind) => kind,
             Err(error) => {
-                self.note_failure(&error);
+                self.known.lock().note_failure(&error);
                 return false;
             }
         };
-        self.note_answer(kind);
-        let is_news = {
-            let mut known = self.known.lock();
-            known.seen_at.replace(Instant::now()).is_none() | std::mem::take(&mut known.was_down)
-        };
+        let is_news = self.known.lock().note_look(kind, Instant::now());
         // The files of a user's engine are not read: the user could put anything in their place.
         if is_news && kind == Kind::Docker && self.socket.user.is_none() {
-            let asked = self.in_time(docker::data_root(&self.socket.path)).await;
-            self.known.lock().data_root = asked.ok();
+            let asked = self.in_time(docker::data_root(&self.kept)).await;
+            *self.data_root.lock() = asked.ok();
         }
         is_news
     }
@@ -194,7 +185,7 @@ impl Engine {
         }
         match self.in_time(self.ask_about(claim)).await {
             Err(error) if is_absent(&error) || self.socket.user.is_some() => {
-                self.note_failure(&error);
+                self.known.lock().note_failure(&error);
                 let is_its_engine = claim.podman && self.is_podman() && self.is_expected();
                 Ok(if is_its_engine { Answer::EngineDown } else { Answer::Unknown })
             }
@@ -211,7 +202,7 @@ impl Engine {
         }
         match self.reach().await? {
             Kind::Docker if claim.has_id() && !claim.podman => {
-                match docker::list_one(socket, &claim.id, "docker").await? {
+                match docker::list_one(Server::Docker(&self.kept), &claim.id).await? {
                     Some(found) => Ok(self.dockers_answer(found, claim).await),
                     None => Ok(Answer::Unknown),
                 }
@@ -235,7 +226,7 @@ impl Engine {
         if claim.kubernetes
             && is_image_id(&found.image)
             && self.reach().await.is_ok()
-            && let Ok(Some(name)) = docker::image_name(&self.socket.path, &found.image).await
+            && let Ok(Some(name)) = docker::image_name(&self.kept, &found.image).await
         {
             found.image = name;
         }
@@ -246,7 +237,7 @@ impl Engine {
         if !claim.has_id() {
             return None;
         }
-        let data_root = self.known.lock().data_root.clone()?;
+        let data_root = self.data_root.lock().clone()?;
         let node = self.node.clone();
         let id = claim.id.clone();
         spawn_blocking(move || docker_files::describe(&node, &data_root, &id)).await.ok()?
@@ -258,9 +249,8 @@ impl Engine {
         let ask = async {
             match (self.status().kind, engine) {
                 _ if self.socket.user.is_some_and(|user| claim.user != Some(user)) => Ok(None),
-                (Some(Kind::Docker), "docker") | (Some(Kind::Podman), "podman") => {
-                    let path = format!("/containers/{}/json", claim.id);
-                    Ok(Some(Inspection::Docker(docker::get_json(socket, &path).await?)))
+                (Some(kind @ Kind::Docker), "docker") | (Some(kind @ Kind::Podman), "podman") => {
+                    Ok(Some(Inspection::Docker(self.server(kind).inspect(&claim.id).await?)))
                 }
                 (Some(Kind::Containerd | Kind::Cri), "cri") => {
                     cri::inspect(&mut grpc::Client::connect(socket).await?, claim).await
@@ -278,7 +268,7 @@ impl Engine {
     /// that is not to be woken.
     pub async fn running(&self, wake_podman: bool) -> Option<Vec<Claim>> {
         let Some(kind) = self.status().kind else {
-            return (self.known.lock().seen_at?.elapsed() > RESTART).then(Vec::new);
+            return self.known.lock().is_gone(Instant::now()).then(Vec::new);
         };
         if self.is_dormant().await && !(kind == Kind::Podman && wake_podman) {
             return None;
@@ -286,7 +276,7 @@ impl Engine {
         let socket = &self.socket.path;
         let ask = async {
             if matches!(kind, Kind::Docker | Kind::Podman) {
-                return docker::running(socket, kind).await;
+                return docker::running(self.server(kind)).await;
             }
             let mut client = grpc::Client::connect(socket).await?;
             let mut claims = cri::running(&mut client).await?;

@@ -6,37 +6,52 @@ use std::{
     time::Duration,
 };
 
-use anyhow::{Context as _, Result, anyhow, ensure};
-use bytes::Bytes;
-use http_body_util::{BodyExt as _, Empty, Limited};
-use hyper::{Request, Response};
-use hyper_util::rt::TokioIo;
+use anyhow::{Context as _, Result};
 use serde::{Deserialize, de::DeserializeOwned};
-use tokio::{net::UnixStream, time::timeout};
+use tokio::time::timeout;
 
-use super::answer::{Answer, Kind, is_image_id};
+use super::{
+    answer::{Answer, Kind, is_image_id},
+    http::{Sender, ask, get_json},
+    kept::KeptConnection,
+};
 use crate::workload::{Claim, Description, Pod};
 
-const MAX_REPLY: usize = 16 << 20;
 /// How long inspect may wait for the lock of a running container.
 const INSPECT: Duration = Duration::from_secs(2);
 
-/// Paths carry no version, so that each engine answers in its own.
-pub async fn get(socket: &Path, path: &str) -> Result<Response<Bytes>> {
-    let stream = TokioIo::new(UnixStream::connect(socket).await?);
-    let (mut sender, connection) = hyper::client::conn::http1::handshake(stream).await?;
-    let exchange = async move {
-        let request = Request::get(path).header("host", "engine").body(Empty::<Bytes>::new())?;
-        let (head, body) = sender.send_request(request).await?.into_parts();
-        ensure!(head.status.is_success(), "GET {path} gave {}", head.status);
-        let body = Limited::new(body, MAX_REPLY).collect().await.map_err(|error| anyhow!(error))?;
-        Ok(Response::from_parts(head, body.to_bytes()))
-    };
-    tokio::join!(exchange, connection).0
+/// Who serves the API.
+#[derive(Clone, Copy)]
+pub enum Server<'a> {
+    Docker(&'a KeptConnection),
+    /// A connection that stayed would keep its service from ending when it is idle.
+    Podman(&'a Path),
 }
 
-pub async fn get_json<T: DeserializeOwned>(socket: &Path, path: &str) -> Result<T> {
-    Ok(serde_json::from_slice(get(socket, path).await?.body())?)
+impl Server<'_> {
+    async fn list<T: DeserializeOwned>(self, query: &str) -> Result<Vec<T>> {
+        let path = format!("/containers/json{query}");
+        match self {
+            Self::Docker(kept) => kept.get_json(&path).await,
+            Self::Podman(socket) => get_json(socket, &path).await,
+        }
+    }
+
+    /// It may wait for the container's lock, so it has a connection of its own.
+    pub async fn inspect(self, id: &str) -> Result<serde_json::Value> {
+        let path = format!("/containers/{id}/json");
+        match self {
+            Self::Docker(kept) => kept.get_json_apart(&path).await,
+            Self::Podman(socket) => get_json(socket, &path).await,
+        }
+    }
+
+    fn name(self) -> &'static str {
+        match self {
+            Self::Docker(_) => "docker",
+            Self::Podman(_) => "podman",
+        }
+    }
 }
 
 /// The query value `{"<key>":["<id>"]}`.
@@ -45,8 +60,8 @@ pub fn filter(key: &str, id: &str) -> String {
 }
 
 /// Podman's `/version` runs the OCI runtime, which may wait at the start barrier; `/_ping` does not.
-pub async fn ping(socket: &Path) -> Result<Kind> {
-    let podman = get(socket, "/_ping").await?.headers().contains_key("libpod-api-version");
+pub async fn ping(connection: Sender) -> Result<Kind> {
+    let podman = ask(connection, "/_ping").await?.headers().contains_key("libpod-api-version");
     Ok(if podman { Kind::Podman } else { Kind::Docker })
 }
 
@@ -64,32 +79,25 @@ struct Summary {
 }
 
 /// The list call, as inspect waits for a lock that the engine holds while it starts a container.
-pub async fn list_one(
-    socket: &Path,
-    id: &str,
-    engine: &'static str,
-) -> Result<Option<Description>> {
-    let found: Vec<Summary> =
-        get_json(socket, &format!("/containers/json?all=1&{}", filter("id", id))).await?;
+pub async fn list_one(server: Server<'_>, id: &str) -> Result<Option<Description>> {
+    let found: Vec<Summary> = server.list(&format!("?all=1&{}", filter("id", id))).await?;
     let Some(mut summary) = found.into_iter().find(|summary| summary.id == id) else {
         return Ok(None);
     };
     // The list gives the image's id once its tag has moved on.
-    if is_image_id(&summary.image) && summary.state == "running" {
-        let path = format!("/containers/{id}/json");
-        if let Ok(Ok(details)) =
-            timeout(INSPECT, get_json::<serde_json::Value>(socket, &path)).await
-            && let Some(name) = details["Config"]["Image"].as_str()
-        {
-            summary.image = name.to_owned();
-        }
+    if is_image_id(&summary.image)
+        && summary.state == "running"
+        && let Ok(Ok(details)) = timeout(INSPECT, server.inspect(id)).await
+        && let Some(name) = details["Config"]["Image"].as_str()
+    {
+        summary.image = name.to_owned();
     }
     // The names that links give it have a second slash.
     let names = summary.names.unwrap_or_default();
     let name =
         names.iter().map(|name| name.trim_start_matches('/')).find(|name| !name.contains('/'));
     Ok(Some(Description {
-        engine,
+        engine: server.name(),
         name: name.unwrap_or(id).to_owned(),
         id: summary.id,
         image: summary.image,
@@ -100,22 +108,24 @@ pub async fn list_one(
     }))
 }
 
-/// The directory in which the engine keeps its containers' files.
-pub async fn data_root(socket: &Path) -> Result<PathBuf> {
-    let info: serde_json::Value = get_json(socket, "/info").await?;
+/// The directory in which the engine keeps its containers' files. Docker runs the OCI runtime for this
+/// call, which may wait at the start barrier.
+pub async fn data_root(docker: &KeptConnection) -> Result<PathBuf> {
+    let info: serde_json::Value = docker.get_json_apart("/info").await?;
     Ok(info["DockerRootDir"].as_str().context("it names no data directory")?.into())
 }
 
-pub async fn running(socket: &Path, kind: Kind) -> Result<Vec<Claim>> {
+pub async fn running(server: Server<'_>) -> Result<Vec<Claim>> {
     #[derive(Deserialize)]
     #[serde(rename_all = "PascalCase")]
     struct Listed {
         id: String,
         state: String,
     }
-    let mut listed: Vec<Listed> = get_json(socket, "/containers/json").await?;
+    let mut listed: Vec<Listed> = server.list("").await?;
     listed.retain(|container| ["running", "paused"].contains(&container.state.as_str()));
-    let claim = |it: Listed| Claim { id: it.id, podman: kind == Kind::Podman, ..Claim::default() };
+    let podman = matches!(server, Server::Podman(_));
+    let claim = |it: Listed| Claim { id: it.id, podman, ..Claim::default() };
     Ok(listed.into_iter().map(claim).filter(Claim::has_id).collect())
 }
 
@@ -139,7 +149,7 @@ pub fn classify(mut found: Description, claim: &Claim) -> Answer {
 }
 
 /// A name of the image with this id.
-pub async fn image_name(socket: &Path, id: &str) -> Result<Option<String>> {
-    let image: serde_json::Value = get_json(socket, &format!("/images/{id}/json")).await?;
+pub async fn image_name(docker: &KeptConnection, id: &str) -> Result<Option<String>> {
+    let image: serde_json::Value = docker.get_json(&format!("/images/{id}/json")).await?;
     Ok(image["RepoTags"][0].as_str().or(image["RepoDigests"][0].as_str()).map(str::to_owned))
 }

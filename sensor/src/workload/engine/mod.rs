@@ -1,15 +1,18 @@
 //! Asks container engines who a cgroup belongs to.
 //!
-//! The kernel says when containers come and go, so there is no event stream to lose, and every
-//! question makes its own connection: an engine may start or restart at any time.
+//! The kernel says when containers come and go, so there is no event stream to lose, and any
+//! question can make a new connection: an engine may start or restart at any time.
 
 mod answer;
+mod availability;
 mod connection;
 mod containerd;
 mod cri;
 mod docker;
 mod docker_files;
 mod grpc;
+mod http;
+mod kept;
 mod places;
 mod podman;
 

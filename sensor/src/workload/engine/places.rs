@@ -1,4 +1,4 @@
-//! Where the engines' sockets are.
+//! Where the engines' sockets and their containers are.
 
 use std::{
     fs,
@@ -32,6 +32,8 @@ pub struct Places {
     /// If there are none, the usual places are searched.
     pub named: Vec<PathBuf>,
     pub node: NodeFiles,
+    /// Containers are looked for in the cgroups whose paths begin with this.
+    pub cgroup_prefix: String,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -119,7 +121,8 @@ mod tests {
             },
         ];
         listen(&format!("run/user/{}/docker.sock", user + 1));
-        let mut found = Places { named: Vec::new(), node: NodeFiles::under(&top) }.sockets();
+        let node = NodeFiles::under(&top);
+        let mut found = Places { named: Vec::new(), node, cgroup_prefix: "/".into() }.sockets();
         found.retain(|socket| socket.path.exists());
         assert_eq!(found, expected);
     }

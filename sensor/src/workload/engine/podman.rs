@@ -5,7 +5,7 @@ use std::{collections::BTreeMap, path::Path};
 use anyhow::Result;
 use serde::Deserialize;
 
-use super::{answer::Answer, docker};
+use super::{answer::Answer, docker, http};
 use crate::workload::{Claim, Description};
 
 #[derive(Deserialize)]
@@ -36,7 +36,7 @@ pub async fn describe(socket: &Path, claim: &Claim) -> Result<Answer> {
             (found, is_infra)
         }
         // The log is off or was rotated.
-        None => match docker::list_one(socket, &claim.id, "podman").await? {
+        None => match docker::list_one(docker::Server::Podman(socket), &claim.id).await? {
             Some(found) => {
                 let is_infra = looks_like_infra(&found) && is_infra(socket, &claim.id).await?;
                 (found, is_infra)
@@ -49,13 +49,13 @@ pub async fn describe(socket: &Path, claim: &Claim) -> Result<Answer> {
 
 async fn is_infra(socket: &Path, id: &str) -> Result<bool> {
     let path = format!("/v4.0.0/libpod/containers/json?all=1&{}", docker::filter("id", id));
-    Ok(docker::get_json::<serde_json::Value>(socket, &path).await?[0]["IsInfra"] == true)
+    Ok(http::get_json::<serde_json::Value>(socket, &path).await?[0]["IsInfra"] == true)
 }
 
 /// The container, and whether it is in a pod.
 async fn from_events(socket: &Path, id: &str) -> Option<(Description, bool)> {
     let path = format!("/events?since=0&stream=false&{}", docker::filter("container", id));
-    let log = docker::get(socket, &path).await.ok()?.into_body();
+    let log = http::get(socket, &path).await.ok()?.into_body();
     let events =
         serde_json::Deserializer::from_slice(&log).into_iter::<Event>().map_while(Result::ok);
     let labelled =

@@ -3,9 +3,13 @@
 use std::{
     path::Path,
     sync::{Arc, Mutex},
+    time::Instant,
 };
 
-use super::{kubeconfig::Kubeconfig, server::Server};
+use super::{
+    kubeconfig::Kubeconfig,
+    server::{Entrance, Server},
+};
 use crate::{Link, Output, Scratch, relay::Relay, throttle::Throttle};
 
 /// A token, and the Secret that it is bound to. Deleting the Secret revokes the token.
@@ -20,6 +24,7 @@ pub struct Access {
     pub(super) service_account: String,
     token: Mutex<Token>,
     kubeconfig: Kubeconfig,
+    entrance: Arc<Entrance>,
     relay: Relay,
     throttle: Arc<Throttle>,
     _scratch: Scratch,
@@ -46,6 +51,7 @@ impl Access {
             service_account: service_account.to_owned(),
             token: Mutex::new(token),
             kubeconfig,
+            entrance: Arc::clone(&server.entrance),
             relay,
             throttle,
             _scratch: scratch.clone(),
@@ -56,33 +62,14 @@ impl Access {
         &self.kubeconfig.path
     }
 
-    /// Its directory also has `ca.crt` and `namespace`, as that of a pod's service account does.
-    pub fn token_file(&self) -> &Path {
-        &self.kubeconfig.token_file
-    }
-
-    pub fn ca_file(&self) -> &Path {
-        &self.kubeconfig.ca_file
-    }
-
-    /// The port on 127.0.0.1 that leads to the API server.
-    pub fn port(&self) -> u16 {
-        self.relay.address().port()
-    }
-
     /// The name by which roles and the audit log know the service account.
     pub fn user(&self) -> String {
         format!("system:serviceaccount:{}:{}", self.namespace, self.service_account)
     }
 
-    /// What kubectl prints as this service account. It must succeed.
-    #[track_caller]
-    pub fn kubectl(&self, arguments: &[&str]) -> String {
-        self.try_kubectl(arguments).ok()
-    }
-
+    /// Runs kubectl as this service account, whatever the state of the link.
     pub fn try_kubectl(&self, arguments: &[&str]) -> Output {
-        self.kubeconfig.kubectl(arguments)
+        self.kubeconfig.kubectl(&self.entrance.network, arguments)
     }
 
     pub fn set_link(&self, link: Link) {
@@ -94,9 +81,9 @@ impl Access {
         self.relay.cut_connections();
     }
 
-    /// How many requests have met [`Link::Throttled`]. They are not in the audit log.
-    pub fn throttled_requests(&self) -> usize {
-        self.throttle.answered()
+    /// When each request for this path has met [`Link::Throttled`]. They are not in the audit log.
+    pub fn throttled_requests(&self, path: &str) -> Vec<Instant> {
+        self.throttle.answered(path)
     }
 
     /// Gives the old token.

@@ -27,6 +27,8 @@ pub struct Request {
     pub user_agent: String,
     /// The path and the query.
     pub uri: String,
+    /// When the server received it, in the format of RFC 3339.
+    pub received_at: String,
 }
 
 impl Request {
@@ -43,6 +45,7 @@ impl Request {
             code: event["responseStatus"]["code"].as_u64().unwrap_or_default() as u16,
             user_agent: text(&event["userAgent"]),
             uri: text(&event["requestURI"]),
+            received_at: text(&event["requestReceivedTimestamp"]),
         }
     }
 }

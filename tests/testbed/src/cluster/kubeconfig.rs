@@ -1,4 +1,4 @@
-//! A kubeconfig file with the files that it names, and kubectl run with it.
+//! A kubeconfig file with its token file, and the clients that run with it.
 
 use std::{
     fs,
@@ -9,15 +9,16 @@ use std::{
 
 use serde_json::json;
 
-use super::server::program;
+use super::{
+    root::{Network, programs},
+    server::ADDRESS,
+};
 use crate::{Output, Run as _};
 
-/// Its directory has the same files as a pod's service account: `token`, `ca.crt` and `namespace`.
 pub(super) struct Kubeconfig {
     directory: PathBuf,
     pub path: PathBuf,
-    pub token_file: PathBuf,
-    pub ca_file: PathBuf,
+    token_file: PathBuf,
 }
 
 impl Kubeconfig {
@@ -26,10 +27,9 @@ impl Kubeconfig {
             directory: directory.to_owned(),
             path: directory.join("kubeconfig"),
             token_file: directory.join("token"),
-            ca_file: directory.join("ca.crt"),
         };
         let cluster =
-            json!({"server": format!("https://{server}"), "certificate-authority": files.ca_file});
+            json!({"server": format!("https://{server}"), "certificate-authority": ca_file});
         let context = json!({"cluster": "test", "user": "test", "namespace": namespace});
         let config = json!({
             "apiVersion": "v1",
@@ -40,8 +40,6 @@ impl Kubeconfig {
             "current-context": "test",
         });
         fs::create_dir(directory)
-            .and_then(|()| fs::copy(ca_file, &files.ca_file))
-            .and_then(|_| fs::write(directory.join("namespace"), namespace))
             .and_then(|()| fs::write(&files.path, format!("{config:#}\n")))
             .unwrap_or_else(|error| panic!("cannot make {directory:?}: {error}"));
         files
@@ -53,11 +51,16 @@ impl Kubeconfig {
         fs::write(&new, token).and_then(|()| fs::rename(new, &self.token_file)).expect("a token");
     }
 
-    pub fn kubectl(&self, arguments: &[&str]) -> Output {
-        // Our environment could name the user's own cluster, or a proxy. kubectl's cache goes
-        // under `HOME`.
-        let mut kubectl = Command::new(program("kubectl"));
-        kubectl.env_clear().env("HOME", &self.directory);
-        kubectl.arg("--kubeconfig").arg(&self.path).args(arguments).run()
+    /// Runs in the cluster's network, and so goes past any relay that the file names.
+    pub fn kubectl(&self, network: &Network, arguments: &[&str]) -> Output {
+        let mut kubectl = self.client(network, "kubectl");
+        kubectl.arg(format!("--server=https://{ADDRESS}")).args(arguments).run()
+    }
+
+    /// `kubectl` or `helm`. Their caches go under `HOME`.
+    pub fn client(&self, network: &Network, program: &str) -> Command {
+        let mut client = network.command(programs().join(program));
+        client.env("HOME", &self.directory).env("KUBECONFIG", &self.path);
+        client
     }
 }

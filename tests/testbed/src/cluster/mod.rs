@@ -1,23 +1,31 @@
 //! A real Kubernetes API server on its own etcd, with RBAC and an audit log.
 //!
-//! Both run in a network namespace that has loopback alone, and relays lead into it. There is no
-//! kubelet and no controller: a Pod object starts nothing, nothing is garbage-collected, and a
-//! deleted namespace stays in the phase `Terminating`.
+//! Both run in a network namespace that has no route out, and relays lead into it. Unless the
+//! cluster belongs to a [`KubeletNode`], it has no kubelet and no controller: a Pod object starts
+//! nothing, nothing is garbage-collected, and a deleted namespace stays in the phase `Terminating`.
 
 mod access;
 mod audit;
 mod client;
-mod isolation;
 mod kubeconfig;
+mod kubelet;
+mod root;
 mod server;
 
 use std::{fs, io::Read, sync::Arc};
 
 use serde_json::{Value, json};
 
-pub use self::{access::Access, audit::Request};
+pub(crate) use self::root::programs;
+pub use self::{
+    access::Access,
+    audit::Request,
+    kubelet::{KubeletNode, KubeletPod},
+};
 use self::{access::Token, client::Client, kubeconfig::Kubeconfig, server::Server};
-use crate::{Containerd, Output, Scratch, eventually, relay::Relay};
+use crate::{
+    Containerd, Output, Run as _, Scratch, eventually, helm::chart_directory, relay::Relay,
+};
 
 const JSON: &str = "application/json";
 /// Longer than any test or benchmark runs.
@@ -48,7 +56,6 @@ fn probe(client: &Client, token: &str) -> Option<u16> {
 }
 
 impl Cluster {
-    /// The namespace `default` exists when this returns.
     pub fn start() -> Self {
         let scratch = Scratch::new();
         let server = Server::prepare(&scratch);
@@ -57,11 +64,10 @@ impl Cluster {
         let ca_file = &server.certificates.ca;
         let client = Client::new(relay.address(), ca_file);
         let kubeconfig =
-            Kubeconfig::write(&scratch.path("admin"), relay.address(), ca_file, "default");
+            Kubeconfig::write(&scratch.path("admin"), server::ADDRESS, ca_file, "default");
         kubeconfig.set_token(&server.admin_token);
         let mut cluster = Self { client, kubeconfig, relay, server, scratch };
         cluster.start_server();
-        cluster.create_if_missing("/api/v1/namespaces", "default");
         cluster
     }
 
@@ -90,11 +96,6 @@ impl Cluster {
         self.start_server();
     }
 
-    /// Such as `v1.20.2`.
-    pub fn version(&self) -> String {
-        text(&self.get("/version")["gitVersion"])
-    }
-
     /// What kubectl prints. It must succeed.
     #[track_caller]
     pub fn kubectl(&self, arguments: &[&str]) -> String {
@@ -102,24 +103,44 @@ impl Cluster {
     }
 
     pub fn try_kubectl(&self, arguments: &[&str]) -> Output {
-        self.kubeconfig.kubectl(arguments)
+        self.kubeconfig.kubectl(&self.server.entrance.network, arguments)
     }
 
-    /// Runs `kubectl apply`, and waits until any definitions of custom resources are served.
+    /// What Helm prints, for the namespace `fanward`. It must succeed.
     #[track_caller]
-    pub fn apply(&self, yaml: &str) {
-        for object in self.try_apply(yaml).ok().lines() {
-            if object.starts_with("customresourcedefinition.") {
-                self.kubectl(&["wait", "--for=condition=Established", "--timeout=60s", object]);
-            }
+    pub fn helm(&self, arguments: &[&str]) -> String {
+        let mut helm = self.kubeconfig.client(&self.server.entrance.network, "helm");
+        helm.arg("--namespace=fanward").args(arguments).run().ok()
+    }
+
+    /// Runs `helm install` or `helm upgrade` of the chart, with these values.
+    #[track_caller]
+    pub fn helm_chart(&self, arguments: &[&str], values: &Value) -> String {
+        let values = self.scratch.write("values.json", values.to_string());
+        let chart = chart_directory();
+        let release = ["fanward", &chart.to_string_lossy(), "--values", &values.to_string_lossy()];
+        self.helm(&[arguments, &release].concat())
+    }
+
+    /// Waits until the chart's custom resources are served.
+    #[track_caller]
+    pub fn wait_for_definitions(&self) {
+        for plural in ["filepolicies", "clusterfilepolicies", "learnedprofiles"] {
+            let path = format!("/apis/fanward.io/v1alpha1/{plural}");
+            eventually(&path, || self.request("GET", &path, "", "").0 == 200);
         }
     }
 
-    /// Runs `kubectl apply`, which prints the names of the objects.
+    /// Runs `kubectl apply`. It must succeed.
+    #[track_caller]
+    pub fn apply(&self, yaml: &str) {
+        self.try_apply(yaml).ok();
+    }
+
     pub fn try_apply(&self, yaml: &str) -> Output {
         let file = tempfile::NamedTempFile::new_in(self.scratch.path("")).expect("a file");
         fs::write(&file, yaml).expect("a manifest");
-        self.try_kubectl(&["apply", "--output=name", "--filename", &file.path().to_string_lossy()])
+        self.try_kubectl(&["apply", "--filename", &file.path().to_string_lossy()])
     }
 
     /// Gives the status and the reply. A reply that is not one JSON value comes as a string. An
@@ -180,10 +201,12 @@ impl Cluster {
         assert!(matches!(status, 201 | 409), "POST {path} has got {status}: {reply:#}");
     }
 
+    /// With the service account `default`, without which the server refuses pods.
     #[track_caller]
     pub fn add_namespace(&self, name: &str, labels: &[(&str, &str)]) {
         let namespace = json!({"metadata": {"name": name, "labels": label_map(labels)}});
         self.create("/api/v1/namespaces", &namespace);
+        self.create_if_missing(&format!("/api/v1/namespaces/{name}/serviceaccounts"), "default");
     }
 
     /// Makes a Pod object with one container, `app`, and gives its uid. To run the pod, pass the
@@ -240,7 +263,7 @@ impl Cluster {
     }
 
     /// Every request so far, in the order of the answers, except those that the server makes to
-    /// itself. A watch is listed once it has ended. A request may be listed a moment after its
+    /// itself. A watch is listed once it has begun. A request may be listed a moment after its
     /// client has the reply.
     pub fn requests(&self) -> Vec<Request> {
         audit::requests(&self.scratch)

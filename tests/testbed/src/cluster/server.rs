@@ -2,8 +2,7 @@
 
 use std::{
     fs, io,
-    net::TcpStream,
-    path::{Path, PathBuf},
+    net::{Ipv4Addr, SocketAddr, SocketAddrV4, TcpStream},
     process::Command,
     sync::{
         Arc,
@@ -14,24 +13,22 @@ use std::{
 use rustix::process::Signal;
 use serde_json::Value;
 
-use super::{audit, isolation::NetworkNamespace};
+use super::{
+    audit,
+    root::{NODE_ADDRESS, Network, Root, SERVICE_ADDRESS, SERVICE_RANGE},
+};
 use crate::{Certificates, Daemon, Run as _, Scratch};
 
 // Each cluster has a network of its own, so all can use the same ports.
-const PORT: u16 = 6443;
+const PORT: u16 = 443;
+/// Where the programs in the cluster's network find the API server.
+pub(super) const ADDRESS: SocketAddr = SocketAddr::V4(SocketAddrV4::new(Ipv4Addr::LOCALHOST, PORT));
 const ETCD_PORT: u16 = 2379;
 const ETCD_PEER_URL: &str = "http://127.0.0.1:2380";
 
 const BACKUP: &str = "etcd-backup";
-const SIGNING_KEY: &str = "service-accounts.key";
+pub(super) const SIGNING_KEY: &str = "service-accounts.key";
 const TOKENS: &str = "tokens.csv";
-
-/// The path of `kube-apiserver` or `kubectl`.
-pub(super) fn program(name: &str) -> PathBuf {
-    let path = Path::new(env!("CARGO_MANIFEST_DIR")).join("../../target/kubernetes").join(name);
-    path.canonicalize()
-        .unwrap_or_else(|_| panic!("{path:?} is missing; `cargo xtask test` builds it"))
-}
 
 fn etcd_url() -> String {
     format!("http://127.0.0.1:{ETCD_PORT}")
@@ -39,7 +36,7 @@ fn etcd_url() -> String {
 
 /// The way from the test's network to the API server.
 pub(super) struct Entrance {
-    network: NetworkNamespace,
+    pub network: Network,
     is_ready: AtomicBool,
 }
 
@@ -62,14 +59,15 @@ pub(super) struct Server {
     /// `None` while it is stopped.
     api_server: Option<Daemon>,
     etcd: Daemon,
+    pub root: Root,
     pub entrance: Arc<Entrance>,
     pub certificates: Certificates,
     pub admin_token: String,
     scratch: Scratch,
 }
 
-fn start_etcd(network: &NetworkNamespace, scratch: &Scratch) -> Daemon {
-    let mut command = network.command("etcd");
+fn start_etcd(root: &Root, scratch: &Scratch) -> Daemon {
+    let mut command = root.command("etcd");
     command
         .args(["--data-dir", &scratch.arg("etcd")])
         .args(["--listen-client-urls", &etcd_url(), "--advertise-client-urls", &etcd_url()])
@@ -79,7 +77,7 @@ fn start_etcd(network: &NetworkNamespace, scratch: &Scratch) -> Daemon {
         // The only member waits for up to this long before it elects itself.
         .args(["--heartbeat-interval=50", "--election-timeout=250"]);
     let mut etcd = Daemon::start(&mut command, &scratch.path("etcd.log"));
-
+    let network = root.network();
     etcd.until("etcd listens", || network.connect(ETCD_PORT).is_ok());
     etcd
 }
@@ -87,30 +85,32 @@ fn start_etcd(network: &NetworkNamespace, scratch: &Scratch) -> Daemon {
 impl Server {
     /// Starts etcd, and makes the keys. The API server does not run yet.
     pub fn prepare(scratch: &Scratch) -> Self {
-        let network = NetworkNamespace::new(scratch);
-        let etcd = start_etcd(&network, scratch);
+        let root = Root::new(scratch);
+        let etcd = start_etcd(&root, scratch);
 
-        let certificates = Certificates::new(scratch, "kube-apiserver");
+        let certificates = Certificates::also_for(scratch, "kube-apiserver", &[SERVICE_ADDRESS]);
         let openssl = |arguments: &[&str]| Command::new("openssl").args(arguments).run().ok();
         let signing_key = openssl(&["ecparam", "-name", "prime256v1", "-genkey", "-noout"]);
         scratch.write(SIGNING_KEY, signing_key);
         let admin_token = openssl(&["rand", "-hex", "16"]);
         scratch.write(TOKENS, format!("{admin_token},admin,admin,system:masters\n"));
 
-        let entrance = Arc::new(Entrance { network, is_ready: AtomicBool::new(false) });
+        let entrance =
+            Arc::new(Entrance { network: root.network(), is_ready: AtomicBool::new(false) });
         let scratch = scratch.clone();
-        Self { api_server: None, etcd, entrance, certificates, admin_token, scratch }
+        Self { api_server: None, etcd, root, entrance, certificates, admin_token, scratch }
     }
 
     /// Starts the API server, and waits until `is_ready` holds.
     pub fn start(&mut self, is_ready: impl FnMut() -> bool) {
         let scratch = &self.scratch;
-        let mut command = self.entrance.network.command(program("kube-apiserver"));
+        let mut command = self.root.command("kube-apiserver");
         command
             // It starts sooner when it collects its garbage less often.
             .env("GOGC", "300")
             .args(["--etcd-servers", &etcd_url()])
-            .args(["--bind-address=127.0.0.1", "--advertise-address=127.0.0.1"])
+            .args(["--advertise-address", NODE_ADDRESS])
+            .args(["--service-cluster-ip-range", SERVICE_RANGE])
             .arg(format!("--secure-port={PORT}"))
             .args(["--cert-dir", &scratch.arg("kube-apiserver")])
             .args(["--tls-cert-file", &self.certificates.cert])
@@ -119,10 +119,8 @@ impl Server {
             .args(["--service-account-key-file", &scratch.arg(SIGNING_KEY)])
             .args(["--service-account-signing-key-file", &scratch.arg(SIGNING_KEY)])
             .args(["--token-auth-file", &scratch.arg(TOKENS), "--authorization-mode=RBAC"])
-            // An address on loopback is not valid as an endpoint of the service `kubernetes`.
-            .arg("--endpoint-reconciler-type=none")
-            // This plug-in would refuse pods until a controller had made tokens for them.
-            .arg("--disable-admission-plugins=ServiceAccount")
+            // No name server knows the node's name.
+            .arg("--kubelet-preferred-address-types=InternalIP")
             // As on real clusters. Without it, a DaemonSet with a privileged container is invalid.
             .arg("--allow-privileged")
             .args(audit::flags(scratch));
@@ -156,7 +154,7 @@ impl Server {
         fs::remove_dir_all(&data)
             .and_then(|()| fs::rename(self.scratch.path(BACKUP), &data))
             .expect("a backup");
-        self.etcd = start_etcd(&self.entrance.network, &self.scratch);
+        self.etcd = start_etcd(&self.root, &self.scratch);
     }
 
     /// Moves etcd's revision past every resource version that a client can hold, and drops the

@@ -10,8 +10,7 @@ use super::{
     download::Download,
     login::Logins,
     reference::{api_repository, host_of},
-    retry::with_retries,
-    session::Session,
+    session::{Session, with_retries},
 };
 use crate::compliance::json;
 

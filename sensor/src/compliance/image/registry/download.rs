@@ -3,6 +3,7 @@
 use std::{
     io::{self, Read},
     rc::Rc,
+    thread,
     time::{Duration, Instant},
 };
 
@@ -10,12 +11,10 @@ use anyhow::{Result, ensure};
 use ureq::{BodyReader, http::StatusCode};
 
 use super::{
-    retry::{Retries, with_retries},
-    session::Session,
+    retry::Retries,
+    session::{Session, with_retries},
 };
 
-/// A download that has come this far since it last broke has all its tries again.
-const PROGRESS: u64 = 1 << 20;
 /// However steadily it trickles.
 const MAX_TIME: Duration = Duration::from_secs(2 * 3600);
 
@@ -25,7 +24,6 @@ pub struct Download {
     body: Option<BodyReader<'static>>,
     began: Instant,
     received: u64,
-    broke_at: u64,
     retries: Retries,
 }
 
@@ -40,7 +38,6 @@ impl Download {
             body: Some(body),
             began: Instant::now(),
             received: 0,
-            broke_at: 0,
             retries: Retries::default(),
         })
     }
@@ -68,14 +65,10 @@ impl Download {
 
     fn read_with_retries(&mut self, buffer: &mut [u8]) -> Result<usize> {
         loop {
-            let error = match self.read_once(buffer) {
-                Err(error) => error,
+            match self.read_once(buffer) {
+                Err(error) => thread::sleep(self.retries.pause_after(error, self.received)?),
                 done => return done,
-            };
-            if self.received - std::mem::replace(&mut self.broke_at, self.received) >= PROGRESS {
-                self.retries = Retries::default();
             }
-            self.retries.after(error)?;
         }
     }
 }

@@ -2,6 +2,7 @@
 
 use std::{
     cell::{Cell, OnceCell, RefCell},
+    thread,
     time::{Duration, Instant},
 };
 
@@ -17,7 +18,7 @@ use super::{
     challenge::Challenge,
     login::{Login, Logins},
     reference::{api_host, host_of},
-    retry::Busy,
+    retry::{Busy, Retries},
 };
 use crate::{
     compliance::json,
@@ -88,8 +89,20 @@ fn success(url: &Uri, reply: Response<Body>) -> Result<Response<Body>> {
     let answer = format!("{} answered {}", shown(url), reply.status());
     match reply.status().as_u16() {
         200..300 => Ok(reply),
-        408 | 429 | 500 | 502..=504 => bail!(Busy { answer, pause: retry_after(reply.headers()) }),
+        408 | 429 | 500 | 502..=504 => {
+            bail!(Busy { answer, pause: retry_after(reply.headers(), jiff::Timestamp::now()) })
+        }
         _ => bail!(answer),
+    }
+}
+
+pub fn with_retries<T>(mut attempt: impl FnMut() -> Result<T>) -> Result<T> {
+    let mut retries = Retries::default();
+    loop {
+        match attempt() {
+            Err(error) => thread::sleep(retries.pause_after(error, 0)?),
+            done => return done,
+        }
     }
 }
 

@@ -238,8 +238,8 @@ fn run(arguments: &[&str]) -> Result<()> {
             checked(unsafe { truncate(path.as_ptr(), 0) }.into())
         }
         ["true-as-pid", pid] => true_as_pid(number(pid)),
-        ["write-mapped", path] => writes::mapped(path, false),
-        ["write-mapped-late", path] => writes::mapped(path, true),
+        ["write-mapped", path] => writes::mapped(path, None),
+        ["write-mapped-late", path, flag] => writes::mapped(path, Some(flag)),
         ["create-unnamed", directory, name] => writes::unnamed(directory, name),
         ["race-new-directories", top, rounds] => race_new_directories(top, number(rounds)),
         ["create-files", top, count] => {

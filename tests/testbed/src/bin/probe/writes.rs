@@ -2,7 +2,7 @@
 
 use std::{
     ffi::{CString, c_long},
-    fs::File,
+    fs::{self, File},
     io::{Result, Write as _},
     os::{fd::AsRawFd as _, unix::fs::OpenOptionsExt as _},
     thread,
@@ -11,25 +11,27 @@ use std::{
 
 use crate::{AT_FDCWD, checked, mmap, syscall};
 
-/// Changes the first byte through a mapping. With `is_late`, it closes the descriptor two seconds
-/// before that, and keeps the mapping for good.
-pub fn mapped(path: &str, is_late: bool) -> Result<()> {
+/// Changes the first byte through a mapping. With a `flag`, it first closes the descriptor, makes that
+/// file and waits until it is deleted. It then keeps the mapping for good.
+pub fn mapped(path: &str, flag: Option<&str>) -> Result<()> {
     let file = File::options().read(true).write(true).open(path)?;
     // SAFETY: a new shared mapping of one byte overlaps nothing of ours.
     let first = unsafe { mmap(std::ptr::null_mut(), 1, 3, 1, file.as_raw_fd(), 0) };
     checked(first as c_long)?;
-    if is_late {
+    if let Some(flag) = flag {
         drop(file);
-        thread::sleep(Duration::from_secs(2));
-    }
-    if !is_late {
+        File::create(flag)?;
+        while fs::exists(flag)? {
+            thread::sleep(Duration::from_millis(10));
+        }
+    } else {
         // On a tmpfs, a store to a page that was read first leaves the file's times as they are.
         // SAFETY: the byte has just been mapped.
         unsafe { first.read_volatile() };
     }
     // SAFETY: the byte has just been mapped for writing.
     unsafe { first.write_volatile(b'#') };
-    thread::sleep(Duration::from_secs(if is_late { 3600 } else { 0 }));
+    thread::sleep(Duration::from_secs(if flag.is_some() { 3600 } else { 0 }));
     Ok(())
 }
 

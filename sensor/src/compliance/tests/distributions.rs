@@ -1,4 +1,4 @@
-//! The layouts of Kubernetes' distributions. The processes are stand-ins, as no kubelet may run here.
+//! The layouts of Kubernetes' distributions.
 
 use super::*;
 
@@ -11,9 +11,8 @@ fn files(host: &FakeHost, top: &str, names: &str) {
 
 /// What is recognised of Kubernetes, and its checks.
 fn check(host: &FakeHost) -> (String, Items) {
-    let report = host.report(&[]);
-    let recognised = report["summary"]["recognised"][1].as_str().unwrap().to_owned();
-    (recognised, Items::of(&report).only("category", "kubernetes"))
+    let report = host.beside_podman(Runner::kubernetes);
+    (report.summary.recognised[0].clone(), items(report))
 }
 
 fn k3s_server(data: &str) -> FakeHost {
@@ -73,14 +72,15 @@ fn a_k3s_that_hides_its_arguments_is_judged_by_its_unit_or_gives_errors() {
         "data-dir: /data/k3s/server/db/etcd\nclient-transport-security: {client-cert-auth: true}",
         0o600,
     );
+    set_mode(&host.path("/data/k3s/server/db/etcd"), 0o755);
     host.file(
         "/data/k3s/agent/etc/kubelet.conf.d/00-k3s-defaults.conf",
         "authentication: {anonymous: {enabled: false}}\npodPidsLimit: 9",
         0o600,
     );
-    host.file("/proc/7/comm", "k3s-server\n", 0o444);
-    host.file("/proc/7/cmdline", "/usr/local/bin/k3s server\0\0\0", 0o444);
-    host.file("/proc/7/cgroup", "0::/user.slice/session-1.scope\n", 0o444);
+    host.file("/proc/7/comm", "k3s-server\n", 0o644);
+    host.file("/proc/7/cmdline", "/usr/local/bin/k3s server\0\0\0", 0o644);
+    host.file("/proc/7/cgroup", "0::/user.slice/session-1.scope\n", 0o644);
     host.file("/etc/systemd/system/k3s.service", "ExecStart=/usr/local/bin/k3s server", 0o600);
     let (recognised, items) = check(&host);
     assert!(recognised.contains("kubelet (settings not found)"), "{recognised}");
@@ -90,7 +90,7 @@ fn a_k3s_that_hides_its_arguments_is_judged_by_its_unit_or_gives_errors() {
         ("K.1.1.21", "PASS", ""),
     ]);
 
-    host.file("/proc/7/cgroup", "0::/system.slice/k3s.service\n", 0o444);
+    host.file("/proc/7/cgroup", "0::/system.slice/k3s.service\n", 0o644);
     let unit = "[Service]\nEnvironmentFile=-/etc/systemd/system/k3s.service.env\nExecStart=/usr/local/bin/k3s \\\n    server \\\n\
         \t'--kube-apiserver-arg' \\\n\t'anonymous-auth=true' \\\n\t$MORE \\\n\n";
     host.file("/etc/systemd/system/k3s.service", unit, 0o600);
@@ -144,7 +144,7 @@ fn the_files_of_rke2_and_talos_are_found_where_they_lie() {
         RKE2,
         "server/tls/client-ca.crt server/tls/etcd/peer-ca.key server/cred/admin.kubeconfig",
     );
-    rke2.set(&format!("{RKE2}/server/tls/etcd/peer-ca.key"), 0o644, 0);
+    set_mode(&rke2.path(&format!("{RKE2}/server/tls/etcd/peer-ca.key")), 0o644);
     rke2.file("/pods/server.yaml", "spec: {containers: [{name: kube-apiserver}]}", 0o644);
     rke2.file("/usr/local/lib/systemd/system/rke2-server.service", "", 0o644);
     rke2.run(&format!("kube-apiserver --client-ca-file={RKE2}/server/tls/client-ca.crt"));
@@ -168,7 +168,7 @@ fn the_files_of_rke2_and_talos_are_found_where_they_lie() {
         secrets,
         "kube-apiserver/ca.crt kube-apiserver/apiserver.pem kube-scheduler/kubeconfig",
     );
-    talos.set(&format!("{secrets}/kube-apiserver/apiserver.pem"), 0o640, 0);
+    set_mode(&talos.path(&format!("{secrets}/kube-apiserver/apiserver.pem")), 0o640);
     let config = format!(
         "enableProfiling: false\nclientConnection: {{kubeconfig: {secrets}/kube-scheduler/kubeconfig}}"
     );
