@@ -126,6 +126,10 @@ impl Writer {
         lines
     }
 
+    pub fn has_stored_all(&self) -> bool {
+        self.unstored.is_empty()
+    }
+
     /// Deletes what is too old, and stores what the disk did not take before.
     pub fn clean_up(&mut self) {
         self.due = Instant::now() + EXPIRY.min(self.retention.age.max(RETRY));
@@ -141,7 +145,7 @@ impl Writer {
                 let undelivered = deleted.iter().filter(|seq| **seq > slowest.unwrap_or(u64::MAX));
                 METRICS.lose(Stage::Sink, undelivered.count() as u64);
                 drop(cursors);
-                if self.unstored.is_empty() {
+                if self.has_stored_all() {
                     health::recover(Feature::Store, "incidents");
                 }
             }

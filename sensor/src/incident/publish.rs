@@ -29,14 +29,15 @@ const TICK: Duration = Duration::from_millis(200);
 
 enum Line {
     Text(String),
-    Flush(Sender<()>),
+    /// With whether the disk has taken all before it.
+    Flush(Sender<bool>, bool),
 }
 
 enum Job {
     /// The first finding of its kind.
     First(Box<Folded>),
     /// Answered once all before it is out.
-    Flush(Sender<()>),
+    Flush(Sender<bool>),
     /// An incident that is about no file, and is never folded.
     Whole(Box<Incident>),
     /// Look at the folder.
@@ -92,11 +93,11 @@ impl Reporter {
         }
     }
 
-    /// Stores and prints all that waits. False if that has not ended by `deadline`.
+    /// Stores and prints all that waits. False if the disk refuses it, or that has not ended by `deadline`.
     pub fn flush(&self, deadline: Instant) -> bool {
         let (done, flushed) = bounded(1);
         self.queue.send_deadline(Job::Flush(done), deadline).is_ok()
-            && flushed.recv_deadline(deadline).is_ok()
+            && flushed.recv_deadline(deadline) == Ok(true)
     }
 
     /// An incident is stored before it is printed, so whoever has seen a line can ask for it.
@@ -111,7 +112,7 @@ impl Reporter {
                 match job {
                     Job::First(folded) => batch.push(Incident::new(*folded)),
                     Job::Whole(incident) => batch.push(*incident),
-                    Job::Flush(done) => flushes.push(Line::Flush(done)),
+                    Job::Flush(done) => flushes.push(done),
                     Job::Wake => {}
                 }
             }
@@ -129,12 +130,17 @@ impl Reporter {
             if let Some(take) = self.copy.get() {
                 batch.iter().for_each(take);
             }
-            for line in (!batch.is_empty()).then(|| writer.add(batch)).into_iter().flatten() {
+            let tries_again = !flushes.is_empty() && !writer.has_stored_all();
+            for line in
+                (tries_again || !batch.is_empty()).then(|| writer.add(batch)).into_iter().flatten()
+            {
                 if lines.try_send(Line::Text(line)).is_err() {
                     METRICS.lose(Stage::Stdout, 1);
                 }
             }
-            flushes.into_iter().for_each(|flush| drop(lines.try_send(flush)));
+            for done in flushes {
+                let _ = lines.try_send(Line::Flush(done, writer.has_stored_all()));
+            }
             if now >= writer.due {
                 writer.clean_up();
             }
@@ -156,7 +162,7 @@ fn print(lines: &Receiver<Line>) {
             Line::Text(text) => {
                 METRICS.lose(Stage::Stdout, io::stdout().write_all(text.as_bytes()).is_err().into())
             }
-            Line::Flush(done) => _ = done.send(()),
+            Line::Flush(done, is_stored) => _ = done.send(is_stored),
         }
     }
 }

@@ -67,11 +67,14 @@ fn a_full_disk_refuses_writes_and_loses_no_incident_that_fits_in_memory() {
     let refusal = node.sensor.configure("POST", "/v1/service", json!({"name": "new"}));
     assert!(refusal.json()["code"] == 8 && refusal.text.contains("disk is full"), "{refusal:?}");
     assert_eq!(node.sensor.call("GET", "/v1/service/new", &Value::Null).status, 404);
+    let shown = node.sensor.cli(&["incidents"]);
+    assert!(shown.stderr.contains("still busy with storing and printing incidents"), "{shown:?}");
 
     fs::remove_file(&filler).unwrap();
     eventually("it is stored after all", || {
         node.sensor.get("/v1/log/incident")["incidents"] == json!([incident])
     });
+    node.sensor.flush();
     eventually("it has recovered", || node.sensor.degraded("store").is_empty());
     assert_eq!(node.sensor.metric("fanward_events_lost_total"), 0);
 
