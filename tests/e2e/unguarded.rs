@@ -59,6 +59,10 @@ fn a_container_of_an_engine_that_the_sensor_was_not_given_is_listed_as_unidentif
         .run()
         .ok();
     assert!(!report.contains("unidentified"), "{report}");
+    let left_out = format!("do not begin with /{} are not looked for", node.scratch.name());
+    for report in [report, apart.cli(&["status"]).ok(), apart.cli(&["verify"]).ok()] {
+        assert!(report.contains(&left_out), "{report}");
+    }
 
     stranger.docker("rm --force");
     node.sensor.unidentified([&name]);

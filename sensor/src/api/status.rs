@@ -35,6 +35,8 @@ pub struct Status {
     degraded: Vec<Degradation>,
     /// The containers that no known engine has claimed within 10 s. They are not guarded.
     unidentified: Vec<Unidentified>,
+    /// Set by `--cgroup-prefix`. Containers are not looked for in other cgroups.
+    cgroup_prefix: Option<String>,
 }
 
 #[derive(Serialize, ToSchema)]
@@ -86,6 +88,7 @@ pub async fn status(State(sensor): Shared) -> Json<Status> {
         compliance: sensor.compliance.states(),
         degraded: health::degradations(),
         unidentified: sensor.containers.unidentified(),
+        cgroup_prefix: sensor.openers.tracker.cgroups.narrowed_to(),
     })
 }
 

@@ -32,6 +32,8 @@ pub struct Verification {
     workloads: Vec<VerifiedWorkload>,
     /// These are not guarded either. They are no workloads, so they do not change `ok`.
     unidentified: Vec<Unidentified>,
+    /// Set by `--cgroup-prefix`. Containers are not looked for in other cgroups.
+    cgroup_prefix: Option<String>,
 }
 
 #[serde_with::skip_serializing_none]
@@ -139,7 +141,12 @@ async fn verify_each(
         guards.into_iter().map(|guard| verify(Arc::clone(sensor), guard.workload.cgroup)).collect();
     let verified: Vec<_> = stream::iter(pending).buffered(AT_ONCE).collect().await;
     let workloads: Vec<_> = verified.into_iter().flatten().collect();
-    Verification { ok: workloads.iter().all(|workload| workload.ok), workloads, unidentified }
+    Verification {
+        ok: workloads.iter().all(|workload| workload.ok),
+        workloads,
+        unidentified,
+        cgroup_prefix: sensor.openers.tracker.cgroups.narrowed_to(),
+    }
 }
 
 /// Prove, with a real open under each blocking rule, that the rules of every container are in force

@@ -9,7 +9,7 @@ use serde::Serialize;
 use super::{
     node::{HostRoot, Runtimes, host_name},
     output::{Json, print, print_json},
-    overview::unidentified_line,
+    overview::{prefix_line, unidentified_line},
     sinks::Sinks,
     usage::UsageError,
 };
@@ -165,6 +165,8 @@ impl Doctor {
 
         if let Ok(cgroups) = Hierarchy::find() {
             let cgroups = cgroups.searched_under(&places.cgroup_prefix);
+            let prefix = cgroups.narrowed_to();
+            checks.extend(prefix.map(|it| Check::new("cgroups", "warn", prefix_line(&it))));
             for container in runtime.block_on(Unidentified::find_all(&cgroups, &engines)) {
                 let line = unidentified_line(&serde_json::json!(container));
                 checks.push(Check::new("unidentified", "warn", line));

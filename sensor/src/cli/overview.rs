@@ -26,6 +26,11 @@ pub fn unidentified_line(entry: &Value) -> String {
     format!("{id:.12} is not guarded: {reason} (cgroup {cgroup})")
 }
 
+/// What a `--cgroup-prefix` leaves out, for people.
+pub fn prefix_line(prefix: &str) -> String {
+    format!("containers in cgroups that do not begin with {prefix} are not looked for or guarded")
+}
+
 impl Overview {
     fn show(&self, path: &str, table: impl FnOnce(&Value) -> String) -> Result<ExitCode> {
         let reply = self.sensor.get(path)?;
@@ -67,7 +72,8 @@ impl Overview {
             let unidentified =
                 each(&status["unidentified"]).map(|it| ("unidentified", unidentified_line(it)));
             let rows = own.into_iter().chain([policy]).chain(features).chain(unidentified);
-            let rows = rows.chain(engines).chain(degraded);
+            let prefix = status["cgroup_prefix"].as_str().map(|it| ("cgroups", prefix_line(it)));
+            let rows = rows.chain(prefix).chain(engines).chain(degraded);
             output::table(rows.map(|(name, value)| [name.to_owned(), value]))
         })
     }

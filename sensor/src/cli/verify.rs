@@ -9,7 +9,7 @@ use serde_json::Value;
 use super::{
     client::{Client, encoded},
     output::{self, Json, cell, each},
-    overview::unidentified_line,
+    overview::{prefix_line, unidentified_line},
 };
 use crate::text::visible;
 
@@ -85,6 +85,9 @@ fn report(reply: &Value) -> String {
     }
     for entry in each(&reply["unidentified"]) {
         text += &format!("unidentified: {}\n", visible(&unidentified_line(entry)));
+    }
+    if let Some(prefix) = reply["cgroup_prefix"].as_str() {
+        text += &format!("cgroups: {}\n", visible(&prefix_line(prefix)));
     }
     let rules = || workloads.iter().flat_map(|workload| each(&workload["rules"]));
     let count = |result: &str| rules().filter(|rule| rule["result"] == result).count();

@@ -83,6 +83,11 @@ impl Hierarchy {
         Self { prefix: prefix.to_owned(), ..self }
     }
 
+    /// The prefix, if it leaves any cgroup out.
+    pub fn narrowed_to(&self) -> Option<String> {
+        (self.prefix.len() > 1).then(|| self.prefix.clone())
+    }
+
     pub fn is_searched(&self, cgroup: &Cgroup) -> bool {
         cgroup.path.starts_with(&self.prefix)
     }
