@@ -189,7 +189,7 @@ impl Supervisor {
             // `/readyz` may say that it is ready a moment before it tells us.
             [_] => {
                 self.is_upgrade_due = true;
-                return;
+                return tracing::info!("the upgrade begins once this sensor is ready");
             }
             _ => Err(io::Error::other("a sensor is starting or stopping already")),
         };

@@ -219,8 +219,8 @@ fn a_container_of_the_hooks_is_guarded_again_after_a_crash_and_a_restart() {
     assert!(is_guarded(), "after the restart");
 }
 
-#[test]
-fn a_sensor_is_not_ready_and_proves_nothing_until_it_has_read_what_the_hooks_announced() {
+/// Runs `meanwhile` on a sensor that cannot become ready, as it waits for what a hook has announced.
+fn while_not_ready<T>(meanwhile: impl FnOnce(&Sensor) -> T, afterwards: impl FnOnce(&Sensor, T)) {
     let launch = Launch::new(FANWARD, &Scratch::new()).policy(&policy("protect", &[ONLY_CAT]));
     let image = Image::busybox();
     let mut first = launch.start();
@@ -235,16 +235,43 @@ fn a_sensor_is_not_ready_and_proves_nothing_until_it_has_read_what_the_hooks_ann
     Command::new("mkfifo").arg(&file).run().ok();
 
     let sensor = launch.spawn(testbed::Daemon::start);
-    let verified = sensor.cli(&["verify"]);
-    assert!(verified.code != Some(0) && verified.stderr.contains("hooks"), "{verified:?}");
-    assert!(!sensor.is_ready());
-    assert_eq!(sensor.get("/v1/status")["ready"], false);
+    let seen = meanwhile(&sensor);
 
     let mut slow = fs::File::options().write(true).open(&file).unwrap();
     fs::rename(launch.scratch().write("announcement", &announcement), &file).unwrap();
     slow.write_all(&announcement).unwrap();
     drop(slow);
-    eventually("it is ready", || sensor.is_ready());
+    afterwards(&sensor, seen);
     runc.sh("solo", "head /secrets/key").denied();
     assert!(sensor.cli(&["verify"]).ok().contains("1 of 1 passed"));
+}
+
+#[test]
+fn a_sensor_is_not_ready_and_proves_nothing_until_it_has_read_what_the_hooks_announced() {
+    while_not_ready(
+        |sensor| {
+            let verified = sensor.cli(&["verify"]);
+            assert!(verified.code != Some(0) && verified.stderr.contains("hooks"), "{verified:?}");
+            assert!(!sensor.is_ready());
+            assert_eq!(sensor.get("/v1/status")["ready"], false);
+        },
+        |sensor, ()| eventually("it is ready", || sensor.is_ready()),
+    );
+}
+
+#[test]
+fn an_upgrade_that_is_asked_for_too_early_begins_once_the_sensor_is_ready() {
+    while_not_ready(
+        |sensor| {
+            sensor.daemon.signal(Signal::USR2);
+            eventually("it says why it waits", || {
+                sensor.daemon.log().contains("the upgrade begins once this sensor is ready")
+            });
+            sensor.pid()
+        },
+        |sensor, old| {
+            let new = sensor.successor_of(old);
+            eventually("the old one has left", || sensor.workers() == [new]);
+        },
+    );
 }
