@@ -176,13 +176,11 @@ impl Watcher {
             }
             self.take_first_hashes(&start.new);
         }
-        if is_waiting {
-            let late = scan::end_start(self.coverage(), start.put_off);
-            self.changes.files.now = Moment::now();
-            self.changes.writes.look_for_unexplained(&self.changes.files, &late);
-        } else {
-            self.changes.files.now = Moment::now();
-            self.baseline.report_differences(&mut self.changes.files, &running);
+        let late = is_waiting.then(|| scan::end_start(self.coverage(), start.put_off));
+        self.changes.files.now = Moment::now();
+        match late {
+            Some(late) => self.changes.writes.look_for_unexplained(&self.changes.files, &late),
+            None => self.baseline.report_differences(&mut self.changes.files, &running),
         }
         self.coverage().index.compact();
         self.coverage().links.compact();

@@ -13,10 +13,24 @@ impl Containerd {
     /// The image of pod sandboxes, and a name for any other.
     pub const IMAGE: &str = "localhost/test:1";
 
+    /// The CRI's part of a configuration, with the directories of the CNI's programs and networks.
+    pub(crate) fn cri_settings(programs: &str, networks: &str) -> String {
+        let image = Self::IMAGE;
+        format!(
+            r#"[plugins."io.containerd.grpc.v1.cri"]
+            sandbox_image = "{image}"
+            restrict_oom_score_adj = true
+            disable_apparmor = true
+            disable_hugetlb_controller = true
+            cni = {{ bin_dir = "{programs}", conf_dir = "{networks}" }}
+            "#
+        )
+    }
+
     /// It runs the scratch's own runc.
     pub fn start(scratch: &Scratch) -> Self {
         let top = scratch.arg("containerd");
-        let image = Self::IMAGE;
+        let cri = Self::cri_settings(&format!("{top}/cni"), &format!("{top}/cni"));
         let runc = scratch.runc();
         let config = format!(
             r#"version = 2
@@ -24,13 +38,7 @@ impl Containerd {
             state = "{top}/state"
             disabled_plugins = ["io.containerd.internal.v1.opt", "io.containerd.snapshotter.v1.aufs", "io.containerd.snapshotter.v1.zfs"]
             grpc.address = "{top}/sock"
-            [plugins."io.containerd.grpc.v1.cri"]
-            sandbox_image = "{image}"
-            restrict_oom_score_adj = true
-            disable_apparmor = true
-            disable_hugetlb_controller = true
-            cni = {{ bin_dir = "{top}/cni", conf_dir = "{top}/cni" }}
-            "#
+            {cri}"#
         );
         let path = format!(
             "{}:{}:/usr/sbin",

@@ -55,18 +55,8 @@ impl KubeletNode {
         });
         let network = json!({"cniVersion": "1.0.0", "name": "pods", "plugins": [bridge]});
         scratch.write("cni/pods.conflist", network.to_string());
-        let image = Containerd::IMAGE;
-        let networks = scratch.arg("cni");
-        let config = format!(
-            r#"version = 2
-            [plugins."io.containerd.grpc.v1.cri"]
-            sandbox_image = "{image}"
-            restrict_oom_score_adj = true
-            disable_apparmor = true
-            disable_hugetlb_controller = true
-            cni = {{ bin_dir = "/usr/lib/cni", conf_dir = "{networks}" }}
-            "#
-        );
+        let cri = Containerd::cri_settings("/usr/lib/cni", &scratch.arg("cni"));
+        let config = format!("version = 2\n{cri}");
         let flag = format!("--config={}", scratch.write("containerd.toml", config).display());
         let log = scratch.path("containerd.log");
         self.start_daemon("containerd", &[flag]).until("containerd answers", || {
