@@ -55,11 +55,12 @@ fn doctor_tells_what_works_and_fails_where_nothing_would_be_guarded() {
         })
         .map(|line| line.split_whitespace().take(2).collect::<Vec<_>>().join(" "))
         .collect();
-    assert_eq!(
-        results,
-        ["privileges", "fanotify", "audit", "changes", "ebpf", "lsm", "engine", "hold"]
-            .map(|check| format!("ok {check}"))
-    );
+    let passed = ["privileges", "fanotify", "audit", "changes", "ebpf", "lsm", "engine", "hold"];
+    let passed = passed.map(|check| format!("ok {check}"));
+    // Every test has a cgroup prefix.
+    assert_eq!(results, [&passed[..], &["warn cgroups".to_owned()]].concat());
+    let whole_node = doctor(&["FANWARD_CGROUP_PREFIX=/"]).ok();
+    assert!(!whole_node.contains("warn  cgroups"), "{whole_node}");
     let powerless = doctor(&NO_CAPABILITIES);
     assert!(
         powerless.code == Some(1) && powerless.stdout.contains("fail  privileges"),
