@@ -31,6 +31,16 @@ fn an_invalid_policy_gives_status_2_and_a_valid_one_is_checked_with_no_privilege
 }
 
 #[test]
+fn run_names_the_privileges_that_it_lacks() {
+    let output = Launch::new(FANWARD, &Scratch::new()).under(&NO_CAPABILITIES).command().run();
+    assert_eq!(output.code, Some(1));
+    assert!(
+        output.stderr.contains("lacks CAP_SYS_ADMIN") && output.stderr.contains("run it as root"),
+        "{output:?}"
+    );
+}
+
+#[test]
 fn doctor_tells_what_works_and_fails_where_nothing_would_be_guarded() {
     let scratch = Scratch::new();
     let doctor = |wrapper: &[&str]| {

@@ -103,6 +103,7 @@ fn the_store_keeps_to_its_size_and_age_and_counts_what_a_sink_has_missed() {
     let lost = node.sensor.metric(r#"fanward_events_lost_total{stage="sink"}"#);
     assert_eq!(stored[0]["seq"], stored.len() as u64 + lost);
     assert_ne!(lost, 0);
+    assert!(stored.len() >= 200, "a megabyte holds more than {}", stored.len());
     assert_eq!(stored.last().unwrap()["action"], "deny", "the quiet container has kept its own");
     node.sensor.stop();
     let size = fs::metadata(node.sensor.launch.state_dir().join("incidents.db")).unwrap().len();
