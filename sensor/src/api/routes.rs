@@ -102,8 +102,7 @@ mod tests {
     #[test]
     fn the_manual_has_every_route() {
         let manual = include_str!("../../../docs/api.md");
-        let description = openapi::document(everything().into_openapi());
-        for path in description["paths"].as_object().unwrap().keys() {
+        for path in document()["paths"].as_object().unwrap().keys() {
             assert!(
                 manual.contains(&format!("{}`", path.replace('{', ":").replace('}', ""))),
                 "{path}"

@@ -80,10 +80,12 @@ impl Bench {
     }
 
     fn restart(&mut self) {
-        let sink = Box::new(Arc::clone(&self.receiver));
+        self.follow(Box::new(Arc::clone(&self.receiver)), self.address.clone());
+    }
+
+    fn follow(&mut self, sink: Box<dyn Sink>, address: Address) {
         let (courier, _) =
-            super::follow(sink, self.address.clone(), "id", "name".into(), &self.log, self.now)
-                .unwrap();
+            super::follow(sink, address, "id", "name".into(), &self.log, self.now).unwrap();
         self.courier = Some(courier);
     }
 
@@ -137,10 +139,7 @@ impl Bench {
     fn send_to(&mut self, server: &HttpServer, options: &str) {
         let url = format!("http://{}/#{options}", server.address);
         let address = Address::parse(Kind::Webhook, &url).unwrap();
-        let sink = super::open(&address).unwrap();
-        let (courier, _) =
-            super::follow(sink, address, "id", "name".into(), &self.log, self.now).unwrap();
-        self.courier = Some(courier);
+        self.follow(super::open(&address).unwrap(), address);
     }
 
     fn has_complaint(&self) -> bool {
