@@ -14,9 +14,9 @@ use crate::{
     shell::{self, output, run, workspace},
 };
 
-const OBJECT: &str = "sensor/ebpf/sensor.bpf.o";
+const OBJECT: &str = "sensor-kernel/ebpf/sensor.bpf.o";
 /// Holds the digest of the object together with what it was built from.
-const DIGEST_FILE: &str = "sensor/ebpf/sensor.bpf.sha256";
+const DIGEST_FILE: &str = "sensor-kernel/ebpf/sensor.bpf.sha256";
 const INPUTS: &[&str] = &[
     "sensor-common/src",
     "sensor-ebpf/Cargo.lock",

@@ -10,10 +10,16 @@ use crate::{
 };
 
 /// Always the whole workspace, or cargo would build the dependencies again with other features.
-const UNIT: &[&str] = &["--locked", "--workspace", "--lib", "--bins"];
-/// The sensor's own crate is optimised a little. That costs a minute, and saves more in the emulated guests.
-pub const END_TO_END: &[&str] =
-    &["--locked", "--workspace", "--test=e2e", "--config=profile.dev.package.fanward.opt-level=1"];
+const UNIT: &[&str] = &["--locked", "--workspace"];
+/// The sensor's own crates are optimised a little. That costs a minute, and saves more in the emulated guests.
+pub const END_TO_END: &[&str] = &[
+    "--locked",
+    "--workspace",
+    "--test=e2e",
+    "--config=profile.dev.opt-level=1",
+    "--config=profile.dev.package.'*'.opt-level=0",
+    "--config=profile.dev.package.testbed.opt-level=0",
+];
 
 #[derive(Clone, Copy)]
 pub enum Tests {

@@ -38,7 +38,7 @@ fn run_lints(python: &Path) -> Result<()> {
     )?;
     manifests::check()?;
     let cargo_deny = setup::cargo_deny(python)?;
-    for manifest in ["Cargo.toml", "sensor-ebpf/Cargo.toml", "fuzz/Cargo.toml"] {
+    for manifest in ["Cargo.toml", "sensor-ebpf/Cargo.toml"] {
         run(cargo().args(["fmt", "--all", "--check", "--manifest-path", manifest]))?;
         // Cargo fetches the crates, so that cargo-deny can run offline and download no database.
         run(cargo().args(["fetch", "--locked", "--quiet", "--manifest-path", manifest]))?;
@@ -47,10 +47,6 @@ fn run_lints(python: &Path) -> Result<()> {
             .args(["check", "licenses", "bans", "sources"])
             .current_dir(workspace()))?;
     }
-    run(cargo()
-        .args(["clippy", "--locked", "--manifest-path=fuzz/Cargo.toml", "--target-dir"])
-        .arg(target("fuzz"))
-        .args(["--", "--deny", "warnings"]))?;
     ebpf::lint()
 }
 

@@ -8,11 +8,13 @@ use clap::Args;
 use http_body_util::{BodyExt as _, Full};
 use hyper::{Request, body::Incoming};
 use hyper_util::rt::TokioIo;
+use sensor_store::StateDir;
+use sensor_text::text::visible;
 use serde::de::DeserializeOwned;
 use serde_json::Value;
 use tokio::{net::UnixStream, time::timeout};
 
-use crate::{incident::Incident, store::StateDir, text::visible};
+use crate::reporting::incident::Incident;
 
 pub const DEFAULT_STATE_DIR: &str = "/var/lib/fanward";
 const REPLY_TIMEOUT: Duration = Duration::from_secs(60);

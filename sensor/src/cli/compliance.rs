@@ -4,18 +4,16 @@ use std::{path::PathBuf, process::ExitCode};
 
 use anyhow::{Context as _, Result, anyhow};
 use clap::{Args, builder::BoolishValueParser};
+use sensor_compliance::{
+    Benchmark, Choice, Filter, Platform, Profile, Report, Runner, Setup,
+    render::{DOCKERFILE, Format},
+};
+use sensor_policy::Problems;
 
 use super::{
     node::{HostRoot, Sockets, host_name},
     output::{self, Json},
     usage::UsageError,
-};
-use crate::{
-    compliance::{
-        self, Benchmark, Choice, Filter, Platform, Profile, Report, Runner, Setup,
-        render::{DOCKERFILE, Format},
-    },
-    policy::Problems,
 };
 
 #[derive(Args)]
@@ -63,9 +61,10 @@ impl Checks {
     pub fn profile(&self) -> Result<Option<Profile>, Problems> {
         let Some(path) = &self.compliance_profile else { return Ok(None) };
         let read = || -> Result<Profile> {
-            let document =
-                crate::yaml::document(&crate::yaml::read_bounded(std::fs::File::open(path)?)?)
-                    .map_err(|cause| anyhow!(cause))?;
+            let document = sensor_text::yaml::document(&sensor_text::yaml::read_bounded(
+                std::fs::File::open(path)?,
+            )?)
+            .map_err(|cause| anyhow!(cause))?;
             let profile: Profile = serde_json::from_value(document)?;
             profile.check()?;
             Ok(profile)
@@ -118,20 +117,20 @@ impl Compliance {
             profile.apply(report, &self.tag).map_err(|cause| UsageError::new("--tag", cause))
         };
         select(Report::default())?;
-        crate::kernel::cgroupfs::see_whole_tree();
-        crate::kernel::system::disfavour_this_thread();
+        sensor_kernel::cgroupfs::see_whole_tree();
+        sensor_kernel::system::disfavour_this_thread();
         let platform = self.platform.unwrap_or_default();
         let choice = Choice { name: self.image_name, platform };
         let check = || match (&self.image, &self.registry) {
-            (Some(image), _) => compliance::check_image(image, &choice)
+            (Some(image), _) => sensor_compliance::check_image(image, &choice)
                 .with_context(|| format!("cannot check the image {image}")),
             (_, Some(registry)) => {
-                compliance::check_registry(registry, &self.filter, &choice.platform)
+                sensor_compliance::check_registry(registry, &self.filter, &choice.platform)
                     .context("cannot check the registry")
             }
             _ => Runner::new(self.checks.setup(&self.sockets, &self.host)?)?.run(),
         };
-        let report = select(output::with_progress(compliance::progress, check)?)?;
+        let report = select(output::with_progress(sensor_compliance::progress, check)?)?;
         let format = if self.output.json { Format::Json } else { self.format };
         let title = self.image.or(self.registry).unwrap_or_else(host_name);
         output::print(&format.render(&report, &title, &self.dockerfile)?)?;

@@ -4,6 +4,14 @@ use std::process::ExitCode;
 
 use anyhow::Result;
 use clap::Args;
+use sensor_engines::Engines;
+use sensor_kernel::{
+    cgroupfs::{self, Hierarchy},
+    descriptors,
+    ebpf::Hooks,
+    system,
+};
+use sensor_text::text::visible;
 use serde::Serialize;
 
 use super::{
@@ -14,19 +22,14 @@ use super::{
     usage::UsageError,
 };
 use crate::{
-    containers::barrier,
-    health::{self, Feature},
-    incident::{Incident, Node},
-    kernel::{
-        cgroupfs::{self, Hierarchy},
-        descriptors,
-        ebpf::Hooks,
-        system,
+    daemon::preflight,
+    discovery::{barrier, engine_health},
+    reporting::{
+        health::{self, Feature},
+        incident::{Incident, Node},
+        sink::{self, Address},
     },
-    preflight,
-    sink::{self, Address},
-    text::visible,
-    workload::{Unidentified, engine::Engines},
+    workload::Unidentified,
 };
 
 // A sensor's environment names its sinks, and must not make each run of `doctor` post to them.
@@ -129,7 +132,7 @@ impl Doctor {
         let places = self.runtimes.sockets.places(&self.host);
         let engines = Engines::new(&places);
         let runtime = super::runtime::new()?;
-        runtime.block_on(engines.probe());
+        runtime.block_on(engine_health::probe(&engines));
         checks.extend(
             health::reason(Feature::Runtime, "").map(|reason| Check::new("engine", "fail", reason)),
         );

@@ -7,8 +7,7 @@ use std::{
 
 use anyhow::Result;
 use clap::Args;
-
-use crate::kernel::{enter, procfs::Proc};
+use sensor_kernel::{enter, procfs::Proc};
 
 #[derive(Args)]
 pub struct Enter {

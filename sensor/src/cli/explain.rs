@@ -4,13 +4,14 @@ use std::process::ExitCode;
 
 use anyhow::Result;
 use clap::{Args, builder::BoolishValueParser};
+use sensor_policy::ProcessOrigin;
+use sensor_text::keyword::Keyword as _;
 use serde_json::json;
 
 use super::{
     client::Client,
     output::{self, Json, cell, each},
 };
-use crate::policy::{Keyword as _, ProcessOrigin};
 
 #[derive(Args)]
 pub struct Explain {

@@ -8,10 +8,12 @@ use std::{
 
 use anyhow::{Context as _, Result, ensure};
 use clap::{Args, builder::BoolishValueParser};
+use sensor_http::tls;
+use sensor_text::text;
 use ureq::http::Uri;
 
 use super::usage::UsageError;
-use crate::{fleet::Settings, text, tls};
+use crate::serving::fleet::Settings;
 
 #[derive(Args)]
 #[command(next_help_heading = "Fleet")]

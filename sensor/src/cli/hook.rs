@@ -9,7 +9,7 @@ use serde::Deserialize;
 use serde_json::Value;
 
 use super::client::Client;
-use crate::api::HookRequest;
+use crate::serving::api::HookRequest;
 
 /// The sensor bounds the wait itself. This is for a sensor that has stopped answering.
 const REPLY_TIMEOUT: Duration = Duration::from_secs(20);

@@ -10,12 +10,13 @@ use std::{
 
 use anyhow::{Context as _, Result};
 use clap::{Args, builder::BoolishValueParser};
+use sensor_text::text;
 
 use super::{
     client::{Client, Refused, encoded},
     output::{self, Json},
 };
-use crate::{incident::Incident, text};
+use crate::reporting::incident::Incident;
 
 const TITLES: [&str; 9] =
     ["SEQ", "TIME", "ACTION", "OPERATION", "COUNT", "RULE", "WORKLOAD", "PROGRAM", "FILE"];

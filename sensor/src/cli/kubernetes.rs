@@ -4,6 +4,7 @@ use std::{path::PathBuf, process::ExitCode};
 
 use anyhow::Result;
 use clap::{Args, builder::BoolishValueParser};
+use sensor_policy::NAMESPACE_RULE_LIMIT;
 use serde::Serialize;
 use serde_json::json;
 
@@ -11,10 +12,7 @@ use super::{
     output::{Json, print, print_json},
     usage::UsageError,
 };
-use crate::{
-    kubernetes::{self, Credentials, Settings},
-    policy::NAMESPACE_RULE_LIMIT,
-};
+use crate::sources::kubernetes::{self, Credentials, Settings};
 
 #[derive(Args)]
 #[command(next_help_heading = "Kubernetes")]

@@ -28,9 +28,11 @@ mod verify;
 use std::process::ExitCode;
 
 use clap::{CommandFactory as _, Parser};
+use sensor_policy::Problems;
+use sensor_text::text::visible;
 
 use self::usage::UsageError;
-use crate::{api, policy::Problems, text::visible};
+use crate::serving::api;
 
 #[derive(Parser)]
 #[command(name = "fanward", version, about = "A file sensor for Linux containers")]

@@ -4,17 +4,18 @@ use std::process::ExitCode;
 
 use anyhow::Result;
 use clap::Args;
+use sensor_policy::{Mode, SERVICE_PREFIX};
+use sensor_text::{
+    keyword::Keyword as _,
+    text::{json_line, visible},
+};
 use serde_json::{Value, json};
 
 use super::{
     client::{Client, encoded},
     output::print,
 };
-use crate::{
-    guard::UnlearnedUse,
-    policy::{Keyword as _, Mode, SERVICE_PREFIX},
-    text::{json_line, visible},
-};
+use crate::enforcement::learning::UnlearnedUse;
 
 #[derive(Args)]
 pub struct SetMode {

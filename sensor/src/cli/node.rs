@@ -4,9 +4,10 @@ use std::path::PathBuf;
 
 use anyhow::{Result, ensure};
 use clap::{Args, builder::BoolishValueParser};
+use sensor_kernel::node_files::NodeFiles;
 
 use super::usage::UsageError;
-use crate::{containers::RuntimeBinaries, kernel::node_files::NodeFiles, workload::engine};
+use crate::discovery::RuntimeBinaries;
 
 #[derive(Args)]
 pub struct Sockets {
@@ -25,8 +26,8 @@ fn cgroup_prefix(text: &str) -> Result<String> {
 }
 
 impl Sockets {
-    pub fn places(&self, host: &HostRoot) -> engine::Places {
-        engine::Places {
+    pub fn places(&self, host: &HostRoot) -> sensor_engines::Places {
+        sensor_engines::Places {
             named: self.runtime_socket.clone(),
             node: host.files(),
             cgroup_prefix: self.cgroup_prefix.clone(),

@@ -10,9 +10,8 @@ use std::{
 use anyhow::Result;
 use clap::{Args, builder::BoolishValueParser};
 use comfy_table::{Table, presets};
+use sensor_text::text::{json_line, visible};
 use serde_json::Value;
-
-use crate::text::{json_line, visible};
 
 #[derive(Args)]
 pub struct Json {
@@ -35,7 +34,7 @@ pub fn has_colour() -> bool {
 }
 
 pub fn print_json(value: &impl serde::Serialize) -> Result<()> {
-    print(&crate::text::json_pretty(value))
+    print(&sensor_text::text::json_pretty(value))
 }
 
 /// The items of a JSON list. Anything else has none.

@@ -4,13 +4,13 @@ use std::process::ExitCode;
 
 use anyhow::Result;
 use clap::Args;
+use sensor_text::text::visible;
 use serde_json::{Value, json};
 
 use super::{
     client::Client,
     output::{self, Json, cell, each},
 };
-use crate::text::visible;
 
 #[derive(Args)]
 pub struct Overview {

@@ -4,6 +4,7 @@ use std::{path::PathBuf, process::ExitCode};
 
 use anyhow::Result;
 use clap::{Subcommand, builder::BoolishValueParser};
+use sensor_policy::{Manifest, Origin, Policy, Source};
 use serde_json::json;
 
 use super::{
@@ -11,10 +12,7 @@ use super::{
     kubernetes::print_resources,
     output::{print, print_json},
 };
-use crate::{
-    control::files,
-    policy::{self, Manifest, Origin, Policy, Source},
-};
+use crate::sources::control::files;
 
 #[derive(Subcommand)]
 pub enum PolicyCommand {
@@ -43,8 +41,11 @@ pub enum PolicyCommand {
 /// Parsing it proves that it loads, and puts its keys in the usual order.
 pub fn of_sensor(sensor: &Client, query: &str) -> Result<Policy> {
     let bytes = sensor.get(&format!("/v1/policy/export{query}"))?.to_string().into();
-    Ok(policy::parse(&[Source { name: "the sensor's policy".to_owned(), bytes }], Origin::File)?
-        .policy)
+    Ok(sensor_policy::parse(
+        &[Source { name: "the sensor's policy".to_owned(), bytes }],
+        Origin::File,
+    )?
+    .policy)
 }
 
 impl PolicyCommand {
@@ -57,7 +58,7 @@ impl PolicyCommand {
                 }
                 let parsed = loaded?;
                 parsed.warnings.iter().for_each(|warning| {
-                    eprintln!("warning: {}", crate::text::visible(&warning.to_string()))
+                    eprintln!("warning: {}", sensor_text::text::visible(&warning.to_string()))
                 });
                 let groups = &parsed.policy.groups;
                 let rules = groups.iter().map(|group| group.rules.len()).sum();

@@ -11,6 +11,8 @@ use std::{
 
 use anyhow::{Result, ensure};
 use clap::{Args, builder::BoolishValueParser};
+use sensor_kernel::{cgroupfs, system};
+use sensor_store::StateDir;
 use tracing_appender::non_blocking::{NonBlockingBuilder, WorkerGuard};
 use tracing_subscriber::EnvFilter;
 
@@ -24,13 +26,13 @@ use super::{
     usage::UsageError,
 };
 use crate::{
-    compliance, containers,
-    daemon::{self, Settings},
-    incident::Node,
-    kernel::{cgroupfs, system},
-    metrics::METRICS,
-    store::StateDir,
-    supervisor::{self, OnCrash, Supervised},
+    daemon::{
+        self, Settings,
+        supervisor::{self, OnCrash, Supervised},
+    },
+    discovery,
+    reporting::{incident::Node, metrics::METRICS},
+    serving::compliance,
 };
 
 #[derive(Args)]
@@ -156,7 +158,7 @@ impl Run {
             sinks: self.incidents.sinks.addresses()?,
             inotify: self.inotify,
             node: Node { cluster: self.cluster_name, id: name.clone(), name: name.clone() },
-            containers: containers::Options {
+            containers: discovery::Options {
                 node_name: name,
                 host_root: self.host.path()?,
                 runtime_binaries: self.runtimes.binaries(&self.host),

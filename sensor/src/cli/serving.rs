@@ -4,12 +4,12 @@ use std::{net::SocketAddr, path::PathBuf, time::Duration};
 
 use anyhow::{Result, anyhow, ensure};
 use clap::{Args, builder::BoolishValueParser};
+use sensor_store::Retention;
 
 use super::{sinks::Sinks, usage::UsageError};
 use crate::{
-    api::{Certificate, Role},
     daemon::Access,
-    store::{self, Retention},
+    serving::api::{Certificate, Role},
 };
 
 const DEFAULT_LISTEN: &str = "127.0.0.1:9465";
@@ -66,7 +66,7 @@ impl Api {
             ("--read-token-file", self.read_token_file, Role::Reader),
         ] {
             let Some(file) = file else { continue };
-            let token = store::read_token(&file).map_err(|error| usage(flag, error))?;
+            let token = sensor_store::read_token(&file).map_err(|error| usage(flag, error))?;
             ensure!(
                 token.len() >= SHORTEST_TOKEN,
                 UsageError::new(

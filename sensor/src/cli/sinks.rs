@@ -3,7 +3,7 @@
 use clap::Parser;
 
 use super::usage::UsageError;
-use crate::sink::{Address, Kind};
+use crate::reporting::sink::{Address, Kind};
 
 #[derive(Parser)]
 pub struct Sinks {

@@ -10,6 +10,8 @@ use std::{
 
 use anyhow::{Context as _, Result};
 use clap::Args;
+use sensor_policy::{Manifest, Policy, ProcessOrigin, ResourceId};
+use sensor_text::{keyword::Keyword as _, text::visible};
 use serde_json::{Value, json};
 
 use super::{
@@ -19,10 +21,8 @@ use super::{
     output::{self, Json},
 };
 use crate::{
-    control::files,
-    policy::{Keyword as _, Manifest, Policy, ProcessOrigin, ResourceId},
-    suggest::{self, Denial, Entry, Suggestions, Writers},
-    text::visible,
+    advice::suggest::{self, Denial, Entry, Suggestions, Writers},
+    sources::control::files,
 };
 
 #[derive(Args)]
@@ -68,7 +68,7 @@ impl Suggest {
         }
         let log: Box<dyn Read> =
             if path == "-" { Box::new(io::stdin()) } else { Box::new(File::open(path)?) };
-        suggest::read_audit_log(log, |event| suggestions.add_audited(event, &witnessed))
+        sensor_kernel::audit_log::read(log, |event| suggestions.add_audited(event, &witnessed))
     }
 
     /// Each whole, and without what was learned, which has resources of its own.

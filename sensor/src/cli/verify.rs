@@ -4,6 +4,7 @@ use std::{process::ExitCode, time::Duration};
 
 use anyhow::Result;
 use clap::Args;
+use sensor_text::text::visible;
 use serde_json::Value;
 
 use super::{
@@ -11,7 +12,6 @@ use super::{
     output::{self, Json, cell, each},
     overview::{prefix_line, unidentified_line},
 };
-use crate::text::visible;
 
 /// The sensor waits 10 s for each batch of containers that do not answer.
 const REPLY_TIMEOUT: Duration = Duration::from_secs(300);

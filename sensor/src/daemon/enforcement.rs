@@ -2,19 +2,25 @@
 
 use std::{io, path::PathBuf, sync::Arc};
 
+use sensor_engines::Engines;
+use sensor_kernel::{ebpf::Ring, fanotify::Group};
+use sensor_policy::{Lesson, Rulebook};
 use tokio::sync::mpsc::UnboundedSender;
 
 use crate::{
-    containers::{self, Containers},
-    gate,
-    guard::{Learning, Openers, RuleCounts, Unlearned},
-    incident::Reporter,
-    kernel::{ebpf::Ring, fanotify::Group},
-    marks::{Inherited, Marks},
-    observer::{self, Mailbox},
-    policy::{Lesson, Rulebook},
-    watcher,
-    workload::{Tracker, engine::Engines},
+    discovery::{self, Containers},
+    enforcement::{
+        gate,
+        guard::Openers,
+        inbox::Learning,
+        learning::Unlearned,
+        marks::{Inherited, Marks},
+        observer::{self, Mailbox},
+        verdicts::RuleCounts,
+        watcher,
+    },
+    reporting::incident::Reporter,
+    workload::Tracker,
 };
 
 pub struct Parts {
@@ -40,7 +46,7 @@ pub struct Enforcement {
 
 impl Enforcement {
     pub fn start(
-        options: containers::Options,
+        options: discovery::Options,
         parts: Parts,
         rulebook: Arc<Rulebook>,
     ) -> io::Result<Self> {
@@ -80,7 +86,7 @@ impl Enforcement {
             learned,
             unlearned,
         };
-        let parts = containers::Parts {
+        let parts = discovery::Parts {
             for_watchers,
             rule_counts: Arc::clone(&rule_counts),
             engines,

@@ -7,20 +7,24 @@ use std::{
     time::{Duration, Instant},
 };
 
+use sensor_kernel::{descriptors, system};
 use tokio::runtime::Handle;
 
 use super::notices;
 use crate::{
-    containers::{Containers, barrier},
-    gate,
-    guard::Input,
-    health::{self, Feature},
-    incident::Reporter,
-    kernel::{descriptors, system},
-    liveness::{Liveness, StallDetector},
-    marks::Marks,
-    observer::{self, CgroupNews},
-    supervisor::{HEARTBEAT, Supervised},
+    daemon::supervisor::{HEARTBEAT, Supervised},
+    discovery::{Containers, barrier},
+    enforcement::{
+        gate,
+        inbox::Input,
+        liveness::{Liveness, StallDetector},
+        marks::Marks,
+        observer::{self, CgroupNews},
+    },
+    reporting::{
+        health::{self, Feature},
+        incident::Reporter,
+    },
 };
 
 /// What there is to look after once the sensor has started.

@@ -10,12 +10,12 @@ use std::{
 
 use anyhow::Result;
 use rustix::fs::MemfdFlags;
+use sensor_kernel::file;
+use sensor_policy::{Origin, Policy, Source};
 
 use crate::{
-    control::{self, files},
-    kernel::file,
-    policy::{self, Origin, Policy, Source},
-    supervisor::Supervised,
+    daemon::supervisor::Supervised,
+    sources::control::{self, files},
 };
 
 const NAME: &str = "policy";
@@ -23,7 +23,7 @@ const NAME: &str = "policy";
 pub fn remember(supervised: &Supervised, policy: &Policy) {
     let keep = || {
         let mut memory = File::from(rustix::fs::memfd_create(NAME, MemfdFlags::CLOEXEC)?);
-        memory.write_all(crate::text::json_line(policy).as_bytes())?;
+        memory.write_all(sensor_text::text::json_line(policy).as_bytes())?;
         supervised.keep(NAME, memory)
     };
     keep().unwrap_or_else(|error| {
@@ -43,7 +43,8 @@ fn fall_back(last: Option<OwnedFd>, error: anyhow::Error) -> Result<Policy> {
     control::refuse_files(&error.to_string());
     let mut bytes = Vec::new();
     file::read_regular(memory.as_fd())?.read_to_end(&mut bytes)?;
-    Ok(policy::parse(&[Source { name: "the last policy".to_owned(), bytes }], Origin::File)?.policy)
+    Ok(sensor_policy::parse(&[Source { name: "the last policy".to_owned(), bytes }], Origin::File)?
+        .policy)
 }
 
 pub fn load(path: &Path, supervised: &Supervised) -> Result<Candidates> {

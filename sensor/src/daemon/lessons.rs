@@ -1,11 +1,11 @@
 //! Sends what the watchers learn to where it is kept.
 
+use sensor_policy::{LearnedEntry, Lesson};
 use tokio::sync::mpsc::{self, UnboundedReceiver};
 
 use crate::{
-    guard::Learning,
-    kubernetes::{self, Restored},
-    policy::{LearnedEntry, Lesson},
+    enforcement::inbox::Learning,
+    sources::kubernetes::{self, Restored},
 };
 
 /// A cluster gets the lessons of its pods. Gives the others, which are for the policy store.

@@ -10,12 +10,12 @@ use std::{
 };
 
 use anyhow::{Context as _, Result};
+use sensor_store::StateDir;
 use tokio::task::JoinSet;
 
 use crate::{
-    api::{self, Certificate, Role, Sensor, Server},
-    store::StateDir,
-    supervisor::Supervised,
+    daemon::supervisor::Supervised,
+    serving::api::{self, Certificate, Role, Sensor, Server},
 };
 
 /// The name under which the supervisor keeps the local socket.

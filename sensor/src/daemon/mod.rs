@@ -6,7 +6,9 @@ mod last_policy;
 mod lessons;
 mod listeners;
 mod notices;
+pub mod preflight;
 mod programs;
+pub mod supervisor;
 
 use std::{
     io, iter,
@@ -16,6 +18,10 @@ use std::{
 };
 
 use anyhow::{Result, anyhow};
+use sensor_engines::{Engines, Places};
+use sensor_kernel::{fanotify::Rank, system};
+use sensor_policy::Policy;
+use sensor_store::{Archive, Database, Embedded, Retention, StateDir};
 use tokio::{
     runtime::Handle,
     signal::unix::{SignalKind, signal},
@@ -30,24 +36,22 @@ use self::{
     programs::Recorder,
 };
 use crate::{
-    api::{Hooked, Role, Sensor, Tokens},
-    compliance, containers,
-    control::{Control, Source, View, files::Signature},
-    fleet,
-    guard::Unlearned,
-    incident::{Log, Node, Reporter},
-    kernel::{fanotify::Rank, system},
-    kubernetes::{self, Kubernetes},
-    liveness::Liveness,
-    marks::Marks,
-    policy::Policy,
-    preflight, sink,
-    store::{Archive, Database, Embedded, Retention, StateDir},
-    supervisor::{Duty, Supervised},
-    workload::{
-        Snapshot,
-        engine::{Engines, Places},
+    daemon::supervisor::{Duty, Supervised},
+    discovery,
+    enforcement::{learning::Unlearned, liveness::Liveness, marks::Marks},
+    reporting::{
+        incident::{Log, Node, Reporter},
+        sink,
     },
+    serving::{
+        api::{Hooked, Role, Sensor, Tokens},
+        compliance, fleet,
+    },
+    sources::{
+        control::{Control, Source, View, files::Signature},
+        kubernetes::{self, Kubernetes},
+    },
+    workload::Snapshot,
 };
 
 /// How long the last incidents may take to leave.
@@ -73,7 +77,7 @@ pub struct Settings {
     pub inotify: bool,
     pub stall_timeout: Duration,
     pub node: Node,
-    pub containers: containers::Options,
+    pub containers: discovery::Options,
     pub compliance: compliance::Options,
 }
 

@@ -7,9 +7,11 @@ use std::{
 };
 
 use crate::{
-    incident::{Incident, Reporter},
-    metrics::METRICS,
-    supervisor::{Notice, Supervised},
+    daemon::supervisor::{Notice, Supervised},
+    reporting::{
+        incident::{Incident, Reporter},
+        metrics::METRICS,
+    },
 };
 
 /// How long the incidents may take to be stored.

@@ -5,12 +5,15 @@
 use std::{collections::HashSet, sync::Arc, time::Duration};
 
 use parking_lot::Mutex;
+use sensor_policy::{Caller, Learn};
+use sensor_store::StateDir;
 use tokio::{task::spawn_blocking, time::sleep};
 
 use crate::{
-    guard::{Openers, Unlearned, UnlearnedUse},
-    policy::{Caller, Learn},
-    store::StateDir,
+    enforcement::{
+        guard::Openers,
+        learning::{Unlearned, UnlearnedUse},
+    },
     workload::{ProgramExt as _, RunningCaller, RunningProgram, Snapshot},
 };
 
@@ -53,7 +56,9 @@ impl Recorder {
     fn write_unlearned(&self) {
         let mut written = self.written_unlearned.lock();
         let now = self.unlearned.list(jiff::Timestamp::now());
-        if now != *written && self.state_dir.set_unlearned(&crate::text::json_line(&now)).is_ok() {
+        if now != *written
+            && self.state_dir.set_unlearned(&sensor_text::text::json_line(&now)).is_ok()
+        {
             *written = now;
         }
     }
@@ -66,7 +71,7 @@ impl Recorder {
             return;
         }
         self.openers.tracker.remembered.replace(&now);
-        match self.state_dir.set_programs(&crate::text::json_line(&now)) {
+        match self.state_dir.set_programs(&sensor_text::text::json_line(&now)) {
             Ok(()) => *written = now,
             Err(error) => tracing::debug!("{error:#}"),
         }

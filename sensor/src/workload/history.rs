@@ -173,7 +173,7 @@ mod tests {
 
     #[test]
     fn late_events_go_to_whoever_had_the_pid_then() {
-        let now = crate::some_instant();
+        let now = testbed::some_instant();
         let mut history = History::default();
         let mut timeline = Timeline::default();
         history.reset(vec![running(event(1, 0, 0), 100)], now);
@@ -198,7 +198,7 @@ mod tests {
 
     #[test]
     fn a_process_is_kept_for_a_minute_while_an_unread_event_may_name_it() {
-        let now = crate::some_instant();
+        let now = testbed::some_instant();
         let mut history = History::default();
         let timeline = Timeline::default();
         history.reset(vec![running(event(7, 0, 0), 100)], now);

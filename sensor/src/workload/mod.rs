@@ -1,7 +1,5 @@
-//! Who is it? Containers as their engines describe them, and processes as the kernel does.
+//! Who is it? Each running container as a workload, and each process as the kernel describes it.
 
-mod cgroup_path;
-pub mod engine;
 mod history;
 mod launch;
 mod presence;
@@ -12,10 +10,13 @@ mod timeline;
 mod tracker;
 mod unidentified;
 
-use std::{collections::HashMap, path::PathBuf, sync::OnceLock};
+use std::{collections::HashMap, sync::OnceLock};
+
+use sensor_engines::{Description, Pod};
+use sensor_kernel::cgroupfs::CgroupId;
+use sensor_policy::{Subject, neuvector_names, service_name};
 
 pub use self::{
-    cgroup_path::Claim,
     history::History,
     launch::{Launched, launched},
     presence::{FirstProcess, Obstacle, Presence, unclaimed_members},
@@ -26,39 +27,6 @@ pub use self::{
     tracker::Tracker,
     unidentified::{Doubt, TIME_TO_CLAIM, Unidentified},
 };
-use crate::{
-    kernel::cgroupfs::CgroupId,
-    policy::{Subject, neuvector_names, service_name},
-};
-
-/// What an engine knows of a container.
-#[derive(Clone, Debug, Default)]
-pub struct Description {
-    /// `docker`, `podman`, `cri`, `containerd`, or `oci` for one that only a hook announced.
-    pub engine: &'static str,
-    pub id: String,
-    pub name: String,
-    pub image: String,
-    pub image_id: String,
-    pub labels: std::collections::BTreeMap<String, String>,
-    pub pod: Option<Pod>,
-    /// Its working directory. A hook names it, as the first process is not there yet.
-    pub directory: Option<PathBuf>,
-}
-
-impl Description {
-    /// The `engine` of a container that only a hook has announced.
-    pub const BY_HOOK: &str = "oci";
-}
-
-#[derive(Clone, Debug, Default)]
-pub struct Pod {
-    pub name: String,
-    pub namespace: String,
-    pub uid: String,
-    /// How often this container was started in the pod before. Only CRI tells.
-    pub attempt: u32,
-}
 
 /// One run of a container, or the host.
 #[derive(Debug)]
@@ -118,7 +86,7 @@ impl Workload {
 
     /// How the log and `/v1/status` call it.
     pub fn label(&self) -> &str {
-        if self.is_host() { crate::policy::HOST_GROUP } else { &self.id }
+        if self.is_host() { sensor_policy::HOST_GROUP } else { &self.id }
     }
 
     pub fn is_host(&self) -> bool {

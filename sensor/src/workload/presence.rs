@@ -8,9 +8,8 @@ use std::{
 };
 
 use rustix::fs::{Mode, OFlags};
-
-use super::{Claim, cgroup_path::is_monitor};
-use crate::kernel::{
+use sensor_engines::{Claim, is_monitor};
+use sensor_kernel::{
     cgroupfs::{Cgroup, Hierarchy},
     file::{self, Inode},
     procfs::{Proc, Stat},

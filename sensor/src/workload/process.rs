@@ -12,8 +12,7 @@ use std::{
 
 use bytemuck::Zeroable as _;
 use sensor_common::{EXE_COMPONENT, EXE_LIMIT, Header, PathBytes, Program, UNKNOWN_CWD, flag};
-
-use crate::kernel::{
+use sensor_kernel::{
     cgroupfs::CgroupId,
     file::{Attributes, nanoseconds},
     procfs::Proc,
@@ -142,7 +141,7 @@ impl ProgramExt for Program {
     }
 
     fn applet(&self) -> Option<&[u8]> {
-        crate::policy::applet(self.arguments())
+        sensor_text::multi_call::applet(self.arguments())
     }
 
     fn directory(&self) -> Option<PathBuf> {

@@ -12,14 +12,14 @@ use std::{
 
 use arc_swap::ArcSwap;
 use sensor_common::ProcessRecord;
-use serde::{Deserialize, Serialize};
-
-use super::{ProgramExt as _, Start, set_exec};
-use crate::kernel::{
+use sensor_kernel::{
     file::{self, Inode},
     procfs::{Proc, is_same_tick},
     system,
 };
+use serde::{Deserialize, Serialize};
+
+use super::{ProgramExt as _, Start, set_exec};
 
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
 pub struct RunningProgram {

@@ -3,12 +3,10 @@
 use std::path::PathBuf;
 
 use sensor_common::{ProcessRecord, Program};
+use sensor_kernel::procfs::{IdMap, is_same_tick};
+use sensor_policy::ProcessOrigin;
 
 use super::FirstProcess;
-use crate::{
-    kernel::procfs::{IdMap, is_same_tick},
-    policy::ProcessOrigin,
-};
 
 #[derive(Clone, Debug, Default)]
 pub struct Start {

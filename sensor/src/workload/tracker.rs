@@ -3,20 +3,19 @@
 use std::{collections::HashSet, os::fd::AsFd as _, sync::Arc};
 
 use bytemuck::Zeroable as _;
+use prometheus::IntCounter;
 use sensor_common::{Header, ProcessRecord};
+use sensor_engines::Claim;
+use sensor_kernel::{
+    cgroupfs::{Cgroup, Hierarchy},
+    ebpf::Tables,
+    file,
+    procfs::{Proc, Stat},
+};
 
 use super::{
-    Claim, Process, Remembered,
+    Process, Remembered,
     process::{ANCESTORS, Ancestor, program_of},
-};
-use crate::{
-    kernel::{
-        cgroupfs::{Cgroup, Hierarchy},
-        ebpf::Tables,
-        file,
-        procfs::{Proc, Stat},
-    },
-    metrics::METRICS,
 };
 
 /// A process that forks while /proc is being read is found by the next pass.
@@ -29,6 +28,8 @@ pub struct Tracker {
     /// A hierarchy of version 1, on a node that has both versions.
     pub version_1: Option<Hierarchy>,
     pub remembered: Remembered,
+    /// Counts the events for which /proc had to be read.
+    pub proc_reads: IntCounter,
 }
 
 impl Tracker {
@@ -40,7 +41,7 @@ impl Tracker {
     /// The process of a thread that is alive.
     pub fn of_thread(&self, tid: u32) -> Option<ProcessRecord> {
         self.tables.as_ref().and_then(|tables| tables.process_of_thread(tid)).or_else(|| {
-            METRICS.proc_reads.inc();
+            self.proc_reads.inc();
             self.read(Proc(tid))
         })
     }
@@ -54,7 +55,7 @@ impl Tracker {
     /// cgroup was known for a container's.
     pub fn complete(&self, record: &mut ProcessRecord) {
         if record.program.args_len == 0 {
-            METRICS.proc_reads.inc();
+            self.proc_reads.inc();
             record.program.args_len =
                 Proc(record.header.pid).arguments(&mut record.program.args) as u16;
         }
@@ -90,7 +91,7 @@ impl Tracker {
         let mut seen = HashSet::new();
         for _ in 0..SEEDING_PASSES {
             let mut added = false;
-            for pid in crate::kernel::procfs::all_pids() {
+            for pid in sensor_kernel::procfs::all_pids() {
                 if tables.process(pid).is_some() || !seen.insert(pid) {
                     continue;
                 }

@@ -2,17 +2,14 @@
 
 use std::time::Duration;
 
-use serde::Serialize;
-
-use super::{
-    Claim, FirstProcess, Presence,
-    engine::{Answer, Engines, Status},
-    unclaimed_members,
-};
-use crate::kernel::{
+use sensor_engines::{Answer, Claim, Engines, Status};
+use sensor_kernel::{
     cgroupfs::{Cgroup, Hierarchy},
     procfs::Proc,
 };
+use serde::Serialize;
+
+use super::{FirstProcess, Presence, unclaimed_members};
 
 /// How long the engines have to claim a container before it is listed.
 pub const TIME_TO_CLAIM: Duration = Duration::from_secs(10);

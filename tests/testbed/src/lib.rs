@@ -17,6 +17,7 @@ mod guest;
 mod helm;
 mod http_server;
 mod image;
+mod invented;
 mod items;
 mod mock_engine;
 mod network;
@@ -49,6 +50,7 @@ pub use self::{
     helm::Chart,
     http_server::{HttpServer, Received, http_reply},
     image::Image,
+    invented::{seeded, some_instant},
     items::Items,
     mock_engine::MockEngine,
     network::{Certificates, free_address, http},

@@ -1,0 +1,203 @@
+//! The filter grammar: absolute paths, in which `*` is the one wildcard.
+
+use std::{
+    fmt,
+    path::{Path, PathBuf},
+};
+
+use sensor_text::paths::{ancestors, bytes, clean, is_within, split};
+use serde::{Serialize, Serializer};
+
+const MAX_LENGTH: usize = 4096;
+/// The longest name that Linux file systems give a file.
+const MAX_NAME: usize = 255;
+/// Where the kernel shows itself. Nothing there takes a mark.
+const KERNEL_VIEWS: [&str; 4] = ["/proc", "/sys", "/dev/pts", "/dev/mqueue"];
+/// The places under `/dev` where containers have regular files.
+const FILES_IN_DEV: [&str; 3] = ["/dev/shm", "/dev/hugepages", "/dev/termination-log"];
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Filter {
+    /// As the user wrote it, cleaned.
+    text: String,
+    /// The pattern of the directory, with no trailing slash: empty for the root. A filter with no
+    /// wildcard and no trailing slash is all directory, as it may name one.
+    directory: String,
+    /// The pattern of the base name.
+    name: String,
+    /// Whether `directory` may itself be the file.
+    exact: bool,
+    /// The part of `directory` before any component with a wildcard.
+    anchor: PathBuf,
+}
+
+/// Whether `pattern`, in which `*` is any run of bytes, is all of `text`.
+fn glob(pattern: &[u8], text: &[u8]) -> bool {
+    let mut pieces = pattern.split(|byte| *byte == b'*');
+    let Some(mut rest) = pieces.next().and_then(|first| text.strip_prefix(first)) else {
+        return false;
+    };
+    let Some(last) = pieces.next_back() else { return rest.is_empty() };
+    for piece in pieces.filter(|piece| !piece.is_empty()) {
+        match rest.windows(piece.len()).position(|window| window == piece) {
+            Some(at) => rest = &rest[at + piece.len()..],
+            None => return false,
+        }
+    }
+    rest.ends_with(last)
+}
+
+impl Filter {
+    pub fn parse(written: &str) -> Result<Self, String> {
+        let written = written.trim();
+        let shown = written.escape_debug();
+        if written.len() > MAX_LENGTH {
+            return Err(format!("the filter is longer than {MAX_LENGTH} bytes"));
+        } else if written.is_empty() {
+            return Err("the filter is empty".to_owned());
+        } else if !written.starts_with('/') {
+            return Err(format!("the filter `{shown}` is not an absolute path: begin it with `/`"));
+        } else if written.contains('\0') {
+            return Err(format!("the filter `{shown}` holds a NUL, which no path can"));
+        }
+        let mut text = clean(written);
+        if text.is_empty() {
+            return Err(format!(
+                "the filter `{shown}` is the root: write `/*` if you mean its files"
+            ));
+        }
+        while text.contains("**") {
+            text = text.replace("**", "*");
+        }
+        if written.ends_with('/') {
+            text.push('/');
+        } else if text.ends_with(char::is_whitespace) {
+            // Once it is stored, that could not be told from a stray one.
+            return Err(format!(
+                "the filter `{shown}` names a file that ends in a space: end it with `*`"
+            ));
+        }
+        let (directory, name, exact) = match text.rsplit_once('/') {
+            Some((directory, "")) => (directory, "*", false),
+            Some((directory, name)) if name.contains('*') => (directory, name, false),
+            _ => (text.as_str(), "*", true),
+        };
+        let literal = directory.split('/').take_while(|part| !part.contains('*'));
+        Ok(Self {
+            anchor: ["/"].into_iter().chain(literal.filter(|part| !part.is_empty())).collect(),
+            directory: directory.to_owned(),
+            name: name.to_owned(),
+            exact,
+            text,
+        })
+    }
+
+    pub fn as_str(&self) -> &str {
+        &self.text
+    }
+
+    /// One spelling for filters that mean the same, such as `/lib/` and `/lib/*`.
+    pub fn canonical(&self) -> String {
+        if self.exact { self.text.clone() } else { format!("{}/{}", self.directory, self.name) }
+    }
+
+    /// The deepest path that everything matched lies at or under.
+    pub fn anchor(&self) -> &Path {
+        &self.anchor
+    }
+
+    /// Why no file that it matches can ever be guarded, if its text shows that.
+    pub fn why_never_guarded(&self) -> Option<String> {
+        let lies_in = |top: &&str| is_within(&self.anchor, top.as_ref());
+        let is_too_long = |name: &str| name.bytes().filter(|byte| *byte != b'*').count() > MAX_NAME;
+        let cause = if let Some(top) = KERNEL_VIEWS.into_iter().find(lies_in) {
+            format!("the kernel tells of no open or change under {top}")
+        } else if self.anchor.parent().is_some_and(|above| is_within(above, "/dev".as_ref()))
+            && !FILES_IN_DEV.iter().any(lies_in)
+        {
+            "it names a device, and only regular files are guarded".to_owned()
+        } else if self.text.ends_with(".sock") || self.text.ends_with(".fifo") {
+            "it seems to name a socket or a FIFO, and only regular files are guarded".to_owned()
+        } else if self.text.split('/').any(|name| !name.contains('*') && is_too_long(name))
+            || is_too_long(&self.name)
+        {
+            format!("no file's name has more than {MAX_NAME} bytes")
+        } else {
+            return None;
+        };
+        Some(format!("the filter `{}` can never be guarded: {cause}", self.text.escape_debug()))
+    }
+
+    pub fn has_wild_directory(&self) -> bool {
+        self.directory.contains('*')
+    }
+
+    /// Greater for the more specific: the number of literal characters. A plain path counts the
+    /// slash that it would have as a directory, and so beats every pattern that matches it.
+    pub fn specificity(&self) -> usize {
+        let literal = |pattern: &str| pattern.chars().filter(|c| *c != '*').count();
+        literal(&self.directory) + 1 + literal(&self.name)
+    }
+
+    pub fn matches(&self, path: &Path, recursive: bool) -> bool {
+        let Some((directory, name)) = split(path) else {
+            return false;
+        };
+        (self.exact && glob(self.directory.as_bytes(), bytes(path)))
+            || (glob(self.name.as_bytes(), name) && self.covers(directory, recursive))
+    }
+
+    fn covers(&self, directory: &Path, recursive: bool) -> bool {
+        let depth = if recursive { usize::MAX } else { 1 };
+        ancestors(directory).take(depth).any(|path| glob(self.directory.as_bytes(), bytes(path)))
+    }
+
+    /// Whether a file directly in `directory` could match.
+    pub fn may_hold(&self, directory: &Path, recursive: bool) -> bool {
+        self.names_in(directory, recursive).next().is_some()
+    }
+
+    /// The patterns of the names that it matches directly in `directory`.
+    pub fn names_in(&self, directory: &Path, recursive: bool) -> impl Iterator<Item = &str> {
+        let own = self.directory.rsplit_once('/').filter(|_| self.exact);
+        let own = own.filter(|(parent, _)| glob(parent.as_bytes(), bytes(directory)));
+        let inner = self.covers(directory, recursive).then_some(self.name.as_str());
+        inner.into_iter().chain(own.map(|(_, name)| name))
+    }
+
+    /// Whether a file at any depth under `directory` could match.
+    pub fn may_reach(&self, directory: &Path, recursive: bool) -> bool {
+        is_within(&self.anchor, directory)
+            || match self.directory.split_once('*') {
+                // A `*` can span slashes, so no depth is too deep.
+                Some((before, _)) => bytes(directory).starts_with(before.as_bytes()),
+                None => recursive && is_within(directory, &self.anchor),
+            }
+    }
+
+    /// The pattern of the component that follows a directory which the filter spells out.
+    pub fn step_from(&self, directory: &Path) -> Option<&str> {
+        let depth = bytes(directory).split(|byte| *byte == b'/').count();
+        self.directory.split('/').nth(depth).filter(|_| self.passes_through(directory))
+    }
+
+    /// Whether the filter spells out `directory`, component by component. A symlink there is
+    /// followed; one that is merely met in a recursive descent is not.
+    pub fn passes_through(&self, directory: &Path) -> bool {
+        let mut patterns = self.directory.as_bytes().split(|byte| *byte == b'/');
+        (bytes(directory).split(|byte| *byte == b'/'))
+            .all(|part| patterns.next().is_some_and(|pattern| glob(pattern, part)))
+    }
+}
+
+impl fmt::Display for Filter {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        out.write_str(&self.text)
+    }
+}
+
+impl Serialize for Filter {
+    fn serialize<S: Serializer>(&self, out: S) -> Result<S::Ok, S::Error> {
+        out.serialize_str(&self.text)
+    }
+}

@@ -1,0 +1,65 @@
+//! What the user asked for, and the verdicts that follow from it. Nothing here does I/O.
+//!
+//! Text becomes a [`Policy`] in `parse`. A policy and one workload's facts give that workload's
+//! [`Plan`], which judges its opens.
+
+#![forbid(clippy::disallowed_methods)]
+
+mod admission;
+mod allowance;
+mod application;
+mod caller;
+mod conflict;
+mod criteria;
+mod filter;
+mod group;
+mod group_names;
+mod keyword;
+mod layer;
+mod learned;
+mod manifest;
+mod model;
+mod neuvector_names;
+mod numbers;
+mod parse;
+mod plan;
+mod predefined;
+mod problem;
+mod rule;
+mod rulebook;
+mod ruling;
+mod selector;
+mod service;
+mod spec;
+mod subject;
+#[cfg(test)]
+mod tests;
+
+pub use self::{
+    admission::{Candidate, Misfit, NAMESPACE_RULE_LIMIT, admit},
+    allowance::Allowance,
+    application::{Application, PROGRAM_DIRECTORIES, candidates},
+    caller::{Caller, CallerSpec, ProcessOrigin},
+    conflict::Conflict,
+    criteria::{Criterion, Operator},
+    filter::Filter,
+    group::{ALL_CONTAINERS, Group, HOST_GROUP, Origin},
+    group_names::check_group_name,
+    keyword::{Behavior, Learn, Mode},
+    layer::{Layer, Name},
+    learned::{Learned, LearnedEntry, Lesson, MAX_PER_RULE, Topic},
+    manifest::{Manifest, resource_name},
+    model::Policy,
+    neuvector_names::neuvector_names,
+    parse::{CheckedSpec, MAX_BYTES, Parsed, Source, check_spec, group_from_json, parse},
+    plan::{Plan, Reach},
+    predefined::{is_package_database, is_package_manager, predefined_rules},
+    problem::{Problem, Problems},
+    rule::{Rule, RuleId, RuleNumber, Technique},
+    rulebook::Rulebook,
+    ruling::{Access, Judgement, Ruling, Verdict},
+    selector::{Labels, Selector},
+    service::service_name,
+    spec::{API_VERSION, PolicySpec, ResourceId},
+    subject::{ClusterLabels, NeuVectorNames, SERVICE_PREFIX, Subject},
+};

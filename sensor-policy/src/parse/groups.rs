@@ -1,0 +1,275 @@
+//! Checks groups and their criteria, and collects the groups of all the files.
+
+use std::{
+    collections::{HashMap, HashSet},
+    sync::Arc,
+};
+
+use sensor_text::keyword::unknown;
+
+use super::{
+    diagnostics::Diagnostics,
+    document::GroupText,
+    rules,
+    selector::selector,
+    text::{CriterionText, line},
+};
+use crate::{
+    Conflict, Filter, Group, HOST_GROUP, Mode, Origin,
+    criteria::{self, Criterion, Operator},
+    neuvector_names::POD_CONTAINER_PREFIX,
+    numbers::Numbers,
+    predefined_rules,
+    selector::check_namespace,
+};
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum WrittenAs {
+    /// An entry of `groups`, which must be the only definition of its group.
+    Group,
+    /// One of NeuVector's resources. Several of them may describe the same group.
+    Resource,
+    /// The spec of one of our own resources.
+    Spec,
+}
+
+struct Defined {
+    group: Group,
+    /// The file and the line.
+    place: String,
+    written_as: WrittenAs,
+}
+
+pub struct Groups {
+    pub origin: Origin,
+    defined: HashMap<String, Defined>,
+    numbers: Numbers,
+    /// The memory that the criteria so far may take.
+    expression_bytes: usize,
+    pub max_expression_bytes: usize,
+    /// The names of the groups whose criteria are given in another resource.
+    with_criteria_elsewhere: HashSet<String>,
+}
+
+impl Groups {
+    pub fn new(origin: Origin) -> Self {
+        Self {
+            origin,
+            defined: HashMap::new(),
+            numbers: Numbers::default(),
+            expression_bytes: 0,
+            max_expression_bytes: criteria::MAX_BYTES,
+            with_criteria_elsewhere: HashSet::new(),
+        }
+    }
+
+    pub fn get(&self, name: &str) -> Option<&Group> {
+        self.defined.get(name).map(|defined| &defined.group)
+    }
+
+    pub fn get_mut(&mut self, name: &str) -> Option<&mut Group> {
+        self.defined.get_mut(name).map(|defined| &mut defined.group)
+    }
+
+    /// Takes out all the groups, sorted by name.
+    pub fn take_sorted(&mut self) -> Vec<Arc<Group>> {
+        let mut groups: Vec<_> = self.defined.drain().map(|(_, it)| Arc::new(it.group)).collect();
+        groups.sort_by(|a, b| a.name.cmp(&b.name));
+        groups
+    }
+
+    /// This group gets no warning for having no criteria.
+    pub fn expect_criteria_elsewhere(&mut self, name: &str) {
+        self.with_criteria_elsewhere.insert(name.to_owned());
+    }
+
+    pub fn define(
+        &mut self,
+        text: &GroupText,
+        written_as: WrittenAs,
+        diagnostics: &mut Diagnostics<'_>,
+    ) {
+        let name = text.name.value.trim();
+        let at = line(&text.name);
+        if let Some(earlier) = self.defined.get(name)
+            && [earlier.written_as, written_as] != [WrittenAs::Resource; 2]
+        {
+            let place = &earlier.place;
+            return diagnostics
+                .error(at, format!("the group `{name}` is already defined, at {place}"));
+        }
+        let group = self.group(text, diagnostics);
+        let uses_namespace_labels = group.criteria.iter().any(Criterion::tests_namespace_label);
+        if uses_namespace_labels && written_as != WrittenAs::Spec {
+            diagnostics.warn(at, "keys that begin with `ns:` select nothing without --kubernetes");
+        }
+        if written_as != WrittenAs::Resource {
+            warn_of_names(&group, at, diagnostics);
+        }
+        match self.defined.get_mut(name) {
+            Some(earlier) => {
+                if !earlier.group.unite(group) {
+                    let cause =
+                        format!("the group `{name}` has other criteria at {}", earlier.place);
+                    diagnostics.error(at, cause);
+                }
+            }
+            None => {
+                let place = format!("{}:{}", diagnostics.file, at.unwrap_or_default());
+                self.defined.insert(name.to_owned(), Defined { group, place, written_as });
+            }
+        }
+    }
+
+    /// Adds a group that was checked by itself.
+    pub fn adopt(&mut self, group: Arc<Group>, at: Option<u64>, diagnostics: &mut Diagnostics<'_>) {
+        let name = group.name.clone();
+        if let Some(Defined { place, .. }) = self.defined.get(&name) {
+            return diagnostics
+                .error(at, format!("the group `{name}` is already defined, at {place}"));
+        }
+        self.expression_bytes += group.expression_bytes();
+        if self.expression_bytes > self.max_expression_bytes {
+            return diagnostics
+                .error(at, Conflict::ExpressionsTooLarge(self.max_expression_bytes).to_string());
+        } else if let Err(conflict) = self.numbers.take(&group) {
+            diagnostics.error(at, conflict.to_string());
+        }
+        let place = format!("{}:{}", diagnostics.file, at.unwrap_or_default());
+        let group = Arc::unwrap_or_clone(group);
+        self.defined.insert(name, Defined { group, place, written_as: WrittenAs::Spec });
+    }
+
+    fn group(&mut self, text: &GroupText, diagnostics: &mut Diagnostics<'_>) -> Group {
+        let name = text.name.value.trim();
+        let at = line(&text.name);
+        diagnostics.value(&text.name, |_| crate::check_group_name(name));
+        let mut group = Group::empty(name, self.origin);
+        group.comment = text.comment.clone().unwrap_or_default();
+        group.mode = diagnostics.keyword(text.mode.as_ref());
+        let criteria = text.criteria.as_deref().unwrap_or_default();
+        group.criteria = self.criteria(criteria, diagnostics);
+        group.neuvector_names = diagnostics.keyword(text.neuvector_names.as_ref()).unwrap_or(false);
+        group.selector = text.selector.as_ref().map(|text| selector(text, diagnostics));
+        if let Some(namespace) = &text.tenant {
+            diagnostics.value(namespace, check_namespace);
+            group.namespace = Some(namespace.value.as_str().into());
+            if let Some(first) = text.without_predefined.iter().flatten().next() {
+                let cause =
+                    "a namespace's policy can only tighten, so it cannot drop a predefined rule";
+                diagnostics.error(line(first), cause);
+            }
+        }
+        let is_narrowed = group.selector.is_some() || group.namespace.is_some();
+        match (Group::is_automatic(name), criteria.is_empty()) {
+            (true, _) if is_narrowed => diagnostics.error(
+                at,
+                format!("the group `{name}` has its members by its name, and takes no `selector` or `tenant`"),
+            ),
+            (false, true) if group.selector.is_some() => {}
+            (false, true) if !self.with_criteria_elsewhere.contains(name) => diagnostics
+                .warn(at, format!("the group `{name}` has no criteria or selector, so it has no members")),
+            (true, false) => diagnostics.warn(
+                at,
+                format!(
+                    "the group `{name}` has its members by its name; its criteria are not used"
+                ),
+            ),
+            _ => {}
+        }
+        if name == HOST_GROUP && group.mode.is_some_and(|mode| mode != Mode::Monitor) {
+            diagnostics.warn(at, "the host is always monitored; the mode of `nodes` is not used");
+        }
+        for filter in text.without_predefined.iter().flatten() {
+            group
+                .without_predefined
+                .extend(diagnostics.value(filter, predefined_filters).unwrap_or_default());
+        }
+        let mut identities = HashSet::new();
+        for text in text.rules.iter().flatten() {
+            let Some(mut rule) = rules::rule(name, text, diagnostics) else { continue };
+            rule.tenant.clone_from(&group.namespace);
+            let rule = Arc::new(rule);
+            if !identities.insert(rule.identity()) {
+                diagnostics.error(
+                    line(&text.filter),
+                    format!("{rule} repeats an earlier one; merge the two"),
+                );
+            } else if let Some(other) = self.numbers.rival(&rule).cloned()
+                && (&other.group, other.identity()) != (&rule.group, rule.identity())
+            {
+                diagnostics.error(
+                    line(text.number.as_ref().unwrap_or(&text.filter)),
+                    Conflict::SameNumber { rule: Arc::clone(&rule), other }.to_string(),
+                );
+            }
+            self.numbers.insert(&rule);
+            group.rules.push(rule);
+        }
+        group
+    }
+
+    pub fn criteria(
+        &mut self,
+        list: &[CriterionText],
+        diagnostics: &mut Diagnostics<'_>,
+    ) -> Vec<Criterion> {
+        let mut criteria = Vec::new();
+        for text in list {
+            // Past the limit nothing more is compiled, so the refusal is quick.
+            if self.expression_bytes > self.max_expression_bytes {
+                break;
+            }
+            criteria.extend(self.criterion(text, diagnostics));
+            if self.expression_bytes > self.max_expression_bytes {
+                diagnostics.error(
+                    line(&text.key),
+                    Conflict::ExpressionsTooLarge(self.max_expression_bytes).to_string(),
+                );
+            }
+        }
+        criteria
+    }
+
+    fn criterion(
+        &mut self,
+        text: &CriterionText,
+        diagnostics: &mut Diagnostics<'_>,
+    ) -> Option<Criterion> {
+        let op: Operator = diagnostics.keyword(Some(&text.op))?;
+        let value = text.value.as_deref().unwrap_or_default();
+        let criterion = diagnostics.value(&text.key, |key| Criterion::new(key, op, value));
+        self.expression_bytes += criterion.as_ref().map_or(criteria::LARGE, Criterion::bytes);
+        let criterion = criterion?;
+        if let Some(likely_mistake) = criterion.likely_mistake() {
+            diagnostics.warn(line(&text.key), likely_mistake);
+        }
+        Some(criterion)
+    }
+}
+
+/// Warns of criteria for names that a pod's containers do not have.
+pub fn warn_of_names(group: &Group, at: Option<u64>, diagnostics: &mut Diagnostics<'_>) {
+    let name = &group.name;
+    let seeks = |part| group.criteria.iter().any(|it| it.seeks_container_with(part));
+    if seeks("k8s_POD") || seeks("_POD_") {
+        diagnostics.warn(at, format!("in `{name}`, a criterion for `k8s_POD` selects nothing: a pod's sandbox is no container here, so use the key `service`"));
+    } else if seeks(POD_CONTAINER_PREFIX) && !group.neuvector_names {
+        diagnostics.warn(at, format!("in `{name}`, a criterion for `k8s_` selects pods only under Docker, unless the group has `neuvector_names: true`"));
+    }
+}
+
+/// The predefined filters that an entry of `without_predefined` names: one, or all for `*`.
+fn predefined_filters(written: &str) -> Result<Vec<Filter>, String> {
+    let all = predefined_rules().iter().map(|rule| &rule.filter);
+    if written.trim() == "*" {
+        return Ok(all.cloned().collect());
+    }
+    let wanted = Filter::parse(written)?.canonical();
+    match all.clone().find(|filter| filter.canonical() == wanted) {
+        Some(filter) => Ok(vec![filter.clone()]),
+        None => {
+            Err(unknown("predefined filter", written, &all.map(Filter::as_str).collect::<Vec<_>>()))
+        }
+    }
+}

@@ -1,0 +1,236 @@
+//! A rule, and the number that names it in the audit trail.
+
+use std::{collections::BTreeMap, fmt, num::NonZeroU32, str::FromStr, sync::Arc};
+
+use sensor_text::keyword::Keyword as _;
+use serde::Serialize;
+use sha2::{Digest as _, Sha256};
+
+use crate::{Application, Behavior, Caller, Layer, Learn, filter::Filter};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize)]
+pub struct RuleNumber(NonZeroU32);
+
+impl RuleNumber {
+    /// Numbers under this are never derived, so users can choose among them freely.
+    pub const FIRST_DERIVED: NonZeroU32 = NonZeroU32::new(1 << 16).unwrap();
+
+    /// The number of a rule that sets none. It depends on nothing but the rule's own identity,
+    /// and audit logs outlive releases: this function must never change.
+    fn derive(group: &str, filter: &Filter, recursive: bool, behavior: Behavior) -> Self {
+        let identity = format!("{group}\0{}\0{recursive}\0{}", filter.canonical(), behavior.word());
+        let digest = Sha256::digest(identity);
+        let hash = u32::from_be_bytes([digest[0], digest[1], digest[2], digest[3]]);
+        Self(Self::FIRST_DERIVED.saturating_add(hash % (u32::MAX - Self::FIRST_DERIVED.get())))
+    }
+
+    pub fn get(self) -> u32 {
+        self.0.get()
+    }
+}
+
+/// Decimal, or hexadecimal after `0x`.
+impl FromStr for RuleNumber {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let text = text.trim();
+        let number = match text.strip_prefix("0x").or_else(|| text.strip_prefix("0X")) {
+            Some(hex) => u32::from_str_radix(hex, 16),
+            None => text.parse(),
+        };
+        number.ok().and_then(NonZeroU32::new).map(Self).ok_or_else(|| {
+            format!(
+                "`{}` is not a rule number: those run from 1 to {}",
+                text.escape_debug(),
+                u32::MAX
+            )
+        })
+    }
+}
+
+impl fmt::Display for RuleNumber {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.fmt(out)
+    }
+}
+
+/// What tells a rule from all others. Tenants cannot see each other's numbers, so two may share one.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct RuleId {
+    pub number: RuleNumber,
+    pub tenant: Option<Arc<str>>,
+}
+
+/// The id of a MITRE ATT&CK technique, such as `T1552` or `T1552.001`.
+#[derive(Clone, Debug, Serialize)]
+pub struct Technique(String);
+
+impl Technique {
+    pub fn parse(written: &str) -> Result<Self, String> {
+        let id = written.trim().to_ascii_uppercase();
+        let shape: String = id.chars().map(|c| if c.is_ascii_digit() { '0' } else { c }).collect();
+        match shape.as_str() {
+            "T0000" | "T0000.000" => Ok(Self(id)),
+            _ => Err(format!(
+                "`{}` is not the id of an ATT&CK technique, such as T1552.001",
+                written.escape_debug()
+            )),
+        }
+    }
+}
+
+impl fmt::Display for Technique {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        out.write_str(&self.0)
+    }
+}
+
+#[derive(Clone, Debug, Serialize)]
+pub struct Rule {
+    /// `None` for a predefined rule, which every service group and the host share.
+    #[serde(skip)]
+    pub group: Option<String>,
+    /// The namespace of its group, if that is a tenant's.
+    #[serde(skip)]
+    pub tenant: Option<Arc<str>>,
+    pub filter: Filter,
+    pub recursive: bool,
+    pub behavior: Behavior,
+    pub applications: Vec<Application>,
+    /// Those that are allowed in one service alone, by its group.
+    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
+    pub applications_by_service: BTreeMap<String, Vec<Application>>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub callers: Vec<Caller>,
+    #[serde(skip_serializing_if = "Learn::is_default")]
+    pub learn: Learn,
+    /// Whether those that it does not allow cannot delete, rename or otherwise change its files either.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub deny_changes: bool,
+    /// Whether the incident of a text file's change shows the lines that have changed.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub diff: bool,
+    pub number: RuleNumber,
+    /// Whether allowed opens get an audit record too.
+    pub audit: bool,
+    pub ignore_changes_by: Vec<Application>,
+    /// What an incident under this rule may be a sign of.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub attack: Vec<Technique>,
+}
+
+impl Rule {
+    /// A rule with its derived number, that lists nobody.
+    pub fn new(group: Option<&str>, filter: Filter, recursive: bool, behavior: Behavior) -> Self {
+        Self {
+            number: RuleNumber::derive(group.unwrap_or(""), &filter, recursive, behavior),
+            group: group.map(str::to_owned),
+            tenant: None,
+            filter,
+            recursive,
+            behavior,
+            applications: Vec::new(),
+            applications_by_service: BTreeMap::new(),
+            callers: Vec::new(),
+            learn: Learn::default(),
+            deny_changes: false,
+            diff: false,
+            audit: false,
+            ignore_changes_by: Vec::new(),
+            attack: Vec::new(),
+        }
+    }
+
+    /// Lists more applications or callers: in one service group, or in all.
+    pub(super) fn allow(
+        &mut self,
+        service: Option<&str>,
+        entries: impl IntoIterator<Item = Caller>,
+    ) {
+        fn add<T: Ord>(list: &mut Vec<T>, entry: T) {
+            if let Err(at) = list.binary_search(&entry) {
+                list.insert(at, entry);
+            }
+        }
+        let service = service.filter(|service| self.group.as_deref() != Some(service));
+        for mut entry in entries {
+            entry.service = entry.service.or(service.map(str::to_owned));
+            match entry.service.clone() {
+                _ if !entry.is_bare() => add(&mut self.callers, entry),
+                Some(service) => {
+                    add(self.applications_by_service.entry(service).or_default(), entry.application)
+                }
+                None => add(&mut self.applications, entry.application),
+            }
+        }
+    }
+
+    /// Everybody whom it lists for one service group, or with `None` for all of them.
+    pub fn listed_in(&self, service: Option<&str>) -> impl Iterator<Item = Caller> {
+        let in_service = service.and_then(|service| self.applications_by_service.get(service));
+        let bare = self.applications.iter().chain(in_service.into_iter().flatten());
+        let callers = self
+            .callers
+            .iter()
+            .filter(move |it| it.service.is_none() || it.service.as_deref() == service);
+        let callers = callers.map(|caller| Caller { service: None, ..caller.clone() });
+        bare.cloned().map(Caller::from).chain(callers)
+    }
+
+    /// Whether its keys fit its behavior. A rule that cannot deny changes must not seem to.
+    pub fn check_keys(&self) -> Result<(), String> {
+        let behavior = self.behavior.word();
+        if self.diff && self.behavior == Behavior::BlockAccess {
+            return Err("`diff` would show what `block_access` keeps secret".to_owned());
+        } else if self.diff && self.behavior == Behavior::BlockDrift {
+            return Err(
+                "`diff` needs a behavior that reports changes, not `block_drift`".to_owned()
+            );
+        } else if self.deny_changes && !self.behavior.blocks_opens() {
+            return Err(format!(
+                "`deny_changes` needs `block_access` or `block_write`, not `{behavior}`"
+            ));
+        }
+        Ok(())
+    }
+
+    /// Whether the user chose its number.
+    pub fn has_own_number(&self) -> bool {
+        let group = self.group.as_deref().unwrap_or("");
+        self.number != RuleNumber::derive(group, &self.filter, self.recursive, self.behavior)
+    }
+
+    /// Every entry of each of its lists.
+    pub fn named_applications(&self) -> impl Iterator<Item = &Application> {
+        let by_service = self.applications_by_service.values().flatten();
+        let callers = self.callers.iter().map(|caller| &caller.application);
+        self.applications.iter().chain(by_service).chain(callers).chain(&self.ignore_changes_by)
+    }
+
+    pub fn id(&self) -> RuleId {
+        RuleId { number: self.number, tenant: self.tenant.clone() }
+    }
+
+    pub fn layer(&self) -> Layer {
+        if self.tenant.is_some() { Layer::Tenant } else { Layer::Base }
+    }
+
+    pub fn is_predefined(&self) -> bool {
+        self.group.is_none()
+    }
+
+    /// Equal for rules that cover the same files in the same way.
+    pub fn identity(&self) -> (String, bool, Behavior) {
+        (self.filter.canonical(), self.recursive, self.behavior)
+    }
+}
+
+impl fmt::Display for Rule {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match &self.group {
+            Some(group) => write!(out, "the rule for `{}` in group `{group}`", self.filter),
+            None => write!(out, "the predefined rule for `{}`", self.filter),
+        }
+    }
+}

@@ -1,0 +1,272 @@
+//! Decides whether a change is reported, and under which rule.
+
+use std::{path::Path, sync::Arc};
+
+use sensor_common::ProcessRecord;
+use sensor_kernel::{clock::Moment, file::FileId};
+use sensor_policy::{Layer, Name, Ruling, is_package_database};
+
+use super::{budget::HashBudget, held::Held};
+use crate::{
+    enforcement::{
+        coverage::{Content, Coverage, Tree, moves::Carried},
+        programs::{Executables, Requester},
+    },
+    reporting::incident::{Actor, FileState, Finding, Kind},
+};
+
+/// The engine writes these into a running container.
+const ENGINE_FILES: [&str; 3] = ["/etc/hosts", "/etc/hostname", "/etc/resolv.conf"];
+
+/// A workload's marked files, with what it takes to report on them.
+pub struct WatchedFiles<T: Tree> {
+    pub coverage: Coverage<T>,
+    pub executables: Executables,
+    /// The time of the step that is being taken. Whoever asks for a step gives its time.
+    pub now: Moment,
+    /// So much waits that changes are only reported: no file is marked or hashed.
+    pub hurrying: bool,
+    pub hash_budget: HashBudget,
+    /// The changes that are not reported yet, as they may be part of a save.
+    pub held: Held,
+    pub report: Box<dyn Fn(Finding) + Send>,
+    /// Lists the workload's processes.
+    pub running: Box<dyn Fn() -> Vec<ProcessRecord> + Send>,
+    /// Whether the process of this pid and time of birth still runs.
+    pub lives: Box<dyn Fn(u32, u64) -> bool + Send>,
+}
+
+/// Whether it looks like the path that the kernel gives a file of `O_TMPFILE`, which has none yet.
+pub(super) fn is_unnamed(path: &Path) -> bool {
+    let number = sensor_text::paths::split(path).and_then(|(_, name)| name.strip_prefix(b"#"));
+    number.is_some_and(|digits| !digits.is_empty() && digits.iter().all(u8::is_ascii_digit))
+}
+
+/// The first finding, or else the second. A tenant's gives way to one under a custom rule of the base.
+pub(super) fn either(
+    first: Option<Finding>,
+    second: impl FnOnce() -> Option<Finding>,
+) -> Option<Finding> {
+    let layer = |finding: &Finding| {
+        finding.rule.as_ref().filter(|rule| !rule.is_predefined()).map(|rule| rule.layer())
+    };
+    match first {
+        Some(first) if layer(&first) == Some(Layer::Tenant) => {
+            second().filter(|second| layer(second) == Some(Layer::Base)).or(Some(first))
+        }
+        first => first.or_else(second),
+    }
+}
+
+impl<T: Tree> WatchedFiles<T> {
+    /// A finding about the entry at a real path, if a rule covers it there.
+    pub(super) fn about_path(
+        &self,
+        kind: Kind,
+        path: &Path,
+        actor: Option<&Actor>,
+    ) -> Option<Finding> {
+        let needs = &self.coverage.needs;
+        let finding = self.about_names(kind, &needs.aliases.bindings(&needs.plan, path), actor)?;
+        Some(Finding { real_path: Some(path.into()), ..finding })
+    }
+
+    /// A finding about a marked file, wherever it lies now.
+    pub(super) fn about_file(
+        &self,
+        kind: Kind,
+        id: FileId,
+        actor: Option<&Actor>,
+    ) -> Option<Finding> {
+        let node = self.coverage.index.get(id)?;
+        let finding = self.about_names(kind, &node.names(), actor)?;
+        if node.paths.is_empty() && is_unnamed(&finding.path) {
+            return None;
+        }
+        let origin =
+            node.bindings.iter().find(|it| *it.name.path == finding.path).map(|it| &it.origin);
+        let real = node.paths.iter().find(|path| Some(*path) == origin).or(node.paths.first());
+        let real = real.or(origin.filter(|_| node.lost_path_early));
+        Some(Finding { real_path: real.cloned(), ..finding })
+    }
+
+    /// A change that one layer ignores is still reported by the other.
+    pub(super) fn about_names(
+        &self,
+        kind: Kind,
+        names: &[Name<impl AsRef<Path>>],
+        actor: Option<&Actor>,
+    ) -> Option<Finding> {
+        let mut deciding = self.coverage.needs.plan.deciding(names);
+        deciding.find_map(|(ruling, name)| self.finding(kind, ruling, name, actor))
+    }
+
+    /// A finding about a directory or symlink by way of which covered files are reached.
+    pub(super) fn about_way(
+        &self,
+        kind: Kind,
+        path: &Path,
+        actor: Option<&Actor>,
+    ) -> Option<Finding> {
+        let needs = &self.coverage.needs;
+        let mut rulings = needs.aliases.on_the_way(&needs.plan, path).into_iter();
+        let finding = rulings.find_map(|ruling| self.finding(kind, ruling, path, actor))?;
+        Some(Finding { real_path: Some(path.into()), ..finding })
+    }
+
+    /// Whether the workload's rules bind this actor.
+    fn is_own(&self, actor: &Actor) -> bool {
+        let own = &self.coverage.guard.workload;
+        actor.workload.as_ref().map_or(own.is_host(), |workload| workload.cgroup == own.cgroup)
+    }
+
+    fn finding(
+        &self,
+        kind: Kind,
+        ruling: &Ruling,
+        name: &Path,
+        actor: Option<&Actor>,
+    ) -> Option<Finding> {
+        let rule = ruling.rule();
+        let workload = &self.coverage.guard.workload;
+        let mut installs = is_package_database(name);
+        match actor {
+            Some(actor) if self.is_own(actor) => {
+                let process = &actor.process;
+                if !self.executables.is_original(&process.program) {
+                    self.executables.compare(&process.program, process.pid);
+                }
+                if ruling
+                    .ignore_changes_by()
+                    .any(|application| self.executables.is(&process.program, application))
+                {
+                    return None;
+                }
+                let mut line = process
+                    .ancestors
+                    .iter()
+                    .map(|ancestor| &ancestor.program)
+                    .chain([&process.program]);
+                installs |= line.any(|program| self.executables.is_package_manager(program));
+            }
+            Some(Actor { workload: None, .. })
+                if rule.is_predefined()
+                    && ENGINE_FILES.iter().any(|file| name == Path::new(file)) =>
+            {
+                return None;
+            }
+            _ => {}
+        }
+        // An install is no excuse for a change under the user's own rules.
+        let kind = if installs && rule.is_predefined() { Kind::Package } else { kind };
+        Some(Finding {
+            rule: Some(Arc::clone(rule)),
+            actor: actor.cloned(),
+            is_program_new: actor.is_some_and(|it| {
+                self.is_own(it) && !self.executables.is_original(&it.process.program)
+            }),
+            path: name.to_owned(),
+            ..Finding::new(workload, &self.coverage.needs.plan, kind, self.now.wall)
+        })
+    }
+
+    /// Whether a change with no process may be that of a program whose changes to these names are ignored.
+    pub(super) fn has_ignored_writer<'a>(
+        &self,
+        names: &[Name<impl AsRef<Path>>],
+        running: impl Fn() -> &'a [ProcessRecord],
+    ) -> bool {
+        let runs =
+            |application| running().iter().any(|it| self.executables.is(&it.program, application));
+        self.coverage
+            .needs
+            .plan
+            .deciding(names)
+            .all(|(ruling, _)| ruling.ignore_changes_by().any(runs))
+    }
+
+    pub(super) fn report(&mut self, finding: Option<Finding>) {
+        finding.into_iter().for_each(|finding| self.held.add(finding, self.now.instant));
+    }
+
+    /// Reports the creation of something that a scan has found.
+    pub(super) fn report_found(&mut self, path: &Path, actor: Option<&Actor>) {
+        let directory = self.coverage.index.at(path).is_some_and(|node| node.is_directory());
+        let finding = self.about_path(Kind::Created, path, actor);
+        self.report(finding.map(|finding| Finding { directory, ..finding }));
+    }
+
+    /// A file's size and times as they are now. `None` in a hurry.
+    pub(super) fn glance(&self, id: FileId) -> Option<Content> {
+        (!self.hurrying).then(|| self.coverage.open(id))?.map(|(_, now)| Content::unread(&now))
+    }
+
+    /// A file as it is now, with its hash. `None` in a hurry, or if the budget does not allow that.
+    pub(super) fn hashed(&mut self, id: FileId) -> Option<Content> {
+        let size = self.glance(id)?.size;
+        self.hash_budget.take(size, self.now.instant).then(|| self.coverage.read(id))?
+    }
+
+    /// Notes what a file holds now. Gives what was known of it, and what is now.
+    pub(super) fn note_content(&mut self, id: FileId, now: Content) -> Option<(Content, Content)> {
+        let content = &mut self.coverage.index.get_mut(id)?.content;
+        // Links are counted by their own events, which may still be in the queue.
+        let now = Content { links: content.links, ..now };
+        Some((std::mem::replace(content, now.clone()), now))
+    }
+
+    /// Looks at a file again, and hashes it if the budget allows.
+    pub(super) fn read_again(&mut self, id: FileId) -> Option<(Content, Content)> {
+        let now = self.hashed(id).or_else(|| self.glance(id))?;
+        self.note_content(id, now)
+    }
+
+    /// What lies at a real path, with a file's hash if that can be had.
+    pub(super) fn look_at(&mut self, path: &Path) -> Option<Box<FileState>> {
+        if let Some(node) = self
+            .coverage
+            .index
+            .at(path)
+            .filter(|it| !it.is_directory() && it.content.sha256.is_none())
+        {
+            self.read_again(node.target.id);
+        }
+        self.coverage.state_at(path).map(Box::new)
+    }
+
+    /// The layers whose rules a file leaves behind when it is renamed to `to`: only for another
+    /// blocking rule of the same layer, and only if the renamer could have copied it anyway. So a
+    /// temporary file can be put in place, and a secret cannot be moved under a laxer rule.
+    pub(super) fn layers_left(
+        &self,
+        carried: &Carried,
+        to: &Path,
+        actor: Option<&Actor>,
+    ) -> Vec<Layer> {
+        let Coverage { needs, index, .. } = &self.coverage;
+        let Some(actor) = actor else { return Vec::new() };
+        // A new file may be renamed before the watcher has marked it. It has only its old path's names then.
+        let names = match carried.id.and_then(|id| index.get(id)) {
+            Some(node) => node.names(),
+            None if carried.bindings.is_empty() => return Vec::new(),
+            None => carried.bindings.iter().map(|binding| binding.name.clone()).collect(),
+        };
+        let process = &actor.process;
+        let requester = Requester {
+            program: &process.program,
+            user: &|| Some(process.users().1),
+            now: &|| self.now.since_boot,
+        };
+        let is_listed = |caller| self.executables.allows(caller, requester);
+        let may_open = |name: &Name| {
+            needs.plan.ruling_of(name).is_none_or(|ruling| {
+                !ruling.rule().behavior.blocks() || ruling.callers().iter().any(is_listed)
+            })
+        };
+        if actor.workload.is_none() || (self.is_own(actor) && names.iter().all(may_open)) {
+            needs.blocking_layers(&needs.aliases.bindings(&needs.plan, to)).collect()
+        } else {
+            Vec::new()
+        }
+    }
+}

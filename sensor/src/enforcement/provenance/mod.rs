@@ -1,0 +1,5 @@
+//! Says where a file came from.
+
+mod image;
+
+pub use self::image::Image;

@@ -1,0 +1,46 @@
+//! Says where an entry of `callers` cannot hold for lack of facts.
+
+use sensor_policy::{Learn, Plan};
+
+use crate::{
+    enforcement::{guard::Guard, programs::Executables},
+    reporting::health::{self, Feature},
+    workload::{ProgramExt as _, Tracker},
+};
+
+fn missing(
+    guard: &Guard,
+    tracker: &Tracker,
+    plan: &Plan,
+    executables: &Executables,
+) -> Option<String> {
+    let asking = || plan.callers().filter(|caller| caller.needs_ebpf());
+    if tracker.tables.is_none() {
+        let mut rules = plan.rulings().iter().flat_map(|ruling| ruling.rules());
+        let learns = rules.any(|rule| rule.learn == Learn::Callers);
+        return (learns || asking().next().is_some()).then(|| {
+            "without eBPF, no entry with `origin` or `args` holds, and none is learned".to_owned()
+        });
+    }
+    asking().next()?;
+    for record in tracker.processes_in(guard.cgroup.as_ref()?) {
+        let program = &record.program;
+        let mut for_it = asking().filter(|caller| executables.is(program, &caller.application));
+        if for_it.any(|caller| executables.callers.lacks_facts(caller, program)) {
+            return Some(format!(
+                "the sensor has not seen how process {} ({}) was started, so its entries with `origin` or `args` do not hold; restart the container",
+                record.header.pid,
+                sensor_text::text::visible(&sensor_text::text::lossless(program.name())),
+            ));
+        }
+    }
+    let argument = executables.callers.unusable_argument()?.escape_debug();
+    Some(format!(
+        "an entry cannot hold: its argument `{argument}` is missing, is on a remote file system, has changed since the start, or is a directory in the place of a script"
+    ))
+}
+
+pub fn show_missing(guard: &Guard, tracker: &Tracker, plan: &Plan, executables: &Executables) {
+    let reason = missing(guard, tracker, plan, executables);
+    health::set(Feature::Callers, guard.workload.label(), reason.as_deref());
+}

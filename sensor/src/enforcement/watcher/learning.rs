@@ -1,0 +1,118 @@
+//! Turns the programs that Discover has seen open a file into entries for the policy.
+
+use std::{collections::HashSet, path::Path, sync::Arc};
+
+use sensor_common::Program;
+use sensor_policy::{Caller, Learn, LearnedEntry, Lesson, MAX_PER_RULE, Rule, RuleNumber, Topic};
+use sensor_text::text;
+use tokio::sync::mpsc::UnboundedSender;
+
+use crate::{
+    enforcement::{
+        changes::WatchedFiles,
+        coverage::Disk,
+        inbox::Learning,
+        learning::{Unlearned, UnlearnedUse},
+    },
+    workload::{ExecutableId, Process, ProgramExt as _},
+};
+
+const MAX_SENT: usize = 4096;
+
+pub struct Learner {
+    entries: UnboundedSender<Learning<Lesson>>,
+    unlearned: Arc<Unlearned>,
+    /// The rules and entries that were sent or refused, and are not in the plan yet.
+    sent: HashSet<(RuleNumber, ExecutableId, Vec<u8>)>,
+}
+
+/// The entry that a rule learns for a program, or why there is none.
+fn entry_for(
+    files: &WatchedFiles<Disk>,
+    rule: &Rule,
+    program: &Program,
+) -> Result<Caller, &'static str> {
+    let root = &files.coverage.tree.root;
+    let plan = &files.coverage.needs.plan;
+    let ruling = plan.rulings().iter().find(|it| it.rules().iter().any(|it| it.id() == rule.id()));
+    let listed = |it: &Arc<Rule>| it.listed_in(Some(&plan.own_group)).count();
+    let learned = ruling.map_or(0, |it| {
+        (it.callers().len() - it.rules().iter().map(listed).sum::<usize>()) / it.rules().len()
+    });
+    let application = files.executables.application_for(root, program);
+    let application =
+        application.ok_or("the executable is not one that the container started with");
+    match rule.learn {
+        Learn::Nothing => Err("the rule has `learn: nothing`"),
+        _ if learned >= MAX_PER_RULE => Err("the rule has learned as many entries as it may"),
+        Learn::Applications => application.map(Caller::from),
+        Learn::Callers => files.executables.callers.caller_for(root, application?, program),
+    }
+}
+
+impl Learner {
+    pub fn new(entries: UnboundedSender<Learning<Lesson>>, unlearned: Arc<Unlearned>) -> Self {
+        Self { entries, unlearned, sent: HashSet::new() }
+    }
+
+    pub fn note_new_plan(&mut self) {
+        self.sent.clear();
+    }
+
+    pub fn note_unlearned(
+        &self,
+        files: &WatchedFiles<Disk>,
+        rule: &Rule,
+        program: &Path,
+        why: &str,
+    ) {
+        let unlearned = UnlearnedUse {
+            service_group: files.coverage.needs.plan.own_group.clone(),
+            rule_number: rule.number.get(),
+            rule_filter: rule.filter.to_string(),
+            program: text::path(program),
+            reason: why.to_owned(),
+            last_seen: jiff::Timestamp::now().as_second(),
+        };
+        if self.unlearned.add(unlearned) {
+            let workload = files.coverage.guard.workload.label();
+            tracing::warn!(workload, path = ?program, rule = rule.number.get(), "not learned: {}", text::visible(why));
+        }
+    }
+
+    pub fn learn(&mut self, files: &WatchedFiles<Disk>, rules: &[Arc<Rule>], process: &Process) {
+        let workload = &files.coverage.guard.workload;
+        let program = &process.program;
+        files.executables.compare(program, process.pid);
+        for rule in rules {
+            let variety = match rule.learn {
+                Learn::Callers => {
+                    let origin = workload.start.origin_of(program);
+                    let arguments = Vec::from_iter(program.arguments()).concat();
+                    [format!("{origin:?} {:?} ", program.directory()).into_bytes(), arguments]
+                        .concat()
+                }
+                _ => program.applet().unwrap_or_default().to_vec(),
+            };
+            // Arguments may be new each time, so this must not fill up for good.
+            if self.sent.len() >= MAX_SENT {
+                self.sent.clear();
+            }
+            if !self.sent.insert((rule.number, program.executable_id(), variety)) {
+                continue;
+            }
+            match entry_for(files, rule, program) {
+                Ok(caller) => {
+                    let topic = Topic::new(&files.coverage.needs.plan.own_group, rule);
+                    let namespace = workload.subject.namespace.clone();
+                    let lesson = Lesson { entry: LearnedEntry { topic, caller }, namespace };
+                    let _ = self.entries.send(Learning::Learned(lesson));
+                }
+                Err(why) if rule.behavior.blocks() => {
+                    self.note_unlearned(files, rule, &program.path(), why)
+                }
+                Err(_) => {}
+            }
+        }
+    }
+}

@@ -1,0 +1,129 @@
+//! Adds what this node has learned to the cluster's `LearnedProfile`s.
+
+use std::{convert::Infallible, time::Duration};
+
+use kube::{Api, api::PostParams};
+use sensor_policy::{LearnedEntry, SERVICE_PREFIX, resource_name};
+use tokio::{
+    sync::mpsc::UnboundedReceiver,
+    time::{sleep, timeout},
+};
+
+use super::{
+    connection::TIMEOUT,
+    definitions::{LearnedProfile, ProfileSpec},
+    failure::{BACKOFF, Failure},
+    mirror::Part,
+    profiles::{self, Merged},
+    shared::Shared,
+};
+use crate::{
+    reporting::health::{self, Feature},
+    sources::control::jitter,
+};
+
+/// Entries are collected for up to this long. By then, another node has written most.
+const GATHER: Duration = Duration::from_secs(1);
+
+/// How often profiles are written while their watch is down.
+const UNSEEN: Duration = Duration::from_secs(30);
+
+/// What is learned holds on this node at once, and is saved until the cluster has it.
+pub async fn collect(shared: &Shared, mut entries: UnboundedReceiver<LearnedEntry>) -> Infallible {
+    while let Some(entry) = entries.recv().await {
+        shared.change(|mirror| {
+            if mirror.profiles.learn(&entry) {
+                let LearnedEntry { topic, caller } = &entry;
+                let group = &topic.service_group;
+                let application = caller.to_string();
+                tracing::info!(group, filter = topic.filter, application, "learned an application");
+                mirror.changed.insert(Part::Profiles);
+            }
+        });
+    }
+    std::future::pending().await
+}
+
+pub async fn keep_writing(shared: &Shared) -> Infallible {
+    let mut news = shared.news.subscribe();
+    let mut backoff = BACKOFF;
+    let waiting = || Vec::from_iter(shared.mirror.borrow().profiles.waiting().keys().cloned());
+    loop {
+        if waiting().is_empty() {
+            health::recover(Feature::Kubernetes, "lessons");
+            let _ = news.wait_for(|()| !waiting().is_empty()).await;
+        }
+        sleep(GATHER / 10 + jitter(GATHER)).await;
+        let mut failed = None;
+        for service in waiting() {
+            // 409: another node was quicker, and what it has left is written in the next round.
+            let failure = write(shared, &service).await.err().filter(|it| it.code() != Some(409));
+            if let Some(failure) = failure
+                && failed.insert(failure).is_general()
+            {
+                break;
+            }
+        }
+        match failed {
+            Some(failure) => {
+                let reason = format!("what was learned holds only on this node so far: {failure}");
+                health::degrade(Feature::Kubernetes, "lessons", reason);
+                sleep(failure.pause(&mut backoff)).await;
+            }
+            None => {
+                backoff.reset();
+                // Until the watch is back, what was written only seems to be missing.
+                let can_tell = |_: &()| shared.mirror.borrow().has_current_rules();
+                let _ = timeout(UNSEEN, news.wait_for(can_tell)).await.map(drop);
+            }
+        }
+    }
+}
+
+/// Entries go on waiting until the watch shows them, or it is clear that it never will.
+async fn write(shared: &Shared, service: &str) -> Result<(), Failure> {
+    let Some(new) = shared.mirror.borrow().profiles.waiting().get(service).cloned() else {
+        return Ok(());
+    };
+    let give_up = |keep: &dyn Fn(&LearnedEntry) -> bool| {
+        shared.change(|mirror| {
+            mirror.profiles.keep_waiting(service, keep);
+            mirror.changed.insert(Part::Profiles);
+        })
+    };
+    match shared.connection.request(TIMEOUT, async |client| merge(client, &new).await).await {
+        Ok(Merged { left_out, .. }) if !left_out.is_empty() => {
+            tracing::warn!(group = service, "not learned: the service's LearnedProfile is full");
+            shared.mirror.borrow_mut().profiles.full.insert(service.to_owned());
+            give_up(&|entry| !left_out.contains(entry));
+        }
+        Ok(_) => {}
+        Err(failure) if failure.lacks_namespace() => give_up(&|_| false),
+        Err(failure) => return Err(failure),
+    }
+    Ok(())
+}
+
+async fn merge(client: kube::Client, new: &ProfileSpec) -> kube::Result<Merged> {
+    let namespace = profiles::namespace_of(&new.service).unwrap_or_default();
+    let own_part = &new.service[SERVICE_PREFIX.len()..new.service.len() - namespace.len() - 1];
+    let name = resource_name(own_part);
+    let api = Api::<LearnedProfile>::namespaced(client, namespace);
+    let found = api.get_opt(&name).await?;
+    let exists = found.is_some();
+    let empty = ProfileSpec { service: new.service.clone(), rules: Vec::new() };
+    let mut profile = found.unwrap_or_else(|| LearnedProfile::new(&name, empty));
+    if profile.spec.service != new.service {
+        let cause = format!("LearnedProfile {namespace}/{name} is not that of {}", new.service);
+        return Err(kube::Error::Api(
+            kube::core::Status::failure(&cause, "Invalid").with_code(422).boxed(),
+        ));
+    }
+    let merged = profiles::merge(&mut profile.spec, new);
+    match (merged.has_grown, exists) {
+        (true, true) => drop(api.replace(&name, &PostParams::default(), &profile).await?),
+        (true, false) => drop(api.create(&PostParams::default(), &profile).await?),
+        (false, _) => {}
+    }
+    Ok(merged)
+}
