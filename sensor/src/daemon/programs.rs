@@ -13,6 +13,7 @@ use crate::{
     enforcement::{
         guard::Openers,
         learning::{Unlearned, UnlearnedUse},
+        programs::Executable,
     },
     workload::{ProgramExt as _, RunningCaller, RunningProgram, Snapshot},
 };
@@ -106,7 +107,8 @@ fn callers(openers: &Openers) -> Vec<RunningCaller> {
         let executables = rules.executables.as_ref().filter(|_| is_asked);
         let (Some(executables), Some(cgroup)) = (executables, &guard.cgroup) else { continue };
         for record in openers.tracker.processes_in(cgroup) {
-            let matched = executables.matched_arguments(&rules.plan, &record.program);
+            let matched =
+                Executable::known(executables, &record.program).matched_arguments(&rules.plan);
             callers.push(RunningCaller::of(&record, matched, &guard.workload.start));
         }
     }

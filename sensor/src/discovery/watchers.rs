@@ -162,7 +162,7 @@ impl Watchers {
         tracing::warn!(id = guard.workload.id, reason, "a container is running unguarded");
         self.handles.reporter.report(Finding {
             reason: Some(reason),
-            ..Finding::new(&guard.workload, &guard.plan(), Kind::Unguarded, SystemTime::now())
+            ..Finding::new(&guard.workload, guard.plan().mode, Kind::Unguarded, SystemTime::now())
         });
     }
 

@@ -6,7 +6,7 @@ use sensor_kernel::procfs::Proc;
 use sensor_policy::{Application, ProcessOrigin};
 use sensor_text::paths::is_within;
 
-use crate::enforcement::{guard::Guard, inbox::Inside};
+use crate::enforcement::{guard::Guard, inbox::Inside, programs::Executable};
 
 /// The entrypoint's programs that have a file there open for writing. A server whose working directory
 /// is there counts too, as Redis writes only now and then.
@@ -21,8 +21,8 @@ pub fn working_in(guard: &Guard, inside: &Inside, directory: &Path) -> Vec<Appli
         if (writes || is_there)
             && guard.workload.start.origin_of(&record.program) == Some(ProcessOrigin::Entrypoint)
         {
-            executables.compare(&record.program, process.0);
-            let application = executables.application_for(&inside.root, &record.program);
+            let application =
+                Executable::read(executables, &record.program, process.0).application(&inside.root);
             found.extend(application.filter(|it| writes || !it.is_interpreter()));
         }
     }

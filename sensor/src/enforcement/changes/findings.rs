@@ -10,7 +10,8 @@ use super::{budget::HashBudget, held::Held};
 use crate::{
     enforcement::{
         coverage::{Content, Coverage, Tree, moves::Carried},
-        programs::{Executables, Requester},
+        programs::{Executable, Executables, Requester},
+        provenance::Reading,
     },
     reporting::incident::{Actor, FileState, Finding, Kind},
 };
@@ -129,25 +130,19 @@ impl<T: Tree> WatchedFiles<T> {
     ) -> Option<Finding> {
         let rule = ruling.rule();
         let workload = &self.coverage.guard.workload;
+        let mut is_program_new = false;
         let mut installs = is_package_database(name);
         match actor {
             Some(actor) if self.is_own(actor) => {
                 let process = &actor.process;
-                if !self.executables.is_original(&process.program) {
-                    self.executables.compare(&process.program, process.pid);
-                }
-                if ruling
-                    .ignore_changes_by()
-                    .any(|application| self.executables.is(&process.program, application))
-                {
+                let executable = Executable::read(&self.executables, &process.program, process.pid);
+                if ruling.ignore_changes_by().any(|application| executable.is(application)) {
                     return None;
                 }
-                let mut line = process
-                    .ancestors
-                    .iter()
-                    .map(|ancestor| &ancestor.program)
-                    .chain([&process.program]);
-                installs |= line.any(|program| self.executables.is_package_manager(program));
+                is_program_new = !executable.is_original();
+                let is_manager = |it| Executable::known(&self.executables, it).is_package_manager();
+                installs |= executable.is_package_manager()
+                    || process.ancestors.iter().any(|ancestor| is_manager(&ancestor.program));
             }
             Some(Actor { workload: None, .. })
                 if rule.is_predefined()
@@ -162,11 +157,9 @@ impl<T: Tree> WatchedFiles<T> {
         Some(Finding {
             rule: Some(Arc::clone(rule)),
             actor: actor.cloned(),
-            is_program_new: actor.is_some_and(|it| {
-                self.is_own(it) && !self.executables.is_original(&it.process.program)
-            }),
+            is_program_new,
             path: name.to_owned(),
-            ..Finding::new(workload, &self.coverage.needs.plan, kind, self.now.wall)
+            ..Finding::new(workload, self.coverage.needs.plan.mode, kind, self.now.wall)
         })
     }
 
@@ -176,8 +169,11 @@ impl<T: Tree> WatchedFiles<T> {
         names: &[Name<impl AsRef<Path>>],
         running: impl Fn() -> &'a [ProcessRecord],
     ) -> bool {
-        let runs =
-            |application| running().iter().any(|it| self.executables.is(&it.program, application));
+        let runs = |application| {
+            running()
+                .iter()
+                .any(|it| Executable::known(&self.executables, &it.program).is(application))
+        };
         self.coverage
             .needs
             .plan
@@ -251,13 +247,10 @@ impl<T: Tree> WatchedFiles<T> {
             None if carried.bindings.is_empty() => return Vec::new(),
             None => carried.bindings.iter().map(|binding| binding.name.clone()).collect(),
         };
-        let process = &actor.process;
-        let requester = Requester {
-            program: &process.program,
-            user: &|| Some(process.users().1),
-            now: &|| self.now.since_boot,
-        };
-        let is_listed = |caller| self.executables.allows(caller, requester);
+        let now = || self.now.since_boot;
+        let requester = Requester::of(&actor.process, &now, Reading::Forbidden);
+        let executable = Executable::of(&self.executables, requester);
+        let is_listed = |caller| executable.is_allowed_by(caller, requester);
         let may_open = |name: &Name| {
             needs.plan.ruling_of(name).is_none_or(|ruling| {
                 !ruling.rule().behavior.blocks() || ruling.callers().iter().any(is_listed)

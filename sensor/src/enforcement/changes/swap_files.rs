@@ -9,7 +9,10 @@ use std::{
 
 use super::findings::WatchedFiles;
 use crate::{
-    enforcement::{coverage::Tree, programs::Executables},
+    enforcement::{
+        coverage::Tree,
+        programs::{Executable, Executables},
+    },
     reporting::incident::{Finding, Kind},
     workload::ProgramExt as _,
 };
@@ -41,7 +44,8 @@ fn is_new_swap_file(finding: &Finding, executables: &Executables) -> bool {
     let name = finding.path.file_name().unwrap_or_default().as_encoded_bytes();
     let is_editor = |program: &sensor_common::Program| {
         let name = program.file_name().split(|byte| *byte == b'.').next().unwrap_or_default();
-        matches!(name, b"vi" | b"vim" | b"nvim" | b"nano") && executables.is_original(program)
+        matches!(name, b"vi" | b"vim" | b"nvim" | b"nano")
+            && Executable::known(executables, program).is_original()
     };
     finding.kind == Kind::Created
         && !finding.directory

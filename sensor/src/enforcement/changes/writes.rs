@@ -256,7 +256,9 @@ impl Writes {
     pub fn look_for_unexplained(&mut self, files: &WatchedFiles<impl Tree>, late: &[Arc<Path>]) {
         let coverage = &files.coverage;
         for node in late.iter().filter_map(|path| coverage.index.at(path)) {
-            if !node.is_directory() && node.content.changed >= coverage.guard.workload.started {
+            if !node.is_directory()
+                && !coverage.guard.provenance.of_time(node.content.changed).is_untouched()
+            {
                 self.unexplained.add(node.target.id, files.now.instant + DELAY);
             }
         }

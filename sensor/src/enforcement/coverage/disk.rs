@@ -95,7 +95,11 @@ impl Disk {
         let own = self.own_overlay?;
         let overlay = self.mounts(tracker)?.into_iter().find(|mount| mount.id == own)?;
         let runtime = Proc(Proc(self.guard.workload.start.pid).stat()?.parent);
-        Some(Image::new(Root::new(&runtime.path("root")).ok()?, overlay.lower_layers))
+        Some(Image {
+            node: Root::new(&runtime.path("root")).ok()?,
+            layers: overlay.lower_layers,
+            container: self.root.try_clone().ok()?,
+        })
     }
 
     pub fn identify(&mut self, fd: OwnedFd) -> io::Result<Found<OwnedFd>> {
@@ -130,7 +134,7 @@ impl Disk {
             file: fd,
             attributes,
             is_virtual: file_system.is_virtual(),
-            identity: Identity::new(handle, &attributes, self.guard.workload.started),
+            identity: Identity::new(handle, &attributes, &self.guard.provenance),
             target: Target { id, shape, inotify, remote },
         })
     }

@@ -85,7 +85,7 @@ pub fn ignore_file(coverage: &mut Coverage<Disk>, file: OwnedFd) {
     let Ok(found) = coverage.tree.identify(file) else { return };
     let path = file::opened_path(found.file.as_fd(), &found.attributes);
     if coverage.tree.is_on_own_overlay(found.attributes.inode)
-        && found.attributes.changed < coverage.guard.workload.started
+        && coverage.guard.provenance.of_time(found.attributes.changed).is_untouched()
         && coverage.index.get(found.target.id).is_none()
         && path.is_some_and(|path| !coverage.needs.covers(&path))
     {

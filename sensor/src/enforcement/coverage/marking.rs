@@ -152,7 +152,11 @@ impl<T: Tree> Coverage<T> {
                 content: Content::unread(&attributes),
                 permissions: self.tree.permissions(&found.file, &attributes),
                 permissions_seen: Some(attributes.changed),
-                may_hold_unmarked: attributes.changed >= self.guard.workload.started,
+                may_hold_unmarked: !self
+                    .guard
+                    .provenance
+                    .of_time(attributes.changed)
+                    .is_untouched(),
                 replaced: None,
                 lost_path_early: false,
             }),
@@ -187,7 +191,7 @@ impl<T: Tree> Coverage<T> {
     fn share_if_of_image(&mut self, id: FileId) {
         let is_of_image = |node: &Node| {
             self.tree.is_on_own_overlay(node.inode)
-                && node.content.changed < self.guard.workload.started
+                && self.guard.provenance.of_time(node.content.changed).is_untouched()
         };
         if self.index.get(id).is_some_and(is_of_image) {
             self.index.share(id);

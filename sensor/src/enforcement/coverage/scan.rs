@@ -137,7 +137,7 @@ impl<'a, T: Tree> Scan<'a, T> {
 
     fn visit_symlink(&mut self, link: &Found<T::File>, path: &Arc<Path>) -> io::Result<()> {
         let coverage = &mut *self.coverage;
-        let is_late = link.attributes.changed >= coverage.guard.workload.started;
+        let is_late = !coverage.guard.provenance.of_time(link.attributes.changed).is_untouched();
         let written = coverage.tree.link_target(&link.file)?;
         if coverage.links.count() < MAX_FILES {
             // Hundreds of applets have the same target.

@@ -25,8 +25,9 @@ use crate::{
         guard::{Guard, Opener, Openers},
         observer::Denial,
         programs::Requester,
+        provenance::{CameFrom, Reading},
+        verdicts::{Attempt, Decided, Seen},
     },
-    reporting::incident::{Finding, Kind, Operation},
     workload::Start,
 };
 
@@ -84,7 +85,7 @@ pub fn decide(
         return allow();
     };
     let rules = guard.rules.load_full();
-    if attributes.changed < guard.workload.started {
+    if guard.provenance.of_time(attributes.changed).is_untouched() {
         // On a volume, the same file may be new to a container that has started earlier.
         if rules.drift.own_overlay == Some(attributes.mount) {
             stop_asking(group, fd, || {
@@ -96,44 +97,41 @@ pub fn decide(
     let path = file::opened_path(fd, &attributes);
     let program = if is_runtime { Start::entering(&record) } else { record.program };
     let user = || open.user(&handles.openers.tracker);
-    if comparing == Comparing::Now && !is_runtime {
-        rules.compare(&program, open.tid);
-    }
-    let requester = Requester { program: &program, user: &user, now: &system::boot_now };
-    let judgement = rules.decide_drift(path.as_deref(), requester);
+    let requester = Requester {
+        program: &program,
+        process: Proc(open.tid),
+        user: &user,
+        now: &system::boot_now,
+        // The runtime's program is not the container's, so the image cannot have it.
+        reading: if is_runtime { Reading::Forbidden } else { comparing.reading() },
+    };
+    let decided = rules.decide_exec(rules.plan.mode, path.as_deref(), requester);
+    let is_provisional = !is_runtime && matches!(decided, Decided::Provisional(_));
     // Any other verdict is that of a mode which is just coming or going, and the watcher reports it.
-    let Some(judgement) =
-        judgement.filter(|it| matches!(it.verdict, Verdict::Allow | Verdict::Deny))
+    let Some(attempt) = decided
+        .accept()
+        .filter(|it| matches!(it.judgement.verdict, Verdict::Allow | Verdict::Deny))
     else {
         return allow();
     };
-    let is_new = match (rules.drift.is_known_to_be_new(path.as_deref(), &attributes), comparing) {
-        (None, Comparing::Now) => Some(rules.drift.is_new(path.as_deref(), &attributes, fd)),
-        (known, _) => known,
-    };
-    if is_new == Some(false) {
+    let came_from = guard.provenance.of_file(path.as_deref(), &attributes, fd, comparing.reading());
+    if came_from.is_original() {
         return allow();
-    } else if comparing == Comparing::Later
-        && (is_new.is_none() || (!is_runtime && rules.has_to_compare(&program)))
-    {
+    } else if comparing == Comparing::Later && (came_from == CameFrom::Unknown || is_provisional) {
         return Err(HasToCompare(guard.workload.cgroup));
     }
-    let rule = judgement.rule;
-    let allow = judgement.verdict == Verdict::Allow;
+    let rule = attempt.judgement.rule;
+    let allow = attempt.judgement.verdict == Verdict::Allow;
     let _unreported = (!allow).then(|| handles.observer.expect_denial());
     open.answer(
         group,
         Answer { allow, audit: (!allow || rule.audit).then_some(rule.number.get()) },
     );
-    if allow {
-        handles.rule_counts.count_allowed(rule);
-        return Ok(());
+    let attempt = Attempt { is_program_new: attempt.is_program_new && !is_runtime, ..attempt };
+    if let Some(finding) =
+        handles.rule_counts.record(&guard.workload, attempt, Seen::Waiting, SystemTime::now)
+    {
+        handles.observer.report(Denial { finding, opener: record, is_runtime });
     }
-    handles.rule_counts.count_denied(rule);
-    let kind = Kind::DeniedTo(Operation::Exec);
-    let path = path.unwrap_or_default();
-    let finding = Finding::under(&guard.workload, &rules.plan, rule, kind, path, SystemTime::now());
-    let finding = Finding { is_program_new: !is_runtime && rules.is_new(&program), ..finding };
-    handles.observer.report(Denial { finding, opener: record, is_runtime });
     Ok(())
 }

@@ -12,7 +12,9 @@ use sensor_kernel::{
     cgroupfs::CgroupId,
     descriptors,
     fanotify::{Answer, Event, Group, Scope, ending, mask},
-    file, system,
+    file,
+    procfs::Proc,
+    system,
 };
 use sensor_policy::{Access, Verdict};
 
@@ -23,15 +25,13 @@ use super::{
     open::{Handles, Open},
     outcome::{self, Facts, FileIs, Hint, Source},
 };
-use crate::{
-    enforcement::{
-        guard::{Guard, MAX_FILES, Opener, Receiver},
-        inbox::Input,
-        names::{Guarded, OpenedFile},
-        observer::Denial,
-        programs::Requester,
-    },
-    reporting::incident::{Finding, Kind},
+use crate::enforcement::{
+    guard::{Guard, MAX_FILES, Opener, Receiver},
+    inbox::Input,
+    names::{Guarded, OpenedFile},
+    observer::Denial,
+    programs::Requester,
+    verdicts::{Decided, Seen},
 };
 
 /// How long the gate looks for the intent of an opener that has not gone to sleep: one that is
@@ -125,35 +125,46 @@ impl<'a> Gate<'a> {
             _ => Access::Write,
         };
         let user = || open.user(&self.handles.openers.tracker);
-        let requester = Requester { program: &opener.program, user: &user, now: &system::boot_now };
-        if self.comparing == Comparing::Now && !opened.names.is_empty() {
-            rules.compare(&opener.program, open.tid);
-        }
-        let decision = rules.decide(&opened.names, requester, access);
+        let requester = Requester {
+            program: &opener.program,
+            process: Proc(open.tid),
+            user: &user,
+            now: &system::boot_now,
+            reading: self.comparing.reading(),
+        };
+        let decided = rules.decide(&opened.names, requester, access);
         if intent.get() == Some(&None) && open.read_at.elapsed() < INTENT_TIMEOUT {
             return Some(open);
-        } else if decision.as_ref().is_some_and(|it| it.judgement.verdict == Verdict::Deny)
+        } else if let Decided::Provisional(decision) = &decided
+            && decision.attempt.judgement.verdict == Verdict::Deny
             && self.comparing_for(&open) == Comparing::Later
-            && rules.has_to_compare(&opener.program)
         {
             self.leave_to_lane(guard.workload.cgroup, open, |gate, open| {
                 gate.decide_with_retries(open, || {})
             });
             return None;
         }
+        let attempt = decided.accept().map(|decision| decision.attempt);
         let file = match opened.path {
             None => FileIs::Known,
-            Some(_) if opened.can_be_ignored(guard.workload.started) => FileIs::Ignorable,
+            Some(_) if opened.can_be_ignored(&guard.provenance) => FileIs::Ignorable,
             Some(_) => FileIs::New,
         };
-        let judgement = decision.as_ref().map(|decision| decision.judgement);
+        let judgement = attempt.map(|attempt| attempt.judgement);
         let outcome =
             outcome::of(Facts { source: self.source, mode: rules.plan.mode, file, judgement });
+        let record = || {
+            let attempt = attempt.filter(|_| outcome.counts)?;
+            self.handles.rule_counts.record(
+                &guard.workload,
+                attempt,
+                Seen::Waiting,
+                SystemTime::now,
+            )
+        };
 
         if let Some(allowed) = self.allowed.filter(|_| outcome.is_plain()) {
-            if let Some(judgement) = judgement.filter(|_| outcome.counts) {
-                self.handles.rule_counts.count_allowed(judgement.rule);
-            }
+            record();
             allowed.add(open);
             return None;
         }
@@ -166,26 +177,9 @@ impl<'a> Gate<'a> {
         let path = LazyCell::new(|| {
             opened.path.clone().or_else(|| file::opened_path(open.file.as_fd(), &opened.attributes))
         });
-        match decision {
-            Some(decision) if !outcome.answer.allow => {
-                self.handles.rule_counts.count_denied(decision.judgement.rule);
-                let finding = Finding {
-                    rule: Some(Arc::clone(decision.judgement.rule)),
-                    path: decision.name.to_path_buf(),
-                    path_opened: path.clone().filter(|opened| **opened != **decision.name),
-                    is_program_new: rules.is_new(&opener.program),
-                    ..Finding::new(&guard.workload, &rules.plan, Kind::Denied, SystemTime::now())
-                };
-                self.handles.observer.report(Denial {
-                    finding,
-                    opener: *opener,
-                    is_runtime: false,
-                });
-            }
-            Some(decision) if outcome.counts => {
-                self.handles.rule_counts.count_allowed(decision.judgement.rule)
-            }
-            _ => {}
+        if let Some(finding) = record() {
+            let finding = finding.opened_as(path.clone());
+            self.handles.observer.report(Denial { finding, opener: *opener, is_runtime: false });
         }
         drop(unreported);
         if outcome.offers_directory

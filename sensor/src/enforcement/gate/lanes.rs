@@ -11,6 +11,8 @@ use std::{
 use parking_lot::Mutex;
 use sensor_kernel::{cgroupfs::CgroupId, system};
 
+use crate::enforcement::provenance::Reading;
+
 /// When the thread that decides may compare files.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Comparing {
@@ -19,6 +21,12 @@ pub enum Comparing {
     Later,
     /// It decides by what is known.
     Never,
+}
+
+impl Comparing {
+    pub fn reading(self) -> Reading {
+        if self == Self::Now { Reading::Allowed } else { Reading::Forbidden }
+    }
 }
 
 type Job = Box<dyn FnOnce(Comparing) + Send>;

@@ -244,8 +244,8 @@ mod tests {
             Workload::container(CONTAINER, Description::default(), "", system::wall_now());
         let guard = Guard::new(Workload { start, ..workload }, None, plan);
         let root = Root::new("/".as_ref()).unwrap();
-        let mut executables = Executables::new(&root, &guard.workload);
-        executables.resolve(&root, &guard.plan(), None, Vec::new);
+        let mut executables = Executables::new(&root, &guard.workload.start, &guard.provenance);
+        executables.resolve(&root, &guard.plan(), Vec::new);
         let rules =
             Rules { plan: guard.plan(), executables: Some(executables), drift: <_>::default() };
         guard.rules.store(Arc::new(rules));

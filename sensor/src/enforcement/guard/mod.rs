@@ -32,6 +32,7 @@ use crate::{
     enforcement::{
         inbox::{ExplainError, Explanation, Inbox, Inside, Marked, Proof, Query, Question},
         names::{Aliases, Identity, KnownFiles, Names, OpenedFile, Pinned},
+        provenance::Provenance,
         verdicts::Rules,
     },
     workload::Workload,
@@ -47,6 +48,7 @@ pub struct Guard {
     standing: Mutex<Standing>,
     /// Why some of its files are not covered.
     gap: Mutex<Option<String>>,
+    pub provenance: Arc<Provenance>,
     pub rules: ArcSwap<Rules>,
     pub files: KnownFiles,
     pub pinned: ArcSwap<Vec<Arc<Pinned>>>,
@@ -57,6 +59,7 @@ pub struct Guard {
 impl Guard {
     pub fn new(workload: Workload, cgroup: Option<Cgroup>, plan: Plan) -> Self {
         Self {
+            provenance: Arc::new(Provenance::new(workload.started)),
             workload: Arc::new(workload),
             cgroup,
             standing: Mutex::new(Standing::Arming),
@@ -118,7 +121,7 @@ impl Guard {
         let known = self.files.get(attributes.inode);
         let identity = match known.as_ref().filter(|known| known.changed == attributes.changed) {
             Some(known) => known.identity,
-            None => Identity::new(Handle::of(fd), &attributes, self.workload.started),
+            None => Identity::new(Handle::of(fd), &attributes, &self.provenance),
         };
         let names = known.filter(|known| known.identity.fits(identity)).map(|known| known.names);
         if let Some(names) = names.or_else(|| self.copied_up(&attributes)) {
@@ -133,7 +136,10 @@ impl Guard {
     }
 
     fn copied_up(&self, opened: &Attributes) -> Option<Names> {
-        let pinned = (opened.changed >= self.workload.started).then(|| self.pinned.load())?;
+        if self.provenance.of_time(opened.changed).is_untouched() {
+            return None;
+        }
+        let pinned = self.pinned.load();
         let is_it = |pinned: &&Arc<Pinned>| {
             file::attributes(pinned.file.as_fd()).is_ok_and(|now| now.inode == opened.inode)
         };

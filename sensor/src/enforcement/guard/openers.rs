@@ -3,15 +3,14 @@
 use std::{os::fd::BorrowedFd, sync::Arc};
 
 use sensor_common::ProcessRecord;
-use sensor_kernel::{procfs::Proc, system};
-use sensor_policy::Access;
+use sensor_kernel::procfs::Proc;
 
 use super::{
     Guard,
     probe::{Arrival, Probes, Receiver},
     table::Guards,
 };
-use crate::{enforcement::programs::Requester, workload::Tracker};
+use crate::workload::Tracker;
 
 #[expect(clippy::large_enum_variant, reason = "the gate does not allocate")]
 pub enum Opener {
@@ -49,16 +48,14 @@ impl Openers {
     /// Takes the event of one of the sensor's own opens, which a probe may be waiting for.
     pub fn note_own_open(&self, receiver: Receiver, opened: BorrowedFd<'_>) {
         self.probes.arrived(receiver, opened, |thread: Proc| {
-            let Opener::Bound(record, guard) = self.of_thread(thread.0) else {
+            let Opener::Bound(_, guard) = self.of_thread(thread.0) else {
                 return Arrival::Unattributed;
             };
             let rules = guard.rules.load();
             let names = guard.look_up(&rules.plan, opened).map(|it| it.names).unwrap_or_default();
-            let requester =
-                Requester { program: &record.program, user: &|| None, now: &system::boot_now };
-            let decisions = rules.decisions(&names, requester, || Access::Read);
-            let numbers = decisions.map(|decision| decision.ruling.rule().number);
-            Arrival::Under(guard.workload.cgroup, numbers.collect())
+            let deciding = names.iter().filter_map(|name| rules.plan.ruling_of(name));
+            let deciding = deciding.filter(|_| rules.executables.is_some());
+            Arrival::Under(guard.workload.cgroup, deciding.map(|it| it.rule().number).collect())
         });
     }
 }

@@ -7,6 +7,7 @@ use std::{
     os::fd::OwnedFd,
     path::{Path, PathBuf},
     sync::{Arc, atomic::AtomicBool},
+    time::SystemTime,
 };
 
 use sensor_common::{ProcessRecord, locks::Refusal};
@@ -15,8 +16,8 @@ use sensor_policy::{Access, Mode, Plan, ProcessOrigin, Rule, RuleNumber, Verdict
 use tokio::sync::oneshot;
 
 use crate::{
-    enforcement::{done::Done, names::Names},
-    reporting::incident::{Actor, Finding},
+    enforcement::{done::Done, names::Names, verdicts::Seen},
+    reporting::incident::Actor,
     workload::Process,
 };
 
@@ -44,25 +45,30 @@ pub struct Exec {
     pub caller: Option<Arc<Process>>,
 }
 
-/// An open that the watcher is to judge. Its program's files may turn out to be the image's.
-pub struct Doubted {
-    pub finding: Finding,
+/// An open that has not waited, and that the observer leaves to the watcher to judge.
+pub struct ObservedOpen {
+    pub actor: Actor,
     pub names: Names,
+    /// The real path that it was opened by.
+    pub path: Option<PathBuf>,
     pub access: Access,
+    pub seen: Seen,
+    /// The workload's at that time.
+    pub mode: Mode,
+    pub at: SystemTime,
 }
 
 /// An open under `block_write` that has not waited, by a program that may not write. No event tells
 /// whether it was for writing until the file is closed, which a server never does.
 pub struct Undecided {
-    pub open: Doubted,
-    /// As the opener has it.
-    pub path: PathBuf,
+    pub open: ObservedOpen,
     /// Set by whoever judges it first: the watcher, or the observer at the close.
     pub is_judged: Arc<AtomicBool>,
 }
 
 pub enum Input {
-    Doubted(Box<Doubted>),
+    /// Its verdict depends on files that the observer must not read.
+    Open(Box<ObservedOpen>),
     Undecided(Box<Undecided>),
     Exec(Box<Exec>),
     /// The LSM programs have met a change that its process may not make.

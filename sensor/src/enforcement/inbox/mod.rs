@@ -6,8 +6,8 @@ mod queue;
 
 pub use self::{
     messages::{
-        Change, Doubted, Entry, Exec, ExplainError, Explanation, Input, Inside, Learning, Marked,
-        Proof, ProofOutcome, Query, Question, Undecided,
+        Change, Entry, Exec, ExplainError, Explanation, Input, Inside, Learning, Marked,
+        ObservedOpen, Proof, ProofOutcome, Query, Question, Undecided,
     },
     queue::Inbox,
 };

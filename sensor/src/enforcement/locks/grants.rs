@@ -86,7 +86,7 @@ impl Grants {
         }
     }
 
-    /// Adds an entry for one exec, if that is of its application and meets its `args`.
+    /// Adds an entry for one exec, which is of its application and meets its `args`.
     pub fn add_run(
         &mut self,
         grantor: &Grantor<'_>,
@@ -94,12 +94,7 @@ impl Grants {
         rules: u64,
         program: &Program,
     ) {
-        let executables = grantor.executables;
-        if executables.is(program, &caller.application)
-            && !executables.callers.lacks_facts(caller, program)
-            && executables.callers.arguments_mismatch(caller, program).is_none()
-            && let Some(condition) = grantor.condition(caller, rules)
-        {
+        if let Some(condition) = grantor.condition(caller, rules) {
             self.add(Subject { run: program.run, ..grantor.anybody() }, condition);
         }
     }

@@ -39,14 +39,12 @@ use self::{
     share::Share,
     wanted::{against_loader, whole_drift},
 };
-use crate::{
-    enforcement::{
-        changes::WatchedFiles,
-        coverage::{Coverage, Disk, Node},
-        guard::{Guard, Openers},
-        names::Aliases,
-    },
-    workload::ProgramExt as _,
+use crate::enforcement::{
+    changes::WatchedFiles,
+    coverage::{Coverage, Disk, Node},
+    guard::{Guard, Openers},
+    names::Aliases,
+    programs::Executable,
 };
 
 /// With this many grants, those of the execs that have ended are dropped.
@@ -162,7 +160,7 @@ impl Locks {
         let workload = &self.guard.workload;
         Container {
             owner: self.owner,
-            started: workload.started,
+            started: self.guard.provenance.first_new_time(),
             first_born_before: workload.start.born + procfs::tick(),
             memfd: self.bits.of_all(whole_drift(plan)),
             loader: self.bits.of_all(against_loader(plan)),
@@ -203,13 +201,15 @@ impl Locks {
     ) -> Grants {
         let mut grants = Grants::default();
         for ProcessRecord { header, program } in records {
-            files.executables.compare(program, header.pid);
-            let has_changed = program.executable_id().changed >= self.guard.workload.started;
+            let executable = Executable::read(&files.executables, program, header.pid);
+            let has_changed = !executable.came_from().is_untouched();
             for (caller, bit) in self
                 .entries(&files.coverage.needs.plan)
                 .filter(|(it, _)| has_changed || !it.args.is_empty())
             {
-                grants.add_run(&self.grantor(files), caller, bit, program);
+                if executable.was_started_as(caller) {
+                    grants.add_run(&self.grantor(files), caller, bit, program);
+                }
             }
         }
         grants

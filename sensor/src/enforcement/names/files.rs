@@ -10,6 +10,8 @@ use sensor_kernel::file::{Attributes, Handle};
 use sensor_policy::Name;
 use smallvec::SmallVec;
 
+use crate::enforcement::provenance::Provenance;
+
 /// The names that rules know a file by. They stay with it, wherever it is moved or linked.
 pub type Names = SmallVec<[Name; 1]>;
 
@@ -24,8 +26,9 @@ pub enum Identity {
 }
 
 impl Identity {
-    pub fn new(handle: Option<Handle>, file: &Attributes, started: i64) -> Self {
-        let born = || file.born.filter(|born| *born >= started).map_or(Self::Unknown, Self::Born);
+    pub fn new(handle: Option<Handle>, file: &Attributes, provenance: &Provenance) -> Self {
+        let is_new = |born: &i64| !provenance.of_time(*born).is_untouched();
+        let born = || file.born.filter(is_new).map_or(Self::Unknown, Self::Born);
         handle.map_or_else(born, Self::Handle)
     }
 
@@ -62,9 +65,9 @@ pub struct OpenedFile {
 }
 
 impl OpenedFile {
-    /// Whether no rule covers it and it is as it was when the workload `started`. Such a file is heard
+    /// Whether no rule covers it and it is as it was when the workload started. Such a file is heard
     /// of only for its directory's or its mount's sake.
-    pub fn can_be_ignored(&self, started: i64) -> bool {
-        self.names.is_empty() && self.attributes.changed < started
+    pub fn can_be_ignored(&self, provenance: &Provenance) -> bool {
+        self.names.is_empty() && provenance.of_time(self.attributes.changed).is_untouched()
     }
 }

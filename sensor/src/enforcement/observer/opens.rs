@@ -15,20 +15,21 @@ use sensor_kernel::{
     file::{self, FileId, Inode},
     system,
 };
-use sensor_policy::{Access, Behavior, Mode, Verdict};
+use sensor_policy::{Access, Behavior, Judgement, Mode, Verdict};
 
 use super::actors::Actors;
 use crate::{
     enforcement::{
         guard::{Guard, Openers, Receiver},
-        inbox::{Doubted, Input, Undecided},
+        inbox::{Input, ObservedOpen, Undecided},
         marks::{CLOSES, Marks, OPENS},
         names::{Names, OpenedFile},
         programs::Requester,
-        verdicts::{Decision, RuleCounts},
+        provenance::Reading,
+        verdicts::{Decided, Decision, RuleCounts, Seen},
     },
     reporting::{
-        incident::{Actor, Finding, Kind, Reporter},
+        incident::{Actor, Finding, Reporter},
         metrics::{METRICS, Stage},
     },
 };
@@ -42,26 +43,19 @@ pub enum Hint {
     Ignore(Arc<Guard>),
 }
 
-#[derive(Debug, PartialEq)]
-enum Consequence {
-    Learn,
-    Report,
+/// How a notification shows an attempt, if it shows one. `events` may have both an open and its close.
+fn sighting(events: u64, behavior: Behavior, verdict: Verdict) -> Option<Seen> {
+    if events & mask::OPEN != 0 {
+        return Some(Seen::Afterwards);
+    }
+    // Only the close tells that an open was for writing. The other behaviors are judged at the open.
+    let shows_write = events & mask::CLOSE_WRITE != 0 && behavior == Behavior::BlockWrite;
+    // In Protect, a close alone is that of a descriptor which the gate let somebody open.
+    (shows_write && verdict != Verdict::Deny).then_some(Seen::Again)
 }
 
-/// What an open, or the close after a write, leads to. `events` may have both.
-fn consequence(events: u64, behavior: Behavior, verdict: Verdict) -> Option<Consequence> {
-    let is_open = events & mask::OPEN != 0;
-    // Only the close tells that an open was for writing. The other behaviors are judged at the open.
-    let is_due = is_open || (events & mask::CLOSE_WRITE != 0 && behavior == Behavior::BlockWrite);
-    match verdict {
-        _ if !is_due => None,
-        Verdict::Allow => None,
-        Verdict::Learn => Some(Consequence::Learn),
-        Verdict::Violate => Some(Consequence::Report),
-        // A denied open raises no notification, so this one got through, just before Protect. A close
-        // alone is that of a descriptor which the gate let somebody open.
-        Verdict::Deny => is_open.then_some(Consequence::Report),
-    }
+fn requester(actor: &Actor) -> Requester<'_> {
+    Requester::of(&actor.process, &system::boot_now, Reading::Forbidden)
 }
 
 #[derive(Clone)]
@@ -138,7 +132,7 @@ impl Opens {
         let actor = actor?;
         let guard = self.openers.guards.of_program(&actor.process.program)?;
         let opened = guard.look_up(&guard.plan(), file)?;
-        if opened.can_be_ignored(guard.workload.started) {
+        if opened.can_be_ignored(&guard.provenance) {
             return Some(Hint::Ignore(guard));
         }
         self.judge(&guard, events, file, &opened, actor).then_some(Hint::Track(guard, opened.names))
@@ -219,43 +213,29 @@ impl Opens {
         let inode = opened.attributes.inode;
         let real_path =
             || opened.path.clone().or_else(|| file::opened_path(file, &opened.attributes));
-        let doubted = |decision: &Decision<'_>, actor: Actor, access| Doubted {
-            finding: Finding {
-                is_program_new: rules.is_new(&actor.process.program),
-                rule: Some(Arc::clone(decision.judgement.rule)),
-                path: decision.name.to_path_buf(),
-                path_opened: real_path().filter(|path| **path != **decision.name),
-                actor: Some(actor),
-                ..Finding::new(&guard.workload, &rules.plan, Kind::Accessed, SystemTime::now())
-            },
+        let for_watcher = |actor, access, seen| ObservedOpen {
+            actor,
             names: opened.names.clone(),
+            path: real_path(),
             access,
+            seen,
+            mode: rules.plan.mode,
+            at: SystemTime::now(),
         };
         if rulings().any(|ruling| ruling.rule().behavior == Behavior::BlockWrite) {
             if is_open {
-                let user = || Some(actor.process.users().1);
-                let requester = Requester {
-                    program: &actor.process.program,
-                    user: &user,
-                    now: &system::boot_now,
-                };
-                let decision = rules.decide(&opened.names, requester, || Access::Write);
-                let is_allowed =
-                    decision.as_ref().is_some_and(|it| it.judgement.verdict == Verdict::Allow);
+                let decided = rules.decide(&opened.names, requester(&actor), || Access::Write);
+                let judgement = decided.accept().map(|it| it.attempt.judgement);
+                let is_allowed = judgement.is_some_and(|it| it.verdict == Verdict::Allow);
                 let is_judged = self.note_open(inode, &actor, is_allowed);
                 if events & mask::CLOSE_WRITE != 0 {
                     self.take_writer(inode, actor.clone());
-                } else if let Some((decision, is_judged)) = decision.zip(is_judged)
-                    && decision.judgement.rule.behavior == Behavior::BlockWrite
+                } else if let Some((judgement, is_judged)) = judgement.zip(is_judged)
+                    && judgement.rule.behavior == Behavior::BlockWrite
                     && !(is_allowed || is_protected)
-                    && let Some(path) = real_path()
                 {
-                    let open = doubted(&decision, actor.clone(), Access::Write);
-                    guard.inbox.post(Input::Undecided(Box::new(Undecided {
-                        open,
-                        path,
-                        is_judged,
-                    })));
+                    let open = for_watcher(actor.clone(), Access::Write, Seen::Again);
+                    guard.inbox.post(Input::Undecided(Box::new(Undecided { open, is_judged })));
                 }
             } else if events & mask::CLOSE_WRITE != 0 {
                 let Some(opener) = self.take_writer(inode, actor) else { return false };
@@ -263,38 +243,25 @@ impl Opens {
             }
         }
         let access = if events & mask::CLOSE_WRITE != 0 { Access::Write } else { Access::Read };
-        let process = Arc::clone(&actor.process);
-        let requester = Requester {
-            program: &process.program,
-            user: &|| Some(process.users().1),
-            now: &system::boot_now,
-        };
-        if let Some(decision) = rules.decide(&opened.names, requester, || access) {
-            let rule = decision.judgement.rule;
-            // In Protect the gate has counted it.
-            if is_open && !is_protected {
-                self.rule_counts.count_allowed(rule);
+        let decided = rules.decide(&opened.names, requester(&actor), || access);
+        let is_provisional = matches!(decided, Decided::Provisional(_));
+        if let Some(Decision { attempt, .. }) = decided.accept()
+            && let Judgement { verdict, rule } = attempt.judgement
+            && let Some(seen) = sighting(events, rule.behavior, verdict)
+        {
+            if verdict == Verdict::Learn {
+                for ruling in rules.taught_by(&opened.names, requester(&actor), access) {
+                    let process = Arc::clone(&actor.process);
+                    guard.inbox.post(Input::Learn(ruling.rules().to_vec(), process));
+                }
             }
-            match consequence(events, rule.behavior, decision.judgement.verdict) {
-                // One open teaches the rules of all the file's names, as Protect will ask them all.
-                Some(Consequence::Learn) => {
-                    for decision in rules.decisions(&opened.names, requester, || access) {
-                        if decision.judgement.verdict == Verdict::Learn {
-                            let taught = decision.ruling.rules().to_vec();
-                            guard.inbox.post(Input::Learn(taught, Arc::clone(&process)));
-                        }
-                    }
-                }
-                Some(Consequence::Report) => {
-                    let doubted = doubted(&decision, actor, access);
-                    if rules.has_to_compare(&process.program) {
-                        guard.inbox.post(Input::Doubted(Box::new(doubted)));
-                    } else {
-                        self.rule_counts.count_violation(rule);
-                        self.reporter.report(doubted.finding);
-                    }
-                }
-                None => {}
+            if is_provisional && verdict != Verdict::Learn {
+                guard.inbox.post(Input::Open(Box::new(for_watcher(actor, access, seen))));
+            } else if let Some(finding) =
+                self.rule_counts.record(&guard.workload, attempt, seen, SystemTime::now)
+            {
+                self.reporter
+                    .report(Finding { actor: Some(actor), ..finding.opened_as(real_path()) });
             }
         }
         is_protected && opened.path.is_none() && is_open
@@ -303,25 +270,26 @@ impl Opens {
 
 #[cfg(test)]
 mod tests {
-    use super::{Consequence::*, *};
+    use super::{Seen::*, *};
 
     #[test]
     fn an_open_is_judged_once_and_a_write_at_its_close() {
         let [open, close] = [mask::OPEN, mask::CLOSE_WRITE];
         for (events, behavior, verdict, expected) in [
-            (open, Behavior::BlockAccess, Verdict::Allow, None),
-            (open, Behavior::MonitorChange, Verdict::Learn, Some(Learn)),
-            (open, Behavior::BlockAccess, Verdict::Violate, Some(Report)),
+            (open, Behavior::BlockAccess, Verdict::Allow, Some(Afterwards)),
+            (open, Behavior::MonitorChange, Verdict::Learn, Some(Afterwards)),
+            (open, Behavior::BlockAccess, Verdict::Violate, Some(Afterwards)),
             (close, Behavior::BlockAccess, Verdict::Violate, None),
-            (close, Behavior::BlockWrite, Verdict::Violate, Some(Report)),
-            (close, Behavior::BlockWrite, Verdict::Learn, Some(Learn)),
-            (open, Behavior::BlockAccess, Verdict::Deny, Some(Report)),
+            (close, Behavior::BlockWrite, Verdict::Violate, Some(Again)),
+            (close, Behavior::BlockWrite, Verdict::Learn, Some(Again)),
+            // A denied open raises no notification, so this one got through, just before Protect.
+            (open, Behavior::BlockAccess, Verdict::Deny, Some(Afterwards)),
             (close, Behavior::BlockWrite, Verdict::Deny, None),
-            (open | close, Behavior::BlockWrite, Verdict::Deny, Some(Report)),
+            (open | close, Behavior::BlockWrite, Verdict::Deny, Some(Afterwards)),
             (mask::MODIFY, Behavior::BlockWrite, Verdict::Violate, None),
         ] {
             assert_eq!(
-                consequence(events, behavior, verdict),
+                sighting(events, behavior, verdict),
                 expected,
                 "{events:#x} {behavior:?} {verdict:?}"
             );

@@ -11,6 +11,7 @@ use crate::{
         guard::{Guard, Guards, Openers},
         inbox::{Exec, Input},
         names::Names,
+        programs::Executable,
     },
     reporting::incident::{Actor, Finding, Kind},
     workload::{Process, ProgramExt as _, launched, path_of},
@@ -24,14 +25,17 @@ fn actor(guard: &Guard, process: Option<&Arc<Process>>) -> Option<Actor> {
 pub fn pass_on_exec(guard: &Guard, record: &ProcessRecord, caller: Option<&Arc<Process>>) {
     let rules = guard.rules.load();
     let program = &record.program;
-    let has_changed = program.executable_id().changed >= guard.workload.started;
+    let has_changed = !guard.provenance.of_time(program.executable_id().changed).is_untouched();
     let may_be_new = || has_changed || launched(program).is_some();
     let may_need_grant = || {
         let locking = rules.plan.all_rulings().filter(|it| it.is_judged_in_kernel());
         let mut callers =
             locking.flat_map(|ruling| ruling.callers()).filter(|it| !it.args.is_empty());
         callers.any(|caller| {
-            rules.executables.as_ref().is_some_and(|it| it.is(program, &caller.application))
+            rules
+                .executables
+                .as_ref()
+                .is_some_and(|it| Executable::known(it, program).is(&caller.application))
         })
     };
     if (!rules.plan.drift().is_empty() && may_be_new())
@@ -103,7 +107,7 @@ pub fn about_lease(
                 "{effect}, because process {} has a write lease on the file",
                 event.holder
             )),
-            ..Finding::new(&guard.workload, &plan, kind, SystemTime::now())
+            ..Finding::new(&guard.workload, plan.mode, kind, SystemTime::now())
         })
     };
     guards.into_iter().filter_map(finding).collect()

@@ -2,18 +2,19 @@
 
 #![forbid(clippy::disallowed_methods)]
 
-use std::{collections::HashMap, path::Path, sync::Arc, time::Duration};
+use std::{collections::HashMap, sync::Arc, time::Duration};
 
 use sensor_common::{Program, flag};
 use sensor_kernel::{file, root::Root};
 use sensor_policy::{Application, Caller, Plan};
 
 use super::{
-    arguments::{self, Argument, Beginning, Place, Traced},
+    arguments::{self, Argument, Mismatch, Place},
     multi_call::MultiCall,
+    requester::Requester,
 };
 use crate::{
-    enforcement::provenance::Image,
+    enforcement::provenance::{Provenance, Reading, Stop, Trail},
     workload::{ProgramExt as _, Start},
 };
 
@@ -22,74 +23,38 @@ use crate::{
 const MAX_OPTIONS: usize = 4;
 const MAX_OPTION: usize = 16;
 
-/// The process behind an open.
-#[derive(Clone, Copy)]
-pub struct Requester<'a> {
-    pub program: &'a Program,
-    /// Its effective user, as the node numbers it. Finding out costs.
-    pub user: &'a dyn Fn() -> Option<u32>,
-    /// The time, in nanoseconds since boot.
-    pub now: &'a dyn Fn() -> u64,
-}
-
 #[derive(Clone, Debug)]
 pub struct Callers {
     start: Start,
-    /// When the container started, in nanoseconds since the epoch.
-    started: i64,
+    provenance: Arc<Provenance>,
     /// When it was let go, in nanoseconds since boot. `started_within` counts from then.
     pub began: u64,
     /// With the id of its mount. It is kept only while some caller has arguments.
     root: Option<Arc<(Root, u64)>>,
     arguments: HashMap<Caller, Vec<Argument>>,
     multi_call: MultiCall,
-    image: Option<Arc<Image>>,
 }
 
 impl Callers {
-    pub fn new(start: Start, started: i64, multi_call: MultiCall) -> Self {
+    pub fn new(start: Start, provenance: Arc<Provenance>, multi_call: MultiCall) -> Self {
         Self {
             began: start.born,
             start,
-            started,
+            provenance,
             root: None,
             arguments: HashMap::new(),
             multi_call,
-            image: None,
         }
     }
 
-    fn beginning<'a>(&'a self, root: &'a Root) -> Beginning<'a> {
-        Beginning { root, started: self.started, image: self.image.as_deref() }
-    }
-
-    /// The real paths among the arguments of these applications' entries that have a new change time, and
-    /// have not been compared with the image.
-    pub fn uncompared_files(
-        &self,
-        is_its: impl Fn(&Application) -> bool,
-    ) -> impl Iterator<Item = &Path> {
-        let entries = self.arguments.iter().filter(move |(caller, _)| is_its(&caller.application));
-        entries
-            .flat_map(|(_, arguments)| arguments)
-            .filter_map(|argument| match (argument, self.root.as_deref()) {
-                (Argument::Path(named), Some((root, _))) => {
-                    Some(named.uncompared(self.beginning(root)))
-                }
-                _ => None,
-            })
-            .flatten()
-    }
-
     /// Arguments that were resolved before keep their files. A directory may have been swapped since.
-    pub fn resolve(&mut self, root: &Root, plan: &Plan, image: Option<&Arc<Image>>) {
-        self.image = image.cloned();
+    pub fn resolve(&mut self, root: &Root, plan: &Plan) {
         let directory = self.start.directory.as_deref();
         let is_usable =
             |it: &&Vec<Argument>| !it.iter().any(|it| matches!(it, Argument::Unusable(_)));
         let resolved = |caller: &Caller| {
             let known = self.arguments.get(caller).filter(is_usable).cloned();
-            let now = || arguments::resolve(&self.beginning(root), caller, directory);
+            let now = || arguments::resolve(&self.provenance, root, caller, directory);
             (caller.clone(), known.unwrap_or_else(now))
         };
         self.arguments = plan.callers().filter(|it| !it.args.is_empty()).map(resolved).collect();
@@ -113,41 +78,48 @@ impl Callers {
             || (!caller.args.is_empty() && program.flags & flag::ARGS_AT_EXEC == 0)
     }
 
-    pub fn arguments_mismatch(&self, caller: &Caller, program: &Program) -> Option<&'static str> {
+    pub fn arguments_mismatch(
+        &self,
+        caller: &Caller,
+        program: &Program,
+        reading: Reading,
+    ) -> Option<Mismatch> {
         if caller.args.is_empty() {
             return None;
         }
         let (Some(wanted), Some((root, root_mount))) =
             (self.arguments.get(caller), self.root.as_deref())
         else {
-            return Some("the container's files cannot be looked at");
+            return Some(Mismatch::Because("the container's files cannot be looked at"));
         };
         let place = Place {
-            beginning: self.beginning(root),
+            provenance: &self.provenance,
+            root,
             root_mount: *root_mount,
             directory: self.start.directory.as_deref(),
         };
         let found =
             program.arguments().skip(self.multi_call.name_length(program, &caller.application));
-        arguments::mismatch(wanted, found, program, &place)
+        arguments::mismatch(wanted, found, program, &place, reading)
     }
 
     /// Why the entry does not hold for a process that runs its application. The cheap tests come first.
-    pub fn mismatch(&self, caller: &Caller, requester: Requester<'_>) -> Option<&'static str> {
+    pub fn mismatch(&self, caller: &Caller, requester: Requester<'_>) -> Option<Mismatch> {
         let program = requester.program;
         let age = || Duration::from_nanos((requester.now)().saturating_sub(self.began));
-        let user = || self.start.users.inside((requester.user)()?);
-        if self.lacks_facts(caller, program) {
-            Some("the sensor has not seen how it was started")
+        let user = || self.start.users.inside(requester.user.effective_user()?);
+        let reason = if self.lacks_facts(caller, program) {
+            "the sensor has not seen how it was started"
         } else if caller.origin.is_some_and(|it| self.start.origin_of(program) != Some(it)) {
-            Some("it has another origin")
+            "it has another origin"
         } else if caller.started_within.is_some_and(|time| age() > time) {
-            Some("the container has run for too long")
+            "the container has run for too long"
         } else if caller.uid.is_some_and(|uid| user() != Some(uid)) {
-            Some("it runs as another user")
+            "it runs as another user"
         } else {
-            self.arguments_mismatch(caller, program)
-        }
+            return self.arguments_mismatch(caller, program, requester.reading);
+        };
+        Some(Mismatch::Because(reason))
     }
 
     /// The entry that allows this program with its origin and its script, or why there is none.
@@ -203,17 +175,17 @@ impl Callers {
                 && args.is_empty()
                 && text.len() <= MAX_OPTION
                 && program.directory() == self.start.directory;
-            return match (arguments::trace(&self.beginning(root), &path), path.to_str()) {
-                (Traced::Unchanged(named), Some(path)) if !named.is_directory => {
+            return match (Trail::follow(&self.provenance, root, &path), path.to_str()) {
+                (Ok(trail), Some(path)) if !trail.is_directory => {
                     Ok([args, vec![path.to_owned()]].concat())
                 }
                 // As in `deno run main.ts`.
-                (Traced::Nothing | Traced::Unchanged(_), _) if is_command => {
+                (Err(Stop::Missing) | Ok(_), _) if is_command => {
                     args.push(text.to_owned());
                     continue;
                 }
-                (Traced::Unchanged(named), _) if named.is_directory => break,
-                (Traced::Nothing | Traced::Unchanged(_), _) if !is_a_file => break,
+                (Ok(trail), _) if trail.is_directory => break,
+                (Err(Stop::Missing) | Ok(_), _) if !is_a_file => break,
                 _ => Err("its script is not one that the container started with"),
             };
         }
@@ -224,6 +196,7 @@ impl Callers {
 #[cfg(test)]
 mod tests {
     use bytemuck::Zeroable as _;
+    use sensor_kernel::procfs::Proc;
 
     use super::*;
 
@@ -231,15 +204,23 @@ mod tests {
     fn started_within_counts_from_when_the_container_was_let_go() {
         const SECOND: u64 = 1_000_000_000;
         let start = Start { born: SECOND, ..Start::default() };
-        let callers =
-            Callers { began: 10 * SECOND, ..Callers::new(start, 0, MultiCall::default()) };
+        let callers = Callers {
+            began: 10 * SECOND,
+            ..Callers::new(start, Arc::new(Provenance::new(0)), MultiCall::default())
+        };
         let caller = Caller {
             started_within: Some(Duration::from_secs(3)),
             ..Application::parse("/bin/cat").unwrap().into()
         };
         let mismatch = |now| {
-            let requester = Requester { program: &Program::zeroed(), user: &|| None, now: &|| now };
-            callers.mismatch(&caller, requester)
+            let requester = Requester {
+                program: &Program::zeroed(),
+                process: Proc(0),
+                user: &|| None,
+                now: &|| now,
+                reading: Reading::Forbidden,
+            };
+            callers.mismatch(&caller, requester).map(Mismatch::reason)
         };
         assert_eq!(
             [9 * SECOND, 13 * SECOND, 13 * SECOND + 1].map(mismatch),

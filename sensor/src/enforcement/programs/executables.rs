@@ -1,4 +1,4 @@
-//! Whether a process is a listed application.
+//! The files that a plan's applications stand for.
 //!
 //! A listed path is resolved once, inside the container, to the [`ExecutableId`] of its file. From then
 //! on no path is compared, so no copy, rename or mount makes another program the listed one.
@@ -8,35 +8,42 @@ use std::{
     collections::HashMap,
     os::fd::{AsFd as _, OwnedFd},
     path::{Path, PathBuf},
-    sync::Arc,
+    sync::{Arc, OnceLock},
 };
 
 use rustix::fs::FileType;
 use sensor_common::{ProcessRecord, Program};
-use sensor_kernel::{file, procfs::Proc, root::Root};
-use sensor_policy::{Application, Caller, Plan, candidates, is_package_manager};
+use sensor_kernel::{
+    file::{self, Inode},
+    procfs::Proc,
+    root::Root,
+};
+use sensor_policy::{Application, Plan, candidates};
 use sensor_text::multi_call::{MULTI_CALL, is_multi_call};
 use smallvec::SmallVec;
 
-use super::{
-    callers::{Callers, Requester},
-    multi_call::MultiCall,
-    restored::{Original, Restored},
-};
+use super::{callers::Callers, multi_call::MultiCall};
 use crate::{
-    enforcement::provenance::Image,
-    workload::{ExecutableId, ProgramExt as _, Workload},
+    enforcement::provenance::{Provenance, Reading},
+    workload::{ExecutableId, ProgramExt as _, Start},
 };
+
+/// What a file of the image is, by the image's own paths and symlinks.
+#[derive(Debug, Default)]
+pub(super) struct Original {
+    pub applications: Vec<Application>,
+    pub is_multi_call: bool,
+}
 
 #[derive(Clone, Debug)]
 pub struct Executables {
-    /// When the workload started. A file that changed since then is no listed application, unless it is
-    /// among the `restored`.
-    started: i64,
-    identities: HashMap<Application, SmallVec<[ExecutableId; 1]>>,
-    multi_call: MultiCall,
-    /// `None` where there is no image to compare with.
-    restored: Option<Arc<Restored>>,
+    pub(super) provenance: Arc<Provenance>,
+    /// Only files that the workload started with, and that were untouched when they were resolved.
+    pub(super) identities: HashMap<Application, SmallVec<[ExecutableId; 1]>>,
+    pub(super) multi_call: MultiCall,
+    /// The same for programs that have a new change time, by the image's files. Few workloads have such a
+    /// program, so this is resolved when one first does.
+    originals: Arc<OnceLock<HashMap<Inode, Original>>>,
     pub callers: Callers,
 }
 
@@ -44,7 +51,7 @@ pub struct Executables {
 /// One that was mounted onto its path is left out.
 fn original_programs(
     root: &Root,
-    started: i64,
+    provenance: &Provenance,
     running: &[ProcessRecord],
 ) -> HashMap<PathBuf, ExecutableId> {
     let mount_of = |fd: OwnedFd| file::attributes(fd.as_fd()).ok().map(|it| it.mount);
@@ -53,30 +60,29 @@ fn original_programs(
         let path = record.program.path();
         let mount = mount_of(Proc(record.header.pid).follow("exe").ok()?)?;
         let is_in_place = mount == mount_of(root.open(path.parent()?).ok()?)?;
-        (identity.changed < started && is_in_place).then_some((path, identity))
+        (provenance.of_time(identity.changed).is_untouched() && is_in_place)
+            .then_some((path, identity))
     };
     running.iter().filter_map(original).collect()
 }
 
 impl Executables {
     /// It knows no application yet.
-    pub fn empty(workload: &Workload) -> Self {
-        let started = workload.started;
-        let callers = Callers::new(workload.start.clone(), started, MultiCall::default());
+    pub fn empty(start: &Start, provenance: &Arc<Provenance>) -> Self {
         Self {
-            started,
+            provenance: Arc::clone(provenance),
             identities: HashMap::new(),
             multi_call: MultiCall::default(),
-            restored: None,
-            callers,
+            originals: Arc::default(),
+            callers: Callers::new(start.clone(), Arc::clone(provenance), MultiCall::default()),
         }
     }
 
-    pub fn new(root: &Root, workload: &Workload) -> Self {
-        let empty = Self::empty(workload);
+    pub fn new(root: &Root, start: &Start, provenance: &Arc<Provenance>) -> Self {
+        let empty = Self::empty(start, provenance);
         let found = MULTI_CALL.iter().flat_map(|name| empty.named(root, name));
         let multi_call = MultiCall(found.map(|(_, identity)| identity).collect());
-        let callers = Callers::new(workload.start.clone(), workload.started, multi_call.clone());
+        let callers = Callers::new(start.clone(), Arc::clone(provenance), multi_call.clone());
         Self { multi_call, callers, ..empty }
     }
 
@@ -87,18 +93,12 @@ impl Executables {
         &mut self,
         root: &Root,
         plan: &Plan,
-        image: Option<&Arc<Image>>,
         running: impl FnOnce() -> Vec<ProcessRecord>,
     ) {
-        let kept_root = || Some(Arc::clone(&self.restored.as_ref()?.root));
-        self.restored = image.and_then(|image| {
-            let root = kept_root().or_else(|| root.try_clone().ok().map(Arc::new))?;
-            Some(Arc::new(Restored::new(Arc::clone(image), root)))
-        });
-        let started = self.started;
-        let running = LazyCell::new(|| original_programs(root, started, &running()));
+        self.originals = Arc::default();
+        let running = LazyCell::new(|| original_programs(root, &self.provenance, &running()));
         let mut before = std::mem::take(&mut self.identities);
-        self.callers.resolve(root, plan, image);
+        self.callers.resolve(root, plan);
         let ignored = plan.rulings().iter().flat_map(|ruling| ruling.ignore_changes_by());
         for application in plan.callers().map(|caller| &caller.application).chain(ignored) {
             if self.identities.contains_key(application) {
@@ -109,7 +109,8 @@ impl Executables {
                     return SmallVec::new();
                 }
                 let original = |path: PathBuf| {
-                    let there = self.at(root, &path).filter(|identity| identity.changed < started);
+                    let there =
+                        self.at(root, &path).filter(|identity| self.is_untouched(identity.changed));
                     there.or_else(|| running.get(&self.real_path(root, &path)?).copied())
                 };
                 candidates(application.as_str()).filter_map(original).collect()
@@ -118,25 +119,53 @@ impl Executables {
         }
     }
 
+    fn is_untouched(&self, changed: i64) -> bool {
+        self.provenance.of_time(changed).is_untouched()
+    }
+
+    /// What each of the image's files is. `None` if finding that out takes reading which is forbidden.
+    pub(super) fn originals(&self, reading: Reading) -> Option<&HashMap<Inode, Original>> {
+        if reading == Reading::Forbidden {
+            return self.originals.get();
+        }
+        Some(self.originals.get_or_init(|| {
+            let files = |name| candidates(name).filter_map(|it| self.provenance.file_in_image(&it));
+            let mut originals = HashMap::<_, Original>::new();
+            for application in self.identities.keys() {
+                for file in files(application.as_str()) {
+                    originals.entry(file).or_default().applications.push(application.clone());
+                }
+            }
+            for file in MULTI_CALL.into_iter().flat_map(files) {
+                originals.entry(file).or_default().is_multi_call = true;
+            }
+            originals
+        }))
+    }
+
     /// The file that a path leads to, unless the path was pointed at it after the start.
-    fn at(&self, root: &Root, path: &Path) -> Option<ExecutableId> {
+    pub(super) fn at(&self, root: &Root, path: &Path) -> Option<ExecutableId> {
         let identity = |fd: OwnedFd| Some(ExecutableId::from(&file::attributes(fd.as_fd()).ok()?));
         let entry = identity(root.resolve_entry(path).ok()?)?;
-        if entry.changed < self.started { identity(root.resolve(path).ok()?) } else { None }
+        if self.is_untouched(entry.changed) { identity(root.resolve(path).ok()?) } else { None }
     }
 
     /// The real path that a path led to at the start, whatever lies there now.
     fn real_path(&self, root: &Root, path: &Path) -> Option<PathBuf> {
         let entry = root.resolve_entry(path).and_then(|entry| file::attributes(entry.as_fd()));
         match entry {
-            Ok(link) if link.kind == FileType::Symlink && link.changed < self.started => {
+            Ok(link) if link.kind == FileType::Symlink && self.is_untouched(link.changed) => {
                 root.real_path(path)
             }
             _ => Some(root.real_path(path.parent()?)?.join(path.file_name()?)),
         }
     }
 
-    fn named(&self, root: &Root, name: &str) -> impl Iterator<Item = (PathBuf, ExecutableId)> {
+    pub(super) fn named(
+        &self,
+        root: &Root,
+        name: &str,
+    ) -> impl Iterator<Item = (PathBuf, ExecutableId)> {
         candidates(name).filter_map(|path| self.at(root, &path).map(|identity| (path, identity)))
     }
 
@@ -164,126 +193,5 @@ impl Executables {
 
     pub fn lists_any(&self) -> bool {
         self.identities.values().any(|identities| !identities.is_empty())
-    }
-
-    fn has_changed(&self, program: &Program) -> bool {
-        program.executable_id().changed >= self.started
-    }
-
-    fn restored(&self, program: &Program) -> Option<Arc<Original>> {
-        self.restored.as_ref().filter(|_| self.has_changed(program))?.known(program)?
-    }
-
-    pub fn is_original(&self, program: &Program) -> bool {
-        !self.has_changed(program) || self.restored(program).is_some()
-    }
-
-    /// Whether [`compare`](Self::compare) could turn a verdict on this program.
-    pub fn has_to_compare(&self, program: &Program) -> bool {
-        let Some(restored) = &self.restored else { return false };
-        (self.has_changed(program) && restored.known(program).is_none())
-            || self.callers.uncompared_files(|it| self.is(program, it)).next().is_some()
-    }
-
-    /// Compares a process's executable and scripts with the image's, if they have a new change time. That
-    /// reads the disk.
-    pub fn compare(&self, program: &Program, process: u32) {
-        let Some(restored) = &self.restored else { return };
-        if self.has_changed(program) {
-            restored.compare(program, Proc(process), self.identities.keys());
-        }
-        for path in self.callers.uncompared_files(|it| self.is(program, it)) {
-            if let Ok(file) = restored.root.open(path)
-                && let Ok(now) = file::attributes(file.as_fd())
-            {
-                restored.image.has(path, &now, file.as_fd());
-            }
-        }
-    }
-
-    /// The gate calls this. It never asks the kernel, and allocates only for a program that has changed.
-    pub fn is(&self, program: &Program, application: &Application) -> bool {
-        let name = application.file_name();
-        let restored = self.restored(program);
-        let same_file = || match &restored {
-            Some(original) => original.applications.contains(application),
-            None => self
-                .identities
-                .get(application)
-                .is_some_and(|it| it.contains(&program.executable_id())),
-        };
-        let is_applet = || {
-            let is_one = self.multi_call.is_run_by(program)
-                || restored.as_ref().is_some_and(|it| it.is_multi_call);
-            is_one && !is_multi_call(name)
-        };
-        let bare = matches!(application, Application::Name(_));
-        match application {
-            Application::Any => true,
-            _ if self.has_changed(program) && restored.is_none() => false,
-            _ if is_applet() => program.applet() == Some(name) && (bare || same_file()),
-            _ => (bare && program.file_name() == name) || same_file(),
-        }
-    }
-
-    /// Whether an entry of a rule holds for a process.
-    pub fn allows(&self, caller: &Caller, requester: Requester<'_>) -> bool {
-        self.is(requester.program, &caller.application)
-            && (caller.is_bare() || self.callers.mismatch(caller, requester).is_none())
-    }
-
-    /// How many of a program's arguments, with its name, some entry of the plan has too.
-    pub fn matched_arguments(&self, plan: &Plan, program: &Program) -> usize {
-        let matching = plan.callers().filter(|caller| {
-            !caller.args.is_empty()
-                && self.is(program, &caller.application)
-                && !self.callers.lacks_facts(caller, program)
-                && self.callers.arguments_mismatch(caller, program).is_none()
-        });
-        matching
-            .map(|it| self.multi_call.name_length(program, &it.application) + it.args.len())
-            .max()
-            .unwrap_or(0)
-    }
-
-    /// The entry that would allow this program and no other, if there can be one.
-    pub fn application_for(&self, root: &Root, program: &Program) -> Option<Application> {
-        let identity = program.executable_id();
-        let path = program.path();
-        let restored = self.restored(program);
-        let path = if self.multi_call.is_run_by(program)
-            || restored.as_ref().is_some_and(|it| it.is_multi_call)
-        {
-            let applet = str::from_utf8(program.applet()?)
-                .ok()
-                .filter(|applet| !is_multi_call(applet.as_bytes()))?;
-            let beside = Some(path.with_file_name(applet))
-                .filter(|beside| self.at(root, beside) == Some(identity));
-            let usual = || {
-                self.named(root, applet).find(|(_, found)| *found == identity).map(|(path, _)| path)
-            };
-            beside.or_else(usual).unwrap_or_else(|| applet.into())
-        } else {
-            Some(path).filter(|path| restored.is_some() || self.at(root, path) == Some(identity))?
-        };
-        let written = path.to_str()?;
-        Application::parse(written).ok().filter(|application| {
-            self.is_original(program)
-                && *application != Application::Any
-                && application.as_str() == written
-        })
-    }
-
-    /// yum and dnf are scripts, which only their process's name tells from other Python.
-    pub fn is_package_manager(&self, program: &Program) -> bool {
-        let python = program.file_name().windows(6).any(|part| part == b"python");
-        let name = match program.applet() {
-            Some(applet) if self.multi_call.is_run_by(program) => applet,
-            _ if python => program.name(),
-            _ => program.file_name(),
-        };
-        // The manager may be among the packages that it upgrades, so its identity is not asked.
-        is_package_manager(name)
-            && (python || self.is_original(program) || program.path().starts_with("/usr"))
     }
 }

@@ -2,8 +2,9 @@
 
 mod arguments;
 mod callers;
+mod executable;
 mod executables;
 mod multi_call;
-mod restored;
+mod requester;
 
-pub use self::{callers::Requester, executables::Executables};
+pub use self::{executable::Executable, executables::Executables, requester::Requester};

@@ -1,19 +1,21 @@
-//! How many opens each rule has allowed and denied since the sensor started.
+//! The one step from a verdict to its rule's counts and its finding.
 
 use std::{
     collections::HashSet,
-    sync::atomic::{AtomicU64, Ordering::Relaxed},
+    sync::{
+        Arc,
+        atomic::{AtomicU64, Ordering::Relaxed},
+    },
+    time::SystemTime,
 };
 
 use sensor_policy::{Policy, Rule, RuleId};
 
-#[derive(Clone, Copy, Default)]
-pub struct Counts {
-    pub allowed: u64,
-    pub denied: u64,
-    /// Those among the allowed that Protect would have denied.
-    pub violations: u64,
-}
+use super::attempt::{self, Attempt, Counts, Seen};
+use crate::{
+    reporting::incident::{Finding, Kind},
+    workload::Workload,
+};
 
 #[derive(Default)]
 struct Counters {
@@ -22,26 +24,49 @@ struct Counters {
     violations: AtomicU64,
 }
 
-/// The gate writes it, so it takes no lock.
+/// What each rule has allowed and denied since the sensor started. The gate writes it, so it takes no lock.
 #[derive(Default)]
 pub struct RuleCounts(papaya::HashMap<RuleId, Counters>);
 
 impl RuleCounts {
-    fn add(&self, rule: &Rule, counter: fn(&Counters) -> &AtomicU64) {
-        counter(self.0.pin().get_or_insert_with(rule.id(), Counters::default))
-            .fetch_add(1, Relaxed);
+    /// Counts an attempt under its rule. Gives its finding, if it has one, for the caller to add the process to.
+    #[must_use]
+    pub fn record(
+        &self,
+        workload: &Arc<Workload>,
+        attempt: Attempt<'_>,
+        seen: Seen,
+        now: impl FnOnce() -> SystemTime,
+    ) -> Option<Finding> {
+        let Attempt { judgement, mode, operation, path, is_program_new } = attempt;
+        let counts = attempt::counts(seen, mode, judgement.verdict);
+        self.add(judgement.rule, counts);
+        let kind = if counts.denied > 0 {
+            operation.map_or(Kind::Denied, Kind::DeniedTo)
+        } else if counts.violations > 0 {
+            operation.map_or(Kind::Accessed, Kind::Violated)
+        } else {
+            return None;
+        };
+        Some(Finding {
+            rule: Some(Arc::clone(judgement.rule)),
+            path: path.to_owned(),
+            is_program_new,
+            ..Finding::new(workload, mode, kind, now())
+        })
     }
 
-    pub fn count_allowed(&self, rule: &Rule) {
-        self.add(rule, |counters| &counters.allowed);
-    }
-
-    pub fn count_denied(&self, rule: &Rule) {
-        self.add(rule, |counters| &counters.denied);
-    }
-
-    pub fn count_violation(&self, rule: &Rule) {
-        self.add(rule, |counters| &counters.violations);
+    fn add(&self, rule: &Rule, counts: Counts) {
+        let all = self.0.pin();
+        let Counters { allowed, denied, violations } =
+            all.get_or_insert_with(rule.id(), Counters::default);
+        for (counter, count) in
+            [(allowed, counts.allowed), (denied, counts.denied), (violations, counts.violations)]
+        {
+            if count > 0 {
+                counter.fetch_add(count, Relaxed);
+            }
+        }
     }
 
     pub fn of(&self, rule: &Rule) -> Counts {

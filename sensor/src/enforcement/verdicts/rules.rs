@@ -4,13 +4,15 @@
 
 use std::{path::Path, sync::Arc};
 
-use sensor_common::Program;
-use sensor_policy::{Access, Judgement, Mode, Plan, Ruling};
+use sensor_policy::{Access, Mode, Plan, Ruling, Verdict};
 
-use super::drift::Drift;
-use crate::enforcement::{
-    names::Names,
-    programs::{Executables, Requester},
+use super::{attempt::Attempt, drift::Drift};
+use crate::{
+    enforcement::{
+        names::Names,
+        programs::{Executable, Executables, Requester},
+    },
+    reporting::incident::Operation,
 };
 
 pub struct Rules {
@@ -20,10 +22,38 @@ pub struct Rules {
     pub drift: Drift,
 }
 
+/// The verdict on an open, under one of the file's names.
 pub struct Decision<'a> {
-    pub judgement: Judgement<'a>,
+    pub attempt: Attempt<'a>,
     pub ruling: &'a Ruling,
-    pub name: &'a Arc<Path>,
+}
+
+#[must_use]
+pub enum Decided<T> {
+    /// `None` if no rule covers the file.
+    Final(Option<T>),
+    /// The process is not allowed so far. But it may be, once a thread that may read has compared its
+    /// executable or its script with the image's.
+    Provisional(T),
+}
+
+impl<T> Decided<T> {
+    fn new(outcome: Option<T>, verdict: impl Fn(&T) -> Verdict, of: &Executable<'_>) -> Self {
+        match outcome {
+            Some(it) if verdict(&it) != Verdict::Allow && of.needs_reading() => {
+                Self::Provisional(it)
+            }
+            outcome => Self::Final(outcome),
+        }
+    }
+
+    /// For a thread that was allowed to read, or that cannot pass the question on.
+    pub fn accept(self) -> Option<T> {
+        match self {
+            Self::Final(outcome) => outcome,
+            Self::Provisional(outcome) => Some(outcome),
+        }
+    }
 }
 
 impl Rules {
@@ -31,62 +61,75 @@ impl Rules {
         Self { plan: Arc::new(plan), executables: None, drift: Drift::default() }
     }
 
-    /// Whether a program that is not allowed might be, once its files are compared with the image's.
-    pub fn has_to_compare(&self, program: &Program) -> bool {
-        self.executables.as_ref().is_some_and(|it| it.has_to_compare(program))
+    fn executable<'a>(&'a self, requester: Requester<'a>) -> Option<Executable<'a>> {
+        Some(Executable::of(self.executables.as_ref()?, requester))
     }
 
-    pub fn compare(&self, program: &Program, process: u32) {
-        self.executables.iter().for_each(|it| it.compare(program, process));
-    }
-
-    pub fn is_new(&self, program: &Program) -> bool {
-        self.executables.as_ref().is_some_and(|it| !it.is_original(program))
-    }
-
-    /// The verdict on the exec of a new program at a real path.
-    pub fn decide_drift(
-        &self,
-        path: Option<&Path>,
-        requester: Requester<'_>,
-    ) -> Option<Judgement<'_>> {
-        self.decide_drift_in(self.plan.mode, path, requester)
-    }
-
-    /// The same, as it would be in another mode.
-    pub fn decide_drift_in(
-        &self,
+    /// The verdict that `mode` has on the exec of a new program. `path` is its real path, if that is known.
+    pub fn decide_exec<'a>(
+        &'a self,
         mode: Mode,
-        path: Option<&Path>,
+        path: Option<&'a Path>,
         requester: Requester<'_>,
-    ) -> Option<Judgement<'_>> {
-        let executables = self.executables.as_ref()?;
-        self.drift.judge(&self.plan, mode, path, |caller| executables.allows(caller, requester))
+    ) -> Decided<Attempt<'a>> {
+        let Some(executable) = self.executable(requester) else { return Decided::Final(None) };
+        let is = |caller: &_| executable.is_allowed_by(caller, requester);
+        let attempt = self.drift.judge(&self.plan, mode, path, is).map(|judgement| Attempt {
+            judgement,
+            mode,
+            operation: Some(Operation::Exec),
+            path: path.unwrap_or(Path::new("")),
+            is_program_new: !executable.is_original(),
+        });
+        Decided::new(attempt, |it| it.judgement.verdict, &executable)
     }
 
-    /// The verdict under each of a file's names.
-    pub fn decisions<'a>(
+    fn decide_each<'a>(
         &'a self,
         names: &'a Names,
+        executable: &Executable<'_>,
         requester: Requester<'_>,
         access: impl Fn() -> Access,
     ) -> impl DoubleEndedIterator<Item = Decision<'a>> {
         names.iter().filter_map(move |name| {
-            let executables = self.executables.as_ref()?;
             let ruling = self.plan.ruling_of(name)?;
-            let is = |caller: &_| executables.allows(caller, requester);
-            let judgement = ruling.judge(self.plan.mode, is, &access);
-            Some(Decision { judgement, ruling, name: &name.path })
+            let is = |caller: &_| executable.is_allowed_by(caller, requester);
+            let attempt = Attempt {
+                judgement: ruling.judge(self.plan.mode, is, &access),
+                mode: self.plan.mode,
+                operation: None,
+                path: &name.path,
+                is_program_new: !executable.is_original(),
+            };
+            Some(Decision { attempt, ruling })
         })
     }
 
-    /// The strictest of them.
+    /// The strictest verdict on an open, under all of the file's names.
     pub fn decide<'a>(
         &'a self,
         names: &'a Names,
         requester: Requester<'_>,
         access: impl Fn() -> Access,
-    ) -> Option<Decision<'a>> {
-        self.decisions(names, requester, access).rev().max_by_key(|it| it.judgement.weight())
+    ) -> Decided<Decision<'a>> {
+        let executable = if names.is_empty() { None } else { self.executable(requester) };
+        let Some(executable) = executable else { return Decided::Final(None) };
+        let each = self.decide_each(names, &executable, requester, access);
+        let strictest = each.rev().max_by_key(|it| it.attempt.judgement.weight());
+        Decided::new(strictest, |it| it.attempt.judgement.verdict, &executable)
+    }
+
+    /// The rulings that an open teaches: those of all the file's names, as Protect will ask them all.
+    pub fn taught_by<'a>(
+        &'a self,
+        names: &'a Names,
+        requester: Requester<'_>,
+        access: Access,
+    ) -> Vec<&'a Ruling> {
+        let Some(executable) = self.executable(requester) else { return Vec::new() };
+        let each = self.decide_each(names, &executable, requester, || access);
+        each.filter(|it| it.attempt.judgement.verdict == Verdict::Learn)
+            .map(|it| it.ruling)
+            .collect()
     }
 }

@@ -8,7 +8,6 @@ use std::{
     io,
     os::fd::{AsFd as _, OwnedFd},
     path::{Path, PathBuf},
-    sync::Arc,
 };
 
 use sensor_common::{Program, flag};
@@ -23,10 +22,10 @@ use sensor_policy::{Mode, Plan};
 use crate::{
     enforcement::{
         coverage::Disk,
-        provenance::Image,
-        verdicts::{Drift, Rules},
+        provenance::{Provenance, Reading},
+        verdicts::Drift,
     },
-    workload::{Launched, ProgramExt as _, Tracker, Workload, launched},
+    workload::{Launched, ProgramExt as _, Tracker, launched},
 };
 
 #[derive(Default)]
@@ -63,14 +62,7 @@ fn places<'a>(disk: &'a Disk, mounts: &'a [Mount]) -> impl Iterator<Item = Place
 
 impl DriftMarks {
     /// Puts on or takes off the marks for a plan, and gives what its verdicts need.
-    pub fn adopt(
-        &mut self,
-        disk: &Disk,
-        workload: &Workload,
-        tracker: &Tracker,
-        plan: &Plan,
-        image: Option<&Arc<Image>>,
-    ) -> Drift {
+    pub fn adopt(&mut self, disk: &Disk, tracker: &Tracker, plan: &Plan) -> Drift {
         let are_wanted = plan.mode == Mode::Protect && plan.cares_for_drift();
         self.gap = (plan.cares_for_drift() && tracker.tables.is_none()).then(|| {
             let lost = if are_wanted {
@@ -108,12 +100,7 @@ impl DriftMarks {
         let link = |anchor: &Path| {
             Some((disk.root.real_path(anchor).filter(|real| real != anchor)?, anchor.to_owned()))
         };
-        Drift {
-            started: workload.started,
-            own_overlay: disk.own_overlay,
-            image: image.cloned(),
-            links: anchors.filter_map(link).collect(),
-        }
+        Drift { own_overlay: disk.own_overlay, links: anchors.filter_map(link).collect() }
     }
 
     /// The mount that the kernel has lost the mark of, if there is one.
@@ -134,7 +121,12 @@ pub struct NewProgram {
 }
 
 /// The real path of what lies at `path`, and whether it is new. A file that is gone is new.
-pub fn look_at(root: &Root, drift: &Drift, path: &Path, inode: Option<u64>) -> (PathBuf, bool) {
+pub fn look_at(
+    root: &Root,
+    provenance: &Provenance,
+    path: &Path,
+    inode: Option<u64>,
+) -> (PathBuf, bool) {
     let found = root.resolve(path).and_then(|fd| Ok((file::attributes(fd.as_fd())?, fd)));
     let Some((now, fd)) =
         found.ok().filter(|(now, _)| inode.is_none_or(|it| it == now.inode.number))
@@ -142,16 +134,16 @@ pub fn look_at(root: &Root, drift: &Drift, path: &Path, inode: Option<u64>) -> (
         return (path.to_owned(), true);
     };
     let real = file::opened_path(fd.as_fd(), &now).unwrap_or_else(|| path.to_owned());
-    let is_new = drift.is_new(Some(&real), &now, fd.as_fd());
-    (real, is_new)
+    let came_from = provenance.of_file(Some(&real), &now, fd.as_fd(), Reading::Allowed);
+    (real, !came_from.is_original())
 }
 
 /// The new file among those that an exec has run: its executable, its script or the loader's argument.
-pub fn new_program(disk: &Disk, rules: &Rules, program: &Program) -> Option<NewProgram> {
+pub fn new_program(root: &Root, provenance: &Provenance, program: &Program) -> Option<NewProgram> {
     let new_at = |path: &Path, inode| {
-        Some(look_at(&disk.root, &rules.drift, path, inode)).filter(|(_, is_new)| *is_new)
+        Some(look_at(root, provenance, path, inode)).filter(|(_, is_new)| *is_new)
     };
-    if program.executable_id().changed >= rules.drift.started {
+    if !provenance.of_time(program.executable_id().changed).is_untouched() {
         if program.flags & flag::EXE_CUT != 0 {
             return Some(NewProgram { path: None, is_loaded: false });
         } else if let Some((path, _)) = new_at(&program.path(), Some(program.inode)) {
@@ -159,8 +151,8 @@ pub fn new_program(disk: &Disk, rules: &Rules, program: &Program) -> Option<NewP
         }
     }
     // Under another root, its arguments mean other files.
-    let has_our_root = file::attributes(disk.root.fd())
-        .is_ok_and(|root| root.mount == u64::from(program.root_mount));
+    let has_our_root =
+        file::attributes(root.fd()).is_ok_and(|root| root.mount == u64::from(program.root_mount));
     let absolute = |argument| program.absolute(argument).filter(|_| has_our_root);
     match launched(program)? {
         Launched::Script(script) => {

@@ -9,7 +9,7 @@ use std::{
 
 use rustix::fs::FileType;
 use sensor_common::Program;
-use sensor_kernel::file;
+use sensor_kernel::{file, procfs::Proc};
 use sensor_policy::{Access, Behavior, Judgement, Mode, ProcessOrigin, Verdict, candidates};
 
 use super::drift;
@@ -19,8 +19,9 @@ use crate::{
         coverage::{Coverage, Disk},
         inbox::{ExplainError, Explanation, Question},
         names::Names,
-        programs::Requester,
-        verdicts::Decision,
+        programs::{Executable, Requester},
+        provenance::Reading,
+        verdicts::{Attempt, Decision},
     },
     workload,
 };
@@ -36,18 +37,28 @@ pub fn explain(
     let names = names_at(&files.coverage, path.as_ref())?;
     let (program, executable) = program(files, question)?;
     let rules = files.coverage.guard.rules.load();
-    rules.compare(&program, 0);
     let user = || files.coverage.guard.workload.start.users.outside(*uid);
-    let requester = Requester { program: &program, user: &user, now: &|| files.now.since_boot };
-    let decision = rules.decide(&names, requester, || *access);
+    let requester = Requester {
+        program: &program,
+        process: Proc(0),
+        user: &user,
+        now: &|| files.now.since_boot,
+        reading: Reading::Allowed,
+    };
+    let decision = rules.decide(&names, requester, || *access).accept();
     if *access == Access::Exec
-        && decision.as_ref().is_none_or(|it| it.judgement.verdict != Verdict::Deny)
+        && decision.as_ref().is_none_or(|it| it.attempt.judgement.verdict != Verdict::Deny)
     {
-        let (real, is_new) =
-            drift::look_at(&files.coverage.tree.root, &rules.drift, path.as_ref(), None);
-        let drifted = rules.decide_drift(Some(&real), requester).filter(|_| is_new);
+        let (real, is_new) = drift::look_at(
+            &files.coverage.tree.root,
+            &files.coverage.guard.provenance,
+            path.as_ref(),
+            None,
+        );
+        let drifted = rules.decide_exec(rules.plan.mode, Some(&real), requester).accept();
+        let drifted = drifted.filter(|_| is_new).map(|it| it.judgement);
         let is_stricter = |it: &Judgement<'_>| {
-            decision.as_ref().is_none_or(|open| open.judgement.verdict < it.verdict)
+            decision.as_ref().is_none_or(|open| open.attempt.judgement.verdict < it.verdict)
         };
         if let Some(Judgement { verdict, rule }) = drifted.filter(is_stricter) {
             let number = rule.number;
@@ -57,18 +68,18 @@ pub fn explain(
                 _ => format!("rule {number} does not let this program run it"),
             };
             let reason = format!("the container did not start with this file, and {effect}");
-            let rule = Some((Arc::clone(rule), real.into()));
+            let rule = Some((Arc::clone(rule), real.as_path().into()));
             return Ok(Explanation { verdict, reason, mode: rules.plan.mode, executable, rule });
         }
     }
     Ok(Explanation {
-        verdict: decision.as_ref().map_or(Verdict::Allow, |it| it.judgement.verdict),
+        verdict: decision.as_ref().map_or(Verdict::Allow, |it| it.attempt.judgement.verdict),
         reason: decision
             .as_ref()
             .map_or("no rule covers this file".to_owned(), |it| reason(files, it, requester)),
         mode: rules.plan.mode,
         executable,
-        rule: decision.map(|it| (Arc::clone(it.judgement.rule), Arc::clone(it.name))),
+        rule: decision.map(|it| (Arc::clone(it.attempt.judgement.rule), it.attempt.path.into())),
     })
 }
 
@@ -119,24 +130,24 @@ fn names_at(coverage: &Coverage<Disk>, path: &Path) -> Result<Names, ExplainErro
 }
 
 fn reason(files: &WatchedFiles<Disk>, decision: &Decision<'_>, requester: Requester<'_>) -> String {
-    let program = requester.program;
-    let Decision { judgement, ruling, .. } = decision;
+    let executable = Executable::of(&files.executables, requester);
+    let Decision { attempt: Attempt { judgement, .. }, ruling } = decision;
     let rule = judgement.rule;
     let plan = &files.coverage.needs.plan;
     let number = rule.number;
-    let mut for_it =
-        ruling.callers().iter().filter(|it| files.executables.is(program, &it.application));
-    let near = for_it.find_map(|it| Some((it, files.executables.callers.mismatch(it, requester)?)));
+    let mut for_it = ruling.callers().iter().filter(|it| executable.is(&it.application));
+    let near = for_it
+        .find_map(|it| Some((it, files.executables.callers.mismatch(it, requester)?.reason())));
     let unlisted = if let Some((entry, why)) = near {
         format!("rule {number} lists this program only as {entry}, but {why}")
-    } else if files.executables.is_original(program) {
+    } else if executable.is_original() {
         format!("rule {number} does not list this program")
     } else {
         format!(
             "this program has changed since the container started, so rule {number} cannot list it"
         )
     };
-    let listed = ruling.callers().iter().find(|entry| files.executables.allows(entry, requester));
+    let listed = ruling.callers().iter().find(|entry| executable.is_allowed_by(entry, requester));
     match (judgement.verdict, listed) {
         (Verdict::Allow, Some(entry)) if rule.behavior.blocks() => {
             match ruling.rules().iter().find(|rule| rule.listed_in(None).any(|it| it == *entry)) {

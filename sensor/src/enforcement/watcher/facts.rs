@@ -3,7 +3,10 @@
 use sensor_policy::{Learn, Plan};
 
 use crate::{
-    enforcement::{guard::Guard, programs::Executables},
+    enforcement::{
+        guard::Guard,
+        programs::{Executable, Executables},
+    },
     reporting::health::{self, Feature},
     workload::{ProgramExt as _, Tracker},
 };
@@ -25,7 +28,8 @@ fn missing(
     asking().next()?;
     for record in tracker.processes_in(guard.cgroup.as_ref()?) {
         let program = &record.program;
-        let mut for_it = asking().filter(|caller| executables.is(program, &caller.application));
+        let executable = Executable::known(executables, program);
+        let mut for_it = asking().filter(|caller| executable.is(&caller.application));
         if for_it.any(|caller| executables.callers.lacks_facts(caller, program)) {
             return Some(format!(
                 "the sensor has not seen how process {} ({}) was started, so its entries with `origin` or `args` do not hold; restart the container",

@@ -13,6 +13,7 @@ use crate::{
         coverage::Disk,
         inbox::Learning,
         learning::{Unlearned, UnlearnedUse},
+        programs::Executable,
     },
     workload::{ExecutableId, Process, ProgramExt as _},
 };
@@ -31,6 +32,7 @@ fn entry_for(
     files: &WatchedFiles<Disk>,
     rule: &Rule,
     program: &Program,
+    executable: &Executable<'_>,
 ) -> Result<Caller, &'static str> {
     let root = &files.coverage.tree.root;
     let plan = &files.coverage.needs.plan;
@@ -39,7 +41,7 @@ fn entry_for(
     let learned = ruling.map_or(0, |it| {
         (it.callers().len() - it.rules().iter().map(listed).sum::<usize>()) / it.rules().len()
     });
-    let application = files.executables.application_for(root, program);
+    let application = executable.application(root);
     let application =
         application.ok_or("the executable is not one that the container started with");
     match rule.learn {
@@ -83,7 +85,7 @@ impl Learner {
     pub fn learn(&mut self, files: &WatchedFiles<Disk>, rules: &[Arc<Rule>], process: &Process) {
         let workload = &files.coverage.guard.workload;
         let program = &process.program;
-        files.executables.compare(program, process.pid);
+        let executable = Executable::read(&files.executables, program, process.pid);
         for rule in rules {
             let variety = match rule.learn {
                 Learn::Callers => {
@@ -101,7 +103,7 @@ impl Learner {
             if !self.sent.insert((rule.number, program.executable_id(), variety)) {
                 continue;
             }
-            match entry_for(files, rule, program) {
+            match entry_for(files, rule, program, &executable) {
                 Ok(caller) => {
                     let topic = Topic::new(&files.coverage.needs.plan.own_group, rule);
                     let namespace = workload.subject.namespace.clone();

@@ -13,7 +13,7 @@ use std::{
 
 use sensor_kernel::procfs::Proc;
 
-use crate::enforcement::inbox::{Doubted, Undecided};
+use crate::enforcement::inbox::{ObservedOpen, Undecided};
 
 /// Most files are closed by then, and one look at a process serves all of its opens.
 const DELAY: Duration = Duration::from_millis(250);
@@ -35,13 +35,12 @@ impl OpenWrites {
     }
 
     /// Empties the list, and gives those that are still to be judged as writes.
-    pub fn take(&mut self) -> Vec<Doubted> {
+    pub fn take(&mut self) -> Vec<ObservedOpen> {
         self.due = None;
         let mut written = HashMap::<u32, Vec<PathBuf>>::new();
-        let mut is_write = |Undecided { open, path, is_judged }: &Undecided| {
-            let Some(process) = open.finding.actor.as_ref().map(|it| &it.process) else {
-                return false;
-            };
+        let mut is_write = |Undecided { open, is_judged }: &Undecided| {
+            let Some(path) = &open.path else { return false };
+            let process = &open.actor.process;
             let opener = Proc(process.pid);
             let files = || opener.written_files().collect();
             written.entry(opener.0).or_insert_with(files).contains(path)

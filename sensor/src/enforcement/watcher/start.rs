@@ -94,6 +94,7 @@ impl Work for Life {
 impl Drop for Life {
     fn drop(&mut self) {
         self.watcher = None;
+        self.guard.provenance.set_image(None);
         for feature in [Feature::Callers, Feature::Coverage, Feature::DenyChanges, Feature::Drift] {
             health::recover(feature, self.guard.workload.label());
         }

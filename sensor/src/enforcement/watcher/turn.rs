@@ -40,7 +40,6 @@ use crate::{
         marks::{Inherited, Marks, Wants},
         names::Names,
         programs::Executables,
-        provenance::Image,
         verdicts::{RuleCounts, Rules},
     },
     reporting::{
@@ -90,8 +89,6 @@ pub struct Watcher {
     rule_counts: Arc<RuleCounts>,
     changes: Changes<Disk>,
     baseline: BaselineKeeper,
-    /// It is looked for once a rule could need it.
-    image: Option<Arc<Image>>,
     drift: DriftMarks,
     locks: Locks,
     /// The gap in the locks that was last published.
@@ -107,7 +104,7 @@ pub struct Watcher {
 
 impl Watcher {
     pub fn new(handles: &Handles, guard: &Arc<Guard>, root: Root) -> io::Result<Self> {
-        let executables = Executables::new(&root, &guard.workload);
+        let executables = Executables::new(&root, &guard.workload.start, &guard.provenance);
         let disk = Disk::new(root, Arc::clone(&handles.marks), Arc::clone(guard))?;
         let reporter = Arc::clone(&handles.reporter);
         let openers = Arc::clone(&handles.openers);
@@ -130,7 +127,6 @@ impl Watcher {
             }),
             baseline: BaselineKeeper::new(Arc::clone(&handles.baselines)),
             rule_counts: Arc::clone(&handles.rule_counts),
-            image: None,
             drift: DriftMarks::default(),
             locks: Locks::new(&handles.openers, guard),
             shown_gap: None,
@@ -313,7 +309,7 @@ impl Watcher {
 
     fn judge_open_writes(&mut self) {
         for open in self.open_writes.take() {
-            self.take(Input::Doubted(Box::new(open)));
+            self.take(Input::Open(Box::new(open)));
         }
     }
 
@@ -334,7 +330,7 @@ impl Watcher {
                 violations.take_exec(&exec, &self.learner);
                 self.locks.grant(&changes.files, &exec.record);
             }
-            Input::Doubted(doubted) => violations.take_doubted(*doubted, &mut self.learner),
+            Input::Open(open) => violations.take_open(*open, &mut self.learner),
             Input::Undecided(open) => self.open_writes.add(*open, now.instant),
             Input::Refusal(refusal, actor) => {
                 violations.take_refusal(&refusal, actor, &mut self.learner)
@@ -390,19 +386,15 @@ impl Watcher {
     /// A plan with its applications resolved.
     fn rules_for(&mut self, plan: &Arc<Plan>) -> Arc<Rules> {
         let WatchedFiles { coverage, executables, running, .. } = &mut self.changes.files;
-        if self.image.is_none() && plan.all_rulings().any(|it| !it.rule().is_predefined()) {
-            self.image = coverage.tree.image(&self.openers.tracker).map(Arc::new);
+        let provenance = &self.guard.provenance;
+        // The image is looked for only once a rule could need it.
+        if !provenance.has_image() && plan.all_rulings().any(|it| !it.rule().is_predefined()) {
+            provenance.set_image(coverage.tree.image(&self.openers.tracker));
         }
-        executables.resolve(&coverage.tree.root, plan, self.image.as_ref(), &**running);
+        executables.resolve(&coverage.tree.root, plan, &**running);
         facts::show_missing(&self.guard, &self.openers.tracker, plan, executables);
         self.learner.note_new_plan();
-        let drift = self.drift.adopt(
-            &coverage.tree,
-            &self.guard.workload,
-            &self.openers.tracker,
-            plan,
-            self.image.as_ref(),
-        );
+        let drift = self.drift.adopt(&coverage.tree, &self.openers.tracker, plan);
         health::set(Feature::Drift, self.guard.workload.label(), self.drift.gap.as_deref());
         Arc::new(Rules { plan: Arc::clone(plan), executables: Some(executables.clone()), drift })
     }

@@ -1,4 +1,4 @@
-//! Reports what eBPF has seen of new programs and of refused changes.
+//! Judges what has already happened: execs of new programs, refused changes, and the observer's opens.
 
 use std::{
     ffi::{CStr, OsStr},
@@ -11,7 +11,8 @@ use sensor_common::{
     ProcessRecord, flag,
     locks::{Refusal, operation},
 };
-use sensor_policy::{Mode, Verdict};
+use sensor_kernel::procfs::Proc;
+use sensor_policy::{Judgement, Mode, Verdict};
 
 use super::{
     drift::{NewProgram, new_program},
@@ -21,12 +22,13 @@ use crate::{
     enforcement::{
         changes::WatchedFiles,
         coverage::Disk,
-        inbox::{Doubted, Exec},
+        inbox::{Exec, ObservedOpen},
         locks::Locks,
-        programs::Requester,
-        verdicts::{Decision, RuleCounts},
+        programs::{Executable, Requester},
+        provenance::Reading,
+        verdicts::{Attempt, RuleCounts, Seen},
     },
-    reporting::incident::{Actor, Finding, Kind, Operation},
+    reporting::incident::{Actor, Finding, Operation},
     workload::{ProgramExt as _, Start},
 };
 
@@ -58,7 +60,7 @@ impl Violations<'_> {
             return;
         }
         let Some(NewProgram { path, is_loaded }) =
-            new_program(&coverage.tree, &rules, &record.program)
+            new_program(&coverage.tree.root, &coverage.guard.provenance, &record.program)
         else {
             return;
         };
@@ -75,33 +77,29 @@ impl Violations<'_> {
         }
         let requester = Requester {
             program: &program,
+            process: Proc(record.header.parent),
             user: &|| Some(record.header.euid),
             now: &|| self.files.now.since_boot,
+            reading: if is_runtime { Reading::Forbidden } else { Reading::Allowed },
         };
-        if !is_runtime {
-            rules.compare(&program, record.header.parent);
-        }
+        let shown = path.clone().unwrap_or_else(|| record.program.path());
+        let decide = |mode| rules.decide_exec(mode, path.as_deref(), requester).accept();
         if rules.plan.mode == Mode::Discover {
-            let later = rules.decide_drift_in(Mode::Protect, path.as_deref(), requester);
-            if let Some(denial) = later.filter(|it| it.verdict == Verdict::Deny) {
-                let path = path.unwrap_or_else(|| record.program.path());
+            if let Some(Judgement { verdict: Verdict::Deny, rule }) =
+                decide(Mode::Protect).map(|it| it.judgement)
+            {
                 let why = format!(
                     "the container did not start with it, and `block_drift` learns nothing; it was run by {}",
                     sensor_text::text::path(&program.path())
                 );
-                learner.note_unlearned(self.files, denial.rule, &path, &why);
+                learner.note_unlearned(self.files, rule, &shown, &why);
             }
             return;
         }
-        let Some(judgement) = rules.decide_drift(path.as_deref(), requester) else { return };
-        // In Protect the gate has counted it.
-        if rules.plan.mode != Mode::Protect {
-            self.rule_counts.count_allowed(judgement.rule);
-        }
-        if judgement.verdict == Verdict::Allow {
-            return;
-        }
-        self.rule_counts.count_violation(judgement.rule);
+        let Some(attempt) = decide(rules.plan.mode) else { return };
+        let is_program_new = attempt.is_program_new && !is_runtime;
+        let attempt = Attempt { path: &shown, is_program_new, ..attempt };
+        let Some(finding) = self.record(attempt, Seen::Afterwards) else { return };
         let way = match &path {
             _ if is_loaded => Some("it was run through the loader"),
             Some(path) if path.as_os_str().as_bytes().starts_with(b"/memfd:") => {
@@ -111,46 +109,33 @@ impl Violations<'_> {
                 (rules.plan.mode == Mode::Protect).then_some("its exec did not wait for the sensor")
             }
         };
-        let path = path.unwrap_or_else(|| record.program.path());
         let own = (!is_runtime).then(|| Arc::clone(workload));
         (self.files.report)(Finding {
-            is_program_new: !is_runtime && rules.is_new(&program),
             actor: caller.clone().map(|process| Actor { process, workload: own }),
             reason: way.map(str::to_owned),
-            ..Finding::under(
-                workload,
-                &rules.plan,
-                judgement.rule,
-                Kind::Violated(Operation::Exec),
-                path,
-                self.files.now.wall,
-            )
+            ..finding
         });
     }
 
-    pub fn take_doubted(&self, Doubted { finding, names, access }: Doubted, learner: &mut Learner) {
-        let Some(Actor { process, .. }) = &finding.actor else { return };
+    pub fn take_open(&self, open: ObservedOpen, learner: &mut Learner) {
+        let ObservedOpen { actor, names, path, access, seen, mode, at } = open;
         let rules = self.files.coverage.guard.rules.load();
-        rules.compare(&process.program, process.pid);
-        let requester = Requester {
-            program: &process.program,
-            user: &|| Some(process.users().1),
-            now: &|| self.files.now.since_boot,
-        };
-        if finding.mode == Mode::Discover {
-            let decisions = rules.decisions(&names, requester, || access);
-            for decision in decisions.filter(|it| it.judgement.verdict == Verdict::Learn) {
-                learner.learn(self.files, decision.ruling.rules(), process);
+        let now = || self.files.now.since_boot;
+        let requester = Requester::of(&actor.process, &now, Reading::Allowed);
+        if mode == Mode::Discover {
+            for ruling in rules.taught_by(&names, requester, access) {
+                learner.learn(self.files, ruling.rules(), &actor.process);
             }
-        } else if let Some(Decision { judgement, .. }) = rules.decide(&names, requester, || access)
-            && judgement.verdict != Verdict::Allow
+        } else if let Some(decision) = rules.decide(&names, requester, || access).accept()
+            && let Some(finding) = self.record(Attempt { mode, ..decision.attempt }, seen)
         {
-            self.rule_counts.count_violation(judgement.rule);
-            (self.files.report)(Finding {
-                is_program_new: rules.is_new(&process.program),
-                ..finding
-            });
+            (self.files.report)(Finding { actor: Some(actor), at, ..finding.opened_as(path) });
         }
+    }
+
+    fn record(&self, attempt: Attempt<'_>, seen: Seen) -> Option<Finding> {
+        let workload = &self.files.coverage.guard.workload;
+        self.rule_counts.record(workload, attempt, seen, || self.files.now.wall)
     }
 
     /// The name that the rules know the file by, and whether it is a directory.
@@ -185,30 +170,28 @@ impl Violations<'_> {
     }
 
     pub fn take_refusal(&self, refusal: &Refusal, actor: Option<Actor>, learner: &mut Learner) {
-        let coverage = &self.files.coverage;
-        let plan = &coverage.needs.plan;
+        let mode = self.files.coverage.needs.plan.mode;
         let rules: Vec<_> = self.locks.rules(refusal.rules).cloned().collect();
         let Some(rule) = rules.iter().min_by_key(|rule| rule.layer()) else { return };
-        let kind = if refusal.denied != 0 {
-            self.rule_counts.count_denied(rule);
-            Kind::DeniedTo(operation_of(refusal))
-        } else if plan.mode == Mode::Discover {
+        let verdict = if refusal.denied != 0 { Verdict::Deny } else { Verdict::Violate };
+        if verdict == Verdict::Violate && mode == Mode::Discover {
             return actor
                 .iter()
                 .for_each(|actor| learner.learn(self.files, &rules, &actor.process));
-        } else {
-            self.rule_counts.count_allowed(rule);
-            self.rule_counts.count_violation(rule);
-            Kind::Violated(operation_of(refusal))
-        };
+        }
         let (path, directory) = self.subject_of(refusal, actor.as_ref());
-        (self.files.report)(Finding {
-            is_program_new: actor
-                .as_ref()
-                .is_some_and(|it| !self.files.executables.is_original(&it.process.program)),
-            actor,
-            directory,
-            ..Finding::under(&coverage.guard.workload, plan, rule, kind, path, self.files.now.wall)
-        });
+        let is_new = |actor: &Actor| {
+            !Executable::known(&self.files.executables, &actor.process.program).is_original()
+        };
+        let attempt = Attempt {
+            judgement: Judgement { verdict, rule },
+            mode,
+            operation: Some(operation_of(refusal)),
+            path: &path,
+            is_program_new: actor.as_ref().is_some_and(is_new),
+        };
+        if let Some(finding) = self.record(attempt, Seen::Waiting) {
+            (self.files.report)(Finding { actor, directory, ..finding });
+        }
     }
 }

@@ -8,7 +8,7 @@ use std::{
     time::SystemTime,
 };
 
-use sensor_policy::{Mode, Plan, ProcessOrigin, Rule};
+use sensor_policy::{Mode, ProcessOrigin, Rule};
 
 use super::{Detected, FileState};
 use crate::workload::{Process, Workload};
@@ -153,23 +153,16 @@ impl Finding {
         self.actor.as_ref().map(|actor| (actor.process.pid, actor.process.born))
     }
 
-    /// A finding under a rule.
-    pub fn under(
-        workload: &Arc<Workload>,
-        plan: &Plan,
-        rule: &Arc<Rule>,
-        kind: Kind,
-        path: PathBuf,
-        at: SystemTime,
-    ) -> Self {
-        Self { rule: Some(Arc::clone(rule)), path, ..Self::new(workload, plan, kind, at) }
+    /// Adds the real path that the file was opened by, unless that is the name which the rule knows.
+    pub fn opened_as(self, path: Option<PathBuf>) -> Self {
+        Self { path_opened: path.filter(|opened| *opened != self.path), ..self }
     }
 
-    pub fn new(workload: &Arc<Workload>, plan: &Plan, kind: Kind, at: SystemTime) -> Self {
+    pub fn new(workload: &Arc<Workload>, mode: Mode, kind: Kind, at: SystemTime) -> Self {
         Self {
             at,
             workload: Arc::clone(workload),
-            mode: plan.mode,
+            mode,
             kind,
             directory: false,
             rule: None,

@@ -200,7 +200,7 @@ mod tests {
             let workload = Workload::container(CgroupId(cgroup), Description::default(), "node", 0);
             Finding {
                 path: format!("/{file}").into(),
-                ..Finding::new(&Arc::new(workload), &plan, kind, SystemTime::UNIX_EPOCH)
+                ..Finding::new(&Arc::new(workload), plan.mode, kind, SystemTime::UNIX_EPOCH)
             }
         }
     }

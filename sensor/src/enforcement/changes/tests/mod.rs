@@ -53,8 +53,9 @@ impl Bench {
     fn on(model: Model, plan: Plan) -> Self {
         let workload =
             Workload::container(CgroupId(1), Description::default(), "node", model::STARTED);
-        let executables = Executables::empty(&workload);
-        let mut coverage = Coverage::new(model.clone(), Arc::new(Guard::new(workload, None, plan)));
+        let guard = Arc::new(Guard::new(workload, None, plan));
+        let executables = Executables::empty(&guard.workload.start, &guard.provenance);
+        let mut coverage = Coverage::new(model.clone(), guard);
         let new = scan::under(&mut coverage, Path::new("/"));
         let findings = Arc::new(Mutex::new(Vec::new()));
         let sink = Arc::clone(&findings);
