@@ -35,7 +35,11 @@ struct CheckDefinition {
     remediation: String,
 }
 
-/// Panics if the text is invalid. It is compiled in, and a unit test loads every catalogue.
+/// Panics if the text is invalid.
+#[expect(
+    clippy::expect_used,
+    reason = "the text is compiled in, and `every_catalogue_loads` reads it"
+)]
 fn load<P: FromStr<Err = UnknownProbe>>(text: &str, category: &str, kind: &str) -> Vec<Check<P>> {
     let written: Vec<CheckDefinition> =
         serde_saphyr::from_str(text).expect("the built-in checks are valid");

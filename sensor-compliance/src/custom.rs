@@ -69,7 +69,7 @@ impl Script {
                 Command::new(sensor_kernel::file::by_descriptor(std::os::fd::AsFd::as_fd(&copy)));
             command.env_clear().env("PATH", shell::PATH).args([
                 "enter",
-                &container.members[0].to_string(),
+                &container.oldest.to_string(),
                 &container.born.to_string(),
                 "--",
                 &self.script,

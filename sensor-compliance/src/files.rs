@@ -179,8 +179,11 @@ impl<'a> Scan<'a> {
             ..check.with(Level::Warn, vec![message])
         };
         let privileged = self.privileged.iter().map(|(path, mode)| {
-            let bits = ["setgid", "setuid", "setuid and setgid"]
-                [(*mode as usize >> 10 & 3).saturating_sub(1)];
+            let bits = match mode & 0o6000 {
+                0o6000 => "setuid and setgid",
+                0o4000 => "setuid",
+                _ => "setgid",
+            };
             finding(&setuid, path, format!("{} is {bits}", text::path(path)), mode_string(*mode))
         });
         let secrets = self.secrets.iter().map(|(path, Secret { rule, line, evidence }, remark)| {
@@ -209,10 +212,13 @@ impl<'a> Scan<'a> {
 
 /// As `ls -l` shows a mode.
 fn mode_string(mode: u32) -> String {
-    let class = |shift: u32, special: u32, letters: [char; 2]| {
+    let class = |shift: u32, special: u32, [alone, with_execute]: [char; 2]| {
         let bit = |bit: u32, letter| if mode >> shift & bit != 0 { letter } else { '-' };
-        let execute =
-            if mode & special != 0 { letters[(mode >> shift & 1) as usize] } else { bit(1, 'x') };
+        let execute = match (mode & special != 0, mode >> shift & 1 != 0) {
+            (true, true) => with_execute,
+            (true, false) => alone,
+            (false, _) => bit(1, 'x'),
+        };
         [bit(4, 'r'), bit(2, 'w'), execute]
     };
     let kind = if mode & libc::S_IFMT == libc::S_IFDIR { 'd' } else { '-' };

@@ -46,10 +46,8 @@ impl Node {
                 if known.contains(&cgroup.id) { Vec::new() } else { self.cgroups.members(cgroup) };
             let mut members: Vec<_> =
                 members.into_iter().filter_map(|pid| Some((Proc(pid).stat()?.born, pid))).collect();
-            if members.is_empty() {
-                return false;
-            }
             members.sort_unstable();
+            let Some(&(born, oldest)) = members.first() else { return false };
             let description = match self.runtime.block_on(self.engines.describe(&claim)) {
                 Ok(Answer::Workload(description)) => Ok(description),
                 Ok(Answer::NotAWorkload) => return false,
@@ -60,7 +58,8 @@ impl Node {
                 cgroup: cgroup.clone(),
                 claim,
                 description,
-                born: members[0].0,
+                oldest,
+                born,
                 members: members.into_iter().map(|(_, pid)| pid).collect(),
             });
             false

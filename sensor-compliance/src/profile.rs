@@ -15,6 +15,7 @@ use crate::{
 
 /// The built-in tags of each check.
 static REGULATIONS: LazyLock<BTreeMap<String, BTreeSet<String>>> = LazyLock::new(|| {
+    #[expect(clippy::expect_used, reason = "the text is compiled in, and the unit tests read it")]
     let lists: BTreeMap<String, String> =
         serde_saphyr::from_str(include_str!("../checks/regulations.yaml"))
             .expect("the built-in regulations are valid");

@@ -12,6 +12,8 @@ pub struct Running {
     pub description: anyhow::Result<Description>,
     /// Its processes, the oldest first.
     pub members: Vec<u32>,
+    /// The pid of its oldest process.
+    pub oldest: u32,
     /// The start time of the oldest, which distinguishes it from a later process with its pid.
     pub born: u64,
 }
@@ -22,7 +24,7 @@ impl Running {
     }
 
     pub fn is_alive(&self) -> bool {
-        Proc(self.members[0]).lives_since(self.born)
+        Proc(self.oldest).lives_since(self.born)
     }
 
     /// Whether it may hold the node's own daemon of this name: a system pod, or a container that the

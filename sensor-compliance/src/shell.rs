@@ -55,7 +55,7 @@ pub fn run(mut command: Command, timeout: Duration, max_output: usize) -> io::Re
             if has_output && open && !(has_ended && truncated) {
                 let len = reader.read(&mut buffer)?;
                 let kept = len.min(max_output - output.len());
-                output.extend(&buffer[..kept]);
+                output.extend(buffer.iter().take(kept));
                 open = len > 0;
                 truncated |= kept < len;
             } else if has_ended {

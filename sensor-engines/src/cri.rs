@@ -231,7 +231,7 @@ pub async fn inspect(client: &mut Client, claim: &Claim) -> Result<Option<Inspec
     let pod = info(
         client,
         "/runtime.v1.RuntimeService/PodSandboxStatus",
-        container["sandboxID"].as_str().unwrap_or_default(),
+        container.get("sandboxID").and_then(|id| id.as_str()).unwrap_or_default(),
     )
     .await?;
     Ok(Some(Inspection::Oci { spec, pod: pod.and_then(|pod| pod.get("config").cloned()) }))

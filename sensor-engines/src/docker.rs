@@ -88,7 +88,7 @@ pub async fn list_one(server: Server<'_>, id: &str) -> Result<Option<Description
     if is_image_id(&summary.image)
         && summary.state == "running"
         && let Ok(Ok(details)) = timeout(INSPECT, server.inspect(id)).await
-        && let Some(name) = details["Config"]["Image"].as_str()
+        && let Some(name) = details.pointer("/Config/Image").and_then(|name| name.as_str())
     {
         summary.image = name.to_owned();
     }
@@ -112,7 +112,8 @@ pub async fn list_one(server: Server<'_>, id: &str) -> Result<Option<Description
 /// call, which may wait at the start barrier.
 pub async fn data_root(docker: &KeptConnection) -> Result<PathBuf> {
     let info: serde_json::Value = docker.get_json_apart("/info").await?;
-    Ok(info["DockerRootDir"].as_str().context("it names no data directory")?.into())
+    let root = info.get("DockerRootDir").and_then(|root| root.as_str());
+    Ok(root.context("it names no data directory")?.into())
 }
 
 pub async fn running(server: Server<'_>) -> Result<Vec<Claim>> {
@@ -151,5 +152,6 @@ pub fn classify(mut found: Description, claim: &Claim) -> Answer {
 /// A name of the image with this id.
 pub async fn image_name(docker: &KeptConnection, id: &str) -> Result<Option<String>> {
     let image: serde_json::Value = docker.get_json(&format!("/images/{id}/json")).await?;
-    Ok(image["RepoTags"][0].as_str().or(image["RepoDigests"][0].as_str()).map(str::to_owned))
+    let first = |list: &str| image.get(list)?.get(0)?.as_str();
+    Ok(first("RepoTags").or(first("RepoDigests")).map(str::to_owned))
 }

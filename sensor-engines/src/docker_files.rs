@@ -31,7 +31,7 @@ struct Config {
 pub fn configured_root(node: &NodeFiles) -> PathBuf {
     let text = fs::read(node.locate("/etc/docker/daemon.json")).unwrap_or_default();
     let settings: serde_json::Value = serde_json::from_slice(&text).unwrap_or_default();
-    settings["data-root"].as_str().unwrap_or("/var/lib/docker").into()
+    settings.get("data-root").and_then(|root| root.as_str()).unwrap_or("/var/lib/docker").into()
 }
 
 pub fn describe(node: &NodeFiles, data_root: &Path, id: &str) -> Option<Description> {

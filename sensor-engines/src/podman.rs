@@ -48,7 +48,8 @@ pub async fn describe(socket: &Path, claim: &Claim) -> Result<Answer> {
 
 async fn is_infra(socket: &Path, id: &str) -> Result<bool> {
     let path = format!("/v4.0.0/libpod/containers/json?all=1&{}", docker::filter("id", id));
-    Ok(http::get_json::<serde_json::Value>(socket, &path).await?[0]["IsInfra"] == true)
+    let listed: serde_json::Value = http::get_json(socket, &path).await?;
+    Ok(listed.pointer("/0/IsInfra").is_some_and(|flag| flag == true))
 }
 
 /// The container, and whether it is in a pod.

@@ -186,7 +186,9 @@ impl Connection {
         token: Option<AsciiMetadataValue>,
     ) -> Result<Replies<A>, Failure> {
         let (number, channel) = self.present.borrow().clone();
-        let url = &self.options.urls[number % self.options.urls.len()];
+        let urls = &self.options.urls;
+        let url = number.checked_rem(urls.len()).and_then(|at| urls.get(at));
+        let url = url.context("no member of etcd is named").map_err(Failure::Other)?;
         let connect =
             || self.endpoint(url).map(|it| it.connect_timeout(CALL_TIMEOUT).connect_lazy());
         let channel = channel.map_or_else(connect, Ok).map_err(Failure::Other)?;

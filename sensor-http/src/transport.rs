@@ -64,7 +64,10 @@ impl Transport for Encrypted {
 
     fn transmit_output(&mut self, length: usize, limit: NextTimeout) -> Result<(), Error> {
         self.stream.sock.set_timeout(limit);
-        self.stream.write_all(&self.buffers.output()[..length])?;
+        let output = self.buffers.output().get(..length);
+        let output =
+            output.ok_or_else(|| io::Error::other("the output is longer than its buffer"))?;
+        self.stream.write_all(output)?;
         Ok(self.stream.flush()?)
     }
 

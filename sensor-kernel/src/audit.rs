@@ -53,10 +53,11 @@ pub fn watched_paths() -> io::Result<Vec<PathBuf>> {
     let mut message = vec![0; 16 << 10];
     loop {
         let (len, _) = net::recv(&socket, &mut message[..], RecvFlags::empty())?;
-        if message[4..6] != kind {
+        let reply = message.get(..len).ok_or(io::ErrorKind::InvalidData)?;
+        if reply.get(4..6).ok_or(io::ErrorKind::InvalidData)? != kind {
             return Ok(paths);
         }
-        paths.extend(paths_of(&message[..len]).unwrap_or_default());
+        paths.extend(paths_of(reply).unwrap_or_default());
     }
 }
 

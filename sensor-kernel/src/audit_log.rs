@@ -81,7 +81,7 @@ impl<'a> Record<'a> {
                 .split_once(&format!(" {key}="))
                 .filter(|(_, rest)| key != "exe" || !rest.contains(" exe="))?;
             let end = next.iter().filter_map(|next| rest.rfind(&format!(" {next}="))).min();
-            return Some(rest[..end.unwrap_or(rest.len())].to_owned())
+            return Some(rest.get(..end.unwrap_or(rest.len()))?.to_owned())
                 .filter(|text| text != "(null)");
         }
         let value = self.word(key)?;
@@ -172,11 +172,13 @@ pub fn read(log: impl Read, mut take: impl FnMut(Event)) -> Result<()> {
         has_text |= !["", "<no matches>"].contains(&text.trim());
         if let Some(record) = Record::parse(&text) {
             has_records = true;
-            let at = open.iter().rposition(|event| event.id == record.id).unwrap_or_else(|| {
-                open.push_back(Gathered { id: record.id.clone(), ..Gathered::default() });
-                open.len() - 1
-            });
-            open[at].add(&record);
+            if let Some(event) = open.iter_mut().rfind(|event| event.id == record.id) {
+                event.add(&record);
+            } else {
+                let mut event = Gathered { id: record.id.clone(), ..Gathered::default() };
+                event.add(&record);
+                open.push_back(event);
+            }
             open.drain(..open.len().saturating_sub(OPEN_EVENTS))
                 .flat_map(Gathered::finish)
                 .for_each(&mut take);

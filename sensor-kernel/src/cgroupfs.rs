@@ -171,7 +171,8 @@ impl Hierarchy {
             path.match_indices('/').map(|(at, _)| at).chain([path.len()]).filter(|end| *end > 1);
         (ends.take(CGROUP_LEVELS))
             .map_while(|end| {
-                Some(Cgroup { id: self.id(&path[..end])?, path: path[..end].to_owned() })
+                let path = path.get(..end)?;
+                Some(Cgroup { id: self.id(path)?, path: path.to_owned() })
             })
             .collect()
     }

@@ -50,7 +50,8 @@ impl Channel {
             RecvAncillaryMessage::ScmRights(mut fds) => fds.next(),
             _ => None,
         });
-        Ok((len > 0).then(|| (bytes[..len].to_vec(), fd)))
+        let message = bytes.get(..len).ok_or(io::ErrorKind::InvalidData)?;
+        Ok((len > 0).then(|| (message.to_vec(), fd)))
     }
 }
 

@@ -49,10 +49,13 @@ pub struct Mount {
 fn unescape(mut field: &[u8]) -> PathBuf {
     let mut bytes = Vec::new();
     while let [first, rest @ ..] = field {
-        let digits = rest.get(..3).filter(|_| *first == b'\\');
-        let escaped = digits.and_then(|it| u8::from_str_radix(str::from_utf8(it).ok()?, 8).ok());
-        bytes.push(escaped.unwrap_or(*first));
-        field = &rest[if escaped.is_some() { 3 } else { 0 }..];
+        let escape = rest.split_at_checked(3).filter(|_| *first == b'\\');
+        let escaped = escape.and_then(|(digits, after)| {
+            Some((u8::from_str_radix(str::from_utf8(digits).ok()?, 8).ok()?, after))
+        });
+        let (byte, after) = escaped.unwrap_or((*first, rest));
+        bytes.push(byte);
+        field = after;
     }
     OsString::from_vec(bytes).into()
 }

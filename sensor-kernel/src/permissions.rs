@@ -32,7 +32,11 @@ pub struct Permissions {
 
 /// Baselines store it, so it must stay the same in every release.
 fn digest(bytes: &[u8]) -> u64 {
-    if bytes.is_empty() { 0 } else { bytemuck::pod_read_unaligned(&Sha256::digest(bytes)[..8]) }
+    if bytes.is_empty() {
+        return 0;
+    }
+    let [first, ..]: [u64; 4] = bytemuck::cast(<[u8; 32]>::from(Sha256::digest(bytes)));
+    first
 }
 
 impl Extended {

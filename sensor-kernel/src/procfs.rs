@@ -50,7 +50,8 @@ impl Stat {
         // The name is the process's to choose, brackets and spaces included.
         let open = line.iter().position(|byte| *byte == b'(')?;
         let close = line.iter().rposition(|byte| *byte == b')')?;
-        let fields: Vec<_> = str::from_utf8(&line[close + 1..]).ok()?.split_whitespace().collect();
+        let fields: Vec<_> =
+            str::from_utf8(line.get(close + 1..)?).ok()?.split_whitespace().collect();
         let number = |at: usize| fields.get(at)?.parse::<u64>().ok();
         Some(Self {
             comm: line.get(open + 1..close)?.to_vec(),

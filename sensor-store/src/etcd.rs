@@ -31,7 +31,7 @@ pub struct Etcd {
 /// its topic.
 fn topic_prefix(Topic { service_group, rule_group, filter, recursive }: &Topic) -> String {
     let list = serde_json::json!([service_group, rule_group, filter, recursive]).to_string();
-    format!("learned/{},", &list[..list.len() - 1])
+    format!("learned/{},", list.strip_suffix(']').unwrap_or(&list))
 }
 
 impl Etcd {
@@ -61,7 +61,8 @@ impl Etcd {
 
     fn apply(&self, stored: &mut Stored, entry: &KeyValue, deleted: bool) -> Result<()> {
         let mut apply = || {
-            let key = str::from_utf8(&entry.key[self.prefix.len()..])?;
+            let key = entry.key.strip_prefix(self.prefix.as_bytes());
+            let key = str::from_utf8(key.context("it is outside the prefix that was asked for")?)?;
             let value = str::from_utf8(&entry.value)?;
             match key.split_once('/').unwrap_or((key, "")) {
                 (REVISION, "") if deleted => bail!("it was deleted"),
@@ -185,5 +186,21 @@ impl PolicyStore for Etcd {
             }
         }
         .boxed()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_key_outside_the_prefix_is_an_error() {
+        let client = Client::new(Default::default(), 0).unwrap();
+        let etcd = Etcd::new(Arc::new(client), "/fanward");
+        for key in ["", "/fanward", "/another/policy/settings/a"] {
+            let entry = KeyValue { key: key.into(), ..KeyValue::default() };
+            let error = etcd.apply(&mut Stored::default(), &entry, false).unwrap_err();
+            assert!(format!("{error:#}").contains("outside the prefix"), "{key}: {error:#}");
+        }
     }
 }

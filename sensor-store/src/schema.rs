@@ -28,10 +28,11 @@ pub fn connect(path: &Path) -> Result<Connection> {
 
 /// It appears whole or not at all, so an empty file is one that has lost its contents.
 fn create(path: &Path, migrations: &[&str]) -> Result<()> {
+    let first = migrations.first().context("its format has no first version")?;
     let draft = path.with_extension(format!("{}.new", std::process::id()));
     File::options().write(true).create(true).truncate(true).mode(0o600).open(&draft)?;
     let made = Connection::open(&draft)?
-        .execute_batch(&format!("BEGIN; {} PRAGMA user_version = 1; COMMIT", migrations[0]));
+        .execute_batch(&format!("BEGIN; {first} PRAGMA user_version = 1; COMMIT"));
     let linked = made.map(|()| fs::hard_link(&draft, path));
     fs::remove_file(draft)?;
     match linked? {

@@ -32,7 +32,7 @@ pub fn bytes(path: &Path) -> &[u8] {
 pub fn split(path: &Path) -> Option<(&Path, &[u8])> {
     let bytes = bytes(path);
     let at = bytes.iter().rposition(|byte| *byte == b'/')?;
-    Some((Path::new(OsStr::from_bytes(&bytes[..at.max(1)])), &bytes[at + 1..]))
+    Some((Path::new(OsStr::from_bytes(bytes.get(..at.max(1))?)), bytes.get(at + 1..)?))
 }
 
 /// The path itself, and each directory above it.

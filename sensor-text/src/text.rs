@@ -10,8 +10,8 @@ pub struct Undecodable {
 }
 
 impl Undecodable {
-    fn after(valid: &[u8], encoding: &'static str) -> Self {
-        Self { line: 1 + valid.iter().filter(|byte| **byte == b'\n').count() as u64, encoding }
+    fn after(valid: impl Iterator<Item = u8>, encoding: &'static str) -> Self {
+        Self { line: 1 + valid.filter(|byte| *byte == b'\n').count() as u64, encoding }
     }
 }
 
@@ -29,22 +29,18 @@ pub fn decode(bytes: &[u8]) -> Result<Cow<'_, str>, Undecodable> {
 }
 
 fn utf8(bytes: &[u8]) -> Result<Cow<'_, str>, Undecodable> {
-    str::from_utf8(bytes)
-        .map(Cow::Borrowed)
-        .map_err(|error| Undecodable::after(&bytes[..error.valid_up_to()], "UTF-8"))
+    str::from_utf8(bytes).map(Cow::Borrowed).map_err(|error| {
+        Undecodable::after(bytes.iter().copied().take(error.valid_up_to()), "UTF-8")
+    })
 }
 
 fn utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Result<Cow<'static, str>, Undecodable> {
     let (pairs, odd) = bytes.as_chunks::<2>();
     let mut text = String::new();
     for decoded in char::decode_utf16(pairs.iter().copied().map(unit)) {
-        text.push(decoded.map_err(|_| Undecodable::after(text.as_bytes(), "UTF-16"))?);
+        text.push(decoded.map_err(|_| Undecodable::after(text.bytes(), "UTF-16"))?);
     }
-    if odd.is_empty() {
-        Ok(text.into())
-    } else {
-        Err(Undecodable::after(text.as_bytes(), "UTF-16"))
-    }
+    if odd.is_empty() { Ok(text.into()) } else { Err(Undecodable::after(text.bytes(), "UTF-16")) }
 }
 
 /// A name as text, without loss: a byte that is not UTF-8 becomes `\xNN`, and so does a backslash
@@ -82,11 +78,19 @@ pub fn visible(text: &str) -> String {
 
 /// One line of JSON. Beyond what JSON demands, it escapes the characters that a terminal would
 /// obey or a log reader would take for the end of a line.
+#[expect(
+    clippy::expect_used,
+    reason = "our types have only text for keys and paths, so they serialise"
+)]
 pub fn json_line(value: &impl serde::Serialize) -> String {
     harmless(&serde_json::to_string(value).expect("our types serialise")) + "\n"
 }
 
 /// The same, indented.
+#[expect(
+    clippy::expect_used,
+    reason = "our types have only text for keys and paths, so they serialise"
+)]
 pub fn json_pretty(value: &impl serde::Serialize) -> String {
     harmless(&serde_json::to_string_pretty(value).expect("our types serialise")) + "\n"
 }

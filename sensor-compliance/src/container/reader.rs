@@ -28,10 +28,12 @@ pub struct Container<'a> {
     sockets: &'a [PathBuf],
 }
 
+fn ended() -> NoReading {
+    NoReading::Error("the container's process has ended".to_owned())
+}
+
 fn field(pid: u32, name: &str, at: usize) -> Result<String, NoReading> {
-    Proc(pid)
-        .field(name, at)
-        .ok_or_else(|| NoReading::Error("the container's process has ended".to_owned()))
+    Proc(pid).field(name, at).ok_or_else(ended)
 }
 
 fn bounding_set(pid: u32) -> Result<u64, NoReading> {
@@ -59,7 +61,7 @@ impl<'a> Container<'a> {
     }
 
     pub fn probe(&self, probe: ContainerProbe) -> Probed {
-        let pid = self.members[0];
+        let pid = *self.members.first().ok_or_else(ended)?;
         Ok(match probe {
             ContainerProbe::Uid => {
                 let outside = field(pid, "Uid", 1)?

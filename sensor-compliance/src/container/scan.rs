@@ -29,8 +29,8 @@ const MAX_PENDING_BYTES: usize = 4 << 20;
 /// What the container was started with. Servers such as nginx overwrite their copy.
 pub fn variables(inspection: &Inspection) -> Vec<String> {
     let list = match inspection {
-        Inspection::Docker(inspected) => &inspected["Config"]["Env"],
-        Inspection::Oci { spec, .. } => &spec["process"]["env"],
+        Inspection::Docker(inspected) => json::at(inspected, "Config.Env"),
+        Inspection::Oci { spec, .. } => json::at(spec, "process.env"),
     };
     json::list(list).filter_map(|pair| Some(pair.as_str()?.to_owned())).collect()
 }
@@ -44,7 +44,7 @@ pub fn scan(container: &Running, variables: &[String], finder: &Finder) -> Vec<I
 }
 
 fn walk(container: &Running, variables: &[String], scan: &mut Scan<'_>) -> io::Result<()> {
-    let process = Proc(container.members[0]);
+    let process = Proc(container.oldest);
     let alive = || container.is_alive().then_some(()).ok_or(io::Error::from(ErrorKind::NotFound));
     let mut environment = File::open(process.path("environ"))?;
     let root = Root::new(&process.path("root"))?;

@@ -8,7 +8,7 @@ use serde_json::Value;
 use crate::{
     check::{NoReading, Probed, Reading},
     image::has_health_check,
-    json::list,
+    json::{at, list},
     probe::ContainerSetting,
 };
 
@@ -156,19 +156,19 @@ impl Settings {
         Self {
             apparmor: text(&process["apparmorProfile"]),
             selinux: text(&process["selinuxLabel"]),
-            privileged: list(&process["capabilities"]["bounding"])
+            privileged: list(at(process, "capabilities.bounding"))
                 .any(|name| name == "CAP_SYS_ADMIN")
                 && list(&linux["maskedPaths"]).next().is_none(),
-            read_only: spec["root"]["readonly"] == true,
+            read_only: at(spec, "root.readonly") == true,
             host_users: !list(&linux["namespaces"]).any(|namespace| namespace["type"] == "user"),
             mounts: list(&spec["mounts"]).filter_map(mount).collect(),
             ports: pod.map(|pod| list(&pod["port_mappings"]).filter_map(port).collect()),
-            memory: limit(&resources["memory"]["limit"]),
+            memory: limit(at(resources, "memory.limit")),
             // Two shares are what a pod without requests gets.
-            cpu: limit(&resources["cpu"]["shares"])
+            cpu: limit(at(resources, "cpu.shares"))
                 .filter(|shares| ![2, 1024].contains(shares))
-                .or(limit(&resources["cpu"]["quota"])),
-            pids: limit(&resources["pids"]["limit"]),
+                .or(limit(at(resources, "cpu.quota"))),
+            pids: limit(at(resources, "pids.limit")),
             devices: texts(&linux["devices"], "path"),
             ulimits: texts(&process["rlimits"], "type"),
             cgroup_parent: (!usual).then_some(cgroup),

@@ -36,6 +36,9 @@ const SWITCHES: &[&str] = &[
 pub struct Daemon {
     /// Its directory in /proc.
     pub directory: PathBuf,
+    /// The first word of its command line.
+    pub program: String,
+    /// The words that follow the program.
     pub arguments: Vec<String>,
     flags: Vec<(String, String)>,
 }
@@ -50,7 +53,7 @@ pub fn go_bool(value: &str) -> &str {
 }
 
 fn parse_flags(arguments: &[String]) -> Vec<(String, String)> {
-    let mut words = arguments.iter().skip(1).take_while(|word| *word != "--").peekable();
+    let mut words = arguments.iter().take_while(|word| *word != "--").peekable();
     let mut flags = Vec::new();
     while let Some(word) = words.next() {
         // dockerd's short flag may have its value attached.
@@ -86,21 +89,26 @@ impl Daemon {
     /// The process of this directory, if it is called `name`.
     pub fn at(directory: PathBuf, name: &str) -> Option<Self> {
         let comm = fs::read_to_string(directory.join("comm")).ok()?;
-        let arguments = (comm.trim_end() == name.get(..15).unwrap_or(name))
+        let words = (comm.trim_end() == name.get(..15).unwrap_or(name))
             .then(|| words_of(directory.join("cmdline")))?;
-        (!arguments.is_empty()).then(|| Self {
-            flags: parse_flags(&arguments),
-            arguments,
+        let (program, arguments) = words.split_first()?;
+        Some(Self {
             directory,
+            program: program.clone(),
+            arguments: arguments.to_vec(),
+            flags: parse_flags(arguments),
         })
     }
 
     /// The same process, as a program that was given these arguments.
     pub fn with_flags(&self, flags: impl IntoIterator<Item: Into<String>>) -> Self {
-        let program = self.arguments[0].clone();
-        let arguments =
-            Vec::from_iter([program].into_iter().chain(flags.into_iter().map(Into::into)));
-        Self { directory: self.directory.clone(), flags: parse_flags(&arguments), arguments }
+        let arguments = Vec::from_iter(flags.into_iter().map(Into::into));
+        Self {
+            directory: self.directory.clone(),
+            program: self.program.clone(),
+            flags: parse_flags(&arguments),
+            arguments,
+        }
     }
 
     /// Each name with its value.
@@ -199,7 +207,8 @@ mod tests {
 
     #[test]
     fn flags_are_read_as_go_reads_them() {
-        let line = "d --a=1 --b 2 -c=3 --d_e=x=y --profiling false --icc=0 --other --a= -Htcp://x -- --z=1";
+        let line =
+            "--a=1 --b 2 -c=3 --d_e=x=y --profiling false --icc=0 --other --a= -Htcp://x -- --z=1";
         let flags = parse_flags(&line.split(' ').map(str::to_owned).collect::<Vec<_>>());
         let flags: Vec<_> = flags.iter().map(|(name, value)| format!("{name}:{value}")).collect();
         assert_eq!(

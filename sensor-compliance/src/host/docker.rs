@@ -68,7 +68,10 @@ impl<'a> Docker<'a> {
     }
 
     pub fn describe(&self) -> String {
-        format!("Docker {}", self.info["ServerVersion"].as_str().unwrap_or("of an unknown version"))
+        format!(
+            "Docker {}",
+            at(&self.info, "ServerVersion").as_str().unwrap_or("of an unknown version")
+        )
     }
 
     pub fn settings(&self) -> Result<&Settings, NoReading> {
@@ -82,8 +85,8 @@ impl<'a> Docker<'a> {
     fn images(&self) -> Result<&[(String, String)], NoReading> {
         let named = |image: &Value| {
             let id = image["Id"].as_str()?;
-            let name =
-                image["RepoTags"][0].as_str().filter(|name| !name.starts_with('<')).unwrap_or(id);
+            let tag = list(&image["RepoTags"]).next().and_then(Value::as_str);
+            let name = tag.filter(|name| !name.starts_with('<')).unwrap_or(id);
             Some((name.to_owned(), id.to_owned()))
         };
         match self
@@ -109,7 +112,7 @@ impl<'a> Docker<'a> {
                 Err(NoReading::NotApplicable(otherwise.to_owned()))
             }
         };
-        let in_swarm = self.info["Swarm"]["LocalNodeState"] == "active";
+        let in_swarm = at(&self.info, "Swarm.LocalNodeState") == "active";
         match probe {
             DockerProbe::Info(paths) => Ok(Reading {
                 what: paths.join(", "),
@@ -118,7 +121,7 @@ impl<'a> Docker<'a> {
             DockerProbe::DataRoot => Ok(self.info("DockerRootDir")),
             DockerProbe::Socket => Ok(Reading::of("the socket", [self.socket.display()])),
             DockerProbe::Swarm => only_if(
-                self.info["Swarm"]["ControlAvailable"] == true,
+                at(&self.info, "Swarm.ControlAvailable") == true,
                 "this node manages no swarm",
             ),
             DockerProbe::LiveRestore => only_if(!in_swarm, "a swarm cannot have it")
@@ -148,7 +151,7 @@ impl<'a> Docker<'a> {
                     let image = self.get(&format!("/images/{id}/json"))?;
                     Ok((
                         format!("a health check in {name}"),
-                        has_health_check(&image["Config"]).to_string(),
+                        has_health_check(at(&image, "Config")).to_string(),
                     ))
                 };
                 Ok(Reading {

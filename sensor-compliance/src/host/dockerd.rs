@@ -121,7 +121,11 @@ impl Settings {
                     .collect()
             }
         };
-        let mut values = if flags.is_empty() { values_of(&self.file[key]) } else { flags };
+        let mut values = if flags.is_empty() {
+            self.file.get(key).map(values_of).unwrap_or_default()
+        } else {
+            flags
+        };
         if key == "log-level" {
             values.iter_mut().for_each(|level| level.make_ascii_lowercase());
         }

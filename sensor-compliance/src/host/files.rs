@@ -318,15 +318,17 @@ impl HostFiles {
         let users = self.text("/etc/passwd")?;
         let groups = self.text("/etc/group")?;
         let fields = |line| str::split(line, ':').collect::<Vec<_>>();
-        let own = groups.lines().map(fields).find(|fields| fields.len() > 3 && fields[0] == group);
-        let own =
+        let own = groups.lines().find_map(|line| match fields(line)[..] {
+            [name, _, gid, listed, ..] if name == group => Some((gid, listed)),
+            _ => None,
+        });
+        let (gid, listed) =
             own.ok_or_else(|| NoReading::NotApplicable(format!("there is no group {group}")))?;
-        let primary = users
-            .lines()
-            .map(fields)
-            .filter(|user| user.get(3) == Some(&own[2]))
-            .map(|user| user[0]);
-        let members = own[3]
+        let primary = users.lines().filter_map(|line| match fields(line)[..] {
+            [name, _, _, primary, ..] if primary == gid => Some(name),
+            _ => None,
+        });
+        let members = listed
             .split(',')
             .chain(primary)
             .map(str::trim)

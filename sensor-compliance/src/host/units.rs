@@ -16,6 +16,12 @@ const DIRECTORIES: [&str; 5] = [
     "/lib/systemd/system",
 ];
 
+/// Matches `$NAME` and `${NAME}`, and captures the name.
+#[expect(clippy::expect_used, reason = "the pattern is constant, and a unit test compiles it")]
+pub fn variable_reference() -> Regex {
+    Regex::new(r"\$\{?(\w+)\}?").expect("a valid expression")
+}
+
 /// The unit that systemd would load, and its drop-ins.
 pub fn files(host: &HostFiles, name: &str) -> Reading {
     let places = DIRECTORIES.map(|directory| format!("{directory}/{name}"));
@@ -83,9 +89,18 @@ pub fn start(host: &HostFiles, unit: &Reading) -> Result<Start, NoReading> {
         })
         .collect();
     let line = assigned(&text, "ExecStart").pop().ok_or_else(unreadable)?;
-    let reference = Regex::new(r"\$\{?(\w+)\}?").expect("a valid expression");
-    let line = reference.replace_all(&line, |found: &Captures<'_>| {
+    let line = variable_reference().replace_all(&line, |found: &Captures<'_>| {
         variables.get(&found[1]).cloned().unwrap_or_default()
     });
     Ok(Start { command: shlex::split(&line).ok_or_else(unreadable)?, variables })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_variable_is_named_with_or_without_braces() {
+        assert_eq!(variable_reference().replace_all("$A/${B_2}c $", "<$1>"), "<A>/<B_2>c $");
+    }
 }

@@ -14,7 +14,7 @@ use crate::{
     Item, Level, catalogue,
     check::Reading,
     files::{self, Incomplete, Scan},
-    json::{list, parse},
+    json::{at, list, parse},
     probe::ImageProbe,
 };
 
@@ -29,15 +29,15 @@ pub fn check(source: &Source<'_>, manifest: &Manifest, finder: &Finder) -> Resul
     let config = source.blob(&manifest.config).and_then(parse);
     let config = config.context("cannot read the image's configuration")?;
     let steps: Vec<_> =
-        list(&config["history"]).filter_map(|step| step["created_by"].as_str()).collect();
+        list(at(&config, "history")).filter_map(|step| step["created_by"].as_str()).collect();
 
     let probe = |probe: &ImageProbe| match probe {
         ImageProbe::User => Ok(Reading::of(
             "the user",
-            [config["config"]["User"].as_str().filter(|user| !user.is_empty()).unwrap_or("root")],
+            [at(&config, "config.User").as_str().filter(|user| !user.is_empty()).unwrap_or("root")],
         )),
         ImageProbe::HealthCheck => {
-            Ok(Reading::of("a health check", [has_health_check(&config["config"])]))
+            Ok(Reading::of("a health check", [has_health_check(at(&config, "config"))]))
         }
         ImageProbe::Adds => {
             Ok(Reading::of("an ADD", adds(&steps).iter().map(|number| format!("step {number}"))))
@@ -46,12 +46,12 @@ pub fn check(source: &Source<'_>, manifest: &Manifest, finder: &Finder) -> Resul
     let mut items: Vec<_> = catalogue::image().iter().map(|check| check.evaluate(probe)).collect();
 
     let mut scan = Scan::leaving_out(finder, || source.waited());
-    let variables = list(&config["config"]["Env"]);
+    let variables = list(at(&config, "config.Env"));
     scan.search_variables(variables.filter_map(Value::as_str).map(str::as_bytes));
     steps.iter().zip(1..).for_each(|(step, number)| {
         scan.search("$History".as_ref(), step.as_bytes(), &format!(" of step {number}"))
     });
-    let expected = list(&config["rootfs"]["diff_ids"]).count();
+    let expected = list(at(&config, "rootfs.diff_ids")).count();
     if manifest.layers.len() < expected {
         scan.incomplete =
             Some(Incomplete::UnlistedLayers { listed: manifest.layers.len(), expected });

@@ -2,9 +2,11 @@
 
 use serde_json::Value;
 
+use crate::json::at;
+
 /// Whether an image's or a container's `Config` has a health check that is not turned off.
 pub fn has_health_check(config: &Value) -> bool {
-    config["Healthcheck"]["Test"][0].as_str().is_some_and(|kind| kind != "NONE")
+    at(config, "Healthcheck.Test").get(0).and_then(Value::as_str).is_some_and(|kind| kind != "NONE")
 }
 
 /// The numbers of the ADD steps of a history, oldest first. A step that adds the image's root
@@ -22,10 +24,11 @@ pub fn adds(steps: &[&str]) -> Vec<usize> {
     let has_no_layer = |step: &str| {
         ["ARG ", "ENV ", "LABEL ", "MAINTAINER "].iter().any(|word| step.starts_with(word))
     };
-    let root =
-        steps.iter().position(|step| !has_no_layer(step)).filter(|at| steps[*at].ends_with(" /"));
-    (0..steps.len())
-        .filter(|at| steps[*at].starts_with("ADD ") && Some(*at) != root)
-        .map(|at| at + 1)
+    let numbered = || (1..).zip(&steps);
+    let first_layer = numbered().find(|(_, step)| !has_no_layer(step));
+    let root = first_layer.filter(|(_, step)| step.ends_with(" /")).map(|(number, _)| number);
+    numbered()
+        .filter(|(number, step)| step.starts_with("ADD ") && Some(*number) != root)
+        .map(|(number, _)| number)
         .collect()
 }

@@ -89,8 +89,10 @@ pub fn scan(blob: Box<dyn Read>, number: usize, scan: &mut Scan<'_>) -> Result<(
             }
         };
         scan.privileged.retain(|known, _| !hides(known));
-        for (_, _, remark) in scan.secrets[..below]
+        for (_, _, remark) in scan
+            .secrets
             .iter_mut()
+            .take(below)
             .filter(|(known, _, remark)| hides(known) && !remark.ends_with(HIDDEN_REMARK))
         {
             remark.push_str(HIDDEN_REMARK);

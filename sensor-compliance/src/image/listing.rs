@@ -118,7 +118,7 @@ impl<'a> Walk<'a> {
         self.count(&index["manifests"])?;
         let image = |entry: &Value| Image {
             names: match inherited {
-                [] => NAMES.iter().filter_map(|key| name(&entry["annotations"][key])).collect(),
+                [] => NAMES.iter().filter_map(|key| name(entry["annotations"].get(key)?)).collect(),
                 names => names.to_vec(),
             },
             platform: platform_of(&entry["platform"]),

@@ -3,7 +3,7 @@
 use anyhow::{Context as _, Result, ensure};
 use serde_json::Value;
 
-use crate::json::list;
+use crate::json::{at, list};
 
 /// Engines allow about 128.
 const MAX_LAYERS: usize = 1000;
@@ -21,7 +21,7 @@ pub fn is_artifact(document: &Value) -> bool {
         kind.as_str().is_some_and(|kind| !words.iter().any(|word| kind.contains(word)))
     };
     let mut layers = list(&document["layers"]).peekable();
-    is_other(&document["config"]["mediaType"], &["image", "octet-stream"])
+    is_other(at(document, "config.mediaType"), &["image", "octet-stream"])
         || (layers.peek().is_some()
             && layers.all(|it| is_other(&it["mediaType"], &["tar", "layer"])))
 }
@@ -45,7 +45,7 @@ impl Manifest {
             document["schemaVersion"] != 1,
             "its manifest has schema 1, which Docker no longer reads either"
         );
-        Self::new(&document["config"]["digest"], &document["layers"], |layer| &layer["digest"])
+        Self::new(at(document, "config.digest"), &document["layers"], |layer| &layer["digest"])
     }
 
     /// That of an entry of `docker save`'s list.

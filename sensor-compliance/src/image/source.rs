@@ -26,7 +26,7 @@ struct Verified(Box<dyn Read>, Sha256, String);
 impl Read for Verified {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         let len = self.0.read(buffer)?;
-        self.1.update(&buffer[..len]);
+        self.1.update(buffer.get(..len).ok_or(io::ErrorKind::InvalidData)?);
         if len == 0 && !buffer.is_empty() && hex::encode(self.1.clone().finalize()) != self.2 {
             return Err(io::Error::other(format!(
                 "its bytes do not have the digest sha256:{}",

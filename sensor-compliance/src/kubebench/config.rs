@@ -70,9 +70,15 @@ impl Config {
         Ok(())
     }
 
+    /// Null if it is missing. A key such as `1.29` has a dot, so [`json::at`] cannot find it.
+    fn setting(&self, section: &str, key: &str) -> &Value {
+        self.0.get(section).and_then(|section| section.get(key)).unwrap_or(&Value::Null)
+    }
+
     /// That of the version, or else of the nearest one before it.
     pub fn benchmark_for(&self, version: &str) -> Result<String> {
-        let mapped = |version: &str| self.0["version_mapping"][version].as_str().map(str::to_owned);
+        let mapped =
+            |version: &str| self.setting("version_mapping", version).as_str().map(str::to_owned);
         let mut numbers = version
             .trim_start_matches('v')
             .split(|c: char| !c.is_ascii_digit())
@@ -87,7 +93,7 @@ impl Config {
 
     pub fn targets(&self, benchmark: &str) -> Vec<String> {
         let mapped: Vec<_> =
-            strings(&self.0["target_mapping"][benchmark]).map(str::to_owned).collect();
+            strings(self.setting("target_mapping", benchmark)).map(str::to_owned).collect();
         if mapped.is_empty() { TARGETS.map(str::to_owned).into() } else { mapped }
     }
 
@@ -95,14 +101,14 @@ impl Config {
         let mut variables = Vec::new();
         let mut running = HashMap::new();
         let on_host = |path: &str| host_root.join(path.trim_start_matches('/'));
-        for component in strings(&self.0[name]["components"]) {
-            let settings = &self.0[name][component];
+        for component in strings(self.setting(name, "components")) {
+            let settings = self.setting(name, component);
             // A candidate such as `hyperkube apiserver` has arguments.
             let find = |bin: &str| {
                 let mut words = bin.trim_matches(['"', '\'']).split_whitespace();
                 let daemon = find_daemon(host_root, words.next()?.rsplit('/').next()?)?;
                 words
-                    .zip(&daemon.arguments[1..])
+                    .zip(&daemon.arguments)
                     .all(|(wanted, given)| wanted == given)
                     .then_some(daemon)
             };

@@ -72,7 +72,7 @@ fn is_on(word: Option<&String>) -> Option<bool> {
 /// A flag's value in some output. One without a value is `true` if it is a `--flag`, and else its
 /// own text.
 fn flag_value(output: &str, flag: &str) -> Option<String> {
-    let rest = &output[output.find(flag)? + flag.len()..];
+    let (_, rest) = output.split_once(flag)?;
     let rest = rest
         .strip_prefix('=')
         .or_else(|| rest.strip_prefix(':').map(|rest| rest.trim_start_matches(' ')))

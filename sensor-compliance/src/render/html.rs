@@ -89,7 +89,10 @@ impl<'a> Section<'a> {
         let is_open = |item: &Item| item.level.is_finding() || item.waived.is_some();
         Self {
             subject,
-            image: items[0].workload_id.as_ref().and(items[0].workload_image.as_deref()),
+            image: items
+                .first()
+                .filter(|item| item.workload_id.is_some())
+                .and_then(|item| item.workload_image.as_deref()),
             is_any_judged: items.iter().any(|item| item.level == Level::Pass),
             open: items.iter().filter(|item| is_open(item)).collect(),
             folded: by_level(items.iter().filter(|item| !is_open(item))),

@@ -37,7 +37,8 @@ fn rule(item: &Item) -> Value {
 fn result(item: &Item, subject: &str, identity: &str, file: &str) -> Value {
     let verdict = if item.level == Level::Error { "could not be checked" } else { "fails" };
     let details = item.message.join("; ");
-    let fingerprint = Sha256::digest(format!("{identity}\n{}\n{details}", item.test_number));
+    let digest = Sha256::digest(format!("{identity}\n{}\n{details}", item.test_number));
+    let fingerprint = Vec::from_iter(digest.into_iter().take(16));
     let is_secret = item.test_number.ends_with(".4.10") && item.location.is_some();
     let mut result = json!({
         "ruleId": visible(&item.test_number),
@@ -47,10 +48,13 @@ fn result(item: &Item, subject: &str, identity: &str, file: &str) -> Value {
             "physicalLocation": {"artifactLocation": {"uri": relative_uri(file)}, "region": {"startLine": 1}},
             "logicalLocations": [{"name": visible(item.location.as_deref().unwrap_or(subject))}],
         }],
-        "partialFingerprints": {"primaryLocationLineHash": hex::encode(&fingerprint[..16])},
+        "partialFingerprints": {"primaryLocationLineHash": hex::encode(fingerprint)},
     });
-    if let Some(reason) = &item.waived {
-        result["suppressions"] = json!([{"kind": "external", "justification": visible(reason)}]);
+    if let Some(reason) = &item.waived
+        && let Value::Object(fields) = &mut result
+    {
+        let suppression = json!({"kind": "external", "justification": visible(reason)});
+        fields.insert("suppressions".to_owned(), json!([suppression]));
     }
     result
 }

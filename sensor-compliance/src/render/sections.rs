@@ -11,5 +11,5 @@ fn subject(item: &Item) -> &str {
 /// The items of a sorted report, subject by subject.
 pub fn sections(report: &Report) -> impl Iterator<Item = (&str, &[Item])> {
     let same = |a: &Item, b: &Item| (subject(a), &a.workload_id) == (subject(b), &b.workload_id);
-    report.items.chunk_by(same).map(|items| (subject(&items[0]), items))
+    report.items.chunk_by(same).filter_map(|items| Some((subject(items.first()?), items)))
 }

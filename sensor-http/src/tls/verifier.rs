@@ -46,7 +46,7 @@ fn common_name(certificate: &CertificateDer<'_>) -> Option<String> {
     let subject = parsed.subject();
     let at = subject.windows(COMMON_NAME.len()).position(|it| it == COMMON_NAME)?;
     // A common name has at most 64 characters, so its length is one byte.
-    let [_kind, length, rest @ ..] = &subject[at + COMMON_NAME.len()..] else { return None };
+    let [_kind, length, rest @ ..] = subject.get(at + COMMON_NAME.len()..)? else { return None };
     Some(String::from_utf8_lossy(rest.get(..usize::from(*length))?).into_owned())
 }
 

@@ -3,7 +3,7 @@
 //! The crates for this decode all of its 150,000 types first, which delays every start of the sensor.
 //! Here one pass notes where each type begins, and only those that are asked for are read.
 
-use anyhow::{Result, bail, ensure};
+use anyhow::{Context as _, Result, bail, ensure};
 
 const MAGIC: u16 = 0xeb9f;
 /// A type begins with three words: its name, its kind and count, and its size or the type it refers to.
@@ -16,13 +16,20 @@ const ALIASES: [u32; 5] = [8, 9, 10, 11, 18];
 /// How deep aliases, and members without a name, may be nested.
 const MAX_DEPTH: usize = 16;
 
+type Word = [u8; 4];
+
 pub struct Btf {
-    words: Vec<u32>,
+    words: Vec<Word>,
     strings: Vec<u8>,
     /// Where each type begins among the words. The first has the id 1.
     starts: Vec<usize>,
-    /// The same, of the structures alone.
-    structures: Vec<usize>,
+    /// For each structure, where its name is among the strings, and where it begins among the words.
+    structures: Vec<(u32, usize)>,
+}
+
+/// The three words of the type or the member that begins `at`.
+fn record(words: &[Word], at: usize) -> Option<[u32; RECORD]> {
+    Some(bytemuck::cast(*words.get(at..)?.first_chunk::<RECORD>()?))
 }
 
 fn kind(info: u32) -> u32 {
@@ -47,67 +54,68 @@ fn trailing(info: u32) -> Result<usize> {
 
 impl Btf {
     pub fn parse(bytes: &[u8]) -> Result<Self> {
-        ensure!(bytes.len() >= 24 && bytes[..2] == MAGIC.to_ne_bytes(), "it is not BTF");
-        let header: [u32; 6] = bytemuck::pod_read_unaligned(&bytes[..24]);
+        let header = bytes.first_chunk::<24>().filter(|it| it.starts_with(&MAGIC.to_ne_bytes()));
+        let [_, header_len, types_at, types_len, strings_at, strings_len]: [u32; 6] =
+            bytemuck::cast(*header.context("it is not BTF")?);
         let section = |offset: u32, length: u32| {
-            bytes.get(header[1] as usize + offset as usize..)?.get(..length as usize)
+            bytes.get(header_len as usize + offset as usize..)?.get(..length as usize)
         };
         let Some((types, strings)) =
-            section(header[2], header[3]).zip(section(header[4], header[5]))
+            section(types_at, types_len).zip(section(strings_at, strings_len))
         else {
             bail!("it ends early");
         };
-        let mut words = vec![0u32; types.len() / 4];
-        bytemuck::cast_slice_mut(&mut words).copy_from_slice(&types[..types.len() / 4 * 4]);
+        let (words, _) = types.as_chunks();
         let mut starts = Vec::new();
         let mut structures = Vec::new();
         let mut at = 0;
-        while at + RECORD <= words.len() {
+        while let Some([name, info, _]) = record(words, at) {
             starts.push(at);
-            if kind(words[at + 1]) == STRUCT {
-                structures.push(at);
+            if kind(info) == STRUCT {
+                structures.push((name, at));
             }
-            at += RECORD + trailing(words[at + 1])?;
+            at += RECORD + trailing(info)?;
         }
         ensure!(at == words.len(), "its last type ends early");
-        Ok(Self { words, strings: strings.to_vec(), starts, structures })
+        Ok(Self { words: words.to_vec(), strings: strings.to_vec(), starts, structures })
     }
 
-    fn is_named(&self, at: usize, name: &str) -> bool {
-        let start = self.words[at] as usize;
+    fn has_string(&self, start: u32, name: &str) -> bool {
+        let start = start as usize;
         self.strings.get(start + name.len()) == Some(&0)
-            && self.strings[start..].starts_with(name.as_bytes())
+            && self.strings.get(start..).is_some_and(|rest| rest.starts_with(name.as_bytes()))
     }
 
     /// Where the first structure of this name begins. That is the core kernel's.
     pub fn structure(&self, name: &str) -> Option<usize> {
-        self.structures.iter().copied().find(|at| self.is_named(*at, name))
+        self.structures.iter().find(|(start, _)| self.has_string(*start, name)).map(|(_, at)| *at)
     }
 
     /// Where the type with this id begins, or the one that it is an alias of.
     fn resolve(&self, mut id: u32) -> Option<usize> {
         for _ in 0..MAX_DEPTH {
             let at = *self.starts.get((id as usize).checked_sub(1)?)?;
-            if !ALIASES.contains(&kind(self.words[at + 1])) {
+            let [_, info, target] = record(&self.words, at)?;
+            if !ALIASES.contains(&kind(info)) {
                 return Some(at);
             }
-            id = self.words[at + 2];
+            id = target;
         }
         None
     }
 
     /// A member's type, and its offset in bytes. A bit field has none.
     fn member(&self, at: usize, name: &str, depth: usize) -> Option<(u32, u32)> {
-        let info = self.words[at + 1];
+        let [_, info, _] = record(&self.words, at)?;
         if ![STRUCT, UNION].contains(&kind(info)) || depth > MAX_DEPTH {
             return None;
         }
         (1..=count(info)).map(|number| at + RECORD * number).find_map(|member| {
-            let (id, bits) = (self.words[member + 1], self.words[member + 2]);
+            let [name_at, id, bits] = record(&self.words, member)?;
             // The top byte has the width of a bit field.
             let offset = Some(bits / 8).filter(|_| bits % 8 == 0 && bits >> 24 == 0)?;
-            if self.words[member] != 0 {
-                return self.is_named(member, name).then_some((id, offset));
+            if name_at != 0 {
+                return self.has_string(name_at, name).then_some((id, offset));
             }
             let (id, inner) = self.member(self.resolve(id)?, name, depth + 1)?;
             Some((id, offset + inner))

@@ -56,8 +56,8 @@ pub struct Lsm {
     identify: RawTracePoint,
     /// It keeps the tracepoint programs attached too.
     object: Mutex<Ebpf>,
-    /// By [`Hooks`].
-    attached: [OnceLock<Result<(), String>>; 2],
+    changes_attached: OnceLock<Result<(), String>>,
+    execs_attached: OnceLock<Result<(), String>>,
 }
 
 fn attach_one(object: &mut Ebpf, hook: &str, btf: &Btf) -> Result<()> {
@@ -79,7 +79,8 @@ impl Lsm {
             probes: Table::take(&mut object, "PROBES")?,
             identify,
             object: Mutex::new(object),
-            attached: Default::default(),
+            changes_attached: OnceLock::new(),
+            execs_attached: OnceLock::new(),
         })
     }
 
@@ -91,8 +92,11 @@ impl Lsm {
             let cause: String = error.root_cause().to_string().chars().take(120).collect();
             format!("{error} ({cause})")
         };
-        let attached = self.attached[hooks as usize]
-            .get_or_init(|| self.try_to_attach(hooks).map_err(explain));
+        let attempt = match hooks {
+            Hooks::Changes => &self.changes_attached,
+            Hooks::Execs => &self.execs_attached,
+        };
+        let attached = attempt.get_or_init(|| self.try_to_attach(hooks).map_err(explain));
         attached.as_ref().copied().map_err(String::as_str)
     }
 

@@ -20,7 +20,8 @@ pub fn read() -> Result<Offsets> {
         let found = *structures.borrow_mut().entry(structure.to_owned()).or_insert_with(find);
         let offset = fields.iter().find_map(|field| types.offset(found?, field));
         offset.with_context(|| {
-            format!("this kernel's `struct {structure}` has no field `{}`", fields[0])
+            let field = fields.first().copied().unwrap_or_default();
+            format!("this kernel's `struct {structure}` has no field `{field}`")
         })
     };
     let at = |structure, field| any(structure, &[field]);

@@ -29,8 +29,11 @@ pub fn apply(original: &[u8]) -> Result<Vec<u8>> {
     for (name, entries) in MAPS {
         let map = file.symbol_by_name(name).context(name)?;
         let at = (section_start + map.address()) as usize + MAX_ENTRIES;
+        let fields = copy.get_mut(at..).and_then(|rest| rest.first_chunk_mut::<8>());
+        let fields =
+            fields.with_context(|| format!("the eBPF object ends before its map {name}"))?;
         let no_flags = 0;
-        copy[at..at + 8].copy_from_slice(bytemuck::cast_slice(&[entries, no_flags]));
+        *fields = bytemuck::cast([entries, no_flags]);
     }
     Ok(copy)
 }

@@ -24,7 +24,9 @@ pub struct Threads {
 
 fn run(program: &RawTracePoint, arguments: &[u64]) -> Option<u32> {
     let mut options = RawTracePointRunOptions::new();
-    options.args[..arguments.len()].copy_from_slice(arguments);
+    for (slot, argument) in options.args.get_mut(..arguments.len())?.iter_mut().zip(arguments) {
+        *slot = *argument;
+    }
     Some(program.test_run(options).ok()?.return_value)
 }
 

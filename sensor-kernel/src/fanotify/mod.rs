@@ -222,7 +222,7 @@ impl Group {
     /// like an empty queue.
     pub fn read<'a>(&self, buffer: &'a mut [u8]) -> io::Result<Events<'a>> {
         match rustix::io::retry_on_intr(|| rustix::io::read(&self.fd, &mut *buffer)) {
-            Ok(len) => Ok(Events(Records::new(&buffer[..len]))),
+            Ok(len) => Ok(Events(Records::in_first(len, buffer))),
             Err(Errno::AGAIN) => Ok(Events(Records::new(&[]))),
             Err(error) => Err(error.into()),
         }
@@ -245,9 +245,10 @@ impl Group {
             let started = monotonic_now();
             match rustix::io::read(&self.fd, &mut *room) {
                 Ok(read) => {
-                    took(started..=monotonic_now(), Records::new(&room[..read]).count());
+                    took(started..=monotonic_now(), Records::in_first(read, room).count());
                     (len, size) = (len + read, 1);
-                    if Records::new(&room[..read]).any(|record| descriptors::is_reserved(record.fd))
+                    if Records::in_first(read, room)
+                        .any(|record| descriptors::is_reserved(record.fd))
                     {
                         break BatchEnd::Full;
                     }
@@ -262,7 +263,7 @@ impl Group {
                 }
             }
         };
-        Batch { events: Events(Records::new(&buffer[..len])), end }
+        Batch { events: Events(Records::in_first(len, buffer)), end }
     }
 
     /// Lets the opener of an event's file go on. Gives the audit trail that the kernel took.

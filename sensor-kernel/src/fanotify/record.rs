@@ -25,6 +25,12 @@ impl<'a> Records<'a> {
     pub fn new(bytes: &'a [u8]) -> Self {
         Self(bytes)
     }
+
+    /// The records in the `len` bytes that were read into `buffer`. A read never gives more than
+    /// the buffer holds.
+    pub fn in_first(len: usize, buffer: &'a [u8]) -> Self {
+        Self(buffer.get(..len).unwrap_or(buffer))
+    }
 }
 
 impl<'a> Iterator for Records<'a> {
@@ -39,8 +45,9 @@ impl<'a> Iterator for Records<'a> {
         if version != FANOTIFY_METADATA_VERSION || info_at < METADATA {
             return None;
         }
-        let info = self.0.get(info_at..len)?;
-        self.0 = &self.0[len..];
+        let (record, rest) = self.0.split_at_checked(len)?;
+        let info = record.get(info_at..)?;
+        self.0 = rest;
         let mask = metadata.get_u64_ne();
         let fd = metadata.get_i32_ne();
         let pid = metadata.get_u32_ne();
@@ -90,8 +97,9 @@ fn next_info<'a>(info: &mut &'a [u8]) -> Option<(u8, &'a [u8])> {
     let kind = header.get_u8();
     let _pad = header.get_u8();
     let len = usize::from(header.get_u16_ne());
-    let body = info.get(4..len)?;
-    *info = &info[len..];
+    let (whole, rest) = info.split_at_checked(len)?;
+    let body = whole.get(4..)?;
+    *info = rest;
     Some((kind, body))
 }
 

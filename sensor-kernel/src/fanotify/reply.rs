@@ -2,7 +2,6 @@
 
 use std::os::fd::{BorrowedFd, RawFd};
 
-use bytes::BufMut as _;
 use fanotify::low_level::{FAN_ALLOW, FAN_AUDIT, FAN_DENY, FAN_NOFD};
 use serde::Serialize;
 
@@ -27,9 +26,8 @@ pub enum Audit {
 impl Audit {
     /// A kernel that takes rule numbers accepts one for no descriptor at all.
     pub(super) fn probe(group: BorrowedFd<'_>) -> Self {
-        let (bytes, len) =
-            Answer { allow: true, audit: Some(1) }.encode(FAN_NOFD, Self::RuleNumber);
-        if rustix::io::write(group, &bytes[..len]).is_ok() {
+        let reply = Answer { allow: true, audit: Some(1) }.encode(FAN_NOFD, Self::RuleNumber);
+        if rustix::io::write(group, reply.bytes()).is_ok() {
             Self::RuleNumber
         } else {
             Self::Record
@@ -44,6 +42,21 @@ pub struct Answer {
     pub audit: Option<u32>,
 }
 
+/// An answer as the kernel reads it. The long form carries the rule's number.
+enum Reply {
+    Short([u8; SHORT]),
+    Long([u8; LONG]),
+}
+
+impl Reply {
+    fn bytes(&self) -> &[u8] {
+        match self {
+            Self::Short(bytes) => bytes,
+            Self::Long(bytes) => bytes,
+        }
+    }
+}
+
 /// The reply that audits nothing, which every kernel takes.
 pub(super) fn plain(fd: RawFd, allow: bool) -> [u8; SHORT] {
     bytemuck::cast([fd.cast_unsigned(), if allow { FAN_ALLOW } else { FAN_DENY }])
@@ -52,22 +65,25 @@ pub(super) fn plain(fd: RawFd, allow: bool) -> [u8; SHORT] {
 impl Answer {
     pub const ALLOW: Self = Self { allow: true, audit: None };
 
-    fn encode(self, fd: RawFd, form: Audit) -> ([u8; LONG], usize) {
-        let (flags, len) = match form {
-            Audit::None => (0, SHORT),
-            Audit::Record => (FAN_AUDIT, SHORT),
-            Audit::RuleNumber => (FAN_AUDIT | libc::FAN_INFO, LONG),
-        };
-        let mut bytes = [0; LONG];
-        let mut out = &mut bytes[..];
-        out.put_i32_ne(fd);
-        out.put_u32_ne(flags | if self.allow { FAN_ALLOW } else { FAN_DENY });
-        out.put_slice(&[libc::FAN_RESPONSE_INFO_AUDIT_RULE, 0]);
-        out.put_u16_ne((LONG - SHORT) as u16);
-        out.put_u32_ne(self.audit.unwrap_or(0));
-        out.put_u32_ne(TRUST_UNKNOWN);
-        out.put_u32_ne(TRUST_UNKNOWN);
-        (bytes, len)
+    fn encode(self, fd: RawFd, form: Audit) -> Reply {
+        let fd = fd.cast_unsigned();
+        let verdict = if self.allow { FAN_ALLOW } else { FAN_DENY };
+        match form {
+            Audit::None => Reply::Short(bytemuck::cast([fd, verdict])),
+            Audit::Record => Reply::Short(bytemuck::cast([fd, verdict | FAN_AUDIT])),
+            Audit::RuleNumber => {
+                let [len_0, len_1] = ((LONG - SHORT) as u16).to_ne_bytes();
+                let info_header = [libc::FAN_RESPONSE_INFO_AUDIT_RULE, 0, len_0, len_1];
+                Reply::Long(bytemuck::cast([
+                    fd,
+                    verdict | FAN_AUDIT | libc::FAN_INFO,
+                    u32::from_ne_bytes(info_header),
+                    self.audit.unwrap_or(0),
+                    TRUST_UNKNOWN,
+                    TRUST_UNKNOWN,
+                ]))
+            }
+        }
     }
 
     /// A rejected reply leaves the opener blocked, so each is sent again, plainer. Gives the form
@@ -80,10 +96,10 @@ impl Answer {
     ) -> Option<Audit> {
         let best = if self.audit.is_some() { best } else { Audit::None };
         let forms = [Audit::RuleNumber, Audit::Record, Audit::None];
-        forms.into_iter().filter(|form| *form <= best).find(|form| {
-            let (bytes, len) = self.encode(fd, *form);
-            write(&bytes[..len])
-        })
+        forms
+            .into_iter()
+            .filter(|form| *form <= best)
+            .find(|form| write(self.encode(fd, *form).bytes()))
     }
 }
 

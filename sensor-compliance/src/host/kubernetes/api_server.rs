@@ -6,7 +6,7 @@ use super::flags::flag;
 use crate::{
     check::{NoReading, Probed, Reading},
     host::{Daemon, files::HostFiles},
-    json::{list, values_of},
+    json::{at, list, values_of},
     probe::ApiServerProbe,
 };
 
@@ -18,21 +18,21 @@ pub fn read(host: &HostFiles, server: &Daemon, probe: ApiServerProbe) -> Probed 
         ApiServerProbe::Anonymous => anonymous(server, &file("authentication-config")?),
         ApiServerProbe::Issuers => {
             let config = file("authentication-config")?;
-            let issuers = list(&config["jwt"]).flat_map(|it| values_of(&it["issuer"]["url"]));
+            let issuers = list(at(&config, "jwt")).flat_map(|it| values_of(at(it, "issuer.url")));
             Reading::of("an OIDC issuer", issuers.chain(server.last("oidc-issuer-url")))
         }
         ApiServerProbe::Authorizers => match file("authorization-config")? {
             Value::Null => flag(server, "authorization-mode").or_default(Some("AlwaysAllow")),
             config => {
-                let kinds = list(&config["authorizers"]).filter_map(|it| it["type"].as_str());
+                let kinds = list(at(&config, "authorizers")).filter_map(|it| it["type"].as_str());
                 Reading::of("the list of authorizers", [kinds.collect::<Vec<_>>().join(",")])
             }
         },
         // The first provider of each resource is the one that writes.
         ApiServerProbe::EncryptionProviders => {
             let config = file("encryption-provider-config")?;
-            let first = list(&config["resources"])
-                .filter_map(|resource| resource["providers"][0].as_object()?.keys().next());
+            let first = list(at(&config, "resources"))
+                .filter_map(|resource| resource["providers"].get(0)?.as_object()?.keys().next());
             Reading::of("the first encryption provider", first)
         }
         ApiServerProbe::EtcdOverNetwork => {

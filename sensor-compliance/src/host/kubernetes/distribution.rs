@@ -25,6 +25,7 @@ pub struct Distribution {
     pub lacks: Lacks,
 }
 
+#[expect(clippy::expect_used, reason = "the text is compiled in, and a unit test reads it")]
 fn all() -> Vec<Distribution> {
     serde_saphyr::from_str(include_str!("../../../checks/distributions.yaml"))
         .expect("the built-in distributions are valid")
@@ -32,7 +33,8 @@ fn all() -> Vec<Distribution> {
 
 impl Distribution {
     /// That of a process which is known to belong to one.
-    pub fn named(name: &str) -> Self {
+    #[expect(clippy::expect_used, reason = "the names are compiled in, and a unit test finds each")]
+    pub fn named(name: &'static str) -> Self {
         all().into_iter().find(|it| it.name == name).expect("a built-in distribution")
     }
 
@@ -43,5 +45,17 @@ impl Distribution {
             Some((it, Some(mark)))
         });
         marked.unwrap_or_else(|| (Self::named("Kubernetes"), None))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn each_distribution_that_the_code_names_is_built_in() {
+        for name in ["k3s", "MicroK8s", "Kubernetes"] {
+            assert_eq!(Distribution::named(name).name, name);
+        }
     }
 }

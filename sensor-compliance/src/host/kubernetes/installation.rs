@@ -8,7 +8,7 @@ use super::{distribution::Distribution, found::Found, k3s, kubelet::Kubelet, man
 use crate::{
     check::NoReading,
     host::{Daemon, daemons, files::HostFiles},
-    json::{list, values_of},
+    json::{at, list, values_of},
     node::Node,
     probe::Component,
 };
@@ -28,12 +28,12 @@ fn with_openshift_flags(host: &HostFiles, server: Daemon) -> Result<Daemon, NoRe
     let Some(path) = server.last("openshift-config") else { return Ok(server) };
     let config = host.document_of(&server, &path)?;
     let mut flags = Vec::new();
-    for (name, values) in config["apiServerArguments"].as_object().into_iter().flatten() {
+    for (name, values) in at(&config, "apiServerArguments").as_object().into_iter().flatten() {
         flags.extend(values_of(values).iter().map(|value| format!("--{name}={value}")));
     }
-    let ciphers = list(&config["servingInfo"]["cipherSuites"]).filter_map(|it| it.as_str());
+    let ciphers = list(at(&config, "servingInfo.cipherSuites")).filter_map(|it| it.as_str());
     flags.extend(ciphers.map(|name| format!("--tls-cipher-suites={name}")));
-    Ok(server.with_flags(flags.iter().chain(&server.arguments[1..])))
+    Ok(server.with_flags(flags.iter().chain(&server.arguments)))
 }
 
 impl Installation {
@@ -54,8 +54,9 @@ impl Installation {
         };
         for component in Component::iter() {
             let name = component.process_name();
-            let is_applet =
-                |it: &Daemon| it.arguments.get(1).is_some_and(|word| name.ends_with(word.as_str()));
+            let is_applet = |it: &Daemon| {
+                it.arguments.first().is_some_and(|word| name.ends_with(word.as_str()))
+            };
             if !found.components.contains_key(&component)
                 && let Some(daemon) =
                     find(name, &|_| true).or_else(|| find("hyperkube", &is_applet))

@@ -39,7 +39,8 @@ pub enum Role {
 
 /// `None` for k3s's other commands, such as `kubectl`.
 pub fn role(process: &Daemon) -> Option<Role> {
-    let mut words = process.arguments.iter().flat_map(|it| it.split(' ')).skip(1);
+    let command = [&process.program].into_iter().chain(&process.arguments);
+    let mut words = command.flat_map(|it| it.split(' ')).skip(1);
     match words.find(|word| !word.starts_with('-'))? {
         "server" => Some(Role::Server),
         "agent" => Some(Role::Agent),

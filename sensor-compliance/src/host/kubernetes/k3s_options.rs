@@ -31,7 +31,7 @@ fn as_started(
     host: &HostFiles,
     process: &Daemon,
 ) -> Result<(Daemon, BTreeMap<String, String>), NoReading> {
-    if !process.arguments[0].contains(' ') {
+    if !process.program.contains(' ') {
         let names = VARIABLES.iter().map(|(name, _)| *name).chain(["K3S_CONFIG_FILE"]);
         let variables = names.filter_map(|name| Some((name.to_owned(), process.variable(name)?)));
         return Ok((process.clone(), variables.collect()));
@@ -41,11 +41,13 @@ fn as_started(
         NoReading::Error(cause.to_owned())
     })?;
     let units::Start { command, variables } = units::start(host, &unit)?;
-    if !command.first().is_some_and(|program| program.ends_with("k3s")) {
+    let Some((_, arguments)) =
+        command.split_first().filter(|(program, _)| program.ends_with("k3s"))
+    else {
         let cause = "it starts k3s through another program, and k3s hides its arguments";
         return Err(NoReading::error(unit.first().unwrap_or_default(), cause));
-    }
-    Ok((process.with_flags(&command[1..]), variables))
+    };
+    Ok((process.with_flags(arguments), variables))
 }
 
 impl Options {

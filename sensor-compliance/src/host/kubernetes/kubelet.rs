@@ -71,7 +71,7 @@ impl Kubelet {
 
     pub fn get(&self, daemon: &Daemon, flag: &str) -> Reading {
         if flag == "feature-gates" {
-            let written = self.merged["featureGates"]
+            let written = at(&self.merged, "featureGates")
                 .as_object()
                 .into_iter()
                 .flatten()

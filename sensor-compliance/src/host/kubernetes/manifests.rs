@@ -3,7 +3,7 @@
 use crate::{
     check::{NoReading, Reading},
     host::files::HostFiles,
-    json::list,
+    json::{at, list},
     probe::Component,
 };
 
@@ -22,7 +22,7 @@ pub fn of(
         let file = path.rsplit('/').next().unwrap_or_default();
         let runs_it = || {
             let pod = host.document(path).unwrap_or_default();
-            list(&pod["spec"]["containers"]).any(|container| container["name"] == name)
+            list(at(&pod, "spec.containers")).any(|container| container["name"] == name)
         };
         // The kubelet skips hidden files.
         !file.starts_with('.') && (file.contains(name) || runs_it())

@@ -1,11 +1,11 @@
 //! MicroK8s runs all components but etcd in the process `kubelite`, which reads each one's flags from a file.
 
-use regex::{Captures, Regex};
+use regex::Captures;
 
 use super::found::Found;
 use crate::{
     check::NoReading,
-    host::{Daemon, files::HostFiles},
+    host::{Daemon, files::HostFiles, units::variable_reference},
     probe::Component,
 };
 
@@ -21,7 +21,7 @@ const SNAP_DATA: &str = "/var/snap/microk8s/current";
 
 /// kubelite drops comments and quotes, splits at spaces, and fills in its own variables.
 fn words(text: &str, variable: impl Fn(&str) -> String) -> Vec<String> {
-    let reference = Regex::new(r"\$\{?(\w+)\}?").expect("a valid expression");
+    let reference = variable_reference();
     let lines = text.lines().filter(|line| !line.trim_start().starts_with('#'));
     let expand = |word: &str| {
         let word = word.replace(['"', '\''], "");

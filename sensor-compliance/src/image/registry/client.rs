@@ -89,8 +89,9 @@ impl Registry {
         for _ in 0..MAX_NAMES / 10 {
             let (page, next) = self.document(&path)?;
             let page = json::parse(&page[..])?;
-            ensure!(page.get(key).is_some(), "the answer to {path} has no `{key}`");
-            let listed = json::values_of(&page[key]);
+            let listed =
+                page.get(key).with_context(|| format!("the answer to {path} has no `{key}`"))?;
+            let listed = json::values_of(listed);
             ensure!(
                 listed.iter().all(|it| it.len() <= MAX_NAME),
                 "the answer to {first} has a name that is too long"
@@ -98,7 +99,8 @@ impl Registry {
             names.extend(listed);
             let Some(next) = next else { return Ok(names) };
             // Only its path is taken, so that the login goes to no other host.
-            path = next[next.find("/v2/").context("the next page is not in /v2/")?..].to_owned();
+            let (_, rest) = next.split_once("/v2/").context("the next page is not in /v2/")?;
+            path = format!("/v2/{rest}");
             if names.len() > MAX_NAMES {
                 break;
             }

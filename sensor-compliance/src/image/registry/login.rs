@@ -71,8 +71,10 @@ fn from_file(path: &Path, key: &str) -> Result<Option<Login>> {
         bytes => serde_json::from_str(&text::decode(&bytes?)?).context("it is not JSON")?,
     };
     // Docker then asks the store, and not the file.
-    if settings["credsStore"].as_str().is_some_and(|name| !name.is_empty()) {
-        settings["auths"] = Value::Null;
+    if settings.get("credsStore").and_then(Value::as_str).is_some_and(|name| !name.is_empty())
+        && let Some(auths) = settings.get_mut("auths")
+    {
+        *auths = Value::Null;
     }
     match docker_credential::get_credential_from_reader(settings.to_string().as_bytes(), key) {
         Ok(DockerCredential::IdentityToken(token)) => Ok(Some(Login::IdentityToken(token))),

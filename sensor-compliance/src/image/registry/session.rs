@@ -251,7 +251,7 @@ impl Session {
         let grant = json::parse(reply.into_body().into_reader())?;
         let token = ["token", "access_token"]
             .iter()
-            .find_map(|key| grant[key].as_str().filter(|it| !it.is_empty()));
+            .find_map(|key| grant.get(key)?.as_str().filter(|it| !it.is_empty()));
         Ok(format!(
             "Bearer {}",
             token.with_context(|| format!("{} has given no token", shown(&server)))?
