@@ -1,5 +1,5 @@
 # `cargo xtask manifests` makes this file from deploy/helm/fanward.
-# docs/deployment.md says what each privilege and mount is for.
+# docs/reference/deployment.md says what each privilege and mount is for.
 apiVersion: apps/v1
 kind: DaemonSet
 metadata:

@@ -1,4 +1,4 @@
-# The checks of a Docker host, numbered as in CIS Docker 1.6.0. docs/compliance.md has the format.
+# The checks of a Docker host, numbered as in CIS Docker 1.6.0. docs/dev/checks.md has the format.
 
 - id: D.1.1.1
   title: "Docker's data has a file system to itself"

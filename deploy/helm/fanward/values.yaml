@@ -1,4 +1,4 @@
-# docs/deployment.md explains the installation, and values.schema.json checks these values.
+# docs/reference/deployment.md explains the installation, and values.schema.json checks these values.
 
 image:
   # Where you have pushed the image that `cargo xtask package` builds.

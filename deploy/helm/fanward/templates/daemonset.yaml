@@ -7,7 +7,7 @@
 {{- end }}
 {{- $capabilities := list "SYS_ADMIN" "SYS_PTRACE" "DAC_READ_SEARCH" "AUDIT_WRITE" }}
 {{- $capabilities = concat $capabilities (default list .Values.extraCapabilities) | uniq }}
-# docs/deployment.md says what each privilege and mount is for.
+# docs/reference/deployment.md says what each privilege and mount is for.
 apiVersion: apps/v1
 kind: DaemonSet
 metadata:
