@@ -32,7 +32,7 @@ spec:
       terminationGracePeriodSeconds: 10
       containers:
         - name: fanward
-          image: "localhost/fanward:0.1.0"
+          image: "localhost/fanward:0.2.0"
           imagePullPolicy: IfNotPresent
           env:
             - {name: FANWARD_POLICY, value: /etc/fanward/policy}

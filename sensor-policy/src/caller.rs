@@ -6,7 +6,7 @@ use schemars::JsonSchema;
 use sensor_text::keyword::Keyword;
 use serde::{Deserialize, Serialize};
 
-use crate::{Application, group_names::check_service_name};
+use crate::{Application, Numeral, group_names::check_service_name};
 
 const MAX_ARGS: usize = 16;
 /// The kernel's record keeps 512 bytes of arguments, and the program's name is among them.
@@ -44,7 +44,9 @@ pub struct CallerSpec {
     /// later, such as kubectl exec and probes.
     pub origin: Option<String>,
     /// Its effective user, as the container numbers it.
-    pub uid: Option<i64>,
+    #[schemars(with = "Option<i64>")]
+    #[schema(value_type = Option<i64>)]
+    pub uid: Option<Numeral>,
     /// How long after the container's start the entry holds, such as 5s. The units are ms, s, m and h.
     pub started_within: Option<String>,
     /// The one service that the entry holds in, by its group, such as nv.web.shop.
@@ -111,17 +113,20 @@ impl TryFrom<&CallerSpec> for Caller {
         let service = spec.service.as_deref().map(str::trim);
         service.map(check_service_name).transpose()?;
         // The kernel takes the highest number for no user.
-        let uid = |uid: i64| {
-            u32::try_from(uid)
-                .ok()
-                .filter(|it| *it != u32::MAX)
-                .ok_or_else(|| format!("`{uid}` is not a user's id"))
+        let uid = |uid: &Numeral| {
+            let written = uid.to_string();
+            let shown = written.escape_debug();
+            match written.trim().parse::<i64>().map(u32::try_from) {
+                Ok(Ok(uid)) if uid != u32::MAX => Ok(uid),
+                Ok(_) => Err(format!("`{shown}` is not a user's id")),
+                Err(_) => Err(format!("`{shown}` is not a user's id: write its number")),
+            }
         };
         Ok(Self {
             application: Application::parse(&spec.application)?,
             args,
             origin: spec.origin.as_deref().map(ProcessOrigin::from_word).transpose()?,
-            uid: spec.uid.map(uid).transpose()?,
+            uid: spec.uid.as_ref().map(uid).transpose()?,
             started_within: spec.started_within.as_deref().map(parse_time).transpose()?,
             service: service.map(str::to_owned),
         })
@@ -134,7 +139,7 @@ impl From<Caller> for CallerSpec {
             application: caller.application.to_string(),
             args: Some(caller.args).filter(|args| !args.is_empty()),
             origin: caller.origin.map(|origin| origin.word().to_owned()),
-            uid: caller.uid.map(i64::from),
+            uid: caller.uid.map(Numeral::from),
             started_within: caller.started_within.map(time_text),
             service: caller.service,
         }

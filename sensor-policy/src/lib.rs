@@ -21,10 +21,12 @@ mod manifest;
 mod model;
 mod neuvector_names;
 mod numbers;
+mod numeral;
 mod parse;
 mod plan;
 mod predefined;
 mod problem;
+mod resource_id;
 mod rule;
 mod rulebook;
 mod ruling;
@@ -51,15 +53,20 @@ pub use self::{
     manifest::{Manifest, resource_name},
     model::Policy,
     neuvector_names::neuvector_names,
-    parse::{CheckedSpec, MAX_BYTES, Parsed, Source, check_spec, group_from_json, parse},
+    numeral::Numeral,
+    parse::{
+        CheckedSpec, MAX_BYTES, Parsed, Source, check_allowance, check_rule, check_spec,
+        group_from_json, parse,
+    },
     plan::{Plan, Reach},
     predefined::{is_package_database, is_package_manager, predefined_rules},
     problem::{Problem, Problems},
+    resource_id::{API_VERSION, ResourceId},
     rule::{Rule, RuleId, RuleNumber, Technique},
     rulebook::Rulebook,
     ruling::{Access, Judgement, Ruling, Verdict},
     selector::{Labels, Selector},
     service::service_name,
-    spec::{API_VERSION, PolicySpec, ResourceId},
+    spec::{AllowanceSpec, Defaults, GroupSpec, RuleSpec},
     subject::{ClusterLabels, NeuVectorNames, SERVICE_PREFIX, Subject},
 };

@@ -5,9 +5,10 @@ use serde::Serialize;
 use sha2::{Digest as _, Sha256};
 
 use crate::{
-    ALL_CONTAINERS, Application, Group, HOST_GROUP, Policy, Rule, SERVICE_PREFIX,
+    ALL_CONTAINERS, Group, HOST_GROUP, Policy, SERVICE_PREFIX,
+    resource_id::{API_VERSION, ResourceId},
     selector::is_subdomain,
-    spec::{API_VERSION, CriterionSpec, PolicySpec, ResourceId, RuleSpec},
+    spec::{CriterionSpec, Defaults, GroupSpec, RuleSpec},
 };
 
 /// Leaves room for a namespace in the name of the resource's group.
@@ -19,7 +20,7 @@ pub struct Manifest {
     api_version: &'static str,
     kind: &'static str,
     metadata: Metadata,
-    spec: PolicySpec,
+    spec: GroupSpec,
 }
 
 #[serde_with::skip_serializing_none]
@@ -42,27 +43,6 @@ pub fn resource_name(name: &str) -> String {
 
 fn filled<T>(list: impl IntoIterator<Item = T>) -> Option<Vec<T>> {
     Some(Vec::from_iter(list)).filter(|list| !list.is_empty())
-}
-
-fn rule_spec(rule: &Rule, writes_number: bool) -> RuleSpec {
-    let texts = |list: &[Application]| Vec::from_iter(list.iter().map(Application::to_string));
-    let by_service = rule.applications_by_service.iter();
-    let by_service = by_service.map(|(service, list)| (service.clone(), texts(list)));
-    RuleSpec {
-        filter: rule.filter.to_string(),
-        recursive: rule.recursive.then_some(true),
-        behavior: rule.behavior.word().to_owned(),
-        applications: filled(texts(&rule.applications)),
-        applications_by_service: filled(by_service).map(FromIterator::from_iter),
-        callers: filled(rule.callers.iter().cloned().map(Into::into)),
-        learn: (!rule.learn.is_default()).then(|| rule.learn.word().to_owned()),
-        deny_changes: rule.deny_changes.then_some(true),
-        diff: rule.diff.then_some(true),
-        number: writes_number.then_some(rule.number.get().into()),
-        audit: rule.audit.then_some(true),
-        ignore_changes_by: filled(texts(&rule.ignore_changes_by)),
-        attack: filled(rule.attack.iter().map(ToString::to_string)),
-    }
 }
 
 /// A resource has no members by its name, so an automatic group gets criteria for them.
@@ -93,13 +73,16 @@ impl Manifest {
             .filter(|id| id.namespace == namespace && is_subdomain(&id.name));
         // A derived number changes with the group's name.
         let is_renamed = own.is_none();
-        let rules = group.rules.iter().map(|it| rule_spec(it, is_renamed || it.has_own_number()));
+        let rules = group.rules.iter().map(|it| {
+            let spec = RuleSpec::of(it, Defaults::None);
+            RuleSpec { number: spec.number.or(is_renamed.then(|| it.number.get().into())), ..spec }
+        });
         let id = own.unwrap_or_else(|| ResourceId { namespace, name: resource_name(&group.name) });
         Some(Self {
             api_version: API_VERSION,
             kind: id.kind(),
             metadata: Metadata { name: id.name, namespace: id.namespace },
-            spec: PolicySpec {
+            spec: GroupSpec {
                 comment: Some(group.comment.clone()).filter(|comment| !comment.is_empty()),
                 selector: group.selector.clone(),
                 criteria: filled(criteria(group)),
@@ -109,6 +92,7 @@ impl Manifest {
                     group.without_predefined.iter().map(|it| it.to_string()),
                 ),
                 rules: filled(rules),
+                ..GroupSpec::default()
             },
         })
     }

@@ -63,7 +63,7 @@ pub struct RuleId {
 }
 
 /// The id of a MITRE ATT&CK technique, such as `T1552` or `T1552.001`.
-#[derive(Clone, Debug, Serialize)]
+#[derive(Clone, Debug)]
 pub struct Technique(String);
 
 impl Technique {
@@ -86,37 +86,29 @@ impl fmt::Display for Technique {
     }
 }
 
-#[derive(Clone, Debug, Serialize)]
+#[derive(Clone, Debug)]
 pub struct Rule {
     /// `None` for a predefined rule, which every service group and the host share.
-    #[serde(skip)]
     pub group: Option<String>,
     /// The namespace of its group, if that is a tenant's.
-    #[serde(skip)]
     pub tenant: Option<Arc<str>>,
     pub filter: Filter,
     pub recursive: bool,
     pub behavior: Behavior,
     pub applications: Vec<Application>,
     /// Those that are allowed in one service alone, by its group.
-    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
     pub applications_by_service: BTreeMap<String, Vec<Application>>,
-    #[serde(skip_serializing_if = "Vec::is_empty")]
     pub callers: Vec<Caller>,
-    #[serde(skip_serializing_if = "Learn::is_default")]
     pub learn: Learn,
     /// Whether those that it does not allow cannot delete, rename or otherwise change its files either.
-    #[serde(skip_serializing_if = "std::ops::Not::not")]
     pub deny_changes: bool,
     /// Whether the incident of a text file's change shows the lines that have changed.
-    #[serde(skip_serializing_if = "std::ops::Not::not")]
     pub diff: bool,
     pub number: RuleNumber,
     /// Whether allowed opens get an audit record too.
     pub audit: bool,
     pub ignore_changes_by: Vec<Application>,
     /// What an incident under this rule may be a sign of.
-    #[serde(skip_serializing_if = "Vec::is_empty")]
     pub attack: Vec<Technique>,
 }
 
@@ -176,23 +168,6 @@ impl Rule {
             .filter(move |it| it.service.is_none() || it.service.as_deref() == service);
         let callers = callers.map(|caller| Caller { service: None, ..caller.clone() });
         bare.cloned().map(Caller::from).chain(callers)
-    }
-
-    /// Whether its keys fit its behavior. A rule that cannot deny changes must not seem to.
-    pub fn check_keys(&self) -> Result<(), String> {
-        let behavior = self.behavior.word();
-        if self.diff && self.behavior == Behavior::BlockAccess {
-            return Err("`diff` would show what `block_access` keeps secret".to_owned());
-        } else if self.diff && self.behavior == Behavior::BlockDrift {
-            return Err(
-                "`diff` needs a behavior that reports changes, not `block_drift`".to_owned()
-            );
-        } else if self.deny_changes && !self.behavior.blocks_opens() {
-            return Err(format!(
-                "`deny_changes` needs `block_access` or `block_write`, not `{behavior}`"
-            ));
-        }
-        Ok(())
     }
 
     /// Whether the user chose its number.

@@ -1,64 +1,26 @@
-//! A group as a Kubernetes resource has it. The comments on these types are what `kubectl explain`
-//! shows.
+//! The one written form of a group and its rules: in files, resources, API requests and the store.
+//!
+//! Nothing here is checked yet; `parse` does that. The comments on these types are what `kubectl explain`
+//! and the API's document show.
 
-use std::{collections::BTreeMap, fmt};
+use std::collections::BTreeMap;
 
 use schemars::JsonSchema;
-use serde::{Deserialize, Serialize};
+use sensor_text::keyword::Keyword as _;
+use serde::{Deserialize, Serialize, Serializer};
+use utoipa::ToSchema;
 
-use crate::{CallerSpec, Selector};
-
-pub const API_GROUP: &str = "fanward.io";
-pub const API_VERSION: &str = "fanward.io/v1alpha1";
-pub const NAMESPACED_KIND: &str = "FilePolicy";
-pub const CLUSTER_KIND: &str = "ClusterFilePolicy";
-/// How the name of a resource's group begins. Rule numbers depend on it.
-const GROUP_PREFIX: &str = "k8s:";
-
-/// Names a `FilePolicy`, or without a namespace a `ClusterFilePolicy`.
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub struct ResourceId {
-    pub namespace: Option<String>,
-    pub name: String,
-}
-
-impl ResourceId {
-    pub fn kind(&self) -> &'static str {
-        if self.namespace.is_some() { NAMESPACED_KIND } else { CLUSTER_KIND }
-    }
-
-    pub fn group_name(&self) -> String {
-        match &self.namespace {
-            Some(namespace) => format!("{GROUP_PREFIX}{namespace}:{}", self.name),
-            None => format!("{GROUP_PREFIX}{}", self.name),
-        }
-    }
-
-    /// The resource that gives a group this name.
-    pub fn of_group(name: &str) -> Option<Self> {
-        let rest = name.strip_prefix(GROUP_PREFIX)?;
-        Some(match rest.split_once(':') {
-            Some((namespace, name)) => {
-                Self { namespace: Some(namespace.to_owned()), name: name.to_owned() }
-            }
-            None => Self { namespace: None, name: rest.to_owned() },
-        })
-    }
-}
-
-impl fmt::Display for ResourceId {
-    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match &self.namespace {
-            Some(namespace) => write!(out, "{} {namespace}/{}", self.kind(), self.name),
-            None => write!(out, "{} {}", self.kind(), self.name),
-        }
-    }
-}
+use crate::{Application, CallerSpec, Numeral, Rule, Selector};
 
 /// Which containers the policy selects, their mode, and the rules for their files.
 #[serde_with::skip_serializing_none]
-#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
-pub struct PolicySpec {
+#[derive(Clone, Debug, Default, Serialize, Deserialize, JsonSchema)]
+pub struct GroupSpec {
+    // A resource takes these two from its metadata.
+    #[schemars(skip)]
+    pub name: Option<String>,
+    #[schemars(skip)]
+    pub tenant: Option<String>,
     /// A note for people.
     pub comment: Option<String>,
     /// Selects pods by their labels. An empty selector selects every pod. With criteria as well, a
@@ -95,7 +57,8 @@ pub struct CriterionSpec {
 
 /// A set of files, and who may open them.
 #[serde_with::skip_serializing_none]
-#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema, ToSchema)]
+#[schema(as = FilterConfig)]
 pub struct RuleSpec {
     /// An absolute path in the container, in which * is the only wildcard. End it with / for the
     /// files of a directory.
@@ -105,7 +68,9 @@ pub struct RuleSpec {
     /// monitor_change only reports changes. block_access also restricts all opens, and block_write
     /// restricts opens for writing. block_drift restricts who may run a program that was made or
     /// changed after the container started.
-    pub behavior: String,
+    // A request that deletes a rule need not give it.
+    #[schemars(required)]
+    pub behavior: Option<String>,
     /// The paths of the programs that may open the files, or "*" for all.
     pub applications: Option<Vec<String>>,
     /// Programs that may open the files in one service alone, by the service's group, such as
@@ -124,11 +89,72 @@ pub struct RuleSpec {
     pub diff: Option<bool>,
     /// The number by which incidents and audit records name the rule, from 1 to 4294967295. Without
     /// it, the rule gets a number that is the same on every node.
-    pub number: Option<i64>,
+    #[schemars(with = "Option<i64>")]
+    #[schema(value_type = Option<u32>)]
+    pub number: Option<Numeral>,
     /// Whether allowed opens get an audit record too.
     pub audit: Option<bool>,
     /// The programs whose changes to the files are not reported.
     pub ignore_changes_by: Option<Vec<String>>,
     /// The MITRE ATT&CK techniques that the rule's incidents carry, such as T1552.001.
     pub attack: Option<Vec<String>>,
+}
+
+/// An amendment that lets more programs through one rule.
+#[derive(Deserialize, ToSchema)]
+#[schema(as = AllowanceConfig)]
+pub struct AllowanceSpec {
+    /// The rule's number.
+    #[schema(value_type = u32)]
+    pub rule: Numeral,
+    /// The one service group that it applies in.
+    pub service: Option<String>,
+    pub applications: Option<Vec<String>>,
+    pub callers: Option<Vec<CallerSpec>>,
+    /// These apply in every service.
+    pub ignore_changes_by: Option<Vec<String>>,
+}
+
+/// Which keys of a rule are written even though they have their default values.
+#[derive(Clone, Copy, PartialEq, PartialOrd)]
+pub enum Defaults {
+    None,
+    /// Those that the store and `policy export` always have.
+    Usual,
+    All,
+}
+
+impl RuleSpec {
+    pub fn of(rule: &Rule, defaults: Defaults) -> Self {
+        let usual = defaults >= Defaults::Usual;
+        let all = defaults == Defaults::All;
+        let flag = |always: bool, is_set: bool| (always || is_set).then_some(is_set);
+        fn list<T, U>(always: bool, items: &[T], write: impl Fn(&T) -> U) -> Option<Vec<U>> {
+            (always || !items.is_empty()).then(|| items.iter().map(write).collect())
+        }
+        let by_service = rule.applications_by_service.iter().map(|(service, applications)| {
+            (service.clone(), applications.iter().map(Application::to_string).collect())
+        });
+        Self {
+            filter: rule.filter.to_string(),
+            recursive: flag(usual, rule.recursive),
+            behavior: Some(rule.behavior.word().to_owned()),
+            applications: list(usual, &rule.applications, Application::to_string),
+            applications_by_service: (all || by_service.len() > 0).then(|| by_service.collect()),
+            callers: list(all, &rule.callers, |caller| caller.clone().into()),
+            learn: (all || !rule.learn.is_default()).then(|| rule.learn.word().to_owned()),
+            deny_changes: flag(all, rule.deny_changes),
+            diff: flag(all, rule.diff),
+            number: (usual || rule.has_own_number()).then(|| rule.number.get().into()),
+            audit: flag(usual, rule.audit),
+            ignore_changes_by: list(usual, &rule.ignore_changes_by, Application::to_string),
+            attack: list(all, &rule.attack, ToString::to_string),
+        }
+    }
+}
+
+impl Serialize for Rule {
+    fn serialize<S: Serializer>(&self, out: S) -> Result<S::Ok, S::Error> {
+        RuleSpec::of(self, Defaults::Usual).serialize(out)
+    }
 }

@@ -1,4 +1,4 @@
-//! A fleet's etcd as the policy store. `docs/fleet.md` lists the keys.
+//! A fleet's etcd as the policy store. `docs/reference/fleet.md` lists the keys.
 
 use std::sync::{
     Arc,

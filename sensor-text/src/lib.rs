@@ -2,6 +2,7 @@
 
 pub mod keyword;
 pub mod multi_call;
+pub mod node;
 pub mod paths;
 pub mod text;
 pub mod yaml;

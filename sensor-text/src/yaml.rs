@@ -1,10 +1,15 @@
 //! Reads YAML and JSON files as people save them, within limits, and says what is wrong in plain words.
 
-use std::io::{self, Read};
+use std::{
+    borrow::Cow,
+    io::{self, Read},
+};
 
 use serde::de::{DeserializeOwned, IgnoredAny};
 use serde_json::Value;
-use serde_saphyr::{Error, budget::BudgetBreach};
+use serde_saphyr::{Error, NonFiniteFloatPolicy, budget::BudgetBreach};
+
+use crate::{node::Node, text};
 
 const MAX_DEPTH: usize = 32;
 const MAX_DOCUMENTS: usize = 1024;
@@ -18,21 +23,33 @@ pub struct Fault {
     pub cause: String,
 }
 
-/// The documents of a file, without the empty ones. An alias counts as all that it stands for.
-/// `explain` may put an error in the terms of the caller's format.
-pub fn documents<T: DeserializeOwned>(
-    bytes: &[u8],
-    max_values: usize,
-    explain: impl Fn(&Error) -> Option<String>,
-) -> Result<Vec<T>, Fault> {
-    let mut text = crate::text::decode(bytes)
+fn decode(bytes: &[u8]) -> Result<Cow<'_, str>, Fault> {
+    let text = text::decode(bytes)
         .map_err(|bad| Fault { line: Some(bad.line), cause: bad.to_string() })?;
-    // JSON may hold characters that YAML takes only as escapes.
-    if serde_json::from_str::<IgnoredAny>(&text).is_ok() {
-        text = crate::text::harmless(&text).into();
-    }
+    // JSON may contain characters that YAML takes only as escapes.
+    let is_json = serde_json::from_str::<IgnoredAny>(&text).is_ok();
+    Ok(if is_json { text::harmless(&text).into() } else { text })
+}
+
+/// The documents of a file, without the empty ones. An alias counts as all that it stands for.
+pub fn nodes(bytes: &[u8], max_values: usize) -> Result<Vec<Node>, Fault> {
+    let text = decode(bytes)?;
+    // The parser skips a second byte-order mark, and would count its offsets from there.
+    let text = text.trim_start_matches('\u{feff}');
+    // `.inf` may well be meant as text.
+    let mut documents: Vec<Node> = parse(text, max_values, NonFiniteFloatPolicy::PassThrough)?;
+    documents.iter_mut().for_each(|document| document.restore_spelling(text));
+    Ok(documents)
+}
+
+fn parse<T: DeserializeOwned>(
+    text: &str,
+    max_values: usize,
+    non_finite: NonFiniteFloatPolicy,
+) -> Result<Vec<T>, Fault> {
     let options = serde_saphyr::options! {
         with_snippet: false,
+        non_finite_float_policy: non_finite,
         budget: serde_saphyr::budget! {
             max_nodes: max_values,
             max_events: 2 * max_values,
@@ -43,10 +60,10 @@ pub fn documents<T: DeserializeOwned>(
             enforce_alias_anchor_ratio: false,
         },
     };
-    serde_saphyr::from_multiple_with_options(&text, options).map_err(|error| {
+    serde_saphyr::from_multiple_with_options(text, options).map_err(|error| {
         let line = error.location().map(|at| at.line()).filter(|line| *line > 0);
         let error = error.original_error();
-        let mut cause = explain(error).unwrap_or_else(|| describe(error, max_values));
+        let mut cause = describe(error, max_values);
         let written = line.and_then(|line| text.lines().nth(line as usize - 1));
         if written.is_some_and(|written| written.contains('\u{a0}')) {
             cause += "; the line has a no-break space (U+00A0), which YAML takes for a letter";
@@ -86,12 +103,13 @@ pub fn read_bounded(file: impl Read) -> io::Result<Vec<u8>> {
 
 /// The one document of a file. An empty file is null.
 pub fn document(bytes: &[u8]) -> Result<Value, String> {
-    let mut documents =
-        documents(bytes, MAX_VALUES, |_| None).map_err(|Fault { line, cause }| {
+    let mut documents = decode(bytes)
+        .and_then(|text| parse(&text, MAX_VALUES, NonFiniteFloatPolicy::Reject))
+        .map_err(|Fault { line, cause }| {
             line.map(|line| format!("line {line}: ")).unwrap_or_default() + &cause
         })?;
     if documents.len() > 1 {
-        Err("it holds several documents".to_owned())
+        Err("it has several documents".to_owned())
     } else {
         Ok(documents.pop().unwrap_or_default())
     }

@@ -1,4 +1,4 @@
-//! What docs/threat-model.md says is only reported, or not seen at all.
+//! What docs/reference/limits.md says is only reported, or not seen at all.
 
 use std::{fs, thread};
 

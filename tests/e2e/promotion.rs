@@ -40,7 +40,7 @@ fn a_chown_costs_no_program_its_allowance_and_other_contents_do() {
     }
     run(entrypoint).ok();
     assert_eq!(
-        node.sensor.cli(&["incidents", "--json", "--filter=operation=in,open,exec"]).ok(),
+        node.sensor.cli(&["incidents", "--json", "--filter=operation=in,open|exec"]).ok(),
         ""
     );
 

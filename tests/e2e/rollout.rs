@@ -1,4 +1,4 @@
-//! The rollout of docs/rollout.md, on Debian's PostgreSQL, Redis and OpenSSH, and on a Python service.
+//! The rollout of docs/guide/rollout.md, on Debian's PostgreSQL, Redis and OpenSSH, and on a Python service.
 
 use std::{fs, thread};
 

@@ -49,7 +49,7 @@ enum Task {
     Manifests,
     /// Build a Debian package and a container image
     Package(package::Options),
-    /// Check formatting and lints, and run every test
+    /// Check formatting and lints, and run the tests that need neither Kubernetes nor QEMU
     Test {
         /// Run only the tests whose name contains this, and no lints
         filter: Option<String>,

@@ -5,15 +5,9 @@ use std::{
     sync::Arc,
 };
 
-use sensor_text::keyword::unknown;
+use sensor_text::keyword::{Keyword as _, unknown};
 
-use super::{
-    diagnostics::Diagnostics,
-    document::GroupText,
-    rules,
-    selector::selector,
-    text::{CriterionText, line},
-};
+use super::{diagnostics::Diagnostics, place::Place, rules, selector};
 use crate::{
     Conflict, Filter, Group, HOST_GROUP, Mode, Origin,
     criteria::{self, Criterion, Operator},
@@ -21,6 +15,7 @@ use crate::{
     numbers::Numbers,
     predefined_rules,
     selector::check_namespace,
+    spec::{CriterionSpec, GroupSpec},
 };
 
 #[derive(Clone, Copy, PartialEq)]
@@ -85,12 +80,15 @@ impl Groups {
 
     pub fn define(
         &mut self,
-        text: &GroupText,
+        spec: &GroupSpec,
+        place: Place<'_>,
         written_as: WrittenAs,
         diagnostics: &mut Diagnostics<'_>,
     ) {
-        let name = text.name.value.trim();
-        let at = line(&text.name);
+        let Some(name) = spec.name.as_deref().map(str::trim) else {
+            return diagnostics.error(place, "the key `name` is missing");
+        };
+        let at = whole(place);
         if let Some(earlier) = self.defined.get(name)
             && [earlier.written_as, written_as] != [WrittenAs::Resource; 2]
         {
@@ -98,7 +96,7 @@ impl Groups {
             return diagnostics
                 .error(at, format!("the group `{name}` is already defined, at {place}"));
         }
-        let group = self.group(text, diagnostics);
+        let group = self.group(name, spec, place, diagnostics);
         let uses_namespace_labels = group.criteria.iter().any(Criterion::tests_namespace_label);
         if uses_namespace_labels && written_as != WrittenAs::Spec {
             diagnostics.warn(at, "keys that begin with `ns:` select nothing without --kubernetes");
@@ -115,14 +113,14 @@ impl Groups {
                 }
             }
             None => {
-                let place = format!("{}:{}", diagnostics.file, at.unwrap_or_default());
+                let place = format!("{}:{}", diagnostics.file, at.line.unwrap_or_default());
                 self.defined.insert(name.to_owned(), Defined { group, place, written_as });
             }
         }
     }
 
     /// Adds a group that was checked by itself.
-    pub fn adopt(&mut self, group: Arc<Group>, at: Option<u64>, diagnostics: &mut Diagnostics<'_>) {
+    pub fn adopt(&mut self, group: Arc<Group>, at: Place<'_>, diagnostics: &mut Diagnostics<'_>) {
         let name = group.name.clone();
         if let Some(Defined { place, .. }) = self.defined.get(&name) {
             return diagnostics
@@ -135,29 +133,38 @@ impl Groups {
         } else if let Err(conflict) = self.numbers.take(&group) {
             diagnostics.error(at, conflict.to_string());
         }
-        let place = format!("{}:{}", diagnostics.file, at.unwrap_or_default());
+        let place = format!("{}:{}", diagnostics.file, at.line.unwrap_or_default());
         let group = Arc::unwrap_or_clone(group);
         self.defined.insert(name, Defined { group, place, written_as: WrittenAs::Spec });
     }
 
-    fn group(&mut self, text: &GroupText, diagnostics: &mut Diagnostics<'_>) -> Group {
-        let name = text.name.value.trim();
-        let at = line(&text.name);
-        diagnostics.value(&text.name, |_| crate::check_group_name(name));
+    fn group(
+        &mut self,
+        name: &str,
+        spec: &GroupSpec,
+        place: Place<'_>,
+        diagnostics: &mut Diagnostics<'_>,
+    ) -> Group {
+        let at = whole(place);
+        diagnostics.check(at, crate::check_group_name(name));
         let mut group = Group::empty(name, self.origin);
-        group.comment = text.comment.clone().unwrap_or_default();
-        group.mode = diagnostics.keyword(text.mode.as_ref());
-        let criteria = text.criteria.as_deref().unwrap_or_default();
-        group.criteria = self.criteria(criteria, diagnostics);
-        group.neuvector_names = diagnostics.keyword(text.neuvector_names.as_ref()).unwrap_or(false);
-        group.selector = text.selector.as_ref().map(|text| selector(text, diagnostics));
-        if let Some(namespace) = &text.tenant {
-            diagnostics.value(namespace, check_namespace);
-            group.namespace = Some(namespace.value.as_str().into());
-            if let Some(first) = text.without_predefined.iter().flatten().next() {
+        group.comment = spec.comment.clone().unwrap_or_default();
+        group.mode = diagnostics.keyword(place.key("mode"), &spec.mode);
+        let criteria = spec.criteria.as_deref().unwrap_or_default();
+        group.criteria = self.criteria(criteria, place.key("criteria"), diagnostics);
+        group.neuvector_names = spec.neuvector_names.unwrap_or(false);
+        group.selector.clone_from(&spec.selector);
+        if let Some(selector) = &spec.selector {
+            selector::check(selector, place.key("selector"), diagnostics);
+        }
+        let without_predefined = place.key("without_predefined");
+        if let Some(namespace) = &spec.tenant {
+            diagnostics.check(Place::at_line(place.key("tenant").line), check_namespace(namespace));
+            group.namespace = Some(namespace.as_str().into());
+            if let Some((first, _)) = without_predefined.each(&spec.without_predefined).next() {
                 let cause =
                     "a namespace's policy can only tighten, so it cannot drop a predefined rule";
-                diagnostics.error(line(first), cause);
+                diagnostics.error(first, cause);
             }
         }
         let is_narrowed = group.selector.is_some() || group.namespace.is_some();
@@ -180,26 +187,26 @@ impl Groups {
         if name == HOST_GROUP && group.mode.is_some_and(|mode| mode != Mode::Monitor) {
             diagnostics.warn(at, "the host is always monitored; the mode of `nodes` is not used");
         }
-        for filter in text.without_predefined.iter().flatten() {
+        for (at, filter) in without_predefined.each(&spec.without_predefined) {
             group
                 .without_predefined
-                .extend(diagnostics.value(filter, predefined_filters).unwrap_or_default());
+                .extend(diagnostics.check(at, predefined_filters(filter)).unwrap_or_default());
         }
         let mut identities = HashSet::new();
-        for text in text.rules.iter().flatten() {
-            let Some(mut rule) = rules::rule(name, text, diagnostics) else { continue };
+        for (at, spec) in place.key("rules").each(&spec.rules) {
+            let Some(mut rule) = rules::rule(name, spec, at, diagnostics) else { continue };
             rule.tenant.clone_from(&group.namespace);
             let rule = Arc::new(rule);
             if !identities.insert(rule.identity()) {
                 diagnostics.error(
-                    line(&text.filter),
+                    at.key("filter"),
                     format!("{rule} repeats an earlier one; merge the two"),
                 );
             } else if let Some(other) = self.numbers.rival(&rule).cloned()
                 && (&other.group, other.identity()) != (&rule.group, rule.identity())
             {
                 diagnostics.error(
-                    line(text.number.as_ref().unwrap_or(&text.filter)),
+                    at.key(if spec.number.is_some() { "number" } else { "filter" }),
                     Conflict::SameNumber { rule: Arc::clone(&rule), other }.to_string(),
                 );
             }
@@ -211,19 +218,21 @@ impl Groups {
 
     pub fn criteria(
         &mut self,
-        list: &[CriterionText],
+        list: &[CriterionSpec],
+        place: Place<'_>,
         diagnostics: &mut Diagnostics<'_>,
     ) -> Vec<Criterion> {
         let mut criteria = Vec::new();
-        for text in list {
+        for (index, spec) in list.iter().enumerate() {
+            let at = place.index(index);
             // Past the limit nothing more is compiled, so the refusal is quick.
             if self.expression_bytes > self.max_expression_bytes {
                 break;
             }
-            criteria.extend(self.criterion(text, diagnostics));
+            criteria.extend(self.criterion(spec, at, diagnostics));
             if self.expression_bytes > self.max_expression_bytes {
                 diagnostics.error(
-                    line(&text.key),
+                    at.key("key"),
                     Conflict::ExpressionsTooLarge(self.max_expression_bytes).to_string(),
                 );
             }
@@ -233,23 +242,29 @@ impl Groups {
 
     fn criterion(
         &mut self,
-        text: &CriterionText,
+        spec: &CriterionSpec,
+        at: Place<'_>,
         diagnostics: &mut Diagnostics<'_>,
     ) -> Option<Criterion> {
-        let op: Operator = diagnostics.keyword(Some(&text.op))?;
-        let value = text.value.as_deref().unwrap_or_default();
-        let criterion = diagnostics.value(&text.key, |key| Criterion::new(key, op, value));
+        let op = diagnostics.check(at.key("op"), Operator::from_word(&spec.op))?;
+        let value = spec.value.as_deref().unwrap_or_default();
+        let criterion = diagnostics.check(at.key("key"), Criterion::new(&spec.key, op, value));
         self.expression_bytes += criterion.as_ref().map_or(criteria::LARGE, Criterion::bytes);
         let criterion = criterion?;
         if let Some(likely_mistake) = criterion.likely_mistake() {
-            diagnostics.warn(line(&text.key), likely_mistake);
+            diagnostics.warn(at.key("key"), likely_mistake);
         }
         Some(criterion)
     }
 }
 
+/// A problem of a whole group is shown at the line of its name, and has no path.
+fn whole(group: Place<'_>) -> Place<'static> {
+    Place::at_line(group.key("name").line)
+}
+
 /// Warns of criteria for names that a pod's containers do not have.
-pub fn warn_of_names(group: &Group, at: Option<u64>, diagnostics: &mut Diagnostics<'_>) {
+pub fn warn_of_names(group: &Group, at: Place<'_>, diagnostics: &mut Diagnostics<'_>) {
     let name = &group.name;
     let seeks = |part| group.criteria.iter().any(|it| it.seeks_container_with(part));
     if seeks("k8s_POD") || seeks("_POD_") {

@@ -6,24 +6,23 @@ use sensor_text::keyword::unknown;
 
 use super::{
     diagnostics::Diagnostics,
-    document::Document,
     groups::Groups,
-    resource::own_spec,
-    spec::{CheckedSpec, check_spec},
-    text::line,
+    head::Head,
+    place::Place,
+    spec::{CheckedSpec, check_node, check_size},
 };
 use crate::{
     NAMESPACE_RULE_LIMIT,
     admission::counted_rules,
-    spec::{API_GROUP, API_VERSION, CLUSTER_KIND, NAMESPACED_KIND, ResourceId},
+    resource_id::{API_GROUP, API_VERSION, CLUSTER_KIND, NAMESPACED_KIND, ResourceId},
 };
 
 /// Whether a document claims to be one of our resources. What sensors have learned is no policy.
-pub fn is_ours(document: &Document) -> bool {
-    let kind = document.kind.as_ref().map_or("", |kind| kind.value.as_str());
-    match &document.api_version {
+pub fn is_ours(head: &Head) -> bool {
+    let kind = head.kind.as_deref().unwrap_or_default();
+    match &head.api_version {
         _ if kind == "LearnedProfile" => false,
-        Some(version) => version.value.split('/').next() == Some(API_GROUP),
+        Some(version) => version.split('/').next() == Some(API_GROUP),
         None => [NAMESPACED_KIND, CLUSTER_KIND].contains(&kind),
     }
 }
@@ -35,18 +34,20 @@ pub struct OwnResources(BTreeMap<String, usize>);
 impl OwnResources {
     pub fn add(
         &mut self,
-        document: Document,
+        head: Head,
+        spec: Place<'_>,
         groups: &mut Groups,
         diagnostics: &mut Diagnostics<'_>,
     ) {
-        let at = document.kind.as_ref().or(document.api_version.as_ref()).and_then(line);
-        let spec = document.spec.as_ref().map(|spec| own_spec(&spec.value)).unwrap_or_default();
-        let id = match identify(document, at, diagnostics) {
+        let at = head.at;
+        let id = match identify(head, diagnostics) {
             Ok(id) => id,
             Err(error) => return diagnostics.error(at, error),
         };
         let about = |message| format!("{}: {message}", id.to_string().escape_debug());
-        match check_spec(&id, &spec.to_string(), groups.origin) {
+        let size = spec.node.map_or(0, |spec| spec.to_json().to_string().len());
+        let checked = check_size(&id, size).map_err(|error| vec![error]);
+        match checked.and_then(|()| check_node(&id, spec.node, groups.origin)) {
             Err(errors) => errors.into_iter().for_each(|it| diagnostics.error(at, about(it))),
             Ok(CheckedSpec { group, mut warnings }) => {
                 if let Some(namespace) = &id.namespace {
@@ -63,18 +64,14 @@ impl OwnResources {
     }
 }
 
-fn identify(
-    document: Document,
-    at: Option<u64>,
-    diagnostics: &mut Diagnostics<'_>,
-) -> Result<ResourceId, String> {
-    if document.api_version.is_none_or(|version| version.value != API_VERSION) {
+fn identify(head: Head, diagnostics: &mut Diagnostics<'_>) -> Result<ResourceId, String> {
+    let Head { at, api_version, kind, name, namespace } = head;
+    if api_version.is_none_or(|version| version != API_VERSION) {
         return Err(format!("this fanward reads only `apiVersion: {API_VERSION}`"));
     }
-    let kind = document.kind.ok_or("the key `kind` is missing")?.value;
-    let metadata = document.metadata.map(|it| it.value).unwrap_or_default();
-    let name = metadata.name.ok_or("the key `metadata.name` is missing")?;
-    let namespace = match (kind.as_str(), metadata.namespace.filter(|it| !it.is_empty())) {
+    let kind = kind.ok_or("the key `kind` is missing")?;
+    let name = name.ok_or("the key `metadata.name` is missing")?;
+    let namespace = match (kind.as_str(), namespace.filter(|it| !it.is_empty())) {
         (NAMESPACED_KIND, Some(namespace)) => Some(namespace),
         (NAMESPACED_KIND, None) => {
             diagnostics.warn(at, "the key `metadata.namespace` is missing, so `default` is taken");

@@ -2,14 +2,17 @@
 
 use std::collections::HashMap;
 
-use sensor_text::keyword::{nearest, unknown};
+use sensor_text::{
+    keyword::{nearest, unknown},
+    node::{Entry, Node, Value},
+};
+use serde_json::Value as Json;
 
 use super::{
     diagnostics::Diagnostics,
-    document::{Document, GroupText, RuleText},
     groups::{Groups, WrittenAs, warn_of_names},
-    resource::{FileRule, Other, ProcessProfile, Selector, Spec, Target, says_something},
-    text::{Text, line},
+    head::Head,
+    place::Place,
 };
 use crate::{Application, Criterion, Group, HOST_GROUP, Operator, SERVICE_PREFIX};
 
@@ -18,6 +21,12 @@ const KINDS: [&str; 3] = [NAMESPACED, "NvClusterSecurityRule", "NvGroupDefinitio
 /// The groups of all the hosts and of all the containers in a federation of clusters.
 const FEDERATED_HOSTS: &str = "fed.nodes";
 const FEDERATED_CONTAINERS: &str = "fed.containers";
+/// The keys that are read.
+const SPEC_KEYS: &[&str] = &["target", "file", "process_profile", "selector"];
+const TARGET_KEYS: &[&str] = &["selector", "policymode"];
+const PROFILE_KEYS: &[&str] = &["mode"];
+const SELECTOR_KEYS: &[&str] = &["name", "comment", "criteria", "name_referral"];
+const RULE_KEYS: &[&str] = &["filter", "recursive", "behavior", "app"];
 /// The keys of features that we lack, with what they stand for.
 const FOREIGN: &[(&str, &str)] = &[
     ("ingress", "network rules"),
@@ -34,65 +43,70 @@ const FOREIGN: &[(&str, &str)] = &[
     ("original_name", "the name before the export"),
 ];
 
+/// The group of a security rule, and where its name is written.
+#[derive(Clone)]
+struct Target<'a> {
+    group: String,
+    file: &'a str,
+    at: Place<'static>,
+}
+
 /// What can be checked only after all the files have been read.
 #[derive(Default)]
 pub struct Resources<'a> {
     /// The criteria of `NvGroupDefinition`s, by name.
     definitions: HashMap<String, Vec<Criterion>>,
-    /// The names of groups whose criteria are given elsewhere, each with its file.
-    referrals: Vec<(&'a str, Text)>,
-    /// The group of each security rule, with its file.
-    targets: Vec<(&'a str, Text)>,
-    /// The groups of namespaced resources, each with its file and its namespace.
-    namespaced: Vec<(&'a str, Text, String)>,
+    /// The groups whose criteria are given elsewhere.
+    referrals: Vec<Target<'a>>,
+    targets: Vec<Target<'a>>,
+    /// The groups of namespaced resources, each with its namespace.
+    namespaced: Vec<(Target<'a>, String)>,
 }
 
 impl<'a> Resources<'a> {
     pub fn add(
         &mut self,
-        document: Document,
+        head: Head,
+        spec: Place<'_>,
         groups: &mut Groups,
         diagnostics: &mut Diagnostics<'a>,
     ) {
-        let at = document.kind.as_ref().or(document.api_version.as_ref()).and_then(line);
-        let Some(kind) = document.kind.as_ref().map(|kind| kind.value.trim()) else {
+        let at = head.at;
+        let Some(kind) = head.kind.as_deref().map(str::trim) else {
             return diagnostics.error(at, "the key `kind` is missing");
         };
-        let namespace = document.metadata.and_then(|metadata| metadata.value.namespace);
-        let known = KINDS.iter().find(|known| known.eq_ignore_ascii_case(kind));
-        match (known, document.spec.map(|spec| spec.value)) {
-            (Some(&"NvGroupDefinition"), Some(spec)) => {
-                self.definition(spec, at, groups, diagnostics)
+        match KINDS.into_iter().find(|known| known.eq_ignore_ascii_case(kind)) {
+            Some(_) if spec.value().is_none() => diagnostics.error(at, "the key `spec` is missing"),
+            Some("NvGroupDefinition") => self.definition(spec, at, groups, diagnostics),
+            Some(NAMESPACED) => {
+                self.security_rule(spec, head.namespace.as_deref(), at, groups, diagnostics)
             }
-            (Some(&NAMESPACED), Some(spec)) => {
-                self.security_rule(spec, namespace.as_deref(), at, groups, diagnostics)
-            }
-            (Some(_), Some(spec)) => self.security_rule(spec, None, at, groups, diagnostics),
-            (Some(_), None) => diagnostics.error(at, "the key `spec` is missing"),
-            (None, Some(spec)) if spec.file.is_some() => {
+            Some(_) => self.security_rule(spec, None, at, groups, diagnostics),
+            None if spec.key("file").value().is_some() => {
                 diagnostics.error(at, unknown("kind", kind, &KINDS))
             }
-            (None, _) => diagnostics
+            None => diagnostics
                 .warn(at, format!("ignored: a resource of kind `{}`", kind.escape_debug())),
         }
     }
 
     fn definition(
         &mut self,
-        spec: Spec,
-        at: Option<u64>,
+        spec: Place<'_>,
+        at: Place<'_>,
         groups: &mut Groups,
         diagnostics: &mut Diagnostics<'a>,
     ) {
-        let Some(Selector { name: Some(name), criteria, others, .. }) = spec.selector else {
+        let selector = spec.key("selector");
+        let Some(name) = diagnostics.optional::<String>(selector.key("name")) else {
             return diagnostics.error(at, "the key `spec.selector.name` is missing");
         };
-        let group = name.value.trim();
-        let criteria = criteria.unwrap_or_default();
-        check_unread_keys(&spec.others, Spec::KEYS, group, diagnostics);
-        check_unread_keys(&others, Selector::KEYS, group, diagnostics);
+        let group = name.trim();
+        let criteria: Vec<_> = diagnostics.read(selector.key("criteria")).unwrap_or_default();
+        check_unread_keys(spec, SPEC_KEYS, group, diagnostics);
+        check_unread_keys(selector, SELECTOR_KEYS, group, diagnostics);
         let shown = group.escape_debug();
-        if spec.file.is_some_and(|rules| !rules.is_empty()) {
+        if diagnostics.items(&spec.key("file")).next().is_some() {
             diagnostics
                 .warn(at, format!("ignored in `{shown}`: `file`, as a definition holds no rules"));
         }
@@ -100,7 +114,7 @@ impl<'a> Resources<'a> {
             diagnostics
                 .warn(at, format!("the group `{shown}` has no criteria, so it has no members"));
         }
-        let criteria = groups.criteria(&criteria, diagnostics);
+        let criteria = groups.criteria(&criteria, selector.key("criteria"), diagnostics);
         if self
             .definitions
             .insert(group.to_owned(), criteria.clone())
@@ -115,97 +129,104 @@ impl<'a> Resources<'a> {
 
     fn security_rule(
         &mut self,
-        spec: Spec,
+        spec: Place<'_>,
         namespace: Option<&str>,
-        at: Option<u64>,
+        at: Place<'_>,
         groups: &mut Groups,
         diagnostics: &mut Diagnostics<'a>,
     ) {
-        let target = spec.target.unwrap_or_default();
-        let profile = spec.process_profile.unwrap_or_default();
-        let mut selector = target.selector.unwrap_or_default();
-        if let Some(name) = selector.name.as_mut().filter(|it| it.value.trim() == FEDERATED_HOSTS) {
-            name.value = HOST_GROUP.to_owned();
-        }
-        let group = selector.name.as_ref().map_or("", |name| name.value.trim());
-        check_unread_keys(&spec.others, Spec::KEYS, group, diagnostics);
-        check_unread_keys(&target.others, Target::KEYS, group, diagnostics);
-        check_unread_keys(&profile.others, ProcessProfile::KEYS, group, diagnostics);
-        check_unread_keys(&selector.others, Selector::KEYS, group, diagnostics);
-        let Some(name) = &selector.name else {
-            return diagnostics.error(at, "the key `spec.target.selector.name` is missing");
+        let target = spec.key("target");
+        let profile = spec.key("process_profile");
+        let selector = target.key("selector");
+        let name: Option<String> = diagnostics.optional(selector.key("name"));
+        let group = match name.as_deref().unwrap_or_default().trim() {
+            FEDERATED_HOSTS => HOST_GROUP,
+            group => group,
         };
+        check_unread_keys(spec, SPEC_KEYS, group, diagnostics);
+        check_unread_keys(target, TARGET_KEYS, group, diagnostics);
+        check_unread_keys(profile, PROFILE_KEYS, group, diagnostics);
+        check_unread_keys(selector, SELECTOR_KEYS, group, diagnostics);
+        if name.is_none() {
+            return diagnostics.error(at, "the key `spec.target.selector.name` is missing");
+        }
+        let at = Place::at_line(selector.key("name").line);
         if group == "external" || group.starts_with("nv.ip.") {
             return diagnostics.warn(
-                line(name),
+                at,
                 format!("ignored: the group `{}`, which has no containers", group.escape_debug()),
             );
         }
 
         let automatic = Group::is_automatic(group);
-        let refers = diagnostics.keyword(selector.name_referral.as_ref()).unwrap_or(false);
+        let refers = diagnostics.optional(selector.key("name_referral")).unwrap_or(false);
         // An export with referrals gives this group neither criteria nor a definition.
         let refers = (refers && !automatic) || group == FEDERATED_CONTAINERS;
-        self.targets.push((diagnostics.file, name.clone()));
-        let criteria = if automatic || refers { None } else { selector.criteria };
+        let named = Target { group: group.to_owned(), file: diagnostics.file, at };
         if refers {
             groups.expect_criteria_elsewhere(group);
-            self.referrals.push((diagnostics.file, name.clone()));
+            self.referrals.push(named.clone());
         }
         if let Some(namespace) = namespace.map(str::trim).filter(|it| !it.is_empty()) {
-            self.namespaced.push((diagnostics.file, name.clone(), namespace.to_owned()));
+            self.namespaced.push((named.clone(), namespace.to_owned()));
         }
-        let is_set =
-            |mode: &Text| !["", "n/a"].contains(&mode.value.trim().to_lowercase().as_str());
-        let mode = [profile.mode, target.policymode].into_iter().flatten().find(is_set);
-        let rules = spec
-            .file
-            .into_iter()
-            .flatten()
-            .filter_map(|rule| file_rule(rule, diagnostics))
-            .collect();
-        let text = GroupText {
-            name: name.clone(),
-            comment: selector.comment,
-            tenant: None,
-            selector: None,
-            criteria,
-            neuvector_names: None,
-            mode: if group == HOST_GROUP { None } else { mode },
-            without_predefined: None,
-            rules: Some(rules),
+        self.targets.push(named);
+        let is_set = |mode: &&Node| {
+            mode.text()
+                .is_none_or(|mode| !["", "n/a"].contains(&mode.trim().to_lowercase().as_str()))
         };
-        groups.define(&text, WrittenAs::Resource, diagnostics);
+        let modes = [profile.key("mode").value(), target.key("policymode").value()];
+        let mode = modes.into_iter().flatten().find(is_set).filter(|_| group != HOST_GROUP);
+        let file = spec.key("file");
+        let rules = diagnostics.items(&file).filter_map(|rule| file_rule(rule, diagnostics));
+        let rules = Node { line: file.line, value: Value::List(rules.collect()) };
+        let ours = map(
+            at,
+            [
+                ("name", Some(Node { line: at.line, value: Value::Text(group.to_owned()) })),
+                ("comment", selector.key("comment").node.cloned()),
+                (
+                    "criteria",
+                    selector.key("criteria").node.filter(|_| !automatic && !refers).cloned(),
+                ),
+                ("mode", mode.cloned()),
+                ("rules", Some(rules)),
+            ],
+        );
+        let place = Place::root("", Some(&ours));
+        if let Some(spec) = diagnostics.read(place) {
+            groups.define(&spec, place, WrittenAs::Resource, diagnostics);
+        }
     }
 
     /// The resources were written for the names that NeuVector gives containers and services.
     pub fn use_neuvectors_names(&mut self, groups: &mut Groups, diagnostics: &mut Diagnostics<'a>) {
-        for (file, name) in std::mem::take(&mut self.targets) {
-            let Some(group) = groups.get_mut(name.value.trim()) else { continue };
+        for Target { group, file, at } in std::mem::take(&mut self.targets) {
+            let Some(group) = groups.get_mut(&group) else { continue };
             group.neuvector_names = group.name.starts_with(SERVICE_PREFIX)
                 || group.criteria.iter().any(Criterion::tests_name);
             diagnostics.file = file;
-            warn_of_names(group, line(&name), diagnostics);
+            warn_of_names(group, at, diagnostics);
         }
     }
 
     pub fn check_namespaces(&mut self, groups: &Groups, diagnostics: &mut Diagnostics<'a>) {
-        for (file, name, namespace) in std::mem::take(&mut self.namespaced) {
-            let Some(group) = groups.get(name.value.trim()) else { continue };
+        for (Target { group, file, at }, namespace) in std::mem::take(&mut self.namespaced) {
+            let Some(group) = groups.get(&group) else { continue };
             diagnostics.file = file;
             let shown = namespace.escape_debug();
             match Extent::of(group, &namespace) {
                 Extent::OwnNamespace => {}
-                Extent::OtherNamespaces => diagnostics.warn(line(&name), format!("the {NAMESPACED} of `{}` is in the namespace `{shown}`, but its criteria select containers in others", group.name)),
-                Extent::Unaccounted => diagnostics.error(line(&name), format!("an {NAMESPACED} must keep to its namespace: give it `domain = {shown}`, and no other domain but by its exact name; or make it an NvClusterSecurityRule")),
+                Extent::OtherNamespaces => diagnostics.warn(at, format!("the {NAMESPACED} of `{}` is in the namespace `{shown}`, but its criteria select containers in others", group.name)),
+                Extent::Unaccounted => diagnostics.error(at, format!("an {NAMESPACED} must keep to its namespace: give it `domain = {shown}`, and no other domain but by its exact name; or make it an NvClusterSecurityRule")),
             }
         }
     }
 
     pub fn resolve_referrals(&mut self, groups: &mut Groups, diagnostics: &mut Diagnostics<'a>) {
-        for (file, name) in std::mem::take(&mut self.referrals) {
+        for Target { group, file, at } in std::mem::take(&mut self.referrals) {
             diagnostics.file = file;
-            let wanted = name.value.trim();
+            let wanted = group.as_str();
             let Some(group) = groups.get_mut(wanted) else { continue };
             match self.definitions.get(wanted) {
                 _ if !group.criteria.is_empty() => {}
@@ -214,7 +235,7 @@ impl<'a> Resources<'a> {
                 }
                 Some(criteria) => group.criteria.clone_from(criteria),
                 None => diagnostics.error(
-                    line(&name),
+                    at,
                     format!(
                         "the group `{}` refers to an NvGroupDefinition that is not in these files",
                         wanted.escape_debug()
@@ -261,14 +282,13 @@ impl Extent {
 
 /// A misspelt `file` would drop every rule, so a key near one that is read is an error.
 fn check_unread_keys(
-    others: &[Other],
+    map: Place<'_>,
     read: &[&str],
     group: &str,
     diagnostics: &mut Diagnostics<'_>,
 ) {
-    for Other { key, value } in others {
-        let at = line(key);
-        let key = key.value.as_str();
+    for key in diagnostics.keys(map).into_iter().filter(|key| !read.contains(key)) {
+        let at = map.at_key(key);
         let what = match FOREIGN.iter().find(|(foreign, _)| *foreign == key) {
             Some((_, what)) => what,
             None if nearest(key, read).is_some() => {
@@ -277,7 +297,7 @@ fn check_unread_keys(
             }
             None => "an unknown key",
         };
-        if says_something(value) {
+        if at.node.is_some_and(|value| says_something(&value.to_json())) {
             let key = key.escape_debug();
             let group = group.escape_debug();
             diagnostics.warn(at, format!("ignored in `{group}`: `{key}`, {what}"));
@@ -285,47 +305,68 @@ fn check_unread_keys(
     }
 }
 
+/// Whether a value is neither empty nor false.
+fn says_something(value: &Json) -> bool {
+    match value {
+        Json::Null => false,
+        Json::Bool(set) => *set,
+        Json::Number(number) => number.as_u64() != Some(0),
+        Json::String(text) => !text.is_empty(),
+        Json::Array(list) => !list.is_empty(),
+        // Exports give every group `{status: true, settings: []}` for each of the web filters.
+        Json::Object(map) => {
+            map.iter().any(|(key, value)| key != "status" && says_something(value))
+        }
+    }
+}
+
+/// A map in our own format. Its values keep the lines that they have in the resource.
+fn map<const N: usize>(at: Place<'_>, entries: [(&str, Option<Node>); N]) -> Node {
+    let entry =
+        |(key, node): (&str, _)| Some(Entry { key: key.to_owned(), line: at.line, node: node? });
+    Node { line: at.line, value: Value::map(entries.into_iter().filter_map(entry)) }
+}
+
 /// What NeuVector accepts and never matches is left out, so that no verdict changes.
-fn file_rule(rule: FileRule, diagnostics: &mut Diagnostics<'_>) -> Option<RuleText> {
-    let FileRule { filter, recursive, behavior, mut app } = rule;
-    if !filter.value.trim().starts_with('/') && filter.value.contains('/') {
-        let shown = filter.value.escape_debug();
+fn file_rule(rule: Place<'_>, diagnostics: &mut Diagnostics<'_>) -> Option<Node> {
+    if !diagnostics.has_only(rule, RULE_KEYS, RULE_KEYS) {
+        return None;
+    }
+    let filter = rule.key("filter");
+    let text = filter.node.and_then(Node::text).unwrap_or_default();
+    if !text.trim().starts_with('/') && text.contains('/') {
+        let shown = text.escape_debug();
         diagnostics.warn(
-            line(&filter),
+            filter,
             format!(
                 "ignored: the filter `{shown}`, which is not an absolute path and matches nothing"
             ),
         );
         return None;
     }
-    for list in app.iter_mut() {
-        list.retain(|entry| {
-            let usable = Application::parse(&entry.value).is_ok_and(|it| it != Application::Any);
-            if !usable {
-                let shown = entry.value.escape_debug();
-                diagnostics.warn(
-                    line(entry),
-                    format!(
-                        "ignored: the application `{shown}`, which matches no program in NeuVector"
-                    ),
-                );
-            }
-            usable
-        });
+    let app = rule.key("app");
+    let mut applications = Vec::new();
+    for entry in diagnostics.items(&app) {
+        let text: String = diagnostics.read(entry)?;
+        if Application::parse(&text).is_ok_and(|it| it != Application::Any) {
+            applications.extend(entry.node.cloned());
+        } else {
+            let shown = text.escape_debug();
+            diagnostics.warn(
+                entry,
+                format!(
+                    "ignored: the application `{shown}`, which matches no program in NeuVector"
+                ),
+            );
+        }
     }
-    Some(RuleText {
-        filter,
-        recursive,
-        behavior,
-        applications: app,
-        applications_by_service: None,
-        callers: None,
-        learn: None,
-        deny_changes: None,
-        diff: None,
-        number: None,
-        audit: None,
-        ignore_changes_by: None,
-        attack: None,
-    })
+    Some(map(
+        rule,
+        [
+            ("filter", filter.node.cloned()),
+            ("recursive", rule.key("recursive").node.cloned()),
+            ("behavior", rule.key("behavior").node.cloned()),
+            ("applications", Some(Node { line: app.line, value: Value::List(applications) })),
+        ],
+    ))
 }

@@ -1,96 +1,135 @@
-//! Checks a rule and its lists of applications.
+//! Checks a rule, an amendment, and their lists of applications.
 
 use std::collections::BTreeMap;
 
-use super::{
-    diagnostics::Diagnostics,
-    document::{CallerText, RuleText},
-    text::{Text, line},
-};
+use sensor_text::keyword::Keyword as _;
+
+use super::{diagnostics::Diagnostics, place::Place};
 use crate::{
-    Application, Behavior, Caller, CallerSpec, Filter, HOST_GROUP, Rule, Technique,
-    group_names::check_service_name,
+    Allowance, AllowanceSpec, Application, Behavior, Caller, CallerSpec, Filter, HOST_GROUP, Rule,
+    RuleSpec, Technique, group_names::check_service_name,
 };
 
-pub fn rule(group: &str, text: &RuleText, diagnostics: &mut Diagnostics<'_>) -> Option<Rule> {
-    let filter = diagnostics.value(&text.filter, Filter::parse);
+pub fn rule(
+    group: &str,
+    spec: &RuleSpec,
+    at: Place<'_>,
+    diagnostics: &mut Diagnostics<'_>,
+) -> Option<Rule> {
+    let filter = diagnostics.check(at.key("filter"), Filter::parse(&spec.filter));
     if let Some(warning) = filter.as_ref().and_then(Filter::why_never_guarded) {
-        diagnostics.warn(line(&text.filter), warning);
+        diagnostics.warn(at.key("filter"), warning);
     }
-    let behavior = diagnostics.keyword(Some(&text.behavior));
-    let recursive = diagnostics.keyword(text.recursive.as_ref()).unwrap_or(false);
-    let audit = diagnostics.keyword(text.audit.as_ref()).unwrap_or(false);
-    let number = text.number.as_ref().and_then(|number| diagnostics.value(number, str::parse));
-    let allowed = applications(text.applications.as_deref(), diagnostics);
-    let callers = callers(text.callers.as_deref(), diagnostics);
-    let learn = diagnostics.keyword(text.learn.as_ref()).unwrap_or_default();
-    let deny_changes = diagnostics.keyword(text.deny_changes.as_ref()).unwrap_or(false);
-    let diff = diagnostics.keyword(text.diff.as_ref()).unwrap_or(false);
-    let ignore_changes_by = applications(text.ignore_changes_by.as_deref(), diagnostics);
-
-    let attack = text
-        .attack
-        .iter()
-        .flatten()
-        .filter_map(|id| diagnostics.value(id, Technique::parse))
+    if spec.behavior.is_none() {
+        diagnostics.error(at, "the key `behavior` is missing");
+    }
+    let behavior = diagnostics.keyword(at.key("behavior"), &spec.behavior);
+    let number = spec.number.as_ref().map(|number| number.to_string().parse());
+    let number = number.and_then(|number| diagnostics.check(at.key("number"), number));
+    let allowed = applications(at.key("applications"), spec.applications.as_deref(), diagnostics);
+    let callers = callers(at.key("callers"), &spec.callers, diagnostics);
+    let learn = diagnostics.keyword(at.key("learn"), &spec.learn).unwrap_or_default();
+    let ignore_changes_by =
+        applications(at.key("ignore_changes_by"), spec.ignore_changes_by.as_deref(), diagnostics);
+    let attack = (at.key("attack").each(&spec.attack))
+        .filter_map(|(at, id)| diagnostics.check(at, Technique::parse(id)))
         .collect();
+    let by_service = at.key("applications_by_service");
     let mut applications_by_service = BTreeMap::new();
-    for (service, list) in text.applications_by_service.iter().flatten() {
-        if let Err(cause) = check_service_name(service) {
-            diagnostics.error(line(list), cause);
-        }
-        applications_by_service
-            .insert(service.clone(), applications(Some(&list.value), diagnostics));
+    for (service, list) in spec.applications_by_service.iter().flatten() {
+        let at = by_service.key(service);
+        diagnostics.check(at, check_service_name(service));
+        applications_by_service.insert(service.clone(), applications(at, Some(list), diagnostics));
     }
 
-    let plain = Rule::new(Some(group), filter?, recursive, behavior?);
-    let number = number.unwrap_or(plain.number);
+    let plain = Rule::new(Some(group), filter?, spec.recursive.unwrap_or(false), behavior?);
     let rule = Rule {
-        number,
+        number: number.unwrap_or(plain.number),
         applications: allowed,
         applications_by_service,
         callers,
         learn,
-        deny_changes,
-        diff,
-        audit,
+        deny_changes: spec.deny_changes.unwrap_or(false),
+        diff: spec.diff.unwrap_or(false),
+        audit: spec.audit.unwrap_or(false),
         ignore_changes_by,
         attack,
         ..plain
     };
-    let at = line(&text.behavior);
-    if let Err(cause) = rule.check_keys() {
-        diagnostics.error(at, cause);
-    }
-    if rule.behavior == Behavior::BlockDrift
-        && (text.learn.is_some() || !rule.ignore_changes_by.is_empty())
-    {
-        diagnostics.warn(at, "`block_drift` learns nothing and reports no changes, so `learn` and `ignore_changes_by` do nothing");
-    }
-    if rule.behavior.blocks() && group == HOST_GROUP {
-        diagnostics.error(at, "the host never blocks: `nodes` takes only `monitor_change` rules");
-    } else if !rule.behavior.blocks() && audit {
-        diagnostics.warn(at, "`audit` does nothing under `monitor_change`, which decides no open");
-    } else if !rule.behavior.blocks() && !rule.applications.is_empty() {
-        diagnostics
-            .warn(at, "`applications` do nothing under `monitor_change`; see `ignore_changes_by`");
-    } else if !rule.behavior.blocks() && !rule.callers.is_empty() {
-        diagnostics.warn(at, "`callers` do nothing under `monitor_change`, which decides no open");
-    } else if rule.behavior.blocks() {
-        let by_service = text.applications_by_service.iter().flatten().map(|(_, it)| &it.value);
-        for list in text.applications.iter().chain(by_service) {
-            warn_of_interpreters(Some(list), diagnostics);
-        }
-    }
+    check_fit(&rule, spec, at, diagnostics);
     Some(rule)
 }
 
-pub fn applications(list: Option<&[Text]>, diagnostics: &mut Diagnostics<'_>) -> Vec<Application> {
+/// Names the keys that do not fit a rule's behavior. A rule that cannot deny changes must not seem to.
+fn check_fit(rule: &Rule, spec: &RuleSpec, place: Place<'_>, diagnostics: &mut Diagnostics<'_>) {
+    let at = place.key("behavior");
+    let behavior = rule.behavior;
+    if rule.diff && behavior == Behavior::BlockAccess {
+        diagnostics.error(at, "`diff` would show what `block_access` keeps secret");
+    } else if rule.diff && behavior == Behavior::BlockDrift {
+        diagnostics.error(at, "`diff` needs a behavior that reports changes, not `block_drift`");
+    } else if rule.deny_changes && !behavior.blocks_opens() {
+        let word = behavior.word();
+        diagnostics.error(
+            at,
+            format!("`deny_changes` needs `block_access` or `block_write`, not `{word}`"),
+        );
+    }
+    if behavior == Behavior::BlockDrift
+        && (spec.learn.is_some() || !rule.ignore_changes_by.is_empty())
+    {
+        diagnostics.warn(at, "`block_drift` learns nothing and reports no changes, so `learn` and `ignore_changes_by` do nothing");
+    }
+    if behavior.blocks() && rule.group.as_deref() == Some(HOST_GROUP) {
+        diagnostics.error(at, "the host never blocks: `nodes` takes only `monitor_change` rules");
+    } else if behavior.blocks() {
+        warn_of_interpreters(place.key("applications"), spec.applications.as_deref(), diagnostics);
+        let by_service = place.key("applications_by_service");
+        for (service, list) in spec.applications_by_service.iter().flatten() {
+            warn_of_interpreters(by_service.key(service), Some(list), diagnostics);
+        }
+    } else if rule.audit {
+        diagnostics.warn(at, "`audit` does nothing under `monitor_change`, which decides no open");
+    } else if !rule.applications.is_empty() {
+        diagnostics
+            .warn(at, "`applications` do nothing under `monitor_change`; see `ignore_changes_by`");
+    } else if !rule.callers.is_empty() {
+        diagnostics.warn(at, "`callers` do nothing under `monitor_change`, which decides no open");
+    }
+}
+
+pub fn allowance(
+    spec: &AllowanceSpec,
+    at: Place<'_>,
+    diagnostics: &mut Diagnostics<'_>,
+) -> Option<Allowance> {
+    let rule = diagnostics.check(at.key("rule"), spec.rule.to_string().parse())?;
+    let allowed = applications(at.key("applications"), spec.applications.as_deref(), diagnostics);
+    warn_of_interpreters(at.key("applications"), spec.applications.as_deref(), diagnostics);
+    Some(Allowance {
+        rule,
+        service: spec.service.as_deref().map(|service| service.trim().to_owned()),
+        applications: allowed,
+        callers: callers(at.key("callers"), &spec.callers, diagnostics),
+        ignore_changes_by: applications(
+            at.key("ignore_changes_by"),
+            spec.ignore_changes_by.as_deref(),
+            diagnostics,
+        ),
+    })
+}
+
+fn applications(
+    at: Place<'_>,
+    list: Option<&[String]>,
+    diagnostics: &mut Diagnostics<'_>,
+) -> Vec<Application> {
     let mut applications = Vec::new();
-    for text in list.unwrap_or_default() {
-        let Some(application) = diagnostics.value(text, Application::parse) else { continue };
+    for (index, text) in list.unwrap_or_default().iter().enumerate() {
+        let at = at.index(index);
+        let Some(application) = diagnostics.check(at, Application::parse(text)) else { continue };
         if let Some(weakness) = application.weakness() {
-            diagnostics.warn(line(text), weakness);
+            diagnostics.warn(at, weakness);
         }
         applications.push(application);
     }
@@ -99,49 +138,47 @@ pub fn applications(list: Option<&[Text]>, diagnostics: &mut Diagnostics<'_>) ->
     applications
 }
 
-pub fn warn_of_interpreters(list: Option<&[Text]>, diagnostics: &mut Diagnostics<'_>) {
-    for text in list.unwrap_or_default() {
-        if let Some(application) =
-            Application::parse(&text.value).ok().filter(Application::is_interpreter)
-        {
-            let application = application.as_str().escape_debug();
-            let narrower = format!(
-                "{{application: {application}, args: [/path/of/the/script], origin: entrypoint}}"
-            );
-            diagnostics.warn(
-                line(text),
-                format!(
-                    "`{application}` runs any script for anybody; under `callers`, write {narrower}"
-                ),
-            );
+fn warn_of_interpreters(at: Place<'_>, list: Option<&[String]>, diagnostics: &mut Diagnostics<'_>) {
+    for (index, text) in list.unwrap_or_default().iter().enumerate() {
+        if let Ok(application) = Application::parse(text) {
+            warn_of_interpreter(at.index(index), &application, diagnostics);
         }
     }
 }
 
-pub fn callers(list: Option<&[CallerText]>, diagnostics: &mut Diagnostics<'_>) -> Vec<Caller> {
+fn warn_of_interpreter(
+    at: Place<'_>,
+    application: &Application,
+    diagnostics: &mut Diagnostics<'_>,
+) {
+    if application.is_interpreter() {
+        let application = application.as_str().escape_debug();
+        let narrower = format!(
+            "{{application: {application}, args: [/path/of/the/script], origin: entrypoint}}"
+        );
+        diagnostics.warn(
+            at,
+            format!(
+                "`{application}` runs any script for anybody; under `callers`, write {narrower}"
+            ),
+        );
+    }
+}
+
+fn callers(
+    at: Place<'_>,
+    list: &Option<Vec<CallerSpec>>,
+    diagnostics: &mut Diagnostics<'_>,
+) -> Vec<Caller> {
     let mut callers = Vec::new();
-    for text in list.unwrap_or_default() {
-        let uid = |uid: &String| {
-            uid.trim().parse().map_err(|_| {
-                format!("`{}` is not a user's id: write its number", uid.escape_debug())
-            })
-        };
-        let read = |application: &str| {
-            Caller::try_from(&CallerSpec {
-                application: application.to_owned(),
-                args: text.args.clone(),
-                origin: text.origin.clone(),
-                uid: text.uid.as_ref().map(uid).transpose()?,
-                started_within: text.started_within.clone(),
-                service: text.service.clone(),
-            })
-        };
-        let Some(caller) = diagnostics.value(&text.application, read) else { continue };
+    for (at, spec) in at.each(list) {
+        let at = at.key("application");
+        let Some(caller) = diagnostics.check(at, Caller::try_from(spec)) else { continue };
         if let Some(weakness) = caller.application.weakness() {
-            diagnostics.warn(line(&text.application), weakness);
+            diagnostics.warn(at, weakness);
         }
         if caller.is_bare() {
-            warn_of_interpreters(Some(std::slice::from_ref(&text.application)), diagnostics);
+            warn_of_interpreter(at, &caller.application, diagnostics);
         }
         callers.push(caller);
     }

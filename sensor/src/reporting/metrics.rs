@@ -324,7 +324,7 @@ mod tests {
         METRICS.sink_backlog.with_label_values(&["test"]).set(0);
         METRICS.sink_deliveries.with_label_values(&["test"]).inc();
         METRICS.sink_failures.with_label_values(&["test"]).inc();
-        let manual = include_str!("../../../docs/metrics.md");
+        let manual = include_str!("../../../docs/reference/metrics.md");
         let text = METRICS.render();
         let names =
             text.lines().filter_map(|line| line.strip_prefix("# TYPE fanward_")?.split(' ').next());

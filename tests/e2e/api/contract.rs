@@ -31,7 +31,8 @@ fn schemathesis_finds_nothing() {
 #[test]
 fn the_manuals_curl_examples_work() {
     let mut examples = 0;
-    for page in fs::read_dir(source("docs")).unwrap().map(|entry| entry.unwrap().path()) {
+    let entries = |directory| fs::read_dir(directory).unwrap().map(|entry| entry.unwrap().path());
+    for page in entries(source("docs")).flat_map(entries) {
         let text = fs::read_to_string(&page).unwrap();
         let blocks = text.split("```sh\n").skip(1).filter_map(|rest| rest.split("```").next());
         let script: String = blocks.filter(|block| block.contains("curl ")).collect();

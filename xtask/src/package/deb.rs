@@ -10,11 +10,12 @@ const CONFIGURATION: [(&str, &str); 2] = [
     ("deploy/debian/default", "/etc/default/fanward"),
     ("deploy/debian/policy.yaml", "/etc/fanward/policy/default.yaml"),
 ];
-const FILES: [(&str, &str); 8] = [
+const FILES: [(&str, &str); 9] = [
     ("deploy/systemd/fanward.service", "/lib/systemd/system/fanward.service"),
     ("dashboards", "/usr/share/fanward/dashboards"),
     ("packs", "/usr/share/fanward/packs"),
     ("README.md", "/usr/share/doc/fanward/README.md"),
+    ("CHANGELOG.md", "/usr/share/doc/fanward/CHANGELOG.md"),
     ("CONTRIBUTING.md", "/usr/share/doc/fanward/CONTRIBUTING.md"),
     ("SECURITY.md", "/usr/share/doc/fanward/SECURITY.md"),
     ("docs", "/usr/share/doc/fanward/docs"),

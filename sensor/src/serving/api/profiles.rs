@@ -1,15 +1,16 @@
 //! The rules of each group, with what was learned under them.
 
-use std::{collections::BTreeMap, sync::Arc};
+use std::sync::Arc;
 
 use axum::{Json, extract::State};
 use sensor_policy::{
-    Behavior, CallerSpec, Filter, Group, HOST_GROUP, Learn, Rule, Rulebook, SERVICE_PREFIX,
-    Technique, Topic, predefined_rules,
+    Behavior, Defaults, Filter, Group, HOST_GROUP, Numeral, Rule, RuleSpec, Rulebook,
+    SERVICE_PREFIX, Topic, check_rule, predefined_rules,
 };
 use sensor_store::Edit;
 use sensor_text::keyword::Keyword as _;
 use serde::{Deserialize, Serialize};
+use serde_json::json;
 use utoipa::ToSchema;
 
 use super::{
@@ -19,7 +20,7 @@ use super::{
     extract::{Body, Config, Segment},
     listing::{Listing, Paging},
     off_thread,
-    rules::{RuleView, applications, callers},
+    rules::RuleView,
 };
 
 #[derive(Serialize, ToSchema)]
@@ -107,84 +108,36 @@ pub async fn one(
     Ok(Json(OneProfile { profile: profile(&rulebook, &sensor.group(&rulebook, &name)?, shown) }))
 }
 
-/// An update keeps those of the keys after `applications` that it does not give.
-#[derive(Clone, Deserialize, ToSchema)]
-pub struct FilterConfig {
-    filter: String,
-    recursive: Option<bool>,
-    behavior: Option<String>,
-    applications: Option<Vec<String>>,
-    audit: Option<bool>,
-    ignore_changes_by: Option<Vec<String>>,
-    applications_by_service: Option<BTreeMap<String, Vec<String>>>,
-    callers: Option<Vec<CallerSpec>>,
-    /// `applications`, `callers` or `nothing`.
-    learn: Option<String>,
-    deny_changes: Option<bool>,
-    diff: Option<bool>,
-    attack: Option<Vec<String>>,
-    number: Option<u32>,
-}
-
 #[derive(Deserialize, ToSchema)]
 pub struct ProfileConfig {
-    delete_filters: Option<Vec<FilterConfig>>,
-    add_filters: Option<Vec<FilterConfig>>,
-    update_filters: Option<Vec<FilterConfig>>,
+    delete_filters: Option<Vec<RuleSpec>>,
+    add_filters: Option<Vec<RuleSpec>>,
+    /// An update replaces `recursive`, `behavior` and `applications`. It keeps the other keys that it does not give.
+    update_filters: Option<Vec<RuleSpec>>,
 }
 
-impl FilterConfig {
-    fn filter(&self) -> Result<Filter, ApiError> {
-        Filter::parse(&self.filter).map_err(|cause| {
-            Code::BadRequest.with(format!("Unsupported filter: {} ({cause})", self.filter))
-        })
-    }
+fn filter_of(spec: &RuleSpec) -> Result<Filter, ApiError> {
+    Filter::parse(&spec.filter).map_err(|cause| {
+        Code::BadRequest.with(format!("Unsupported filter: {} ({cause})", spec.filter))
+    })
+}
 
-    fn rule(&self, group: &str, old: Option<&Rule>) -> Result<Arc<Rule>, ApiError> {
-        let behavior = Behavior::from_word(self.behavior.as_deref().unwrap_or_default())
-            .map_err(|cause| invalid(format!("Invalid File access option ({cause})")))?;
-        let new = Rule::new(Some(group), self.filter()?, self.recursive.unwrap_or(false), behavior);
-        let mut rule = match old.cloned() {
-            Some(old) => Rule {
-                filter: new.filter,
-                recursive: new.recursive,
-                behavior,
-                number: if old.has_own_number() { old.number } else { new.number },
-                ..old
-            },
-            None => new,
-        };
-        rule.applications = applications(self.applications.as_deref().unwrap_or_default())?;
-        rule.deny_changes = self.deny_changes.unwrap_or(rule.deny_changes);
-        rule.diff = self.diff.unwrap_or(rule.diff);
-        rule.check_keys().map_err(invalid)?;
-        rule.audit = self.audit.unwrap_or(rule.audit);
-        if let Some(number) = self.number {
-            rule.number = number.to_string().parse().map_err(invalid)?;
-        }
-        if let Some(list) = &self.ignore_changes_by {
-            rule.ignore_changes_by = applications(list)?;
-        }
-        if let Some(lists) = &self.applications_by_service {
-            let lists =
-                lists.iter().map(|(service, list)| Ok((service.clone(), applications(list)?)));
-            rule.applications_by_service = lists.collect::<Result<_, ApiError>>()?;
-        }
-        if let Some(list) = &self.callers {
-            rule.callers = callers(list)?;
-        }
-        if let Some(word) = &self.learn {
-            rule.learn = Learn::from_word(word).map_err(invalid)?;
-        }
-        if let Some(ids) = &self.attack {
-            rule.attack = ids
-                .iter()
-                .map(|id| Technique::parse(id))
-                .collect::<Result<_, _>>()
-                .map_err(invalid)?;
-        }
-        Ok(Arc::new(rule))
-    }
+/// The two errors that NeuVector has too are given in its words. `path` is where the request has the rule.
+fn rule_of(group: &str, spec: &RuleSpec, path: &str) -> Result<Arc<Rule>, ApiError> {
+    Behavior::from_word(spec.behavior.as_deref().unwrap_or_default())
+        .map_err(|cause| invalid(format!("Invalid File access option ({cause})")))?;
+    filter_of(spec)?;
+    check_rule(group, spec, path).map(Arc::new).map_err(invalid)
+}
+
+/// An update, with the keys that it leaves to the rule before it.
+fn completed(update: &RuleSpec, old: &Rule) -> Result<RuleSpec, ApiError> {
+    let old = RuleSpec::of(old, Defaults::None);
+    let kept = RuleSpec { recursive: None, behavior: None, applications: None, ..old };
+    let [kept, given] =
+        [&kept, update].map(|it| json!(it).as_object().cloned().unwrap_or_default());
+    serde_json::from_value(kept.into_iter().chain(given).collect())
+        .map_err(|error| invalid(error.to_string()))
 }
 
 impl ProfileConfig {
@@ -203,35 +156,39 @@ impl ProfileConfig {
             edits.len() > forgotten || group.rules.len() < own
         };
         for config in self.delete_filters.iter().flatten() {
-            let filter = config.filter()?;
+            let filter = filter_of(config)?;
             if !remove(&mut group, &filter) {
                 let predefined = predefined_in(&group).find(|rule| is(rule, &filter));
                 group.without_predefined.extend(predefined.map(|rule| rule.filter.clone()));
             }
         }
-        for config in self.add_filters.iter().flatten() {
-            let rule = config.rule(&name, None)?;
+        for (index, config) in self.add_filters.iter().flatten().enumerate() {
+            let rule = rule_of(&name, config, &format!("add_filters[{index}]"))?;
             if group.rules.iter().any(|known| is(known, &rule.filter)) {
                 return Err(Code::BadRequest.with(format!("duplicate filter: {}", config.filter)));
             }
             group.rules.push(rule);
         }
-        for config in self.update_filters.iter().flatten() {
-            let filter = config.filter()?;
+        for (index, config) in self.update_filters.iter().flatten().enumerate() {
+            let filter = filter_of(config)?;
             // A client sends back what it has read, but another group's rule keeps its number.
-            let is_inherited = |number: &u32| {
-                inherited(rulebook, &group).any(|it| is(it, &filter) && it.number.get() == *number)
+            let is_inherited = |number: &Numeral| {
+                inherited(rulebook, &group)
+                    .any(|it| is(it, &filter) && *number == it.number.get().into())
             };
-            let number = config.number.filter(|number| !is_inherited(number));
-            let rule = FilterConfig { number, ..config.clone() }
-                .rule(&name, group.rules.iter().map(Arc::as_ref).find(|old| is(old, &filter)))?;
+            let number = config.number.clone().filter(|number| !is_inherited(number));
+            let mut spec = RuleSpec { number, ..config.clone() };
+            if let Some(old) = group.rules.iter().find(|old| is(old, &filter)) {
+                spec = completed(&spec, old)?;
+            }
+            let rule = rule_of(&name, &spec, &format!("update_filters[{index}]"))?;
             if remove(&mut group, &rule.filter) {
                 group.rules.push(rule);
             }
         }
         // No reply lists what other services have taught a deleted rule, so it must not come back.
         for config in self.delete_filters.iter().flatten() {
-            let filter = config.filter()?.canonical();
+            let filter = filter_of(config)?.canonical();
             let topics = rulebook.learned.topics().filter(|it| {
                 it.rule_group == name && it.filter == filter && it.service_group != name
             });

@@ -101,7 +101,7 @@ mod tests {
 
     #[test]
     fn the_manual_has_every_route() {
-        let manual = include_str!("../../../../docs/api.md");
+        let manual = include_str!("../../../../docs/reference/api.md");
         for path in document()["paths"].as_object().unwrap().keys() {
             assert!(
                 manual.contains(&format!("{}`", path.replace('{', ":").replace('}', ""))),

@@ -6,8 +6,9 @@ use axum::{
     Json,
     extract::{RawQuery, State},
 };
-use sensor_policy::{Allowance, Application, Caller, CallerSpec, Origin, Policy, Rule, Rulebook};
-use sensor_text::keyword::Keyword as _;
+use sensor_policy::{
+    AllowanceSpec, CallerSpec, Defaults, Origin, Policy, Rule, RuleSpec, Rulebook, check_allowance,
+};
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
@@ -22,29 +23,15 @@ use super::{
 #[serde_with::skip_serializing_none]
 #[derive(Clone, Serialize, ToSchema)]
 pub struct RuleView {
-    number: u32,
+    /// It has every key. In a service's profile, `applications` and `callers` have what it has learned too.
+    #[serde(flatten)]
+    rule: RuleSpec,
     /// Absent for a predefined rule.
     group: Option<String>,
-    filter: String,
-    recursive: bool,
-    behavior: &'static str,
-    /// In a service's profile, those that it has learned too.
-    applications: BTreeSet<String>,
     /// What was learned under it, by service group.
     learned: BTreeMap<String, Vec<String>>,
-    #[schema(value_type = BTreeMap<String, Vec<String>>)]
-    applications_by_service: BTreeMap<String, Vec<Application>>,
-    /// In a service's profile, those that it has learned too.
-    callers: Vec<CallerSpec>,
     /// The callers that were learned under it, by service group.
     learned_callers: BTreeMap<String, Vec<CallerSpec>>,
-    /// `applications`, `callers` or `nothing`.
-    learn: &'static str,
-    deny_changes: bool,
-    diff: bool,
-    audit: bool,
-    ignore_changes_by: Vec<String>,
-    attack: Vec<String>,
     predefined: bool,
     /// `user_created`, `ground` if it is from a file or a resource, or `system_defined` if predefined.
     cfg_type: Option<&'static str>,
@@ -69,23 +56,16 @@ impl RuleView {
         let own_callers =
             service.and_then(|it| learned_callers.get(it)).into_iter().flatten().cloned();
         let own = service.and_then(|service| learned.get(service)).into_iter().flatten().cloned();
+        let mut spec = RuleSpec::of(rule, Defaults::All);
+        let applications: BTreeSet<_> =
+            spec.applications.into_iter().flatten().chain(own).collect();
+        spec.applications = Some(applications.into_iter().collect());
+        spec.callers.get_or_insert_default().extend(own_callers);
         Self {
-            number: rule.number.get(),
+            rule: spec,
             group: rule.group.clone(),
-            filter: rule.filter.to_string(),
-            recursive: rule.recursive,
-            behavior: rule.behavior.word(),
-            applications: rule.applications.iter().map(Application::to_string).chain(own).collect(),
             learned,
-            applications_by_service: rule.applications_by_service.clone(),
-            callers: rule.callers.iter().cloned().map(Into::into).chain(own_callers).collect(),
             learned_callers,
-            learn: rule.learn.word(),
-            deny_changes: rule.deny_changes,
-            diff: rule.diff,
-            audit: rule.audit,
-            ignore_changes_by: rule.ignore_changes_by.iter().map(Application::to_string).collect(),
-            attack: rule.attack.iter().map(ToString::to_string).collect(),
             predefined: rule.is_predefined(),
             warning: rule.filter.why_never_guarded(),
             cfg_type: match &rule.group {
@@ -111,32 +91,9 @@ pub async fn export(State(sensor): Shared, RawQuery(query): RawQuery) -> Reply<P
     .await
 }
 
-pub fn applications(list: &[String]) -> Result<Vec<Application>, ApiError> {
-    list.iter().map(|text| Application::parse(text)).collect::<Result<_, _>>().map_err(invalid)
-}
-
-pub fn callers(list: &[CallerSpec]) -> Result<Vec<Caller>, ApiError> {
-    list.iter().map(Caller::try_from).collect::<Result<_, _>>().map_err(invalid)
-}
-
 #[derive(Deserialize, ToSchema)]
 pub struct Allowances {
-    allow: Vec<AllowanceConfig>,
-}
-
-#[derive(Deserialize, ToSchema)]
-pub struct AllowanceConfig {
-    /// The rule's number.
-    rule: u32,
-    /// The one service group that it holds in.
-    service: Option<String>,
-    #[serde(default)]
-    applications: Vec<String>,
-    #[serde(default)]
-    callers: Vec<CallerSpec>,
-    /// These hold in every service.
-    #[serde(default)]
-    ignore_changes_by: Vec<String>,
+    allow: Vec<AllowanceSpec>,
 }
 
 /// Add applications to rules that were made over the API, as `fanward suggest --json` prints them
@@ -145,15 +102,8 @@ pub async fn allow(State(sensor): Shared, Body(request): Body<Allowances>) -> Re
     let draft = move |_: &Sensor, rulebook: &Rulebook| {
         let mut policy = rulebook.policy.clone();
         let mut changed = BTreeSet::new();
-        for config in &request.allow {
-            let rule = config.rule.to_string().parse().map_err(invalid)?;
-            let allowance = Allowance {
-                rule,
-                service: config.service.clone(),
-                applications: applications(&config.applications)?,
-                callers: callers(&config.callers)?,
-                ignore_changes_by: applications(&config.ignore_changes_by)?,
-            };
+        for (index, spec) in request.allow.iter().enumerate() {
+            let allowance = check_allowance(spec, &format!("allow[{index}]")).map_err(invalid)?;
             let group = editable(policy.amended(&allowance).map_err(invalid)?)?;
             changed.insert(group.name.clone());
             policy.put(group);

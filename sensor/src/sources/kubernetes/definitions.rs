@@ -2,7 +2,7 @@
 
 use kube::{CustomResource, CustomResourceExt as _};
 use schemars::JsonSchema;
-use sensor_policy::{CallerSpec, PolicySpec};
+use sensor_policy::{CallerSpec, GroupSpec};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
@@ -28,7 +28,7 @@ macro_rules! policy_resource {
                 json_path = r#".status.conditions[?(@.type=="Accepted")].message"#),
         )]
         #[serde(transparent)]
-        pub struct $spec(PolicySpec);
+        pub struct $spec(GroupSpec);
     };
 }
 
@@ -85,7 +85,7 @@ pub struct InForce {
     pub generation: i64,
     /// How many rules it has.
     pub rules: i64,
-    #[schemars(with = "PolicySpec")]
+    #[schemars(with = "GroupSpec")]
     pub spec: Box<serde_json::value::RawValue>,
 }
 
