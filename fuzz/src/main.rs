@@ -1,4 +1,5 @@
 //! Feeds arbitrary bytes to the parsers that the sensor has of its own. `cargo xtask fuzz` runs it.
+#![allow(clippy::expect_used, reason = "a panic is what the fuzzer looks for")]
 #![no_main]
 
 use std::path::Path;
@@ -29,7 +30,7 @@ fn filters(text: &str) {
     let path = Path::new(&path);
     for recursive in [false, true].into_iter().filter(|it| filter.matches(path, *it)) {
         assert!(filter.matches(path, true) && path.starts_with(filter.anchor()));
-        assert!(filter.may_hold(path.parent().expect("a file has a directory"), recursive));
+        assert!(filter.may_contain(path.parent().expect("a file has a directory"), recursive));
         assert!(path.ancestors().skip(1).all(|above| filter.may_reach(above, recursive)));
     }
 }

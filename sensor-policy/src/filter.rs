@@ -153,7 +153,7 @@ impl Filter {
     }
 
     /// Whether a file directly in `directory` could match.
-    pub fn may_hold(&self, directory: &Path, recursive: bool) -> bool {
+    pub fn may_contain(&self, directory: &Path, recursive: bool) -> bool {
         self.names_in(directory, recursive).next().is_some()
     }
 

@@ -37,13 +37,6 @@ pub struct LearnedEntry {
     pub caller: Caller,
 }
 
-/// An entry as a watcher has learned it.
-pub struct Lesson {
-    pub entry: LearnedEntry,
-    /// The Kubernetes namespace of the container that taught it; empty elsewhere.
-    pub namespace: String,
-}
-
 #[derive(Clone, Debug, Default)]
 pub struct Learned(BTreeMap<Topic, BTreeSet<Caller>>);
 

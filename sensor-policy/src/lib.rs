@@ -49,7 +49,7 @@ pub use self::{
     group_names::check_group_name,
     keyword::{Behavior, Learn, Mode},
     layer::{Layer, Name},
-    learned::{Learned, LearnedEntry, Lesson, MAX_PER_RULE, Topic},
+    learned::{Learned, LearnedEntry, MAX_PER_RULE, Topic},
     manifest::{Manifest, resource_name},
     model::Policy,
     neuvector_names::neuvector_names,
@@ -68,5 +68,5 @@ pub use self::{
     selector::{Labels, Selector},
     service::service_name,
     spec::{AllowanceSpec, Defaults, GroupSpec, RuleSpec},
-    subject::{ClusterLabels, NeuVectorNames, SERVICE_PREFIX, Subject},
+    subject::{ClusterLabels, NeuVectorNames, SERVICE_PREFIX, Subject, namespace_of},
 };

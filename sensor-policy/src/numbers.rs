@@ -14,7 +14,7 @@ impl Default for Numbers {
 
 impl Numbers {
     /// The rule that keeps this one from having its number.
-    pub fn rival(&self, rule: &Rule) -> Option<&Arc<Rule>> {
+    pub fn conflicting(&self, rule: &Rule) -> Option<&Arc<Rule>> {
         let in_base = RuleId { number: rule.number, tenant: None };
         if rule.tenant.is_some() {
             return self.0.get(&in_base).or_else(|| self.0.get(&rule.id()));
@@ -34,7 +34,7 @@ impl Numbers {
     /// Takes all the numbers of a group, or none.
     pub fn take(&mut self, group: &Group) -> Result<(), Conflict> {
         for rule in &group.rules {
-            if let Some(other) = self.rival(rule) {
+            if let Some(other) = self.conflicting(rule) {
                 return Err(Conflict::SameNumber {
                     rule: Arc::clone(rule),
                     other: Arc::clone(other),

@@ -259,7 +259,7 @@ impl Plan {
             let ruling = &self.rulings[rank];
             let rule @ Rule { filter, recursive, .. } = ruling.rule().as_ref();
             let relevant = filter.may_reach(directory, *recursive);
-            let files_here = relevant && filter.may_hold(directory, *recursive);
+            let files_here = relevant && filter.may_contain(directory, *recursive);
             let below = relevant
                 && (*recursive || filter.has_wild_directory())
                 && is_within(directory, filter.anchor());

@@ -64,3 +64,8 @@ impl ClusterLabels {
         }
     }
 }
+
+/// A service's name ends in its namespace's, which has no dot.
+pub fn namespace_of(service_group: &str) -> Option<&str> {
+    Some(service_group.strip_prefix(SERVICE_PREFIX)?.rsplit_once('.')?.1)
+}

@@ -2,7 +2,7 @@
 
 use regex::{Captures, Regex};
 
-use crate::*;
+use crate::{rule::Rule, *};
 
 /// Fills in `<m8>` and its like.
 fn expand(example: &str) -> String {
@@ -26,7 +26,7 @@ fn find(finder: &Finder, example: &str) -> Vec<Secret> {
 #[test]
 fn each_rule_finds_its_example() {
     let finder = Finder::default();
-    for Rule { name, example, .. } in &finder.rules {
+    for Rule { name, example, .. } in &Rule::all() {
         let found = find(&finder, example).into_iter().map(|it| (it.rule, it.line));
         assert_eq!(Vec::from_iter(found), [(name.clone(), example.lines().count())], "{example}");
     }

@@ -1,4 +1,11 @@
 //! End-to-end tests: the real binary, on the real kernel, beside real engines.
+#![allow(
+    clippy::expect_used,
+    clippy::indexing_slicing,
+    clippy::string_slice,
+    clippy::unwrap_used,
+    reason = "a panic fails a test"
+)]
 
 mod api;
 mod attribution;

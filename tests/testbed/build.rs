@@ -1,4 +1,5 @@
 //! Compiles the probe, optimised, for the images to carry. Cargo has no way to depend on a binary.
+#![allow(clippy::expect_used, clippy::unwrap_used, reason = "a panic fails the build")]
 
 use std::{env, process::Command};
 

@@ -1,4 +1,11 @@
 //! `cargo xtask`: the commands that build, run, show, test and package fanward, each with its own set-up.
+#![allow(
+    clippy::expect_used,
+    clippy::indexing_slicing,
+    clippy::string_slice,
+    clippy::unwrap_used,
+    reason = "a panic ends only this tool"
+)]
 
 mod bench;
 mod demo;

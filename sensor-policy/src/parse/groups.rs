@@ -202,7 +202,7 @@ impl Groups {
                     at.key("filter"),
                     format!("{rule} repeats an earlier one; merge the two"),
                 );
-            } else if let Some(other) = self.numbers.rival(&rule).cloned()
+            } else if let Some(other) = self.numbers.conflicting(&rule).cloned()
                 && (&other.group, other.identity()) != (&rule.group, rule.identity())
             {
                 diagnostics.error(

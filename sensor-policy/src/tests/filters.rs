@@ -122,7 +122,7 @@ proptest! {
         }
     }
 
-    /// The walk enters only what `may_reach` names, and gates only what `may_hold` names.
+    /// The walk enters only what `may_reach` names, and gates only what `may_contain` names.
     #[test]
     fn no_matching_file_is_out_of_reach(
         text in FILTER, paths in prop::collection::vec(PATH, 20), recursive: bool,
@@ -130,7 +130,7 @@ proptest! {
         let filter = Filter::parse(&text).unwrap();
         for path in paths.iter().map(Path::new).filter(|path| filter.matches(path, recursive)) {
             prop_assert!(path.starts_with(filter.anchor()));
-            prop_assert!(filter.may_hold(path.parent().unwrap(), recursive), "{:?}", path);
+            prop_assert!(filter.may_contain(path.parent().unwrap(), recursive), "{:?}", path);
             prop_assert!(path.ancestors().skip(1).all(|up| filter.may_reach(up, recursive)), "{:?}", path);
         }
     }

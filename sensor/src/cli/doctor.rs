@@ -24,6 +24,7 @@ use super::{
 use crate::{
     daemon::preflight,
     discovery::{barrier, engine_health},
+    enforcement::marks::ChangeEvents,
     reporting::{
         health::{self, Feature},
         incident::{Incident, Node},
@@ -78,7 +79,7 @@ fn kernel_checks(checks: &mut Vec<Check>) -> Result<(), Check> {
     preflight::privileges().map_err(failed("privileges"))?;
     checks.push(Check::new("privileges", "ok", "the needed capabilities are held"));
     descriptors::set_limit().map_err(|error| failed("open files")(error.into()))?;
-    let marks = preflight::marks(0, false).map_err(failed("fanotify"))?;
+    let marks = preflight::marks(0, ChangeEvents::Fanotify).map_err(failed("fanotify"))?;
     let release = system::release();
     checks.push(Check::new("fanotify", "ok", format!("Linux {release} has permission events")));
     checks.push(Check::of("audit", Feature::Audit, "audit records carry the rule's number"));

@@ -31,6 +31,7 @@ use crate::{
         supervisor::{self, OnCrash, Supervised},
     },
     discovery,
+    enforcement::marks::ChangeEvents,
     reporting::{incident::Node, metrics::METRICS},
     serving::compliance,
 };
@@ -156,13 +157,17 @@ impl Run {
             access: self.api.access()?,
             retention: self.incidents.retention(),
             sinks: self.incidents.sinks.addresses()?,
-            inotify: self.inotify,
+            change_events: if self.inotify {
+                ChangeEvents::Inotify
+            } else {
+                ChangeEvents::Fanotify
+            },
             node: Node { cluster: self.cluster_name, id: name.clone(), name: name.clone() },
             containers: discovery::Options {
                 node_name: name,
                 host_root: self.host.path()?,
                 runtime_binaries: self.runtimes.binaries(&self.host),
-                hold_timeout: self.hold_timeout,
+                barrier_timeout: self.hold_timeout,
                 holds_on_crash: self.on_crash == OnCrash::Hold,
             },
             compliance: compliance::Options {

@@ -4,16 +4,15 @@ use std::{io, path::PathBuf, sync::Arc};
 
 use sensor_engines::Engines;
 use sensor_kernel::{ebpf::Ring, fanotify::Group};
-use sensor_policy::{Lesson, Rulebook};
-use tokio::sync::mpsc::UnboundedSender;
+use sensor_policy::Rulebook;
 
 use crate::{
     discovery::{self, Containers},
     enforcement::{
+        features::KernelFeatures,
         gate,
         guard::Openers,
-        inbox::Learning,
-        learning::Unlearned,
+        learning::{Outbox, Unlearned},
         marks::{Inherited, Marks},
         observer::{self, Mailbox},
         verdicts::RuleCounts,
@@ -25,14 +24,14 @@ use crate::{
 
 pub struct Parts {
     pub marks: Arc<Marks>,
+    pub features: KernelFeatures,
     pub tracker: Tracker,
     pub ring: Option<Ring>,
     pub engines: Arc<Engines>,
     pub reporter: Arc<Reporter>,
     /// The database of baselines.
     pub baselines: PathBuf,
-    /// Where Discover sends what it learns.
-    pub learned: UnboundedSender<Learning<Lesson>>,
+    pub outbox: Outbox,
     pub unlearned: Arc<Unlearned>,
     /// The groups of crashed sensors.
     pub inherited: Vec<Group>,
@@ -52,12 +51,13 @@ impl Enforcement {
     ) -> io::Result<Self> {
         let Parts {
             marks,
+            features,
             tracker,
             ring,
             engines,
             reporter,
             baselines,
-            learned,
+            outbox,
             unlearned,
             inherited,
         } = parts;
@@ -71,11 +71,12 @@ impl Enforcement {
             openers: Arc::clone(&openers),
             rule_counts: Arc::clone(&rule_counts),
             observer: Arc::clone(&mailbox),
-            lanes: Arc::default(),
+            comparing_threads: Arc::default(),
         };
         gate::start(&gate)?;
 
         let for_watchers = watcher::Handles {
+            features,
             marks: Arc::clone(&marks),
             openers: Arc::clone(&openers),
             inherited: Arc::clone(&inherited),
@@ -83,7 +84,7 @@ impl Enforcement {
             rule_counts: Arc::clone(&rule_counts),
             baselines: watcher::BaselineStore::start(baselines)?,
             pool: watcher::Pool::start()?,
-            learned,
+            outbox,
             unlearned,
         };
         let parts = discovery::Parts {

@@ -3,7 +3,6 @@
 mod enforcement;
 mod heartbeat;
 mod last_policy;
-mod lessons;
 mod listeners;
 mod notices;
 pub mod preflight;
@@ -19,7 +18,7 @@ use std::{
 
 use anyhow::{Result, anyhow};
 use sensor_engines::{Engines, Places};
-use sensor_kernel::{fanotify::Rank, system};
+use sensor_kernel::system;
 use sensor_policy::Policy;
 use sensor_store::{Archive, Database, Embedded, Retention, StateDir};
 use tokio::{
@@ -38,9 +37,15 @@ use self::{
 use crate::{
     daemon::supervisor::{Duty, Supervised},
     discovery,
-    enforcement::{learning::Unlearned, liveness::Liveness, marks::Marks},
+    enforcement::{
+        features::KernelFeatures,
+        learning::{Outbox, Unlearned},
+        liveness::Liveness,
+        marks::{ChangeEvents, Marks},
+    },
     reporting::{
         incident::{Log, Node, Reporter},
+        metrics::METRICS,
         sink,
     },
     serving::{
@@ -63,7 +68,7 @@ const HOST_TIMEOUT: Duration = Duration::from_secs(5);
 /// container that is slow to arm.
 const UPGRADE_TIMEOUT: Duration = Duration::from_secs(60);
 /// How often it looks for what another sensor on this state directory has left.
-const RECALL: Duration = Duration::from_secs(10);
+const REANNOUNCE_EVERY: Duration = Duration::from_secs(10);
 
 pub struct Settings {
     pub policy: Option<PathBuf>,
@@ -74,7 +79,7 @@ pub struct Settings {
     pub fleet: Option<fleet::Settings>,
     pub kubernetes: Option<kubernetes::Settings>,
     pub runtime_sockets: Places,
-    pub inotify: bool,
+    pub change_events: ChangeEvents,
     pub stall_timeout: Duration,
     pub node: Node,
     pub containers: discovery::Options,
@@ -93,8 +98,8 @@ pub async fn run(settings: Settings, supervised: Arc<Supervised>) -> Result<()> 
     let followed = policy.map(|path| (Signature::of(&path), path));
     let files =
         followed.as_ref().map(|(_, path)| last_policy::load(path, &supervised)).transpose()?;
-    let marks = Arc::new(preflight::marks(supervised.generation, settings.inotify)?);
-    entrust(&marks, &supervised)?;
+    let marks = Arc::new(preflight::marks(supervised.generation, settings.change_events)?);
+    send_groups(&marks, &supervised)?;
 
     state_dir.create()?;
     let [token, read_token] = state_dir.ensure_tokens()?;
@@ -120,6 +125,9 @@ pub async fn run(settings: Settings, supervised: Arc<Supervised>) -> Result<()> 
     sink::start(settings.sinks, &log)?;
 
     let (tracker, ring) = preflight::tracker(&marks, &settings.runtime_sockets.cgroup_prefix)?;
+    let features = KernelFeatures::of(&marks, &tracker);
+    let attribution: &str = features.attribution.into();
+    METRICS.attribution.with_label_values(&[attribution]).set(1);
     let programs = Snapshot::read(&state_dir.programs());
     tracker.remembered.replace(&programs);
     tracker.seed();
@@ -127,19 +135,19 @@ pub async fn run(settings: Settings, supervised: Arc<Supervised>) -> Result<()> 
     let reporter = Reporter::start(log, settings.retention, node.clone())?;
     let restore = |it: kubernetes::Settings| it.restore(&state_dir, &mut view, &reporter);
     let cluster = settings.kubernetes.map(restore).transpose()?;
-    let (learned_sender, learned) = tokio::sync::mpsc::unbounded_channel();
-    let learned = lessons::route(learned, cluster.as_ref());
+    let (outbox, learned) = Outbox::new(cluster.as_ref().map(kubernetes::Restored::learned));
     let engines = Arc::new(Engines::new(&settings.runtime_sockets));
     let unlearned = Arc::new(Unlearned::read(&state_dir.unlearned()));
     let parts = Parts {
         unlearned: Arc::clone(&unlearned),
         marks: Arc::clone(&marks),
+        features,
         tracker,
         ring,
         engines: Arc::clone(&engines),
         reporter: Arc::clone(&reporter),
         baselines: state_dir.baselines(),
-        learned: learned_sender.clone(),
+        outbox: outbox.clone(),
         inherited: std::mem::take(&mut *supervised.inherited.lock()),
     };
     let enforcement = Enforcement::start(settings.containers, parts, Arc::clone(&view.rulebook))?;
@@ -170,6 +178,7 @@ pub async fn run(settings: Settings, supervised: Arc<Supervised>) -> Result<()> 
 
     let sensor = Arc::new(Sensor {
         node,
+        features,
         tokens: Tokens::new(&access.tokens),
         containers,
         marks,
@@ -178,7 +187,7 @@ pub async fn run(settings: Settings, supervised: Arc<Supervised>) -> Result<()> 
         reporter,
         rule_counts: Arc::clone(&enforcement.gate.rule_counts),
         observer: Arc::clone(&enforcement.gate.observer),
-        learning: learned_sender,
+        outbox,
         control,
         compliance,
         unlearned,
@@ -186,7 +195,6 @@ pub async fn run(settings: Settings, supervised: Arc<Supervised>) -> Result<()> 
         hooked: Hooked::new(state_dir.hooked()),
     });
     let address = listeners.address;
-    let attribution = sensor.openers.tracker.source();
     let mut servers = listeners.serve(&sensor, access.certificate);
     servers.spawn(listeners::keep_socket(Arc::clone(&sensor), state_dir, Arc::clone(&supervised)));
     if let Some(fleet) = &sensor.fleet {
@@ -216,32 +224,31 @@ pub async fn run(settings: Settings, supervised: Arc<Supervised>) -> Result<()> 
     Ok(())
 }
 
-fn entrust(marks: &Marks, supervised: &Supervised) -> io::Result<()> {
-    let gates =
-        [&marks.gate, &marks.mount_gate, &marks.remote_gate].map(|group| (Duty::Gate, group));
-    let notifying =
-        [&marks.opens, &marks.closes, &marks.remote_opens].into_iter().chain(&marks.changes);
-    let all = gates.into_iter().chain([(Duty::StartBarrier, &marks.start_barrier)]);
-    all.chain(notifying.map(|group| (Duty::Notifications, group)))
-        .try_for_each(|(duty, group)| supervised.entrust(duty, group.rank(), group))?;
-    supervised.entrust(Duty::Notifications, Rank::default(), &marks.inotify)
+fn send_groups(marks: &Marks, supervised: &Supervised) -> io::Result<()> {
+    for gate in [&marks.gate, &marks.mount_gate, &marks.remote_gate] {
+        supervised.send_group(Duty::Gate, gate.rank(), gate)?;
+    }
+    supervised.send_group(Duty::StartBarrier, marks.start_barrier.rank(), &marks.start_barrier)?;
+    marks
+        .notifying()
+        .try_for_each(|(rank, it)| supervised.send_group(Duty::Notifications, rank, it))
 }
 
 async fn get_ready(sensor: Arc<Sensor>, enforcement: Enforcement, supervised: Arc<Supervised>) {
-    sensor.hooked.recall(&sensor.containers).await;
-    sensor.containers.end_recall();
+    sensor.hooked.reannounce(&sensor.containers).await;
+    sensor.containers.end_reannouncing();
     enforcement.decide_inherited_opens().await;
     let _ = timeout(HOST_TIMEOUT, sensor.containers.host_armed()).await;
     if supervised.is_upgrade.load(Relaxed) {
         let _ = timeout(UPGRADE_TIMEOUT, sensor.containers.all_armed()).await;
     }
-    sensor.hooked.recall(&sensor.containers).await;
+    sensor.hooked.reannounce(&sensor.containers).await;
     supervised.ready();
     system::release_idle_code();
     // During an upgrade, be it to this process or from it, the other one takes hooks too.
-    for pause in [FLUSH / 20, FLUSH / 4, FLUSH].into_iter().chain(iter::repeat(RECALL)) {
+    for pause in [FLUSH / 20, FLUSH / 4, FLUSH].into_iter().chain(iter::repeat(REANNOUNCE_EVERY)) {
         sleep(pause).await;
-        sensor.hooked.recall(&sensor.containers).await;
+        sensor.hooked.reannounce(&sensor.containers).await;
     }
 }
 

@@ -11,7 +11,7 @@ use sensor_kernel::{
 };
 
 use crate::{
-    enforcement::marks::Marks,
+    enforcement::marks::{ChangeEvents, Marks},
     reporting::{
         health::{self, Feature},
         metrics::METRICS,
@@ -40,9 +40,9 @@ pub fn privileges() -> Result<()> {
 }
 
 /// The groups, with as much of the audit trail and of changes as this kernel gives.
-pub fn marks(generation: u32, inotify: bool) -> Result<Marks> {
+pub fn marks(generation: u32, wanted: ChangeEvents) -> Result<Marks> {
     privileges()?;
-    let changes = (!inotify).then(Group::by_handle).and_then(|group| {
+    let changes = (wanted == ChangeEvents::Fanotify).then(Group::by_handle).and_then(|group| {
         let explain = |error: &_| format!("fanotify cannot report changes by handle ({error}), so only writes name their process; use Linux 5.17 or later");
         group.inspect_err(|error| health::degrade(Feature::Changes, "", explain(error))).ok()
     });
@@ -96,7 +96,6 @@ pub fn tracker(marks: &Marks, cgroup_prefix: &str) -> Result<(Tracker, Option<Ri
         remembered: Remembered::default(),
         proc_reads: METRICS.proc_reads.clone(),
     };
-    METRICS.attribution.with_label_values(&[tracker.source()]).set(1);
     Ok((tracker, ring))
 }
 

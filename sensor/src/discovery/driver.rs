@@ -19,7 +19,7 @@ use super::{
     watchers::Watchers,
 };
 use crate::{
-    enforcement::guard::{Guard, Opener, Standing},
+    enforcement::guard::{Arming, Guard, Opener},
     reporting::metrics::METRICS,
     workload::{FirstProcess, Presence},
 };
@@ -43,13 +43,13 @@ impl Driver {
             candidates: Candidates::default(),
             watchers,
             listings: Listings::default(),
-            barrier_since: (!shared.options.hold_timeout.is_zero()).then(system::wall_now),
+            barrier_since: (!shared.options.barrier_timeout.is_zero()).then(system::wall_now),
         }
     }
 
     pub fn timeout(&self) -> Duration {
         if self.barrier_since.is_some() {
-            self.shared.options.hold_timeout
+            self.shared.options.barrier_timeout
         } else {
             TIMEOUT_WITHOUT_BARRIER
         }
@@ -257,9 +257,9 @@ impl Driver {
             return;
         }
         if guard.workload.is_host() {
-            return guard.set_standing(match outcome {
-                Ok(()) => Standing::Host,
-                Err(error) => Standing::Unguarded(error.to_string()),
+            return guard.set_arming(match outcome {
+                Ok(()) => Arming::Host,
+                Err(error) => Arming::Unguarded(error.to_string()),
             });
         }
         match outcome {
@@ -290,7 +290,7 @@ impl Driver {
         match candidate.look(&self.shared.openers.tracker) {
             (Presence::Started, Some(next)) => {
                 if candidate.phase == Phase::Armed {
-                    guard.set_standing(Standing::Proved(next.thread));
+                    guard.set_arming(Arming::Proved(next.thread));
                 }
                 self.watchers.follow(guard, &next);
             }
@@ -320,7 +320,7 @@ impl Driver {
             Phase::Marked(_) => self.count_arming(key, before),
             Phase::Armed => {
                 if let (Some(guard), Some(first)) = (self.shared.openers.guards.get(key), first) {
-                    guard.set_standing(Standing::Proved(first.thread));
+                    guard.set_arming(Arming::Proved(first.thread));
                     let Guard { workload, .. } = &*guard;
                     let mode = guard.plan().mode.title();
                     tracing::info!(
@@ -406,7 +406,7 @@ impl Driver {
             self.watchers.stop_watcher(key);
         }
         if let Some(guard) = self.guard_to_report(key) {
-            guard.set_standing(Standing::Unguarded(reason.clone()));
+            guard.set_arming(Arming::Unguarded(reason.clone()));
             self.report_once(&guard, reason);
         }
     }

@@ -1,39 +1,31 @@
 //! Starts the containers' task, and lets the rest of the sensor ask and tell it things.
 
-use std::{
-    io,
-    sync::Arc,
-    time::{Duration, Instant},
-};
+use std::{io, sync::Arc, time::Instant};
 
-use arc_swap::ArcSwap;
 use sensor_engines::Engines;
 use sensor_policy::Rulebook;
 use tokio::{
-    sync::{mpsc, oneshot},
-    time::sleep,
+    sync::{mpsc, oneshot, watch},
+    time::timeout_at,
 };
 
 use super::{
     barrier,
-    shared::{Options, Services, Shared},
+    shared::{Options, Services, Shared, Summary},
     signal::{Announcement, Signal, Signals},
-    takeover::Takeover,
+    takeover::{Takeover, Wait},
     task,
 };
 use crate::{
     enforcement::{
         done::{self, Pending},
-        guard::{Guard, State},
+        guard::Guard,
         observer::{CgroupNews, Mailbox},
         verdicts::RuleCounts,
         watcher,
     },
-    workload::{Unidentified, Workload},
+    workload::Unidentified,
 };
-
-/// How often a wait looks whether it is over.
-const POLL: Duration = Duration::from_millis(5);
 
 /// What the task works with.
 pub struct Parts {
@@ -52,19 +44,25 @@ impl Containers {
         let Parts { for_watchers, rule_counts, engines, observer } = parts;
         let (sender, receiver) = mpsc::unbounded_channel();
         let signals = Signals { sender, observer };
-        if !options.hold_timeout.is_zero() {
+        if !options.barrier_timeout.is_zero() {
             let signals = signals.clone();
             let on_exec = move |exec| signals.after_cgroup_events(Signal::RuntimeWaits(exec));
             let marks = Arc::clone(&for_watchers.marks);
-            barrier::start(marks, options.runtime_binaries.clone(), options.hold_timeout, on_exec)?;
+            barrier::start(
+                marks,
+                options.runtime_binaries.clone(),
+                options.barrier_timeout,
+                on_exec,
+            )?;
         }
         let shared = Arc::new(Shared {
             options,
+            features: for_watchers.features,
             openers: Arc::clone(&for_watchers.openers),
             rule_counts,
             engines,
             signals,
-            summary: ArcSwap::default(),
+            summary: watch::Sender::default(),
             services: Services::default(),
         });
         tokio::spawn(task::serve(Arc::clone(&shared), for_watchers, rulebook, receiver));
@@ -90,23 +88,23 @@ impl Containers {
 
     /// Whether every running container that can be armed is, and the host too.
     pub fn is_ready(&self) -> bool {
-        self.0.summary.load().ready
+        self.0.summary.borrow().ready
     }
 
     /// Says that what hooks announced to an earlier sensor has been announced again. Until then a running
     /// container may be unknown, so the sensor is not ready.
-    pub fn end_recall(&self) {
-        self.0.signals.send(Signal::Recalled);
+    pub fn end_reannouncing(&self) {
+        self.0.signals.send(Signal::Reannounced);
     }
 
-    pub fn has_recalled(&self) -> bool {
-        self.0.summary.load().recalled
+    pub fn has_reannounced(&self) -> bool {
+        self.0.summary.borrow().reannounced
     }
 
     /// The containers that no known engine has claimed in time, by their cgroups.
     pub fn unidentified(&self) -> Vec<Unidentified> {
         let engines = self.0.engines.statuses();
-        let summary = self.0.summary.load();
+        let summary = self.0.summary.borrow();
         let mut list: Vec<_> = (summary.overdue(Instant::now()))
             .map(|it| Unidentified::new(&it.cgroup, &it.claim, &it.doubt, &engines))
             .collect();
@@ -116,37 +114,40 @@ impl Containers {
 
     /// Ends when the containers that were found are armed or given up.
     pub async fn settled(&self) {
-        while !self.0.summary.load().settled {
-            sleep(POLL).await;
-        }
+        self.wait_for(|summary| summary.settled).await;
     }
 
     /// Ends when every container is armed, and none may belong to an engine that is down.
     pub async fn all_armed(&self) {
+        let mut summary = self.0.summary.subscribe();
         let mut takeover = Takeover::default();
         let mut logged = None;
         loop {
             let engines = self.0.engines.statuses();
             let is_down = engines.is_empty() || engines.iter().any(|it| it.error.is_some());
-            let waits_for = takeover.waits_for(&self.0.summary.load(), is_down, Instant::now());
+            let waits_for =
+                takeover.waits_for(&summary.borrow_and_update(), is_down, Instant::now());
             let Some(cause) = waits_for else { return };
             if logged.replace(cause) != Some(cause) {
                 tracing::info!("the upgrade waits for {cause}");
             }
-            sleep(POLL).await;
+            // An engine that comes up makes the task publish, too.
+            match takeover.claims_due {
+                Some(due) if cause == Wait::Claims => {
+                    _ = timeout_at(due.into(), summary.changed()).await
+                }
+                _ => _ = summary.changed().await,
+            }
         }
     }
 
     pub async fn host_armed(&self) {
-        while self
-            .0
-            .openers
-            .guards
-            .get(Workload::HOST)
-            .is_some_and(|it| it.state() == State::Arming)
-        {
-            sleep(POLL).await;
-        }
+        self.wait_for(|summary| !summary.is_host_arming).await;
+    }
+
+    async fn wait_for(&self, is_so: impl Fn(&Summary) -> bool) {
+        // It fails only without a sender, and `self` has that.
+        let _ = self.0.summary.subscribe().wait_for(is_so).await;
     }
 
     /// Sends new rules on their way. The future ends when every workload is under them.

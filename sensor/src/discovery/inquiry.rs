@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use sensor_backoff::Backoff;
 
-const BACKOFF: Backoff = Backoff::new(Duration::from_millis(100), Duration::from_secs(10));
+const BACKOFF: Backoff = Backoff::doubling(Duration::from_millis(100), Duration::from_secs(10));
 
 /// One question is out at a time.
 pub struct Inquiry {

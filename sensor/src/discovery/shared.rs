@@ -9,13 +9,13 @@ use std::{
     time::{Duration, Instant},
 };
 
-use arc_swap::ArcSwap;
 use parking_lot::Mutex;
 use sensor_engines::{Claim, Engines};
+use tokio::sync::watch;
 
 use super::{runtimes::RuntimeBinaries, signal::Signals};
 use crate::{
-    enforcement::{guard::Openers, verdicts::RuleCounts},
+    enforcement::{features::KernelFeatures, guard::Openers, verdicts::RuleCounts},
     workload::{Doubt, TIME_TO_CLAIM},
 };
 
@@ -27,7 +27,7 @@ pub struct Options {
     pub host_root: Option<PathBuf>,
     pub runtime_binaries: RuntimeBinaries,
     /// The longest that a start waits at the barrier. Zero means that there is no barrier.
-    pub hold_timeout: Duration,
+    pub barrier_timeout: Duration,
     /// `--on-crash hold`.
     pub holds_on_crash: bool,
 }
@@ -45,9 +45,10 @@ pub struct UnclaimedContainer {
 #[derive(Default)]
 pub struct Summary {
     /// What hooks announced to an earlier sensor is known. `ready` and `settled` wait for that.
-    pub recalled: bool,
+    pub reannounced: bool,
     /// Every running container that can be armed is, and so is the host.
     pub ready: bool,
+    pub is_host_arming: bool,
     /// No container that was found is still being armed.
     pub settled: bool,
     pub unclaimed: Vec<UnclaimedContainer>,
@@ -90,11 +91,12 @@ impl Services {
 
 pub struct Shared {
     pub options: Options,
+    pub features: KernelFeatures,
     pub openers: Arc<Openers>,
     pub rule_counts: Arc<RuleCounts>,
     pub engines: Arc<Engines>,
     pub signals: Signals,
-    pub summary: ArcSwap<Summary>,
+    pub summary: watch::Sender<Summary>,
     pub services: Services,
 }
 

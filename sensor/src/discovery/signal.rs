@@ -31,7 +31,7 @@ pub enum Signal {
     /// Answered with whether the container is armed.
     Announced(Announcement, oneshot::Sender<bool>),
     /// The containers that hooks announced to an earlier sensor have all been announced again.
-    Recalled,
+    Reannounced,
     Described(CgroupId, anyhow::Result<Answer>),
     Listed(Listing),
     /// A watcher has placed its marks, or cannot.

@@ -19,8 +19,9 @@ pub enum Wait {
 
 #[derive(Default)]
 pub struct Takeover {
+    engine_was_down: bool,
     /// An engine that has come back answers a ping well before it describes its containers.
-    claims_due: Option<Instant>,
+    pub claims_due: Option<Instant>,
 }
 
 impl Takeover {
@@ -33,8 +34,11 @@ impl Takeover {
     ) -> Option<Wait> {
         if summary.awaits_claims() {
             if engine_is_down {
-                self.claims_due = Some(now + TIME_TO_CLAIM);
+                self.engine_was_down = true;
                 return Some(Wait::Engine);
+            }
+            if std::mem::take(&mut self.engine_was_down) {
+                self.claims_due = Some(now + TIME_TO_CLAIM);
             }
             if self.claims_due.is_some_and(|due| now < due) {
                 return Some(Wait::Claims);
@@ -96,7 +100,8 @@ mod tests {
     #[test]
     fn an_engine_that_is_back_has_ten_seconds_to_claim_a_container() {
         check(&[
-            (3, Unclaimed, DOWN, Some(Wait::Engine)),
+            (0, Unclaimed, DOWN, Some(Wait::Engine)),
+            (3, Unclaimed, UP, Some(Wait::Claims)),
             (12, Unclaimed, UP, Some(Wait::Claims)),
             (13, Unclaimed, UP, None),
         ]);

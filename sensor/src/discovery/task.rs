@@ -42,7 +42,7 @@ struct Task {
     driver: Driver,
     waiters: Waiters,
     survey_hint: Arc<Notify>,
-    recalled: bool,
+    reannounced: bool,
 }
 
 pub async fn serve(
@@ -57,14 +57,14 @@ pub async fn serve(
         shared.signals.clone(),
         Arc::clone(&survey_hint),
     ));
-    let resync_period = if shared.openers.tracker.tables.is_some() { RESYNC } else { POLL };
+    let resync_period = if shared.features.has_ebpf() { RESYNC } else { POLL };
     let mut watchers = Watchers::new(Arc::clone(&shared), for_watchers, rulebook);
     if let Some(root) = &shared.options.host_root {
         watchers.watch_host(root);
     }
     let driver = Driver::new(&shared, watchers);
     let mut task =
-        Task { shared, driver, waiters: Waiters::default(), survey_hint, recalled: false };
+        Task { shared, driver, waiters: Waiters::default(), survey_hint, reannounced: false };
     let [mut resync_at, mut review_at, mut look_at] = [Instant::now(); 3];
     loop {
         let now = Instant::now();
@@ -118,7 +118,7 @@ impl Task {
                     );
                 }
             }
-            Signal::Recalled => self.recalled = true,
+            Signal::Reannounced => self.reannounced = true,
             Signal::Described(key, answer) => driver.answered(key, answer),
             Signal::Listed(listing) => driver.listed(listing),
             Signal::Marked(guard, outcome) => driver.marked(&guard, outcome),
@@ -152,7 +152,7 @@ impl Task {
     }
 
     fn runtime_waits(&mut self, exec: Arc<WaitingExec>) {
-        if self.shared.openers.tracker.tables.is_none() {
+        if !self.shared.features.has_ebpf() {
             search::read_tree(&self.shared.openers.tracker, &mut self.driver);
         }
         let may_be_next =
@@ -244,8 +244,8 @@ impl Task {
     fn publish(&self) {
         let candidates = &self.driver.candidates;
         let host = self.shared.openers.guards.get(Workload::HOST);
-        let host_is_armed =
-            host.is_none_or(|it| matches!(it.state(), State::Armed | State::Partial));
+        let host = host.map(|it| it.state());
+        let host_is_armed = host.is_none_or(|it| matches!(it, State::Armed | State::Partial));
         let entry = |it: &Candidate| {
             let since = it.run.occupied_since?;
             let doubt = if it.phase == Phase::Enclosed {
@@ -258,11 +258,12 @@ impl Task {
         };
         let unidentified = candidates.iter().filter(|it| it.phase.is_unidentified());
         let all_are_armed = !candidates.iter().any(|it| it.phase.delays_readiness());
-        self.shared.summary.store(Arc::new(Summary {
-            recalled: self.recalled,
-            ready: self.recalled && host_is_armed && all_are_armed,
-            settled: self.recalled && !candidates.iter().any(|it| it.phase.has_deadline()),
+        self.shared.summary.send_replace(Summary {
+            is_host_arming: host == Some(State::Arming),
+            reannounced: self.reannounced,
+            ready: self.reannounced && host_is_armed && all_are_armed,
+            settled: self.reannounced && !candidates.iter().any(|it| it.phase.has_deadline()),
             unclaimed: unidentified.filter_map(entry).collect(),
-        }));
+        });
     }
 }

@@ -16,7 +16,7 @@ use super::{follow::Follower, shared::Shared, signal::Signal};
 use crate::{
     enforcement::{
         done::{self, Done, Pending},
-        guard::{Guard, Standing},
+        guard::{Arming, Guard},
         inbox::Input,
         watcher::{self, WorkloadRoot},
     },
@@ -94,7 +94,7 @@ impl Watchers {
             Ok(()) => drop(self.watched.insert(Workload::HOST, (guard, None))),
             Err(error) => {
                 tracing::error!(?root, %error, "cannot watch the host");
-                guard.set_standing(Standing::Unguarded(format!("cannot open its root: {error}")));
+                guard.set_arming(Arming::Unguarded(format!("cannot open its root: {error}")));
             }
         }
     }

@@ -5,6 +5,7 @@
 pub mod changes;
 pub mod coverage;
 pub mod done;
+pub mod features;
 pub mod gate;
 pub mod guard;
 pub mod inbox;

@@ -33,11 +33,6 @@ pub struct Tracker {
 }
 
 impl Tracker {
-    /// Where processes are read from: `ebpf` or `proc`.
-    pub fn source(&self) -> &'static str {
-        if self.tables.is_some() { "ebpf" } else { "proc" }
-    }
-
     /// The process of a thread that is alive.
     pub fn of_thread(&self, tid: u32) -> Option<ProcessRecord> {
         self.tables.as_ref().and_then(|tables| tables.process_of_thread(tid)).or_else(|| {

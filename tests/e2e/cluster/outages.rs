@@ -37,7 +37,7 @@ fn wait_until_allowed(app: &App<'_>, program: &str) {
 }
 
 #[test]
-fn a_node_keeps_its_policy_and_its_lessons_without_the_api_server_and_across_a_restart() {
+fn a_node_keeps_its_policy_and_what_it_has_learned_without_the_api_server_and_across_a_restart() {
     let mut cluster = cluster();
     let node = ClusterNode::new(&cluster, FANWARD, "a");
     allow_only(&cluster, "cat");

@@ -56,15 +56,15 @@ fn reads(etcd: &EtcdCluster) -> u64 {
 
 fn agree(nodes: &[Node]) {
     eventually("all have one policy", || {
-        let standing = |node: &Node| {
+        let state = |node: &Node| {
             (
                 is_stale(&node.sensor),
                 revision(&node.sensor),
                 node.sensor.get("/v1/policy/export").to_string(),
             )
         };
-        let standings = BTreeSet::from_iter(nodes.iter().map(standing));
-        standings.len() == 1 && standings.iter().all(|(stale, ..)| !stale)
+        let states = BTreeSet::from_iter(nodes.iter().map(state));
+        states.len() == 1 && states.iter().all(|(stale, ..)| !stale)
     });
 }
 

@@ -13,6 +13,7 @@ fn namespaces() -> Message {
     Message::default().number(1, 2).number(2, 1)
 }
 
+#[expect(clippy::multiple_inherent_impl, reason = "these calls are its CRI plug-in's")]
 impl Containerd {
     /// Gives the id that the reply begins with, if it has one.
     fn cri(&self, method: &str, request: &Message) -> Result<String, String> {

@@ -3,6 +3,13 @@
 //! Everything lives on a [`Scratch`] mount and is undone when dropped. The sensor is pointed at
 //! that mount alone, so it marks no file of the machine's. Every command and wait has a time limit,
 //! and what cannot be set up panics with the reason.
+#![allow(
+    clippy::expect_used,
+    clippy::indexing_slicing,
+    clippy::string_slice,
+    clippy::unwrap_used,
+    reason = "a panic fails a test"
+)]
 
 mod auditd;
 mod cluster;

@@ -54,7 +54,7 @@ pub struct Retries {
 
 impl Default for Retries {
     fn default() -> Self {
-        Self { failures: 0, backoff: Backoff::new(FIRST_PAUSE, LONGEST_PAUSE), broke_at: 0 }
+        Self { failures: 0, backoff: Backoff::doubling(FIRST_PAUSE, LONGEST_PAUSE), broke_at: 0 }
     }
 }
 
@@ -77,7 +77,7 @@ impl Retries {
         } else if self.failures == TRIES {
             bail!("{error:#}, in the last of {TRIES} tries");
         }
-        Ok(self.backoff.next_pause().max(asked))
+        Ok(self.backoff.next_pause_of_at_least(asked))
     }
 }
 

@@ -11,14 +11,14 @@ use crate::reporting::incident::{Incident, UNLISTED_CHANGE};
 const REGULAR: u64 = 10;
 
 #[derive(Default)]
-struct Tally {
+struct Changes {
     changes: u64,
     was_in_discover: bool,
 }
 
 /// By the rule's group and number.
 #[derive(Default)]
-pub struct Writers(BTreeMap<(String, u32), BTreeMap<Application, Tally>>);
+pub struct Writers(BTreeMap<(String, u32), BTreeMap<Application, Changes>>);
 
 impl Writers {
     /// Only the changes count that the entrypoint has made, with programs of the image.
@@ -36,14 +36,14 @@ impl Writers {
             && is_own
             && let Some((rule, application)) = incident.rule_number.zip(application())
         {
-            let tally = self
+            let changes = self
                 .0
                 .entry((incident.group.clone(), rule))
                 .or_default()
                 .entry(application)
                 .or_default();
-            tally.changes += incident.count;
-            tally.was_in_discover |= incident.mode == "discover";
+            changes.changes += incident.count;
+            changes.was_in_discover |= incident.mode == "discover";
         }
     }
 
@@ -51,18 +51,18 @@ impl Writers {
     /// Discover, a program that a blocking rule keeps out is none, however much it deletes or renames.
     pub fn of<'a>(&'a self, rule: &'a Rule) -> impl Iterator<Item = (&'a Application, u64)> {
         let writers = self.0.get(&(rule.group.clone().unwrap_or_default(), rule.number.get()));
-        let is_regular = |(application, tally): &(&Application, &Tally)| {
+        let is_regular = |(application, changes): &(&Application, &Changes)| {
             let is_it = |other: &Application| {
                 *other == Application::Any || other.file_name() == application.file_name()
             };
             let is_allowed = !rule.behavior.blocks() || rule.named_applications().any(is_it);
             !rule.ignore_changes_by.iter().any(is_it)
-                && (tally.was_in_discover || (is_allowed && tally.changes >= REGULAR))
+                && (changes.was_in_discover || (is_allowed && changes.changes >= REGULAR))
         };
         writers
             .into_iter()
             .flatten()
             .filter(is_regular)
-            .map(|(application, tally)| (application, tally.changes))
+            .map(|(application, changes)| (application, changes.changes))
     }
 }

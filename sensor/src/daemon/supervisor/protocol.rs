@@ -53,7 +53,7 @@ pub struct Notice {
 pub enum Message {
     /// With a descriptor, which each later deciding process is given in the same message.
     Keep(DescriptorName),
-    /// With a fanotify or inotify group. The deciding process sends its own groups, and the
+    /// With a group of marks. The deciding process sends its own groups, and the
     /// supervisor sends those that a crashed process has left.
     Group(Duty, Rank),
     /// From the supervisor.

@@ -7,11 +7,12 @@ use std::{
     time::{Duration, Instant},
 };
 
+use sensor_backoff::Backoff;
+
 /// Under `--on-crash hold`, opens wait this long for a replacement to be ready.
 pub const LONGEST_HOLD: Duration = Duration::from_secs(15);
-/// The pause before a replacement grows by this with each that was never ready.
-const BACK_OFF: Duration = Duration::from_millis(200);
-const MAX_BACK_OFFS: u32 = 25;
+/// The pauses before replacing processes that have ended before they were ready.
+const BACKOFF: Backoff = Backoff::linear(Duration::from_millis(200), Duration::from_secs(5));
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Timer {
@@ -28,8 +29,8 @@ pub struct Schedule {
     timers: BTreeMap<Timer, Instant>,
     /// Not before the first is ready, nor again in a crash loop that has outlasted one hold.
     may_hold: bool,
-    /// How many in a row have ended before they were ready.
-    failures: u32,
+    /// Set while the deciding processes keep ending before they are ready.
+    backoff: Option<Backoff>,
 }
 
 impl Schedule {
@@ -58,7 +59,7 @@ impl Schedule {
 
     /// A deciding process is ready.
     pub fn note_ready(&mut self) {
-        self.failures = 0;
+        self.backoff = None;
         self.may_hold = true;
         self.cancel(Timer::EndHold);
         self.cancel(Timer::EndUpgrade);
@@ -74,8 +75,11 @@ impl Schedule {
 
     /// A deciding process has ended or stalled. Gives the pause before its replacement.
     pub fn note_failure(&mut self, was_ready: bool) -> Duration {
-        self.failures = if was_ready { 0 } else { MAX_BACK_OFFS.min(self.failures + 1) };
-        self.failures * BACK_OFF
+        if was_ready {
+            self.backoff = None;
+            return Duration::ZERO;
+        }
+        self.backoff.get_or_insert(BACKOFF).next_pause()
     }
 }
 

@@ -103,7 +103,7 @@ impl Supervised {
 
     /// The supervisor must have each group before anything is marked, so that this process is never
     /// the last to close one.
-    pub fn entrust(&self, duty: Duty, rank: Rank, group: impl AsFd) -> io::Result<()> {
+    pub fn send_group(&self, duty: Duty, rank: Rank, group: impl AsFd) -> io::Result<()> {
         Message::Group(duty, rank).send(&self.channel, Some(group.as_fd()))
     }
 

@@ -217,7 +217,7 @@ pub fn report_differences(
     differences
         .extend(now.into_iter().map(|(key, known)| (created(key.1), key, None, Some(known.state))));
 
-    let plan = &files.coverage.needs.plan;
+    let plan = files.plan();
     let watched: HashSet<_> = baseline.filters.iter().collect();
     let finding = |(kind, (path, entry), before, after): (
         Kind,

@@ -1,4 +1,4 @@
-//! Makes up for the files that were left unmarked in a hurry, and for events that were lost.
+//! Makes up for the files that were left unmarked under overload, and for events that were lost.
 
 use std::{path::Path, sync::Arc};
 
@@ -12,7 +12,7 @@ use crate::{
 
 #[derive(Default)]
 pub struct CatchUp {
-    /// Files were left unmarked in a hurry.
+    /// Files were left unmarked under overload.
     pub needs_scan: bool,
     /// The paths that a paused scan for them has yet to visit.
     unscanned: Vec<Arc<Path>>,
@@ -23,7 +23,7 @@ impl CatchUp {
         self.needs_scan || !self.unscanned.is_empty()
     }
 
-    /// Marks what was left in a hurry, until `must_pause`. The next call goes on from there.
+    /// Marks what was left under overload, until `must_pause`. The next call goes on from there.
     pub fn step(&mut self, files: &mut WatchedFiles<impl Tree>, must_pause: impl FnMut() -> bool) {
         let mut tops = std::mem::take(&mut self.unscanned);
         if tops.is_empty() {

@@ -1,67 +1,22 @@
 //! The unified diff of a text file's change, without its secrets. Nothing here does I/O.
 
-use std::{fmt::Write as _, sync::LazyLock, time::Duration};
+use std::{fmt::Write as _, time::Duration};
 
-use regex::bytes::{Regex, RegexBuilder};
-use sensor_secrets::Finder;
+use sensor_secrets::mask::{self, MASK};
 use similar::{ChangeTag, TextDiff};
 
-use crate::reporting::incident::{MAX_DIFF, SECRET_NAME};
+use crate::reporting::incident::MAX_DIFF;
 
 const CONTEXT: usize = 2;
 /// After this long, the diff is longer than it need be.
 const TIME_LIMIT: Duration = Duration::from_millis(50);
 const CUT: &str = "\\ The rest of the diff is left out\n";
 
-/// The scanner wants few false alarms, and here a secret that is missed costs more. The first group of
-/// each is masked too.
-static MORE_SECRETS: LazyLock<Vec<Regex>> = LazyLock::new(|| {
-    [
-        // The rest of a line after a name such as `password`, and the lines of a YAML block under it.
-        format!(r#"(?m)(?:^|[^\w./-])-*{SECRET_NAME}["']?[ \t]*[:=>][ \t]*([|>][+-]?(?:\n[ \t]+[^\n]*)+|[^\n]+)"#),
-        format!(r#"(?m)^[ \t#;]*(?:\w+[ \t]+)?(?:{SECRET_NAME}|\w*pass|\w*auth)[ \t]+([^\s=:][^\n]*)"#),
-        r"(?i)\bpassword[ \t]+([^\s=:]\S*)".to_owned(),
-        r"://[^\s/:@]*:([^\s/]+)@".to_owned(),
-        r"(?s)-----BEGIN [A-Z ]*PRIVATE KEY(?: BLOCK)?-----(.*?)(?:-----END|\z)".to_owned(),
-        // Password hashes, JWTs, and long runs that look encoded.
-        r"(\$(?:\d\w?|y|apr1|argon2\w*)\$[^\s:]+|\{SHA\}\S+|\beyJ[\w-]{8,}\.[\w.-]*)".to_owned(),
-        r"(?:^|[^\w/.-])([A-Za-z0-9+][A-Za-z0-9+/]{31,}=*)".to_owned(),
-    ]
-    .iter()
-    .map(|pattern| RegexBuilder::new(pattern).unicode(false).build().expect("a valid expression"))
-    .collect()
-});
-static SCANNER: LazyLock<Finder> = LazyLock::new(Finder::default);
-
-/// Its lines, with `***` for each secret. The whole text is searched, as a key has many lines.
-fn masked_lines(name: &str, text: &str) -> Vec<String> {
-    let bytes = text.as_bytes();
-    let more = MORE_SECRETS.iter().flat_map(|it| it.captures_iter(bytes));
-    let mut is_secret = vec![false; bytes.len()];
-    let known = SCANNER.ranges(name.as_ref(), bytes).into_iter();
-    for range in known.chain(more.filter_map(|it| Some(it.get(1)?.range()))) {
-        is_secret[range].fill(true);
-    }
-    let mut lines = vec![String::new()];
-    let mut was_masked = false;
-    for (at, c) in text.char_indices() {
-        let line = lines.last_mut().expect("a line");
-        match c {
-            '\n' => lines.push(String::new()),
-            _ if !is_secret[at] => line.push(c),
-            _ if !was_masked => line.push_str("***"),
-            _ => {}
-        }
-        was_masked = is_secret[at] && c != '\n';
-    }
-    lines
-}
-
 /// A line whose secret alone has changed is shown as changed. It is empty if the texts are equal.
 pub fn unified(name: &str, before: &str, after: &str) -> String {
     let [old, new] = [before, after].map(|text| Vec::from_iter(text.split_inclusive('\n')));
     let diff = TextDiff::configure().timeout(TIME_LIMIT).diff_slices(&old, &new);
-    let [masked_old, masked_new] = [before, after].map(|text| masked_lines(name, text));
+    let [masked_old, masked_new] = [before, after].map(|text| mask::lines(name.as_ref(), text));
     let mut out = String::new();
     for hunk in diff.unified_diff().context_radius(CONTEXT).iter_hunks() {
         if out.is_empty() {
@@ -72,7 +27,7 @@ pub fn unified(name: &str, before: &str, after: &str) -> String {
             let old = change.old_index().map(|at| &masked_old[at]);
             let new = change.new_index().map(|at| &masked_new[at]);
             // A line may be a secret in only one of the two texts.
-            let shown = old.into_iter().chain(new).max_by_key(|line| line.contains("***"));
+            let shown = old.into_iter().chain(new).max_by_key(|line| line.contains(MASK));
             let sign = match change.tag() {
                 ChangeTag::Equal => ' ',
                 ChangeTag::Delete => '-',

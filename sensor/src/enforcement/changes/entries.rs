@@ -17,8 +17,9 @@ use super::{
     delayed::{DELAY, Delayed},
     findings::{WatchedFiles, either, is_unnamed},
     first_hashes::FirstHashes,
-    held, meaning, renames, settling,
+    meaning, renames, settling,
     swap_files::SwapFiles,
+    unsettled,
     writes::Writes,
 };
 use crate::{
@@ -36,15 +37,15 @@ use crate::{
 
 pub struct Changes<T: Tree> {
     pub files: WatchedFiles<T>,
-    pub writes: Writes,
-    pub first_hashes: FirstHashes,
+    pub(super) writes: Writes,
+    pub(super) first_hashes: FirstHashes,
     swap_files: SwapFiles,
     /// Paths that were found in a new directory, made before it was marked. An event that names
     /// their creator may yet come. Each has the directory's creator.
     found: Delayed<Arc<Path>, Option<Actor>>,
     catch_up: CatchUp,
     /// Set whenever findings have gone out.
-    pub has_reported: bool,
+    has_reported: bool,
 }
 
 impl<T: Tree> Changes<T> {
@@ -63,15 +64,15 @@ impl<T: Tree> Changes<T> {
     /// When something that waits is to be reported.
     pub fn due(&self) -> Option<Instant> {
         let delayed = self.writes.report_at().into_iter().chain(self.found.due()).min();
-        let delayed = delayed.map(|at| at + self.patience());
-        let times = [delayed, self.writes.look_at(), self.held_due(), self.swap_files_due()];
+        let delayed = delayed.map(|at| at + self.extra_wait());
+        let times = [delayed, self.writes.look_at(), self.unsettled_due(), self.swap_files_due()];
         times.into_iter().flatten().min()
     }
 
     /// How much longer a finding waits for the event that would complete it. That event may be among those
     /// that the watcher has yet to take.
-    fn patience(&self) -> Duration {
-        if self.files.coverage.guard.inbox.is_empty() { Duration::ZERO } else { held::LONGEST }
+    fn extra_wait(&self) -> Duration {
+        if self.files.guard().inbox.is_empty() { Duration::ZERO } else { unsettled::LONGEST }
     }
 
     /// Whether a change that was taken by this time still waits for the event that would complete it.
@@ -79,13 +80,13 @@ impl<T: Tree> Changes<T> {
         self.found.has_any_due_by(taken + DELAY) || self.writes.has_any_to_report_by(taken + DELAY)
     }
 
-    fn held_due(&self) -> Option<Instant> {
-        self.files.held.due(!self.files.coverage.guard.inbox.is_empty())
+    fn unsettled_due(&self) -> Option<Instant> {
+        self.files.unsettled.due(!self.files.guard().inbox.is_empty())
     }
 
     /// The look for ended editors waits for the held findings, which may tell of their swap files.
     fn swap_files_due(&self) -> Option<Instant> {
-        self.swap_files.due.filter(|_| self.files.held.is_empty())
+        self.swap_files.due.filter(|_| self.files.unsettled.is_empty())
     }
 
     fn finish_due(&mut self, latest: Instant) {
@@ -98,10 +99,10 @@ impl<T: Tree> Changes<T> {
     pub fn report_due(&mut self, now: Moment) {
         self.files.now = now;
         let now = now.instant;
-        self.finish_due(now - self.patience());
+        self.finish_due(now - self.extra_wait());
         self.writes.check_closed(&mut self.files, now);
         self.writes.recheck_due(&mut self.files);
-        if self.held_due().is_some_and(|at| at <= now) {
+        if self.unsettled_due().is_some_and(|at| at <= now) {
             self.settle();
         }
         if self.swap_files_due().is_some_and(|at| at <= now) {
@@ -121,7 +122,7 @@ impl<T: Tree> Changes<T> {
     }
 
     fn settle(&mut self) {
-        self.has_reported |= !self.files.held.is_empty();
+        self.has_reported |= !self.files.unsettled.is_empty();
         settling::settle(&mut self.files, &mut self.swap_files);
     }
 
@@ -164,7 +165,7 @@ impl<T: Tree> Changes<T> {
     pub fn take(&mut self, change: &Change, now: Moment) {
         self.files.now = now;
         let has = |bits| change.mask & bits != 0;
-        self.catch_up.needs_scan |= self.files.hurrying;
+        self.catch_up.needs_scan |= self.files.is_overloaded;
         let paths = self.paths_of(change.entry.as_ref());
         let named = paths.iter().filter_map(|path| self.files.coverage.index.id_at(path));
         named.chain(change.file).for_each(|id| self.writes.explained(id));
@@ -208,14 +209,14 @@ impl<T: Tree> Changes<T> {
         {
             self.writes.file_ended(&mut self.files, id);
         }
-        if self.files.held.is_full() {
+        if self.files.unsettled.is_full() {
             self.settle();
         }
     }
 
     /// Marks what has appeared at a path. In a storm, files are left for later.
     fn mark_new(&mut self, path: &Path, directory: bool) -> Vec<Arc<Path>> {
-        if !directory && self.files.hurrying {
+        if !directory && self.files.is_overloaded {
             self.catch_up.needs_scan = true;
         } else if self.files.coverage.needs.concerns(path, FileType::Unknown) {
             return scan::under(&mut self.files.coverage, path);
@@ -244,7 +245,7 @@ impl<T: Tree> Changes<T> {
         let coverage = &self.files.coverage;
         if !directory
             && finding.kind == Kind::Created
-            && !self.files.hurrying
+            && !self.files.is_overloaded
             && let Some((_, now)) = coverage.tree.peek(path)
         {
             finding.kind = meaning::of_creation(change.mask, now.kind, now.links);
@@ -272,8 +273,8 @@ impl<T: Tree> Changes<T> {
         let target = file.target;
         paths.iter().for_each(|path| moves::prefer_name(&mut self.files.coverage, target.id, path));
         let has_attributes = change.mask & mask::ATTRIB != 0;
-        // inotify tells both the directory and the file, and the file hears of more.
-        if target.inotify && change.entry.is_some() && has_attributes {
+        // Of the two events, the file's own comes for more kinds of change.
+        if target.repeats_attributes() && change.entry.is_some() && has_attributes {
             return;
         }
         self.writes.take(&mut self.files, change.mask & mask::MODIFY, target.id, actor);
@@ -293,10 +294,10 @@ impl<T: Tree> Changes<T> {
         if change.mask & mask::ATTRIB == 0 {
             return;
         }
-        // inotify tells a watched directory of itself, with no entry.
+        // Such a directory has an event of its own, with no entry.
         let coverage = &self.files.coverage;
         let tells_of_itself =
-            |node: &&Node| node.target.inotify && node.wants.contains(Wants::WRITES);
+            |node: &&Node| node.target.repeats_attributes() && node.wants.contains(Wants::WRITES);
         match change.file.and_then(|id| coverage.index.get(id)).filter(tells_of_itself) {
             Some(node) if coverage.open(node.target.id).is_some() => {
                 let paths = Vec::from_iter(node.paths.iter().map(|path| path.to_path_buf()));
@@ -426,7 +427,7 @@ impl<T: Tree> Changes<T> {
         // First the marks that its new place needs, so that none is taken off in between.
         self.mark_new(to, directory);
         let coverage = &mut self.files.coverage;
-        if self.files.hurrying && !directory {
+        if self.files.is_overloaded && !directory {
             coverage.tree.unignore_file(to);
         }
         if let Some(from) = from {
@@ -441,6 +442,45 @@ impl<T: Tree> Changes<T> {
             }
             coverage.publish(id);
         }
+    }
+
+    /// Takes a write or a close whose process has come by itself.
+    pub fn take_write(&mut self, events: u64, id: FileId, actor: Option<&Actor>) {
+        self.writes.take(&mut self.files, events, id, actor);
+    }
+
+    /// Hashes the files that have just been marked, or leaves them to [`hash_next`](Self::hash_next).
+    pub fn begin_hashing(&mut self, new: &[Arc<Path>]) {
+        self.first_hashes.begin(&mut self.files.coverage, new);
+        self.first_hashes.renew_copies(&mut self.files.coverage);
+    }
+
+    pub fn has_files_to_hash(&self) -> bool {
+        self.first_hashes.has_work()
+    }
+
+    pub fn hash_next(&mut self) {
+        self.first_hashes.take_next(&mut self.files.coverage);
+    }
+
+    /// Looks for the changes to files that were marked only after the workload was let go.
+    pub fn check_marked_late(&mut self, late: &[Arc<Path>]) {
+        self.writes.look_for_unexplained(&self.files, late);
+    }
+
+    /// Begins the regular looks for writes that raise no event, under a new plan.
+    pub fn begin_rechecks(&mut self, now: Moment) {
+        self.writes.rechecks.begin(now);
+    }
+
+    /// Whether findings have gone out since the last call.
+    pub fn take_has_reported(&mut self) -> bool {
+        std::mem::take(&mut self.has_reported)
+    }
+
+    /// Whether every change that is known has been reported.
+    pub fn is_settled(&self) -> bool {
+        self.files.unsettled.is_empty() && !self.is_behind()
     }
 
     pub fn is_behind(&self) -> bool {

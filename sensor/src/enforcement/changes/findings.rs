@@ -3,17 +3,19 @@
 use std::{path::Path, sync::Arc};
 
 use sensor_common::ProcessRecord;
-use sensor_kernel::{clock::Moment, file::FileId};
-use sensor_policy::{Layer, Name, Ruling, is_package_database};
+use sensor_kernel::{clock::Moment, file::FileId, root::Root};
+use sensor_policy::{Layer, Name, Plan, Ruling, is_package_database};
 
-use super::{budget::HashBudget, held::Held};
+use super::{budget::HashBudget, unsettled::Unsettled};
 use crate::{
     enforcement::{
-        coverage::{Content, Coverage, Tree, moves::Carried},
+        coverage::{Content, Coverage, Disk, Tree, moves::Carried},
+        guard::Guard,
         programs::{Executable, Executables, Requester},
         provenance::Reading,
     },
     reporting::incident::{Actor, FileState, Finding, Kind},
+    workload::Workload,
 };
 
 /// The engine writes these into a running container.
@@ -26,10 +28,10 @@ pub struct WatchedFiles<T: Tree> {
     /// The time of the step that is being taken. Whoever asks for a step gives its time.
     pub now: Moment,
     /// So much waits that changes are only reported: no file is marked or hashed.
-    pub hurrying: bool,
+    pub is_overloaded: bool,
     pub hash_budget: HashBudget,
     /// The changes that are not reported yet, as they may be part of a save.
-    pub held: Held,
+    pub unsettled: Unsettled,
     pub report: Box<dyn Fn(Finding) + Send>,
     /// Lists the workload's processes.
     pub running: Box<dyn Fn() -> Vec<ProcessRecord> + Send>,
@@ -59,7 +61,25 @@ pub(super) fn either(
     }
 }
 
+impl WatchedFiles<Disk> {
+    pub fn root(&self) -> &Root {
+        &self.coverage.tree.root
+    }
+}
+
 impl<T: Tree> WatchedFiles<T> {
+    pub fn guard(&self) -> &Guard {
+        &self.coverage.guard
+    }
+
+    pub fn workload(&self) -> &Arc<Workload> {
+        self.coverage.workload()
+    }
+
+    pub fn plan(&self) -> &Arc<Plan> {
+        self.coverage.plan()
+    }
+
     /// A finding about the entry at a real path, if a rule covers it there.
     pub(super) fn about_path(
         &self,
@@ -98,7 +118,7 @@ impl<T: Tree> WatchedFiles<T> {
         names: &[Name<impl AsRef<Path>>],
         actor: Option<&Actor>,
     ) -> Option<Finding> {
-        let mut deciding = self.coverage.needs.plan.deciding(names);
+        let mut deciding = self.plan().deciding(names);
         deciding.find_map(|(ruling, name)| self.finding(kind, ruling, name, actor))
     }
 
@@ -117,7 +137,7 @@ impl<T: Tree> WatchedFiles<T> {
 
     /// Whether the workload's rules bind this actor.
     fn is_own(&self, actor: &Actor) -> bool {
-        let own = &self.coverage.guard.workload;
+        let own = self.workload();
         actor.workload.as_ref().map_or(own.is_host(), |workload| workload.cgroup == own.cgroup)
     }
 
@@ -129,7 +149,7 @@ impl<T: Tree> WatchedFiles<T> {
         actor: Option<&Actor>,
     ) -> Option<Finding> {
         let rule = ruling.rule();
-        let workload = &self.coverage.guard.workload;
+        let workload = self.workload();
         let mut is_program_new = false;
         let mut installs = is_package_database(name);
         match actor {
@@ -159,7 +179,7 @@ impl<T: Tree> WatchedFiles<T> {
             actor: actor.cloned(),
             is_program_new,
             path: name.to_owned(),
-            ..Finding::new(workload, self.coverage.needs.plan.mode, kind, self.now.wall)
+            ..Finding::new(workload, self.plan().mode, kind, self.now.wall)
         })
     }
 
@@ -174,15 +194,11 @@ impl<T: Tree> WatchedFiles<T> {
                 .iter()
                 .any(|it| Executable::known(&self.executables, &it.program).is(application))
         };
-        self.coverage
-            .needs
-            .plan
-            .deciding(names)
-            .all(|(ruling, _)| ruling.ignore_changes_by().any(runs))
+        self.plan().deciding(names).all(|(ruling, _)| ruling.ignore_changes_by().any(runs))
     }
 
     pub(super) fn report(&mut self, finding: Option<Finding>) {
-        finding.into_iter().for_each(|finding| self.held.add(finding, self.now.instant));
+        finding.into_iter().for_each(|finding| self.unsettled.add(finding, self.now.instant));
     }
 
     /// Reports the creation of something that a scan has found.
@@ -192,12 +208,12 @@ impl<T: Tree> WatchedFiles<T> {
         self.report(finding.map(|finding| Finding { directory, ..finding }));
     }
 
-    /// A file's size and times as they are now. `None` in a hurry.
+    /// A file's size and times as they are now. `None` under overload.
     pub(super) fn glance(&self, id: FileId) -> Option<Content> {
-        (!self.hurrying).then(|| self.coverage.open(id))?.map(|(_, now)| Content::unread(&now))
+        (!self.is_overloaded).then(|| self.coverage.open(id))?.map(|(_, now)| Content::unread(&now))
     }
 
-    /// A file as it is now, with its hash. `None` in a hurry, or if the budget does not allow that.
+    /// A file as it is now, with its hash. `None` under overload, or if the budget does not allow that.
     pub(super) fn hashed(&mut self, id: FileId) -> Option<Content> {
         let size = self.glance(id)?.size;
         self.hash_budget.take(size, self.now.instant).then(|| self.coverage.read(id))?

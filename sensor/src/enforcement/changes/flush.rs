@@ -17,7 +17,7 @@ pub enum Flush {
     /// For the changes that were taken by this time to become findings.
     Delayed(Instant),
     /// For the findings that were held by this time to be reported.
-    Held(Instant),
+    Unsettled(Instant),
 }
 
 impl Flush {
@@ -29,10 +29,10 @@ impl Flush {
     /// Moves on as far as it can. True once all is reported.
     pub fn advance(&mut self, changes: &mut Changes<impl Tree>) -> bool {
         if matches!(*self, Self::Delayed(taken) if !changes.has_delayed_from(taken)) {
-            *self = Self::Held(changes.files.now.instant);
+            *self = Self::Unsettled(changes.files.now.instant);
         }
-        let Self::Held(by) = *self else { return false };
-        match changes.files.held.since() {
+        let Self::Unsettled(by) = *self else { return false };
+        match changes.files.unsettled.since() {
             Some(since) => by < since,
             None => {
                 changes.report_abandoned_swap_files();

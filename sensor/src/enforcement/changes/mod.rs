@@ -14,7 +14,6 @@ mod entries;
 mod findings;
 mod first_hashes;
 mod flush;
-mod held;
 mod meaning;
 mod rechecks;
 mod renames;
@@ -23,9 +22,11 @@ mod settling;
 mod swap_files;
 #[cfg(test)]
 mod tests;
+mod unsettled;
 mod versions;
 mod writes;
 
 pub use self::{
-    budget::HashBudget, entries::Changes, findings::WatchedFiles, flush::Flush, held::Held,
+    budget::HashBudget, entries::Changes, findings::WatchedFiles, flush::Flush,
+    unsettled::Unsettled,
 };

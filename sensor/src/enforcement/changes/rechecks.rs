@@ -10,13 +10,14 @@ use std::{
     time::{Duration, Instant, SystemTime},
 };
 
+use sensor_backoff::Backoff;
 use sensor_kernel::{clock::Moment, file::FileId};
 
 use super::{delayed::Delayed, findings::WatchedFiles};
 use crate::enforcement::coverage::{Content, Coverage, Node, Tree};
 
-/// The pauses after a close begin with the first, and double up to the second.
-const FIRST_PAUSE: Duration = Duration::from_secs(1);
+/// The pauses between the looks at a file after its close.
+const PAUSES: Backoff = Backoff::doubling(Duration::from_secs(1), LONGEST_PAUSE);
 const LONGEST_PAUSE: Duration = Duration::from_secs(60);
 /// The pause between two looks at all files grows with their number, from the second.
 const PAUSE_PER_FILE: Duration = Duration::from_millis(500);
@@ -29,8 +30,8 @@ const MAX_REHASHED: u64 = 64 << 10;
 
 #[derive(Default)]
 pub struct Rechecks {
-    /// The files that may still be mapped, each with its last pause.
-    followed: Delayed<FileId, Duration>,
+    /// The files that may still be mapped, each with its further pauses.
+    followed: Delayed<FileId, Option<Backoff>>,
     /// Those that are no longer followed, and are looked at with the files of custom rules.
     once_written: HashSet<FileId>,
     next_round: Option<Instant>,
@@ -68,10 +69,15 @@ impl Rechecks {
         self.round = None;
     }
 
+    fn look_again(&mut self, id: FileId, mut pauses: Backoff, now: Moment) {
+        let at = now.instant + pauses.next_pause();
+        *self.followed.add(id, at) = Some(pauses);
+    }
+
     pub fn follow(&mut self, id: FileId, now: Moment) {
         if self.followed.count() < MAX_FOLLOWED {
             self.followed.remove(&id);
-            *self.followed.add(id, now.instant + FIRST_PAUSE) = FIRST_PAUSE;
+            self.look_again(id, PAUSES, now);
         } else {
             self.leave_to_rounds(id, now);
         }
@@ -112,13 +118,12 @@ impl Rechecks {
         let unexplained =
             self.differing.take_due(now.instant).into_iter().map(|(id, ())| id).collect();
         let mut due = Vec::new();
-        for (id, pause) in self.followed.take_due(now.instant) {
+        for (id, pauses) in self.followed.take_due(now.instant) {
             let Some(node) = coverage.index.get(id) else { continue };
             due.push((node, true));
-            if 2 * pause < LONGEST_PAUSE {
-                *self.followed.add(id, now.instant + 2 * pause) = 2 * pause;
-            } else {
-                self.leave_to_rounds(id, now);
+            match pauses.filter(|it| !it.is_at_limit()) {
+                Some(pauses) => self.look_again(id, pauses, now),
+                None => self.leave_to_rounds(id, now),
             }
         }
         if self.next_round.take_if(|at| *at <= now.instant).is_some() {

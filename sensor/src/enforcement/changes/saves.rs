@@ -95,14 +95,14 @@ impl<'a> Run<'a> {
     }
 
     /// The files beside `path` that came and were deleted again.
-    fn strays_beside(&self, path: &Path) -> Vec<&'a Path> {
+    fn others_beside(&self, path: &Path) -> Vec<&'a Path> {
         let was_deleted = |history: &History| {
             history.0.last().is_some_and(|(at, _)| self.all[*at].kind == Kind::Deleted)
         };
-        let strays = self.histories.iter().filter(|(other, history)| {
+        let others = self.histories.iter().filter(|(other, history)| {
             history.is_temporary() && was_deleted(history) && other.parent() == path.parent()
         });
-        Some(Vec::from_iter(strays.map(|(other, _)| *other)))
+        Some(Vec::from_iter(others.map(|(other, _)| *other)))
             .filter(|it| it.len() <= MAX_TEMPORARY)
             .unwrap_or_default()
     }
@@ -165,7 +165,7 @@ impl<'a> Run<'a> {
         })
     }
 
-    /// inotify names the process only of a write.
+    /// On some file systems, only a write names its process.
     fn writer_of_draft(&self, history: &History) -> Option<crate::reporting::incident::Actor> {
         let mut steps = self.drafts(history).flat_map(|draft| &self.histories[draft].0);
         steps.find_map(|(at, _)| self.all[*at].actor.clone())
@@ -177,18 +177,18 @@ impl<'a> Run<'a> {
         for (path, history) in &self.histories {
             let steps = self.steps_of_save(path, history);
             let Some(mut save) = self.save(path, history, &steps) else { continue };
-            let strays = if directories.insert(path.parent()) {
-                self.strays_beside(path)
+            let others = if directories.insert(path.parent()) {
+                self.others_beside(path)
             } else {
                 Vec::new()
             };
             // Writes that follow each other with nothing else are several changes.
-            if strays.is_empty() && steps.iter().all(|at| self.all[*at].kind == Kind::Modified) {
+            if others.is_empty() && steps.iter().all(|at| self.all[*at].kind == Kind::Modified) {
                 continue;
             }
-            save.temporary = strays.iter().map(PathBuf::from).collect();
+            save.temporary = others.iter().map(PathBuf::from).collect();
             let helpers =
-                strays.into_iter().chain(self.drafts(history)).flat_map(|it| &self.histories[it].0);
+                others.into_iter().chain(self.drafts(history)).flat_map(|it| &self.histories[it].0);
             // What has another lasting path at its other end stays.
             let is_spent =
                 |at: &usize| effects(&self.all[*at]).all(|(it, _)| self.is_temporary(it));

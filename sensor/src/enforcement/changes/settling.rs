@@ -83,7 +83,7 @@ fn add_diff(finding: &mut Finding, is_new: bool) {
 pub fn report(files: &WatchedFiles<impl Tree>, findings: Vec<Finding>) {
     let mut created = HashSet::new();
     for mut finding in findings {
-        if shows_diffs(&files.coverage.needs.plan, &finding) {
+        if shows_diffs(files.plan(), &finding) {
             let is_new = created.remove(&finding.path);
             created.extend((finding.kind == Kind::Created).then(|| finding.path.clone()));
             add_diff(&mut finding, is_new);
@@ -95,9 +95,9 @@ pub fn report(files: &WatchedFiles<impl Tree>, findings: Vec<Finding>) {
     }
 }
 
-/// Reports all that is held.
+/// Reports all that is unsettled.
 pub fn settle(files: &mut WatchedFiles<impl Tree>, swap_files: &mut SwapFiles) {
-    let mut findings = swap_files.take_out(files.held.take(), files);
+    let mut findings = swap_files.take_out(files.unsettled.take(), files);
     versions::merge(files, &mut findings);
     describe_new_entries(files, &mut findings);
     forget_replaced(files, &findings);

@@ -196,7 +196,9 @@ impl Writes {
             };
             match closers {
                 Closers::Nobody => {}
-                _ if files.hurrying => *self.closes.gather(id, size, files.now.instant) = closers,
+                _ if files.is_overloaded => {
+                    *self.closes.gather(id, size, files.now.instant) = closers
+                }
                 // What has changed visibly has an event of its own, or is found by a recheck.
                 _ if self.open.get(&id).is_some() || untouched(files, id).is_none() => {}
                 // Its store, if it made one, must not be put down to the next program.
@@ -226,7 +228,7 @@ impl Writes {
         }
     }
 
-    /// The file that is or was at a path. inotify does not say which file that was.
+    /// The file that is or was at a path. Not every event says which file that was.
     pub fn node<'a>(
         &'a self,
         coverage: &'a Coverage<impl Tree>,
@@ -283,7 +285,7 @@ impl Writes {
     /// While events wait, any difference may have one.
     pub fn recheck_due(&mut self, files: &mut WatchedFiles<impl Tree>) {
         for id in self.rechecks.take_due(files) {
-            if self.open.get(&id).is_none() && files.coverage.guard.inbox.is_empty() {
+            if self.open.get(&id).is_none() && files.guard().inbox.is_empty() {
                 let finding = compare(files, id, None);
                 files.report(
                     finding.map(|it| Finding { detected: Some(Detected::ByRecheck), ..it }),

@@ -121,9 +121,9 @@ impl Disk {
                 *self.file_systems.entry(key).or_insert((file_system, by_handle))
             }
         };
-        let (id, inotify) = match handle {
-            Some(handle) if by_handle => (FileId::new(file_system.id, handle), false),
-            _ => (FileId::of_inode(attributes.inode), true),
+        let id = match handle {
+            Some(handle) if by_handle => Some(FileId::new(file_system.id, handle)),
+            _ => None,
         };
         let shape =
             if attributes.kind == FileType::Directory { Shape::Directory } else { Shape::File };
@@ -135,7 +135,7 @@ impl Disk {
             attributes,
             is_virtual: file_system.is_virtual(),
             identity: Identity::new(handle, &attributes, &self.guard.provenance),
-            target: Target { id, shape, inotify, remote },
+            target: Target::new(id, attributes.inode, shape, remote),
         })
     }
 }

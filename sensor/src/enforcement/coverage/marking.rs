@@ -3,7 +3,7 @@
 use std::{collections::HashSet, fmt, io, path::Path, sync::Arc};
 
 use sensor_kernel::file::{Attributes, FileId};
-use sensor_policy::Layer;
+use sensor_policy::{Layer, Plan};
 use sensor_text::paths::PathMap;
 use smallvec::SmallVec;
 
@@ -23,6 +23,7 @@ use crate::{
         names::{Aliases, Guarded},
     },
     reporting::incident::FileState,
+    workload::Workload,
 };
 
 /// How many more than [`MAX_FILES`] there may be for the base's blocking rules, which neither a large
@@ -57,6 +58,20 @@ impl<T: Tree> Coverage<T> {
             out_of_sight: HashSet::new(),
             gap: None,
         }
+    }
+
+    pub fn plan(&self) -> &Arc<Plan> {
+        &self.needs.plan
+    }
+
+    pub fn workload(&self) -> &Arc<Workload> {
+        &self.guard.workload
+    }
+
+    /// Frees the room that the first scan has left in its tables.
+    pub fn compact(&mut self) {
+        self.index.compact();
+        self.links.compact();
     }
 
     pub fn note_gap(&mut self, path: &Path, why: impl fmt::Display) {
@@ -152,7 +167,7 @@ impl<T: Tree> Coverage<T> {
                 content: Content::unread(&attributes),
                 permissions: self.tree.permissions(&found.file, &attributes),
                 permissions_seen: Some(attributes.changed),
-                may_hold_unmarked: !self
+                may_have_unmarked: !self
                     .guard
                     .provenance
                     .of_time(attributes.changed)
@@ -214,10 +229,10 @@ impl<T: Tree> Coverage<T> {
 
     /// Has a directory hear of its files' writes from now on. True if it did not before.
     pub fn hear_writes_in(&mut self, id: FileId) -> bool {
-        let Some(node) = self.index.get_mut(id).filter(|it| !it.may_hold_unmarked) else {
+        let Some(node) = self.index.get_mut(id).filter(|it| !it.may_have_unmarked) else {
             return false;
         };
-        node.may_hold_unmarked = true;
+        node.may_have_unmarked = true;
         if node.wants.contains(Wants::WRITES) {
             return false;
         }

@@ -1,7 +1,7 @@
 //! Which files, directories and mounts a workload's rules cover, and the marks that each needs.
 //!
-//! It reaches the kernel only through [`Tree`], so its tests run on a model. `ignoring` and
-//! `image_links` are about overlayfs itself, and work on the real [`Disk`] alone.
+//! It reaches the kernel only through [`Tree`], so its tests run on a model. `ignoring`, `image_links`
+//! and `opened` work on the real [`Disk`] alone.
 
 #![forbid(clippy::disallowed_methods)]
 
@@ -18,6 +18,7 @@ mod mounts;
 pub mod moves;
 mod needs;
 mod node;
+pub mod opened;
 pub mod replan;
 pub mod scan;
 mod tree;
@@ -28,6 +29,6 @@ pub use self::{
     disk::Disk,
     marking::Coverage,
     needs::Needs,
-    node::{Binding, Node},
+    node::Node,
     tree::Tree,
 };

@@ -392,7 +392,7 @@ impl Tree for Model {
         let (file, attributes) = self.peek(path).ok_or(ErrorKind::NotFound)?;
         let shape =
             if attributes.kind == FileType::Directory { Shape::Directory } else { Shape::File };
-        let target = Target { id: id(file), shape, inotify: false, remote: None };
+        let target = Target::new(Some(id(file)), attributes.inode, shape, None);
         Ok(Found {
             file,
             attributes,

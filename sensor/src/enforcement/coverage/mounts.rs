@@ -12,7 +12,7 @@ use super::{
     needs::Needs,
     tree::{Found, Tree},
 };
-use crate::enforcement::marks::{Shape, Target, Wants};
+use crate::enforcement::marks::{Target, Wants};
 
 struct MountMark {
     target: Target,
@@ -35,12 +35,8 @@ impl MountMarks {
         wants: Wants,
     ) -> io::Result<()> {
         let is_own = tree.is_on_own_overlay(directory.attributes.inode);
-        let target = Target {
-            id: FileId::of_mount(directory.attributes.mount),
-            shape: Shape::Mount(if is_own { Scope::FileSystem } else { Scope::Mount }),
-            inotify: false,
-            remote: directory.target.remote,
-        };
+        let scope = if is_own { Scope::FileSystem } else { Scope::Mount };
+        let target = Target::of_mount(directory.attributes.mount, scope, directory.target.remote);
         let new = || MountMark { target, wants: Wants::empty(), path: path.to_owned() };
         let mark = self.0.entry(target.id).or_insert_with(new);
         if mark.wants.contains(wants) {

@@ -40,10 +40,10 @@ impl Needs {
 
     /// A directory that hears of its files' writes slows their reads far more than their own marks
     /// do. So under the predefined rules alone it does so only while some may be unmarked.
-    fn of_directory(&self, path: &Path, may_hold_unmarked: bool) -> Wants {
+    fn of_directory(&self, path: &Path, may_have_unmarked: bool) -> Wants {
         let reach = self.reach(path);
         let hears_writes =
-            reach.custom_here || (reach.files_here && (may_hold_unmarked || self.starting));
+            reach.custom_here || (reach.files_here && (may_have_unmarked || self.starting));
         Wants::ENTRIES.when(reach.relevant)
             | Wants::WRITES.when(hears_writes)
             | self.for_opens().when(reach.opens_here)
@@ -57,7 +57,7 @@ impl Needs {
 
     pub fn of_node(&self, node: &Node) -> Wants {
         if node.is_directory() {
-            node.paths.iter().map(|path| self.of_directory(path, node.may_hold_unmarked)).collect()
+            node.paths.iter().map(|path| self.of_directory(path, node.may_have_unmarked)).collect()
         } else {
             node.bindings.iter().map(|binding| self.of_file_named(&binding.name)).collect()
         }

@@ -53,7 +53,7 @@ pub struct Details {
     pub permissions_seen: Option<i64>,
     /// It is a directory whose files may lack marks: it has gained an entry since the workload
     /// started, or holds a hard link of the image.
-    pub may_hold_unmarked: bool,
+    pub may_have_unmarked: bool,
     /// The file that was known at its newest path when it was found there. A scan can come upon a
     /// renamed file before the events that tell of it.
     pub replaced: Option<FileId>,

@@ -177,7 +177,7 @@ impl<'a, T: Tree> Scan<'a, T> {
         } else if coverage.index.id_at(path).is_none() {
             return Ok(());
         }
-        if reach.custom_below && reach.files_here && !found.target.inotify {
+        if reach.custom_below && reach.files_here && found.target.names_processes() {
             coverage.tree.ignore_closes_in(&found.file);
         }
 

@@ -17,7 +17,7 @@ use sensor_kernel::{
 use sensor_policy::Verdict;
 
 use super::{
-    lanes::Comparing,
+    comparing::Comparing,
     open::{Handles, Open},
 };
 use crate::{

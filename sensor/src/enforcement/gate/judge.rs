@@ -20,8 +20,8 @@ use sensor_policy::{Access, Verdict};
 
 use super::{
     allowed::Allowed,
+    comparing::Comparing,
     execs::{self, HasToCompare},
-    lanes::Comparing,
     open::{Handles, Open},
     outcome::{self, Facts, FileIs, Hint, Source},
 };
@@ -84,16 +84,21 @@ impl<'a> Gate<'a> {
         }
     }
 
-    fn leave_to_lane(&self, container: CgroupId, open: Open, decide: fn(&Gate<'_>, Open)) {
+    fn leave_to_comparing_thread(
+        &self,
+        container: CgroupId,
+        open: Open,
+        decide: fn(&Gate<'_>, Open),
+    ) {
         let (handles, source) = (self.handles.clone(), self.source);
         let job = move |comparing| decide(&Gate { comparing, ..Gate::new(&handles, source) }, open);
-        self.handles.lanes.run(container, Box::new(job));
+        self.handles.comparing_threads.run(container, Box::new(job));
     }
 
     pub fn decide_exec(&self, open: Open) {
         let decided = execs::decide(self.handles, self.group, &open, self.comparing_for(&open));
         if let Err(HasToCompare(container)) = decided {
-            self.leave_to_lane(container, open, |gate, open| gate.decide_exec(open));
+            self.leave_to_comparing_thread(container, open, |gate, open| gate.decide_exec(open));
         }
     }
 
@@ -139,7 +144,7 @@ impl<'a> Gate<'a> {
             && decision.attempt.judgement.verdict == Verdict::Deny
             && self.comparing_for(&open) == Comparing::Later
         {
-            self.leave_to_lane(guard.workload.cgroup, open, |gate, open| {
+            self.leave_to_comparing_thread(guard.workload.cgroup, open, |gate, open| {
                 gate.decide_with_retries(open, || {})
             });
             return None;

@@ -4,9 +4,9 @@
 //! first, and report afterwards through queues that drop rather than block.
 
 mod allowed;
+mod comparing;
 mod execs;
 mod judge;
-mod lanes;
 mod open;
 mod outcome;
 mod polling;

@@ -12,7 +12,7 @@ use sensor_kernel::{
     procfs::Proc,
 };
 
-use super::lanes::Lanes;
+use super::comparing::ComparingThreads;
 use crate::{
     enforcement::{guard::Openers, marks::Marks, observer::Mailbox, verdicts::RuleCounts},
     reporting::metrics::METRICS,
@@ -26,7 +26,7 @@ pub struct Handles {
     pub openers: Arc<Openers>,
     pub rule_counts: Arc<RuleCounts>,
     pub observer: Arc<Mailbox>,
-    pub lanes: Arc<Lanes>,
+    pub comparing_threads: Arc<ComparingThreads>,
 }
 
 pub struct Open {

@@ -228,7 +228,7 @@ mod tests {
             openers: Arc::new(Openers { own_pid: 0, ..Openers::new(tracker) }),
             rule_counts: Arc::default(),
             observer: Arc::new(Mailbox::new().unwrap()),
-            lanes: Arc::default(),
+            comparing_threads: Arc::default(),
         }
     }
 

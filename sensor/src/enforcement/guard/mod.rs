@@ -25,7 +25,7 @@ use tokio::sync::oneshot;
 pub use self::{
     openers::{Opener, Openers},
     probe::{Arrival, Probe, Receiver},
-    state::{Standing, State},
+    state::{Arming, State},
     table::Guards,
 };
 use crate::{
@@ -45,7 +45,7 @@ pub struct Guard {
     pub workload: Arc<Workload>,
     /// Where its processes are. The host has none, nor has a container that cannot be guarded.
     pub cgroup: Option<Cgroup>,
-    standing: Mutex<Standing>,
+    arming: Mutex<Arming>,
     /// Why some of its files are not covered.
     gap: Mutex<Option<String>>,
     pub provenance: Arc<Provenance>,
@@ -62,7 +62,7 @@ impl Guard {
             provenance: Arc::new(Provenance::new(workload.started)),
             workload: Arc::new(workload),
             cgroup,
-            standing: Mutex::new(Standing::Arming),
+            arming: Mutex::new(Arming::UnderWay),
             gap: Mutex::default(),
             rules: ArcSwap::from_pointee(Rules::unresolved(plan)),
             files: KnownFiles::default(),
@@ -87,20 +87,20 @@ impl Guard {
 
     /// The reason comes with `Partial` and `Unguarded`.
     pub fn state_and_reason(&self) -> (State, Option<String>) {
-        match (self.standing(), self.gap.lock().clone()) {
-            (Standing::Arming, _) => (State::Arming, None),
-            (Standing::Unguarded(reason), _) => (State::Unguarded, Some(reason)),
-            (Standing::Proved(_) | Standing::Host, None) => (State::Armed, None),
-            (Standing::Proved(_) | Standing::Host, gap) => (State::Partial, gap),
+        match (self.arming(), self.gap.lock().clone()) {
+            (Arming::UnderWay, _) => (State::Arming, None),
+            (Arming::Unguarded(reason), _) => (State::Unguarded, Some(reason)),
+            (Arming::Proved(_) | Arming::Host, None) => (State::Armed, None),
+            (Arming::Proved(_) | Arming::Host, gap) => (State::Partial, gap),
         }
     }
 
-    pub fn standing(&self) -> Standing {
-        self.standing.lock().clone()
+    pub fn arming(&self) -> Arming {
+        self.arming.lock().clone()
     }
 
-    pub fn set_standing(&self, standing: Standing) {
-        *self.standing.lock() = standing;
+    pub fn set_arming(&self, arming: Arming) {
+        *self.arming.lock() = arming;
     }
 
     /// True if that is a change.
@@ -176,7 +176,7 @@ impl Guard {
 
     /// `None` unless it is an armed container.
     pub fn prove(&self) -> Option<oneshot::Receiver<Vec<Proof>>> {
-        let Standing::Proved(first) = self.standing() else { return None };
+        let Arming::Proved(first) = self.arming() else { return None };
         Some(self.ask(|reply| Query::Prove(first, reply)))
     }
 }

@@ -21,8 +21,8 @@ impl State {
 
 /// What its life cycle has established about a workload.
 #[derive(Clone)]
-pub enum Standing {
-    Arming,
+pub enum Arming {
+    UnderWay,
     /// Its marks are in place, and this thread of its first process was attributed to it.
     Proved(Proc),
     /// The host's marks are in place. No process is attributed to the host.

@@ -7,7 +7,7 @@ use std::{ffi::OsStr, os::unix::ffi::OsStrExt as _, sync::Arc};
 
 use sensor_kernel::fanotify::mask;
 
-use super::messages::{Change, Entry};
+use super::input::{Change, Entry};
 
 const MAX_RUNS: usize = 256;
 const MAX_BYTES: usize = 32 << 20;

@@ -1,13 +1,12 @@
 //! How other threads reach a workload's watcher: what they tell it, and what they ask it.
 
 mod backlog;
-mod messages;
+mod input;
+mod query;
 mod queue;
 
 pub use self::{
-    messages::{
-        Change, Entry, Exec, ExplainError, Explanation, Input, Inside, Learning, Marked,
-        ObservedOpen, Proof, ProofOutcome, Query, Question, Undecided,
-    },
+    input::{Change, Entry, Exec, Input, ObservedOpen, Undecided},
+    query::{ExplainError, Explanation, Inside, Marked, Proof, ProofOutcome, Query, Question},
     queue::Inbox,
 };

@@ -16,7 +16,8 @@ use sensor_kernel::{descriptors, fanotify::mask};
 
 use super::{
     backlog::Backlog,
-    messages::{Change, Input, Query},
+    input::{Change, Input},
+    query::Query,
 };
 use crate::{
     enforcement::done::Done,

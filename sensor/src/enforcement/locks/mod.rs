@@ -130,7 +130,7 @@ impl Locks {
 
     /// Puts the files' plan in force. Whoever is allowed before and after is never refused.
     pub fn adopt(&mut self, files: &mut WatchedFiles<Disk>) {
-        let plan = Arc::clone(&files.coverage.needs.plan);
+        let plan = Arc::clone(files.plan());
         self.gap = None;
         let rulings = self.attach(&plan);
         let openers = Arc::clone(&self.openers);
@@ -179,7 +179,7 @@ impl Locks {
         let WatchedFiles { coverage, executables, .. } = files;
         Grantor {
             owner: self.owner,
-            workload: &coverage.guard.workload,
+            workload: coverage.workload(),
             executables,
             root: &coverage.tree.root,
         }
@@ -203,9 +203,8 @@ impl Locks {
         for ProcessRecord { header, program } in records {
             let executable = Executable::read(&files.executables, program, header.pid);
             let has_changed = !executable.came_from().is_untouched();
-            for (caller, bit) in self
-                .entries(&files.coverage.needs.plan)
-                .filter(|(it, _)| has_changed || !it.args.is_empty())
+            for (caller, bit) in
+                self.entries(files.plan()).filter(|(it, _)| has_changed || !it.args.is_empty())
             {
                 if executable.was_started_as(caller) {
                     grants.add_run(&self.grantor(files), caller, bit, program);
@@ -216,7 +215,7 @@ impl Locks {
     }
 
     fn grant_all(&mut self, lsm: &Lsm, files: &WatchedFiles<Disk>) {
-        let plan = &files.coverage.needs.plan;
+        let plan = files.plan();
         let cgroup = self.guard.cgroup.as_ref().filter(|_| plan.needs_grants);
         let running = cgroup.map(|it| self.openers.tracker.processes_in(it)).unwrap_or_default();
         let mut grants = self.runs(files, running.iter());

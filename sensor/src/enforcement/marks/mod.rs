@@ -18,7 +18,7 @@ use parking_lot::{Mutex, MutexGuard};
 use rustix::fs::{MemfdFlags, inotify::WatchFlags};
 use sensor_common::QUEUES;
 use sensor_kernel::{
-    fanotify::{Group, Scope, mask, ranked_groups},
+    fanotify::{Group, Rank, Scope, mask, ranked_groups},
     file::FileId,
     inotify::{self, Inotify},
 };
@@ -27,7 +27,7 @@ use smallvec::SmallVec;
 use self::target::Masks;
 pub use self::{
     inherited::Inherited,
-    target::{Shape, Target, Wants},
+    target::{ChangeEvents, Shape, Target, Wants},
 };
 use crate::enforcement::guard::Guard;
 
@@ -104,6 +104,18 @@ impl Marks {
         [&self.opens, &self.closes, self.changes.as_ref().unwrap_or(&self.opens)].map(Group::as_fd)
     }
 
+    /// Every group that only notifies, with its rank.
+    pub fn notifying(&self) -> impl Iterator<Item = (Rank, BorrowedFd<'_>)> {
+        let groups =
+            [&self.opens, &self.closes, &self.remote_opens].into_iter().chain(&self.changes);
+        groups.map(|it| (it.rank(), it.as_fd())).chain([(Rank::default(), self.inotify.as_fd())])
+    }
+
+    /// How changes are heard where a file system allows both ways.
+    pub fn change_events(&self) -> ChangeEvents {
+        if self.changes.is_some() { ChangeEvents::Fanotify } else { ChangeEvents::Inotify }
+    }
+
     /// Whether changes on this file's file system can be heard by handle.
     pub fn takes_handles(&self, file: BorrowedFd<'_>) -> bool {
         self.changes.as_ref().is_some_and(|changes| {
@@ -126,7 +138,8 @@ impl Marks {
             Some(_) => (&self.remote_gate, &self.remote_opens, None),
             None => (gate, &self.opens, Some(&self.closes)),
         };
-        let changes = if target.inotify { None } else { self.changes.as_ref() };
+        let changes =
+            if target.events == ChangeEvents::Inotify { None } else { self.changes.as_ref() };
         [
             (Some(gate), masks.gate),
             (Some(opens), masks.opens),
@@ -165,7 +178,7 @@ impl Marks {
             None => claims.push((Arc::clone(guard), wants)),
         }
         let mut outcome = Ok(());
-        if target.inotify && !matches!(target.shape, Shape::Mount(_)) {
+        if target.events == ChangeEvents::Inotify {
             let entries = WatchFlags::CREATE
                 | WatchFlags::DELETE
                 | WatchFlags::MOVED_FROM

@@ -6,8 +6,9 @@ use std::num::NonZeroU32;
 
 use sensor_kernel::{
     fanotify::{Scope, mask},
-    file::FileId,
+    file::{FileId, Inode},
 };
+use serde::Serialize;
 
 bitflags::bitflags! {
     /// What is to be heard of a file, or of the files of a directory or mount.
@@ -32,13 +33,21 @@ pub enum Shape {
     Mount(Scope),
 }
 
+/// How changes are heard. fanotify needs a file system that has file handles.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "lowercase")]
+pub enum ChangeEvents {
+    #[default]
+    Fanotify,
+    Inotify,
+}
+
 /// Something that takes marks.
 #[derive(Clone, Copy, Debug)]
 pub struct Target {
     pub id: FileId,
     pub shape: Shape,
-    /// Its changes are heard through inotify.
-    pub inotify: bool,
+    pub(super) events: ChangeEvents,
     /// Its device, if its file system may hang.
     pub remote: Option<NonZeroU32>,
 }
@@ -53,6 +62,32 @@ pub struct Masks {
 }
 
 impl Target {
+    /// `handle` is its id, if its file system tells of changes by handle.
+    pub fn new(
+        handle: Option<FileId>,
+        inode: Inode,
+        shape: Shape,
+        remote: Option<NonZeroU32>,
+    ) -> Self {
+        let events = if handle.is_some() { ChangeEvents::Fanotify } else { ChangeEvents::Inotify };
+        Self { id: handle.unwrap_or(FileId::of_inode(inode)), shape, events, remote }
+    }
+
+    pub fn of_mount(mount: u64, scope: Scope, remote: Option<NonZeroU32>) -> Self {
+        let id = FileId::of_mount(mount);
+        Self { id, shape: Shape::Mount(scope), events: ChangeEvents::default(), remote }
+    }
+
+    /// Whether a change of its attributes comes twice: as its own event, and as one of its directory's entries.
+    pub fn repeats_attributes(self) -> bool {
+        self.events == ChangeEvents::Inotify
+    }
+
+    /// Whether the events of its entries say which process has caused them.
+    pub fn names_processes(self) -> bool {
+        self.events == ChangeEvents::Fanotify
+    }
+
     pub fn masks(self, wants: Wants) -> Masks {
         let when = |want, bits| if wants.contains(want) { bits } else { 0 };
         let writes = when(Wants::WRITES, mask::MODIFY | mask::CLOSE_WRITE);
@@ -60,7 +95,7 @@ impl Target {
             gate: when(Wants::GATE, mask::OPEN_PERM),
             // inotify names no process, so the writer is heard here.
             opens: when(Wants::OPENS, mask::OPEN | mask::CLOSE_WRITE)
-                | if self.inotify { writes } else { 0 },
+                | if self.events == ChangeEvents::Inotify { writes } else { 0 },
             closes: 0,
             changes: writes | when(Wants::WRITES, mask::ATTRIB),
         };
@@ -97,7 +132,8 @@ mod tests {
     const SHAPES: [Shape; 3] = [Shape::File, Shape::Directory, Shape::Mount(Scope::Mount)];
 
     fn masks(shape: Shape, wants: Wants) -> Masks {
-        Target { id: FileId::of_mount(1), shape, inotify: false, remote: None }.masks(wants)
+        Target { id: FileId::of_mount(1), shape, events: ChangeEvents::default(), remote: None }
+            .masks(wants)
     }
 
     #[test]

@@ -44,7 +44,7 @@ pub enum Hint {
 }
 
 /// How a notification shows an attempt, if it shows one. `events` may have both an open and its close.
-fn sighting(events: u64, behavior: Behavior, verdict: Verdict) -> Option<Seen> {
+fn how_seen(events: u64, behavior: Behavior, verdict: Verdict) -> Option<Seen> {
     if events & mask::OPEN != 0 {
         return Some(Seen::Afterwards);
     }
@@ -247,7 +247,7 @@ impl Opens {
         let is_provisional = matches!(decided, Decided::Provisional(_));
         if let Some(Decision { attempt, .. }) = decided.accept()
             && let Judgement { verdict, rule } = attempt.judgement
-            && let Some(seen) = sighting(events, rule.behavior, verdict)
+            && let Some(seen) = how_seen(events, rule.behavior, verdict)
         {
             if verdict == Verdict::Learn {
                 for ruling in rules.taught_by(&opened.names, requester(&actor), access) {
@@ -289,7 +289,7 @@ mod tests {
             (mask::MODIFY, Behavior::BlockWrite, Verdict::Violate, None),
         ] {
             assert_eq!(
-                sighting(events, behavior, verdict),
+                how_seen(events, behavior, verdict),
                 expected,
                 "{events:#x} {behavior:?} {verdict:?}"
             );

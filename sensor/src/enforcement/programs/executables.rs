@@ -119,6 +119,11 @@ impl Executables {
         }
     }
 
+    /// Notes when the container was let go, in nanoseconds since boot.
+    pub fn note_release(&mut self, at: u64) {
+        self.callers.began = at;
+    }
+
     fn is_untouched(&self, changed: i64) -> bool {
         self.provenance.of_time(changed).is_untouched()
     }

@@ -47,14 +47,14 @@ pub fn counts(seen: Seen, mode: Mode, verdict: Verdict) -> Counts {
     if seen == Seen::Waiting && verdict == Verdict::Deny {
         return Counts { denied: 1, ..Counts::default() };
     }
-    let is_first_sight = match seen {
+    let is_first_time = match seen {
         Seen::Waiting => true,
         // In Protect it has waited first.
         Seen::Afterwards => mode != Mode::Protect,
         Seen::Again => false,
     };
     Counts {
-        allowed: is_first_sight.into(),
+        allowed: is_first_time.into(),
         denied: 0,
         violations: (verdict >= Verdict::Violate).into(),
     }
@@ -66,7 +66,7 @@ mod tests {
 
     #[test]
     fn an_attempt_counts_once_however_often_it_is_seen() {
-        for (mode, sightings, expected) in [
+        for (mode, times_seen, expected) in [
             (Protect, &[(Waiting, Allow), (Afterwards, Allow)][..], [1, 0, 0]),
             (Protect, &[(Waiting, Deny)], [0, 1, 0]),
             // The gate has allowed the loader, and eBPF shows which program that has run.
@@ -76,11 +76,11 @@ mod tests {
             (Monitor, &[(Waiting, Violate)], [1, 0, 1]),
             (Discover, &[(Afterwards, Learn), (Again, Learn)], [1, 0, 0]),
         ] {
-            let each = sightings.iter().map(|(seen, verdict)| counts(*seen, mode, *verdict));
+            let each = times_seen.iter().map(|(seen, verdict)| counts(*seen, mode, *verdict));
             let sum = each.fold([0; 3], |[allowed, denied, violations], it| {
                 [allowed + it.allowed, denied + it.denied, violations + it.violations]
             });
-            assert_eq!(sum, expected, "{mode:?} {sightings:?}");
+            assert_eq!(sum, expected, "{mode:?} {times_seen:?}");
         }
     }
 }

@@ -142,12 +142,12 @@ impl BaselineStore {
 }
 
 /// One watcher's part.
-pub struct BaselineKeeper {
+pub struct WorkloadBaseline {
     store: Arc<BaselineStore>,
     pub times: BaselineTimes,
 }
 
-impl BaselineKeeper {
+impl WorkloadBaseline {
     pub fn new(store: Arc<BaselineStore>) -> Self {
         Self { store, times: BaselineTimes::default() }
     }
@@ -155,7 +155,7 @@ impl BaselineKeeper {
     /// Reports what has changed since an earlier sensor stored this workload's baseline.
     pub fn report_differences(&self, files: &mut WatchedFiles<Disk>, running: &[ProcessRecord]) {
         let (reply, answer) = bounded(1);
-        let workload = Arc::clone(&files.coverage.guard.workload);
+        let workload = Arc::clone(files.workload());
         let _ = self.store.jobs.send(Job::Load(key_of(&workload), reply));
         match answer.recv_timeout(LOAD_TIMEOUT) {
             Ok(Some((stored, saved))) => {
@@ -173,7 +173,7 @@ impl BaselineKeeper {
     pub fn store(&mut self, files: &mut WatchedFiles<Disk>) {
         let began = Instant::now();
         let taken = (baseline::take(&mut files.coverage), system::wall_now());
-        self.store.write(&files.coverage.guard.workload, Some(taken));
+        self.store.write(files.workload(), Some(taken));
         self.times.note_stored(began, began.elapsed());
     }
 

@@ -22,6 +22,7 @@ use sensor_policy::{Mode, Plan};
 use crate::{
     enforcement::{
         coverage::Disk,
+        features::KernelFeatures,
         provenance::{Provenance, Reading},
         verdicts::Drift,
     },
@@ -62,9 +63,15 @@ fn places<'a>(disk: &'a Disk, mounts: &'a [Mount]) -> impl Iterator<Item = Place
 
 impl DriftMarks {
     /// Puts on or takes off the marks for a plan, and gives what its verdicts need.
-    pub fn adopt(&mut self, disk: &Disk, tracker: &Tracker, plan: &Plan) -> Drift {
+    pub fn adopt(
+        &mut self,
+        disk: &Disk,
+        features: KernelFeatures,
+        tracker: &Tracker,
+        plan: &Plan,
+    ) -> Drift {
         let are_wanted = plan.mode == Mode::Protect && plan.cares_for_drift();
-        self.gap = (plan.cares_for_drift() && tracker.tables.is_none()).then(|| {
+        self.gap = (plan.cares_for_drift() && !features.has_ebpf()).then(|| {
             let lost = if are_wanted {
                 "a memfd or the loader runs a new program unseen"
             } else {

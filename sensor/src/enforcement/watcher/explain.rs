@@ -36,8 +36,8 @@ pub fn explain(
     }
     let names = names_at(&files.coverage, path.as_ref())?;
     let (program, executable) = program(files, question)?;
-    let rules = files.coverage.guard.rules.load();
-    let user = || files.coverage.guard.workload.start.users.outside(*uid);
+    let rules = files.guard().rules.load();
+    let user = || files.workload().start.users.outside(*uid);
     let requester = Requester {
         program: &program,
         process: Proc(0),
@@ -49,12 +49,8 @@ pub fn explain(
     if *access == Access::Exec
         && decision.as_ref().is_none_or(|it| it.attempt.judgement.verdict != Verdict::Deny)
     {
-        let (real, is_new) = drift::look_at(
-            &files.coverage.tree.root,
-            &files.coverage.guard.provenance,
-            path.as_ref(),
-            None,
-        );
+        let (real, is_new) =
+            drift::look_at(files.root(), &files.guard().provenance, path.as_ref(), None);
         let drifted = rules.decide_exec(rules.plan.mode, Some(&real), requester).accept();
         let drifted = drifted.filter(|_| is_new).map(|it| it.judgement);
         let is_stricter = |it: &Judgement<'_>| {
@@ -89,7 +85,7 @@ fn program(
     Question { application, args, origin, .. }: &Question,
 ) -> Result<(Program, PathBuf), ExplainError> {
     let found = candidates(application).find_map(|path| {
-        let fd = files.coverage.tree.root.resolve(&path).ok()?;
+        let fd = files.root().resolve(&path).ok()?;
         let file =
             file::attributes(fd.as_fd()).ok().filter(|it| it.kind == FileType::RegularFile)?;
         Some((file::opened_path(fd.as_fd(), &file)?, file))
@@ -99,9 +95,9 @@ fn program(
     let called = application.rsplit('/').next().unwrap_or_default();
     let words = [called].into_iter().chain(args.iter().map(String::as_str));
     let line: String = words.flat_map(|word| [word, "\0"]).collect();
-    let start = &files.coverage.guard.workload.start;
+    let start = &files.workload().start;
     workload::set_exec(&mut program, line.as_bytes(), start.directory.as_deref());
-    let root = file::attributes(files.coverage.tree.root.fd());
+    let root = file::attributes(files.root().fd());
     program.root_mount = root.map_or(0, |root| root.mount as u32);
     program.entry_born = start.born;
     program.entry_pid = if *origin == ProcessOrigin::Entrypoint { start.pid } else { 0 };
@@ -115,7 +111,7 @@ fn names_at(coverage: &Coverage<Disk>, path: &Path) -> Result<Names, ExplainErro
         Ok(fd) if file::FileSystem::of(fd.as_fd()).is_ok_and(|it| it.is_virtual()) => {
             Ok(Names::new())
         }
-        Ok(fd) => match coverage.guard.look_up(&coverage.needs.plan, fd.as_fd()) {
+        Ok(fd) => match coverage.guard.look_up(coverage.plan(), fd.as_fd()) {
             Some(opened) => Ok(opened.names),
             None => Err(ExplainError::NotRegular(path.to_owned())),
         },
@@ -133,7 +129,7 @@ fn reason(files: &WatchedFiles<Disk>, decision: &Decision<'_>, requester: Reques
     let executable = Executable::of(&files.executables, requester);
     let Decision { attempt: Attempt { judgement, .. }, ruling } = decision;
     let rule = judgement.rule;
-    let plan = &files.coverage.needs.plan;
+    let plan = files.plan();
     let number = rule.number;
     let mut for_it = ruling.callers().iter().filter(|it| executable.is(&it.application));
     let near = for_it

@@ -4,6 +4,7 @@ use sensor_policy::{Learn, Plan};
 
 use crate::{
     enforcement::{
+        features::KernelFeatures,
         guard::Guard,
         programs::{Executable, Executables},
     },
@@ -13,12 +14,13 @@ use crate::{
 
 fn missing(
     guard: &Guard,
+    features: KernelFeatures,
     tracker: &Tracker,
     plan: &Plan,
     executables: &Executables,
 ) -> Option<String> {
     let asking = || plan.callers().filter(|caller| caller.needs_ebpf());
-    if tracker.tables.is_none() {
+    if !features.has_ebpf() {
         let mut rules = plan.rulings().iter().flat_map(|ruling| ruling.rules());
         let learns = rules.any(|rule| rule.learn == Learn::Callers);
         return (learns || asking().next().is_some()).then(|| {
@@ -44,7 +46,13 @@ fn missing(
     ))
 }
 
-pub fn show_missing(guard: &Guard, tracker: &Tracker, plan: &Plan, executables: &Executables) {
-    let reason = missing(guard, tracker, plan, executables);
+pub fn show_missing(
+    guard: &Guard,
+    features: KernelFeatures,
+    tracker: &Tracker,
+    plan: &Plan,
+    executables: &Executables,
+) {
+    let reason = missing(guard, features, tracker, plan, executables);
     health::set(Feature::Callers, guard.workload.label(), reason.as_deref());
 }

@@ -3,16 +3,14 @@
 use std::{collections::HashSet, path::Path, sync::Arc};
 
 use sensor_common::Program;
-use sensor_policy::{Caller, Learn, LearnedEntry, Lesson, MAX_PER_RULE, Rule, RuleNumber, Topic};
+use sensor_policy::{Caller, Learn, LearnedEntry, MAX_PER_RULE, Rule, RuleNumber, Topic};
 use sensor_text::text;
-use tokio::sync::mpsc::UnboundedSender;
 
 use crate::{
     enforcement::{
         changes::WatchedFiles,
         coverage::Disk,
-        inbox::Learning,
-        learning::{Unlearned, UnlearnedUse},
+        learning::{Outbox, Unlearned, UnlearnedUse},
         programs::Executable,
     },
     workload::{ExecutableId, Process, ProgramExt as _},
@@ -21,7 +19,7 @@ use crate::{
 const MAX_SENT: usize = 4096;
 
 pub struct Learner {
-    entries: UnboundedSender<Learning<Lesson>>,
+    outbox: Outbox,
     unlearned: Arc<Unlearned>,
     /// The rules and entries that were sent or refused, and are not in the plan yet.
     sent: HashSet<(RuleNumber, ExecutableId, Vec<u8>)>,
@@ -34,8 +32,8 @@ fn entry_for(
     program: &Program,
     executable: &Executable<'_>,
 ) -> Result<Caller, &'static str> {
-    let root = &files.coverage.tree.root;
-    let plan = &files.coverage.needs.plan;
+    let root = files.root();
+    let plan = files.plan();
     let ruling = plan.rulings().iter().find(|it| it.rules().iter().any(|it| it.id() == rule.id()));
     let listed = |it: &Arc<Rule>| it.listed_in(Some(&plan.own_group)).count();
     let learned = ruling.map_or(0, |it| {
@@ -53,8 +51,8 @@ fn entry_for(
 }
 
 impl Learner {
-    pub fn new(entries: UnboundedSender<Learning<Lesson>>, unlearned: Arc<Unlearned>) -> Self {
-        Self { entries, unlearned, sent: HashSet::new() }
+    pub fn new(outbox: Outbox, unlearned: Arc<Unlearned>) -> Self {
+        Self { outbox, unlearned, sent: HashSet::new() }
     }
 
     pub fn note_new_plan(&mut self) {
@@ -69,7 +67,7 @@ impl Learner {
         why: &str,
     ) {
         let unlearned = UnlearnedUse {
-            service_group: files.coverage.needs.plan.own_group.clone(),
+            service_group: files.plan().own_group.clone(),
             rule_number: rule.number.get(),
             rule_filter: rule.filter.to_string(),
             program: text::path(program),
@@ -77,13 +75,13 @@ impl Learner {
             last_seen: jiff::Timestamp::now().as_second(),
         };
         if self.unlearned.add(unlearned) {
-            let workload = files.coverage.guard.workload.label();
+            let workload = files.workload().label();
             tracing::warn!(workload, path = ?program, rule = rule.number.get(), "not learned: {}", text::visible(why));
         }
     }
 
     pub fn learn(&mut self, files: &WatchedFiles<Disk>, rules: &[Arc<Rule>], process: &Process) {
-        let workload = &files.coverage.guard.workload;
+        let workload = files.workload();
         let program = &process.program;
         let executable = Executable::read(&files.executables, program, process.pid);
         for rule in rules {
@@ -105,10 +103,8 @@ impl Learner {
             }
             match entry_for(files, rule, program, &executable) {
                 Ok(caller) => {
-                    let topic = Topic::new(&files.coverage.needs.plan.own_group, rule);
-                    let namespace = workload.subject.namespace.clone();
-                    let lesson = Lesson { entry: LearnedEntry { topic, caller }, namespace };
-                    let _ = self.entries.send(Learning::Learned(lesson));
+                    let topic = Topic::new(&files.plan().own_group, rule);
+                    self.outbox.add(LearnedEntry { topic, caller }, &workload.subject.namespace);
                 }
                 Err(why) if rule.behavior.blocks() => {
                     self.note_unlearned(files, rule, &program.path(), why)

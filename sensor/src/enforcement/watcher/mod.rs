@@ -5,18 +5,22 @@ mod baselines;
 mod drift;
 mod explain;
 mod facts;
+mod handles;
+mod in_force;
 mod learning;
 mod open_writes;
 mod pacing;
 mod pool;
 mod proof;
+mod queries;
 mod start;
 mod turn;
+mod users;
 mod violations;
 
 pub use self::{
     baselines::BaselineStore,
+    handles::Handles,
     pool::Pool,
     start::{WorkloadRoot, start},
-    turn::Handles,
 };

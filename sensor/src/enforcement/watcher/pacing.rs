@@ -13,7 +13,7 @@ const AFTER_IGNORED: Duration = Duration::from_secs(30);
 /// A watcher spends at most this part of its time on its baseline.
 const BASELINE_SHARE: u32 = 50;
 
-/// When to make up for what was left in a hurry.
+/// When to make up for what was left under overload.
 pub struct CatchUpTimes {
     pub due: Option<Instant>,
     pause: Duration,

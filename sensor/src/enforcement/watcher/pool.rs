@@ -17,7 +17,7 @@ use sensor_kernel::system;
 use crate::enforcement::inbox::Inbox;
 
 /// How long the watchers whose timers are due share the threads at work, before another joins those.
-const PATIENCE: Duration = Duration::from_millis(20);
+const BEFORE_NEW_THREAD: Duration = Duration::from_millis(20);
 /// A thread ends after this long without work, unless it is the last.
 const KEEP_IDLE: Duration = Duration::from_secs(2);
 
@@ -95,7 +95,7 @@ impl Pool {
         let waker = Arc::new(Caller { id, calls: self.calls.clone() }).into();
         state.ready.push_front(Member { id, work, waker });
         if !self.call_thread(&mut state) {
-            self.look_by(&mut state, Instant::now() + PATIENCE);
+            self.look_by(&mut state, Instant::now() + BEFORE_NEW_THREAD);
         }
     }
 
@@ -129,7 +129,7 @@ impl Pool {
             {
                 state.ready.push_front(member);
                 if !self.call_thread(state) {
-                    self.look_by(state, now + PATIENCE);
+                    self.look_by(state, now + BEFORE_NEW_THREAD);
                 }
             }
             if state.look_at.is_some_and(|at| at <= now) {
@@ -147,7 +147,7 @@ impl Pool {
             self.call_thread(state);
         }
         let timers = state.resting.values().filter_map(|(_, due)| *due);
-        state.look_at = timers.chain(is_any_ready.then(|| now + PATIENCE)).min();
+        state.look_at = timers.chain(is_any_ready.then(|| now + BEFORE_NEW_THREAD)).min();
     }
 
     /// `None` if the calling thread is to end.

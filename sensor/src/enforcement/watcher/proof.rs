@@ -30,7 +30,7 @@ const TRIES: usize = 3;
 fn for_each_covered<'a>(coverage: &'a Coverage<Disk>, mut visit: impl FnMut(&'a Ruling, &'a Node)) {
     for node in coverage.index.nodes().filter(|node| !node.paths.is_empty()) {
         for binding in &node.bindings {
-            if let Some(ruling) = coverage.needs.plan.ruling_of(&binding.name) {
+            if let Some(ruling) = coverage.plan().ruling_of(&binding.name) {
                 visit(ruling, node);
             }
         }
@@ -71,7 +71,7 @@ impl Prover<'_> {
                 }
             }
         }
-        let drift = self.coverage.needs.plan.drift().iter().flat_map(Ruling::rules);
+        let drift = self.coverage.plan().drift().iter().flat_map(Ruling::rules);
         proofs.extend(drift.map(|rule| Proof {
             rule: Arc::clone(rule),
             path: None,
@@ -90,7 +90,7 @@ impl Prover<'_> {
                 sensor_text::text::path(&path)
             ));
         }
-        let checked = match (self.coverage.needs.plan.mode, self.locks.denied_execs()) {
+        let checked = match (self.coverage.plan().mode, self.locks.denied_execs()) {
             (Mode::Discover, _) => "it does nothing in discover",
             (Mode::Monitor, _) => "execs are seen; only protect denies",
             (Mode::Protect, [true, true]) => "every mount has its mark",
@@ -116,7 +116,7 @@ fn prove_opens(coverage: &Coverage<Disk>, openers: &Openers, opener: Proc) -> Ve
         }
     });
     let receiver =
-        if coverage.needs.plan.mode == Mode::Protect { Receiver::Gate } else { Receiver::Observer };
+        if coverage.plan().mode == Mode::Protect { Receiver::Gate } else { Receiver::Observer };
     let files = samples.values().flatten().map(|node| (node.inode, OnceLock::new())).collect();
     let probe = Arc::new(Probe { opener, receiver, files });
 
@@ -139,7 +139,7 @@ fn prove_opens(coverage: &Coverage<Disk>, openers: &Openers, opener: Proc) -> Ve
     });
 
     let mut proofs = Vec::new();
-    for ruling in coverage.needs.plan.rulings().iter().filter(|it| it.rule().behavior.blocks()) {
+    for ruling in coverage.plan().rulings().iter().filter(|it| it.rule().behavior.blocks()) {
         let number = ruling.rule().number;
         let tried = opened.get(&number);
         let outcome = match tried {
@@ -195,7 +195,7 @@ fn flaw(
         None if probe.receiver == Receiver::Gate => "the open did not reach the gate",
         None => "the sensor was not told of the open",
         Some(Arrival::Unattributed) => "the container's first process is attributed to no workload",
-        Some(Arrival::Under(workload, _)) if *workload != coverage.guard.workload.cgroup => {
+        Some(Arrival::Under(workload, _)) if *workload != coverage.workload().cgroup => {
             "the open would be judged by another workload's rules"
         }
         Some(Arrival::Under(_, rules)) if !rules.contains(&rule) => {

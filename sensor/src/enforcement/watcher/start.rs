@@ -5,8 +5,9 @@ use std::{fs::File, io, sync::Arc, time::Instant};
 use sensor_kernel::root::Root;
 
 use super::{
+    handles::Handles,
     pool::{Next, Work},
-    turn::{Handles, Watcher},
+    turn::Watcher,
 };
 use crate::{
     enforcement::{

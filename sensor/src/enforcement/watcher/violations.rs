@@ -54,7 +54,7 @@ impl Violations<'_> {
     /// The incident names the process that has called exec, as that of a denial does.
     pub fn take_exec(&self, Exec { record, caller }: &Exec, learner: &Learner) {
         let coverage = &self.files.coverage;
-        let workload = &coverage.guard.workload;
+        let workload = coverage.workload();
         let rules = coverage.guard.rules.load();
         if rules.plan.drift().is_empty() {
             return;
@@ -119,7 +119,7 @@ impl Violations<'_> {
 
     pub fn take_open(&self, open: ObservedOpen, learner: &mut Learner) {
         let ObservedOpen { actor, names, path, access, seen, mode, at } = open;
-        let rules = self.files.coverage.guard.rules.load();
+        let rules = self.files.guard().rules.load();
         let now = || self.files.now.since_boot;
         let requester = Requester::of(&actor.process, &now, Reading::Allowed);
         if mode == Mode::Discover {
@@ -134,7 +134,7 @@ impl Violations<'_> {
     }
 
     fn record(&self, attempt: Attempt<'_>, seen: Seen) -> Option<Finding> {
-        let workload = &self.files.coverage.guard.workload;
+        let workload = self.files.workload();
         self.rule_counts.record(workload, attempt, seen, || self.files.now.wall)
     }
 
@@ -170,7 +170,7 @@ impl Violations<'_> {
     }
 
     pub fn take_refusal(&self, refusal: &Refusal, actor: Option<Actor>, learner: &mut Learner) {
-        let mode = self.files.coverage.needs.plan.mode;
+        let mode = self.files.plan().mode;
         let rules: Vec<_> = self.locks.rules(refusal.rules).cloned().collect();
         let Some(rule) = rules.iter().min_by_key(|rule| rule.layer()) else { return };
         let verdict = if refusal.denied != 0 { Verdict::Deny } else { Verdict::Violate };

@@ -3,7 +3,6 @@
 mod finding;
 mod fold;
 mod log;
-mod mask;
 mod publish;
 mod record;
 mod state;
@@ -12,7 +11,6 @@ mod values;
 pub use self::{
     finding::{Actor, Finding, Kind, MAX_DIFF, Operation, UNLISTED_CHANGE},
     log::{Cursor, Log},
-    mask::NAME as SECRET_NAME,
     publish::Reporter,
     record::{Incident, Node},
     state::{Detected, FileState, Sha256},

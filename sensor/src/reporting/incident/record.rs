@@ -4,11 +4,12 @@ use std::time::SystemTime;
 
 use sensor_common::Program;
 use sensor_policy::HOST_GROUP;
+use sensor_secrets::mask;
 use sensor_text::{keyword::Keyword as _, text};
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use super::{Actor, FileState, Finding, Kind, fold::Folded, mask, values};
+use super::{Actor, FileState, Finding, Kind, fold::Folded, values};
 use crate::workload::ProgramExt as _;
 
 /// The node that the sensor runs on.

@@ -7,9 +7,9 @@ mod address;
 mod alert;
 mod alertmanager;
 mod chat;
-mod courier;
 mod delivery;
 mod firing;
+mod forwarder;
 mod http;
 mod ocsf;
 mod resets;
@@ -28,8 +28,8 @@ use sensor_text::text;
 
 pub use self::address::{Address, Kind};
 use self::{
-    courier::{Courier, Step},
     delivery::{Record, Sink},
+    forwarder::{Forwarder, Step},
 };
 use crate::reporting::{
     health::{self, Feature},
@@ -54,10 +54,10 @@ fn follow(
     name: String,
     log: &Log,
     now: Moment,
-) -> Result<(Courier, Receiver<()>)> {
+) -> Result<(Forwarder, Receiver<()>)> {
     let progress = log.archive.progress(id)?;
     let (cursor, wakeups) = log.follow(name, progress.delivered()?);
-    Ok((Courier::new(sink, address, log.archive.connect()?, progress, cursor, now)?, wakeups))
+    Ok((Forwarder::new(sink, address, log.archive.connect()?, progress, cursor, now)?, wakeups))
 }
 
 /// Tells a label from those that have come before it.
@@ -76,20 +76,20 @@ pub fn start(addresses: Vec<Address>, log: &Log) -> Result<()> {
         let name = distinct(address.name(), &mut names);
         let id = distinct(address.id(), &mut ids);
         let sink = open(&address).with_context(|| name.clone())?;
-        let (courier, wakeups) = follow(sink, address, &id, name, log, Moment::now())?;
-        thread::Builder::new().name("sink".into()).spawn(move || serve(courier, &wakeups))?;
+        let (forwarder, wakeups) = follow(sink, address, &id, name, log, Moment::now())?;
+        thread::Builder::new().name("sink".into()).spawn(move || serve(forwarder, &wakeups))?;
     }
     Ok(())
 }
 
-fn serve(mut courier: Courier, wakeups: &Receiver<()>) {
-    let name = courier.cursor.name.clone();
+fn serve(mut forwarder: Forwarder, wakeups: &Receiver<()>) {
+    let name = forwarder.cursor.name.clone();
     let delivered = METRICS.sink_deliveries.with_label_values(&[&name]);
     let failures = METRICS.sink_failures.with_label_values(&[&name]);
     loop {
-        let step = match courier.step(Moment::now()) {
+        let step = match forwarder.step(Moment::now()) {
             Ok(Step::Continued) => {
-                if let Some(cause) = courier.refuses_all() {
+                if let Some(cause) = forwarder.refuses_all() {
                     failures.inc();
                     let reason = format!("cannot deliver, and will try again: {cause}");
                     health::degrade(Feature::Sink, &name, reason);
@@ -101,11 +101,11 @@ fn serve(mut courier: Courier, wakeups: &Receiver<()>) {
                 failures.inc();
                 let reason = format!("cannot deliver, and will try again: {error:#}");
                 health::degrade(Feature::Sink, &name, reason);
-                thread::sleep(courier.pause_after(&error));
+                thread::sleep(forwarder.pause_after(&error));
                 continue;
             }
         };
-        health::set(Feature::Sink, &name, courier.complaint().as_deref());
+        health::set(Feature::Sink, &name, forwarder.complaint().as_deref());
         match step {
             Step::Delivered(count) => delivered.inc_by(count as u64),
             Step::Idle(Some(until)) => wakeups.recv_deadline(until).unwrap_or_default(),

@@ -12,7 +12,7 @@ use std::{
 
 use sensor_backoff::Backoff;
 
-const BACKOFF: Backoff = Backoff::new(Duration::from_secs(1), Duration::from_secs(120));
+const BACKOFF: Backoff = Backoff::doubling(Duration::from_secs(1), Duration::from_secs(120));
 /// Beyond these, one is given up before its time.
 const MAX_SET_ASIDE: usize = 1_000;
 

@@ -16,8 +16,8 @@ use testbed::{HttpServer, http_reply};
 
 use super::{
     Address, Kind,
-    courier::{Courier, Step},
     delivery::{Record, Refused, Sink},
+    forwarder::{Forwarder, Step},
 };
 use crate::reporting::incident::{Incident, Log};
 
@@ -58,7 +58,7 @@ struct Bench {
     log: Arc<Log>,
     address: Address,
     receiver: Arc<Mutex<Receiver>>,
-    courier: Option<Courier>,
+    forwarder: Option<Forwarder>,
     now: Moment,
 }
 
@@ -70,7 +70,7 @@ impl Bench {
             _directory: directory,
             address: Address::parse(kind, &format!("http://sink.test/#{options}")).unwrap(),
             receiver: Arc::default(),
-            courier: None,
+            forwarder: None,
             now: Moment::invented(testbed::some_instant()),
         };
         bench.restart();
@@ -82,9 +82,9 @@ impl Bench {
     }
 
     fn follow(&mut self, sink: Box<dyn Sink>, address: Address) {
-        let (courier, _) =
+        let (forwarder, _) =
             super::follow(sink, address, "id", "name".into(), &self.log, self.now).unwrap();
-        self.courier = Some(courier);
+        self.forwarder = Some(forwarder);
     }
 
     /// Moves the clocks, with no step meanwhile.
@@ -111,12 +111,12 @@ impl Bench {
     /// Lets seconds pass, and gives what has arrived meanwhile.
     fn pass(&mut self, seconds: u64) -> Vec<(String, u64)> {
         for _ in 0..seconds {
-            let courier = self.courier.as_mut().unwrap();
+            let forwarder = self.forwarder.as_mut().unwrap();
             let has_more = |step| match step {
                 Step::Idle(until) => until.is_some_and(|until| until <= self.now.instant),
                 _ => true,
             };
-            while courier.step(self.now).is_ok_and(has_more) {}
+            while forwarder.step(self.now).is_ok_and(has_more) {}
             self.skip(1);
         }
         std::mem::take(&mut self.receiver.lock().taken)
@@ -128,9 +128,9 @@ impl Bench {
 
     /// The pause after the next step, which must fail.
     fn pause(&mut self) -> Duration {
-        let courier = self.courier.as_mut().unwrap();
-        let error = courier.step(self.now).unwrap_err();
-        courier.pause_after(&error)
+        let forwarder = self.forwarder.as_mut().unwrap();
+        let error = forwarder.step(self.now).unwrap_err();
+        forwarder.pause_after(&error)
     }
 
     /// Sends to a server of the test's over HTTP from now on.
@@ -141,7 +141,7 @@ impl Bench {
     }
 
     fn has_complaint(&self) -> bool {
-        self.courier.as_ref().unwrap().complaint().is_some()
+        self.forwarder.as_ref().unwrap().complaint().is_some()
     }
 }
 
@@ -168,7 +168,7 @@ fn one_is_given_up_only_if_others_are_taken_after_its_time() {
     assert_eq!((bench.messages(1000), bench.has_complaint()), ("a".to_owned(), true));
     bench.store("b");
     assert_eq!((bench.messages(200), bench.has_complaint()), ("b".to_owned(), false));
-    assert_eq!(bench.courier.as_ref().unwrap().cursor.set_aside.load(Relaxed), 0);
+    assert_eq!(bench.forwarder.as_ref().unwrap().cursor.set_aside.load(Relaxed), 0);
     bench.receiver.lock().refuses = None;
     assert_eq!(bench.messages(200), "");
 }
@@ -264,9 +264,9 @@ fn a_receiver_that_refuses_all_for_days_loses_nothing_and_gets_all_in_order() {
     let mut bench = Bench::new(Kind::Webhook, "give_up_after=1s");
     bench.receiver.lock().refuses = Some("");
     bench.store("a b c d e f");
-    let courier = bench.courier.as_mut().unwrap();
-    (0..3).for_each(|_| assert_eq!(courier.step(bench.now).unwrap(), Step::Continued));
-    assert!(courier.refuses_all().is_some(), "it shows before all have been tried");
+    let forwarder = bench.forwarder.as_mut().unwrap();
+    (0..3).for_each(|_| assert_eq!(forwarder.step(bench.now).unwrap(), Step::Continued));
+    assert!(forwarder.refuses_all().is_some(), "it shows before all have been tried");
     bench.pass(2);
     bench.skip(300_000);
     bench.pass(2);
@@ -295,7 +295,7 @@ fn new_incidents_get_through_although_a_refused_one_is_always_due() {
     bench.store("b");
     for _ in 0..2 {
         bench.skip(200);
-        bench.courier.as_mut().unwrap().step(bench.now).unwrap();
+        bench.forwarder.as_mut().unwrap().step(bench.now).unwrap();
     }
     assert_eq!(bench.messages(0), "b");
 }
@@ -308,7 +308,7 @@ fn a_flood_of_refused_incidents_is_bounded() {
     assert_eq!(bench.messages(1), "a");
     bench.store("b");
     assert_eq!(bench.messages(3), "b");
-    assert!(bench.courier.unwrap().complaint().unwrap().contains("refused (1000)"));
+    assert!(bench.forwarder.unwrap().complaint().unwrap().contains("refused (1000)"));
 }
 
 #[test]

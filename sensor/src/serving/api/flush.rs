@@ -12,7 +12,6 @@ use super::{
     Sensor, Shared,
     error::{ApiError, Code},
 };
-use crate::enforcement::{done, inbox::Learning};
 
 /// How long a flush waits, all steps together.
 const LIMIT: Duration = Duration::from_secs(5);
@@ -39,8 +38,7 @@ async fn unfinished(sensor: &Sensor) -> Vec<String> {
     }
 
     let deadline = deadline.max(Instant::now() + LEAST_FOR_STORES);
-    let (done, learned) = done::pair();
-    let _ = sensor.learning.send(Learning::Flush(done));
+    let learned = sensor.outbox.flush();
     let reporter = Arc::clone(&sensor.reporter);
     if !spawn_blocking(move || reporter.flush(deadline.into_std())).await.unwrap_or(false) {
         unfinished.push("storing and printing incidents".to_owned());

@@ -106,7 +106,7 @@ impl Hooked {
     }
 
     /// Arms those that were announced to another sensor.
-    pub async fn recall(self: &Arc<Self>, containers: &Containers) {
+    pub async fn reannounce(self: &Arc<Self>, containers: &Containers) {
         let hooked = Arc::clone(self);
         let read = move || {
             let request = |name: String| {

@@ -36,9 +36,9 @@ use std::{collections::BTreeSet, sync::Arc};
 
 use axum::{Json, extract::State};
 use sensor_engines::Engines;
-use sensor_policy::{ALL_CONTAINERS, Group, HOST_GROUP, Lesson, Origin, Rulebook};
+use sensor_policy::{ALL_CONTAINERS, Group, HOST_GROUP, Origin, Rulebook};
 use sensor_store::Edit;
-use tokio::sync::{Semaphore, mpsc::UnboundedSender, oneshot};
+use tokio::sync::{Semaphore, oneshot};
 use utoipa_axum::router::OpenApiRouter;
 
 pub use self::{
@@ -54,9 +54,9 @@ use self::{
 use crate::{
     discovery::Containers,
     enforcement::{
+        features::KernelFeatures,
         guard::{Guard, Openers, State as GuardState},
-        inbox::Learning,
-        learning::Unlearned,
+        learning::{Outbox, Unlearned},
         marks::Marks,
         observer::Mailbox,
         verdicts::RuleCounts,
@@ -73,6 +73,7 @@ const FEDERATED_PREFIX: &str = "fed.";
 
 pub struct Sensor {
     pub node: Node,
+    pub features: KernelFeatures,
     pub tokens: Tokens,
     pub containers: Containers,
     pub marks: Arc<Marks>,
@@ -82,7 +83,7 @@ pub struct Sensor {
     pub rule_counts: Arc<RuleCounts>,
     pub unlearned: Arc<Unlearned>,
     pub observer: Arc<Mailbox>,
-    pub learning: UnboundedSender<Learning<Lesson>>,
+    pub outbox: Outbox,
     pub control: Arc<Control>,
     pub compliance: Arc<crate::serving::compliance::Service>,
     pub fleet: Option<Arc<Fleet>>,

@@ -6,13 +6,13 @@ use axum::{
     http::{StatusCode, header::CONTENT_TYPE},
     response::IntoResponse,
 };
-use sensor_kernel::fanotify::Audit;
 use sensor_text::keyword::Keyword as _;
 use serde::Serialize;
 use utoipa::ToSchema;
 
 use super::Shared;
 use crate::{
+    enforcement::features::KernelFeatures,
     reporting::{
         health::{self, Degradation},
         metrics::{METRICS, MODES, STATES},
@@ -29,7 +29,7 @@ pub struct Status {
     node: String,
     ready: bool,
     kernel: String,
-    features: Features,
+    features: KernelFeatures,
     policy: PolicyStatus,
     runtimes: Vec<sensor_engines::Status>,
     #[schema(value_type = Object)]
@@ -51,17 +51,6 @@ struct PolicyStatus {
     stale: bool,
 }
 
-#[derive(Serialize, ToSchema)]
-struct Features {
-    /// `ebpf` or `proc`.
-    attribution: &'static str,
-    /// `rule_number`, `record` or `none`.
-    #[schema(value_type = String)]
-    audit: Audit,
-    /// `fanotify`, with inotify where a file system needs it, or `inotify` alone.
-    changes: &'static str,
-}
-
 /// The version, the kernel features in use, and whatever is degraded
 #[utoipa::path(get, path = "/v1/status", responses((status = OK, body = Status)))]
 pub async fn status(State(sensor): Shared) -> Json<Status> {
@@ -81,11 +70,7 @@ pub async fn status(State(sensor): Shared) -> Json<Status> {
             stale: progress.is_stale(),
         },
         kernel: sensor_kernel::system::release(),
-        features: Features {
-            attribution: sensor.openers.tracker.source(),
-            audit: sensor.marks.gate.audit(),
-            changes: if sensor.marks.changes.is_some() { "fanotify" } else { "inotify" },
-        },
+        features: sensor.features,
         runtimes: sensor.engines.statuses(),
         compliance: sensor.compliance.states(),
         degraded: health::degradations(),

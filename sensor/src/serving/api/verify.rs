@@ -156,7 +156,7 @@ async fn verify_each(
 pub async fn all(State(sensor): Shared) -> Reply<Verification> {
     // A container is not listed while its engine is being asked about it.
     let _ = timeout(REQUEST_TIMEOUT, sensor.containers.settled()).await;
-    if !sensor.containers.has_recalled() {
+    if !sensor.containers.has_reannounced() {
         return Err(Code::Busy.with(
             "the sensor has yet to find the containers that hooks announced before it started",
         ));

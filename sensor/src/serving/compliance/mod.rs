@@ -144,7 +144,7 @@ impl Service {
     }
 
     /// The state first: a report is stored before its run counts as finished.
-    pub fn standing(&self, bench: Bench) -> Result<(State, Option<Report>)> {
+    pub fn bench_status(&self, bench: Bench) -> Result<(State, Option<Report>)> {
         let state = self.states.lock()[&bench].0.clone();
         Ok((state, self.reports.host_report(bench)?))
     }

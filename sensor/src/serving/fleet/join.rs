@@ -4,6 +4,7 @@ use std::{sync::Arc, time::Duration};
 
 use anyhow::{Result, anyhow};
 use parking_lot::Mutex;
+use sensor_backoff::jitter;
 use sensor_etcd::{Client, Unacceptable};
 use sensor_policy::Policy;
 use sensor_store::{
@@ -13,7 +14,7 @@ use sensor_store::{
 use super::Fleet;
 use crate::{
     reporting::health::{self, Feature},
-    sources::control::{self, Mirror, Source},
+    sources::control::{Mirror, Source},
 };
 
 /// The kind of the documents that say which prefixes the node's groups were imported into.
@@ -122,7 +123,7 @@ impl Settings {
         own: Arc<Stored>,
     ) -> Result<(Arc<Fleet>, Source)> {
         let Self { etcd, prefix, import } = self;
-        let first = control::jitter(Duration::from_secs(etcd.urls.len() as u64)).as_secs();
+        let first = jitter(Duration::from_secs(etcd.urls.len() as u64)).as_secs();
         let client = Arc::new(Client::new(etcd, first as usize)?);
         let etcd = Arc::new(Etcd::new(Arc::clone(&client), &prefix));
         let (copy, contents) = Database::open(&state_dir.fleet_copy())?;

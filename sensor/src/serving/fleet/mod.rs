@@ -9,7 +9,7 @@ mod results;
 
 pub use self::{
     join::Settings,
-    nodes::{Fleet, Host, Standing},
+    nodes::{BenchStatus, Fleet, Host},
     presence::{Local, keep_registered},
     results::keep_published,
 };

@@ -31,7 +31,7 @@ pub struct Host {
 }
 
 /// How one of a node's benchmarks stands, and its latest report.
-pub type Standing = (State, Option<Report>);
+pub type BenchStatus = (State, Option<Report>);
 
 pub struct Fleet {
     pub(super) client: Arc<Client>,
@@ -82,7 +82,7 @@ impl Fleet {
         self.client.write(None, vec![request]).await.map(drop)
     }
 
-    pub async fn standing(&self, node: &str, bench: Bench) -> Result<Standing> {
+    pub async fn bench_status(&self, node: &str, bench: Bench) -> Result<BenchStatus> {
         // In this order, as the node takes a request and tells that it is scheduled in one step.
         let is_requested =
             self.client.get(&(self.keys("requests", node) + bench.key())).await?.is_some();

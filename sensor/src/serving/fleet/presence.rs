@@ -8,6 +8,7 @@ use std::{
 };
 
 use anyhow::Result;
+use sensor_backoff::jitter;
 use sensor_etcd::{KeyValue, Operation};
 use tokio::{
     task::spawn_blocking,
@@ -23,7 +24,7 @@ use crate::{
     discovery::Containers,
     reporting::health::{self, Feature},
     serving::compliance::{self, Bench},
-    sources::control::{self, Control},
+    sources::control::Control,
 };
 
 /// An entry is written at most this often, as every node writes one after each change of policy.
@@ -71,7 +72,7 @@ pub async fn keep_registered(fleet: Arc<Fleet>, local: Local) {
     loop {
         let Err(error) = serve(&fleet, &local, &mut published).await;
         health::degrade(Feature::Fleet, "", format!("other nodes may not see this one: {error:#}"));
-        sleep(control::jitter(POLL_INTERVAL)).await;
+        sleep(jitter(POLL_INTERVAL)).await;
     }
 }
 
@@ -126,7 +127,7 @@ async fn publish(
         let changes = local.compliance.changes(bench);
         if now.reports.insert(bench, changes) != Some(changes) {
             let compliance = Arc::clone(&local.compliance);
-            let packed = move || pack(&compliance.standing(bench)?);
+            let packed = move || pack(&compliance.bench_status(bench)?);
             let key = format!("{}{}/{lease:x}", fleet.keys("reports", &local.name), bench.key());
             operations.push(Operation::put(&key, spawn_blocking(packed).await??, lease));
         }

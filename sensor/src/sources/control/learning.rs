@@ -4,23 +4,24 @@ use std::{collections::HashSet, sync::Arc, time::Duration};
 
 use anyhow::{Result, anyhow};
 use parking_lot::Mutex;
+use sensor_backoff::Backoff;
 use sensor_policy::{Caller, LearnedEntry, Topic};
 use sensor_store::{Database, Edit};
-use tokio::{sync::mpsc::UnboundedReceiver, task::spawn_blocking, time::sleep};
+use tokio::{sync::mpsc::UnboundedReceiver, task::spawn_blocking};
 
 use super::{
-    jitter::jitter,
     view::View,
     writing::{Refusal, Writer},
 };
 use crate::{
-    enforcement::{done::Done, inbox::Learning},
-    reporting::health::{self, Feature},
+    enforcement::{
+        done::Done,
+        learning::outbox::{Destination, ForStore, NotWritten},
+    },
+    reporting::health::Feature,
 };
 
 const BATCH: usize = 500;
-/// In a fleet, entries are collected for up to this long. By then, another node has stored most.
-const GATHER: Duration = Duration::from_secs(1);
 const RETRY: Duration = Duration::from_secs(2);
 const MAX_WAITING: usize = 100_000;
 /// The kind and name of the document in the node's own database that lists what the store has not
@@ -49,95 +50,92 @@ async fn write_waiting(
     spawn_blocking(move || database.lock().put_document(WAITING.0, WAITING.1, &json)).await?
 }
 
-/// What comes from the watchers.
-struct Incoming {
-    receiver: UnboundedReceiver<Learning<LearnedEntry>>,
-    /// Those who wait for the entries that were taken from the receiver.
+/// The policy store, as the outbox sees it.
+pub struct ToStore {
+    writer: Arc<Writer>,
+    /// In a fleet, what etcd has not taken yet is saved here.
+    database: Arc<Mutex<Database>>,
+    incoming: UnboundedReceiver<ForStore>,
+    waiting: HashSet<LearnedEntry>,
+    saved: HashSet<LearnedEntry>,
+    /// Those who wait for the entries that have been taken in.
     flushes: Vec<Done>,
 }
 
-impl Incoming {
-    fn entry_of(&mut self, learning: Learning<LearnedEntry>) -> Option<LearnedEntry> {
-        match learning {
-            Learning::Learned(entry) => return Some(entry),
-            Learning::Flush(done) => self.flushes.push(done),
-        }
-        None
+impl ToStore {
+    pub fn new(
+        writer: Arc<Writer>,
+        incoming: UnboundedReceiver<ForStore>,
+        database: Arc<Mutex<Database>>,
+    ) -> Self {
+        let read = read_waiting(&database.lock());
+        let waiting = read
+            .inspect_err(|error| {
+                tracing::error!("cannot read the learned entries that wait to be stored: {error:#}")
+            })
+            .unwrap_or_default();
+        Self { writer, database, incoming, saved: waiting.clone(), waiting, flushes: Vec::new() }
     }
 
-    /// Waits for an entry. All before it must have been stored.
-    async fn next(&mut self) -> Option<LearnedEntry> {
-        loop {
-            self.flushes.clear();
-            let learning = self.receiver.recv().await?;
-            if let Some(entry) = self.entry_of(learning) {
-                return Some(entry);
-            }
+    fn take(&mut self, message: ForStore) {
+        match message {
+            ForStore::Entry(entry) => _ = self.waiting.insert(entry),
+            ForStore::Flush(done) => self.flushes.push(done),
         }
     }
 
-    /// The entries that have come, up to `most`.
-    fn ready(&mut self, most: usize) -> Vec<LearnedEntry> {
-        let mut entries = Vec::new();
-        while entries.len() < most
-            && let Ok(learning) = self.receiver.try_recv()
+    async fn take_what_has_come(&mut self) {
+        while self.waiting.len() < MAX_WAITING
+            && let Ok(message) = self.incoming.try_recv()
         {
-            entries.extend(self.entry_of(learning));
+            self.take(message);
         }
         self.flushes.retain(Done::is_awaited);
-        entries
+        self.save().await;
+    }
+
+    async fn save(&mut self) {
+        if self.writer.is_fleet
+            && self.saved != self.waiting
+            && write_waiting(&self.database, &self.waiting).await.is_ok()
+        {
+            self.saved.clone_from(&self.waiting);
+        }
     }
 }
 
-/// What a fleet's store has not taken waits in `database`, and so outlasts a restart.
-pub async fn store_all(
-    writer: &Arc<Writer>,
-    receiver: UnboundedReceiver<Learning<LearnedEntry>>,
-    database: Arc<Mutex<Database>>,
-) {
-    let read = read_waiting(&database.lock());
-    let mut waiting = read
-        .inspect_err(|error| {
-            tracing::error!("cannot read the learned entries that wait to be stored: {error:#}")
-        })
-        .unwrap_or_default();
-    let mut kept = waiting.clone();
-    let mut incoming = Incoming { receiver, flushes: Vec::new() };
-    loop {
-        if waiting.is_empty() {
-            waiting.extend(incoming.next().await);
-        }
-        waiting.extend(incoming.ready(MAX_WAITING.saturating_sub(waiting.len())));
-        let mut keep = async |waiting: &HashSet<LearnedEntry>| {
-            if writer.is_fleet
-                && kept != *waiting
-                && write_waiting(&database, waiting).await.is_ok()
-            {
-                kept.clone_from(waiting);
-            }
-        };
-        keep(&waiting).await;
-        if writer.is_fleet && waiting.len() < BATCH {
-            sleep(jitter(GATHER)).await;
-            waiting.extend(incoming.ready(BATCH));
-            keep(&waiting).await;
-        }
-        let batch: Vec<_> = waiting.iter().take(BATCH).cloned().collect();
-        match store(writer, batch.clone()).await {
-            Ok(()) => {
-                batch.iter().for_each(|entry| _ = waiting.remove(entry));
-                keep(&waiting).await;
-                health::recover(Feature::Store, "lessons");
-            }
-            Err(error) => {
-                health::degrade(
-                    Feature::Store,
-                    "lessons",
-                    format!("what was learned waits: {error}"),
-                );
-                sleep(RETRY).await;
+impl Destination for ToStore {
+    const FEATURE: Feature = Feature::Store;
+    const BACKOFF: Backoff = Backoff::linear(RETRY, RETRY);
+
+    fn has_entries(&self) -> bool {
+        !self.waiting.is_empty()
+    }
+
+    async fn collect(&mut self) -> bool {
+        while self.waiting.is_empty() {
+            self.flushes.clear();
+            match self.incoming.recv().await {
+                Some(message) => self.take(message),
+                None => std::future::pending().await,
             }
         }
+        self.take_what_has_come().await;
+        self.writer.is_fleet && self.waiting.len() < BATCH
+    }
+
+    async fn write(&mut self) -> Result<(), NotWritten> {
+        self.take_what_has_come().await;
+        let batch: Vec<_> = self.waiting.iter().take(BATCH).cloned().collect();
+        store(&self.writer, batch.clone()).await.map_err(|error| NotWritten {
+            reason: format!("what was learned waits: {error}"),
+            asked_pause: Duration::ZERO,
+        })?;
+        for entry in &batch {
+            self.waiting.remove(entry);
+        }
+        self.save().await;
+        Ok(())
     }
 }
 

@@ -5,7 +5,6 @@
 //! changes in the same order, and no decision ever waits for the store.
 
 pub mod files;
-mod jitter;
 mod learning;
 mod log;
 mod mirror;
@@ -18,7 +17,8 @@ mod writing;
 use std::{io, path::PathBuf, sync::Arc, time::Duration};
 
 use arc_swap::ArcSwap;
-use sensor_policy::{LearnedEntry, Parsed, Policy, Problems, Rulebook};
+use sensor_backoff::jitter;
+use sensor_policy::{Parsed, Policy, Problems, Rulebook};
 use sensor_store::{Continuity, Database, Edit, PolicyStore, Stored, policy_id};
 use tokio::{
     runtime::Handle,
@@ -36,17 +36,16 @@ use self::{
     writing::Writer,
 };
 pub use self::{
-    jitter::jitter,
     log::warnings as log_warnings,
     mirror::Mirror,
-    progress::ClusterStanding,
+    progress::Freshness,
     reloading::refuse_files,
     view::{FromCluster, View},
     writing::Refusal,
 };
 use crate::{
     discovery::Containers,
-    enforcement::inbox::Learning,
+    enforcement::learning::outbox::{self, ForStore},
     reporting::{
         health::{self, Feature},
         metrics::METRICS,
@@ -54,7 +53,7 @@ use crate::{
 };
 
 /// How long a node that has caught up with its cluster waits for its workloads before it says so.
-const STANDING_DELAY: Duration = Duration::from_secs(1);
+const FRESHNESS_DELAY: Duration = Duration::from_secs(1);
 
 /// Where the stored part of the policy is.
 pub struct Source {
@@ -115,7 +114,7 @@ impl Control {
     pub fn has_policy(&self) -> bool {
         let progress = self.progress.borrow();
         if let Some(cluster) = progress.cluster {
-            return cluster != ClusterStanding::NoPolicyYet;
+            return cluster != Freshness::NoPolicyYet;
         }
         !self.is_fleet
             || progress.enforced > 0
@@ -135,33 +134,34 @@ impl Control {
     /// Stores what Discover learns. What a fleet's store has not taken yet is kept in `database`.
     pub async fn store_learned(
         self: Arc<Self>,
-        entries: UnboundedReceiver<Learning<LearnedEntry>>,
+        entries: UnboundedReceiver<ForStore>,
         database: Arc<parking_lot::Mutex<Database>>,
     ) {
-        learning::store_all(&self.writer, entries, database).await
+        outbox::keep_writing(learning::ToStore::new(Arc::clone(&self.writer), entries, database))
+            .await;
     }
 
-    /// Puts in force what is heard from a cluster. Its standing is shown once that is done.
+    /// Puts in force what is heard from a cluster. Its freshness is shown once that is done.
     pub fn follow_cluster(
         self: &Arc<Self>,
-        mut news: watch::Receiver<(Arc<FromCluster>, ClusterStanding)>,
+        mut news: watch::Receiver<(Arc<FromCluster>, Freshness)>,
     ) {
-        let standing = news.borrow().1;
-        self.update_progress(|it| it.cluster = Some(standing));
+        let freshness = news.borrow().1;
+        self.update_progress(|it| it.cluster = Some(freshness));
         let control = Arc::clone(self);
         tokio::spawn(async move {
             while news.changed().await.is_ok() {
-                let (cluster, standing) = news.borrow_and_update().clone();
+                let (cluster, freshness) = news.borrow_and_update().clone();
                 let state = control.state.lock().await;
                 let view = control.view();
                 if !Arc::ptr_eq(&view.cluster, &cluster) {
                     let in_force = control.enforce(view.with_cluster(cluster), state).await;
                     // One workload on a hung volume must not hold up the next change.
-                    if control.progress.borrow().cluster != Some(standing) {
-                        let _ = timeout(STANDING_DELAY, in_force).await;
+                    if control.progress.borrow().cluster != Some(freshness) {
+                        let _ = timeout(FRESHNESS_DELAY, in_force).await;
                     }
                 }
-                control.update_progress(|it| it.cluster = Some(standing));
+                control.update_progress(|it| it.cluster = Some(freshness));
             }
         });
     }

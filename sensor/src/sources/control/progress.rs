@@ -31,7 +31,7 @@ pub enum Stale {
 
 /// How far this node has followed Kubernetes' API server.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum ClusterStanding {
+pub enum Freshness {
     /// It has never had the cluster's policy, not even before a restart.
     NoPolicyYet,
     /// It has a policy, which may not be the latest.
@@ -56,12 +56,12 @@ pub struct Progress {
     pub(super) sent: u64,
     pub(super) taken: u64,
     /// `None` without `--kubernetes`.
-    pub cluster: Option<ClusterStanding>,
+    pub cluster: Option<Freshness>,
 }
 
 impl Progress {
     /// Whether the policy in force may not be the latest.
     pub fn is_stale(&self) -> bool {
-        self.stale.is_some() || self.cluster.is_some_and(|it| it != ClusterStanding::Current)
+        self.stale.is_some() || self.cluster.is_some_and(|it| it != Freshness::Current)
     }
 }

@@ -4,6 +4,7 @@ use std::{sync::Arc, time::Duration};
 
 use anyhow::anyhow;
 use arc_swap::ArcSwap;
+use sensor_backoff::jitter;
 use sensor_policy::{Conflict, Origin};
 use sensor_store::{Edit, PolicyStore, Stored, policy_id};
 use tokio::{
@@ -13,7 +14,6 @@ use tokio::{
 };
 
 use super::{
-    jitter::jitter,
     progress::{ENFORCE_TIMEOUT, Progress},
     state::State,
     view::View,

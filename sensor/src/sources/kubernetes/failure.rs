@@ -7,9 +7,8 @@ use std::time::Duration;
 use kube::core::Status;
 use sensor_backoff::Backoff;
 
-use crate::sources::control::jitter;
-
-pub const BACKOFF: Backoff = Backoff::new(Duration::from_secs(1), Duration::from_secs(16));
+pub const BACKOFF: Backoff =
+    Backoff::doubling(Duration::from_secs(1), Duration::from_secs(16)).with_jitter();
 /// The longest pause that the server may ask for.
 const LONGEST_POSTPONEMENT: Duration = Duration::from_secs(60);
 
@@ -54,18 +53,16 @@ impl Failure {
         })
     }
 
-    fn shortest_pause(&self, backoff: &mut Backoff) -> Duration {
-        let asked = match self {
-            Self::Refused(status) => status.details.as_ref().map_or(0, |it| it.retry_after_seconds),
-            _ => 0,
-        };
-        backoff.next_pause().max(Duration::from_secs(asked.into()).min(LONGEST_POSTPONEMENT))
+    /// The pause that the server has asked for, if any.
+    pub fn asked_pause(&self) -> Duration {
+        let Self::Refused(status) = self else { return Duration::ZERO };
+        let seconds = status.details.as_ref().map_or(0, |it| it.retry_after_seconds);
+        Duration::from_secs(seconds.into()).min(LONGEST_POSTPONEMENT)
     }
 
-    /// The pause before the next try, which differs between nodes.
+    /// The pause before the next try.
     pub fn pause(&self, backoff: &mut Backoff) -> Duration {
-        let pause = self.shortest_pause(backoff);
-        pause + jitter(pause / 2)
+        backoff.next_pause_of_at_least(self.asked_pause())
     }
 }
 
@@ -78,15 +75,15 @@ mod tests {
     #[test]
     fn pauses_grow_to_a_limit_and_the_server_may_ask_for_up_to_a_minute() {
         let mut backoff = BACKOFF;
-        let pauses = [(); 6].map(|()| Failure::Silent.shortest_pause(&mut backoff).as_secs());
-        assert_eq!(pauses, [1, 2, 4, 8, 16, 16]);
+        for shortest in [1, 2, 4, 8, 16, 16].map(Duration::from_secs) {
+            assert!((shortest..=shortest * 3 / 2).contains(&Failure::Silent.pause(&mut backoff)));
+        }
 
-        backoff.reset();
-        let mut pause_if_asked = |seconds: u32| {
+        let asked = |seconds: u32| {
             let status = json!({"code": 429, "details": {"retryAfterSeconds": seconds}});
-            let failure = Failure::Refused(serde_json::from_value(status).unwrap());
-            failure.shortest_pause(&mut backoff).as_secs()
+            Failure::Refused(serde_json::from_value(status).unwrap())
         };
-        assert_eq!([7, 1, 3600].map(&mut pause_if_asked), [7, 2, 60]);
+        assert_eq!([7, 1, 3600].map(|it| asked(it).asked_pause().as_secs()), [7, 1, 60]);
+        assert!(asked(60).pause(&mut backoff) >= LONGEST_POSTPONEMENT);
     }
 }

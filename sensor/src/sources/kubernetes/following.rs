@@ -24,7 +24,7 @@ use super::{
 };
 use crate::{
     reporting::health::{self, Feature},
-    sources::control::{ClusterStanding, FromCluster},
+    sources::control::{Freshness, FromCluster},
 };
 
 /// How long a change waits for the watches that are catching up. A service's profile may have grown
@@ -68,7 +68,7 @@ pub async fn watch_all(shared: &Shared) -> Infallible {
 
 pub struct Publisher {
     pub rule_limit: usize,
-    pub rules: watch::Sender<(Arc<FromCluster>, ClusterStanding)>,
+    pub rules: watch::Sender<(Arc<FromCluster>, Freshness)>,
     pub copy: Copy,
     pub unsaved: RefCell<BTreeSet<Part>>,
     /// How many feeds were known when the rules were last worked out.
@@ -78,17 +78,17 @@ pub struct Publisher {
 }
 
 impl Publisher {
-    /// Works the rules out anew, and sends them if they or their standing have changed.
+    /// Works the rules out anew, and sends them if they or their freshness have changed.
     pub fn publish(&self, mirror: &mut Mirror, local: &Policy) {
-        let standing = mirror.standing();
+        let freshness = mirror.freshness();
         let (mut rules, before) = self.rules.borrow().clone();
         let mut updated = FromCluster::clone(&rules);
         let parts = mirror.update(&mut updated, local, self.rule_limit);
         if !parts.is_empty() {
             rules = Arc::new(updated);
         }
-        if !parts.is_empty() || standing != before {
-            self.rules.send_replace((rules, standing));
+        if !parts.is_empty() || freshness != before {
+            self.rules.send_replace((rules, freshness));
         }
         // Even an empty list is saved, as a node that has had it is ready after a restart.
         let knows_more = self.known.replace(mirror.known.len()) < mirror.known.len();

@@ -3,11 +3,9 @@
 use std::{convert::Infallible, time::Duration};
 
 use kube::{Api, api::PostParams};
-use sensor_policy::{LearnedEntry, SERVICE_PREFIX, resource_name};
-use tokio::{
-    sync::mpsc::UnboundedReceiver,
-    time::{sleep, timeout},
-};
+use sensor_backoff::Backoff;
+use sensor_policy::{LearnedEntry, SERVICE_PREFIX, namespace_of, resource_name};
+use tokio::{sync::mpsc::UnboundedReceiver, time::timeout};
 
 use super::{
     connection::TIMEOUT,
@@ -18,12 +16,9 @@ use super::{
     shared::Shared,
 };
 use crate::{
-    reporting::health::{self, Feature},
-    sources::control::jitter,
+    enforcement::learning::outbox::{Destination, NotWritten},
+    reporting::health::Feature,
 };
-
-/// Entries are collected for up to this long. By then, another node has written most.
-const GATHER: Duration = Duration::from_secs(1);
 
 /// How often profiles are written while their watch is down.
 const UNSEEN: Duration = Duration::from_secs(30);
@@ -44,18 +39,27 @@ pub async fn collect(shared: &Shared, mut entries: UnboundedReceiver<LearnedEntr
     std::future::pending().await
 }
 
-pub async fn keep_writing(shared: &Shared) -> Infallible {
-    let mut news = shared.news.subscribe();
-    let mut backoff = BACKOFF;
-    let waiting = || Vec::from_iter(shared.mirror.borrow().profiles.waiting().keys().cloned());
-    loop {
-        if waiting().is_empty() {
-            health::recover(Feature::Kubernetes, "lessons");
-            let _ = news.wait_for(|()| !waiting().is_empty()).await;
-        }
-        sleep(GATHER / 10 + jitter(GATHER)).await;
+/// The cluster's profiles, as the outbox sees them. The mirror has the entries that wait.
+pub struct ToCluster<'a>(pub &'a Shared);
+
+impl Destination for ToCluster<'_> {
+    const FEATURE: Feature = Feature::Kubernetes;
+    const BACKOFF: Backoff = BACKOFF;
+
+    fn has_entries(&self) -> bool {
+        !self.0.mirror.borrow().profiles.waiting().is_empty()
+    }
+
+    async fn collect(&mut self) -> bool {
+        let _ = self.0.news.subscribe().wait_for(|()| self.has_entries()).await;
+        true
+    }
+
+    async fn write(&mut self) -> Result<(), NotWritten> {
+        let shared = self.0;
+        let services = Vec::from_iter(shared.mirror.borrow().profiles.waiting().keys().cloned());
         let mut failed = None;
-        for service in waiting() {
+        for service in services {
             // 409: another node was quicker, and what it has left is written in the next round.
             let failure = write(shared, &service).await.err().filter(|it| it.code() != Some(409));
             if let Some(failure) = failure
@@ -64,19 +68,16 @@ pub async fn keep_writing(shared: &Shared) -> Infallible {
                 break;
             }
         }
-        match failed {
-            Some(failure) => {
-                let reason = format!("what was learned holds only on this node so far: {failure}");
-                health::degrade(Feature::Kubernetes, "lessons", reason);
-                sleep(failure.pause(&mut backoff)).await;
-            }
-            None => {
-                backoff.reset();
-                // Until the watch is back, what was written only seems to be missing.
-                let can_tell = |_: &()| shared.mirror.borrow().has_current_rules();
-                let _ = timeout(UNSEEN, news.wait_for(can_tell)).await.map(drop);
-            }
+        if let Some(failure) = failed {
+            return Err(NotWritten {
+                reason: format!("what was learned holds only on this node so far: {failure}"),
+                asked_pause: failure.asked_pause(),
+            });
         }
+        // Until the watch is back, what was written only seems to be missing.
+        let can_tell = |_: &()| shared.mirror.borrow().has_current_rules();
+        let _ = timeout(UNSEEN, shared.news.subscribe().wait_for(can_tell)).await.map(drop);
+        Ok(())
     }
 }
 
@@ -105,7 +106,7 @@ async fn write(shared: &Shared, service: &str) -> Result<(), Failure> {
 }
 
 async fn merge(client: kube::Client, new: &ProfileSpec) -> kube::Result<Merged> {
-    let namespace = profiles::namespace_of(&new.service).unwrap_or_default();
+    let namespace = namespace_of(&new.service).unwrap_or_default();
     let own_part = &new.service[SERVICE_PREFIX.len()..new.service.len() - namespace.len() - 1];
     let name = resource_name(own_part);
     let api = Api::<LearnedProfile>::namespaced(client, namespace);

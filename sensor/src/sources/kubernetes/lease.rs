@@ -13,6 +13,7 @@ use k8s_openapi::{
     apimachinery::pkg::apis::meta::v1::MicroTime,
 };
 use kube::{Api, Resource as _, api::PostParams};
+use sensor_backoff::jitter;
 use tokio::{
     sync::watch,
     time::{sleep, sleep_until},
@@ -24,10 +25,7 @@ use super::{
     term::{DURATION, RENEWAL, Term},
     watch::{News, Watch},
 };
-use crate::{
-    reporting::health::{self, Feature},
-    sources::control::jitter,
-};
+use crate::reporting::health::{self, Feature};
 
 const NAME: &str = "fanward";
 /// Nodes try for a free Lease at different times within this, so most see it taken before they ask.

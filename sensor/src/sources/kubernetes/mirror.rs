@@ -7,7 +7,7 @@ use sensor_policy::{ClusterLabels, Policy};
 use strum::VariantArray;
 
 use super::{object::Object, policies::Policies, profiles::Profiles, watch::News};
-use crate::sources::control::{ClusterStanding, FromCluster};
+use crate::sources::control::{Freshness, FromCluster};
 
 /// A kind of object that the rules depend on.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, VariantArray)]
@@ -128,14 +128,14 @@ impl Mirror {
         NEEDED.iter().all(|feed| self.known.contains(feed))
     }
 
-    pub fn standing(&self) -> ClusterStanding {
+    pub fn freshness(&self) -> Freshness {
         // Without the namespaces, the policies that select by their labels select nothing.
         if !self.can_enforce() || !self.known.contains(&Feed::Namespaces) {
-            ClusterStanding::NoPolicyYet
+            Freshness::NoPolicyYet
         } else if self.current.len() < Feed::VARIANTS.len() {
-            ClusterStanding::Stale
+            Freshness::Stale
         } else {
-            ClusterStanding::Current
+            Freshness::Current
         }
     }
 

@@ -36,13 +36,14 @@ use self::{
     connection::Connection, events::Notice, following::Publisher, lease::Election, mirror::Mirror,
     saving::Copy, shared::Shared,
 };
-pub use self::{connection::Credentials, definitions::definitions, profiles::is_for_cluster};
+pub use self::{connection::Credentials, definitions::definitions};
 use crate::{
+    enforcement::learning::outbox,
     reporting::{
         incident::Reporter,
         metrics::{METRICS, Stage},
     },
-    sources::control::{ClusterStanding, Control, View},
+    sources::control::{Control, Freshness, View},
 };
 
 /// The most notices that wait for the thread.
@@ -60,7 +61,7 @@ pub struct Restored {
     mirror: Mirror,
     publisher: Publisher,
     notices: Receiver<Notice>,
-    lessons: (UnboundedSender<LearnedEntry>, UnboundedReceiver<LearnedEntry>),
+    learned: (UnboundedSender<LearnedEntry>, UnboundedReceiver<LearnedEntry>),
 }
 
 /// The running thread.
@@ -81,7 +82,7 @@ impl Settings {
         let (copy, mut mirror) = Copy::open(&state_dir.cluster_copy())?;
         let publisher = Publisher {
             rule_limit: self.rule_limit,
-            rules: tokio::sync::watch::Sender::new((Arc::default(), ClusterStanding::NoPolicyYet)),
+            rules: tokio::sync::watch::Sender::new((Arc::default(), Freshness::NoPolicyYet)),
             copy,
             unsaved: RefCell::default(),
             known: 0.into(),
@@ -96,15 +97,15 @@ impl Settings {
                 METRICS.lose(Stage::Events, incident.count);
             }
         });
-        let lessons = mpsc::unbounded_channel();
-        Ok(Restored { credentials: self.credentials, mirror, publisher, notices, lessons })
+        let learned = mpsc::unbounded_channel();
+        Ok(Restored { credentials: self.credentials, mirror, publisher, notices, learned })
     }
 }
 
 impl Restored {
     /// Takes what pods have learned.
     pub fn learned(&self) -> UnboundedSender<LearnedEntry> {
-        self.lessons.0.clone()
+        self.learned.0.clone()
     }
 
     pub fn start(self, control: &Arc<Control>, node_name: String) -> io::Result<Kubernetes> {
@@ -124,7 +125,7 @@ impl Restored {
         local: tokio::sync::watch::Receiver<Arc<Policy>>,
         stopped: oneshot::Receiver<oneshot::Sender<()>>,
     ) {
-        let Self { credentials, mirror, publisher, notices, lessons: (_, lessons) } = self;
+        let Self { credentials, mirror, publisher, notices, learned: (_, learned) } = self;
         let shared = &Shared {
             node_name,
             connection: Connection::new(credentials),
@@ -141,8 +142,8 @@ impl Restored {
                 election.watch(),
                 election.take_part(),
                 statuses::keep_writing(shared, &election),
-                learning::collect(shared, lessons),
-                learning::keep_writing(shared),
+                learning::collect(shared, learned),
+                outbox::keep_writing(learning::ToCluster(shared)),
                 events::keep_writing(shared, notices),
             )
         };

@@ -108,7 +108,7 @@ impl Policies {
         let admissions = sensor_policy::admit(local, rule_limit, &candidates.collect::<Vec<_>>());
 
         let mut groups = Vec::new();
-        let mut standing_by = Vec::new();
+        let mut in_reserve = Vec::new();
         let mut changed = Vec::new();
         for ((id, resource), admission) in resources.into_iter().zip(admissions) {
             let is_it = |it: &&Arc<Version>| {
@@ -118,7 +118,7 @@ impl Policies {
             if in_force.is_none()
                 && admission.refusal.as_ref().is_some_and(|it| !it.is_over_limit())
             {
-                standing_by.extend(resource.latest.iter().map(group_of).cloned());
+                in_reserve.extend(resource.latest.iter().map(group_of).cloned());
             }
             let before = std::mem::take(&mut resource.finding);
             resource.settle(in_force, admission.refusal, local);
@@ -139,7 +139,7 @@ impl Policies {
                 );
             }
         }
-        groups.append(&mut standing_by);
+        groups.append(&mut in_reserve);
         groups
     }
 }

@@ -2,9 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use sensor_policy::{
-    Application, Caller, Filter, Learned, LearnedEntry, Lesson, SERVICE_PREFIX, Topic,
-};
+use sensor_policy::{Application, Caller, Filter, Learned, LearnedEntry, Topic, namespace_of};
 use sensor_text::text::{json_line, visible};
 use serde::{Deserialize, Serialize};
 
@@ -17,19 +15,8 @@ use super::{
 const MAX_BYTES: usize = 512 << 10;
 /// Nothing more is learned in a namespace whose profiles have this much. Every node holds them all.
 const MAX_NAMESPACE_BYTES: usize = 1 << 20;
-/// The most services whose lessons wait for the API server.
+/// The most services whose entries wait for the API server.
 const MAX_WAITING: usize = 4096;
-
-/// A service's name ends in its namespace's, which has no dot.
-pub fn namespace_of(service_group: &str) -> Option<&str> {
-    Some(service_group.strip_prefix(SERVICE_PREFIX)?.rsplit_once('.')?.1)
-}
-
-/// Whether a profile in the cluster can hold this lesson. Others stay on their node.
-pub fn is_for_cluster(lesson: &Lesson) -> bool {
-    !lesson.namespace.is_empty()
-        && namespace_of(&lesson.entry.topic.service_group) == Some(&lesson.namespace)
-}
 
 /// People edit profiles. What is invalid in one allows nothing.
 fn entries(profile: &ProfileSpec) -> impl Iterator<Item = Result<LearnedEntry, String>> {

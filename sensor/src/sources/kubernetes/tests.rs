@@ -15,7 +15,7 @@ use super::{
     profiles::{self, Profiles},
     watch::News,
 };
-use crate::sources::control::{ClusterStanding, FromCluster};
+use crate::sources::control::{Freshness, FromCluster};
 
 fn object(value: &Value) -> Object {
     serde_json::from_str(&value.to_string()).unwrap()
@@ -147,10 +147,10 @@ fn no_policy_is_enforced_before_what_was_learned_is_known() {
     let mut list = |feed| {
         mirror.take(feed, News::Listed(&HashMap::new()));
         mirror.take(feed, News::Current);
-        mirror.standing()
+        mirror.freshness()
     };
-    use ClusterStanding::*;
     use Feed::*;
+    use Freshness::*;
     let found = [Policies, ClusterPolicies, Namespaces, Profiles, Pods].map(&mut list);
     assert_eq!(found, [NoPolicyYet, NoPolicyYet, NoPolicyYet, Stale, Current]);
 }
@@ -193,10 +193,10 @@ proptest! {
     ) {
         let mut shared = ProfileSpec { service: "nv.web.shop".to_owned(), rules: Vec::new() };
         let mut known = std::collections::BTreeSet::new();
-        for lessons in nodes {
+        for entries in nodes {
             let mut node = Profiles::default();
             let before = known.len();
-            for (filter, application) in lessons {
+            for (filter, application) in entries {
                 node.learn(&entry("nv.web.shop", &filter, &application));
                 known.insert((filter, application));
             }
@@ -226,7 +226,7 @@ fn the_first_format_of_the_saved_copy_is_read_and_written() {
         database.put_document("kubernetes", name, json).unwrap();
     }
     let (_, mut mirror) = super::saving::Copy::open(&path).unwrap();
-    assert_eq!(mirror.standing(), ClusterStanding::Stale);
+    assert_eq!(mirror.freshness(), Freshness::Stale);
     assert_eq!(mirror.policies.admit(&Policy::default(), 1)[0].name, "k8s:shop:a");
     assert_eq!(mirror.policies.to_json().trim(), policies);
     assert_eq!(serde_json::to_string(&mirror.profiles).unwrap(), profiles);

@@ -19,7 +19,7 @@ use sensor_engines::Description;
 use sensor_kernel::{cgroupfs::CgroupId, clock::Moment};
 use sensor_policy::Plan;
 
-use super::{Changes, HashBudget, Held, WatchedFiles, baseline};
+use super::{Changes, HashBudget, Unsettled, WatchedFiles, baseline};
 use crate::{
     enforcement::{
         coverage::{
@@ -64,9 +64,9 @@ impl Bench {
             coverage,
             executables,
             now,
-            hurrying: false,
+            is_overloaded: false,
             hash_budget: HashBudget::default(),
-            held: Held::default(),
+            unsettled: Unsettled::default(),
             running: Box::new(Vec::new),
             lives: Box::new(|_, _| false),
             report: Box::new(move |finding| sink.lock().push(finding)),
@@ -83,7 +83,7 @@ impl Bench {
             "read" => {
                 self.model.next_event().iter().for_each(|event| self.changes.take(event, self.now))
             }
-            "hurry" => self.changes.files.hurrying = true,
+            "overload" => self.changes.files.is_overloaded = true,
             "step" => self.changes.catch_up(|| true),
             "rescan" => {
                 let coverage = &mut self.changes.files.coverage;
@@ -114,7 +114,7 @@ impl Bench {
         while let Some(event) = self.model.next_event() {
             self.changes.take(&event, self.now);
         }
-        self.changes.files.hurrying = false;
+        self.changes.files.is_overloaded = false;
         while self.changes.is_behind() {
             self.changes.catch_up(|| false);
         }
@@ -295,7 +295,9 @@ fn a_rename_that_names_no_file_has_its_old_state_when_a_scan_is_ahead() {
 #[test]
 fn a_paused_catch_up_goes_on_where_it_stopped() {
     let mut bench = Bench::new(&["/s/"], model::plan("protect", &["/s/ block_access"]));
-    ["hurry", "touch /s/a", "touch /s/b", "read", "read"].iter().for_each(|line| bench.run(line));
+    ["overload", "touch /s/a", "touch /s/b", "read", "read"]
+        .iter()
+        .for_each(|line| bench.run(line));
     // The steps are `/`, `/s` and the two files.
     let after_each_step = [(); 4].map(|()| {
         bench.run("step");
@@ -340,10 +342,10 @@ fn what_differs_from_a_baseline_is_reported_and_what_a_new_rule_covers_is_not() 
 }
 
 #[test]
-fn a_write_that_was_taken_in_a_hurry_is_not_reported_again_by_the_next_sensor() {
+fn a_write_that_was_taken_under_overload_is_not_reported_again_by_the_next_sensor() {
     let plan = || model::plan("monitor", &["/conf/ monitor_change"]);
     let mut earlier = Bench::new(&["/conf/", "/conf/a"], plan());
-    ["hurry", "write /conf/a", "read", "read"].iter().for_each(|line| earlier.run(line));
+    ["overload", "write /conf/a", "read", "read"].iter().for_each(|line| earlier.run(line));
     earlier.changes.report_all(earlier.now);
     assert_eq!(Vec::from_iter(earlier.findings.lock().iter().map(show)), ["Modified /conf/a"]);
     let stored = baseline::take(&mut earlier.changes.files.coverage);
@@ -396,7 +398,7 @@ fn line() -> impl Strategy<Value = String> {
         5 => "(ln|mv|mv) (/[abc]){1,2} (/[abc]){1,2}",
         2 => "(ln|mv) (/[abc]){2,3} (/[abc]){2,3}",
         3 => Just("read".to_owned()),
-        1 => prop_oneof![4 => (0..PLANS).prop_map(|plan| format!("reload {plan}")), 1 => "hurry"],
+        1 => prop_oneof![4 => (0..PLANS).prop_map(|plan| format!("reload {plan}")), 1 => "overload"],
         1 => "step",
     ]
 }

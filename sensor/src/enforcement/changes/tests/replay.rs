@@ -104,13 +104,13 @@ impl Replay {
                 ("exit", name) => drop(self.running.lock().remove(name).unwrap()),
                 ("wait", time) => self.wait(Duration::from_millis(time.parse().unwrap())),
                 ("behind", _) => {
-                    self.bench.changes.files.coverage.guard.inbox.order(Input::Backlog);
+                    self.bench.changes.files.guard().inbox.order(Input::Backlog);
                     self.waiting = Some(Vec::new());
                 }
                 ("caught-up", _) => {
                     let events = self.waiting.take().unwrap();
                     events.iter().for_each(|it| self.bench.changes.take(it, self.bench.now));
-                    self.bench.changes.files.coverage.guard.inbox.next(self.bench.now.instant);
+                    self.bench.changes.files.guard().inbox.next(self.bench.now.instant);
                 }
                 ("flush", _) => {
                     self.flushes.push(Flush::begin(&mut self.bench.changes, self.bench.now))

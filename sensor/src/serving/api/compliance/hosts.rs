@@ -17,7 +17,7 @@ use crate::serving::{
         off_thread,
     },
     compliance::{self, Bench},
-    fleet::{Fleet, Host, Standing},
+    fleet::{BenchStatus, Fleet, Host},
 };
 
 enum Node {
@@ -44,13 +44,13 @@ impl Node {
         Ok(())
     }
 
-    async fn standing(&self, bench: Bench) -> Result<Standing, ApiError> {
+    async fn bench_status(&self, bench: Bench) -> Result<BenchStatus, ApiError> {
         match self {
             Self::Local(sensor) => {
                 let compliance = Arc::clone(&sensor.compliance);
-                off_thread(move || compliance.standing(bench).map_err(unreadable)).await
+                off_thread(move || compliance.bench_status(bench).map_err(unreadable)).await
             }
-            Self::Remote(fleet, id) => fleet.standing(id, bench).await.map_err(unreachable),
+            Self::Remote(fleet, id) => fleet.bench_status(id, bench).await.map_err(unreachable),
         }
     }
 }
@@ -134,7 +134,7 @@ pub async fn bench(
     let title = name_of(&sensor, &id);
     let node = Node::of(&sensor, id).await?;
     let bench = bench_named(&bench)?;
-    match node.standing(bench).await? {
+    match node.bench_status(bench).await? {
         (compliance::State::Scheduled | compliance::State::Running, _) => {
             Err(Code::InUse.with("the benchmark is scheduled or running"))
         }
@@ -174,7 +174,7 @@ pub async fn report(
     let mut all = Report::default();
     // Kubernetes comes last, as its report knows its benchmark's version.
     for bench in [Bench::Custom, Bench::Docker, Bench::Kubernetes] {
-        let (state, report) = node.standing(bench).await?;
+        let (state, report) = node.bench_status(bench).await?;
         let remark = match (state, &report) {
             (compliance::State::Failed(cause), _) => Some(format!("have failed: {cause}")),
             (_, None) if bench != Bench::Custom => Some("have not run yet".to_owned()),

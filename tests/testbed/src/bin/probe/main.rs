@@ -1,5 +1,12 @@
 //! Makes, inside a container, the system calls that no usual command makes, or makes them faster.
 //! It uses nothing but `std`, as the build script compiles it alone.
+#![allow(
+    clippy::expect_used,
+    clippy::indexing_slicing,
+    clippy::string_slice,
+    clippy::unwrap_used,
+    reason = "a panic fails a test"
+)]
 #![allow(unsafe_code, reason = "std has no wrapper for these calls")]
 
 mod opens;

@@ -7,23 +7,23 @@ use crate::reporting::incident::Finding;
 /// A save is over when nothing has changed for this long. It is longer than a write waits for its close.
 const QUIET: Duration = Duration::from_millis(300);
 pub const LONGEST: Duration = Duration::from_secs(2);
-const MAX_HELD: usize = 512;
+const MAX_FINDINGS: usize = 512;
 
 #[derive(Default)]
-pub struct Held {
+pub struct Unsettled {
     findings: Vec<Finding>,
     /// When the first and the last came.
     times: Option<(Instant, Instant)>,
 }
 
-impl Held {
+impl Unsettled {
     pub fn add(&mut self, finding: Finding, now: Instant) {
         self.times.get_or_insert((now, now)).1 = now;
         self.findings.push(finding);
     }
 
     pub fn is_full(&self) -> bool {
-        self.findings.len() >= MAX_HELD
+        self.findings.len() >= MAX_FINDINGS
     }
 
     pub fn is_empty(&self) -> bool {

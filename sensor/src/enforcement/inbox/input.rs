@@ -1,20 +1,18 @@
-//! What a watcher is told and asked, and what it answers.
+//! What a watcher is told.
 
 use std::{
-    collections::HashMap,
     ffi::OsString,
-    io,
     os::fd::OwnedFd,
-    path::{Path, PathBuf},
+    path::PathBuf,
     sync::{Arc, atomic::AtomicBool},
     time::SystemTime,
 };
 
 use sensor_common::{ProcessRecord, locks::Refusal};
-use sensor_kernel::{file::FileId, mounts::Mount, procfs::Proc, root::Root};
-use sensor_policy::{Access, Mode, Plan, ProcessOrigin, Rule, RuleNumber, Verdict};
-use tokio::sync::oneshot;
+use sensor_kernel::file::FileId;
+use sensor_policy::{Access, Mode, Plan, Rule};
 
+use super::query::Query;
 use crate::{
     enforcement::{done::Done, names::Names, verdicts::Seen},
     reporting::incident::Actor,
@@ -76,7 +74,7 @@ pub enum Input {
     Change(Arc<Change>),
     /// Changes wait in the backlog.
     Backlog,
-    /// A write or a close, with the process that inotify does not name.
+    /// A write or a close, with its process, on a file system whose changes come without one.
     Written {
         mask: u64,
         id: FileId,
@@ -108,84 +106,4 @@ pub enum Input {
     Missed,
     /// It is done once all is reported.
     Stop(Done),
-}
-
-/// What goes from the watchers to the keeper of what they learn.
-pub enum Learning<T> {
-    Learned(T),
-    /// It is done once the policy store has taken all before it, and that is in force.
-    Flush(Done),
-}
-
-pub struct Question {
-    pub path: String,
-    pub application: String,
-    pub access: Access,
-    pub args: Vec<String>,
-    pub origin: ProcessOrigin,
-    /// As the container numbers it.
-    pub uid: u32,
-}
-
-pub struct Explanation {
-    pub verdict: Verdict,
-    pub reason: String,
-    pub mode: Mode,
-    pub executable: PathBuf,
-    /// With the name that it knows the file by.
-    pub rule: Option<(Arc<Rule>, Arc<Path>)>,
-}
-
-pub struct Marked {
-    pub path: Arc<Path>,
-    pub directory: bool,
-    /// Its opens wait for the gate.
-    pub gated: bool,
-}
-
-/// The way into a running container, for work that its watcher must not wait for.
-pub struct Inside {
-    pub root: Root,
-    pub mounts: Vec<Mount>,
-    pub processes: Vec<ProcessRecord>,
-}
-
-pub enum Query {
-    Inside(oneshot::Sender<io::Result<Inside>>),
-    Explain(Question, oneshot::Sender<Result<Explanation, ExplainError>>),
-    Marks(oneshot::Sender<Vec<Marked>>),
-    FileCounts(oneshot::Sender<HashMap<RuleNumber, usize>>),
-    Prove(Proc, oneshot::Sender<Vec<Proof>>),
-}
-
-#[derive(Debug, thiserror::Error)]
-pub enum ExplainError {
-    #[error("`{}` is not an absolute path", .0.escape_debug())]
-    RelativePath(String),
-    #[error("the container has no program `{}`", .0.escape_debug())]
-    NoProgram(String),
-    #[error("{} is not a regular file, and only those are guarded", .0.display())]
-    NotRegular(PathBuf),
-    #[error("cannot look {} up: {cause}", .path.display())]
-    LookUp { path: PathBuf, cause: io::Error },
-}
-
-#[derive(Clone)]
-pub enum ProofOutcome {
-    Proved,
-    /// The sensor hears of what the rule is about, but nothing was tried. With what was checked.
-    Marked(String),
-    /// The rule is only partly in force. With the reason.
-    Partial(String),
-    /// The rule covers no file.
-    NoFile,
-    /// With the reason.
-    Failed(String),
-}
-
-pub struct Proof {
-    pub rule: Arc<Rule>,
-    /// The file that was opened.
-    pub path: Option<Arc<Path>>,
-    pub outcome: ProofOutcome,
 }

@@ -17,7 +17,7 @@ use crate::enforcement::provenance::Reading;
 #[derive(Clone, Copy, PartialEq)]
 pub enum Comparing {
     Now,
-    /// It leaves the decision to the container's lane.
+    /// It leaves the decision to the container's own thread.
     Later,
     /// It decides by what is known.
     Never,
@@ -33,16 +33,18 @@ type Job = Box<dyn FnOnce(Comparing) + Send>;
 
 /// A container has an entry while it has a thread.
 #[derive(Default)]
-pub struct Lanes(Mutex<HashMap<CgroupId, VecDeque<Job>>>);
+pub struct ComparingThreads(Mutex<HashMap<CgroupId, VecDeque<Job>>>);
 
-impl Lanes {
+impl ComparingThreads {
     pub fn run(self: &Arc<Self>, container: CgroupId, job: Job) {
         match self.0.lock().entry(container) {
             Entry::Occupied(mut queue) => return queue.get_mut().push_back(job),
             Entry::Vacant(place) => place.insert([job].into()),
         };
-        let lanes = Arc::clone(self);
-        if system::spawn("compare", move || lanes.serve(container, Comparing::Now)).is_err() {
+        let comparing_threads = Arc::clone(self);
+        if system::spawn("compare", move || comparing_threads.serve(container, Comparing::Now))
+            .is_err()
+        {
             self.serve(container, Comparing::Never);
         }
     }

@@ -25,7 +25,7 @@ use crate::reporting::{
 
 /// How many stored incidents are held against the filters at a time.
 const FILTERED_AT_ONCE: usize = 256;
-const BACKOFF: Backoff = Backoff::new(Duration::from_millis(250), Duration::from_secs(30));
+const BACKOFF: Backoff = Backoff::doubling(Duration::from_millis(250), Duration::from_secs(30));
 /// The longest pause that a receiver may ask for.
 const LONGEST_POSTPONEMENT: Duration = Duration::from_secs(3600);
 
@@ -42,7 +42,7 @@ pub enum Step {
     Idle(Option<Instant>),
 }
 
-pub struct Courier {
+pub struct Forwarder {
     sink: Box<dyn Sink>,
     address: Address,
     incidents: Incidents,
@@ -72,7 +72,7 @@ fn seconds_since_epoch(time: Moment) -> u64 {
     time.wall.duration_since(UNIX_EPOCH).unwrap_or_default().as_secs()
 }
 
-impl Courier {
+impl Forwarder {
     pub fn new(
         sink: Box<dyn Sink>,
         address: Address,
@@ -130,7 +130,7 @@ impl Courier {
     /// How long to wait after a step that has failed.
     pub fn pause_after(&mut self, error: &anyhow::Error) -> Duration {
         let asked = error.downcast_ref().map_or(Duration::ZERO, |it: &Postponed| it.pause);
-        self.backoff.next_pause().max(asked.min(LONGEST_POSTPONEMENT))
+        self.backoff.next_pause_of_at_least(asked.min(LONGEST_POSTPONEMENT))
     }
 
     pub fn step(&mut self, now: Moment) -> Result<Step> {

@@ -1,0 +1,86 @@
+//! Finds secrets in text, by the rules of `rules.yaml`.
+
+use std::{ops::Range, os::unix::ffi::OsStrExt as _, path::Path};
+
+use crate::{pattern::Pattern, rule::Rule, words::Words};
+
+/// What stands for the path of an environment variable.
+pub const VARIABLES: &str = "$EnvVariables";
+/// Loose rules are tried only on text this short, such as configuration and variables.
+const LOOSE_LIMIT: usize = 16 << 10;
+const MAX_FOR_RULE: usize = 20;
+const REVEALED_CHARACTERS: usize = 4;
+/// Nothing is revealed of a shorter secret.
+const SHORTEST_REVEALED: usize = 12;
+
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Secret {
+    pub rule: String,
+    pub line: usize,
+    /// At most its first four characters.
+    pub evidence: String,
+}
+
+pub struct Finder {
+    rules: Vec<Rule>,
+    words: Words,
+    /// For each of the words, the number of its rule.
+    owners: Vec<usize>,
+    /// The paths that any rule is meant for.
+    files: Pattern,
+}
+
+fn evidence(secret: &[u8]) -> String {
+    let revealed = if secret.len() < SHORTEST_REVEALED { 0 } else { REVEALED_CHARACTERS };
+    format!("{}***", String::from_utf8_lossy(&secret[..revealed]))
+}
+
+impl Default for Finder {
+    fn default() -> Self {
+        let rules = Rule::all();
+        let owners = rules.iter().enumerate().flat_map(|(at, rule)| vec![at; rule.words.len()]);
+        let words = Words::new(rules.iter().flat_map(|rule| &rule.words));
+        let files = rules.iter().filter_map(|rule| Some(&*rule.file.as_ref()?.text));
+        let files = files.collect::<Vec<_>>().join("|").into();
+        Self { owners: owners.collect(), words, files, rules }
+    }
+}
+
+impl Finder {
+    /// The rules that are for this path, and that have one of their words in the text.
+    fn rules_for(&self, path: &Path, text: &[u8]) -> Vec<&Rule> {
+        let mut has_word = Vec::from_iter(self.rules.iter().map(|rule| rule.words.is_empty()));
+        self.words.search(text, |word| has_word[self.owners[word]] = true);
+        let is_at = |file: &Pattern| file.regex().is_match(path.as_os_str().as_bytes());
+        let is_special = is_at(&self.files);
+        let rules = self.rules.iter().zip(has_word).filter_map(|(rule, has)| has.then_some(rule));
+        rules
+            .filter(|rule| rule.file.as_ref().is_none_or(|file| is_special && is_at(file)))
+            .collect()
+    }
+
+    /// Where any rule matches, however little the value looks like a secret.
+    pub fn ranges(&self, path: &Path, text: &[u8]) -> Vec<Range<usize>> {
+        let rules = self.rules_for(path, text).into_iter();
+        rules.flat_map(|rule| rule.matches(text)).map(|it| it.secret).collect()
+    }
+
+    /// The first secret of each line. Overlapping matches would each reveal four more characters.
+    pub fn find(&self, path: &Path, text: &[u8]) -> Vec<Secret> {
+        let mut secrets: Vec<Secret> = Vec::new();
+        let is_short = text.len() <= LOOSE_LIMIT;
+        let rules = self.rules_for(path, text).into_iter();
+        for rule in rules.filter(|rule| is_short || !rule.value.is_loose()) {
+            let real = rule.matches(text).filter(|found| rule.is_secret(text, found));
+            for found in real.take(MAX_FOR_RULE) {
+                let before = &text[..found.secret.start];
+                let line = 1 + before.iter().filter(|byte| **byte == b'\n').count();
+                if secrets.iter().all(|known| known.line != line) {
+                    let evidence = evidence(&text[found.secret]);
+                    secrets.push(Secret { rule: rule.name.clone(), line, evidence });
+                }
+            }
+        }
+        secrets
+    }
+}
