@@ -21,7 +21,11 @@ mod nextest;
 mod package;
 mod setup;
 mod shell;
+#[cfg(test)]
+mod sources;
 mod test;
+#[cfg(test)]
+mod words;
 
 use std::os::unix::process::CommandExt as _;
 
