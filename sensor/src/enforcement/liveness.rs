@@ -93,7 +93,7 @@ impl StallDetector {
         let is_stuck = |seen: &Seen| {
             seen.blocked >= looks || seen.owed >= RUNNABLE_GRACE.saturating_mul(looks)
         };
-        Some(now[self.seen.iter().position(is_stuck)?].0)
+        now.iter().zip(&self.seen).find(|(_, seen)| is_stuck(seen)).map(|((name, _), _)| *name)
     }
 }
 

@@ -117,7 +117,7 @@ impl History {
     /// The process that made the event at `position`.
     pub fn at(&self, pid: u32, position: Position) -> Option<&Arc<Process>> {
         let (lives, _) = self.lives.get(&pid)?;
-        let life = lives.iter().rfind(|life| life.from[position.queue] <= position.index);
+        let life = lives.iter().rfind(|life| position.queue.pick(life.from) <= position.index);
         Some(&life.or(lives.first())?.process)
     }
 
@@ -162,6 +162,7 @@ mod tests {
     use sensor_common::Program;
 
     use super::*;
+    use crate::workload::Queue;
 
     fn event(pid: u32, time: u64, backlog: u32) -> Header {
         Header { pid, parent: 1, forker: 1, time, backlog: [backlog, 0, 0], ..Header::zeroed() }
@@ -177,7 +178,7 @@ mod tests {
         let mut history = History::default();
         let mut timeline = Timeline::default();
         history.reset(vec![running(event(1, 0, 0), 100)], now);
-        (0..4).for_each(|at| timeline.took(0, 90 + 2 * at..=91 + 2 * at, 1));
+        (0..4).for_each(|at| timeline.took(Queue::Opens, 90 + 2 * at..=91 + 2 * at, 1));
         history.forked(&event(7, 10, 0), &timeline, now);
         history.executed(&running(event(7, 20, 1), 200), &timeline, now);
         history.exited(&event(7, 30, 2), &timeline, now);
@@ -185,7 +186,7 @@ mod tests {
         history.executed(&running(event(7, 50, 3), 300), &timeline, now);
 
         let inode = |history: &History, index| {
-            history.at(7, Position { queue: 0, index }).unwrap().program.inode
+            history.at(7, Position { queue: Queue::Opens, index }).unwrap().program.inode
         };
         assert_eq!([0, 1, 2, 3].map(|index| inode(&history, index)), [100, 200, 200, 300]);
 
@@ -205,7 +206,7 @@ mod tests {
         history.exited(&event(7, 10, 3), &timeline, now);
         let is_known = [59, 60].map(|seconds| {
             history.expire(&timeline, now + Duration::from_secs(seconds));
-            history.at(7, Position { queue: 0, index: 0 }).is_some()
+            history.at(7, Position { queue: Queue::Opens, index: 0 }).is_some()
         });
         assert_eq!(is_known, [true, false]);
     }

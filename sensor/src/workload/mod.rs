@@ -23,7 +23,7 @@ pub use self::{
     process::{ExecutableId, Process, ProgramExt, path_of, program_of, set_exec},
     remembered::{Remembered, RunningCaller, RunningProgram, Snapshot},
     start::Start,
-    timeline::{Position, Timeline},
+    timeline::{Position, Queue, Timeline},
     tracker::Tracker,
     unidentified::{Doubt, TIME_TO_CLAIM, Unidentified},
 };

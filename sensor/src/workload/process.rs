@@ -61,7 +61,9 @@ fn write_path(path: &Path, bytes: &mut PathBytes, used: &mut u16) -> bool {
             return false;
         }
         let len = name.len().min(EXE_COMPONENT - 1);
-        bytes[at..at + len].copy_from_slice(&name.as_encoded_bytes()[..len]);
+        for (to, from) in bytes.iter_mut().skip(at).zip(name.as_encoded_bytes()).take(len) {
+            *to = *from;
+        }
         *used += len as u16 + 1;
     }
     true
@@ -80,7 +82,9 @@ pub fn path_of(bytes: &PathBytes, len: u16) -> PathBuf {
 /// Makes it the record of an exec with these arguments, each of which ends in NUL.
 pub fn set_exec(program: &mut Program, arguments: &[u8], directory: Option<&Path>) {
     let len = arguments.len().min(program.args.len());
-    program.args[..len].copy_from_slice(&arguments[..len]);
+    for (to, from) in program.args.iter_mut().zip(arguments) {
+        *to = *from;
+    }
     program.args_len = len as u16;
     program.flags |= flag::ARGS_AT_EXEC;
     if !directory.is_some_and(|path| write_path(path, &mut program.cwd, &mut program.cwd_len)) {

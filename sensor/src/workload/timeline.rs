@@ -17,10 +17,31 @@ const READS_KEPT: usize = 512;
 /// For each queue, how many of its events came before some moment.
 pub(super) type Places = [u64; QUEUES];
 
+/// A notification queue. eBPF knows the queues in this order.
+#[derive(Clone, Copy, Debug)]
+pub enum Queue {
+    Opens,
+    Closes,
+    Changes,
+}
+
+impl Queue {
+    const ALL: [Self; QUEUES] = [Self::Opens, Self::Closes, Self::Changes];
+
+    /// Picks this queue's value from those of all queues.
+    pub(super) fn pick<T>(self, [opens, closes, changes]: [T; QUEUES]) -> T {
+        match self {
+            Self::Opens => opens,
+            Self::Closes => closes,
+            Self::Changes => changes,
+        }
+    }
+}
+
 /// One event's place in its queue.
 #[derive(Clone, Copy, Debug)]
 pub struct Position {
-    pub queue: usize,
+    pub queue: Queue,
     pub index: u64,
 }
 
@@ -40,19 +61,20 @@ pub struct Timeline {
 
 impl Timeline {
     /// The position of the next event to be read.
-    pub fn next(&self, queue: usize) -> Position {
-        Position { queue, index: self.consumed[queue] }
+    pub fn next(&self, queue: Queue) -> Position {
+        Position { queue, index: queue.pick(self.consumed) }
     }
 
     /// Notes a read between two monotonic times. Only an overflow is small enough to make
     /// `events` more than one.
-    pub fn took(&mut self, queue: usize, during: RangeInclusive<u64>, events: usize) {
-        let reads = &mut self.reads[queue];
+    pub fn took(&mut self, queue: Queue, during: RangeInclusive<u64>, events: usize) {
+        let reads = queue.pick(self.reads.each_mut());
+        let consumed = queue.pick(self.consumed.each_mut());
         if reads.len() == READS_KEPT {
             reads.pop_front();
         }
-        reads.push_back(Read { during, before: self.consumed[queue] });
-        self.consumed[queue] += events as u64;
+        reads.push_back(Read { during, before: *consumed });
+        *consumed += events as u64;
     }
 
     pub(super) fn has_reached(&self, places: &Places) -> bool {
@@ -60,16 +82,16 @@ impl Timeline {
     }
 
     pub(super) fn place(&self, event: &Header) -> Places {
-        std::array::from_fn(|queue| {
-            let backlog = u64::from(event.backlog[queue]);
-            let reads = &self.reads[queue];
+        Queue::ALL.map(|queue| {
+            let backlog = u64::from(queue.pick(event.backlog));
+            let reads = queue.pick(self.reads.each_ref());
             match reads.get(reads.partition_point(|read| *read.during.end() < event.time)) {
-                None => self.consumed[queue] + backlog,
+                None => queue.pick(self.consumed) + backlog,
                 Some(read) if event.time < *read.during.start() => read.before + backlog,
                 // The event in doubt is the newest in the queue if the read had taken its own, and
                 // else the next to come. It matters only if it is this process's.
                 Some(read) => {
-                    let taken = backlog == 0 || event.newest_is_own >> queue & 1 != 0;
+                    let taken = backlog == 0 || event.newest_is_own >> (queue as usize) & 1 != 0;
                     read.before + backlog + u64::from(taken)
                 }
             }
@@ -86,8 +108,8 @@ mod tests {
     #[test]
     fn a_moment_is_placed_before_during_and_after_reads() {
         let mut timeline = Timeline::default();
-        timeline.took(0, 100..=200, 1);
-        timeline.took(0, 300..=400, 1);
+        timeline.took(Queue::Opens, 100..=200, 1);
+        timeline.took(Queue::Opens, 300..=400, 1);
         let place = |(time, backlog, newest_is_own)| {
             let backlog = [backlog, 0, 0];
             timeline.place(&Header { time, backlog, newest_is_own, ..Header::zeroed() })[0]

@@ -257,14 +257,15 @@ impl Supervisor {
             }
             return;
         }
-        let Some(at) = self.workers.iter().position(|worker| worker.pid() == pid) else { return };
+        let mut workers = self.workers.iter_mut().enumerate();
+        let Some((at, worker)) = workers.find(|(_, worker)| worker.pid() == pid) else { return };
         match event {
             Event::Message(Message::Keep(name), Some(fd)) => drop(self.kept.insert(name, fd)),
             Event::Message(Message::Group(duty, rank), Some(fd)) => {
-                self.workers[at].groups.push((duty, Arc::new(Group::received(fd, rank))))
+                worker.groups.push((duty, Arc::new(Group::received(fd, rank))))
             }
             Event::Message(Message::Running, _) => {
-                self.workers[at].is_running = true;
+                worker.is_running = true;
                 self.has_run = true;
             }
             Event::Message(Message::Stored(notice), _) => self.notices.remove(&notice),
@@ -289,14 +290,16 @@ impl Supervisor {
     }
 
     fn take_over(&mut self, at: usize) {
-        self.workers[at].is_ready = true;
+        let Some(worker) = self.workers.get_mut(at) else { return };
+        let pid = worker.pid();
+        worker.is_ready = true;
         self.schedule.note_ready();
-        self.binary = Arc::clone(&self.workers[at].binary);
+        self.binary = Arc::clone(&worker.binary);
         // It has decided the opens. The starts can go on, as their containers are armed.
         self.end_hold();
         self.generation += 1;
         if at > 0 {
-            tracing::info!(pid = self.workers[at].pid(), "the upgraded sensor has taken over");
+            tracing::info!(pid, "the upgraded sensor has taken over");
             self.ask_to_stop(at);
         }
         tell_systemd(NotifyState::Ready);

@@ -24,8 +24,8 @@ pub fn unified(name: &str, before: &str, after: &str) -> String {
         }
         let _ = writeln!(out, "{}", hunk.header());
         for change in hunk.iter_changes() {
-            let old = change.old_index().map(|at| &masked_old[at]);
-            let new = change.new_index().map(|at| &masked_new[at]);
+            let old = change.old_index().map(|at| masked_old.get(at).map_or(MASK, String::as_str));
+            let new = change.new_index().map(|at| masked_new.get(at).map_or(MASK, String::as_str));
             // A line may be a secret in only one of the two texts.
             let shown = old.into_iter().chain(new).max_by_key(|line| line.contains(MASK));
             let sign = match change.tag() {
@@ -33,15 +33,15 @@ pub fn unified(name: &str, before: &str, after: &str) -> String {
                 ChangeTag::Delete => '-',
                 ChangeTag::Insert => '+',
             };
-            let _ = writeln!(out, "{sign}{}", shown.map_or("", String::as_str));
+            let _ = writeln!(out, "{sign}{}", shown.unwrap_or_default());
             if !change.value().ends_with('\n') {
                 out.push_str("\\ No newline at end of file\n");
             }
         }
     }
     if out.len() > MAX_DIFF {
-        let room = out.floor_char_boundary(MAX_DIFF - CUT.len());
-        out.truncate(out[..room].rfind('\n').map_or(0, |end| end + 1));
+        out.truncate(out.floor_char_boundary(MAX_DIFF - CUT.len()));
+        out.truncate(out.rfind('\n').map_or(0, |end| end + 1));
         out.push_str(CUT);
     }
     out

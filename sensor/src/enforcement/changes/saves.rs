@@ -22,9 +22,18 @@ enum Effect {
     Leaves,
 }
 
-/// What one process has done to one real path: each finding's place, with its effect.
+/// A finding, with its effect on one path.
+#[derive(Clone, Copy)]
+struct Step<'a> {
+    /// The finding's place among all findings.
+    at: usize,
+    finding: &'a Finding,
+    effect: Effect,
+}
+
+/// What one process has done to one real path.
 #[derive(Default)]
-struct History(Vec<(usize, Effect)>);
+struct History<'a>(Vec<Step<'a>>);
 
 /// The other end of a rename.
 fn other_path(finding: &Finding) -> Option<&Path> {
@@ -52,20 +61,20 @@ fn effects(finding: &Finding) -> impl Iterator<Item = (&Path, Effect)> {
     own.into_iter().chain(other_path(finding).zip(own.map(opposite)))
 }
 
-impl History {
+impl History<'_> {
     fn has(&self, effect: Effect) -> bool {
-        self.0.iter().any(|(_, it)| *it == effect)
+        self.0.iter().any(|step| step.effect == effect)
     }
 
     /// Writes before it appears were to a draft that a scan had already found at this path.
     fn existed(&self) -> bool {
-        let mut effects = self.0.iter().map(|(_, effect)| *effect);
+        let mut effects = self.0.iter().map(|step| step.effect);
         effects.find(|it| !matches!(it, Effect::IsWritten | Effect::IsTouched))
             != Some(Effect::Appears)
     }
 
     fn exists(&self) -> bool {
-        self.0.last().is_some_and(|(_, effect)| *effect != Effect::Leaves)
+        self.0.last().is_some_and(|step| step.effect != Effect::Leaves)
     }
 
     fn is_temporary(&self) -> bool {
@@ -84,9 +93,9 @@ fn permissions_differ(finding: &Finding) -> bool {
 }
 
 /// The findings of one process.
+#[derive(Default)]
 struct Run<'a> {
-    all: &'a [Finding],
-    histories: BTreeMap<&'a Path, History>,
+    histories: BTreeMap<&'a Path, History<'a>>,
 }
 
 impl<'a> Run<'a> {
@@ -94,10 +103,14 @@ impl<'a> Run<'a> {
         self.histories.get(path).is_some_and(History::is_temporary)
     }
 
+    fn steps_at(&self, path: &Path) -> &[Step<'a>] {
+        self.histories.get(path).map_or(&[], |history| &history.0)
+    }
+
     /// The files beside `path` that came and were deleted again.
     fn others_beside(&self, path: &Path) -> Vec<&'a Path> {
-        let was_deleted = |history: &History| {
-            history.0.last().is_some_and(|(at, _)| self.all[*at].kind == Kind::Deleted)
+        let was_deleted = |history: &History<'_>| {
+            history.0.last().is_some_and(|step| step.finding.kind == Kind::Deleted)
         };
         let others = self.histories.iter().filter(|(other, history)| {
             history.is_temporary() && was_deleted(history) && other.parent() == path.parent()
@@ -108,20 +121,18 @@ impl<'a> Run<'a> {
     }
 
     /// The temporary files that were renamed to `path`.
-    fn drafts(&self, history: &History) -> impl Iterator<Item = &'a Path> {
-        let all = self.all;
-        let arrivals = history.0.iter().filter(|(_, effect)| *effect != Effect::Leaves);
-        arrivals.filter_map(move |(at, _)| other_path(&all[*at])).filter(|it| self.is_temporary(it))
+    fn drafts(&self, history: &History<'a>) -> impl Iterator<Item = &'a Path> {
+        let arrivals = history.0.iter().filter(|step| step.effect != Effect::Leaves);
+        arrivals.filter_map(|step| other_path(step.finding)).filter(|it| self.is_temporary(it))
     }
 
-    /// The places of the findings that are steps of a save to `path`. There are none if it was not saved.
-    fn steps_of_save(&self, path: &Path, history: &History) -> Vec<usize> {
+    /// The steps of a save to `path`. There are none if it was not saved.
+    fn steps_of_save(&self, path: &Path, history: &History<'a>) -> Vec<Step<'a>> {
         let is_saved = match history.existed() {
             true => history.has_other_file() || history.has(Effect::IsWritten),
             false => self.drafts(history).next().is_some(),
         };
-        let is_step = |(at, effect): &&(usize, Effect)| {
-            let finding = &self.all[*at];
+        let is_step = |Step { finding, effect, .. }: &&Step<'_>| {
             match effect {
                 // An old file that stays under another name is news of its own.
                 Effect::Leaves if finding.kind != Kind::Deleted => {
@@ -133,19 +144,19 @@ impl<'a> Run<'a> {
             }
         };
         let steps = history.0.iter().filter(|_| is_saved && history.exists());
-        steps.filter(is_step).map(|(at, _)| *at).collect()
+        steps.filter(is_step).copied().collect()
     }
 
     /// The one finding that stands for these steps.
-    fn save(&self, path: &Path, history: &History, steps: &[usize]) -> Option<Finding> {
+    fn save(&self, path: &Path, history: &History<'a>, steps: &[Step<'a>]) -> Option<Finding> {
         let own = || {
-            steps.iter().map(|at| &self.all[*at]).filter(|it| it.real_path.as_deref() == Some(path))
+            steps.iter().map(|step| step.finding).filter(|it| it.real_path.as_deref() == Some(path))
         };
         let model = own().rfind(|it| it.kind != Kind::Attribute)?;
-        let (first, effect) = *history.0.iter().find(|(_, effect)| *effect != Effect::IsTouched)?;
+        let first = history.0.iter().find(|step| step.effect != Effect::IsTouched)?;
         // A rename's `after` is about the file that has moved.
-        let has_moved = effect == Effect::Leaves && self.all[first].kind != Kind::Deleted;
-        let before = if has_moved { &self.all[first].after } else { &self.all[first].before };
+        let has_moved = first.effect == Effect::Leaves && first.finding.kind != Kind::Deleted;
+        let before = if has_moved { &first.finding.after } else { &first.finding.before };
         let permissions = own().rev().find_map(|it| it.after.as_ref()?.permissions.clone());
         let after =
             FileState { permissions, ..model.after.as_deref().cloned().unwrap_or_default() };
@@ -166,9 +177,9 @@ impl<'a> Run<'a> {
     }
 
     /// On some file systems, only a write names its process.
-    fn writer_of_draft(&self, history: &History) -> Option<crate::reporting::incident::Actor> {
-        let mut steps = self.drafts(history).flat_map(|draft| &self.histories[draft].0);
-        steps.find_map(|(at, _)| self.all[*at].actor.clone())
+    fn writer_of_draft(&self, history: &History<'a>) -> Option<crate::reporting::incident::Actor> {
+        let mut steps = self.drafts(history).flat_map(|draft| self.steps_at(draft));
+        steps.find_map(|step| step.finding.actor.clone())
     }
 
     /// Adds the places of the findings that go, and the saves that come in their stead.
@@ -183,17 +194,17 @@ impl<'a> Run<'a> {
                 Vec::new()
             };
             // Writes that follow each other with nothing else are several changes.
-            if others.is_empty() && steps.iter().all(|at| self.all[*at].kind == Kind::Modified) {
+            if others.is_empty() && steps.iter().all(|step| step.finding.kind == Kind::Modified) {
                 continue;
             }
             save.temporary = others.iter().map(PathBuf::from).collect();
             let helpers =
-                others.into_iter().chain(self.drafts(history)).flat_map(|it| &self.histories[it].0);
+                others.into_iter().chain(self.drafts(history)).flat_map(|it| self.steps_at(it));
             // What has another lasting path at its other end stays.
             let is_spent =
-                |at: &usize| effects(&self.all[*at]).all(|(it, _)| self.is_temporary(it));
-            gone.extend(helpers.map(|(at, _)| *at).filter(is_spent).chain(steps.iter().copied()));
-            saves.extend(steps.last().map(|last| (*last, save)));
+                |step: &&Step<'_>| effects(step.finding).all(|(it, _)| self.is_temporary(it));
+            gone.extend(helpers.filter(is_spent).chain(&steps).map(|step| step.at));
+            saves.extend(steps.last().map(|last| (last.at, save)));
         }
     }
 }
@@ -202,12 +213,11 @@ pub fn merge(findings: Vec<Finding>) -> Vec<Finding> {
     let processes: HashSet<_> = findings.iter().filter_map(Finding::process).collect();
     // Steps that name no process are taken for those of the only one that is named.
     let only = processes.iter().next().copied().filter(|_| processes.len() == 1);
-    let mut runs = BTreeMap::new();
+    let mut runs = BTreeMap::<_, Run<'_>>::new();
     for (at, finding) in findings.iter().enumerate() {
-        let new = || Run { all: &findings, histories: BTreeMap::new() };
-        let run = runs.entry(finding.process().or(only)).or_insert_with(new);
+        let run = runs.entry(finding.process().or(only)).or_default();
         for (path, effect) in effects(finding) {
-            run.histories.entry(path).or_default().0.push((at, effect));
+            run.histories.entry(path).or_default().0.push(Step { at, finding, effect });
         }
     }
     let mut gone = HashSet::new();

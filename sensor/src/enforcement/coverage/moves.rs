@@ -98,8 +98,10 @@ fn unmark_forgotten<T: Tree>(coverage: &mut Coverage<T>, directory: &Found<T::Fi
 pub fn prefer_name(coverage: &mut Coverage<impl Tree>, id: FileId, path: &Path) {
     let Some(node) = coverage.index.get_mut(id).filter(|node| node.paths.len() > 1) else { return };
     for binding in coverage.needs.bindings_at(&path.into()) {
-        if let Some(at) = node.binding_under_same_rule(&binding, &coverage.needs.plan) {
-            node.bindings[at] = binding;
+        if let Some(at) = node.binding_under_same_rule(&binding, &coverage.needs.plan)
+            && let Some(known) = node.bindings.get_mut(at)
+        {
+            *known = binding;
         }
     }
 }

@@ -122,12 +122,15 @@ impl Node {
     /// Adds a name, unless it has one under that rule. It then goes by the one that it has now.
     pub fn bind(&mut self, binding: Binding, plan: &Plan) {
         let lies_at = |binding: &Binding| self.paths.contains(&binding.origin);
-        match self.binding_under_same_rule(&binding, plan) {
-            None => self.bindings.push(binding),
-            Some(at) if lies_at(&binding) && !lies_at(&self.bindings[at]) => {
-                self.bindings[at] = binding
-            }
-            Some(_) => {}
+        let Some(at) = self.binding_under_same_rule(&binding, plan) else {
+            return self.bindings.push(binding);
+        };
+        // `get_mut` comes last, because it copies the details if they are shared.
+        if lies_at(&binding)
+            && !self.bindings.get(at).is_some_and(lies_at)
+            && let Some(known) = self.bindings.get_mut(at)
+        {
+            *known = binding;
         }
     }
 

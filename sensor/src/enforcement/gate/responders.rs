@@ -60,8 +60,12 @@ impl Responders {
     fn serve_once(&self, liveness: &Liveness, when_behind: impl FnOnce()) {
         let gate = Gate::new(&self.handles, self.source);
         let mut buffer = [0; LARGEST_BATCH * PLAIN_EVENT];
+        let room = match buffer.get_mut(..self.batch * PLAIN_EVENT) {
+            Some(part) => part,
+            None => &mut buffer,
+        };
         liveness.idle();
-        let read = gate.group.read(&mut buffer[..self.batch * PLAIN_EVENT]);
+        let read = gate.group.read(room);
         liveness.busy();
         // The read waits, so it comes back empty only if an event was lost.
         let Some(events) = read.ok().filter(|events| !events.is_empty()) else {

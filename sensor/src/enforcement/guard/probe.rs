@@ -41,6 +41,13 @@ pub struct Probe {
     pub files: HashMap<Inode, OnceLock<Arrival>>,
 }
 
+impl Probe {
+    /// `None` until the event of this file's open has arrived.
+    pub fn arrival(&self, file: Inode) -> Option<&Arrival> {
+        self.files.get(&file)?.get()
+    }
+}
+
 /// The gate reads it, so it takes no lock.
 #[derive(Default)]
 pub struct Probes(ArcSwap<Vec<Arc<Probe>>>);

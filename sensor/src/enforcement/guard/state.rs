@@ -15,7 +15,13 @@ pub enum State {
 
 impl State {
     pub fn word(self) -> &'static str {
-        crate::reporting::metrics::STATES[self as usize]
+        let [arming, armed, partial, unguarded] = crate::reporting::metrics::STATES;
+        match self {
+            Self::Arming => arming,
+            Self::Armed => armed,
+            Self::Partial => partial,
+            Self::Unguarded => unguarded,
+        }
     }
 }
 

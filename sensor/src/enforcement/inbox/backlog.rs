@@ -38,11 +38,10 @@ impl Backlog {
         if change.mask & (mask::RENAME | mask::ON_DIRECTORY) != 0 || self.bytes > MAX_BYTES {
             return false;
         }
-        let run = match self.runs.iter().rposition(|(model, _)| alike(model, change)) {
-            Some(at) => &mut self.runs[at],
-            None if self.runs.len() < MAX_RUNS => {
-                self.runs.push_mut((Arc::clone(change), Vec::new()))
-            }
+        let has_room = self.runs.len() < MAX_RUNS;
+        let run = match self.runs.iter_mut().rfind(|(model, _)| alike(model, change)) {
+            Some(run) => run,
+            None if has_room => self.runs.push_mut((Arc::clone(change), Vec::new())),
             None => return false,
         };
         run.1.extend(name.as_bytes().iter().chain(&[0]));

@@ -27,11 +27,15 @@ impl Bits {
         let (kept, new): (Vec<_>, Vec<_>) =
             rules.into_iter().take(64).partition(|it| self.position(it).is_some());
         for rule in kept.into_iter().chain(new) {
-            let free = || {
-                (0..64).filter(|at| next.0[*at].is_none()).min_by_key(|at| self.0[*at].is_some())
+            let slot = match self.position(rule) {
+                Some(at) => next.0.get_mut(at),
+                None => {
+                    let free = next.0.iter_mut().zip(&self.0).filter(|(slot, _)| slot.is_none());
+                    free.min_by_key(|(_, before)| before.is_some()).map(|(slot, _)| slot)
+                }
             };
-            if let Some(at) = self.position(rule).or_else(free) {
-                next.0[at] = Some(Arc::clone(rule));
+            if let Some(slot) = slot {
+                *slot = Some(Arc::clone(rule));
             }
         }
         next
@@ -47,12 +51,17 @@ impl Bits {
     }
 
     pub fn of_base(&self) -> u64 {
-        let is_base = |at: &usize| self.0[*at].as_ref().is_some_and(|it| it.layer() == Layer::Base);
-        (0..64).filter(is_base).fold(0, |bits, at| bits | 1 << at)
+        let of_base = self.taken().filter(|(_, rule)| rule.layer() == Layer::Base);
+        of_base.fold(0, |bits, (bit, _)| bits | bit)
     }
 
     pub fn rules(&self, bits: u64) -> impl Iterator<Item = &Arc<Rule>> {
-        (0..64).filter(move |at| bits & 1 << at != 0).filter_map(|at| self.0[at].as_ref())
+        self.taken().filter(move |(bit, _)| bits & bit != 0).map(|(_, rule)| rule)
+    }
+
+    /// Each bit that is in use, with its rule.
+    fn taken(&self) -> impl Iterator<Item = (u64, &Arc<Rule>)> {
+        self.0.iter().enumerate().filter_map(|(at, rule)| Some((1 << at, rule.as_ref()?)))
     }
 }
 

@@ -111,11 +111,11 @@ impl Grants {
     ) -> Result<(), String> {
         let of_tenant = self.0.iter().filter(|(_, all)| all.iter().all(|it| it.rules & base == 0));
         let subjects = Vec::from_iter(of_tenant.map(|(subject, _)| *subject));
-        let surplus = &subjects[room(subjects.len())..];
-        for subject in surplus {
+        let kept = room(subjects.len());
+        for subject in subjects.iter().skip(kept) {
             self.0.remove(subject);
         }
-        if surplus.is_empty() {
+        if kept >= subjects.len() {
             Ok(())
         } else {
             Err("an allowed program may be refused, as tenants' rules list too many on this node"

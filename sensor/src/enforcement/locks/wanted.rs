@@ -2,7 +2,7 @@
 
 #![forbid(clippy::disallowed_methods)]
 
-use std::{path::Path, sync::Arc};
+use std::{ffi::OsStr, path::Path, sync::Arc};
 
 use sensor_common::locks::{END, Lock, operation};
 use sensor_policy::{Layer, Plan, Ruling};
@@ -39,14 +39,16 @@ fn bit_in(layer: Layer, bit: impl Fn(&Ruling) -> u64) -> impl Fn(&Ruling) -> u64
 fn on_names(pattern: &[u8], rules: u64, operations: u32) -> Lock {
     let mut pieces = pattern.split(|byte| *byte == b'*');
     let start = pieces.next().unwrap_or_default();
-    let start = &start[..start.len().min(END)];
     let end = pieces.next_back().unwrap_or(pattern);
-    let end = &end[end.len().saturating_sub(END)..];
     let mut ends = [0; 2 * END];
     let mut mask = [0; 2 * END];
-    for (at, bytes) in [(0, start), (2 * END - end.len(), end)] {
-        ends[at..at + bytes.len()].copy_from_slice(bytes);
-        mask[at..at + bytes.len()].fill(u8::MAX);
+    for ((to, mask), byte) in ends.iter_mut().zip(&mut mask).zip(start).take(END) {
+        *to = *byte;
+        *mask = u8::MAX;
+    }
+    for ((to, mask), byte) in ends.iter_mut().zip(&mut mask).rev().zip(end.iter().rev()).take(END) {
+        *to = *byte;
+        *mask = u8::MAX;
     }
     let shortest = pattern.iter().filter(|byte| **byte != b'*').count().clamp(1, 255) as u8;
     Lock {
@@ -137,7 +139,9 @@ fn of_directory(needs: &Needs, real: &Path, bit: impl Fn(&Ruling) -> u64) -> Vec
     steps.sort_by_key(|(step, _)| *step);
     for same in steps.chunk_by(|a, b| a.0 == b.0) {
         let rules = same.iter().fold(0, |rules, (_, ruling)| rules | bit(ruling));
-        locks.push(on_names(same[0].0.as_encoded_bytes(), rules, operation::OF_NAMES));
+        let lock =
+            |(step, _): &(&OsStr, _)| on_names(step.as_encoded_bytes(), rules, operation::OF_NAMES);
+        locks.extend(same.first().map(lock));
     }
     locks.extend(onward_locks.into_iter().filter(|lock| lock.rules != 0));
     locks
@@ -182,7 +186,7 @@ mod tests {
             ("/etc/app.conf", "/", "etc", RENAME, true),
             ("/etc/app.conf", "/", "etc", ATTRIBUTE, false),
             ("/etc/app.conf", "/", "tmp", RENAME, false),
-            (long, "/etc", &long[5..], CREATE, true),
+            (long, "/etc", long.strip_prefix("/etc/").unwrap(), CREATE, true),
             ("/etc/*.conf", "/etc", "x.conf", CREATE, true),
             ("/etc/*.conf", "/etc", "x.conf.tmp", CREATE, false),
             ("/etc/ab*ba", "/etc", "aba", CREATE, false),

@@ -31,10 +31,6 @@ pub use self::{
 };
 use crate::enforcement::guard::Guard;
 
-pub const OPENS: usize = 0;
-pub const CLOSES: usize = 1;
-pub const CHANGES: usize = 2;
-
 type Claims = SmallVec<[(Arc<Guard>, Wants); 1]>;
 
 #[derive(Default)]
@@ -99,7 +95,7 @@ impl Marks {
         })
     }
 
-    /// The notification queues, by the indices [`OPENS`], [`CLOSES`] and [`CHANGES`].
+    /// The notification queues, in the order of [`Queue`](crate::workload::Queue).
     pub fn queues(&self) -> [BorrowedFd<'_>; QUEUES] {
         [&self.opens, &self.closes, self.changes.as_ref().unwrap_or(&self.opens)].map(Group::as_fd)
     }

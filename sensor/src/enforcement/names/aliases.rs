@@ -44,12 +44,34 @@ impl Alias {
     }
 }
 
+/// How many aliases each layer has.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+struct Counts {
+    base: usize,
+    tenant: usize,
+}
+
+impl Counts {
+    fn of(self, layer: Layer) -> usize {
+        match layer {
+            Layer::Base => self.base,
+            Layer::Tenant => self.tenant,
+        }
+    }
+
+    fn add_one(&mut self, layer: Layer) {
+        match layer {
+            Layer::Base => self.base += 1,
+            Layer::Tenant => self.tenant += 1,
+        }
+    }
+}
+
 /// By their targets, which are real paths as far as is known.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Aliases {
     by_target: PathMap<Vec<Alias>>,
-    /// By layer.
-    counts: [usize; 2],
+    counts: Counts,
     /// Some symlink was not followed, for the limit.
     pub full: bool,
 }
@@ -98,7 +120,7 @@ impl Aliases {
     fn ways<'a>(&self, layer: Layer, real: &'a Path) -> SmallVec<[Way<'a>; 2]> {
         let own = without_versions(real).map(Cow::Owned).into_iter().chain([real.into()]);
         let mut ways: SmallVec<_> = own.map(|path| Way { path, late: false }).collect();
-        if self.counts[layer as usize] == 0 {
+        if self.counts.of(layer) == 0 {
             return ways;
         }
         for target in paths::ancestors(real) {
@@ -252,21 +274,20 @@ impl Aliases {
         {
             return false;
         }
-        let count = &mut self.counts[alias.layer as usize];
-        if *count >= MAX_ALIASES {
+        if self.counts.of(alias.layer) >= MAX_ALIASES {
             self.full = true;
             return false;
         }
-        *count += 1;
+        self.counts.add_one(alias.layer);
         self.by_target.get_or_default(target).push(alias);
         true
     }
 
     fn retain(&mut self, keep: impl Fn(&Alias) -> bool) -> bool {
-        let mut counts = [0; 2];
+        let mut counts = Counts::default();
         self.by_target.retain(|aliases| {
             aliases.retain(&keep);
-            aliases.iter().for_each(|alias| counts[alias.layer as usize] += 1);
+            aliases.iter().for_each(|alias| counts.add_one(alias.layer));
             !aliases.is_empty()
         });
 

@@ -22,7 +22,7 @@ use crate::{
         incident::{Actor, Reporter},
         metrics::{METRICS, Stage},
     },
-    workload::{History, Position, Process, ProgramExt as _, Timeline},
+    workload::{History, Position, Process, ProgramExt as _, Queue, Timeline},
 };
 
 /// What eBPF tells of containers.
@@ -78,7 +78,7 @@ impl Actors {
     /// with its position, and whether the queue was emptied.
     pub fn read<'b>(
         &mut self,
-        queue: usize,
+        queue: Queue,
         group: &Group,
         buffer: &'b mut [u8],
     ) -> (impl Iterator<Item = (Event<'b>, Position)> + use<'b>, bool) {

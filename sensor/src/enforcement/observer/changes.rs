@@ -14,9 +14,10 @@ use crate::{
     enforcement::{
         guard::Guards,
         inbox::{Change, Entry, Input},
-        marks::{CHANGES, Marks},
+        marks::Marks,
     },
     reporting::metrics::{METRICS, Stage},
+    workload::Queue,
 };
 
 /// inotify's events, each with the one of fanotify that it is taken for.
@@ -38,7 +39,7 @@ pub fn read_fanotify(
     buffer: &mut [u8],
 ) -> bool {
     let Some(group) = &marks.changes else { return true };
-    let (events, emptied) = actors.read(CHANGES, group, buffer);
+    let (events, emptied) = actors.read(Queue::Changes, group, buffer);
     for (event, position) in events {
         if event.mask & mask::OVERFLOW != 0 {
             overflowed(guards);

@@ -22,7 +22,7 @@ use crate::{
     enforcement::{
         guard::{Guard, Openers, Receiver},
         inbox::{Input, ObservedOpen, Undecided},
-        marks::{CLOSES, Marks, OPENS},
+        marks::Marks,
         names::{Names, OpenedFile},
         programs::Requester,
         provenance::Reading,
@@ -32,6 +32,7 @@ use crate::{
         incident::{Actor, Finding, Reporter},
         metrics::{METRICS, Stage},
     },
+    workload::Queue,
 };
 
 const MAX_WRITERS: usize = 4096;
@@ -95,7 +96,7 @@ impl Opens {
 
     /// True if the queue was emptied.
     pub fn read_opens(&mut self, actors: &mut Actors, buffer: &mut [u8]) -> bool {
-        let (events, emptied) = actors.read(OPENS, &self.marks.opens, buffer);
+        let (events, emptied) = actors.read(Queue::Opens, &self.marks.opens, buffer);
         for (event, position) in events {
             let Some(file) = event.file else { continue };
             if event.pid == self.openers.own_pid {
@@ -140,7 +141,7 @@ impl Opens {
 
     /// Reads the closes that a mount-wide mark tells of. True if the queue was emptied.
     pub fn read_closes(&mut self, actors: &mut Actors, buffer: &mut [u8]) -> bool {
-        let (events, emptied) = actors.read(CLOSES, &self.marks.closes, buffer);
+        let (events, emptied) = actors.read(Queue::Closes, &self.marks.closes, buffer);
         for (event, position) in events {
             if let Some((file, actor)) = event.file.zip(actors.at(event.pid, position))
                 && let Some(guard) = self.openers.guards.of_program(&actor.process.program)

@@ -23,11 +23,11 @@ use crate::{
     enforcement::{
         guard::{Openers, Receiver},
         liveness::Liveness,
-        marks::{Marks, OPENS, remote},
+        marks::{Marks, remote},
         verdicts::RuleCounts,
     },
     reporting::incident::{Actor, Finding, Reporter},
-    workload::Position,
+    workload::{Position, Queue},
 };
 
 pub const THREAD: &str = "observer";
@@ -113,8 +113,8 @@ impl Observer<'_> {
             self.delay_removals();
 
             let now = Instant::now();
-            let due =
-                self.delayed[..waiting].partition_point(|(latest, _)| emptied || *latest <= now);
+            let older = self.delayed.iter().take(waiting);
+            let due = older.take_while(|(latest, _)| emptied || *latest <= now).count();
             self.delayed.drain(..due).for_each(|(_, callback)| callback(emptied));
             self.actors.expire(now);
             if now >= tick {
@@ -147,7 +147,7 @@ impl Observer<'_> {
         match request {
             Request::Remote { mask, pid, file, done } => {
                 // Its queue has no place on the timeline, so the process is taken as it is now.
-                let actor = self.actors.at(pid, Position { queue: OPENS, index: u64::MAX });
+                let actor = self.actors.at(pid, Position { queue: Queue::Opens, index: u64::MAX });
                 self.opens.take(mask, file.as_fd(), actor);
                 drop(file);
                 drop(done);

@@ -5,6 +5,7 @@ use std::{
     collections::HashMap,
     io,
     os::fd::AsFd as _,
+    path::Path,
     sync::{Arc, OnceLock},
     thread,
     time::{Duration, Instant},
@@ -26,12 +27,24 @@ const NOTIFICATIONS: Duration = Duration::from_secs(3);
 /// How many of a rule's files are tried. One may be leased, or just being deleted.
 const TRIES: usize = 3;
 
+/// A file that a rule covers.
+#[derive(Clone, Copy)]
+struct Covered<'a> {
+    node: &'a Node,
+    /// The first of its real paths.
+    path: &'a Arc<Path>,
+}
+
 /// Calls `visit` for each file and each ruling that decides about it.
-fn for_each_covered<'a>(coverage: &'a Coverage<Disk>, mut visit: impl FnMut(&'a Ruling, &'a Node)) {
-    for node in coverage.index.nodes().filter(|node| !node.paths.is_empty()) {
+fn for_each_covered<'a>(
+    coverage: &'a Coverage<Disk>,
+    mut visit: impl FnMut(&'a Ruling, Covered<'a>),
+) {
+    for node in coverage.index.nodes() {
+        let Some(path) = node.paths.first() else { continue };
         for binding in &node.bindings {
             if let Some(ruling) = coverage.plan().ruling_of(&binding.name) {
-                visit(ruling, node);
+                visit(ruling, Covered { node, path });
             }
         }
     }
@@ -106,26 +119,26 @@ impl Prover<'_> {
 }
 
 fn prove_opens(coverage: &Coverage<Disk>, openers: &Openers, opener: Proc) -> Vec<Proof> {
-    let mut samples: HashMap<RuleNumber, Vec<&Node>> = HashMap::new();
-    for_each_covered(coverage, |ruling, node| {
+    let mut samples: HashMap<RuleNumber, Vec<Covered<'_>>> = HashMap::new();
+    for_each_covered(coverage, |ruling, file| {
         if ruling.rule().behavior.blocks() {
             let files = samples.entry(ruling.rule().number).or_default();
             // The same files each time, so that a failure can be looked into.
-            files.insert(files.partition_point(|other| other.paths < node.paths), node);
+            files.insert(files.partition_point(|other| other.node.paths < file.node.paths), file);
             files.truncate(TRIES);
         }
     });
     let receiver =
         if coverage.plan().mode == Mode::Protect { Receiver::Gate } else { Receiver::Observer };
-    let files = samples.values().flatten().map(|node| (node.inode, OnceLock::new())).collect();
+    let files = samples.values().flatten().map(|it| (it.node.inode, OnceLock::new())).collect();
     let probe = Arc::new(Probe { opener, receiver, files });
 
     let opened = openers.probes.during(&probe, || {
         let opened: HashMap<_, _> = (samples.iter())
             .filter_map(|(rule, files)| Some((*rule, open_one(coverage, files)?)))
             .collect();
-        let is_awaited = |(node, outcome): &(&Node, io::Result<()>)| {
-            outcome.is_ok() && probe.files[&node.inode].get().is_none()
+        let is_awaited = |(file, outcome): &(Covered<'_>, io::Result<()>)| {
+            outcome.is_ok() && probe.arrival(file.node.inode).is_none()
         };
         // An open that the gate decides has been through it by the time that it returns.
         let deadline = Instant::now() + NOTIFICATIONS;
@@ -147,12 +160,12 @@ fn prove_opens(coverage: &Coverage<Disk>, openers: &Openers, opener: Proc) -> Ve
             Some((_, Err(error))) => {
                 ProofOutcome::Failed(format!("the file cannot be opened: {error}"))
             }
-            Some((node, Ok(()))) => match flaw(coverage, &probe, node, number) {
+            Some((file, Ok(()))) => match flaw(coverage, &probe, *file, number) {
                 Some(reason) => ProofOutcome::Failed(reason.to_owned()),
                 None => ProofOutcome::Proved,
             },
         };
-        let path = tried.map(|(node, _)| Arc::clone(&node.paths[0]));
+        let path = tried.map(|(file, _)| Arc::clone(file.path));
         let proof =
             |rule| Proof { rule: Arc::clone(rule), path: path.clone(), outcome: outcome.clone() };
         proofs.extend(ruling.rules().iter().map(proof));
@@ -163,15 +176,16 @@ fn prove_opens(coverage: &Coverage<Disk>, openers: &Openers, opener: Proc) -> Ve
 /// The first of these files that opens, or else the last. Nothing is read.
 fn open_one<'a>(
     coverage: &Coverage<Disk>,
-    files: &[&'a Node],
-) -> Option<(&'a Node, io::Result<()>)> {
+    files: &[Covered<'a>],
+) -> Option<(Covered<'a>, io::Result<()>)> {
     let mut last = None;
-    for node in files {
-        let name =
-            coverage.open(node.target.id).ok_or_else(|| io::Error::other("it cannot be found"));
+    for covered in files {
+        let name = coverage
+            .open(covered.node.target.id)
+            .ok_or_else(|| io::Error::other("it cannot be found"));
         match name.and_then(|(name, _)| file::read_regular(name.as_fd())) {
-            Ok(_) => return Some((node, Ok(()))),
-            Err(error) => last = Some((*node, Err(error))),
+            Ok(_) => return Some((*covered, Ok(()))),
+            Err(error) => last = Some((*covered, Err(error))),
         }
     }
     last
@@ -181,7 +195,7 @@ fn open_one<'a>(
 fn flaw(
     coverage: &Coverage<Disk>,
     probe: &Probe,
-    node: &Node,
+    Covered { node, path }: Covered<'_>,
     rule: RuleNumber,
 ) -> Option<&'static str> {
     let lacks_mark = |node: &Node| {
@@ -190,8 +204,8 @@ fn flaw(
             .open(node.target.id)
             .is_none_or(|(it, _)| !marks.hears_opens(node.target, node.wants, it.as_fd()))
     };
-    let directory = node.paths[0].parent().and_then(|path| coverage.index.at(path));
-    Some(match probe.files[&node.inode].get() {
+    let directory = path.parent().and_then(|path| coverage.index.at(path));
+    Some(match probe.arrival(node.inode) {
         None if probe.receiver == Receiver::Gate => "the open did not reach the gate",
         None => "the sensor was not told of the open",
         Some(Arrival::Unattributed) => "the container's first process is attributed to no workload",
