@@ -92,11 +92,15 @@ pub fn start(
         let mut detector = StallDetector::default();
         loop {
             let now_running = running.get();
-            now_running.inspect(|it| it.ping_main_thread());
+            if let Some(running) = now_running {
+                running.ping_main_thread();
+            }
             supervised.beat(
                 detector.look(looks, |name| now_running.is_some_and(|it| it.has_queue(name))),
             );
-            now_running.inspect(|it| it.check_descriptors());
+            if let Some(running) = now_running {
+                running.check_descriptors();
+            }
             let next = Instant::now() + HEARTBEAT;
             // Only a sensor that is ready is told of faults.
             while supervised.wait(next) {

@@ -49,8 +49,11 @@ fn fall_back(last: Option<OwnedFd>, error: anyhow::Error) -> Result<Policy> {
 
 pub fn load(path: &Path, supervised: &Supervised) -> Result<Candidates> {
     let last = supervised.take_kept(NAME);
-    match files::load(path).inspect(control::log_warnings) {
-        Ok(parsed) => Ok(Candidates { now: parsed.policy, last }),
+    match files::load(path) {
+        Ok(parsed) => {
+            control::log_warnings(&parsed);
+            Ok(Candidates { now: parsed.policy, last })
+        }
         Err(problems) => Ok(Candidates { now: fall_back(last, problems.into())?, last: None }),
     }
 }

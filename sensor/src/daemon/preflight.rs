@@ -42,10 +42,20 @@ pub fn privileges() -> Result<()> {
 /// The groups, with as much of the audit trail and of changes as this kernel gives.
 pub fn marks(generation: u32, wanted: ChangeEvents) -> Result<Marks> {
     privileges()?;
-    let changes = (wanted == ChangeEvents::Fanotify).then(Group::by_handle).and_then(|group| {
-        let explain = |error: &_| format!("fanotify cannot report changes by handle ({error}), so only writes name their process; use Linux 5.17 or later");
-        group.inspect_err(|error| health::degrade(Feature::Changes, "", explain(error))).ok()
-    });
+    let changes = if wanted == ChangeEvents::Fanotify {
+        let explain = |error: &_| {
+            format!(
+                "fanotify cannot report changes by handle ({error}), so only writes name their process; use Linux 5.17 or later"
+            )
+        };
+        let group = Group::by_handle();
+        if let Err(error) = &group {
+            health::degrade(Feature::Changes, "", explain(error));
+        }
+        group.ok()
+    } else {
+        None
+    };
     let marks = Marks::new(generation, changes).map_err(|error| {
         let cure = match error.raw_os_error() {
             Some(libc::EPERM) => "it needs CAP_SYS_ADMIN in the initial user namespace, and a seccomp profile that allows fanotify_init",
@@ -85,8 +95,10 @@ pub fn tracker(marks: &Marks, cgroup_prefix: &str) -> Result<(Tracker, Option<Ri
             "eBPF is not in use, so processes are read from /proc, short-lived ones go unnamed, and `block_write` denies reads through openat2 and io_uring, which Monitor cannot show: {cause}"
         )
     };
-    let loaded = load_ebpf(marks, &cgroups)
-        .inspect_err(|error| health::degrade(Feature::Attribution, "", explain(error)));
+    let loaded = load_ebpf(marks, &cgroups);
+    if let Err(error) = &loaded {
+        health::degrade(Feature::Attribution, "", explain(error));
+    }
     let (tables, ring) = loaded.ok().unzip();
     let version_1 = cgroups.version_1_beside();
     let tracker = Tracker {

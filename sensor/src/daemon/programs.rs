@@ -104,8 +104,11 @@ fn callers(openers: &Openers) -> Vec<RunningCaller> {
         let rules = guard.rules.load_full();
         let is_asked = rules.plan.callers().any(Caller::needs_ebpf)
             || rules.plan.all_rulings().any(|it| it.rule().learn == Learn::Callers);
-        let executables = rules.executables.as_ref().filter(|_| is_asked);
-        let (Some(executables), Some(cgroup)) = (executables, &guard.cgroup) else { continue };
+        if !is_asked {
+            continue;
+        }
+        let Some(executables) = &rules.executables else { continue };
+        let Some(cgroup) = &guard.cgroup else { continue };
         for record in openers.tracker.processes_in(cgroup) {
             let matched =
                 Executable::known(executables, &record.program).matched_arguments(&rules.plan);

@@ -110,7 +110,10 @@ fn serve(
         );
         liveness.busy();
         let now = Instant::now();
-        let events = group.read(&mut buffer).inspect_err(|_| METRICS.lose(Stage::Kernel, 1));
+        let events = group.read(&mut buffer);
+        if events.is_err() {
+            METRICS.lose(Stage::Kernel, 1);
+        }
         for (tid, binary) in events.into_iter().flatten().filter_map(|it| Some((it.pid, it.file?)))
         {
             let exec = Arc::new(WaitingExec {
@@ -128,7 +131,9 @@ fn serve(
         while let Some((_, exec)) =
             waiting.pop_front_if(|(deadline, exec)| *deadline <= now || exec.strong_count() == 0)
         {
-            exec.upgrade().inspect(|exec| exec.release());
+            if let Some(exec) = exec.upgrade() {
+                exec.release();
+            }
         }
         if now >= remark_at {
             remark_at = now + REMARK;

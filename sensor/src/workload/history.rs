@@ -59,7 +59,9 @@ impl History {
     fn end(&mut self, pid: u32, places: Places, exit: Option<&Header>, now: Instant) {
         if let Some((lives, running @ true)) = self.lives.get_mut(&pid) {
             *running = false;
-            lives.last().inspect(|life| life.process.end(exit));
+            if let Some(life) = lives.last() {
+                life.process.end(exit);
+            }
             self.ended.push_back(Ended { pid, at: now, places });
         }
     }

@@ -225,10 +225,13 @@ impl Process {
             let status = Proc(self.pid).status()?;
             Proc(self.pid).stat()?.was_born_at(self.born).then_some((status.uid, status.euid))
         };
-        (!self.ended.load(Relaxed)).then(live).flatten().unwrap_or_else(|| {
-            let users = self.users.load(Relaxed);
-            ((users >> 32) as u32, users as u32)
-        })
+        if !self.ended.load(Relaxed)
+            && let Some(users) = live()
+        {
+            return users;
+        }
+        let users = self.users.load(Relaxed);
+        ((users >> 32) as u32, users as u32)
     }
 }
 

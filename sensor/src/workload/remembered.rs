@@ -87,7 +87,7 @@ impl RunningCaller {
         start: &Start,
     ) -> Self {
         let kept = Vec::from_iter(program.arguments().take(arguments)).concat();
-        let start_directory = start.directory.as_ref().filter(|_| header.pid == start.pid);
+        let start_directory = if header.pid == start.pid { start.directory.as_ref() } else { None };
         Self {
             pid: header.pid,
             born: header.born,
@@ -166,7 +166,9 @@ impl Remembered {
         };
         program.entry_pid = known.entry_pid;
         program.entry_born = known.entry_born;
-        if let Some(arguments) = known.arguments.as_ref().filter(|_| known.inode == program.inode) {
+        if let Some(arguments) = &known.arguments
+            && known.inode == program.inode
+        {
             set_exec(program, arguments.as_bytes(), known.directory.as_deref().map(Path::new));
             program.root_mount = known.root_mount;
         }

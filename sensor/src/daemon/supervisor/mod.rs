@@ -105,12 +105,10 @@ fn tell_systemd(state: NotifyState<'_>) {
 pub async fn run(options: Options) -> Result<ExitCode> {
     descriptors::set_limit()?;
     system::favour_this_thread();
-    let [mut terminate, mut interrupt, mut hangup, mut upgrade] = [
-        signal(SignalKind::terminate())?,
-        signal(SignalKind::interrupt())?,
-        signal(SignalKind::hangup())?,
-        signal(SignalKind::user_defined2())?,
-    ];
+    let mut terminate = signal(SignalKind::terminate())?;
+    let mut interrupt = signal(SignalKind::interrupt())?;
+    let mut hangup = signal(SignalKind::hangup())?;
+    let mut upgrade = signal(SignalKind::user_defined2())?;
     let (events, mut received) = unbounded_channel();
     let mut supervisor = Supervisor {
         options,
@@ -200,7 +198,10 @@ impl Supervisor {
     }
 
     fn ask_to_stop(&mut self, count: usize) {
-        self.leaving.extend(self.workers.drain(..count).inspect(Worker::ask_to_stop));
+        for worker in self.workers.drain(..count) {
+            worker.ask_to_stop();
+            self.leaving.push(worker);
+        }
         self.set(Timer::EndShutdown, LONGEST_SHUTDOWN);
     }
 

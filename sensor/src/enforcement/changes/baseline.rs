@@ -44,7 +44,7 @@ fn unmarked_directories(
     real: &Path,
 ) -> Vec<(Arc<Path>, FileState)> {
     let Coverage { tree, needs, index, .. } = coverage;
-    let opened = needs.reach(real).custom_here.then(|| tree.peek(real)).flatten();
+    let opened = if needs.reach(real).custom_here { tree.peek(real) } else { None };
     let entries = opened.and_then(|(directory, _)| tree.entries(&directory).ok());
     let directories = entries.into_iter().flatten().filter(|it| it.kind == FileType::Directory);
     let paths = directories.take(MAX_FILES).map(|entry| real.join(entry.name));
@@ -68,8 +68,10 @@ fn known(coverage: &Coverage<impl Tree>) -> BTreeMap<Key, Known> {
     let mut all = BTreeMap::new();
     let mut add = |real: &Arc<Path>, kind, state: FileState, file| {
         let is_means_of_kubelet = kind != libc::S_IFREG && real.iter().any(is_version);
-        for binding in coverage.needs.bindings_at(real).into_iter().filter(|_| !is_means_of_kubelet)
-        {
+        if is_means_of_kubelet {
+            return;
+        }
+        for binding in coverage.needs.bindings_at(real) {
             all.insert((binding.name.path, kind), Known { state: state.clone(), file });
         }
     };
@@ -79,7 +81,10 @@ fn known(coverage: &Coverage<impl Tree>) -> BTreeMap<Key, Known> {
             (!node.is_directory()).then_some((node.target.id, content.modified, content.changed));
         let kind = if node.is_directory() { libc::S_IFDIR } else { libc::S_IFREG };
         node.paths.iter().for_each(|real| add(real, kind, node.state(), file));
-        for real in node.paths.iter().filter(|_| node.is_directory()) {
+        if !node.is_directory() {
+            continue;
+        }
+        for real in &node.paths {
             for (below, state) in unmarked_directories(coverage, real) {
                 add(&below, libc::S_IFDIR, state, None);
             }
@@ -142,10 +147,10 @@ fn state_of(entry: &BaselineEntry) -> FileState {
 /// From what the watcher knows, so that it holds no change which has not been reported.
 pub fn take(coverage: &mut Coverage<impl Tree>) -> Baseline {
     coverage.refresh_stale();
-    let rulings = coverage.needs.plan.rulings().iter().filter(|_| coverage.gap.is_none());
+    let rulings = if coverage.gap.is_none() { coverage.needs.plan.rulings() } else { &[] };
     Baseline {
         root: root_of(coverage),
-        filters: rulings.map(filter_of).collect(),
+        filters: rulings.iter().map(filter_of).collect(),
         entries: known(coverage).into_iter().filter_map(entry).collect(),
     }
 }
@@ -235,8 +240,11 @@ pub fn report_differences(
         }
         let is_unexplained =
             kind == Kind::Attribute && before.as_ref()?.permissions == after.as_ref()?.permissions;
-        let may_show = |state: FileState| {
-            Box::new(FileState { text: state.text.filter(|_| plan.keeps_copy(&names)), ..state })
+        let may_show = |mut state: FileState| {
+            if state.text.is_some() && !plan.keeps_copy(&names) {
+                state.text = None;
+            }
+            Box::new(state)
         };
         Some(Finding {
             directory: entry == libc::S_IFDIR,

@@ -72,7 +72,8 @@ mod tests {
         let mut budget = HashBudget::default();
         let start = testbed::some_instant();
         let mut taken = |size, seconds| {
-            (0..100).filter(|_| budget.take(size, start + Duration::from_secs(seconds))).count()
+            let now = start + Duration::from_secs(seconds);
+            (0..100).map(|_| budget.take(size, now)).filter(|is_taken| *is_taken).count()
         };
         assert_eq!([taken(30 << 20, 0), taken(1000, 0), taken(30 << 20, 1)], [4, 100, 0]);
         assert_eq!(

@@ -86,7 +86,7 @@ impl<T: Tree> Changes<T> {
 
     /// The look for ended editors waits for the held findings, which may tell of their swap files.
     fn swap_files_due(&self) -> Option<Instant> {
-        self.swap_files.due.filter(|_| self.files.unsettled.is_empty())
+        if self.files.unsettled.is_empty() { self.swap_files.due } else { None }
     }
 
     fn finish_due(&mut self, latest: Instant) {
@@ -236,7 +236,10 @@ impl<T: Tree> Changes<T> {
         }
         let actor = change.actor.as_ref();
         let is_link = self.files.coverage.links.get(path).is_some();
-        let as_way = || self.files.about_way(Kind::Created, path, actor).filter(|_| is_link);
+        let as_way = || {
+            let finding = self.files.about_way(Kind::Created, path, actor);
+            if is_link { finding } else { None }
+        };
         let Some(mut finding) = either(self.files.about_path(Kind::Created, path, actor), as_way)
         else {
             return;
@@ -333,7 +336,10 @@ impl<T: Tree> Changes<T> {
         };
         let before = self.writes.last_state(&self.files.coverage, id, path);
         let is_link = before.as_ref().is_some_and(|it| it.link_target.is_some());
-        let as_way = || self.files.about_way(Kind::Deleted, path, actor).filter(|_| is_link);
+        let as_way = || {
+            let finding = self.files.about_way(Kind::Deleted, path, actor);
+            if is_link { finding } else { None }
+        };
         let finding =
             either(either(self.files.about_path(Kind::Deleted, path, actor), by_file), as_way);
         self.files.report(finding.map(|finding| Finding { directory, before, ..finding }));
@@ -370,8 +376,10 @@ impl<T: Tree> Changes<T> {
         let mut finding = renames::finding(&self.files, from, to, moved, replaces, change);
         let coverage = &self.files.coverage;
         let carried = from.and_then(|from| self.writes.last_state(coverage, moved, from));
-        let before =
-            to.filter(|_| replaces).and_then(|to| self.writes.last_state(coverage, old_file, to));
+        let before = match to {
+            Some(to) if replaces => self.writes.last_state(coverage, old_file, to),
+            _ => None,
+        };
 
         self.move_marks(from, to, moved, change);
         for id in [successor, displaced] {
@@ -387,13 +395,13 @@ impl<T: Tree> Changes<T> {
         }
         if let Some(finding) = &mut finding {
             let has_arrived = to.is_some() && finding.real_path.as_deref() == to;
-            let there = to.filter(|_| has_arrived && !directory);
+            let there = if has_arrived && !directory { to } else { None };
             if let Some(id) = there.and_then(|to| self.files.coverage.index.id_at(to)) {
                 self.files.read_again(id);
             }
             finding.after =
                 there.and_then(|to| self.files.coverage.state_at(to)).map(Box::new).or(carried);
-            finding.before = before.filter(|_| has_arrived);
+            finding.before = if has_arrived { before } else { None };
             if has_arrived && displaces_link && finding.kind != Kind::Package {
                 finding.kind = Kind::Replaced;
             }
@@ -433,7 +441,9 @@ impl<T: Tree> Changes<T> {
         if let Some(from) = from {
             moves::follow(coverage, from, to, carried);
         }
-        if let Some(id) = moved.filter(|_| !left.is_empty()) {
+        if let Some(id) = moved
+            && !left.is_empty()
+        {
             if let Some(node) = coverage.index.get_mut(id) {
                 node.bindings.retain(|binding| !left.contains(&binding.name.layer));
                 for binding in coverage.needs.bindings_at(&to.into()) {

@@ -107,7 +107,7 @@ impl<T: Tree> WatchedFiles<T> {
         let origin =
             node.bindings.iter().find(|it| *it.name.path == finding.path).map(|it| &it.origin);
         let real = node.paths.iter().find(|path| Some(*path) == origin).or(node.paths.first());
-        let real = real.or(origin.filter(|_| node.lost_path_early));
+        let real = if node.lost_path_early { real.or(origin) } else { real };
         Some(Finding { real_path: real.cloned(), ..finding })
     }
 
@@ -198,7 +198,9 @@ impl<T: Tree> WatchedFiles<T> {
     }
 
     pub(super) fn report(&mut self, finding: Option<Finding>) {
-        finding.into_iter().for_each(|finding| self.unsettled.add(finding, self.now.instant));
+        if let Some(finding) = finding {
+            self.unsettled.add(finding, self.now.instant);
+        }
     }
 
     /// Reports the creation of something that a scan has found.
@@ -210,13 +212,19 @@ impl<T: Tree> WatchedFiles<T> {
 
     /// A file's size and times as they are now. `None` under overload.
     pub(super) fn glance(&self, id: FileId) -> Option<Content> {
-        (!self.is_overloaded).then(|| self.coverage.open(id))?.map(|(_, now)| Content::unread(&now))
+        if self.is_overloaded {
+            return None;
+        }
+        self.coverage.open(id).map(|(_, now)| Content::unread(&now))
     }
 
     /// A file as it is now, with its hash. `None` under overload, or if the budget does not allow that.
     pub(super) fn hashed(&mut self, id: FileId) -> Option<Content> {
         let size = self.glance(id)?.size;
-        self.hash_budget.take(size, self.now.instant).then(|| self.coverage.read(id))?
+        if !self.hash_budget.take(size, self.now.instant) {
+            return None;
+        }
+        self.coverage.read(id)
     }
 
     /// Notes what a file holds now. Gives what was known of it, and what is now.

@@ -132,6 +132,9 @@ impl<'a> Run<'a> {
             true => history.has_other_file() || history.has(Effect::IsWritten),
             false => self.drafts(history).next().is_some(),
         };
+        if !is_saved || !history.exists() {
+            return Vec::new();
+        }
         let is_step = |Step { finding, effect, .. }: &&Step<'_>| {
             match effect {
                 // An old file that stays under another name is news of its own.
@@ -143,8 +146,7 @@ impl<'a> Run<'a> {
                 _ => true,
             }
         };
-        let steps = history.0.iter().filter(|_| is_saved && history.exists());
-        steps.filter(is_step).copied().collect()
+        history.0.iter().filter(is_step).copied().collect()
     }
 
     /// The one finding that stands for these steps.
@@ -169,7 +171,7 @@ impl<'a> Run<'a> {
         Some(Finding {
             kind,
             actor: own().find_map(|it| it.actor.clone()).or_else(|| self.writer_of_draft(history)),
-            before: before.clone().filter(|_| history.existed()),
+            before: if history.existed() { before.clone() } else { None },
             after: Some(after.into()),
             path_before: own().rev().find_map(|it| it.path_before.clone()),
             ..model.clone()
@@ -212,7 +214,7 @@ impl<'a> Run<'a> {
 pub fn merge(findings: Vec<Finding>) -> Vec<Finding> {
     let processes: HashSet<_> = findings.iter().filter_map(Finding::process).collect();
     // Steps that name no process are taken for those of the only one that is named.
-    let only = processes.iter().next().copied().filter(|_| processes.len() == 1);
+    let only = if processes.len() == 1 { processes.iter().next().copied() } else { None };
     let mut runs = BTreeMap::<_, Run<'_>>::new();
     for (at, finding) in findings.iter().enumerate() {
         let run = runs.entry(finding.process().or(only)).or_default();

@@ -24,10 +24,10 @@ fn split(real: &Path) -> Option<(&Path, &Path)> {
 
 /// The real path of the file that has taken the place of a deleted one, with their volume.
 fn successor(tree: &impl Tree, finding: &Finding) -> Option<(PathBuf, PathBuf)> {
-    let real = finding
-        .real_path
-        .as_deref()
-        .filter(|_| finding.kind == Kind::Deleted && !finding.directory)?;
+    if finding.kind != Kind::Deleted || finding.directory {
+        return None;
+    }
+    let real = finding.real_path.as_deref()?;
     let (volume, name) = split(real).filter(|(_, name)| !name.as_os_str().is_empty())?;
     let current = tree.link_target(&tree.peek(&volume.join("..data"))?.0).ok()?;
     Some((volume.join(current).join(name), volume.to_owned())).filter(|(new, _)| new != real)

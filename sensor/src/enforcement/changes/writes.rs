@@ -40,7 +40,7 @@ fn finding(
     // A file that was first seen after the write has no earlier state.
     let knows_before = before.sha256.is_some() || !before.is_untouched(&now) || now.is_stale;
     // If it was found in another file's place, that file is what its path held before.
-    let replaced = node.replaced.filter(|_| !before.differs(&now));
+    let replaced = if before.differs(&now) { None } else { node.replaced };
     let replaced = replaced.and_then(|id| files.coverage.index.get(id)).map(Node::state);
     Some(Finding {
         before: replaced.or_else(|| knows_before.then(|| node.state_with(&before))).map(Box::new),
@@ -60,10 +60,13 @@ fn look_again(
     id: FileId,
     is_ignored: bool,
 ) -> Option<(Content, Content)> {
-    match is_ignored.then(|| files.glance(id)).flatten() {
-        Some(now) if !budget::is_small(now.size) => files.note_content(id, now),
-        _ => files.read_again(id),
+    if is_ignored
+        && let Some(now) = files.glance(id)
+        && !budget::is_small(now.size)
+    {
+        return files.note_content(id, now);
     }
+    files.read_again(id)
 }
 
 fn report_written(files: &mut WatchedFiles<impl Tree>, id: FileId, writer: Option<&Actor>) {

@@ -66,7 +66,7 @@ impl Content {
         if self.size > MAX_HASHED {
             return None;
         }
-        let room = room.filter(|_| self.size <= MAX_COPIED);
+        let room = if self.size <= MAX_COPIED { room } else { None };
         let mut file = file::read_regular(fd).ok()?.take(self.size + 1);
         let mut hash = sha2::Sha256::new();
         let mut bytes = Vec::new();

@@ -122,7 +122,7 @@ pub fn decide(
     }
     let rule = attempt.judgement.rule;
     let allow = attempt.judgement.verdict == Verdict::Allow;
-    let _unreported = (!allow).then(|| handles.observer.expect_denial());
+    let _unreported = if allow { None } else { Some(handles.observer.expect_denial()) };
     open.answer(
         group,
         Answer { allow, audit: (!allow || rule.audit).then_some(rule.number.get()) },

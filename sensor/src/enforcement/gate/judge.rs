@@ -90,7 +90,8 @@ impl<'a> Gate<'a> {
         open: Open,
         decide: fn(&Gate<'_>, Open),
     ) {
-        let (handles, source) = (self.handles.clone(), self.source);
+        let handles = self.handles.clone();
+        let source = self.source;
         let job = move |comparing| decide(&Gate { comparing, ..Gate::new(&handles, source) }, open);
         self.handles.comparing_threads.run(container, Box::new(job));
     }
@@ -159,16 +160,20 @@ impl<'a> Gate<'a> {
         let outcome =
             outcome::of(Facts { source: self.source, mode: rules.plan.mode, file, judgement });
         let record = || {
-            let attempt = attempt.filter(|_| outcome.counts)?;
+            if !outcome.counts {
+                return None;
+            }
             self.handles.rule_counts.record(
                 &guard.workload,
-                attempt,
+                attempt?,
                 Seen::Waiting,
                 SystemTime::now,
             )
         };
 
-        if let Some(allowed) = self.allowed.filter(|_| outcome.is_plain()) {
+        if let Some(allowed) = self.allowed
+            && outcome.is_plain()
+        {
             record();
             allowed.add(open);
             return None;
@@ -176,7 +181,8 @@ impl<'a> Gate<'a> {
         if outcome.marks_file {
             self.mark(guard, &opened, open.file.as_fd());
         }
-        let unreported = (!outcome.answer.allow).then(|| self.handles.observer.expect_denial());
+        let unreported =
+            if outcome.answer.allow { None } else { Some(self.handles.observer.expect_denial()) };
         open.answer(self.group, outcome.answer);
 
         let path = LazyCell::new(|| {

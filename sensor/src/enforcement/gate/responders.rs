@@ -293,7 +293,9 @@ mod tests {
 
             let open = |times| {
                 let path = path.clone();
-                thread::spawn(move || (0..times).filter(|_| File::open(&path).is_ok()).count())
+                thread::spawn(move || {
+                    (0..times).map(|_| File::open(&path)).filter(Result::is_ok).count()
+                })
             };
             let opener = open(OPENS + 1);
             // The first open makes the rule's counters.

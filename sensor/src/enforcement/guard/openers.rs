@@ -53,8 +53,10 @@ impl Openers {
             };
             let rules = guard.rules.load();
             let names = guard.look_up(&rules.plan, opened).map(|it| it.names).unwrap_or_default();
+            if rules.executables.is_none() {
+                return Arrival::Under(guard.workload.cgroup, Vec::new());
+            }
             let deciding = names.iter().filter_map(|name| rules.plan.ruling_of(name));
-            let deciding = deciding.filter(|_| rules.executables.is_some());
             Arrival::Under(guard.workload.cgroup, deciding.map(|it| it.rule().number).collect())
         });
     }

@@ -216,8 +216,10 @@ impl Locks {
 
     fn grant_all(&mut self, lsm: &Lsm, files: &WatchedFiles<Disk>) {
         let plan = files.plan();
-        let cgroup = self.guard.cgroup.as_ref().filter(|_| plan.needs_grants);
-        let running = cgroup.map(|it| self.openers.tracker.processes_in(it)).unwrap_or_default();
+        let running = match &self.guard.cgroup {
+            Some(cgroup) if plan.needs_grants => self.openers.tracker.processes_in(cgroup),
+            _ => Vec::new(),
+        };
         let mut grants = self.runs(files, running.iter());
         for (caller, bit) in self.entries(plan).filter(|(it, _)| it.args.is_empty()) {
             grants.add_entry(&self.grantor(files), caller, bit);
@@ -237,7 +239,10 @@ impl Locks {
     /// Takes in a program that has just begun.
     pub fn grant(&mut self, files: &WatchedFiles<Disk>, record: &ProcessRecord) {
         let openers = Arc::clone(&self.openers);
-        let Some(lsm) = lsm(&openers).filter(|_| self.container.is_some()) else { return };
+        let Some(lsm) = lsm(&openers) else { return };
+        if self.container.is_none() {
+            return;
+        }
         let mut grants = self.runs(files, [record].into_iter());
         self.write_grants(lsm, &mut grants, self.tenant_grants.held());
         self.grants.unite(grants);

@@ -72,7 +72,9 @@ const UNUSED_EVENT: u64 = mask::MOVE_SELF;
 /// file system. A mark on a file of our own keeps it from ever being empty.
 fn anchor(changes: Option<&Group>) -> io::Result<OwnedFd> {
     let file = rustix::fs::memfd_create("anchor", MemfdFlags::CLOEXEC)?;
-    changes.inspect(|group| _ = group.mark(Scope::Inode, UNUSED_EVENT, file.as_fd()));
+    if let Some(group) = changes {
+        let _ = group.mark(Scope::Inode, UNUSED_EVENT, file.as_fd());
+    }
     Ok(file)
 }
 

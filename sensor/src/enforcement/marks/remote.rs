@@ -43,8 +43,11 @@ impl Pool {
         }
         let pool = Arc::clone(self);
         self.ready.fetch_add(1, SeqCst);
-        system::spawn("remote", move || pool.run())
-            .inspect_err(|_| _ = self.ready.fetch_sub(1, SeqCst))
+        let spawned = system::spawn("remote", move || pool.run());
+        if spawned.is_err() {
+            self.ready.fetch_sub(1, SeqCst);
+        }
+        spawned
     }
 
     fn run(self: &Arc<Self>) {

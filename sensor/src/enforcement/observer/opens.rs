@@ -275,7 +275,8 @@ mod tests {
 
     #[test]
     fn an_open_is_judged_once_and_a_write_at_its_close() {
-        let [open, close] = [mask::OPEN, mask::CLOSE_WRITE];
+        let open = mask::OPEN;
+        let close = mask::CLOSE_WRITE;
         for (events, behavior, verdict, expected) in [
             (open, Behavior::BlockAccess, Verdict::Allow, Some(Afterwards)),
             (open, Behavior::MonitorChange, Verdict::Learn, Some(Afterwards)),

@@ -65,7 +65,7 @@ pub fn resolve(
     let argument = |(at, text): (usize, &String)| {
         let is_absolute = text.starts_with('/');
         let base = if is_absolute { Some(Path::new("/")) } else { directory };
-        let path = base.filter(|_| !text.starts_with('-') && !text.is_empty());
+        let path = if text.starts_with('-') || text.is_empty() { None } else { base };
         let path = path.map(|base| base.join(text).components().collect::<PathBuf>());
         let is_a_file = must_be_a_file(text, at == 0 && caller.application.takes_script_first());
         match path.map_or(Err(Stop::Missing), |path| Trail::follow(provenance, root, &path)) {
@@ -77,8 +77,11 @@ pub fn resolve(
         }
     };
     let mut arguments: Vec<_> = caller.args.iter().enumerate().map(argument).collect();
+    if !caller.application.is_interpreter() {
+        return arguments;
+    }
     // What follows the script is the script's own business.
-    for argument in arguments.iter_mut().filter(|_| caller.application.is_interpreter()) {
+    for argument in &mut arguments {
         match argument {
             Argument::Word(word) if word.starts_with('-') => {}
             Argument::Word(word) => *argument = Argument::Module(std::mem::take(word)),

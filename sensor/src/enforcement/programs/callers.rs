@@ -129,8 +129,8 @@ impl Callers {
         application: Application,
         program: &Program,
     ) -> Result<Caller, &'static str> {
-        let origin =
-            self.start.origin_of(program).filter(|_| program.flags & flag::ARGS_AT_EXEC != 0);
+        let has_seen_exec = program.flags & flag::ARGS_AT_EXEC != 0;
+        let origin = if has_seen_exec { self.start.origin_of(program) } else { None };
         let origin = Some(origin.ok_or("the sensor has not seen how it was started")?);
         let args = if application.is_interpreter() {
             self.script(root, &application, program)?

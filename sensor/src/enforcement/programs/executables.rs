@@ -188,7 +188,11 @@ impl Executables {
             (*id, may_be_applet && (leads_to_multi_call || self.multi_call.0.contains(id)))
         });
         let is_bare = matches!(application, Application::Name(_)) && may_be_applet;
-        own.chain(self.multi_call.0.iter().filter(|_| is_bare).map(|id| (*id, true))).collect()
+        let mut files = Vec::from_iter(own);
+        if is_bare {
+            files.extend(self.multi_call.0.iter().map(|id| (*id, true)));
+        }
+        files
     }
 
     /// Whether a path in the plan stands for this program's file.

@@ -38,7 +38,10 @@ impl Trail {
             let entry = root.open(real).map_err(|_| Stop::Missing)?;
             let fd = entry.as_fd();
             let is_local = FileSystem::of(fd).is_ok_and(|it| !it.is_remote() && !it.is_virtual());
-            let file = file::attributes(fd).ok().filter(|_| is_local).ok_or(Stop::Untrusted)?;
+            let file = match file::attributes(fd) {
+                Ok(file) if is_local => file,
+                _ => return Err(Stop::Untrusted),
+            };
             is_directory = file.kind == FileType::Directory;
             if !is_directory {
                 if !matches!(file.kind, FileType::RegularFile | FileType::Symlink)

@@ -115,9 +115,10 @@ impl BaselineStore {
             }
             match job {
                 Job::Load(key, reply) => {
-                    let stored = database.get(&key).inspect_err(|error| {
-                        tracing::warn!("a stored baseline cannot be read: {error:#}")
-                    });
+                    let stored = database.get(&key);
+                    if let Err(error) = &stored {
+                        tracing::warn!("a stored baseline cannot be read: {error:#}");
+                    }
                     let _ = reply.send(stored.unwrap_or_default());
                 }
                 Job::Write(done) => drop(done),

@@ -92,7 +92,9 @@ impl DriftMarks {
         let to_change = if are_wanted || self.are_on { &mounts[..] } else { &[] };
         for Place { path, top, group, scope } in places(disk, to_change) {
             if !are_wanted {
-                top.iter().for_each(|top| group.unmark(scope, mask::OPEN_EXEC_PERM, top.as_fd()));
+                if let Ok(top) = &top {
+                    group.unmark(scope, mask::OPEN_EXEC_PERM, top.as_fd());
+                }
             } else if let Err(error) =
                 top.and_then(|top| group.mark(scope, mask::OPEN_EXEC_PERM, top.as_fd()))
             {
@@ -112,7 +114,10 @@ impl DriftMarks {
 
     /// The mount that the kernel has lost the mark of, if there is one.
     pub fn unmarked(&self, disk: &Disk, tracker: &Tracker) -> Option<PathBuf> {
-        let mounts = disk.mounts(tracker).filter(|_| self.are_on)?;
+        let mounts = disk.mounts(tracker)?;
+        if !self.are_on {
+            return None;
+        }
         let has_mark = |it: &Place<'_>| {
             it.top.as_ref().is_ok_and(|top| it.group.has_mark(it.scope, top.as_fd()))
         };
@@ -160,7 +165,7 @@ pub fn new_program(root: &Root, provenance: &Provenance, program: &Program) -> O
     // Under another root, its arguments mean other files.
     let has_our_root =
         file::attributes(root.fd()).is_ok_and(|root| root.mount == u64::from(program.root_mount));
-    let absolute = |argument| program.absolute(argument).filter(|_| has_our_root);
+    let absolute = |argument| if has_our_root { program.absolute(argument) } else { None };
     match launched(program)? {
         Launched::Script(script) => {
             Some(NewProgram { path: Some(new_at(&absolute(script)?, None)?.0), is_loaded: false })

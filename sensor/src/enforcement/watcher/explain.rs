@@ -52,7 +52,7 @@ pub fn explain(
         let (real, is_new) =
             drift::look_at(files.root(), &files.guard().provenance, path.as_ref(), None);
         let drifted = rules.decide_exec(rules.plan.mode, Some(&real), requester).accept();
-        let drifted = drifted.filter(|_| is_new).map(|it| it.judgement);
+        let drifted = if is_new { drifted.map(|it| it.judgement) } else { None };
         let is_stricter = |it: &Judgement<'_>| {
             decision.as_ref().is_none_or(|open| open.attempt.judgement.verdict < it.verdict)
         };

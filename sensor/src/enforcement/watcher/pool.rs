@@ -233,7 +233,8 @@ mod tests {
         let (_never, hang) = unbounded::<()>();
         let due = Instant::now() + Duration::from_millis(100);
         for _ in 0..8 {
-            let (woke, hang) = (woke.clone(), hang.clone());
+            let woke = woke.clone();
+            let hang = hang.clone();
             add(&pool, move |_| {
                 if Instant::now() < due {
                     return Next::Rest(Some(due));

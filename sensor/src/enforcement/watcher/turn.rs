@@ -125,7 +125,8 @@ impl Watcher {
             }
             self.changes.begin_hashing(&start.new);
         }
-        let late = is_waiting.then(|| scan::end_start(self.coverage(), start.put_off));
+        let late =
+            if is_waiting { Some(scan::end_start(self.coverage(), start.put_off)) } else { None };
         self.changes.files.now = Moment::now();
         match late {
             Some(late) => self.changes.check_marked_late(&late),
@@ -180,7 +181,7 @@ impl Watcher {
             self.open_writes.due,
             has_idle_work.then(Instant::now),
             coverage.needs.overlap,
-            self.baseline.times.due.filter(|_| self.changes.is_settled()),
+            if self.changes.is_settled() { self.baseline.times.due } else { None },
         ];
         times.into_iter().flatten().min()
     }

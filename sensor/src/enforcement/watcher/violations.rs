@@ -175,9 +175,10 @@ impl Violations<'_> {
         let Some(rule) = rules.iter().min_by_key(|rule| rule.layer()) else { return };
         let verdict = if refusal.denied != 0 { Verdict::Deny } else { Verdict::Violate };
         if verdict == Verdict::Violate && mode == Mode::Discover {
-            return actor
-                .iter()
-                .for_each(|actor| learner.learn(self.files, &rules, &actor.process));
+            if let Some(actor) = &actor {
+                learner.learn(self.files, &rules, &actor.process);
+            }
+            return;
         }
         let (path, directory) = self.subject_of(refusal, actor.as_ref());
         let is_new = |actor: &Actor| {

@@ -81,7 +81,9 @@ impl Bench {
         self.were_files.extend(self.model.files().into_iter().map(|(path, ..)| path));
         match words[0] {
             "read" => {
-                self.model.next_event().iter().for_each(|event| self.changes.take(event, self.now))
+                if let Some(event) = self.model.next_event() {
+                    self.changes.take(&event, self.now);
+                }
             }
             "overload" => self.changes.files.is_overloaded = true,
             "step" => self.changes.catch_up(|| true),
@@ -284,7 +286,7 @@ fn a_rename_that_names_no_file_has_its_old_state_when_a_scan_is_ahead() {
         .for_each(|it| bench.run(it));
     // As inotify tells of them.
     while let Some(event) = bench.model.next_event() {
-        let file = event.file.filter(|_| event.entry.is_none());
+        let file = if event.entry.is_none() { event.file } else { None };
         bench.changes.take(&Change { file, ..event }, bench.now);
     }
     bench.read_all();
