@@ -1,4 +1,4 @@
-//! Takes hold of the kernel's features, or says which is missing and how to get it. `run` and
+//! Sets up the kernel's features, or says which is missing and how to get it. `run` and
 //! `doctor` both go through here, so they cannot disagree.
 
 use anyhow::{Context as _, Result, anyhow, bail, ensure};
@@ -20,7 +20,7 @@ use crate::{
 };
 
 pub fn privileges() -> Result<()> {
-    let held = rustix::thread::capabilities(None)?.effective;
+    let effective = rustix::thread::capabilities(None)?.effective;
     let needs = [
         (CapabilitySet::SYS_ADMIN, "CAP_SYS_ADMIN (for fanotify and eBPF)"),
         (CapabilitySet::SYS_PTRACE, "CAP_SYS_PTRACE (to reach containers' roots)"),
@@ -29,8 +29,11 @@ pub fn privileges() -> Result<()> {
             "CAP_DAC_READ_SEARCH (to find their files)",
         ),
     ];
-    let missing: Vec<_> =
-        needs.iter().filter(|(any, _)| !held.intersects(*any)).map(|(_, name)| *name).collect();
+    let missing: Vec<_> = needs
+        .iter()
+        .filter(|(any, _)| !effective.intersects(*any))
+        .map(|(_, name)| *name)
+        .collect();
     ensure!(
         missing.is_empty(),
         "this process lacks {}; run it as root, or grant those capabilities",

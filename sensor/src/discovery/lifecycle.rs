@@ -79,7 +79,7 @@ pub enum Event {
     Attributed,
     /// It has been in phases with a deadline for too long.
     TimedOut,
-    /// Its run is over. Its cgroup may stay, and hold another.
+    /// Its run is over. Its cgroup may stay, and contain another.
     Ended,
 }
 

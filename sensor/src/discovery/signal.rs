@@ -40,7 +40,7 @@ pub enum Signal {
     Replan(Arc<Rulebook>, Done),
     /// Answered with the flush of each watcher, by its workload's label.
     Flush(oneshot::Sender<Vec<(String, Pending)>>),
-    /// It is done once every watcher has reported what it holds.
+    /// It is done once every watcher has reported its unsettled findings.
     Finish(Done),
     /// An engine has appeared.
     EngineFound,

@@ -108,7 +108,7 @@ mod tests {
     }
 
     #[test]
-    fn neither_a_stranger_nor_an_engine_without_containers_holds_it_up() {
+    fn neither_a_stranger_nor_an_engine_without_containers_delays_it() {
         check(&[(0, Unclaimed, UP, None)]);
         check(&[(0, Armed, DOWN, None)]);
     }

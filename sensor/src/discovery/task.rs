@@ -166,7 +166,7 @@ impl Task {
                 candidate.active_at = now;
             }
         }
-        // A user's own engine must not hold up anybody else's starts.
+        // A user's own engine must not delay anybody else's starts.
         let user = LazyCell::new(|| exec.runtime.status().map(|status| status.uid));
         let concerns = |it: &Candidate| it.claim.user.is_none() || it.claim.user == *user;
         let chosen = self.driver.candidates.keys_where(concerns);

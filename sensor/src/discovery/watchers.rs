@@ -190,7 +190,7 @@ impl Watchers {
         self.watched.values().map(flush).chain(self.stopping.iter().cloned()).collect()
     }
 
-    /// It is done once every watcher has reported what it holds.
+    /// It is done once every watcher has reported its unsettled findings.
     pub fn finish(&self, done: &Done) {
         for (guard, _) in self.watched.values() {
             guard.inbox.order(Input::Finish(done.clone()));

@@ -2,7 +2,7 @@
 //!
 //! A program is known by its file's change time. An upgrade that links, renames or deletes the file
 //! sets that time anew, and /proc shows only the new one. But the kernel lets nobody write a file that
-//! is being executed. So while one remembered process runs it, the file holds what it held then.
+//! is being executed. So while one remembered process runs it, the file contains what it contained then.
 
 use std::{
     collections::{HashMap, HashSet},

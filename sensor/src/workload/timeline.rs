@@ -2,7 +2,7 @@
 //!
 //! eBPF records with each process event the time and the length of each queue. What had left the
 //! queue by then follows from the times of the reads, so its place is the sum of the two. A read
-//! can be held up for any time on either side of the moment at which it takes its event. So each
+//! can be delayed for any time on either side of the moment at which it takes its event. So each
 //! read takes one event, which was there before it began, and the doubt is about one event alone.
 
 #![forbid(clippy::disallowed_methods)]

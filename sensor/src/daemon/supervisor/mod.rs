@@ -1,7 +1,7 @@
 //! The small process that `fanward run` is at first. It starts the deciding one, replaces that when
 //! it crashes or stalls, and makes sure that no open is left waiting.
 //!
-//! It holds a descriptor of each of that process's fanotify groups. It touches no disk, no engine and
+//! It keeps open a descriptor of each of that process's fanotify groups. It touches no disk, no engine and
 //! no workload's file, so nothing that stops the other stops it.
 
 mod notices;

@@ -144,7 +144,7 @@ fn state_of(entry: &BaselineEntry) -> FileState {
     }
 }
 
-/// From what the watcher knows, so that it holds no change which has not been reported.
+/// From what the watcher knows, so that it contains no change which has not been reported.
 pub fn take(coverage: &mut Coverage<impl Tree>) -> Baseline {
     coverage.refresh_stale();
     let rulings = if coverage.gap.is_none() { coverage.needs.plan.rulings() } else { &[] };

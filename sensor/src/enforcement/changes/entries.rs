@@ -84,7 +84,7 @@ impl<T: Tree> Changes<T> {
         self.files.unsettled.due(!self.files.guard().inbox.is_empty())
     }
 
-    /// The look for ended editors waits for the held findings, which may tell of their swap files.
+    /// The look for ended editors waits for the unsettled findings, which may tell of their swap files.
     fn swap_files_due(&self) -> Option<Instant> {
         if self.files.unsettled.is_empty() { self.swap_files.due } else { None }
     }

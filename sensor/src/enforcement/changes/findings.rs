@@ -227,7 +227,7 @@ impl<T: Tree> WatchedFiles<T> {
         self.coverage.read(id)
     }
 
-    /// Notes what a file holds now. Gives what was known of it, and what is now.
+    /// Notes what a file contains now. Gives what was known of it, and what is now.
     pub(super) fn note_content(&mut self, id: FileId, now: Content) -> Option<(Content, Content)> {
         let content = &mut self.coverage.index.get_mut(id)?.content;
         // Links are counted by their own events, which may still be in the queue.

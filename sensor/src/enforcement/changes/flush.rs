@@ -16,7 +16,7 @@ use crate::enforcement::coverage::Tree;
 pub enum Flush {
     /// For the changes that were taken by this time to become findings.
     Delayed(Instant),
-    /// For the findings that were held by this time to be reported.
+    /// For the findings that were unsettled by this time to be reported.
     Unsettled(Instant),
 }
 

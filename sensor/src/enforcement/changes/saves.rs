@@ -1,7 +1,7 @@
 //! Makes one finding of the many steps by which a program saves a file. Nothing here does I/O.
 //!
 //! Editors and tools write a temporary file and rename it, or move the old file aside, or delete it first.
-//! What counts is what each path held before one process began, and what it holds afterwards.
+//! What counts is what each path had before one process began, and what it has afterwards.
 
 use std::{
     collections::{BTreeMap, HashSet},

@@ -1,4 +1,4 @@
-//! Turns the findings that were held back into those that are reported.
+//! Turns the unsettled findings into those that are reported.
 
 use std::collections::HashSet;
 

@@ -1,4 +1,4 @@
-//! Holds findings back for a moment, so that the steps of one save can be taken together.
+//! Delays findings for a moment, so that the steps of one save can be taken together.
 
 use std::time::{Duration, Instant};
 

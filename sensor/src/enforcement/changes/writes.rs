@@ -39,7 +39,7 @@ fn finding(
     let node = files.coverage.index.get(id)?;
     // A file that was first seen after the write has no earlier state.
     let knows_before = before.sha256.is_some() || !before.is_untouched(&now) || now.is_stale;
-    // If it was found in another file's place, that file is what its path held before.
+    // If it was found in another file's place, that file is what its path had before.
     let replaced = if before.differs(&now) { None } else { node.replaced };
     let replaced = replaced.and_then(|id| files.coverage.index.get(id)).map(Node::state);
     Some(Finding {

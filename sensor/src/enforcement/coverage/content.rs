@@ -1,4 +1,4 @@
-//! What a file held when it was last looked at.
+//! What a file contained when it was last looked at.
 
 use std::{
     io::{self, Read as _},

@@ -52,7 +52,7 @@ pub struct Details {
     /// Its change time when those were read. `None` if they have changed while it could not be found.
     pub permissions_seen: Option<i64>,
     /// It is a directory whose files may lack marks: it has gained an entry since the workload
-    /// started, or holds a hard link of the image.
+    /// started, or contains a hard link of the image.
     pub may_have_unmarked: bool,
     /// The file that was known at its newest path when it was found there. A scan can come upon a
     /// renamed file before the events that tell of it.

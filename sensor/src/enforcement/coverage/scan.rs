@@ -154,11 +154,11 @@ impl<'a, T: Tree> Scan<'a, T> {
             // From the top down, as an ancestor may be a symlink in its turn.
             let unseen = target.ancestors().skip(1).filter(|it| coverage.index.id_at(it).is_none());
             self.queue.push_back(unseen.last().unwrap_or(&target).into());
-            // The directory that holds the target may need more marks now.
-            if let Some(holder) = target.parent().filter(|it| coverage.index.id_at(it).is_some())
-                && let Ok(found) = coverage.tree.find(holder)
+            // The directory that contains the target may need more marks now.
+            if let Some(parent) = target.parent().filter(|it| coverage.index.id_at(it).is_some())
+                && let Ok(found) = coverage.tree.find(parent)
             {
-                coverage.track(&found, Some(&holder.into()), Vec::new());
+                coverage.track(&found, Some(&parent.into()), Vec::new());
             }
         }
         Ok(())

@@ -43,7 +43,7 @@ struct Responders {
     handles: Handles,
     source: Source,
     batch: usize,
-    /// Takes the opens whose intent cannot be seen yet, so that they hold up no others.
+    /// Takes the opens whose intent cannot be seen yet, so that they delay no others.
     undecided: Sender<(Source, Open)>,
 }
 

@@ -1,4 +1,4 @@
-//! Holds the changes of a storm in little memory, so that their counts stay true.
+//! Keeps the changes of a storm in little memory, so that their counts stay true.
 //!
 //! Changes that differ only in the entry's name are kept as one, with a list of names. Their order
 //! is lost, which the watcher makes up for with a scan when the storm is over.

@@ -28,7 +28,7 @@ use crate::{
 const MAX_EVENTS: usize = 65_536;
 /// With this many waiting, further changes are packed into the backlog.
 const BACKLOG_AT: usize = 4096;
-/// Hints are dropped when this much waits. Some hold a descriptor.
+/// Hints are dropped when this much waits. Some keep a descriptor open.
 const MAX_HINTS: usize = 32;
 /// With this much waiting, the watcher only reports, and catches up on the rest afterwards.
 const BUSY: usize = 512;

@@ -72,7 +72,7 @@ impl LockedFiles {
         if share.resize(tenant.len()) < tenant.len() {
             outcome = Err("tenants' rules lock too many files on this node".to_owned());
         }
-        locks.extend(tenant.into_iter().take(share.held()));
+        locks.extend(tenant.into_iter().take(share.size()));
         for (index, lock) in locks.iter_mut().enumerate() {
             lock.since = since;
             if before.get(index) != Some(lock)

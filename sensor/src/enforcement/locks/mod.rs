@@ -244,7 +244,7 @@ impl Locks {
             return;
         }
         let mut grants = self.runs(files, [record].into_iter());
-        self.write_grants(lsm, &mut grants, self.tenant_grants.held());
+        self.write_grants(lsm, &mut grants, self.tenant_grants.size());
         self.grants.unite(grants);
         if self.grants.count() >= self.prune_at {
             self.grant_all(lsm, files);
@@ -303,9 +303,9 @@ impl Locks {
         let opened = if is_touched || known.is_none() { coverage.open(id) } else { None };
         let number = match (known, opened) {
             (Some(known), None) => known,
-            // The time is taken while the file is held open.
-            (_, Some((held, _))) => {
-                let file = lsm.identify(held.as_fd());
+            // The time is taken while the file is kept open.
+            (_, Some((fd, _))) => {
+                let file = lsm.identify(fd.as_fd());
                 (
                     file.map_err(|error| format!("it cannot be locked: {error}"))?,
                     system::monotonic_now(),

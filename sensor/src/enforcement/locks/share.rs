@@ -20,27 +20,27 @@ impl Quota {
 /// A part of a quota, which is given back when it is dropped.
 pub struct Share {
     quota: &'static Quota,
-    held: usize,
+    size: usize,
 }
 
 impl Share {
     pub fn of(quota: &'static Quota) -> Self {
-        Self { quota, held: 0 }
+        Self { quota, size: 0 }
     }
 
-    pub fn held(&self) -> usize {
-        self.held
+    pub fn size(&self) -> usize {
+        self.size
     }
 
-    /// Holds `wanted` entries from now on, or as many as are left. Gives their number.
+    /// Has `wanted` entries from now on, or as many as are left. Gives their number.
     pub fn resize(&mut self, wanted: usize) -> usize {
-        let before = self.held;
+        let before = self.size;
         self.quota.used.update(Relaxed, Relaxed, |used| {
             let of_others = used - before;
-            self.held = wanted.min(self.quota.most - of_others);
-            of_others + self.held
+            self.size = wanted.min(self.quota.most - of_others);
+            of_others + self.size
         });
-        self.held
+        self.size
     }
 }
 

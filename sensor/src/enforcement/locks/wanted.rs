@@ -98,7 +98,7 @@ pub fn of_directories(needs: &Needs, paths: &[Arc<Path>], bit: impl Fn(&Ruling) 
 }
 
 /// A directory has locks on the names that are covered in it, and on those that lead to covered files.
-/// If it can hold covered files, it cannot be moved itself.
+/// If it can contain covered files, it cannot be moved itself.
 fn of_directory(needs: &Needs, real: &Path, bit: impl Fn(&Ruling) -> u64) -> Vec<Lock> {
     let Needs { plan, aliases, .. } = needs;
     let mut locks = Vec::new();

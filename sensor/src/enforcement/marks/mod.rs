@@ -61,7 +61,7 @@ pub struct Marks {
     _anchor: OwnedFd,
     pub inotify: Inotify,
     table: Mutex<ClaimTable>,
-    /// A lock for each file system that may hang, which is held across calls in place of the table's.
+    /// A lock for each file system that may hang, which is kept across calls in place of the table's.
     remote_locks: Mutex<HashMap<NonZeroU32, Weak<Mutex<()>>>>,
 }
 
@@ -213,7 +213,7 @@ impl Marks {
         kept: Wants,
         files: &[BorrowedFd<'_>],
     ) {
-        // A lock is held throughout, or we could take off a mark that another has just asked for.
+        // A lock is kept throughout, or we could take off a mark that another has just asked for.
         let remote_lock = self.remote_lock(target);
         let _remote_lock = remote_lock.as_deref().map(Mutex::lock);
         let mut table = self.table.lock();

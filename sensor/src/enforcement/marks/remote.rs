@@ -2,7 +2,7 @@
 //!
 //! The kernel opens an event's file within our read, and closing that file may ask its server too. On
 //! a hung volume either lasts for ever. So each event has a thread to itself, and another is always
-//! ready for the next: a hung volume holds up its own openers, which it would anyway.
+//! ready for the next: a hung volume delays its own openers, which it would anyway.
 
 use std::{
     io,
@@ -30,13 +30,13 @@ struct Pool {
     marks: Arc<Marks>,
     group: fn(&Marks) -> &Group,
     serve: Box<dyn Fn(Event<'_>) + Send + Sync>,
-    /// Held by the one that waits for the next event.
+    /// Taken by the thread that waits for the next event.
     waiter: Mutex<()>,
     ready: AtomicUsize,
 }
 
 impl Pool {
-    /// Each hung thread holds a descriptor.
+    /// Each hung thread keeps a descriptor open.
     fn add_thread(self: &Arc<Self>) -> io::Result<()> {
         if Arc::strong_count(self) > descriptors::reserve() / 4 {
             return Ok(());

@@ -119,7 +119,7 @@ impl Target {
 }
 
 impl Wants {
-    /// These if the condition holds, and else none.
+    /// These if the condition is true, and else none.
     pub fn when(self, condition: bool) -> Self {
         if condition { self } else { Self::empty() }
     }

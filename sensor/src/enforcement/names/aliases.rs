@@ -202,7 +202,7 @@ impl Aliases {
         for (target, alias) in self.under(real) {
             reach.relevant = true;
             if paths::split(target)
-                .is_some_and(|(holder, _)| holder.as_os_str() == real.as_os_str())
+                .is_some_and(|(parent, _)| parent.as_os_str() == real.as_os_str())
                 && let Some((ruling, _)) = plan.ruling(alias.layer, [&alias.name])
             {
                 reach.files_here = true;

@@ -27,7 +27,7 @@ pub struct Denial {
     pub is_runtime: bool,
 }
 
-/// The gate holds one from before it denies until it has reported that.
+/// The gate keeps one from before it denies until it has reported that.
 pub struct Unreported(#[expect(dead_code, reason = "it is counted while it lives")] Arc<()>);
 
 /// It is told whether the queues were emptied, which a flood can keep them from being.

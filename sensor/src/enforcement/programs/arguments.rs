@@ -85,7 +85,7 @@ pub fn resolve(
         match argument {
             Argument::Word(word) if word.starts_with('-') => {}
             Argument::Word(word) => *argument = Argument::Module(std::mem::take(word)),
-            // It would run what the directory holds, and a script can be replaced by one.
+            // It would run what the directory contains, and a script can be replaced by one.
             Argument::Path(trail) if trail.is_directory => {
                 *argument = Argument::Unusable(trail.path.display().to_string())
             }

@@ -18,7 +18,7 @@ use crate::{
     workload::{ProgramExt as _, Start},
 };
 
-/// The most options before a script that is learned, and the longest of them. A longer one may hold
+/// The most options before a script that is learned, and the longest of them. A longer one may contain
 /// a secret.
 const MAX_OPTIONS: usize = 4;
 const MAX_OPTION: usize = 16;
@@ -63,7 +63,7 @@ impl Callers {
         self.root = if self.arguments.is_empty() { None } else { self.root.take().or_else(keep) };
     }
 
-    /// An argument for which its entry can never hold in this container.
+    /// An argument for which its entry can never apply in this container.
     pub fn unusable_argument(&self) -> Option<&str> {
         let unusable = self.arguments.values().flatten().filter_map(|argument| match argument {
             Argument::Unusable(text) => Some(text.as_str()),
@@ -103,7 +103,7 @@ impl Callers {
         arguments::mismatch(wanted, found, program, &place, reading)
     }
 
-    /// Why the entry does not hold for a process that runs its application. The cheap tests come first.
+    /// Why the entry does not apply to a process that runs its application. The cheap tests come first.
     pub fn mismatch(&self, caller: &Caller, requester: Requester<'_>) -> Option<Mismatch> {
         let program = requester.program;
         let age = || Duration::from_nanos((requester.now)().saturating_sub(self.began));

@@ -1,4 +1,4 @@
-//! Says where an entry of `callers` cannot hold for lack of facts.
+//! Says where an entry of `callers` cannot apply for lack of facts.
 
 use sensor_policy::{Learn, Plan};
 

@@ -1,5 +1,5 @@
 //! One watcher for each workload. It does all of that workload's file system work, on a thread that it has
-//! to itself meanwhile. So a slow volume or a storm of changes holds up no other.
+//! to itself meanwhile. So a slow volume or a storm of changes delays no other.
 
 mod baselines;
 mod drift;

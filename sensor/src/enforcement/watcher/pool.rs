@@ -227,7 +227,7 @@ mod tests {
     }
 
     #[test]
-    fn watchers_that_hang_at_a_timer_hold_up_no_other() {
+    fn watchers_that_hang_at_a_timer_delay_no_other() {
         let pool = Pool::start().unwrap();
         let (woke, woken) = unbounded();
         let (_never, hang) = unbounded::<()>();
