@@ -1,4 +1,4 @@
-//! Takes hold of the kernel's features, or says which is missing and how to get it. `run` and
+//! Sets up the kernel's features, or says which is missing and how to get it. `run` and
 //! `doctor` both go through here, so they cannot disagree.
 
 use anyhow::{Context as _, Result, anyhow, bail, ensure};
@@ -20,7 +20,7 @@ use crate::{
 };
 
 pub fn privileges() -> Result<()> {
-    let held = rustix::thread::capabilities(None)?.effective;
+    let effective = rustix::thread::capabilities(None)?.effective;
     let needs = [
         (CapabilitySet::SYS_ADMIN, "CAP_SYS_ADMIN (for fanotify and eBPF)"),
         (CapabilitySet::SYS_PTRACE, "CAP_SYS_PTRACE (to reach containers' roots)"),
@@ -29,8 +29,11 @@ pub fn privileges() -> Result<()> {
             "CAP_DAC_READ_SEARCH (to find their files)",
         ),
     ];
-    let missing: Vec<_> =
-        needs.iter().filter(|(any, _)| !held.intersects(*any)).map(|(_, name)| *name).collect();
+    let missing: Vec<_> = needs
+        .iter()
+        .filter(|(any, _)| !effective.intersects(*any))
+        .map(|(_, name)| *name)
+        .collect();
     ensure!(
         missing.is_empty(),
         "this process lacks {}; run it as root, or grant those capabilities",
@@ -42,10 +45,20 @@ pub fn privileges() -> Result<()> {
 /// The groups, with as much of the audit trail and of changes as this kernel gives.
 pub fn marks(generation: u32, wanted: ChangeEvents) -> Result<Marks> {
     privileges()?;
-    let changes = (wanted == ChangeEvents::Fanotify).then(Group::by_handle).and_then(|group| {
-        let explain = |error: &_| format!("fanotify cannot report changes by handle ({error}), so only writes name their process; use Linux 5.17 or later");
-        group.inspect_err(|error| health::degrade(Feature::Changes, "", explain(error))).ok()
-    });
+    let changes = if wanted == ChangeEvents::Fanotify {
+        let explain = |error: &_| {
+            format!(
+                "fanotify cannot report changes by handle ({error}), so only writes name their process; use Linux 5.17 or later"
+            )
+        };
+        let group = Group::by_handle();
+        if let Err(error) = &group {
+            health::degrade(Feature::Changes, "", explain(error));
+        }
+        group.ok()
+    } else {
+        None
+    };
     let marks = Marks::new(generation, changes).map_err(|error| {
         let cure = match error.raw_os_error() {
             Some(libc::EPERM) => "it needs CAP_SYS_ADMIN in the initial user namespace, and a seccomp profile that allows fanotify_init",
@@ -85,8 +98,10 @@ pub fn tracker(marks: &Marks, cgroup_prefix: &str) -> Result<(Tracker, Option<Ri
             "eBPF is not in use, so processes are read from /proc, short-lived ones go unnamed, and `block_write` denies reads through openat2 and io_uring, which Monitor cannot show: {cause}"
         )
     };
-    let loaded = load_ebpf(marks, &cgroups)
-        .inspect_err(|error| health::degrade(Feature::Attribution, "", explain(error)));
+    let loaded = load_ebpf(marks, &cgroups);
+    if let Err(error) = &loaded {
+        health::degrade(Feature::Attribution, "", explain(error));
+    }
     let (tables, ring) = loaded.ok().unzip();
     let version_1 = cgroups.version_1_beside();
     let tracker = Tracker {

@@ -2,7 +2,7 @@
 //!
 //! A program is known by its file's change time. An upgrade that links, renames or deletes the file
 //! sets that time anew, and /proc shows only the new one. But the kernel lets nobody write a file that
-//! is being executed. So while one remembered process runs it, the file holds what it held then.
+//! is being executed. So while one remembered process runs it, the file contains what it contained then.
 
 use std::{
     collections::{HashMap, HashSet},
@@ -87,7 +87,7 @@ impl RunningCaller {
         start: &Start,
     ) -> Self {
         let kept = Vec::from_iter(program.arguments().take(arguments)).concat();
-        let start_directory = start.directory.as_ref().filter(|_| header.pid == start.pid);
+        let start_directory = if header.pid == start.pid { start.directory.as_ref() } else { None };
         Self {
             pid: header.pid,
             born: header.born,
@@ -166,7 +166,9 @@ impl Remembered {
         };
         program.entry_pid = known.entry_pid;
         program.entry_born = known.entry_born;
-        if let Some(arguments) = known.arguments.as_ref().filter(|_| known.inode == program.inode) {
+        if let Some(arguments) = &known.arguments
+            && known.inode == program.inode
+        {
             set_exec(program, arguments.as_bytes(), known.directory.as_deref().map(Path::new));
             program.root_mount = known.root_mount;
         }

@@ -1,7 +1,7 @@
 //! The small process that `fanward run` is at first. It starts the deciding one, replaces that when
 //! it crashes or stalls, and makes sure that no open is left waiting.
 //!
-//! It holds a descriptor of each of that process's fanotify groups. It touches no disk, no engine and
+//! It keeps open a descriptor of each of that process's fanotify groups. It touches no disk, no engine and
 //! no workload's file, so nothing that stops the other stops it.
 
 mod notices;
@@ -105,12 +105,10 @@ fn tell_systemd(state: NotifyState<'_>) {
 pub async fn run(options: Options) -> Result<ExitCode> {
     descriptors::set_limit()?;
     system::favour_this_thread();
-    let [mut terminate, mut interrupt, mut hangup, mut upgrade] = [
-        signal(SignalKind::terminate())?,
-        signal(SignalKind::interrupt())?,
-        signal(SignalKind::hangup())?,
-        signal(SignalKind::user_defined2())?,
-    ];
+    let mut terminate = signal(SignalKind::terminate())?;
+    let mut interrupt = signal(SignalKind::interrupt())?;
+    let mut hangup = signal(SignalKind::hangup())?;
+    let mut upgrade = signal(SignalKind::user_defined2())?;
     let (events, mut received) = unbounded_channel();
     let mut supervisor = Supervisor {
         options,
@@ -200,7 +198,10 @@ impl Supervisor {
     }
 
     fn ask_to_stop(&mut self, count: usize) {
-        self.leaving.extend(self.workers.drain(..count).inspect(Worker::ask_to_stop));
+        for worker in self.workers.drain(..count) {
+            worker.ask_to_stop();
+            self.leaving.push(worker);
+        }
         self.set(Timer::EndShutdown, LONGEST_SHUTDOWN);
     }
 
@@ -257,14 +258,15 @@ impl Supervisor {
             }
             return;
         }
-        let Some(at) = self.workers.iter().position(|worker| worker.pid() == pid) else { return };
+        let mut workers = self.workers.iter_mut().enumerate();
+        let Some((at, worker)) = workers.find(|(_, worker)| worker.pid() == pid) else { return };
         match event {
             Event::Message(Message::Keep(name), Some(fd)) => drop(self.kept.insert(name, fd)),
             Event::Message(Message::Group(duty, rank), Some(fd)) => {
-                self.workers[at].groups.push((duty, Arc::new(Group::received(fd, rank))))
+                worker.groups.push((duty, Arc::new(Group::received(fd, rank))))
             }
             Event::Message(Message::Running, _) => {
-                self.workers[at].is_running = true;
+                worker.is_running = true;
                 self.has_run = true;
             }
             Event::Message(Message::Stored(notice), _) => self.notices.remove(&notice),
@@ -289,14 +291,16 @@ impl Supervisor {
     }
 
     fn take_over(&mut self, at: usize) {
-        self.workers[at].is_ready = true;
+        let Some(worker) = self.workers.get_mut(at) else { return };
+        let pid = worker.pid();
+        worker.is_ready = true;
         self.schedule.note_ready();
-        self.binary = Arc::clone(&self.workers[at].binary);
+        self.binary = Arc::clone(&worker.binary);
         // It has decided the opens. The starts can go on, as their containers are armed.
         self.end_hold();
         self.generation += 1;
         if at > 0 {
-            tracing::info!(pid = self.workers[at].pid(), "the upgraded sensor has taken over");
+            tracing::info!(pid, "the upgraded sensor has taken over");
             self.ask_to_stop(at);
         }
         tell_systemd(NotifyState::Ready);

@@ -1,4 +1,4 @@
-//! What a file held when it was last looked at.
+//! What a file contained when it was last looked at.
 
 use std::{
     io::{self, Read as _},
@@ -66,7 +66,7 @@ impl Content {
         if self.size > MAX_HASHED {
             return None;
         }
-        let room = room.filter(|_| self.size <= MAX_COPIED);
+        let room = if self.size <= MAX_COPIED { room } else { None };
         let mut file = file::read_regular(fd).ok()?.take(self.size + 1);
         let mut hash = sha2::Sha256::new();
         let mut bytes = Vec::new();

@@ -43,7 +43,7 @@ struct Responders {
     handles: Handles,
     source: Source,
     batch: usize,
-    /// Takes the opens whose intent cannot be seen yet, so that they hold up no others.
+    /// Takes the opens whose intent cannot be seen yet, so that they delay no others.
     undecided: Sender<(Source, Open)>,
 }
 
@@ -60,8 +60,12 @@ impl Responders {
     fn serve_once(&self, liveness: &Liveness, when_behind: impl FnOnce()) {
         let gate = Gate::new(&self.handles, self.source);
         let mut buffer = [0; LARGEST_BATCH * PLAIN_EVENT];
+        let room = match buffer.get_mut(..self.batch * PLAIN_EVENT) {
+            Some(part) => part,
+            None => &mut buffer,
+        };
         liveness.idle();
-        let read = gate.group.read(&mut buffer[..self.batch * PLAIN_EVENT]);
+        let read = gate.group.read(room);
         liveness.busy();
         // The read waits, so it comes back empty only if an event was lost.
         let Some(events) = read.ok().filter(|events| !events.is_empty()) else {
@@ -289,7 +293,9 @@ mod tests {
 
             let open = |times| {
                 let path = path.clone();
-                thread::spawn(move || (0..times).filter(|_| File::open(&path).is_ok()).count())
+                thread::spawn(move || {
+                    (0..times).map(|_| File::open(&path)).filter(Result::is_ok).count()
+                })
             };
             let opener = open(OPENS + 1);
             // The first open makes the rule's counters.

@@ -1,4 +1,4 @@
-//! Holds the changes of a storm in little memory, so that their counts stay true.
+//! Keeps the changes of a storm in little memory, so that their counts stay true.
 //!
 //! Changes that differ only in the entry's name are kept as one, with a list of names. Their order
 //! is lost, which the watcher makes up for with a scan when the storm is over.
@@ -38,11 +38,10 @@ impl Backlog {
         if change.mask & (mask::RENAME | mask::ON_DIRECTORY) != 0 || self.bytes > MAX_BYTES {
             return false;
         }
-        let run = match self.runs.iter().rposition(|(model, _)| alike(model, change)) {
-            Some(at) => &mut self.runs[at],
-            None if self.runs.len() < MAX_RUNS => {
-                self.runs.push_mut((Arc::clone(change), Vec::new()))
-            }
+        let has_room = self.runs.len() < MAX_RUNS;
+        let run = match self.runs.iter_mut().rfind(|(model, _)| alike(model, change)) {
+            Some(run) => run,
+            None if has_room => self.runs.push_mut((Arc::clone(change), Vec::new())),
             None => return false,
         };
         run.1.extend(name.as_bytes().iter().chain(&[0]));

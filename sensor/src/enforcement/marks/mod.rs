@@ -31,10 +31,6 @@ pub use self::{
 };
 use crate::enforcement::guard::Guard;
 
-pub const OPENS: usize = 0;
-pub const CLOSES: usize = 1;
-pub const CHANGES: usize = 2;
-
 type Claims = SmallVec<[(Arc<Guard>, Wants); 1]>;
 
 #[derive(Default)]
@@ -65,7 +61,7 @@ pub struct Marks {
     _anchor: OwnedFd,
     pub inotify: Inotify,
     table: Mutex<ClaimTable>,
-    /// A lock for each file system that may hang, which is held across calls in place of the table's.
+    /// A lock for each file system that may hang, which is kept across calls in place of the table's.
     remote_locks: Mutex<HashMap<NonZeroU32, Weak<Mutex<()>>>>,
 }
 
@@ -76,7 +72,9 @@ const UNUSED_EVENT: u64 = mask::MOVE_SELF;
 /// file system. A mark on a file of our own keeps it from ever being empty.
 fn anchor(changes: Option<&Group>) -> io::Result<OwnedFd> {
     let file = rustix::fs::memfd_create("anchor", MemfdFlags::CLOEXEC)?;
-    changes.inspect(|group| _ = group.mark(Scope::Inode, UNUSED_EVENT, file.as_fd()));
+    if let Some(group) = changes {
+        let _ = group.mark(Scope::Inode, UNUSED_EVENT, file.as_fd());
+    }
     Ok(file)
 }
 
@@ -99,7 +97,7 @@ impl Marks {
         })
     }
 
-    /// The notification queues, by the indices [`OPENS`], [`CLOSES`] and [`CHANGES`].
+    /// The notification queues, in the order of [`Queue`](crate::workload::Queue).
     pub fn queues(&self) -> [BorrowedFd<'_>; QUEUES] {
         [&self.opens, &self.closes, self.changes.as_ref().unwrap_or(&self.opens)].map(Group::as_fd)
     }
@@ -215,7 +213,7 @@ impl Marks {
         kept: Wants,
         files: &[BorrowedFd<'_>],
     ) {
-        // A lock is held throughout, or we could take off a mark that another has just asked for.
+        // A lock is kept throughout, or we could take off a mark that another has just asked for.
         let remote_lock = self.remote_lock(target);
         let _remote_lock = remote_lock.as_deref().map(Mutex::lock);
         let mut table = self.table.lock();

@@ -18,7 +18,7 @@ use crate::{
     workload::{ProgramExt as _, Start},
 };
 
-/// The most options before a script that is learned, and the longest of them. A longer one may hold
+/// The most options before a script that is learned, and the longest of them. A longer one may contain
 /// a secret.
 const MAX_OPTIONS: usize = 4;
 const MAX_OPTION: usize = 16;
@@ -63,7 +63,7 @@ impl Callers {
         self.root = if self.arguments.is_empty() { None } else { self.root.take().or_else(keep) };
     }
 
-    /// An argument for which its entry can never hold in this container.
+    /// An argument for which its entry can never apply in this container.
     pub fn unusable_argument(&self) -> Option<&str> {
         let unusable = self.arguments.values().flatten().filter_map(|argument| match argument {
             Argument::Unusable(text) => Some(text.as_str()),
@@ -103,7 +103,7 @@ impl Callers {
         arguments::mismatch(wanted, found, program, &place, reading)
     }
 
-    /// Why the entry does not hold for a process that runs its application. The cheap tests come first.
+    /// Why the entry does not apply to a process that runs its application. The cheap tests come first.
     pub fn mismatch(&self, caller: &Caller, requester: Requester<'_>) -> Option<Mismatch> {
         let program = requester.program;
         let age = || Duration::from_nanos((requester.now)().saturating_sub(self.began));
@@ -129,8 +129,8 @@ impl Callers {
         application: Application,
         program: &Program,
     ) -> Result<Caller, &'static str> {
-        let origin =
-            self.start.origin_of(program).filter(|_| program.flags & flag::ARGS_AT_EXEC != 0);
+        let has_seen_exec = program.flags & flag::ARGS_AT_EXEC != 0;
+        let origin = if has_seen_exec { self.start.origin_of(program) } else { None };
         let origin = Some(origin.ok_or("the sensor has not seen how it was started")?);
         let args = if application.is_interpreter() {
             self.script(root, &application, program)?

@@ -227,13 +227,14 @@ mod tests {
     }
 
     #[test]
-    fn watchers_that_hang_at_a_timer_hold_up_no_other() {
+    fn watchers_that_hang_at_a_timer_delay_no_other() {
         let pool = Pool::start().unwrap();
         let (woke, woken) = unbounded();
         let (_never, hang) = unbounded::<()>();
         let due = Instant::now() + Duration::from_millis(100);
         for _ in 0..8 {
-            let (woke, hang) = (woke.clone(), hang.clone());
+            let woke = woke.clone();
+            let hang = hang.clone();
             add(&pool, move |_| {
                 if Instant::now() < due {
                     return Next::Rest(Some(due));
