@@ -278,7 +278,8 @@ node=a type=FANOTIFY msg=audit(12/20/26 04:00:00.500:9) : resp=deny fan_type=rul
 
         #[test]
         fn a_damaged_log_gives_no_more_than_its_one_denial(at in 0..RAW.len(), cut in 0..40usize, noise in ".{0,6}") {
-            let log = format!("{}{noise}{}", &RAW[..at], &RAW[RAW.len().min(at + cut)..]);
+            let mut log = RAW.to_owned();
+            log.replace_range(at..RAW.len().min(at + cut), &noise);
             prop_assert!(events(log).unwrap().len() <= 1);
         }
     }

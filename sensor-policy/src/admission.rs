@@ -113,7 +113,7 @@ impl Room<'_> {
     fn take_all(&mut self, groups: &[&Arc<Group>]) -> bool {
         let taken = groups.iter().take_while(|group| self.take(group).is_ok()).count();
         if taken < groups.len() {
-            groups[..taken].iter().for_each(|group| self.release(group));
+            groups.iter().take(taken).for_each(|group| self.release(group));
         }
         taken == groups.len()
     }
@@ -170,8 +170,8 @@ pub fn admit(local: &Policy, rule_limit: usize, candidates: &[Candidate<'_>]) ->
     for scope in candidates.chunk_by(|a, b| a.namespace == b.namespace) {
         room.rules = 0;
         room.applications = 0;
-        room.expression_bytes =
-            if scope[0].namespace.is_none() { local.expression_bytes() } else { 0 };
+        let is_clusters = scope.iter().all(|it| it.namespace.is_none());
+        room.expression_bytes = if is_clusters { local.expression_bytes() } else { 0 };
         admissions.extend(room.admit_scope(scope));
     }
     admissions

@@ -39,8 +39,8 @@ fn glob(pattern: &[u8], text: &[u8]) -> bool {
     };
     let Some(last) = pieces.next_back() else { return rest.is_empty() };
     for piece in pieces.filter(|piece| !piece.is_empty()) {
-        match rest.windows(piece.len()).position(|window| window == piece) {
-            Some(at) => rest = &rest[at + piece.len()..],
+        match (0..rest.len()).find_map(|at| rest.get(at..)?.strip_prefix(piece)) {
+            Some(after) => rest = after,
             None => return false,
         }
     }

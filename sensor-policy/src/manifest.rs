@@ -1,6 +1,6 @@
 //! Writes groups as Kubernetes resources that select the same containers and give the same verdicts.
 
-use sensor_text::keyword::Keyword as _;
+use sensor_text::{keyword::Keyword as _, text};
 use serde::Serialize;
 use sha2::{Digest as _, Sha256};
 
@@ -36,8 +36,8 @@ pub fn resource_name(name: &str) -> String {
         return name.to_owned();
     }
     let plain = name.to_ascii_lowercase().replace(|c: char| !c.is_ascii_alphanumeric(), "-");
-    let hash = hex::encode(&Sha256::digest(name)[..6]);
-    let name = format!("{}-{hash}", &plain[..plain.len().min(MAX_NAME - hash.len() - 1)]);
+    let hash = format!("{:.12}", hex::encode(Sha256::digest(name)));
+    let name = format!("{}-{hash}", text::start(&plain, MAX_NAME - hash.len() - 1));
     name.trim_start_matches('-').to_owned()
 }
 

@@ -37,14 +37,15 @@ impl Default for Policy {
 impl Policy {
     pub fn group(&self, name: &str) -> Option<&Arc<Group>> {
         let at = self.groups.binary_search_by(|group| group.name.as_str().cmp(name)).ok()?;
-        Some(&self.groups[at])
+        self.groups.get(at)
     }
 
     /// Adds a group, or replaces the one of its name.
     pub fn put(&mut self, group: Group) {
-        match self.groups.binary_search_by(|known| known.name.cmp(&group.name)) {
-            Ok(at) => self.groups[at] = Arc::new(group),
-            Err(at) => self.groups.insert(at, Arc::new(group)),
+        let at = self.groups.partition_point(|known| known.name < group.name);
+        match self.groups.get_mut(at) {
+            Some(known) if known.name == group.name => *known = Arc::new(group),
+            _ => self.groups.insert(at, Arc::new(group)),
         }
     }
 

@@ -52,6 +52,9 @@ impl BitOr for Reach {
 /// Arming a container asks it ten thousand times, so its hash is a quick one.
 type RanksByPath = HashMap<OsString, Vec<usize>, foldhash::fast::RandomState>;
 
+/// A ruling with its place in the order of precedence.
+type Ranked<'a> = (usize, &'a Ruling);
+
 #[derive(Debug)]
 pub struct Plan {
     pub mode: Mode,
@@ -81,7 +84,8 @@ impl Plan {
         };
         let custom = groups.iter().flat_map(|group| &group.rules);
 
-        let mut equals: BTreeMap<_, Vec<Arc<Rule>>> = BTreeMap::new();
+        // For each precedence, the map has the first rule and the others.
+        let mut equals: BTreeMap<_, (Arc<Rule>, Vec<Arc<Rule>>)> = BTreeMap::new();
         for rule in custom.chain(predefined_rules().iter().filter(kept)) {
             let precedence = (
                 rule.is_predefined(),
@@ -92,9 +96,14 @@ impl Plan {
                 Reverse(rule.behavior),
                 rule.filter.canonical(),
             );
-            equals.entry(precedence).or_default().push(Arc::clone(rule));
+            equals
+                .entry(precedence)
+                .and_modify(|(_, others)| others.push(Arc::clone(rule)))
+                .or_insert_with(|| (Arc::clone(rule), Vec::new()));
         }
-        let all = equals.into_values().map(|rules| Ruling::new(rules, &own_group, learned));
+        let all = equals
+            .into_values()
+            .map(|(first, others)| Ruling::new(first, others, &own_group, learned));
         let (drift, rulings): (Vec<_>, Vec<_>) =
             all.partition(|it| it.rule().behavior == Behavior::BlockDrift);
 
@@ -159,16 +168,18 @@ impl Plan {
     pub fn blocking_names_in(&self, layer: Layer, names: &[PathBuf]) -> Vec<(&Ruling, &str)> {
         let mut found = Vec::new();
         for name in names {
-            for rank in self.around(name) {
-                let rule = self.rulings[rank].rule();
+            for (rank, ruling) in self.around(name) {
+                let rule = ruling.rule();
                 if rule.layer() == layer && rule.behavior.blocks() {
-                    found.extend(rule.filter.names_in(name, rule.recursive).map(|it| (rank, it)));
+                    found.extend(
+                        rule.filter.names_in(name, rule.recursive).map(|it| (rank, ruling, it)),
+                    );
                 }
             }
         }
-        found.sort();
-        found.dedup();
-        found.into_iter().map(|(rank, pattern)| (&self.rulings[rank], pattern)).collect()
+        found.sort_by_key(|(rank, _, pattern)| (*rank, *pattern));
+        found.dedup_by_key(|(rank, _, pattern)| (*rank, *pattern));
+        found.into_iter().map(|(_, ruling, pattern)| (ruling, pattern)).collect()
     }
 
     /// Everybody whom any of its rules allows.
@@ -176,25 +187,35 @@ impl Plan {
         self.all_rulings().flat_map(Ruling::callers)
     }
 
-    /// The ranks of the rulings that are anchored at or above `path`. The cost of a look-up
-    /// follows the depth of the path, not the number of rules.
-    fn at_or_above<'a>(&'a self, path: &'a Path) -> impl Iterator<Item = usize> + 'a {
-        ancestors(path).filter_map(|at| self.anchored.get(at.as_os_str())).flatten().copied()
+    /// The rulings that one of the two indexes lists for `path`. Every rank has its ruling, because
+    /// `new` takes the ranks from `rulings`, and a plan's rulings never change.
+    fn listed<'a>(
+        &'a self,
+        index: &'a RanksByPath,
+        path: &Path,
+    ) -> impl Iterator<Item = Ranked<'a>> + use<'a> {
+        let ranks = index.get(path.as_os_str()).into_iter().flatten();
+        ranks.filter_map(|rank| Some((*rank, self.rulings.get(*rank)?)))
     }
 
-    /// The ranks of all the rulings that could have to do with `directory`.
-    fn around<'a>(&'a self, directory: &'a Path) -> impl Iterator<Item = usize> + 'a {
-        let beneath = self.beneath.get(directory.as_os_str());
-        self.at_or_above(directory).chain(beneath.into_iter().flatten().copied())
+    /// The rulings that are anchored at or above `path`. The cost of a look-up follows the depth
+    /// of the path, not the number of rules.
+    fn at_or_above(&self, path: &Path) -> impl Iterator<Item = Ranked<'_>> {
+        ancestors(path).flat_map(|at| self.listed(&self.anchored, at))
     }
 
-    /// The rank of the ruling that decides about a path in one layer.
-    fn rank(&self, layer: Layer, path: &Path) -> Option<usize> {
-        let matching = self.at_or_above(path).filter(|rank| {
-            let rule = self.rulings[*rank].rule();
+    /// All the rulings that could have to do with `directory`.
+    fn around(&self, directory: &Path) -> impl Iterator<Item = Ranked<'_>> {
+        self.at_or_above(directory).chain(self.listed(&self.beneath, directory))
+    }
+
+    /// The ruling that decides about a path in one layer.
+    fn first_matching(&self, layer: Layer, path: &Path) -> Option<Ranked<'_>> {
+        let matching = self.at_or_above(path).filter(|(_, ruling)| {
+            let rule = ruling.rule();
             rule.layer() == layer && rule.filter.matches(path, rule.recursive)
         });
-        matching.min()
+        matching.min_by_key(|(rank, _)| *rank)
     }
 
     /// The ruling that decides in one layer about a file with these paths, and the path that it
@@ -204,13 +225,14 @@ impl Plan {
         layer: Layer,
         paths: impl IntoIterator<Item = P>,
     ) -> Option<(&Ruling, P)> {
-        let ranked =
-            paths.into_iter().filter_map(|path| Some((self.rank(layer, path.as_ref())?, path)));
-        ranked.min_by_key(|(rank, _)| *rank).map(|(rank, path)| (&self.rulings[rank], path))
+        let ranked = paths
+            .into_iter()
+            .filter_map(|path| Some((self.first_matching(layer, path.as_ref())?, path)));
+        ranked.min_by_key(|((rank, _), _)| *rank).map(|((_, ruling), path)| (ruling, path))
     }
 
     pub fn ruling_of(&self, name: &Name<impl AsRef<Path>>) -> Option<&Ruling> {
-        self.rank(name.layer, name.path.as_ref()).map(|rank| &self.rulings[rank])
+        self.first_matching(name.layer, name.path.as_ref()).map(|(_, ruling)| ruling)
     }
 
     /// The ruling that decides in each layer about a file with these names, in order of precedence.
@@ -220,13 +242,14 @@ impl Plan {
     ) -> impl Iterator<Item = (&Ruling, &'n Path)> {
         let ranked = names.into_iter().filter_map(|name| {
             let path = name.path.as_ref();
-            Some((name.layer, self.rank(name.layer, path)?, path))
+            let (rank, ruling) = self.first_matching(name.layer, path)?;
+            Some((name.layer, rank, ruling, path))
         });
         let mut ranked: SmallVec<[_; 2]> = ranked.collect();
-        ranked.sort_by_key(|(layer, rank, _)| (*layer, *rank));
+        ranked.sort_by_key(|(layer, rank, ..)| (*layer, *rank));
         ranked.dedup_by_key(|(layer, ..)| *layer);
-        ranked.sort_by_key(|(_, rank, _)| *rank);
-        ranked.into_iter().map(|(_, rank, path)| (&self.rulings[rank], path))
+        ranked.sort_by_key(|(_, rank, ..)| *rank);
+        ranked.into_iter().map(|(_, _, ruling, path)| (ruling, path))
     }
 
     /// Whether a copy is kept of a file with these names, for diffs. None is of a file that any rule
@@ -239,11 +262,14 @@ impl Plan {
 
     /// The first ruling of a layer whose filter spells out this directory.
     pub fn passing_through(&self, layer: Layer, directory: &Path) -> Option<&Ruling> {
-        let passes = |rank: &usize| {
-            let rule = self.rulings[*rank].rule();
+        let passes = |(_, ruling): &Ranked<'_>| {
+            let rule = ruling.rule();
             rule.layer() == layer && rule.filter.passes_through(directory)
         };
-        self.around(directory).filter(passes).min().map(|rank| &self.rulings[rank])
+        self.around(directory)
+            .filter(passes)
+            .min_by_key(|(rank, _)| *rank)
+            .map(|(_, ruling)| ruling)
     }
 
     /// Whether opens under a ruling can end in anything but silence, in this plan's mode.
@@ -255,8 +281,7 @@ impl Plan {
     }
 
     pub fn reach(&self, directory: &Path) -> Reach {
-        let reach_of = |rank: usize| {
-            let ruling = &self.rulings[rank];
+        let reach_of = |(_, ruling): Ranked<'_>| {
             let rule @ Rule { filter, recursive, .. } = ruling.rule().as_ref();
             let relevant = filter.may_reach(directory, *recursive);
             let files_here = relevant && filter.may_contain(directory, *recursive);
@@ -277,7 +302,7 @@ impl Plan {
 
     /// The blocking rulings that could match in a directory of any name that is moved into `directory`.
     pub fn blocking_below<'a>(&'a self, directory: &'a Path) -> impl Iterator<Item = &'a Ruling> {
-        self.at_or_above(directory).map(|rank| &self.rulings[rank]).filter(move |ruling| {
+        self.at_or_above(directory).map(|(_, ruling)| ruling).filter(move |ruling| {
             let Rule { filter, recursive, behavior, .. } = ruling.rule().as_ref();
             behavior.blocks()
                 && (*recursive || filter.has_wild_directory())
@@ -287,9 +312,8 @@ impl Plan {
 
     /// The entries of `directory` that blocking rules lie at or under, each with its ruling.
     pub fn steps_to_blocking<'a>(&'a self, directory: &Path) -> Vec<(&'a OsStr, &'a Ruling)> {
-        let ranks = self.beneath.get(directory.as_os_str()).into_iter().flatten();
-        let blocking =
-            ranks.map(|rank| &self.rulings[*rank]).filter(|it| it.rule().behavior.blocks());
+        let beneath = self.listed(&self.beneath, directory).map(|(_, ruling)| ruling);
+        let blocking = beneath.filter(|it| it.rule().behavior.blocks());
         let step = |ruling: &'a Ruling| {
             Some((
                 ruling.rule().filter.anchor().strip_prefix(directory).ok()?.iter().next()?,
@@ -301,8 +325,9 @@ impl Plan {
 
     /// The blocking rules that are anchored at or under `directory`.
     pub fn blocking_at_or_under(&self, directory: &Path) -> impl Iterator<Item = &Arc<Rule>> {
-        let ranks = [&self.anchored, &self.beneath].map(|by| by.get(directory.as_os_str()));
-        let rules = ranks.into_iter().flatten().flatten().map(|rank| self.rulings[*rank].rule());
+        let at = self.listed(&self.anchored, directory);
+        let rules =
+            at.chain(self.listed(&self.beneath, directory)).map(|(_, ruling)| ruling.rule());
         rules.filter(|rule| rule.behavior.blocks())
     }
 

@@ -44,6 +44,7 @@ pub fn predefined_rules() -> &'static [Arc<Rule>] {
         let flat = PACKAGE_DATABASES.iter().chain(FLAT).map(|filter| (filter, false));
         flat.chain(RECURSIVE.iter().map(|filter| (filter, true)))
             .map(|(filter, recursive)| {
+                #[expect(clippy::expect_used, reason = "the filters are compiled in")]
                 let filter = Filter::parse(filter).expect("predefined filters are valid");
                 Arc::new(Rule::new(None, filter, recursive, Behavior::MonitorChange))
             })

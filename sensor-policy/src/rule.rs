@@ -19,8 +19,8 @@ impl RuleNumber {
     /// and audit logs outlive releases: this function must never change.
     fn derive(group: &str, filter: &Filter, recursive: bool, behavior: Behavior) -> Self {
         let identity = format!("{group}\0{}\0{recursive}\0{}", filter.canonical(), behavior.word());
-        let digest = Sha256::digest(identity);
-        let hash = u32::from_be_bytes([digest[0], digest[1], digest[2], digest[3]]);
+        let [a, b, c, d, ..]: [u8; 32] = Sha256::digest(identity).into();
+        let hash = u32::from_be_bytes([a, b, c, d]);
         Self(Self::FIRST_DERIVED.saturating_add(hash % (u32::MAX - Self::FIRST_DERIVED.get())))
     }
 

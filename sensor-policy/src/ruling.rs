@@ -34,7 +34,12 @@ pub enum Verdict {
 
 impl Verdict {
     pub fn word(self) -> &'static str {
-        ["allow", "learn", "violate", "deny"][self as usize]
+        match self {
+            Self::Allow => "allow",
+            Self::Learn => "learn",
+            Self::Violate => "violate",
+            Self::Deny => "deny",
+        }
     }
 }
 
@@ -55,20 +60,29 @@ impl Judgement<'_> {
 /// The rules of one layer that cover the same files in the same way, acting as one.
 #[derive(Debug)]
 pub struct Ruling {
-    /// Never empty. The first answers for all of them.
+    /// The rule that answers for all of them.
+    first: Arc<Rule>,
+    /// All of the rules, beginning with `first`.
     rules: Vec<Arc<Rule>>,
     /// Everybody who is allowed in this service: listed or learned.
     callers: Vec<Caller>,
 }
 
 impl Ruling {
-    pub(super) fn new(rules: Vec<Arc<Rule>>, service_group: &str, learned: &Learned) -> Self {
+    pub(super) fn new(
+        first: Arc<Rule>,
+        others: Vec<Arc<Rule>>,
+        service_group: &str,
+        learned: &Learned,
+    ) -> Self {
+        let mut rules = others;
+        rules.insert(0, Arc::clone(&first));
         let listed = rules.iter().flat_map(|rule| rule.listed_in(Some(service_group)));
         // What an equal rule of a pack learns must not undo `learn: callers`.
         let is_narrow = rules.iter().any(|rule| rule.learn == Learn::Callers);
         let taught = rules.iter().flat_map(|rule| learned.of(service_group, rule));
         let taught = taught.filter(|caller| !(is_narrow && caller.is_bare()));
-        Self { callers: listed.chain(taught.cloned()).collect(), rules }
+        Self { callers: listed.chain(taught.cloned()).collect(), first, rules }
     }
 
     /// Whether the LSM programs may have to know whom it allows.
@@ -92,7 +106,7 @@ impl Ruling {
     }
 
     pub fn rule(&self) -> &Arc<Rule> {
-        &self.rules[0]
+        &self.first
     }
 
     pub fn rules(&self) -> &[Arc<Rule>] {

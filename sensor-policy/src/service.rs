@@ -3,6 +3,7 @@
 use std::sync::LazyLock;
 
 use regex::Regex;
+use sensor_text::text;
 
 use crate::Subject;
 
@@ -16,8 +17,7 @@ pub fn service_name(subject: &Subject, pod: Option<&str>) -> String {
         Some(pod) => format!("{}.{}", of_pod(subject, pod), subject.namespace),
         None => of_container(subject),
     };
-    let service = sanitise(&service);
-    service[..service.floor_char_boundary(MAX_SERVICE)].to_owned()
+    text::start(&sanitise(&service), MAX_SERVICE).to_owned()
 }
 
 pub(super) fn sanitise(name: &str) -> String {
@@ -71,12 +71,13 @@ fn of_pod(subject: &Subject, pod: &str) -> String {
         .to_owned()
 }
 
-fn pattern(expression: &str) -> Regex {
+#[expect(clippy::expect_used, reason = "the expressions are compiled in")]
+fn pattern(expression: &'static str) -> Regex {
     Regex::new(expression).expect("a valid expression")
 }
 
 fn before(pod: &str, at: usize) -> Option<&str> {
-    Some(pod[..at].trim_end_matches('-')).filter(|name| !name.is_empty())
+    Some(pod.get(..at)?.trim_end_matches('-')).filter(|name| !name.is_empty())
 }
 
 /// A pod's name up to a UUID, its template's hash or a replica's suffix, if it has one.
@@ -94,5 +95,5 @@ pub(super) fn before_generated_part<'a>(subject: &Subject, pod: &'a str) -> Opti
 /// `installer` for `installer-7`.
 pub(super) fn without_number(name: &str) -> &str {
     static NUMBER: LazyLock<Regex> = LazyLock::new(|| pattern("-[0-9]+$"));
-    NUMBER.find(name).map_or(name, |number| &name[..number.start()])
+    NUMBER.find(name).and_then(|number| name.strip_suffix(number.as_str())).unwrap_or(name)
 }

@@ -1,6 +1,6 @@
 //! Finds secrets in text, by the rules of `rules.yaml`.
 
-use std::{ops::Range, os::unix::ffi::OsStrExt as _, path::Path};
+use std::{collections::BTreeSet, ops::Range, os::unix::ffi::OsStrExt as _, path::Path};
 
 use crate::{pattern::Pattern, rule::Rule, words::Words};
 
@@ -24,33 +24,46 @@ pub struct Secret {
 pub struct Finder {
     rules: Vec<Rule>,
     words: Words,
-    /// For each of the words, the number of its rule.
-    owners: Vec<usize>,
+    /// For each rule, the numbers of its words.
+    word_numbers: Vec<Range<usize>>,
     /// The paths that any rule is meant for.
     files: Pattern,
 }
 
 fn evidence(secret: &[u8]) -> String {
-    let revealed = if secret.len() < SHORTEST_REVEALED { 0 } else { REVEALED_CHARACTERS };
-    format!("{}***", String::from_utf8_lossy(&secret[..revealed]))
+    match secret.first_chunk::<REVEALED_CHARACTERS>() {
+        Some(start) if secret.len() >= SHORTEST_REVEALED => {
+            format!("{}***", String::from_utf8_lossy(start))
+        }
+        _ => "***".to_owned(),
+    }
 }
 
 impl Default for Finder {
     fn default() -> Self {
         let rules = Rule::all();
-        let owners = rules.iter().enumerate().flat_map(|(at, rule)| vec![at; rule.words.len()]);
+        let mut word_numbers = Vec::new();
+        let mut next = 0;
+        for rule in &rules {
+            word_numbers.push(next..next + rule.words.len());
+            next += rule.words.len();
+        }
         let words = Words::new(rules.iter().flat_map(|rule| &rule.words));
         let files = rules.iter().filter_map(|rule| Some(&*rule.file.as_ref()?.text));
         let files = files.collect::<Vec<_>>().join("|").into();
-        Self { owners: owners.collect(), words, files, rules }
+        Self { word_numbers, words, files, rules }
     }
 }
 
 impl Finder {
     /// The rules that are for this path, and that have one of their words in the text.
     fn rules_for(&self, path: &Path, text: &[u8]) -> Vec<&Rule> {
-        let mut has_word = Vec::from_iter(self.rules.iter().map(|rule| rule.words.is_empty()));
-        self.words.search(text, |word| has_word[self.owners[word]] = true);
+        let mut found = BTreeSet::new();
+        self.words.search(text, |word| _ = found.insert(word));
+        let has_word = self
+            .word_numbers
+            .iter()
+            .map(|numbers| numbers.is_empty() || found.range(numbers.clone()).next().is_some());
         let is_at = |file: &Pattern| file.regex().is_match(path.as_os_str().as_bytes());
         let is_special = is_at(&self.files);
         let rules = self.rules.iter().zip(has_word).filter_map(|(rule, has)| has.then_some(rule));
@@ -62,7 +75,7 @@ impl Finder {
     /// Where any rule matches, however little the value looks like a secret.
     pub fn ranges(&self, path: &Path, text: &[u8]) -> Vec<Range<usize>> {
         let rules = self.rules_for(path, text).into_iter();
-        rules.flat_map(|rule| rule.matches(text)).map(|it| it.secret).collect()
+        rules.flat_map(|rule| rule.matches(text)).map(|it| it.secret.range()).collect()
     }
 
     /// The first secret of each line. Overlapping matches would each reveal four more characters.
@@ -73,10 +86,10 @@ impl Finder {
         for rule in rules.filter(|rule| is_short || !rule.value.is_loose()) {
             let real = rule.matches(text).filter(|found| rule.is_secret(text, found));
             for found in real.take(MAX_FOR_RULE) {
-                let before = &text[..found.secret.start];
-                let line = 1 + before.iter().filter(|byte| **byte == b'\n').count();
+                let before = text.iter().take(found.secret.start());
+                let line = 1 + before.filter(|byte| **byte == b'\n').count();
                 if secrets.iter().all(|known| known.line != line) {
-                    let evidence = evidence(&text[found.secret]);
+                    let evidence = evidence(found.secret.as_bytes());
                     secrets.push(Secret { rule: rule.name.clone(), line, evidence });
                 }
             }

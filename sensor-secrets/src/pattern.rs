@@ -20,6 +20,10 @@ impl From<String> for Pattern {
 }
 
 impl Pattern {
+    #[expect(
+        clippy::expect_used,
+        reason = "every expression is compiled in, as a constant or in `rules.yaml`"
+    )]
     pub fn regex(&self) -> &Regex {
         self.compiled.get_or_init(|| {
             RegexBuilder::new(&self.text).unicode(false).build().expect("a valid expression")

@@ -30,9 +30,14 @@ pub enum Value {
 }
 
 fn has_variety(value: &[u8]) -> bool {
-    let mut seen = [false; 256];
-    value.iter().for_each(|byte| seen[usize::from(*byte)] = true);
-    seen.iter().filter(|it| **it).count() >= (value.len() / 2).min(8)
+    let needed = (value.len() / 2).min(8);
+    let mut seen = Vec::with_capacity(needed);
+    for byte in value {
+        if seen.len() < needed && !seen.contains(byte) {
+            seen.push(*byte);
+        }
+    }
+    seen.len() == needed
 }
 
 /// Whether letters could be a word of a name: they can be spoken, and are not all hex digits.

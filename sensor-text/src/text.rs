@@ -76,6 +76,22 @@ pub fn visible(text: &str) -> String {
     shown
 }
 
+/// The start of a text: as many whole characters as fit in `max_bytes`.
+pub fn start(text: &str, max_bytes: usize) -> &str {
+    text.get(..text.floor_char_boundary(max_bytes)).unwrap_or_default()
+}
+
+/// [`visible`], with `…` in the place of whatever follows the first `max_characters`.
+pub fn visible_start(text: &str, max_characters: usize) -> String {
+    let text = visible(text);
+    let mut characters = text.chars();
+    let mut shown: String = characters.by_ref().take(max_characters).collect();
+    if characters.next().is_some() {
+        shown.push('…');
+    }
+    shown
+}
+
 /// One line of JSON. Beyond what JSON demands, it escapes the characters that a terminal would
 /// obey or a log reader would take for the end of a line.
 #[expect(
@@ -118,10 +134,17 @@ mod tests {
         let mut pieces = text.split(r"\x");
         let mut bytes = pieces.next().unwrap().as_bytes().to_vec();
         for piece in pieces {
-            bytes.push(u8::from_str_radix(&piece[..2], 16).unwrap());
-            bytes.extend(piece[2..].bytes());
+            let (digits, rest) = piece.split_at_checked(2).unwrap();
+            bytes.push(u8::from_str_radix(digits, 16).unwrap());
+            bytes.extend(rest.bytes());
         }
         bytes
+    }
+
+    #[test]
+    fn a_text_is_cut_between_characters() {
+        assert_eq!([0, 1, 2, 3, 9].map(|max| start("aéb", max)), ["", "a", "a", "aé", "aéb"]);
+        assert_eq!([2, 3].map(|max| visible_start("aéb", max)), ["aé…", "aéb"]);
     }
 
     #[test]

@@ -46,7 +46,7 @@ fn a_scan_stays_inside_its_container_and_reveals_four_characters() {
         [&setgid["location"], &setgid["evidence"], &setgid["level"]],
         ["/usr/bin/tac", "-rwxr-sr-x", "WARN"]
     );
-    assert!(!json!(items.0).to_string().contains(&secret()[..5]));
+    assert!(!json!(items.0).to_string().contains(secret().get(..5).unwrap()));
 }
 
 #[test]
@@ -61,7 +61,7 @@ fn a_scan_stops_at_five_hundred_findings_and_says_so() {
 #[test]
 fn a_password_is_found_behind_a_long_variable_and_behind_placeholders() {
     let directory = Directory::new();
-    let password = format!("DB_PASSWORD={}", &secret()[4..]);
+    let password = format!("DB_PASSWORD={}", secret().get(4..).unwrap());
     directory.write("root/app/env", "PASSWORD=aaaaaaaaaaaaaaaaaaaa\n".repeat(25) + &password);
     let long = format!("LONG={}", "x".repeat(20_000));
     let found = scan(&directory, &[&long, &password]);

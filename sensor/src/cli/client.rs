@@ -54,7 +54,8 @@ impl Client {
 
     /// The list under one key of the reply.
     pub fn list<T: DeserializeOwned>(&self, path: &str, key: &str) -> Result<Vec<T>> {
-        Ok(serde_json::from_value(self.get(path)?[key].take())?)
+        let list = self.get(path)?.get_mut(key).map(Value::take);
+        Ok(serde_json::from_value(list.unwrap_or(Value::Null))?)
     }
 
     /// Passes the stored incidents that meet the filters of `query` to `take`, newest first, until
@@ -127,7 +128,7 @@ impl Client {
         if head.status.is_success() {
             return Ok(body);
         }
-        let cause = json(body).await?["message"].as_str().map(visible);
+        let cause = json(body).await?.get("message").and_then(Value::as_str).map(visible);
         bail!(Refused(cause.unwrap_or_else(|| format!("the sensor answered {}", head.status))))
     }
 }

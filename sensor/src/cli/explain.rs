@@ -6,7 +6,7 @@ use anyhow::Result;
 use clap::{Args, builder::BoolishValueParser};
 use sensor_policy::ProcessOrigin;
 use sensor_text::keyword::Keyword as _;
-use serde_json::json;
+use serde_json::{Value, json};
 
 use super::{
     client::Client,
@@ -55,20 +55,21 @@ impl Explain {
         };
         let question = json!({"workload": workload, "path": path, "application": application, "access": access, "args": args, "origin": origin.word(), "uid": uid});
         let answer = sensor.send("POST", "/v1/explain", &question)?;
-        let allowed = answer["allowed"] == true;
-        let rule = &answer["rule"];
+        let field = |key| answer.get(key).unwrap_or(&Value::Null);
+        let allowed = field("allowed") == true;
+        let rule = field("rule");
         if output.json {
             output::print_json(&answer)?;
         } else {
             let mut rows = vec![
-                [if allowed { "allowed" } else { "denied" }.to_owned(), cell(&answer["reason"])],
-                ["mode".to_owned(), cell(&answer["mode"])],
-                ["program".to_owned(), cell(&answer["executable"])],
+                [if allowed { "allowed" } else { "denied" }.to_owned(), cell(field("reason"))],
+                ["mode".to_owned(), cell(field("mode"))],
+                ["program".to_owned(), cell(field("executable"))],
             ];
             if let Some(number) = rule["number"].as_u64() {
                 let depth = if rule["recursive"] == true { ", recursive" } else { "" };
                 let facts = [
-                    ("file", cell(&answer["file_path"])),
+                    ("file", cell(field("file_path"))),
                     ("rule", format!("{number} (fan_info={number:X})")),
                     ("group", rule["group"].as_str().unwrap_or("predefined").to_owned()),
                     ("filter", cell(&rule["filter"]) + depth),

@@ -45,9 +45,9 @@ impl Hook {
         let config = bundle.join("config.json");
         let read = || anyhow::Ok(serde_json::from_slice::<Value>(&fs::read(&config)?)?);
         let spec = read().with_context(|| format!("cannot read {}", config.display()))?;
-        let rootfs =
-            bundle.join(spec["root"]["path"].as_str().context("the bundle names no root")?);
-        let cwd = spec["process"]["cwd"].as_str().map(PathBuf::from);
+        let text_at = |pointer| spec.pointer(pointer).and_then(Value::as_str);
+        let rootfs = bundle.join(text_at("/root/path").context("the bundle names no root")?);
+        let cwd = text_at("/process/cwd").map(PathBuf::from);
         let request =
             HookRequest { id, pid, rootfs, annotations: annotations.unwrap_or_default(), cwd };
         let reply = self.sensor.send_within(
@@ -56,7 +56,10 @@ impl Hook {
             "/v1/hook",
             &serde_json::to_value(request)?,
         )?;
-        ensure!(reply["armed"] == true, "the sensor could not arm it in time");
+        ensure!(
+            reply.get("armed") == Some(&Value::Bool(true)),
+            "the sensor could not arm it in time"
+        );
         Ok(())
     }
 }

@@ -65,8 +65,8 @@ impl SetMode {
             &format!("/v1/workload?f_groups=eq,{}&f_profile_mode=neq,{mode}", encoded(&group)),
             "workloads",
         )? {
-            let [name, mode] =
-                ["name", "profile_mode"].map(|key| json_line(&member[key]).trim_end().to_owned());
+            let [name, mode] = ["name", "profile_mode"]
+                .map(|key| json_line(&member.get(key)).trim_end().to_owned());
             eprintln!("warning: {name} is in {mode}, by another of its groups or by its namespace");
         }
         if self.mode == Mode::Protect {

@@ -28,7 +28,7 @@ impl Recommend {
         let reply = self
             .sensor
             .get(&format!("/v1/workload/{}/recommendation{query}", encoded(&self.workload)))?;
-        print(reply["policy"].as_str().unwrap_or_default())?;
+        print(reply.get("policy").and_then(|it| it.as_str()).unwrap_or_default())?;
         Ok(ExitCode::SUCCESS)
     }
 }

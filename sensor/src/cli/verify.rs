@@ -38,7 +38,8 @@ impl Verify {
         } else {
             output::print(&report(&reply))?;
         }
-        Ok(if reply["ok"] == true { ExitCode::SUCCESS } else { ExitCode::FAILURE })
+        let is_ok = reply.get("ok") == Some(&Value::Bool(true));
+        Ok(if is_ok { ExitCode::SUCCESS } else { ExitCode::FAILURE })
     }
 }
 

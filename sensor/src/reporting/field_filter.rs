@@ -112,7 +112,8 @@ pub fn check<'a, T: PartialSchema>(
         return Err(unknown("field", field, &known));
     }
     let is_number = |field| {
-        serde_json::json!(item.properties.get(field))["type"].to_string().contains("integer")
+        let schema = serde_json::json!(item.properties.get(field));
+        schema.get("type").is_some_and(|it| it.to_string().contains("integer"))
     };
     let misfit = filters.iter().find(|it| {
         let is_text = matches!(it.operator, Operator::In | Operator::NotIn) || it.value.is_empty();

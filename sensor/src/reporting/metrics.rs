@@ -12,11 +12,11 @@ use prometheus::{
     core::Collector,
 };
 use sensor_compliance::Level;
-use strum::VariantNames;
+use strum::{IntoStaticStr, VariantNames};
 use tracing_appender::non_blocking::ErrorCounter;
 
 /// Each place where an event can be lost.
-#[derive(Clone, Copy, VariantNames)]
+#[derive(Clone, Copy, IntoStaticStr, VariantNames)]
 #[strum(serialize_all = "snake_case")]
 pub enum Stage {
     /// The eBPF ring was full.
@@ -46,7 +46,7 @@ pub enum Stage {
 }
 
 /// What can be degraded.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, VariantNames)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, IntoStaticStr, VariantNames)]
 #[strum(serialize_all = "snake_case")]
 pub enum Feature {
     Attribution,
@@ -71,7 +71,7 @@ pub enum Feature {
 
 impl Feature {
     pub fn word(self) -> &'static str {
-        Self::VARIANTS[self as usize]
+        self.into()
     }
 }
 
@@ -89,7 +89,7 @@ pub struct Metrics {
     pub sink_failures: IntCounterVec,
     pub sink_backlog: IntGaugeVec,
     pub api_requests: IntCounterVec,
-    lost: [IntCounter; Stage::VARIANTS.len()],
+    lost: IntCounterVec,
     pub containers: IntGaugeVec,
     pub unidentified: IntGauge,
     pub armings: IntCounterVec,
@@ -114,6 +114,7 @@ pub static METRICS: LazyLock<Metrics> = LazyLock::new(Metrics::new);
 /// A label, and the values that it takes.
 type Label<'a> = (&'a str, &'a [&'a str]);
 
+#[expect(clippy::expect_used, reason = "the metrics' names and labels are compiled in")]
 fn register<C: Collector + Clone + 'static>(made: prometheus::Result<C>) -> C {
     let collector = made.expect("a valid metric");
     prometheus::register(Box::new(collector.clone())).expect("a metric of its own name");
@@ -208,7 +209,7 @@ impl Metrics {
                 "Requests under /v1 and /v2, and connections that were turned away",
                 &[("result", &["ok", "unauthorized", "refused", "failed", "busy"])],
             ),
-            lost: std::array::from_fn(|at| lost.with_label_values(&[Stage::VARIANTS[at]])),
+            lost,
             containers: gauges(
                 "fanward_containers",
                 "Running containers",
@@ -293,13 +294,17 @@ impl Metrics {
         self.by_rule.with_label_values(&labels).inc_by(events);
     }
 
+    fn lost_at(&self, stage: Stage) -> IntCounter {
+        self.lost.with_label_values(&[<&str>::from(stage)])
+    }
+
     pub fn lose(&self, stage: Stage, events: u64) {
-        self.lost[stage as usize].inc_by(events);
+        self.lost_at(stage).inc_by(events);
     }
 
     /// For a stage that keeps a running total of its own. Gives how many are new.
     pub fn lose_up_to(&self, stage: Stage, total: u64) -> u64 {
-        let new = total.saturating_sub(self.lost[stage as usize].get());
+        let new = total.saturating_sub(self.lost_at(stage).get());
         self.lose(stage, new);
         new
     }

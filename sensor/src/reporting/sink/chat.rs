@@ -3,7 +3,7 @@
 //! A container chooses its files' names and its command lines. They go only into the parts of a message
 //! that take no markup, so they cannot mention a channel or dress up a link.
 
-use sensor_text::text::visible;
+use sensor_text::text::visible_start;
 use serde_json::{Value, json};
 
 use crate::reporting::incident::Incident;
@@ -17,11 +17,7 @@ fn title(incident: &Incident) -> String {
 }
 
 fn cut(text: &str) -> String {
-    let text = visible(text);
-    match text.char_indices().nth(MAX_VALUE) {
-        Some((end, _)) => format!("{}…", &text[..end]),
-        None => text,
-    }
+    visible_start(text, MAX_VALUE)
 }
 
 /// There are at most ten, which is what a section of Slack's takes.

@@ -282,7 +282,8 @@ impl Forwarder {
     /// The first may be refused for good, and those after it only for a while. They are tried in turn.
     fn try_another_refused(&mut self, now: Moment) -> Option<Step> {
         self.repeated_refusals += 1;
-        let seq = self.refused[1 + self.repeated_refusals.checked_rem(self.refused.len() - 1)?];
+        let (_, others) = self.refused.split_first()?;
+        let seq = *others.get(self.repeated_refusals.checked_rem(others.len())?)?;
         let body = self.incidents.get(seq).ok()??;
         self.send_new(vec![(seq, body)], now).ok()?;
         self.refused.retain(|other| *other < seq);

@@ -23,7 +23,7 @@ fn prune(value: &mut Value) -> bool {
     }
 }
 
-fn file(path: &str, type_id: u8, sha256: Option<&String>) -> Value {
+fn file(path: &str, type_id: u8, sha256: Option<&String>, size: Option<u64>) -> Value {
     let (folder, name) = path.rsplit_once('/').unwrap_or(("", path));
     json!({
         "path": path,
@@ -31,6 +31,7 @@ fn file(path: &str, type_id: u8, sha256: Option<&String>) -> Value {
         "parent_folder": if folder.is_empty() { "/" } else { folder },
         "type_id": type_id,
         "hashes": [sha256.map(|value| json!({"algorithm_id": 3, "algorithm": "SHA-256", "value": value}))],
+        "size": size,
     })
 }
 
@@ -45,7 +46,7 @@ fn actor(incident: &Incident, container: &Value) -> Value {
         "pid": pid,
         "name": incident.proc_name,
         "path": incident.proc_path,
-        "file": incident.proc_path.as_deref().map(|path| file(path, 1, None)),
+        "file": incident.proc_path.as_deref().map(|path| file(path, 1, None, None)),
         "cmd_line": incident.proc_cmd,
         "user": {"uid": incident.proc_effective_uid.map(|uid| uid.to_string()), "name": incident.proc_effective_user},
         "parent_process": parent,
@@ -74,10 +75,14 @@ fn file_activity(incident: &Incident, operation: &str, path: &str) -> Value {
         || incident.file_sha256.is_some();
     let before = incident.file_path_before.as_deref();
     let after = incident.file_path_after.as_deref();
-    let mut old = file(before.unwrap_or(path), type_id, incident.file_sha256_before.as_ref());
-    let mut new = file(after.unwrap_or(path), type_id, incident.file_sha256.as_ref());
-    old["size"] = json!(incident.file_size_before);
-    new["size"] = json!(incident.file_size);
+    let old = file(
+        before.unwrap_or(path),
+        type_id,
+        incident.file_sha256_before.as_ref(),
+        incident.file_size_before,
+    );
+    let new =
+        file(after.unwrap_or(path), type_id, incident.file_sha256.as_ref(), incident.file_size);
     json!({
         "category_uid": 1, "category_name": "System Activity",
         "class_uid": 1001, "class_name": "File System Activity",
@@ -166,7 +171,9 @@ pub fn event(incident: &Incident) -> Value {
         || detection(incident),
         |(operation, path)| file_activity(incident, operation, path),
     );
-    class.as_object().into_iter().flatten().for_each(|(key, value)| event[key] = value.clone());
+    if let (Value::Object(event), Value::Object(class)) = (&mut event, class) {
+        event.extend(class);
+    }
     prune(&mut event);
     event
 }

@@ -93,7 +93,7 @@ impl Syslog {
 
     fn datagrams(&self, messages: &[String]) -> Result<()> {
         let mut datagrams =
-            messages.iter().map(|text| &text.as_bytes()[..text.floor_char_boundary(MAX_DATAGRAM)]);
+            messages.iter().map(|text| sensor_text::text::start(text, MAX_DATAGRAM).as_bytes());
         if self.address.scheme == "unix" {
             let socket = UnixDatagram::unbound()?;
             socket.set_write_timeout(Some(DELIVERY_TIMEOUT))?;

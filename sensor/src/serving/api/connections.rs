@@ -27,11 +27,12 @@ fn to_close(
     newcomer: Option<IpAddr>,
     sharing: Sharing,
 ) -> Option<usize> {
-    let mut counts = HashMap::from([(newcomer, 0)]);
+    let mut counts = HashMap::new();
     clients.iter().for_each(|client| *counts.entry(*client).or_default() += 1);
+    let count = |client: &Option<IpAddr>| counts.get(client).copied().unwrap_or(0);
     let (at, greediest) =
-        clients.iter().enumerate().min_by_key(|(_, client)| Reverse(counts[*client]))?;
-    (sharing == Sharing::NewestFirst || counts[greediest] > counts[&newcomer]).then_some(at)
+        clients.iter().enumerate().min_by_key(|(_, client)| Reverse(count(client)))?;
+    (sharing == Sharing::NewestFirst || count(greediest) > count(&newcomer)).then_some(at)
 }
 
 impl Connections {

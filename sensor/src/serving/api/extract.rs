@@ -76,7 +76,9 @@ fn misspelling<T: ToSchema>(unread: &[String]) -> Option<String> {
     let mut open = vec![serde_json::json!(schemas)];
     let mut known = Vec::new();
     while let Some(value) = open.pop() {
-        known.extend(value["properties"].as_object().into_iter().flat_map(|it| it.keys().cloned()));
+        if let Some(serde_json::Value::Object(properties)) = value.get("properties") {
+            known.extend(properties.keys().cloned());
+        }
         open.extend(value.as_array().cloned().into_iter().flatten());
         open.extend(value.as_object().into_iter().flat_map(|it| it.values().cloned()));
     }

@@ -145,10 +145,7 @@ impl<H> Selection<'_, H> {
         if self.listing.admits(item) {
             let keys = self.listing.sorts.iter().map(|(field, _)| match &item[field] {
                 plain @ (Value::Null | Value::Number(_)) => plain.clone(),
-                other => {
-                    let text = text(other);
-                    text[..text.floor_char_boundary(SORTED_BYTES)].into()
-                }
+                other => sensor_text::text::start(&text(other), SORTED_BYTES).into(),
             });
             self.admitted.push((keys.collect(), handle));
         }

@@ -29,6 +29,32 @@ impl Bench {
     pub const ALL: [Self; 3] = [Self::Docker, Self::Kubernetes, Self::Custom];
 
     pub fn key(self) -> &'static str {
-        CATEGORIES[self as usize]
+        let [docker, kubernetes, custom] = CATEGORIES;
+        match self {
+            Self::Docker => docker,
+            Self::Kubernetes => kubernetes,
+            Self::Custom => custom,
+        }
+    }
+}
+
+/// One value for each benchmark.
+pub struct PerBench<T> {
+    docker: T,
+    kubernetes: T,
+    custom: T,
+}
+
+impl<T: Clone> PerBench<T> {
+    pub fn all(value: T) -> Self {
+        Self { docker: value.clone(), kubernetes: value.clone(), custom: value }
+    }
+
+    pub fn of(&mut self, bench: Bench) -> &mut T {
+        match bench {
+            Bench::Docker => &mut self.docker,
+            Bench::Kubernetes => &mut self.kubernetes,
+            Bench::Custom => &mut self.custom,
+        }
     }
 }

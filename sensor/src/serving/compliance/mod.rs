@@ -25,16 +25,17 @@ use sensor_kernel::{cgroupfs::CgroupId, system};
 use sensor_policy::HOST_GROUP;
 use sensor_store::Database;
 
+use self::{
+    bench::PerBench,
+    registries::{Registries, Stored},
+    reports::{Reports, container_key},
+    settings::Settings,
+};
 pub use self::{
     bench::{Bench, State},
     overview::{Asset, Overview},
     registries::{LastScan, RegistrySettings, Schedule},
     setting::Setting,
-};
-use self::{
-    registries::{Registries, Stored},
-    reports::{Reports, container_key},
-    settings::Settings,
 };
 use crate::{
     discovery::Containers,
@@ -63,7 +64,7 @@ pub struct Service {
     containers: Containers,
     control: Arc<Control>,
     /// Each with a count of its changes.
-    states: Mutex<BTreeMap<Bench, (State, u64)>>,
+    states: Mutex<PerBench<(State, u64)>>,
     wake: Sender<()>,
     /// The stored settings, as they were last noticed.
     noticed: Mutex<BTreeMap<String, String>>,
@@ -80,7 +81,7 @@ impl Service {
         let (wake, woken) = bounded(1);
         // The thread may get its first turn late.
         let first = if options.interval.is_zero() { State::Idle } else { State::Scheduled };
-        let states = Bench::ALL.map(|bench| (bench, (first.clone(), 0)));
+
         let settings = Settings::new(Arc::clone(&control), options.profile.clone());
         let registries = Registries::start(Stored(Arc::clone(&store)))?;
         let reports = Reports::new(store, settings.clone(), containers.clone(), reporter);
@@ -90,7 +91,7 @@ impl Service {
             reports,
             registries,
             containers,
-            states: Mutex::new(states.into()),
+            states: Mutex::new(PerBench::all((first, 0))),
             wake,
             noticed: Mutex::new(control.view().stored.settings.clone()),
             control,
@@ -103,19 +104,20 @@ impl Service {
     }
 
     pub fn states(&self) -> BTreeMap<Bench, State> {
-        self.states.lock().iter().map(|(bench, (state, _))| (*bench, state.clone())).collect()
+        let mut states = self.states.lock();
+        Bench::ALL.map(|bench| (bench, states.of(bench).0.clone())).into()
     }
 
     /// It rises whenever a benchmark's state or report has changed.
     pub fn changes(&self, bench: Bench) -> u64 {
-        self.states.lock()[&bench].1
+        self.states.lock().of(bench).1
     }
 
     fn set_state(&self, bench: Bench, next: impl FnOnce(&State) -> State) {
-        self.states.lock().entry(bench).and_modify(|(state, changes)| {
-            *state = next(state);
-            *changes += 1;
-        });
+        let mut states = self.states.lock();
+        let (state, changes) = states.of(bench);
+        *state = next(state);
+        *changes += 1;
     }
 
     pub fn request(&self, bench: Bench) {
@@ -145,7 +147,7 @@ impl Service {
 
     /// The state first: a report is stored before its run counts as finished.
     pub fn bench_status(&self, bench: Bench) -> Result<(State, Option<Report>)> {
-        let state = self.states.lock()[&bench].0.clone();
+        let state = self.states.lock().of(bench).0.clone();
         Ok((state, self.reports.host_report(bench)?))
     }
 

@@ -104,10 +104,12 @@ impl Fleet {
     ) -> Result<Vec<T>> {
         let (mut entries, _) = self.client.get_under(prefix).await?;
         entries.sort_by_key(|entry| entry.created);
-        let without_lease =
-            |key: &[u8]| key[..key.iter().rposition(|it| *it == b'/').unwrap_or(0)].to_vec();
+        let without_lease = |mut key: Vec<u8>| {
+            key.truncate(key.iter().rposition(|it| *it == b'/').unwrap_or(0));
+            key
+        };
         let newest =
-            BTreeMap::from_iter(entries.into_iter().map(|it| (without_lease(&it.key), it.value)));
+            BTreeMap::from_iter(entries.into_iter().map(|it| (without_lease(it.key), it.value)));
         tokio::task::spawn_blocking(move || newest.values().map(|it| unpack(it)).collect()).await?
     }
 

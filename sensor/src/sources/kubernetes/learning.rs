@@ -4,7 +4,7 @@ use std::{convert::Infallible, time::Duration};
 
 use kube::{Api, api::PostParams};
 use sensor_backoff::Backoff;
-use sensor_policy::{LearnedEntry, SERVICE_PREFIX, namespace_of, resource_name};
+use sensor_policy::{LearnedEntry, SERVICE_PREFIX, resource_name};
 use tokio::{sync::mpsc::UnboundedReceiver, time::timeout};
 
 use super::{
@@ -105,10 +105,16 @@ async fn write(shared: &Shared, service: &str) -> Result<(), Failure> {
     Ok(())
 }
 
+/// The namespace and the name of a service's profile.
+fn place_of(service: &str) -> (&str, String) {
+    let unprefixed = service.strip_prefix(SERVICE_PREFIX);
+    let (own_part, namespace) =
+        unprefixed.and_then(|it| it.rsplit_once('.')).unwrap_or((service, ""));
+    (namespace, resource_name(own_part))
+}
+
 async fn merge(client: kube::Client, new: &ProfileSpec) -> kube::Result<Merged> {
-    let namespace = namespace_of(&new.service).unwrap_or_default();
-    let own_part = &new.service[SERVICE_PREFIX.len()..new.service.len() - namespace.len() - 1];
-    let name = resource_name(own_part);
+    let (namespace, name) = place_of(&new.service);
     let api = Api::<LearnedProfile>::namespaced(client, namespace);
     let found = api.get_opt(&name).await?;
     let exists = found.is_some();
@@ -127,4 +133,17 @@ async fn merge(client: kube::Client, new: &ProfileSpec) -> kube::Result<Merged> 
         (false, _) => {}
     }
     Ok(merged)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_service_from_a_damaged_copy_has_no_namespace() {
+        assert_eq!(place_of("nv.web.v2.shop"), ("shop", "web.v2".to_owned()));
+        for service in ["", "nv.", "nv.é"] {
+            assert_eq!(place_of(service).0, "");
+        }
+    }
 }

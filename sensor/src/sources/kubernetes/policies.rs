@@ -55,7 +55,7 @@ impl Policies {
     }
 
     /// Each spec is kept byte for byte, as its size has a limit.
-    pub fn to_json(&self) -> String {
+    pub fn to_json(&self) -> serde_json::Result<String> {
         let saved = self.0.iter().filter_map(|(id, resource)| {
             let version = resource.in_force.as_ref()?;
             Some(Saved {
@@ -67,7 +67,7 @@ impl Policies {
                 spec: &version.spec,
             })
         });
-        serde_json::to_string(&saved.collect::<Vec<_>>()).expect("text and numbers serialise")
+        serde_json::to_string(&saved.collect::<Vec<_>>())
     }
 
     pub fn all(&self) -> &BTreeMap<ResourceId, Resource> {

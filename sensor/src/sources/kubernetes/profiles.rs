@@ -49,21 +49,20 @@ fn learned_in<'a>(profiles: impl IntoIterator<Item = &'a ProfileSpec>) -> Learne
 }
 
 fn add(profile: &mut ProfileSpec, LearnedEntry { topic, caller }: &LearnedEntry) {
-    let is_its_rule = |rule: &LearnedRule| {
+    let is_its_rule = |rule: &&mut LearnedRule| {
         (&rule.group, &rule.filter, rule.recursive)
             == (&topic.rule_group, &topic.filter, topic.recursive)
     };
-    let at = profile.rules.iter().position(is_its_rule).unwrap_or_else(|| {
-        profile.rules.push(LearnedRule {
+    let rule = match profile.rules.iter_mut().find(is_its_rule) {
+        Some(rule) => rule,
+        None => profile.rules.push_mut(LearnedRule {
             group: topic.rule_group.clone(),
             filter: topic.filter.clone(),
             recursive: topic.recursive,
             applications: Vec::new(),
             callers: Vec::new(),
-        });
-        profile.rules.len() - 1
-    });
-    let rule = &mut profile.rules[at];
+        }),
+    };
     if caller.is_bare() {
         rule.applications.push(caller.to_string());
         rule.applications.sort();

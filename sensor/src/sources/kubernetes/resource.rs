@@ -5,7 +5,7 @@
 use std::sync::Arc;
 
 use sensor_policy::{CheckedSpec, Misfit, Mode, Origin, Policy, ResourceId};
-use sensor_text::text::visible;
+use sensor_text::text::visible_start;
 use serde_json::value::RawValue;
 
 use super::{
@@ -36,13 +36,7 @@ impl Version {
 }
 
 fn listed(problems: &[String]) -> String {
-    let shortened = |problem: &String| {
-        let text = visible(problem);
-        match text.char_indices().nth(MAX_PROBLEM) {
-            Some((end, _)) => format!("{}…", &text[..end]),
-            None => text,
-        }
-    };
+    let shortened = |problem: &String| visible_start(problem, MAX_PROBLEM);
     let mut parts: Vec<_> = problems.iter().take(MAX_PROBLEMS).map(shortened).collect();
     if problems.len() > MAX_PROBLEMS {
         parts.push(format!("and {} more", problems.len() - MAX_PROBLEMS));

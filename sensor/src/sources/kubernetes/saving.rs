@@ -64,16 +64,18 @@ impl Copy {
     ) -> impl Future<Output = Result<()>> + use<> {
         let json = |part| match part {
             Part::Policies => mirror.policies.to_json(),
-            Part::Profiles => json_line(&mirror.profiles),
-            Part::Labels => json_line(&mirror.labels),
+            Part::Profiles => Ok(json_line(&mirror.profiles)),
+            Part::Labels => Ok(json_line(&mirror.labels)),
         };
-        let mut documents: Vec<_> =
-            parts.iter().rev().map(|part| (name_of(*part), json(*part))).collect();
+        let documents: serde_json::Result<Vec<_>> =
+            parts.iter().rev().map(|part| Ok((name_of(*part), json(*part)?))).collect();
         // Only the policies in force are saved.
         let known = mirror.known.iter().filter(|_| mirror.can_enforce());
-        documents.push((KNOWN, json_line(&Vec::from_iter(known.map(|feed| feed.plural())))));
+        let known = json_line(&Vec::from_iter(known.map(|feed| feed.plural())));
         let database = Arc::clone(&self.0);
         let saving = spawn_blocking(move || {
+            let mut documents = documents?;
+            documents.push((KNOWN, known));
             documents
                 .iter()
                 .try_for_each(|(name, json)| database.lock().put_document(KIND, name, json))

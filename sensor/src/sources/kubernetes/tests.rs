@@ -127,8 +127,8 @@ fn no_saved_policy_keeps_the_others_from_being_restored() {
     let mut node = Policies::default();
     assert_eq!(hear(&mut node, &[&wide, &file_policy("b", 1, 2)]), [1, 2]);
     let restored = |json: &str| hear(&mut Policies::from_json(json).unwrap(), &[]);
-    assert_eq!(restored(&node.to_json()), [1, 2]);
-    assert_eq!(restored(&node.to_json().replacen("protect", "no mode", 1)), [2]);
+    assert_eq!(restored(&node.to_json().unwrap()), [1, 2]);
+    assert_eq!(restored(&node.to_json().unwrap().replacen("protect", "no mode", 1)), [2]);
 }
 
 #[test]
@@ -228,7 +228,7 @@ fn the_first_format_of_the_saved_copy_is_read_and_written() {
     let (_, mut mirror) = super::saving::Copy::open(&path).unwrap();
     assert_eq!(mirror.freshness(), Freshness::Stale);
     assert_eq!(mirror.policies.admit(&Policy::default(), 1)[0].name, "k8s:shop:a");
-    assert_eq!(mirror.policies.to_json().trim(), policies);
+    assert_eq!(mirror.policies.to_json().unwrap().trim(), policies);
     assert_eq!(serde_json::to_string(&mirror.profiles).unwrap(), profiles);
     assert_eq!(serde_json::to_string(&mirror.labels).unwrap(), labels);
 }

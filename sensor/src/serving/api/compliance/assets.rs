@@ -78,8 +78,10 @@ pub async fn assets(State(sensor): Shared) -> Reply<Value> {
         let ids = hosts.into_iter().map(|host| host.id);
         let silent: Vec<_> = ids.filter(|id| overviews.iter().all(|it| it.node != *id)).collect();
         let mut assets = join(&overviews, &silent);
-        if let Some(error) = fleet_error {
-            assets["summary"]["fleet_error"] = json!(error);
+        if let Some(error) = fleet_error
+            && let Some(Value::Object(summary)) = assets.get_mut("summary")
+        {
+            summary.insert("fleet_error".to_owned(), json!(error));
         }
         Ok(Json(assets))
     })

@@ -78,8 +78,10 @@ impl ScriptsConfig {
             scripts.push(script);
         }
         for script in listed(&self.update) {
-            let at = find(scripts, &script.name)?;
-            scripts[at] = script;
+            match scripts.iter_mut().find(|known| known.name == script.name) {
+                Some(known) => *known = script,
+                None => return Err(ScriptError::Missing(script.name)),
+            }
         }
         scripts.iter().try_for_each(Script::check)
     }

@@ -36,12 +36,14 @@ fn image(entry: &ScanEntry, report: &Report) -> Value {
         "repository": entry.repository, "tag": entry.tag, "platform": entry.platform, "image_id": entry.image_id,
         "digest": entry.digest, "status": status, "result": result,
     });
-    if entry.outcome == Outcome::Checked {
+    if entry.outcome == Outcome::Checked
+        && let Value::Object(image) = &mut image
+    {
         let is_root = |item: &Item| item.test_number == "I.4.1" && item.level != Level::Pass;
-        image["run_as_root"] = json!(report.items.iter().any(is_root));
-        image["findings"] = json!(report.count(Level::Warn));
-        image["scanned_timestamp"] = json!(report.run_timestamp);
-        image["scanned_at"] = json!(report.run_at);
+        image.insert("run_as_root".to_owned(), json!(report.items.iter().any(is_root)));
+        image.insert("findings".to_owned(), json!(report.count(Level::Warn)));
+        image.insert("scanned_timestamp".to_owned(), json!(report.run_timestamp));
+        image.insert("scanned_at".to_owned(), json!(report.run_at));
     }
     image
 }

@@ -57,8 +57,10 @@ async fn view(sensor: Arc<Sensor>) -> Result<Value, ApiError> {
     let origin =
         if sensor.compliance.options.profile.is_some() { Origin::File } else { Origin::Api };
     let mut view = json!(current(sensor).await?);
-    view["name"] = json!(NAME);
-    view["cfg_type"] = json!(origin);
+    if let Value::Object(view) = &mut view {
+        view.insert("name".to_owned(), json!(NAME));
+        view.insert("cfg_type".to_owned(), json!(origin));
+    }
     Ok(view)
 }
 

@@ -95,7 +95,7 @@ async fn write_when_due(shared: &Shared, folder: &RefCell<Folder>, added: &Notif
 }
 
 fn event(Subject { pod, reason, container, .. }: &Subject, series: &Series, node: &str) -> Event {
-    let start_of_name = pod.name[..pod.name.floor_char_boundary(200)].trim_end_matches(['.', '-']);
+    let start_of_name = sensor_text::text::start(&pod.name, 200).trim_end_matches(['.', '-']);
     Event {
         metadata: ObjectMeta {
             name: Some(format!("{start_of_name}.{:016x}", series.id)),
