@@ -283,9 +283,10 @@ impl Engine {
             }
             Ok(claims)
         };
-        let listed = self.in_time(ask).await.inspect_err(|error| {
+        let listed = self.in_time(ask).await;
+        if let Err(error) = &listed {
             tracing::debug!(?socket, "the engine has not listed its containers: {error:#}");
-        });
+        }
         let user = self.socket.user;
         let most = if user.is_some() { MAX_ROOTLESS_LISTED } else { usize::MAX };
         Some(listed.ok()?.into_iter().take(most).map(|claim| Claim { user, ..claim }).collect())

@@ -49,7 +49,7 @@ pub struct Mount {
 fn unescape(mut field: &[u8]) -> PathBuf {
     let mut bytes = Vec::new();
     while let [first, rest @ ..] = field {
-        let escape = rest.split_at_checked(3).filter(|_| *first == b'\\');
+        let escape = if *first == b'\\' { rest.split_at_checked(3) } else { None };
         let escaped = escape.and_then(|(digits, after)| {
             Some((u8::from_str_radix(str::from_utf8(digits).ok()?, 8).ok()?, after))
         });

@@ -120,7 +120,9 @@ impl Room<'_> {
 
     /// Puts a new version in the place of the one in force, if it fits there.
     fn replace(&mut self, admission: &mut Admission, latest: &Arc<Group>) {
-        admission.in_force.iter().for_each(|old| self.release(old));
+        if let Some(old) = &admission.in_force {
+            self.release(old);
+        }
         admission.refusal = self.take(latest).err();
         admission.in_force = match admission.refusal {
             None => Some(Arc::clone(latest)),

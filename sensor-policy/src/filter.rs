@@ -159,7 +159,7 @@ impl Filter {
 
     /// The patterns of the names that it matches directly in `directory`.
     pub fn names_in(&self, directory: &Path, recursive: bool) -> impl Iterator<Item = &str> {
-        let own = self.directory.rsplit_once('/').filter(|_| self.exact);
+        let own = if self.exact { self.directory.rsplit_once('/') } else { None };
         let own = own.filter(|(parent, _)| glob(parent.as_bytes(), bytes(directory)));
         let inner = self.covers(directory, recursive).then_some(self.name.as_str());
         inner.into_iter().chain(own.map(|(_, name)| name))
@@ -178,7 +178,8 @@ impl Filter {
     /// The pattern of the component that follows a directory which the filter spells out.
     pub fn step_from(&self, directory: &Path) -> Option<&str> {
         let depth = bytes(directory).split(|byte| *byte == b'/').count();
-        self.directory.split('/').nth(depth).filter(|_| self.passes_through(directory))
+        let step = self.directory.split('/').nth(depth)?;
+        self.passes_through(directory).then_some(step)
     }
 
     /// Whether the filter spells out `directory`, component by component. A symlink there is

@@ -105,7 +105,11 @@ impl Etcd {
             }
             Ok(())
         };
-        apply().inspect_err(|_| self.is_suspect.store(true, Relaxed)).with_context(|| {
+        let applied = apply();
+        if applied.is_err() {
+            self.is_suspect.store(true, Relaxed);
+        }
+        applied.with_context(|| {
             format!("cannot use etcd's key {}", sensor_text::text::lossless(&entry.key))
         })
     }

@@ -67,7 +67,9 @@ mod tests {
     use super::{Continuity::*, *};
 
     fn at(revision: u64, mut stored: Stored, edit: Option<Edit>) -> Stored {
-        edit.iter().for_each(|edit| stored.apply(edit));
+        if let Some(edit) = &edit {
+            stored.apply(edit);
+        }
         Stored { revision, ..stored }
     }
 

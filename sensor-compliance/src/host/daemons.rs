@@ -89,8 +89,10 @@ impl Daemon {
     /// The process of this directory, if it is called `name`.
     pub fn at(directory: PathBuf, name: &str) -> Option<Self> {
         let comm = fs::read_to_string(directory.join("comm")).ok()?;
-        let words = (comm.trim_end() == name.get(..15).unwrap_or(name))
-            .then(|| words_of(directory.join("cmdline")))?;
+        if comm.trim_end() != name.get(..15).unwrap_or(name) {
+            return None;
+        }
+        let words = words_of(directory.join("cmdline"));
         let (program, arguments) = words.split_first()?;
         Some(Self {
             directory,

@@ -172,15 +172,20 @@ pub fn of_files(source: &Source<'_>, choice: &Choice) -> Result<Listing> {
     let read = |name: &str| {
         source.file(name)?.map(parse).transpose().with_context(|| format!("cannot read {name}"))
     };
-    let (saved, index) = (read("manifest.json")?, read("index.json")?);
+    let saved = read("manifest.json")?;
+    let index = read("index.json")?;
     if saved.is_none() && index.is_none() {
         bail!(
             "it is neither a saved image nor an OCI layout: it has no manifest.json and no index.json"
         );
     }
     let mut walk = Walk::new(source, choice);
-    index.iter().try_for_each(|index| walk.index(index, &[], 0))?;
-    saved.iter().try_for_each(|saved| walk.saved(saved))?;
+    if let Some(index) = &index {
+        walk.index(index, &[], 0)?;
+    }
+    if let Some(saved) = &saved {
+        walk.saved(saved)?;
+    }
     Ok(walk.listing)
 }
 

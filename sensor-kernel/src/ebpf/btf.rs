@@ -113,7 +113,10 @@ impl Btf {
         (1..=count(info)).map(|number| at + RECORD * number).find_map(|member| {
             let [name_at, id, bits] = record(&self.words, member)?;
             // The top byte has the width of a bit field.
-            let offset = Some(bits / 8).filter(|_| bits % 8 == 0 && bits >> 24 == 0)?;
+            if bits % 8 != 0 || bits >> 24 != 0 {
+                return None;
+            }
+            let offset = bits / 8;
             if name_at != 0 {
                 return self.has_string(name_at, name).then_some((id, offset));
             }

@@ -161,7 +161,10 @@ impl Tables {
             true => self.process(pid_of_thread().unwrap_or(tid)),
             false => self.process(tid).or_else(|| self.process(pid_of_thread()?)),
         };
-        found.inspect(|record| WAS_THREAD.set(record.header.pid != tid))
+        if let Some(record) = &found {
+            WAS_THREAD.set(record.header.pid != tid);
+        }
+        found
     }
 
     pub fn processes(&self) -> impl Iterator<Item = ProcessRecord> {

@@ -39,8 +39,9 @@ impl Threads {
             found.is_some_and(|it| libc::c_long::from(it & call::NUMBER) == libc::SYS_bpf)
         };
         let tops = STACK_SIZES.into_iter().flat_map(|size| PADDINGS.map(|padding| size - padding));
-        let places = tops.map(|top| top - REGISTERS_SIZE);
-        let registers = places.filter(|_| cfg!(target_arch = "x86_64")).find(shows_own_call);
+        let mut places = tops.map(|top| top - REGISTERS_SIZE);
+        let registers =
+            if cfg!(target_arch = "x86_64") { places.find(shows_own_call) } else { None };
         if registers.is_none() {
             tracing::info!("eBPF cannot read a thread's call on this kernel, so /proc is asked");
         }

@@ -66,7 +66,9 @@ pub fn release(group: &Arc<Group>) {
     group.unmark_all();
     answer_orphans(group, true);
     wind_up(group, |group, event| {
-        event.file.iter().for_each(|file| _ = group.answer(file.as_fd(), Answer::ALLOW))
+        if let Some(file) = &event.file {
+            _ = group.answer(file.as_fd(), Answer::ALLOW);
+        }
     });
     // The dying process may have read once more.
     answer_orphans(group, true);

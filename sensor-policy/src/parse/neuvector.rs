@@ -176,19 +176,19 @@ impl<'a> Resources<'a> {
                 .is_none_or(|mode| !["", "n/a"].contains(&mode.trim().to_lowercase().as_str()))
         };
         let modes = [profile.key("mode").value(), target.key("policymode").value()];
-        let mode = modes.into_iter().flatten().find(is_set).filter(|_| group != HOST_GROUP);
+        let mode =
+            if group == HOST_GROUP { None } else { modes.into_iter().flatten().find(is_set) };
         let file = spec.key("file");
         let rules = diagnostics.items(&file).filter_map(|rule| file_rule(rule, diagnostics));
         let rules = Node { line: file.line, value: Value::List(rules.collect()) };
+        let criteria =
+            if automatic || refers { None } else { selector.key("criteria").node.cloned() };
         let ours = map(
             at,
             [
                 ("name", Some(Node { line: at.line, value: Value::Text(group.to_owned()) })),
                 ("comment", selector.key("comment").node.cloned()),
-                (
-                    "criteria",
-                    selector.key("criteria").node.filter(|_| !automatic && !refers).cloned(),
-                ),
+                ("criteria", criteria),
                 ("mode", mode.cloned()),
                 ("rules", Some(rules)),
             ],

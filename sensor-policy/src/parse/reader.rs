@@ -85,7 +85,7 @@ impl<'a> Reader<'a> {
 
     /// A scalar's spelling, if its key decides what it is.
     fn spelling(&self) -> Option<&'a str> {
-        self.place.node?.text().filter(|_| self.scalars == Scalars::ByKey)
+        if self.scalars == Scalars::ByKey { self.place.node?.text() } else { None }
     }
 
     fn wrong_type(&self, expected: &str) -> Error {

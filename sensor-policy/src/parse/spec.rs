@@ -99,8 +99,10 @@ pub(super) fn check_node(
         let spec = GroupSpec { name: Some(id.group_name()), tenant: id.namespace.clone(), ..spec };
         groups.define(&spec, at, WrittenAs::Spec, &mut diagnostics);
     }
-    let group = groups.take_sorted().pop().filter(|_| diagnostics.errors.is_empty());
-    let group = group.ok_or_else(|| messages(diagnostics.errors))?;
+    let group = match groups.take_sorted().pop() {
+        Some(group) if diagnostics.errors.is_empty() => group,
+        _ => return Err(messages(diagnostics.errors)),
+    };
     if id.namespace.is_some() {
         check_tenants_paths(&group).map_err(|error| vec![error])?;
     }

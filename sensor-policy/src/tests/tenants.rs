@@ -112,7 +112,8 @@ fn admitted(resources: &[(Option<&str>, &[u32], &[u32])]) -> Vec<Vec<u32>> {
 
 #[test]
 fn what_is_in_force_keeps_its_place() {
-    let [shop, bank] = [Some("shop"), Some("bank")];
+    let shop = Some("shop");
+    let bank = Some("bank");
     let none: &[u32] = &[];
     for (why, resources, expected) in [
         ("the files' number", &[(None, none, &[1][..]), (shop, &[5], &[1])][..], &[none, &[5]][..]),

@@ -83,12 +83,19 @@ impl Fleet {
         let urls: Vec<_> = self.etcd.iter().map(|url| url.trim().to_lowercase()).collect();
         let check = || {
             urls.iter().try_for_each(|url| self.check(url, allow_plain))?;
-            self.etcd_ca
-                .iter()
-                .chain(&self.etcd_cert)
-                .try_for_each(|file| tls::certificates(file).map(drop))?;
-            self.etcd_password_file.iter().try_for_each(|file| read_password(file).map(drop))?;
-            self.etcd_key.iter().try_for_each(|file| tls::key(file).map(drop))
+            if let Some(file) = &self.etcd_ca {
+                tls::certificates(file)?;
+            }
+            if let Some(file) = &self.etcd_cert {
+                tls::certificates(file)?;
+            }
+            if let Some(file) = &self.etcd_password_file {
+                read_password(file)?;
+            }
+            if let Some(file) = &self.etcd_key {
+                tls::key(file)?;
+            }
+            anyhow::Ok(())
         };
         check().map_err(|error| UsageError::new("--etcd", format!("{error:#}")))?;
         let trust = tls::Trust::in_file(self.etcd_ca);

@@ -108,7 +108,8 @@ fn details(incident: &Incident) -> String {
         before: Option<impl Display>,
         after: Option<impl Display>,
     ) -> Option<String> {
-        let [before, after] = [before?.to_string(), after?.to_string()];
+        let before = before?.to_string();
+        let after = after?.to_string();
         (before != after).then(|| format!("{what} {before} -> {after}"))
     }
     let named = incident.file_attributes_changed.iter().flatten();
@@ -191,9 +192,11 @@ impl Incidents {
                     let shown =
                         if self.output.json { format!("{json}\n") } else { lines(&incident) };
                     seen = incident.seq;
-                    Ok(io::stdout()
-                        .write_all(shown.as_bytes())
-                        .inspect_err(|error| unwritable = Some(error.kind()))?)
+                    let written = io::stdout().write_all(shown.as_bytes());
+                    if let Err(error) = &written {
+                        unwritable = Some(error.kind());
+                    }
+                    Ok(written?)
                 },
             );
             match ended {

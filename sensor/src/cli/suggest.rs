@@ -55,7 +55,9 @@ impl Suggest {
         self.sensor.incidents(&self.choice.query(), usize::MAX, |incident| {
             if self.origin.is_none_or(|it| incident.proc_origin.as_deref() == Some(it.word())) {
                 writers.add(&incident);
-                Denial::of(incident).into_iter().for_each(&mut take)
+                if let Some(denial) = Denial::of(incident) {
+                    take(denial);
+                }
             }
         })?;
         Ok(writers)

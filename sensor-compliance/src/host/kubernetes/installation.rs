@@ -92,14 +92,15 @@ impl Installation {
         let is_of_control_plane = !matches!(component, Component::Kubelet | Component::Proxy);
         let manifests = manifests::of(host, &self.static_pods, component)?;
         // A control plane may have its etcd elsewhere.
-        let servers = self.distribution.servers.iter();
-        let mut servers = servers.filter(|_| is_of_control_plane && component != Component::Etcd);
-        if let Some(path) = manifests.first().or_else(|| servers.find(|path| host.has(path))) {
+        let is_in_server = is_of_control_plane && component != Component::Etcd;
+        let servers: &[_] = if is_in_server { &self.distribution.servers } else { &[] };
+        if let Some(path) = manifests.first().or_else(|| servers.iter().find(|path| host.has(path)))
+        {
             return Ok(Some(format!("it has {path}")));
         }
         let is_expected = !self.is_any_seen() || (component == Component::Kubelet && self.has_pods);
         let is_providers = self.distribution.managed && is_of_control_plane;
-        Ok(self.evidence.clone().filter(|_| is_expected && !is_providers))
+        Ok(if is_expected && !is_providers { self.evidence.clone() } else { None })
     }
 
     pub fn daemon(&self, host: &HostFiles, component: Component) -> Result<&Daemon, NoReading> {

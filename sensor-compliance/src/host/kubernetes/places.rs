@@ -74,8 +74,8 @@ impl Places<'_> {
         let mut usual = names().map(|name| units::files(self.host, name));
         let unit = self.own_unit(Component::Kubelet);
         unit.or_else(|| usual.find(|files| self.host.has_any(files))).ok_or_else(|| {
-            let no_systemd = Some("this node has no systemd".to_owned())
-                .filter(|_| !["/etc/systemd", "/run/systemd"].iter().any(|it| self.host.has(it)));
+            let has_systemd = ["/etc/systemd", "/run/systemd"].iter().any(|it| self.host.has(it));
+            let no_systemd = (!has_systemd).then(|| "this node has no systemd".to_owned());
             lacking(&distribution.lacks.unit)
                 .or(lacking(&no_systemd))
                 .unwrap_or_else(|| not_found("the kubelet's unit", names()))

@@ -85,7 +85,7 @@ impl Kubernetes {
         };
         // A file may exist only in the component's pod.
         let is_path = ["file", "config", "dir"].iter().any(|end| name.ends_with(end));
-        if let Some(path) = setting.first().filter(|_| is_path) {
+        if is_path && let Some(path) = setting.first() {
             host.add_fallback(path, Fallback::Daemon(daemon.clone()));
         }
         Ok(setting)

@@ -115,9 +115,10 @@ fn from_files(host: &str) -> Option<Login> {
     let keys: &[_] = if is_hub(host) { &[HUB_KEY, HUB] } else { &[host] };
     files.iter().flatten().find_map(|path| {
         let found = keys.iter().find_map(|key| from_file(path, key).transpose())?;
-        found
-            .inspect_err(|error| eprintln!("warning: no login from {}: {error:#}", path.display()))
-            .ok()
+        if let Err(error) = &found {
+            eprintln!("warning: no login from {}: {error:#}", path.display());
+        }
+        found.ok()
     })
 }
 

@@ -67,7 +67,8 @@ impl Reference {
             r"^({part}(?:/{part})*)(?::((?-u:\w)[[:word:].-]*))?(?:@([a-z0-9]+:[0-9a-f]+))?$"
         );
         let is_file = host.is_none() && FILE_ENDINGS.iter().any(|ending| text.ends_with(ending));
-        let Some(parts) = Regex::new(&form)?.captures(name).filter(|_| !is_file) else {
+        let parts = if is_file { None } else { Regex::new(&form)?.captures(name) };
+        let Some(parts) = parts else {
             bail!("there is no such file, and it is not an image's name like [HOST/]NAME[:TAG]");
         };
         let version = parts.get(3).or(parts.get(2)).map_or("latest", |it| it.as_str());

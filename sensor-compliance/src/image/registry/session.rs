@@ -162,7 +162,8 @@ impl Session {
             if offset > 0 {
                 request = request.header("range", format!("bytes={offset}-"));
             }
-            if let Some(value) = self.authorization.borrow().as_ref().filter(|_| self.is_own(&url))
+            if let Some(value) = self.authorization.borrow().as_ref()
+                && self.is_own(&url)
             {
                 request = request.header("authorization", value);
             }
@@ -170,9 +171,10 @@ impl Session {
             let reply = client
                 .send(request.body(())?)
                 .with_context(|| format!("cannot reach {}", shown(&url)))?;
-            let location =
-                reply.headers().get("location").filter(|_| reply.status().is_redirection());
-            let Some(location) = location else { return Ok((url, reply)) };
+            if !reply.status().is_redirection() {
+                return Ok((url, reply));
+            }
+            let Some(location) = reply.headers().get("location") else { return Ok((url, reply)) };
             url = resolve(&url, location.to_str()?)?;
             self.check_scheme(&url)?;
         }

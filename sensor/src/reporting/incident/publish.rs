@@ -129,11 +129,11 @@ impl Reporter {
                 batch.iter().for_each(take);
             }
             let tries_again = !flushes.is_empty() && !writer.has_stored_all();
-            for line in
-                (tries_again || !batch.is_empty()).then(|| writer.add(batch)).into_iter().flatten()
-            {
-                if lines.try_send(Line::Text(line)).is_err() {
-                    METRICS.lose(Stage::Stdout, 1);
+            if tries_again || !batch.is_empty() {
+                for line in writer.add(batch) {
+                    if lines.try_send(Line::Text(line)).is_err() {
+                        METRICS.lose(Stage::Stdout, 1);
+                    }
                 }
             }
             for done in flushes {

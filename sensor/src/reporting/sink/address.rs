@@ -187,10 +187,12 @@ impl Address {
         let Some((key, value)) = option.split_once('=').filter(|(key, _)| keys.contains(key))
         else {
             // A filter is written as in the API's query.
-            let mut pairs =
-                form_urlencoded::parse(option.as_bytes()).filter(|_| option.contains('='));
-            let Some(filter) = pairs.next().and_then(|(key, value)| Filter::parse(&key, &value))
-            else {
+            let pair = if option.contains('=') {
+                form_urlencoded::parse(option.as_bytes()).next()
+            } else {
+                None
+            };
+            let Some(filter) = pair.and_then(|(key, value)| Filter::parse(&key, &value)) else {
                 bail!("`{option}` is not an option; there are: {}=, f_FIELD=", keys.join("=, "));
             };
             self.filters.push(filter);

@@ -167,11 +167,12 @@ impl Forwarder {
     ) -> Result<()> {
         let record = |(body, fires_for)| Record::new(body, self.address.format, fires_for);
         let records = rows.into_iter().map(record).collect::<Result<Vec<_>>>()?;
-        self.sink.deliver(&records).inspect_err(|error| {
+        if let Err(error) = self.sink.deliver(&records) {
             if error.is::<Refused>() {
                 self.refusal = format!("{error:#}");
             }
-        })?;
+            return Err(error);
+        }
         self.set_aside.note_taken(now.instant);
         Ok(())
     }

@@ -136,7 +136,11 @@ impl Sink for Syslog {
         match self.address.scheme.as_str() {
             "udp" | "unix" => self.datagrams(&messages),
             _ if records.len() == self.batch() => self.stream(&messages),
-            _ => self.stream(&messages).inspect(|()| thread::sleep(GATHER)),
+            _ => {
+                self.stream(&messages)?;
+                thread::sleep(GATHER);
+                Ok(())
+            }
         }
     }
 }

@@ -102,9 +102,10 @@ impl GroupView {
                 Origin::Api if service.is_some() => "learned",
                 Origin::Api => "user_created",
             },
-            resource: ResourceId::of_group(&group.name)
-                .filter(|_| group.origin == Origin::Kubernetes)
-                .map(|id| id.to_string()),
+            resource: match group.origin {
+                Origin::Kubernetes => ResourceId::of_group(&group.name).map(|id| id.to_string()),
+                Origin::File | Origin::Api => None,
+            },
             domain: group.namespace.as_deref().unwrap_or(domain).to_owned(),
             profile_mode: mode.map(Mode::title),
             cap_change_mode: group.origin == Origin::Api && !host,

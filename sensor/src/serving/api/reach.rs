@@ -68,7 +68,8 @@ async fn reaches(guards: &[Arc<Guard>]) -> HashMap<RuleId, Reach> {
             let gap = |feature| health::reason(feature, guard.workload.label());
             reach.partial = reach.partial.take().or_else(|| match rule.behavior {
                 Behavior::BlockDrift => gap(Feature::Drift),
-                _ => gap(Feature::DenyChanges).filter(|_| rule.deny_changes),
+                _ if rule.deny_changes => gap(Feature::DenyChanges),
+                _ => None,
             });
             match &files {
                 Some(files) => reach.files += files.get(&rule.number).unwrap_or(&0),

@@ -32,11 +32,11 @@ fn writers(sensor: &Sensor, service: &str) -> anyhow::Result<Writers> {
     let mut writers = Writers::default();
     let mut left = MAX_INCIDENTS;
     sensor.reporter.log.archive.connect()?.newest_first(|_, body| {
-        let incident = serde_json::from_str::<Incident>(body).ok();
-        incident
-            .iter()
-            .filter(|it| it.workload_service.as_deref() == Some(service))
-            .for_each(|it| writers.add(it));
+        if let Ok(incident) = serde_json::from_str::<Incident>(body)
+            && incident.workload_service.as_deref() == Some(service)
+        {
+            writers.add(&incident);
+        }
         left -= 1;
         if left == 0 { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
     })?;

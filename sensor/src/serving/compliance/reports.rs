@@ -86,10 +86,11 @@ impl Reports {
         let profile = self.settings.profile()?;
         let names = self.store.lock().document_names(REPORT)?;
         for name in names {
-            self.load(&name)?
-                .into_iter()
-                .filter_map(|report| profile.apply(report, &[]).ok())
-                .for_each(&mut take);
+            if let Some(report) = self.load(&name)?
+                && let Ok(report) = profile.apply(report, &[])
+            {
+                take(report);
+            }
         }
         Ok(())
     }

@@ -112,8 +112,9 @@ pub async fn keep_published(fleet: Arc<Fleet>, compliance: Arc<Service>, node: S
         } else {
             Published { lease, ..Published::default() }
         };
-        let (own_fleet, compliance, node) =
-            (Arc::clone(&fleet), Arc::clone(&compliance), node.clone());
+        let own_fleet = Arc::clone(&fleet);
+        let compliance = Arc::clone(&compliance);
+        let node = node.clone();
         let step = async {
             let prepare =
                 move || next.next_writes(&own_fleet, &compliance, &node).map(|it| (it, next));

@@ -69,11 +69,10 @@ impl ToStore {
         database: Arc<Mutex<Database>>,
     ) -> Self {
         let read = read_waiting(&database.lock());
-        let waiting = read
-            .inspect_err(|error| {
-                tracing::error!("cannot read the learned entries that wait to be stored: {error:#}")
-            })
-            .unwrap_or_default();
+        let waiting = read.unwrap_or_else(|error| {
+            tracing::error!("cannot read the learned entries that wait to be stored: {error:#}");
+            Default::default()
+        });
         Self { writer, database, incoming, saved: waiting.clone(), waiting, flushes: Vec::new() }
     }
 

@@ -42,9 +42,13 @@ impl Policies {
     pub fn from_json(json: &str) -> serde_json::Result<Self> {
         let restore = |Saved { namespace, name, uid, created, generation, spec }| {
             let id = ResourceId { namespace, name };
-            let version = Version::new(&id, generation, spec.get())
-                .inspect_err(|errors| tracing::error!("the saved {id} is not in force: {errors}"));
-            Some((id, Resource::restored(uid, created, version.ok()?)))
+            match Version::new(&id, generation, spec.get()) {
+                Ok(version) => Some((id, Resource::restored(uid, created, version))),
+                Err(errors) => {
+                    tracing::error!("the saved {id} is not in force: {errors}");
+                    None
+                }
+            }
         };
         let saved: Vec<Saved<'_>> = serde_json::from_str(json)?;
         Ok(Self(saved.into_iter().filter_map(restore).collect()))

@@ -170,7 +170,9 @@ impl Profiles {
                 warn(&format!("`{}`, which is no service of this namespace", profile.service))
             }
             Ok(profile) => {
-                entries(&profile).find_map(Result::err).iter().for_each(|cause| warn(cause));
+                if let Some(cause) = entries(&profile).find_map(Result::err) {
+                    warn(&cause);
+                }
                 self.full.remove(&profile.service);
                 let shown = learned_in([&profile]);
                 self.keep_waiting(&profile.service, |entry| !shown.contains(entry));

@@ -70,12 +70,15 @@ impl Copy {
         let documents: serde_json::Result<Vec<_>> =
             parts.iter().rev().map(|part| Ok((name_of(*part), json(*part)?))).collect();
         // Only the policies in force are saved.
-        let known = mirror.known.iter().filter(|_| mirror.can_enforce());
-        let known = json_line(&Vec::from_iter(known.map(|feed| feed.plural())));
+        let known = if mirror.can_enforce() {
+            Vec::from_iter(mirror.known.iter().map(|feed| feed.plural()))
+        } else {
+            Vec::new()
+        };
         let database = Arc::clone(&self.0);
         let saving = spawn_blocking(move || {
             let mut documents = documents?;
-            documents.push((KNOWN, known));
+            documents.push((KNOWN, json_line(&known)));
             documents
                 .iter()
                 .try_for_each(|(name, json)| database.lock().put_document(KIND, name, json))

@@ -71,7 +71,8 @@ fn the_last_valid_version_holds_even_on_a_node_that_never_saw_it() {
 #[test]
 fn nodes_that_hear_rival_changes_in_different_orders_follow_the_status() {
     let first = [file_policy("a", 1, 1), file_policy("b", 1, 1)];
-    let [a, b] = [file_policy("a", 2, 2), file_policy("b", 2, 2)];
+    let a = file_policy("a", 2, 2);
+    let b = file_policy("b", 2, 2);
     let [mut leader, mut other] = [(); 2].map(|()| Policies::default());
     for (node, order, expected) in [(&mut leader, [&b, &a], [1, 2]), (&mut other, [&a, &b], [2, 1])]
     {

@@ -73,7 +73,9 @@ impl Watch {
                 }
             };
             let follow = async {
-                if let Some(version) = position.as_deref().filter(|_| !is_current) {
+                if let Some(version) = position.as_deref()
+                    && !is_current
+                {
                     self.check_position(connection, version).await?;
                 }
                 self.follow_once(connection, &mut position, &tell, caught_up).await
@@ -185,8 +187,9 @@ impl Watch {
         let mut caught_up = Some(caught_up);
         let mut is_quiet = has_listed;
         loop {
-            if let Some(caught_up) =
-                caught_up.take_if(|_| is_quiet || opened.elapsed() > 10 * CATCH_UP)
+            if caught_up.is_some()
+                && (is_quiet || opened.elapsed() > 10 * CATCH_UP)
+                && let Some(caught_up) = caught_up.take()
             {
                 caught_up();
             }

@@ -46,7 +46,8 @@ pub async fn workload(
     let report = match (sensor.container(&id), &sensor.fleet) {
         (Err(error), Some(fleet)) if error.is(Code::NotFound) => from_fleet(fleet, &id).await?,
         (guard, _) => {
-            let (guard, compliance) = (guard?, Arc::clone(&sensor.compliance));
+            let guard = guard?;
+            let compliance = Arc::clone(&sensor.compliance);
             let read =
                 move || compliance.reports.container_report(&guard.workload.id).map_err(unreadable);
             let unchecked =
