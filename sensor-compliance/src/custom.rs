@@ -21,7 +21,7 @@ pub struct Script {
 /// By group.
 pub type Scripts = BTreeMap<String, Vec<Script>>;
 
-/// Why a change to a group's scripts is refused. Each variant holds the script's name.
+/// Why a change to a group's scripts is refused. Each variant has the script's name.
 #[derive(Debug, thiserror::Error)]
 pub enum ScriptError {
     #[error(

@@ -48,7 +48,7 @@ impl Keyword for Operator {
 
 #[derive(Debug, thiserror::Error)]
 pub enum ExpectationError {
-    /// It holds the message of [`Keyword::from_word`], which suggests a spelling.
+    /// It has the message of [`Keyword::from_word`], which suggests a spelling.
     #[error("{0}")]
     UnknownOperator(String),
     #[error(transparent)]
@@ -74,7 +74,7 @@ impl Comparison {
         Ok(Self { operator, value: value.to_owned(), pattern: pattern.transpose()? })
     }
 
-    pub fn holds(&self, found: &str) -> bool {
+    pub fn is_met_by(&self, found: &str) -> bool {
         let expected = self.value.as_str();
         let truth = ["true", "false"].into_iter().find(|truth| found.eq_ignore_ascii_case(truth));
         let order = found
@@ -116,9 +116,9 @@ impl Comparison {
 pub enum Expectation {
     Set,
     Unset,
-    /// There is a value, and every value holds.
+    /// There is a value, and every value meets the comparison.
     Is(Comparison),
-    /// Every value holds, if there is any.
+    /// Every value meets the comparison, if there is any.
     UnsetOr(Comparison),
 }
 
@@ -145,7 +145,7 @@ impl Expectation {
         match self {
             Self::Set => true,
             Self::Unset => false,
-            Self::Is(comparison) | Self::UnsetOr(comparison) => comparison.holds(value),
+            Self::Is(comparison) | Self::UnsetOr(comparison) => comparison.is_met_by(value),
         }
     }
 }
@@ -176,8 +176,8 @@ mod tests {
     use super::*;
 
     #[test]
-    fn each_operator_has_a_value_that_holds_and_some_that_do_not() {
-        for (expectation, holds, fails) in [
+    fn each_operator_has_a_value_that_meets_it_and_some_that_do_not() {
+        for (expectation, passes, fails) in [
             ("eq true", "TRUE", &["false", "1"][..]),
             ("eq abc", "abc", &["ABC"]),
             ("noteq false", "true", &["False"]),
@@ -196,7 +196,7 @@ mod tests {
             ("bitmask 644", "0400", &["664", "700", "4644", "9"]),
         ] {
             let parsed = Expectation::parse(expectation).unwrap();
-            assert!(parsed.allows(holds) && !parsed.allows_absence(), "{expectation} on {holds}");
+            assert!(parsed.allows(passes) && !parsed.allows_absence(), "{expectation} on {passes}");
             fails
                 .iter()
                 .for_each(|value| assert!(!parsed.allows(value), "{expectation} on {value}"));

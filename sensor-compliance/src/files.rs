@@ -82,7 +82,7 @@ impl<'a> Scan<'a> {
         Self::leaving_out(finder, Duration::default)
     }
 
-    /// The time that `waited` counts, such as a download's, is not held against the scan's limit.
+    /// The time that `waited` counts, such as a download's, does not count against the scan's limit.
     pub fn leaving_out(finder: &'a Finder, waited: impl Fn() -> Duration + 'a) -> Self {
         let began = Instant::now();
         let waited_before = waited();

@@ -27,7 +27,7 @@ impl Running {
         Proc(self.oldest).lives_since(self.born)
     }
 
-    /// Whether it may hold the node's own daemon of this name: a system pod, or a container that the
+    /// Whether it may contain the node's own daemon of this name: a system pod, or a container that the
     /// node's administrator named after that daemon.
     pub fn may_be(&self, daemon: &str) -> bool {
         self.description.as_ref().map_or(true, |described| match &described.pod {

@@ -62,7 +62,7 @@ struct Container {
     spec: Option<Spec>,
 }
 
-/// A `google.protobuf.Any` that holds an OCI spec.
+/// A `google.protobuf.Any` that contains an OCI spec.
 #[derive(Message)]
 struct Spec {
     #[prost(bytes, tag = "2")]

@@ -78,7 +78,7 @@ struct Summary {
     state: String,
 }
 
-/// The list call, as inspect waits for a lock that the engine holds while it starts a container.
+/// The list call, as inspect waits for a lock that the engine keeps while it starts a container.
 pub async fn list_one(server: Server<'_>, id: &str) -> Result<Option<Description>> {
     let found: Vec<Summary> = server.list(&format!("?all=1&{}", filter("id", id))).await?;
     let Some(mut summary) = found.into_iter().find(|summary| summary.id == id) else {

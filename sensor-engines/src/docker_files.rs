@@ -44,7 +44,7 @@ pub fn describe(node: &NodeFiles, data_root: &Path, id: &str) -> Option<Descript
     };
     let text = (fs::read(node.locate(file_in(data_root))).ok())
         .or_else(remapped)
-        // `--host-root` may hold only the files that are watched.
+        // `--host-root` may contain only the files that are watched.
         .or_else(|| fs::read(file_in(data_root)).ok())?;
     let Saved { name, image: image_id, config } = serde_json::from_slice(&text).ok()?;
     Some(Description {

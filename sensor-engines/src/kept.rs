@@ -30,7 +30,7 @@ pub struct KeptConnection {
     activation: Arc<Mutex<Activation>>,
     /// It is locked while a request is out.
     sender: Arc<tokio::sync::Mutex<Option<Sender>>>,
-    /// How long a request may hold the connection.
+    /// How long a request may occupy the connection.
     timeout: Duration,
 }
 

@@ -63,7 +63,7 @@ pub struct Operation {
 }
 
 pub fn span(key: &str, is_prefix: bool) -> Span {
-    // No UTF-8 holds this byte.
+    // No UTF-8 contains this byte.
     let end = if is_prefix { [key.as_bytes(), &[0xff]].concat() } else { Vec::new() };
     Span { key: key.into(), end, from: 0 }
 }

@@ -67,7 +67,7 @@ impl Proxies {
         let proxy = Proxy::new(value.trim()).ok();
         let proxy =
             proxy.filter(|it| matches!(it.protocol(), ProxyProtocol::Http | ProxyProtocol::Https));
-        // Its value may hold a password.
+        // Its value may contain a password.
         proxy
             .map(Some)
             .with_context(|| format!("{name} is not like http://HOST:PORT or https://HOST:PORT"))

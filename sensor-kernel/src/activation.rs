@@ -1,7 +1,7 @@
 //! Tells, without connecting, whether a connection to a socket would start its daemon.
 //!
 //! Under socket activation, systemd listens in a daemon's place and starts the daemon when a client
-//! comes. The daemon is running if a child of that systemd holds the listening socket too.
+//! comes. The daemon is running if a child of that systemd has the listening socket open too.
 
 use std::{
     collections::{HashMap, HashSet},
@@ -25,11 +25,11 @@ struct Listener {
     systemd: Proc,
     /// What the link of a descriptor of the socket reads: `socket:[INODE]`.
     link: PathBuf,
-    /// The descriptor by which systemd holds it.
+    /// The descriptor by which systemd has it open.
     own: PathBuf,
-    /// The descriptor by which the daemon last held it.
+    /// The descriptor by which the daemon last had it open.
     daemon: Option<PathBuf>,
-    /// The children of systemd that do not hold it.
+    /// The children of systemd that do not have it open.
     others: HashSet<u32>,
 }
 
@@ -39,7 +39,7 @@ fn descriptors(process: Proc) -> impl Iterator<Item = (PathBuf, PathBuf)> {
     entries.filter_map(|entry| Some((entry.path(), fs::read_link(entry.path()).ok()?)))
 }
 
-/// Until its exec, a child that is to become any service holds all of systemd's sockets. systemd names
+/// Until its exec, a child that is to become any service has all of systemd's sockets. systemd names
 /// it after that service, in brackets, and the kernel renames it only once it has closed them.
 fn is_fork_of_systemd(child: Proc) -> bool {
     child.stat().is_none_or(|stat| stat.comm == b"systemd" || stat.comm.starts_with(b"("))
@@ -63,7 +63,8 @@ impl Activation {
 
 impl Listener {
     fn find(systemd: Proc, socket: &fs::Metadata) -> Option<Self> {
-        let held: HashMap<_, _> = descriptors(systemd).map(|(path, link)| (link, path)).collect();
+        let by_link: HashMap<_, _> =
+            descriptors(systemd).map(|(path, link)| (link, path)).collect();
         let is_it = |path: &str| {
             // Joined as text, as the path is absolute. `/var/run` is a link that would leave that root.
             let path =
@@ -74,7 +75,7 @@ impl Listener {
         systemd.text("net/unix")?.lines().find_map(|line| {
             let mut fields = line.split_whitespace().skip(6);
             let link = PathBuf::from(format!("socket:[{}]", fields.next()?));
-            let own = held.get(&link)?.clone();
+            let own = by_link.get(&link)?.clone();
             is_it(fields.next()?).then(|| Self {
                 systemd,
                 own,
@@ -102,8 +103,8 @@ impl Listener {
             if self.others.contains(&pid) || is_fork_of_systemd(Proc(pid)) {
                 continue;
             }
-            let held = descriptors(Proc(pid)).find(|(_, link)| *link == self.link);
-            if let Some((path, _)) = held {
+            let descriptor = descriptors(Proc(pid)).find(|(_, link)| *link == self.link);
+            if let Some((path, _)) = descriptor {
                 self.daemon = Some(path);
                 return true;
             }

@@ -72,10 +72,10 @@ impl<'a> Record<'a> {
         self.fields.split(' ').find_map(|field| field.strip_prefix(key)?.strip_prefix('='))
     }
 
-    /// A value that a process chose. Interpreted, it may hold spaces, and ends at one of `next`.
+    /// A value that a process chose. Interpreted, it may contain spaces, and ends at one of `next`.
     fn text(&self, key: &str, next: &[&str]) -> Option<String> {
         if self.interpreted {
-            // A process's name comes before its executable, and is too short to hold all of this.
+            // A process's name comes before its executable, and is too short to contain all of this.
             let (_, rest) = self
                 .fields
                 .split_once(&format!(" {key}="))

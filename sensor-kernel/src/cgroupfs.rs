@@ -111,7 +111,7 @@ impl Hierarchy {
         Some(found?.searched_under(&self.prefix))
     }
 
-    /// `None` unless the mount holds the node's first process, and so its containers.
+    /// `None` unless the mount contains the node's first process, and so its containers.
     fn open(base: &Path, directory: &'static str, controller: &'static str) -> Option<Self> {
         let base = rustix::fs::open(base, OFlags::PATH | OFlags::CLOEXEC, Mode::empty()).ok()?;
         let mut found =
@@ -127,10 +127,10 @@ impl Hierarchy {
 
     /// Our own cgroup's path under the mount. It is usually the one that /proc gives.
     fn own_path(&self, in_proc: &str) -> Option<String> {
-        let holds_us = |path: &str| self.processes_in(path).contains(&Proc::own().0);
-        let mut found = [in_proc, ""].into_iter().find(|path| holds_us(path)).map(str::to_owned);
+        let contains_us = |path: &str| self.processes_in(path).contains(&Proc::own().0);
+        let mut found = [in_proc, ""].into_iter().find(|path| contains_us(path)).map(str::to_owned);
         self.walk("", &mut |cgroup| {
-            if found.is_none() && holds_us(&cgroup.path) {
+            if found.is_none() && contains_us(&cgroup.path) {
                 found = Some(cgroup.path.clone());
             }
             found.is_none()

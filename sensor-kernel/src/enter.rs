@@ -66,7 +66,7 @@ fn join_cgroups(target: Proc) -> Result<()> {
 }
 
 /// Takes the cgroups, namespaces, root, users and capabilities of `target`, and closes all
-/// descriptors but the standard ones. Its pid namespace and its AppArmor or SELinux label hold for
+/// descriptors but the standard ones. Its pid namespace and its AppArmor or SELinux label apply to
 /// our children. The process must have one thread.
 pub fn become_like(target: Proc, born: u64) -> Result<()> {
     // SAFETY: nothing in this process has opened a descriptor yet, so none that it uses is closed.

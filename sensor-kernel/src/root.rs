@@ -104,7 +104,7 @@ pub fn entries(directory: BorrowedFd<'_>) -> io::Result<impl Iterator<Item = Ent
     }))
 }
 
-/// What a symlink holds.
+/// What a symlink contains.
 pub fn link_target(link: BorrowedFd<'_>) -> io::Result<PathBuf> {
     Ok(OsString::from_vec(rustix::fs::readlinkat(link, c"", Vec::new())?.into_bytes()).into())
 }

@@ -7,13 +7,13 @@ use crate::{Application, Caller, RuleNumber};
 #[derive(Clone, Debug, PartialEq, Serialize)]
 pub struct Allowance {
     pub rule: RuleNumber,
-    /// The one service group that it holds in.
+    /// The one service group that it applies in.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub service: Option<String>,
     pub applications: Vec<Application>,
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub callers: Vec<Caller>,
-    /// These hold in every service.
+    /// These apply in every service.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub ignore_changes_by: Vec<Application>,
 }

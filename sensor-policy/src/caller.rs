@@ -38,7 +38,7 @@ impl Keyword for ProcessOrigin {
 pub struct CallerSpec {
     /// The program's path, or "*" for any.
     pub application: String,
-    /// Its first arguments. One that names a file holds only while that file is unchanged.
+    /// Its first arguments. One that names a file applies only while that file is unchanged.
     pub args: Option<Vec<String>>,
     /// entrypoint for the container's first process and its descendants, or exec for what has entered
     /// later, such as kubectl exec and probes.
@@ -47,9 +47,9 @@ pub struct CallerSpec {
     #[schemars(with = "Option<i64>")]
     #[schema(value_type = Option<i64>)]
     pub uid: Option<Numeral>,
-    /// How long after the container's start the entry holds, such as 5s. The units are ms, s, m and h.
+    /// How long after the container's start the entry applies, such as 5s. The units are ms, s, m and h.
     pub started_within: Option<String>,
-    /// The one service that the entry holds in, by its group, such as nv.web.shop.
+    /// The one service that the entry applies in, by its group, such as nv.web.shop.
     pub service: Option<String>,
 }
 

@@ -46,7 +46,7 @@ pub struct Criterion {
     #[serde(serialize_with = "keyword::serialize")]
     op: Operator,
     value: String,
-    /// The value as an expression, with its size, where it is one or holds a glob.
+    /// The value as an expression, with its size, where it is one or contains a glob.
     #[serde(skip)]
     pattern: Option<(Regex, usize)>,
 }
@@ -157,8 +157,8 @@ impl Criterion {
         matches!(self.op, Operator::NotEqual | Operator::NotRegex)
     }
 
-    /// A negative criterion holds only if it does for each of the names.
-    fn holds_for(&self, found: &str, other_names: Option<&NeuVectorNames>) -> bool {
+    /// A negative criterion is met only if it is met by each of the names.
+    fn is_met_by(&self, found: &str, other_names: Option<&NeuVectorNames>) -> bool {
         let hits_other_name = |names: &NeuVectorNames| match self.key.as_str() {
             "container" => self.hits(&names.container),
             "service" => self.hits(&names.service) || self.hits(&names.service_in_group),
@@ -177,7 +177,7 @@ impl Criterion {
     }
 }
 
-/// NeuVector's rule, so that its groups keep their members: every bucket must hold, and a bucket
+/// NeuVector's rule, so that its groups keep their members: every bucket must be true, and a bucket
 /// folds from the left, with AND while all so far are negative and with OR after that.
 pub fn select(
     criteria: &[Criterion],
@@ -187,14 +187,14 @@ pub fn select(
     let mut buckets: BTreeMap<&str, (bool, bool)> = BTreeMap::new();
     for criterion in criteria {
         let (bucket, found) = criterion.look_up(subject);
-        let holds = found.is_some_and(|found| criterion.holds_for(found, other_names));
+        let is_met = found.is_some_and(|found| criterion.is_met_by(found, other_names));
         let negative = found.is_some() && criterion.is_negative();
         (buckets.entry(bucket))
             .and_modify(|(so_far, all_negative)| {
                 *all_negative &= negative;
-                *so_far = if *all_negative { *so_far && holds } else { *so_far || holds };
+                *so_far = if *all_negative { *so_far && is_met } else { *so_far || is_met };
             })
-            .or_insert((holds, negative));
+            .or_insert((is_met, negative));
     }
-    !buckets.is_empty() && buckets.values().all(|(holds, _)| *holds)
+    !buckets.is_empty() && buckets.values().all(|(is_met, _)| *is_met)
 }

@@ -13,7 +13,7 @@ pub fn check_service_name(name: &str) -> Result<(), String> {
 
 pub fn check_group_name(name: &str) -> Result<(), String> {
     let plain = |c: char| c.is_ascii_alphanumeric() || ".:_-".contains(c);
-    // A service is named by its image or labels, which may hold more than a user's name may.
+    // A service is named by its image or labels, which may contain more than a user's name may.
     let valid = match name.strip_prefix(SERVICE_PREFIX) {
         Some(service) => !service.is_empty() && super::service::sanitise(service) == service,
         None => name.starts_with(|c: char| c.is_ascii_alphanumeric()) && name.chars().all(plain),

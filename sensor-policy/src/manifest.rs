@@ -97,7 +97,7 @@ impl Manifest {
         })
     }
 
-    /// The parts of a policy that no resource can hold, where they are not the defaults.
+    /// The parts of a policy that no resource can express, where they are not the defaults.
     pub fn left_out(policy: &Policy) -> Vec<&'static str> {
         let default = Policy::default();
         let parts = [

@@ -68,9 +68,9 @@ impl Policy {
     /// The group of an allowance's rule, as it is with the allowance.
     pub fn amended(&self, allowance: &Allowance) -> Result<Group, String> {
         let number = allowance.rule;
-        let holder = self.rule(number)?.and_then(|rule| self.group(rule.group.as_ref()?));
-        let holder = holder.ok_or_else(|| format!("no rule of this policy has number {number}"))?;
-        let mut group = Group::clone(holder);
+        let owner = self.rule(number)?.and_then(|rule| self.group(rule.group.as_ref()?));
+        let owner = owner.ok_or_else(|| format!("no rule of this policy has number {number}"))?;
+        let mut group = Group::clone(owner);
         group.amend(allowance)?;
         Ok(group)
     }

@@ -1,4 +1,4 @@
-//! What is stored of the policy, and the interface of the two places that can hold it: the node's
+//! What is stored of the policy, and the interface of the two places that can keep it: the node's
 //! own database, and a fleet's etcd.
 
 use std::{collections::BTreeMap, sync::Arc};

@@ -105,8 +105,8 @@ impl<'a> Docker<'a> {
     }
 
     pub fn read(&self, host: &HostFiles, probe: &DockerProbe) -> Probed {
-        let only_if = |holds: bool, otherwise: &str| {
-            if holds {
+        let only_if = |applies: bool, otherwise: &str| {
+            if applies {
                 Ok(Reading::default())
             } else {
                 Err(NoReading::NotApplicable(otherwise.to_owned()))
@@ -159,7 +159,7 @@ impl<'a> Docker<'a> {
                     values: self.images()?.iter().map(checked).collect::<Result<_, _>>()?,
                 })
             }
-            // Only the image is named: a step's text may hold a secret.
+            // Only the image is named: a step's text may contain a secret.
             DockerProbe::History(kind) => {
                 let has_it = |steps: &[&str]| match kind {
                     BuildStep::Add => !adds(steps).is_empty(),

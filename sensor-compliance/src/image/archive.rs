@@ -1,4 +1,4 @@
-//! A tar file that holds images, plain or compressed.
+//! A tar file that contains images, plain or compressed.
 
 use std::{
     cell::Cell,

@@ -1,4 +1,4 @@
-//! Finds the images that a source holds, through its indexes, and keeps those that are wanted.
+//! Finds the images that a source contains, through its indexes, and keeps those that are wanted.
 
 use anyhow::{Context as _, Result, bail, ensure};
 use serde_json::Value;
@@ -129,7 +129,7 @@ impl<'a> Walk<'a> {
         let is_unknown =
             |it: &Image| it.platform.as_ref().is_some_and(|it| it.starts_with("unknown/"));
         let unknown: Vec<_> = entries.extract_if(.., |it| is_unknown(it)).collect();
-        // An archive may hold only some of the platforms that its index lists.
+        // An archive may contain only some of the platforms that its index lists.
         let present = entries.iter().filter(|it| self.source.may_have(&it.digest));
         let builds: Vec<_> =
             present.filter_map(|it| Some((it.names.clone(), it.platform.clone()?))).collect();

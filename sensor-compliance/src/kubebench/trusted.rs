@@ -4,7 +4,7 @@ use std::{fs, os::unix::fs::MetadataExt as _, path::Path};
 
 use anyhow::{Context as _, Result, ensure};
 
-/// These files hold commands that we run as root, so only root may be able to change them, or the
+/// These files contain commands that we run as root, so only root may be able to change them, or the
 /// way to them.
 pub fn read_trusted(path: &Path) -> Result<Vec<u8>> {
     let real = path.canonicalize().with_context(|| format!("cannot read {}", path.display()))?;

@@ -188,7 +188,7 @@ fn the_files_of_rke2_and_talos_are_found_where_they_lie() {
 }
 
 #[test]
-fn a_managed_node_is_held_to_the_workers_checks() {
+fn a_managed_node_gets_the_workers_checks() {
     for (provider, mark) in [
         ("EKS", "/etc/eks/release"),
         ("GKE", "/home/kubernetes/kubelet-config.yaml"),

@@ -10,7 +10,7 @@ fn worker(flags: &str, files: &[(&str, &[u8])]) -> Items {
 }
 
 #[test]
-fn a_worker_is_not_held_to_the_control_planes_checks() {
+fn a_worker_does_not_get_the_control_planes_checks() {
     worker("", &[]).expect(&[
         ("K.1.1.1", "INFO", "runs no kube-apiserver"),
         ("K.2.1", "INFO", "runs no etcd"),

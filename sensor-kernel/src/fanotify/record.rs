@@ -27,7 +27,7 @@ impl<'a> Records<'a> {
     }
 
     /// The records in the `len` bytes that were read into `buffer`. A read never gives more than
-    /// the buffer holds.
+    /// fits in the buffer.
     pub fn in_first(len: usize, buffer: &'a [u8]) -> Self {
         Self(buffer.get(..len).unwrap_or(buffer))
     }

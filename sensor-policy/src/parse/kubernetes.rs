@@ -1,4 +1,4 @@
-//! Reads our own Kubernetes resources where policy files hold them.
+//! Reads our own Kubernetes resources where policy files contain them.
 
 use std::collections::BTreeMap;
 

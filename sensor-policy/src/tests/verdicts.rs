@@ -80,7 +80,7 @@ fn equal_rules_of_two_groups_unite_their_applications() {
 }
 
 #[test]
-fn what_one_service_taught_holds_for_it_alone_and_outlives_a_stricter_behavior() {
+fn what_one_service_taught_applies_to_it_alone_and_outlives_a_stricter_behavior() {
     let taught = policy_of(&["{filter: /f, behavior: monitor_change}"]);
     let mut learned = Learned::default();
     let topic = Topic::new("nv.web.shop", &taught.groups[0].rules[0]);
@@ -116,7 +116,7 @@ fn a_rule_keeps_its_number_whatever_else_changes() {
         |rules: &[&str]| plan(rules).ruling(Layer::Base, ["/key/a"]).unwrap().0.rule().number.get();
     let rule = "{filter: /key/, behavior: block_access}";
     let other = "{filter: /x, behavior: block_access}";
-    // Audit logs hold these numbers, so the value itself is part of the contract.
+    // Audit logs contain these numbers, so the value itself is part of the contract.
     let expected = 1_492_206_636;
     assert_eq!(number(&[rule]), expected);
     assert_eq!(number(&[other, rule]), expected);

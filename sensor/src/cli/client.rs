@@ -21,7 +21,7 @@ const REPLY_TIMEOUT: Duration = Duration::from_secs(60);
 
 #[derive(Args)]
 pub struct Client {
-    /// The sensor's state directory, which holds its token and its socket
+    /// The sensor's state directory, which contains its token and its socket
     #[arg(long, env = "FANWARD_STATE_DIR", value_name = "DIR", default_value = DEFAULT_STATE_DIR)]
     state_dir: PathBuf,
 }

@@ -47,8 +47,8 @@ pub struct Run {
     #[command(flatten)]
     runtimes: Runtimes,
     /// The longest that a container's start waits to be armed; 0 turns this start barrier off
-    #[arg(long, env = "FANWARD_HOLD_TIMEOUT", value_name = "SECONDS", default_value = "5", value_parser = seconds)]
-    hold_timeout: Duration,
+    #[arg(long = "hold-timeout", env = "FANWARD_HOLD_TIMEOUT", value_name = "SECONDS", default_value = "5", value_parser = seconds)]
+    barrier_timeout: Duration,
     /// What workloads do between a crash of the sensor and its replacement
     #[arg(long, env = "FANWARD_ON_CRASH", value_enum, default_value = "open", ignore_case = true)]
     on_crash: OnCrash,
@@ -167,7 +167,7 @@ impl Run {
                 node_name: name,
                 host_root: self.host.path()?,
                 runtime_binaries: self.runtimes.binaries(&self.host),
-                barrier_timeout: self.hold_timeout,
+                barrier_timeout: self.barrier_timeout,
                 holds_on_crash: self.on_crash == OnCrash::Hold,
             },
             compliance: compliance::Options {

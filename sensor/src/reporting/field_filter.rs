@@ -57,7 +57,7 @@ impl Filter {
     /// `None` if the key is not a filter's.
     pub fn parse(key: &str, value: &str) -> Option<Self> {
         let field = key.strip_prefix("f_")?.to_owned();
-        // A value may hold a comma of its own.
+        // A value may contain a comma of its own.
         let parts = value
             .split_once(',')
             .and_then(|(word, rest)| Some((Operator::from_word(word).ok()?, rest)));
@@ -67,10 +67,10 @@ impl Filter {
 
     /// Whether any of these values would pass.
     pub fn passes_any(&self, values: &[&str]) -> bool {
-        values.iter().any(|value| self.holds(&serde_json::json!({&self.field: value})))
+        values.iter().any(|value| self.matches(&serde_json::json!({&self.field: value})))
     }
 
-    pub fn holds(&self, item: &Value) -> bool {
+    pub fn matches(&self, item: &Value) -> bool {
         let found = &item[&self.field];
         let values = found.as_array().map_or(std::slice::from_ref(found), Vec::as_slice);
         let negated = matches!(self.operator, Operator::NotEqual | Operator::NotIn);

@@ -2,7 +2,7 @@
 
 use crate::{check::Reading, host::Daemon};
 
-/// Flags whose values add up when they are repeated. Of any other, the last holds.
+/// Flags whose values add up when they are repeated. Of any other, the last applies.
 const LISTS: [&str; 5] = [
     "authorization-mode",
     "disable-admission-plugins",

@@ -9,7 +9,7 @@ use crate::{check::NoReading, host::Daemon, probe::Component};
 pub struct Found {
     /// Each with the flags that it runs with, or why those are unknown.
     pub components: HashMap<Component, Result<Daemon, NoReading>>,
-    /// The files that hold a component's flags, in place of a pod's manifest.
+    /// The files that contain a component's flags, in place of a pod's manifest.
     pub flag_files: HashMap<Component, Vec<String>>,
     pub pki: Vec<String>,
     pub admin: Vec<String>,

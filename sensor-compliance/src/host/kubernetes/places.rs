@@ -88,7 +88,7 @@ impl Places<'_> {
         directories.push(USUAL_PKI.to_owned());
         if let Ok(server) = self.installation.daemon(self.host, Component::ApiServer) {
             for file in PKI_FLAGS.iter().filter_map(|flag| server.last(flag)) {
-                // A directory such as /etc holds more than the PKI.
+                // A directory such as /etc contains more than the PKI.
                 let directory = Path::new(&file).parent().filter(|it| it.iter().count() > 2);
                 if let Some(directory) = directory.and_then(Path::to_str) {
                     self.host.add_fallback(directory, Fallback::Daemon(server.clone()));

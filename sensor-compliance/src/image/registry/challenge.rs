@@ -15,7 +15,7 @@ pub enum Challenge {
     },
 }
 
-/// A value is quoted, and may then hold commas, or it is bare.
+/// A value is quoted, and may then contain commas, or it is bare.
 #[expect(clippy::expect_used, reason = "the pattern is constant, and a unit test compiles it")]
 static PARAMETER: LazyLock<Regex> = LazyLock::new(|| {
     Regex::new(r#"([A-Za-z_]+)\s*=\s*(?:"([^"]*)"|([^\s,]*))"#).expect("a valid pattern")

@@ -88,7 +88,7 @@ fn from_file(path: &Path, key: &str) -> Result<Option<Login>> {
         {
             Ok(None)
         }
-        // What it has printed may hold a secret.
+        // What it has printed may contain a secret.
         Err(CredentialRetrievalError::HelperFailure { helper, .. }) => {
             bail!("`{helper} get` has failed")
         }

@@ -60,7 +60,7 @@ fn origin_of(url: &Uri) -> String {
     format!("{}://{authority}", url.scheme_str().unwrap_or_default())
 }
 
-/// A URL without its query, which may hold a signature.
+/// A URL without its query, which may contain a signature.
 fn shown(url: &Uri) -> String {
     format!("{}{}", origin_of(url), url.path())
 }

@@ -228,7 +228,7 @@ impl Incident {
         test.numbered(0, node)
     }
 
-    /// One sentence for people. It may hold any character of a file's name.
+    /// One sentence for people. It may contain any character of a file's name.
     pub fn summary(&self) -> String {
         let parts = [
             (" ", self.file_path.as_ref().or(self.reason.as_ref())),

@@ -23,7 +23,7 @@ use crate::reporting::{
     metrics::{METRICS, Stage},
 };
 
-/// How many stored incidents are held against the filters at a time.
+/// How many stored incidents are compared with the filters at a time.
 const FILTERED_AT_ONCE: usize = 256;
 const BACKOFF: Backoff = Backoff::doubling(Duration::from_millis(250), Duration::from_secs(30));
 /// The longest pause that a receiver may ask for.
@@ -199,7 +199,7 @@ impl Forwarder {
         let passes = |body: &str| {
             filters.is_empty()
                 || serde_json::from_str(body)
-                    .is_ok_and(|it| filters.iter().all(|filter| filter.holds(&it)))
+                    .is_ok_and(|it| filters.iter().all(|filter| filter.matches(&it)))
         };
         let mut rows = Vec::new();
         let mut last = seq;

@@ -7,7 +7,7 @@ use crate::reporting::incident::Incident;
 
 const VERSION: &str = "1.5.0";
 
-/// Drops the nulls, and the objects and lists that hold nothing else.
+/// Drops the nulls, and the objects and lists that contain nothing else.
 fn prune(value: &mut Value) -> bool {
     match value {
         Value::Object(map) => {

@@ -47,7 +47,7 @@ impl Syslog {
         Ok(Self { address: address.clone(), tls: address.tls()?, resets: Resets::default() })
     }
 
-    /// The JSON holds no control character, so no reader can take part of it for another message.
+    /// The JSON has no control character, so no reader can take part of it for another message.
     fn message(&self, Record { incident, json, .. }: &Record) -> String {
         let field = |text: &str, most| {
             let printable: String =

@@ -24,7 +24,7 @@ use crate::reporting::incident::{Incident, Log};
 #[derive(Default)]
 struct Receiver {
     is_down: bool,
-    /// It refuses every batch with a message that holds this.
+    /// It refuses every batch with a message that contains this.
     refuses: Option<&'static str>,
     /// Each incident's message, with the seconds that its alert has left.
     taken: Vec<(String, u64)>,
@@ -146,7 +146,7 @@ impl Bench {
 }
 
 #[test]
-fn a_refused_incident_holds_up_no_other_and_arrives_once_it_is_taken() {
+fn a_refused_incident_delays_no_other_and_arrives_once_it_is_taken() {
     let mut bench = Bench::new(Kind::Webhook, "");
     bench.receiver.lock().refuses = Some("bad");
     bench.store("a bad1 bad2 b c");

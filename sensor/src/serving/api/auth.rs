@@ -51,9 +51,9 @@ pub async fn guard(State(sensor): Shared, mut request: Request, next: Next) -> R
         return next.run(request).await;
     }
     let peer = request.extensions().get().and_then(|peer: &Peer| peer.0);
-    let held = offered(request.headers())
+    let accepted = offered(request.headers())
         .find_map(|token| Some((token, sensor.tokens.role(token, Instant::now())?)));
-    let response = match (needed(&method, &path), held) {
+    let response = match (needed(&method, &path), accepted) {
         (None, _) => next.run(request).await,
         (_, None) => Code::Unauthenticated
             .with(

@@ -9,7 +9,7 @@ pub const MAX_CONNECTIONS: usize = 128;
 /// Whom a new client may push out.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Sharing {
-    /// Only a client that holds more connections. Requests to the API may take long.
+    /// Only a client that has more connections. Requests to the API may take long.
     Fair,
     /// Anyone. Scrapes and probes are short, and many pods may come from one address.
     NewestFirst,

@@ -105,7 +105,7 @@ impl Listing {
     }
 
     pub fn admits(&self, item: &Value) -> bool {
-        self.filters.iter().all(|filter| filter.holds(item))
+        self.filters.iter().all(|filter| filter.matches(item))
     }
 
     pub fn selection<H>(&self) -> Selection<'_, H> {

@@ -29,12 +29,12 @@ pub struct FileProfile {
     pub filters: Vec<RuleView>,
 }
 
-/// The predefined rules that a group holds.
+/// The predefined rules that a group has.
 fn predefined_in(group: &Group) -> impl Iterator<Item = &'static Arc<Rule>> {
-    let holds = group.name == HOST_GROUP || group.name.starts_with(SERVICE_PREFIX);
+    let has_predefined = group.name == HOST_GROUP || group.name.starts_with(SERVICE_PREFIX);
     predefined_rules()
         .iter()
-        .filter(move |rule| holds && !group.without_predefined.contains(&rule.filter))
+        .filter(move |rule| has_predefined && !group.without_predefined.contains(&rule.filter))
 }
 
 /// The rules of other groups that a service has taught.

@@ -43,7 +43,7 @@ fn writers(sensor: &Sensor, service: &str) -> anyhow::Result<Writers> {
     Ok(writers)
 }
 
-/// A policy to start from, made by looking into a container. It holds paths, and nothing of any file's contents
+/// A policy to start from, made by looking into a container. It has paths, and nothing of any file's contents
 #[utoipa::path(get, path = "/v1/workload/{id}/recommendation", params(("kubernetes" = Option<String>, Query, description = "With any value: as a FilePolicy, or as a ClusterFilePolicy outside a pod")), responses((status = OK, body = Recommendation)))]
 pub async fn one(
     State(sensor): Shared,

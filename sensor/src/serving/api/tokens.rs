@@ -87,11 +87,14 @@ mod tests {
         let start = testbed::some_instant();
         let tokens = Tokens::new(&[("file".to_owned(), Role::Admin)]);
         tokens.log_in(Digest::of("login"), Role::Reader, start);
-        let holds = |token, second| {
+        let is_valid = |token, second| {
             tokens.role(Digest::of(token), start + Duration::from_secs(second)).is_some()
         };
-        assert_eq!([299, 598, 898, 899].map(|it| holds("login", it)), [true, true, false, false]);
-        assert!(holds("file", 1_000_000));
+        assert_eq!(
+            [299, 598, 898, 899].map(|it| is_valid("login", it)),
+            [true, true, false, false]
+        );
+        assert!(is_valid("file", 1_000_000));
     }
 
     #[test]

@@ -84,8 +84,8 @@ async fn serve(fleet: &Fleet, local: &Local, published: &mut Published) -> Resul
     let mut renewal = Renewal::default();
     loop {
         if renewal.is_due(Instant::now()) {
-            let held = *fleet.lease.lock();
-            if held.is_none() || !fleet.client.renew(held.unwrap_or_default()).await? {
+            let current = *fleet.lease.lock();
+            if current.is_none() || !fleet.client.renew(current.unwrap_or_default()).await? {
                 let lease = fleet.client.grant(LEASE).await?;
                 *fleet.lease.lock() = Some(lease);
                 *published = Published::default();

@@ -156,7 +156,7 @@ impl Control {
                 let view = control.view();
                 if !Arc::ptr_eq(&view.cluster, &cluster) {
                     let in_force = control.enforce(view.with_cluster(cluster), state).await;
-                    // One workload on a hung volume must not hold up the next change.
+                    // One workload on a hung volume must not delay the next change.
                     if control.progress.borrow().cluster != Some(freshness) {
                         let _ = timeout(FRESHNESS_DELAY, in_force).await;
                     }

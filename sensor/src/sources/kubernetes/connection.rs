@@ -34,7 +34,7 @@ impl Credentials {
                     let file = Kubeconfig::read_from(path)?;
                     Config::from_custom_kubeconfig(file, &KubeConfigOptions::default()).await
                 };
-                // The parser's own message quotes the file, which may hold a token.
+                // The parser's own message quotes the file, which may contain a token.
                 read.await.map_err(|error| {
                     let cause = error.to_string();
                     let cause = cause.lines().next().unwrap_or_default();
@@ -53,7 +53,7 @@ impl Credentials {
 
 struct Session {
     client: Client,
-    /// The token's file, and what it held.
+    /// The token's file, and what it contained.
     token: Option<(String, String)>,
 }
 

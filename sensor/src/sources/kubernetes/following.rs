@@ -73,7 +73,7 @@ pub struct Publisher {
     pub unsaved: RefCell<BTreeSet<Part>>,
     /// How many feeds were known when the rules were last worked out.
     pub known: Cell<usize>,
-    /// Held while the copy is written.
+    /// This lock is kept while the copy is written.
     pub saving: Mutex<()>,
 }
 

@@ -23,7 +23,7 @@ use crate::{
 /// How often profiles are written while their watch is down.
 const UNSEEN: Duration = Duration::from_secs(30);
 
-/// What is learned holds on this node at once, and is saved until the cluster has it.
+/// What is learned applies on this node at once, and is saved until the cluster has it.
 pub async fn collect(shared: &Shared, mut entries: UnboundedReceiver<LearnedEntry>) -> Infallible {
     while let Some(entry) = entries.recv().await {
         shared.change(|mirror| {

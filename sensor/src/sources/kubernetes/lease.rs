@@ -97,7 +97,7 @@ impl<'a> Election<'a> {
             }
             let mut news = self.shared.news.subscribe();
             let was_fit = self.is_fit();
-            let pause = match self.try_to_hold().await {
+            let pause = match self.take_or_renew().await {
                 // Another node was quicker.
                 Err(failure) if failure.code() == Some(409) => SPREAD,
                 Err(failure) => {
@@ -122,7 +122,7 @@ impl<'a> Election<'a> {
         }
     }
 
-    async fn try_to_hold(&self) -> Result<(), Failure> {
+    async fn take_or_renew(&self) -> Result<(), Failure> {
         let began = Instant::now();
         let found = self.read().await?;
         let exists = found.is_some();

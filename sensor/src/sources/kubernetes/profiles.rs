@@ -13,7 +13,7 @@ use super::{
 
 /// The largest profile as JSON. etcd takes 1.5 MiB.
 const MAX_BYTES: usize = 512 << 10;
-/// Nothing more is learned in a namespace whose profiles have this much. Every node holds them all.
+/// Nothing more is learned in a namespace whose profiles have this much. Every node keeps them all.
 const MAX_NAMESPACE_BYTES: usize = 1 << 20;
 /// The most services whose entries wait for the API server.
 const MAX_WAITING: usize = 4096;
@@ -105,7 +105,7 @@ pub fn merge(profile: &mut ProfileSpec, new: &ProfileSpec) -> Merged {
 pub struct Profiles {
     /// By their uids.
     shared: BTreeMap<String, ProfileSpec>,
-    /// What the API server has not shown yet, by service group. It holds on this node already.
+    /// What the API server has not shown yet, by service group. It applies on this node already.
     waiting: BTreeMap<String, ProfileSpec>,
     /// The services whose profiles have turned out to be full, until they change.
     #[serde(skip)]

@@ -1,4 +1,4 @@
-//! Writes the statuses of the policies, while this node holds the Lease.
+//! Writes the statuses of the policies, while this node has the Lease.
 
 use std::{collections::HashMap, convert::Infallible, time::Duration};
 

@@ -49,7 +49,7 @@ fn with_status(value: &Value, leader: &Policies) -> Value {
 }
 
 #[test]
-fn the_last_valid_version_holds_even_on_a_node_that_never_saw_it() {
+fn the_last_valid_version_applies_even_on_a_node_that_never_saw_it() {
     let mut leader = Policies::default();
     let invalid = file_policy("a", 2, 0);
     assert_eq!(hear(&mut leader, &[&file_policy("a", 1, 2)]), [2]);
@@ -108,10 +108,10 @@ fn a_rule_that_moves_from_a_file_to_a_resource_is_in_force_with_the_reload() {
     let mut node = Policies::default();
     node.put(object(&resource));
     let groups = node.admit(&files, 3);
-    let holders = [files, Policy::default()].map(|files| {
+    let owners = [files, Policy::default()].map(|files| {
         Vec::from_iter(files.with_resources(&groups).groups.iter().map(|it| it.name.clone()))
     });
-    assert_eq!(holders, [["containers"], ["k8s:shop:a"]]);
+    assert_eq!(owners, [["containers"], ["k8s:shop:a"]]);
 
     let mut mirror = Mirror::default();
     mirror.policies = node;

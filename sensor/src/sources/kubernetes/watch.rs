@@ -19,7 +19,7 @@ use super::{
     object::Object,
 };
 
-/// A page is held whole, and one object may have 1.5 MiB.
+/// A page is kept in memory whole, and one object may have 1.5 MiB.
 const PAGE: u32 = 25;
 const LIST_TIMEOUT: Duration = Duration::from_secs(30);
 /// A resumed watch has caught up once it has been quiet for this long, or has run for ten times that.

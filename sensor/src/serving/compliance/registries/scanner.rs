@@ -52,7 +52,7 @@ pub struct Running {
 
 pub struct Registries {
     pub stored: Stored,
-    /// Whoever changes a registry or its last scan holds this lock.
+    /// Whoever changes a registry or its last scan takes this lock.
     running: Mutex<BTreeMap<String, Running>>,
     wake: Sender<()>,
     changes: AtomicU64,
