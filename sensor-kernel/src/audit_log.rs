@@ -72,10 +72,10 @@ impl<'a> Record<'a> {
         self.fields.split(' ').find_map(|field| field.strip_prefix(key)?.strip_prefix('='))
     }
 
-    /// A value that a process chose. Interpreted, it may hold spaces, and ends at one of `next`.
+    /// A value that a process chose. Interpreted, it may contain spaces, and ends at one of `next`.
     fn text(&self, key: &str, next: &[&str]) -> Option<String> {
         if self.interpreted {
-            // A process's name comes before its executable, and is too short to hold all of this.
+            // A process's name comes before its executable, and is too short to contain all of this.
             let (_, rest) = self
                 .fields
                 .split_once(&format!(" {key}="))
@@ -278,7 +278,8 @@ node=a type=FANOTIFY msg=audit(12/20/26 04:00:00.500:9) : resp=deny fan_type=rul
 
         #[test]
         fn a_damaged_log_gives_no_more_than_its_one_denial(at in 0..RAW.len(), cut in 0..40usize, noise in ".{0,6}") {
-            let log = format!("{}{noise}{}", &RAW[..at], &RAW[RAW.len().min(at + cut)..]);
+            let mut log = RAW.to_owned();
+            log.replace_range(at..RAW.len().min(at + cut), &noise);
             prop_assert!(events(log).unwrap().len() <= 1);
         }
     }

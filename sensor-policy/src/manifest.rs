@@ -1,6 +1,6 @@
 //! Writes groups as Kubernetes resources that select the same containers and give the same verdicts.
 
-use sensor_text::keyword::Keyword as _;
+use sensor_text::{keyword::Keyword as _, text};
 use serde::Serialize;
 use sha2::{Digest as _, Sha256};
 
@@ -36,8 +36,8 @@ pub fn resource_name(name: &str) -> String {
         return name.to_owned();
     }
     let plain = name.to_ascii_lowercase().replace(|c: char| !c.is_ascii_alphanumeric(), "-");
-    let hash = hex::encode(&Sha256::digest(name)[..6]);
-    let name = format!("{}-{hash}", &plain[..plain.len().min(MAX_NAME - hash.len() - 1)]);
+    let hash = format!("{:.12}", hex::encode(Sha256::digest(name)));
+    let name = format!("{}-{hash}", text::start(&plain, MAX_NAME - hash.len() - 1));
     name.trim_start_matches('-').to_owned()
 }
 
@@ -97,7 +97,7 @@ impl Manifest {
         })
     }
 
-    /// The parts of a policy that no resource can hold, where they are not the defaults.
+    /// The parts of a policy that no resource can express, where they are not the defaults.
     pub fn left_out(policy: &Policy) -> Vec<&'static str> {
         let default = Policy::default();
         let parts = [

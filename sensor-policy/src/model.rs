@@ -37,14 +37,15 @@ impl Default for Policy {
 impl Policy {
     pub fn group(&self, name: &str) -> Option<&Arc<Group>> {
         let at = self.groups.binary_search_by(|group| group.name.as_str().cmp(name)).ok()?;
-        Some(&self.groups[at])
+        self.groups.get(at)
     }
 
     /// Adds a group, or replaces the one of its name.
     pub fn put(&mut self, group: Group) {
-        match self.groups.binary_search_by(|known| known.name.cmp(&group.name)) {
-            Ok(at) => self.groups[at] = Arc::new(group),
-            Err(at) => self.groups.insert(at, Arc::new(group)),
+        let at = self.groups.partition_point(|known| known.name < group.name);
+        match self.groups.get_mut(at) {
+            Some(known) if known.name == group.name => *known = Arc::new(group),
+            _ => self.groups.insert(at, Arc::new(group)),
         }
     }
 
@@ -67,9 +68,9 @@ impl Policy {
     /// The group of an allowance's rule, as it is with the allowance.
     pub fn amended(&self, allowance: &Allowance) -> Result<Group, String> {
         let number = allowance.rule;
-        let holder = self.rule(number)?.and_then(|rule| self.group(rule.group.as_ref()?));
-        let holder = holder.ok_or_else(|| format!("no rule of this policy has number {number}"))?;
-        let mut group = Group::clone(holder);
+        let owner = self.rule(number)?.and_then(|rule| self.group(rule.group.as_ref()?));
+        let owner = owner.ok_or_else(|| format!("no rule of this policy has number {number}"))?;
+        let mut group = Group::clone(owner);
         group.amend(allowance)?;
         Ok(group)
     }

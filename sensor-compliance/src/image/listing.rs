@@ -1,4 +1,4 @@
-//! Finds the images that a source holds, through its indexes, and keeps those that are wanted.
+//! Finds the images that a source contains, through its indexes, and keeps those that are wanted.
 
 use anyhow::{Context as _, Result, bail, ensure};
 use serde_json::Value;
@@ -129,7 +129,7 @@ impl<'a> Walk<'a> {
         let is_unknown =
             |it: &Image| it.platform.as_ref().is_some_and(|it| it.starts_with("unknown/"));
         let unknown: Vec<_> = entries.extract_if(.., |it| is_unknown(it)).collect();
-        // An archive may hold only some of the platforms that its index lists.
+        // An archive may contain only some of the platforms that its index lists.
         let present = entries.iter().filter(|it| self.source.may_have(&it.digest));
         let builds: Vec<_> =
             present.filter_map(|it| Some((it.names.clone(), it.platform.clone()?))).collect();
@@ -172,15 +172,20 @@ pub fn of_files(source: &Source<'_>, choice: &Choice) -> Result<Listing> {
     let read = |name: &str| {
         source.file(name)?.map(parse).transpose().with_context(|| format!("cannot read {name}"))
     };
-    let (saved, index) = (read("manifest.json")?, read("index.json")?);
+    let saved = read("manifest.json")?;
+    let index = read("index.json")?;
     if saved.is_none() && index.is_none() {
         bail!(
             "it is neither a saved image nor an OCI layout: it has no manifest.json and no index.json"
         );
     }
     let mut walk = Walk::new(source, choice);
-    index.iter().try_for_each(|index| walk.index(index, &[], 0))?;
-    saved.iter().try_for_each(|saved| walk.saved(saved))?;
+    if let Some(index) = &index {
+        walk.index(index, &[], 0)?;
+    }
+    if let Some(saved) = &saved {
+        walk.saved(saved)?;
+    }
     Ok(walk.listing)
 }
 

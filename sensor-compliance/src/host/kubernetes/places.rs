@@ -74,8 +74,8 @@ impl Places<'_> {
         let mut usual = names().map(|name| units::files(self.host, name));
         let unit = self.own_unit(Component::Kubelet);
         unit.or_else(|| usual.find(|files| self.host.has_any(files))).ok_or_else(|| {
-            let no_systemd = Some("this node has no systemd".to_owned())
-                .filter(|_| !["/etc/systemd", "/run/systemd"].iter().any(|it| self.host.has(it)));
+            let has_systemd = ["/etc/systemd", "/run/systemd"].iter().any(|it| self.host.has(it));
+            let no_systemd = (!has_systemd).then(|| "this node has no systemd".to_owned());
             lacking(&distribution.lacks.unit)
                 .or(lacking(&no_systemd))
                 .unwrap_or_else(|| not_found("the kubelet's unit", names()))
@@ -88,7 +88,7 @@ impl Places<'_> {
         directories.push(USUAL_PKI.to_owned());
         if let Ok(server) = self.installation.daemon(self.host, Component::ApiServer) {
             for file in PKI_FLAGS.iter().filter_map(|flag| server.last(flag)) {
-                // A directory such as /etc holds more than the PKI.
+                // A directory such as /etc contains more than the PKI.
                 let directory = Path::new(&file).parent().filter(|it| it.iter().count() > 2);
                 if let Some(directory) = directory.and_then(Path::to_str) {
                     self.host.add_fallback(directory, Fallback::Daemon(server.clone()));

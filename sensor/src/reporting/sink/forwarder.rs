@@ -23,7 +23,7 @@ use crate::reporting::{
     metrics::{METRICS, Stage},
 };
 
-/// How many stored incidents are held against the filters at a time.
+/// How many stored incidents are compared with the filters at a time.
 const FILTERED_AT_ONCE: usize = 256;
 const BACKOFF: Backoff = Backoff::doubling(Duration::from_millis(250), Duration::from_secs(30));
 /// The longest pause that a receiver may ask for.
@@ -167,11 +167,12 @@ impl Forwarder {
     ) -> Result<()> {
         let record = |(body, fires_for)| Record::new(body, self.address.format, fires_for);
         let records = rows.into_iter().map(record).collect::<Result<Vec<_>>>()?;
-        self.sink.deliver(&records).inspect_err(|error| {
+        if let Err(error) = self.sink.deliver(&records) {
             if error.is::<Refused>() {
                 self.refusal = format!("{error:#}");
             }
-        })?;
+            return Err(error);
+        }
         self.set_aside.note_taken(now.instant);
         Ok(())
     }
@@ -198,7 +199,7 @@ impl Forwarder {
         let passes = |body: &str| {
             filters.is_empty()
                 || serde_json::from_str(body)
-                    .is_ok_and(|it| filters.iter().all(|filter| filter.holds(&it)))
+                    .is_ok_and(|it| filters.iter().all(|filter| filter.matches(&it)))
         };
         let mut rows = Vec::new();
         let mut last = seq;
@@ -282,7 +283,8 @@ impl Forwarder {
     /// The first may be refused for good, and those after it only for a while. They are tried in turn.
     fn try_another_refused(&mut self, now: Moment) -> Option<Step> {
         self.repeated_refusals += 1;
-        let seq = self.refused[1 + self.repeated_refusals.checked_rem(self.refused.len() - 1)?];
+        let (_, others) = self.refused.split_first()?;
+        let seq = *others.get(self.repeated_refusals.checked_rem(others.len())?)?;
         let body = self.incidents.get(seq).ok()??;
         self.send_new(vec![(seq, body)], now).ok()?;
         self.refused.retain(|other| *other < seq);

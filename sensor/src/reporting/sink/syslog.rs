@@ -47,7 +47,7 @@ impl Syslog {
         Ok(Self { address: address.clone(), tls: address.tls()?, resets: Resets::default() })
     }
 
-    /// The JSON holds no control character, so no reader can take part of it for another message.
+    /// The JSON has no control character, so no reader can take part of it for another message.
     fn message(&self, Record { incident, json, .. }: &Record) -> String {
         let field = |text: &str, most| {
             let printable: String =
@@ -93,7 +93,7 @@ impl Syslog {
 
     fn datagrams(&self, messages: &[String]) -> Result<()> {
         let mut datagrams =
-            messages.iter().map(|text| &text.as_bytes()[..text.floor_char_boundary(MAX_DATAGRAM)]);
+            messages.iter().map(|text| sensor_text::text::start(text, MAX_DATAGRAM).as_bytes());
         if self.address.scheme == "unix" {
             let socket = UnixDatagram::unbound()?;
             socket.set_write_timeout(Some(DELIVERY_TIMEOUT))?;
@@ -136,7 +136,11 @@ impl Sink for Syslog {
         match self.address.scheme.as_str() {
             "udp" | "unix" => self.datagrams(&messages),
             _ if records.len() == self.batch() => self.stream(&messages),
-            _ => self.stream(&messages).inspect(|()| thread::sleep(GATHER)),
+            _ => {
+                self.stream(&messages)?;
+                thread::sleep(GATHER);
+                Ok(())
+            }
         }
     }
 }

@@ -105,7 +105,7 @@ impl Listing {
     }
 
     pub fn admits(&self, item: &Value) -> bool {
-        self.filters.iter().all(|filter| filter.holds(item))
+        self.filters.iter().all(|filter| filter.matches(item))
     }
 
     pub fn selection<H>(&self) -> Selection<'_, H> {
@@ -145,10 +145,7 @@ impl<H> Selection<'_, H> {
         if self.listing.admits(item) {
             let keys = self.listing.sorts.iter().map(|(field, _)| match &item[field] {
                 plain @ (Value::Null | Value::Number(_)) => plain.clone(),
-                other => {
-                    let text = text(other);
-                    text[..text.floor_char_boundary(SORTED_BYTES)].into()
-                }
+                other => sensor_text::text::start(&text(other), SORTED_BYTES).into(),
             });
             self.admitted.push((keys.collect(), handle));
         }

@@ -32,18 +32,18 @@ fn writers(sensor: &Sensor, service: &str) -> anyhow::Result<Writers> {
     let mut writers = Writers::default();
     let mut left = MAX_INCIDENTS;
     sensor.reporter.log.archive.connect()?.newest_first(|_, body| {
-        let incident = serde_json::from_str::<Incident>(body).ok();
-        incident
-            .iter()
-            .filter(|it| it.workload_service.as_deref() == Some(service))
-            .for_each(|it| writers.add(it));
+        if let Ok(incident) = serde_json::from_str::<Incident>(body)
+            && incident.workload_service.as_deref() == Some(service)
+        {
+            writers.add(&incident);
+        }
         left -= 1;
         if left == 0 { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
     })?;
     Ok(writers)
 }
 
-/// A policy to start from, made by looking into a container. It holds paths, and nothing of any file's contents
+/// A policy to start from, made by looking into a container. It has paths, and nothing of any file's contents
 #[utoipa::path(get, path = "/v1/workload/{id}/recommendation", params(("kubernetes" = Option<String>, Query, description = "With any value: as a FilePolicy, or as a ClusterFilePolicy outside a pod")), responses((status = OK, body = Recommendation)))]
 pub async fn one(
     State(sensor): Shared,

@@ -42,9 +42,13 @@ impl Policies {
     pub fn from_json(json: &str) -> serde_json::Result<Self> {
         let restore = |Saved { namespace, name, uid, created, generation, spec }| {
             let id = ResourceId { namespace, name };
-            let version = Version::new(&id, generation, spec.get())
-                .inspect_err(|errors| tracing::error!("the saved {id} is not in force: {errors}"));
-            Some((id, Resource::restored(uid, created, version.ok()?)))
+            match Version::new(&id, generation, spec.get()) {
+                Ok(version) => Some((id, Resource::restored(uid, created, version))),
+                Err(errors) => {
+                    tracing::error!("the saved {id} is not in force: {errors}");
+                    None
+                }
+            }
         };
         let saved: Vec<Saved<'_>> = serde_json::from_str(json)?;
         Ok(Self(saved.into_iter().filter_map(restore).collect()))
@@ -55,7 +59,7 @@ impl Policies {
     }
 
     /// Each spec is kept byte for byte, as its size has a limit.
-    pub fn to_json(&self) -> String {
+    pub fn to_json(&self) -> serde_json::Result<String> {
         let saved = self.0.iter().filter_map(|(id, resource)| {
             let version = resource.in_force.as_ref()?;
             Some(Saved {
@@ -67,7 +71,7 @@ impl Policies {
                 spec: &version.spec,
             })
         });
-        serde_json::to_string(&saved.collect::<Vec<_>>()).expect("text and numbers serialise")
+        serde_json::to_string(&saved.collect::<Vec<_>>())
     }
 
     pub fn all(&self) -> &BTreeMap<ResourceId, Resource> {

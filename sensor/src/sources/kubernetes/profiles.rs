@@ -13,7 +13,7 @@ use super::{
 
 /// The largest profile as JSON. etcd takes 1.5 MiB.
 const MAX_BYTES: usize = 512 << 10;
-/// Nothing more is learned in a namespace whose profiles have this much. Every node holds them all.
+/// Nothing more is learned in a namespace whose profiles have this much. Every node keeps them all.
 const MAX_NAMESPACE_BYTES: usize = 1 << 20;
 /// The most services whose entries wait for the API server.
 const MAX_WAITING: usize = 4096;
@@ -49,21 +49,20 @@ fn learned_in<'a>(profiles: impl IntoIterator<Item = &'a ProfileSpec>) -> Learne
 }
 
 fn add(profile: &mut ProfileSpec, LearnedEntry { topic, caller }: &LearnedEntry) {
-    let is_its_rule = |rule: &LearnedRule| {
+    let is_its_rule = |rule: &&mut LearnedRule| {
         (&rule.group, &rule.filter, rule.recursive)
             == (&topic.rule_group, &topic.filter, topic.recursive)
     };
-    let at = profile.rules.iter().position(is_its_rule).unwrap_or_else(|| {
-        profile.rules.push(LearnedRule {
+    let rule = match profile.rules.iter_mut().find(is_its_rule) {
+        Some(rule) => rule,
+        None => profile.rules.push_mut(LearnedRule {
             group: topic.rule_group.clone(),
             filter: topic.filter.clone(),
             recursive: topic.recursive,
             applications: Vec::new(),
             callers: Vec::new(),
-        });
-        profile.rules.len() - 1
-    });
-    let rule = &mut profile.rules[at];
+        }),
+    };
     if caller.is_bare() {
         rule.applications.push(caller.to_string());
         rule.applications.sort();
@@ -106,7 +105,7 @@ pub fn merge(profile: &mut ProfileSpec, new: &ProfileSpec) -> Merged {
 pub struct Profiles {
     /// By their uids.
     shared: BTreeMap<String, ProfileSpec>,
-    /// What the API server has not shown yet, by service group. It holds on this node already.
+    /// What the API server has not shown yet, by service group. It applies on this node already.
     waiting: BTreeMap<String, ProfileSpec>,
     /// The services whose profiles have turned out to be full, until they change.
     #[serde(skip)]
@@ -171,7 +170,9 @@ impl Profiles {
                 warn(&format!("`{}`, which is no service of this namespace", profile.service))
             }
             Ok(profile) => {
-                entries(&profile).find_map(Result::err).iter().for_each(|cause| warn(cause));
+                if let Some(cause) = entries(&profile).find_map(Result::err) {
+                    warn(&cause);
+                }
                 self.full.remove(&profile.service);
                 let shown = learned_in([&profile]);
                 self.keep_waiting(&profile.service, |entry| !shown.contains(entry));

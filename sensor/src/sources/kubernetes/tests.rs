@@ -49,7 +49,7 @@ fn with_status(value: &Value, leader: &Policies) -> Value {
 }
 
 #[test]
-fn the_last_valid_version_holds_even_on_a_node_that_never_saw_it() {
+fn the_last_valid_version_applies_even_on_a_node_that_never_saw_it() {
     let mut leader = Policies::default();
     let invalid = file_policy("a", 2, 0);
     assert_eq!(hear(&mut leader, &[&file_policy("a", 1, 2)]), [2]);
@@ -71,7 +71,8 @@ fn the_last_valid_version_holds_even_on_a_node_that_never_saw_it() {
 #[test]
 fn nodes_that_hear_rival_changes_in_different_orders_follow_the_status() {
     let first = [file_policy("a", 1, 1), file_policy("b", 1, 1)];
-    let [a, b] = [file_policy("a", 2, 2), file_policy("b", 2, 2)];
+    let a = file_policy("a", 2, 2);
+    let b = file_policy("b", 2, 2);
     let [mut leader, mut other] = [(); 2].map(|()| Policies::default());
     for (node, order, expected) in [(&mut leader, [&b, &a], [1, 2]), (&mut other, [&a, &b], [2, 1])]
     {
@@ -107,10 +108,10 @@ fn a_rule_that_moves_from_a_file_to_a_resource_is_in_force_with_the_reload() {
     let mut node = Policies::default();
     node.put(object(&resource));
     let groups = node.admit(&files, 3);
-    let holders = [files, Policy::default()].map(|files| {
+    let owners = [files, Policy::default()].map(|files| {
         Vec::from_iter(files.with_resources(&groups).groups.iter().map(|it| it.name.clone()))
     });
-    assert_eq!(holders, [["containers"], ["k8s:shop:a"]]);
+    assert_eq!(owners, [["containers"], ["k8s:shop:a"]]);
 
     let mut mirror = Mirror::default();
     mirror.policies = node;
@@ -127,8 +128,8 @@ fn no_saved_policy_keeps_the_others_from_being_restored() {
     let mut node = Policies::default();
     assert_eq!(hear(&mut node, &[&wide, &file_policy("b", 1, 2)]), [1, 2]);
     let restored = |json: &str| hear(&mut Policies::from_json(json).unwrap(), &[]);
-    assert_eq!(restored(&node.to_json()), [1, 2]);
-    assert_eq!(restored(&node.to_json().replacen("protect", "no mode", 1)), [2]);
+    assert_eq!(restored(&node.to_json().unwrap()), [1, 2]);
+    assert_eq!(restored(&node.to_json().unwrap().replacen("protect", "no mode", 1)), [2]);
 }
 
 #[test]
@@ -228,7 +229,7 @@ fn the_first_format_of_the_saved_copy_is_read_and_written() {
     let (_, mut mirror) = super::saving::Copy::open(&path).unwrap();
     assert_eq!(mirror.freshness(), Freshness::Stale);
     assert_eq!(mirror.policies.admit(&Policy::default(), 1)[0].name, "k8s:shop:a");
-    assert_eq!(mirror.policies.to_json().trim(), policies);
+    assert_eq!(mirror.policies.to_json().unwrap().trim(), policies);
     assert_eq!(serde_json::to_string(&mirror.profiles).unwrap(), profiles);
     assert_eq!(serde_json::to_string(&mirror.labels).unwrap(), labels);
 }
