@@ -1,6 +1,6 @@
 //! Finds secrets in text, by the rules of `rules.yaml`.
 
-use std::{collections::BTreeSet, ops::Range, os::unix::ffi::OsStrExt as _, path::Path};
+use std::{ops::Range, os::unix::ffi::OsStrExt as _, path::Path};
 
 use crate::{pattern::Pattern, rule::Rule, words::Words};
 
@@ -58,12 +58,15 @@ impl Default for Finder {
 impl Finder {
     /// The rules that are for this path, and that have one of their words in the text.
     fn rules_for(&self, path: &Path, text: &[u8]) -> Vec<&Rule> {
-        let mut found = BTreeSet::new();
-        self.words.search(text, |word| _ = found.insert(word));
-        let has_word = self
-            .word_numbers
-            .iter()
-            .map(|numbers| numbers.is_empty() || found.range(numbers.clone()).next().is_some());
+        let mut found = vec![false; self.word_numbers.last().map_or(0, |it| it.end)];
+        self.words.search(text, |word| {
+            if let Some(is_found) = found.get_mut(word) {
+                *is_found = true;
+            }
+        });
+        let has_word = self.word_numbers.iter().map(|numbers| {
+            numbers.is_empty() || found.get(numbers.clone()).is_some_and(|it| it.contains(&true))
+        });
         let is_at = |file: &Pattern| file.regex().is_match(path.as_os_str().as_bytes());
         let is_special = is_at(&self.files);
         let rules = self.rules.iter().zip(has_word).filter_map(|(rule, has)| has.then_some(rule));

@@ -25,7 +25,8 @@ fn expand(tree: &str) -> Vec<String> {
 /// What a file names in its own crate, outside its tests. Each path begins at the crate's root, as `a/b/Item`.
 fn named(file: &str, text: &str) -> Vec<String> {
     let code = text.split("#[cfg(test)]\nmod tests {").next().unwrap();
-    let tree = Regex::new(r"\buse ((?:crate|super)::[^;]*);|\b((?:crate|super)(?:::\w+)+)").unwrap();
+    let tree =
+        Regex::new(r"\buse ((?:crate|super)::[^;]*);|\b((?:crate|super)(?:::\w+)+)").unwrap();
     let trees = tree.captures_iter(code).map(|it| it.extract::<1>().1[0].to_owned());
     let own = file.trim_end_matches(".rs").trim_end_matches("/mod");
     let from_root = |path: String| {
@@ -86,7 +87,8 @@ fn the_sensors_modules_import_only_those_documented_after_them() {
 #[test]
 fn an_import_against_the_order_is_found_however_it_is_written() {
     let check = |low: &str, order: &[&str]| {
-        let files = [("a/high.rs", "use super::low::Low;"), ("a/low/mod.rs", low), ("a/mod.rs", "")];
+        let files =
+            [("a/high.rs", "use super::low::Low;"), ("a/low/mod.rs", low), ("a/mod.rs", "")];
         violations(&files.map(|(file, text)| (file.to_owned(), text.to_owned())), order)
     };
     let order = ["a/high", "a/low"];

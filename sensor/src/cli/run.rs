@@ -168,7 +168,7 @@ impl Run {
                 host_root: self.host.path()?,
                 runtime_binaries: self.runtimes.binaries(&self.host),
                 barrier_timeout: self.barrier_timeout,
-                holds_on_crash: self.on_crash == OnCrash::Hold,
+                opens_wait_after_crash: self.on_crash == OnCrash::Hold,
             },
             compliance: compliance::Options {
                 setup: self.checks.setup(&self.runtimes.sockets, &self.host)?,

@@ -71,9 +71,9 @@ fn mark_binaries(marks: &Marks, binaries: &RuntimeBinaries) {
         marks.start_barrier.mark(Scope::Inode, mask::OPEN_EXEC_PERM, binary.as_fd())
     };
     if binaries.find().iter().filter(|path| mark(path).is_ok()).count() > 0 {
-        health::recover(Feature::Hold, "");
+        health::recover(Feature::StartBarrier, "");
     } else {
-        health::degrade(Feature::Hold, "", NO_RUNTIME_BINARY);
+        health::degrade(Feature::StartBarrier, "", NO_RUNTIME_BINARY);
     }
 }
 

@@ -29,7 +29,7 @@ pub struct Options {
     /// The longest that a start waits at the barrier. Zero means that there is no barrier.
     pub barrier_timeout: Duration,
     /// `--on-crash hold`.
-    pub holds_on_crash: bool,
+    pub opens_wait_after_crash: bool,
 }
 
 /// Something that runs like a container, and is not guarded because no engine has claimed it.

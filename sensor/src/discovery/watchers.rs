@@ -32,7 +32,7 @@ pub struct Watchers {
     watched: HashMap<CgroupId, (Arc<Guard>, Option<Follower>)>,
     /// The watchers that were told to stop, and may have more to report, by their workloads' labels.
     stopping: Vec<(String, Pending)>,
-    /// The one that the sensor runs in, if opens are held over a crash. No replacement could start there
+    /// The one that the sensor runs in, if opens wait after a crash. No replacement could start there
     /// in Protect, as it would wait for itself.
     own_container: Option<CgroupId>,
 }
@@ -117,7 +117,7 @@ impl Watchers {
         tracker.add_container(cgroup);
         let remembered = || tracker.remembered.start_directory(first.process.0, first.stat.born);
         let start = Start::of(first, description.directory.clone().or_else(remembered));
-        if self.shared.options.holds_on_crash
+        if self.shared.options.opens_wait_after_crash
             && Proc::own().with_ancestors().any(|it| it.0 == first.process.0)
         {
             self.own_container = Some(cgroup.id);

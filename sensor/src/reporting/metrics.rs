@@ -16,7 +16,7 @@ use strum::{IntoStaticStr, VariantNames};
 use tracing_appender::non_blocking::ErrorCounter;
 
 /// Each place where an event can be lost.
-#[derive(Clone, Copy, IntoStaticStr, VariantNames)]
+#[derive(Clone, Copy, VariantNames)]
 #[strum(serialize_all = "snake_case")]
 pub enum Stage {
     /// The eBPF ring was full.
@@ -60,7 +60,8 @@ pub enum Feature {
     Descriptors,
     Drift,
     Fleet,
-    Hold,
+    #[strum(serialize = "hold")]
+    StartBarrier,
     Kubernetes,
     Policy,
     Runtime,
@@ -89,7 +90,8 @@ pub struct Metrics {
     pub sink_failures: IntCounterVec,
     pub sink_backlog: IntGaugeVec,
     pub api_requests: IntCounterVec,
-    lost: IntCounterVec,
+    /// By stage. The gate counts here, and a look-up by label would take a lock.
+    lost: Vec<IntCounter>,
     pub containers: IntGaugeVec,
     pub unidentified: IntGauge,
     pub armings: IntCounterVec,
@@ -209,7 +211,7 @@ impl Metrics {
                 "Requests under /v1 and /v2, and connections that were turned away",
                 &[("result", &["ok", "unauthorized", "refused", "failed", "busy"])],
             ),
-            lost,
+            lost: Stage::VARIANTS.iter().map(|stage| lost.with_label_values(&[stage])).collect(),
             containers: gauges(
                 "fanward_containers",
                 "Running containers",
@@ -294,17 +296,15 @@ impl Metrics {
         self.by_rule.with_label_values(&labels).inc_by(events);
     }
 
-    fn lost_at(&self, stage: Stage) -> IntCounter {
-        self.lost.with_label_values(&[<&str>::from(stage)])
-    }
-
     pub fn lose(&self, stage: Stage, events: u64) {
-        self.lost_at(stage).inc_by(events);
+        if let Some(lost) = self.lost.get(stage as usize) {
+            lost.inc_by(events);
+        }
     }
 
     /// For a stage that keeps a running total of its own. Gives how many are new.
     pub fn lose_up_to(&self, stage: Stage, total: u64) -> u64 {
-        let new = total.saturating_sub(self.lost_at(stage).get());
+        let new = total.saturating_sub(self.lost.get(stage as usize).map_or(0, IntCounter::get));
         self.lose(stage, new);
         new
     }
