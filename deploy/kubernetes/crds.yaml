@@ -137,7 +137,7 @@ spec:
                             type: string
                           args:
                             description: Its first arguments. One that names a file
-                              holds only while that file is unchanged.
+                              applies only while that file is unchanged.
                             items:
                               type: string
                             type: array
@@ -147,12 +147,12 @@ spec:
                               later, such as kubectl exec and probes.
                             type: string
                           service:
-                            description: The one service that the entry holds in,
+                            description: The one service that the entry applies in,
                               by its group, such as nv.web.shop.
                             type: string
                           started_within:
                             description: How long after the container's start the
-                              entry holds, such as 5s. The units are ms, s, m and
+                              entry applies, such as 5s. The units are ms, s, m and
                               h.
                             type: string
                           uid:
@@ -388,7 +388,7 @@ spec:
                                     type: string
                                   args:
                                     description: Its first arguments. One that names
-                                      a file holds only while that file is unchanged.
+                                      a file applies only while that file is unchanged.
                                     items:
                                       type: string
                                     type: array
@@ -398,13 +398,13 @@ spec:
                                       later, such as kubectl exec and probes.
                                     type: string
                                   service:
-                                    description: The one service that the entry holds
+                                    description: The one service that the entry applies
                                       in, by its group, such as nv.web.shop.
                                     type: string
                                   started_within:
                                     description: How long after the container's start
-                                      the entry holds, such as 5s. The units are ms,
-                                      s, m and h.
+                                      the entry applies, such as 5s. The units are
+                                      ms, s, m and h.
                                     type: string
                                   uid:
                                     description: Its effective user, as the container
@@ -657,7 +657,7 @@ spec:
                             type: string
                           args:
                             description: Its first arguments. One that names a file
-                              holds only while that file is unchanged.
+                              applies only while that file is unchanged.
                             items:
                               type: string
                             type: array
@@ -667,12 +667,12 @@ spec:
                               later, such as kubectl exec and probes.
                             type: string
                           service:
-                            description: The one service that the entry holds in,
+                            description: The one service that the entry applies in,
                               by its group, such as nv.web.shop.
                             type: string
                           started_within:
                             description: How long after the container's start the
-                              entry holds, such as 5s. The units are ms, s, m and
+                              entry applies, such as 5s. The units are ms, s, m and
                               h.
                             type: string
                           uid:
@@ -908,7 +908,7 @@ spec:
                                     type: string
                                   args:
                                     description: Its first arguments. One that names
-                                      a file holds only while that file is unchanged.
+                                      a file applies only while that file is unchanged.
                                     items:
                                       type: string
                                     type: array
@@ -918,13 +918,13 @@ spec:
                                       later, such as kubectl exec and probes.
                                     type: string
                                   service:
-                                    description: The one service that the entry holds
+                                    description: The one service that the entry applies
                                       in, by its group, such as nv.web.shop.
                                     type: string
                                   started_within:
                                     description: How long after the container's start
-                                      the entry holds, such as 5s. The units are ms,
-                                      s, m and h.
+                                      the entry applies, such as 5s. The units are
+                                      ms, s, m and h.
                                     type: string
                                   uid:
                                     description: Its effective user, as the container
@@ -1098,7 +1098,7 @@ spec:
                             type: string
                           args:
                             description: Its first arguments. One that names a file
-                              holds only while that file is unchanged.
+                              applies only while that file is unchanged.
                             items:
                               type: string
                             type: array
@@ -1108,12 +1108,12 @@ spec:
                               later, such as kubectl exec and probes.
                             type: string
                           service:
-                            description: The one service that the entry holds in,
+                            description: The one service that the entry applies in,
                               by its group, such as nv.web.shop.
                             type: string
                           started_within:
                             description: How long after the container's start the
-                              entry holds, such as 5s. The units are ms, s, m and
+                              entry applies, such as 5s. The units are ms, s, m and
                               h.
                             type: string
                           uid:

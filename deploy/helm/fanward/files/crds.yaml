@@ -132,7 +132,7 @@ spec:
                             type: string
                           args:
                             description: >-
-                              Its first arguments. One that names a file holds only while that file is
+                              Its first arguments. One that names a file applies only while that file is
                               unchanged.
                             items:
                               type: string
@@ -143,12 +143,12 @@ spec:
                               later, such as kubectl exec and probes.
                             type: string
                           service:
-                            description: The one service that the entry holds in, by its group, such as nv.web.shop.
+                            description: The one service that the entry applies in, by its group, such as nv.web.shop.
                             type: string
                           started_within:
                             description: >-
-                              How long after the container's start the entry holds, such as 5s. The units are
-                              ms, s, m and h.
+                              How long after the container's start the entry applies, such as 5s. The units
+                              are ms, s, m and h.
                             type: string
                           uid:
                             description: Its effective user, as the container numbers it.
@@ -374,7 +374,7 @@ spec:
                                     type: string
                                   args:
                                     description: >-
-                                      Its first arguments. One that names a file holds only while that file is
+                                      Its first arguments. One that names a file applies only while that file is
                                       unchanged.
                                     items:
                                       type: string
@@ -385,12 +385,12 @@ spec:
                                       later, such as kubectl exec and probes.
                                     type: string
                                   service:
-                                    description: The one service that the entry holds in, by its group, such as nv.web.shop.
+                                    description: The one service that the entry applies in, by its group, such as nv.web.shop.
                                     type: string
                                   started_within:
                                     description: >-
-                                      How long after the container's start the entry holds, such as 5s. The units are
-                                      ms, s, m and h.
+                                      How long after the container's start the entry applies, such as 5s. The units
+                                      are ms, s, m and h.
                                     type: string
                                   uid:
                                     description: Its effective user, as the container numbers it.
@@ -630,7 +630,7 @@ spec:
                             type: string
                           args:
                             description: >-
-                              Its first arguments. One that names a file holds only while that file is
+                              Its first arguments. One that names a file applies only while that file is
                               unchanged.
                             items:
                               type: string
@@ -641,12 +641,12 @@ spec:
                               later, such as kubectl exec and probes.
                             type: string
                           service:
-                            description: The one service that the entry holds in, by its group, such as nv.web.shop.
+                            description: The one service that the entry applies in, by its group, such as nv.web.shop.
                             type: string
                           started_within:
                             description: >-
-                              How long after the container's start the entry holds, such as 5s. The units are
-                              ms, s, m and h.
+                              How long after the container's start the entry applies, such as 5s. The units
+                              are ms, s, m and h.
                             type: string
                           uid:
                             description: Its effective user, as the container numbers it.
@@ -872,7 +872,7 @@ spec:
                                     type: string
                                   args:
                                     description: >-
-                                      Its first arguments. One that names a file holds only while that file is
+                                      Its first arguments. One that names a file applies only while that file is
                                       unchanged.
                                     items:
                                       type: string
@@ -883,12 +883,12 @@ spec:
                                       later, such as kubectl exec and probes.
                                     type: string
                                   service:
-                                    description: The one service that the entry holds in, by its group, such as nv.web.shop.
+                                    description: The one service that the entry applies in, by its group, such as nv.web.shop.
                                     type: string
                                   started_within:
                                     description: >-
-                                      How long after the container's start the entry holds, such as 5s. The units are
-                                      ms, s, m and h.
+                                      How long after the container's start the entry applies, such as 5s. The units
+                                      are ms, s, m and h.
                                     type: string
                                   uid:
                                     description: Its effective user, as the container numbers it.
@@ -1050,7 +1050,7 @@ spec:
                             type: string
                           args:
                             description: >-
-                              Its first arguments. One that names a file holds only while that file is
+                              Its first arguments. One that names a file applies only while that file is
                               unchanged.
                             items:
                               type: string
@@ -1061,12 +1061,12 @@ spec:
                               later, such as kubectl exec and probes.
                             type: string
                           service:
-                            description: The one service that the entry holds in, by its group, such as nv.web.shop.
+                            description: The one service that the entry applies in, by its group, such as nv.web.shop.
                             type: string
                           started_within:
                             description: >-
-                              How long after the container's start the entry holds, such as 5s. The units are
-                              ms, s, m and h.
+                              How long after the container's start the entry applies, such as 5s. The units
+                              are ms, s, m and h.
                             type: string
                           uid:
                             description: Its effective user, as the container numbers it.
