@@ -14,7 +14,9 @@ use super::{
     head::Head,
     place::Place,
 };
-use crate::{Application, Criterion, Group, HOST_GROUP, Operator, SERVICE_PREFIX};
+use crate::{
+    Application, Criterion, Group, HOST_GROUP, Operator, SERVICE_PREFIX, spec::CriterionSpec,
+};
 
 const NAMESPACED: &str = "NvSecurityRule";
 const KINDS: [&str; 3] = [NAMESPACED, "NvClusterSecurityRule", "NvGroupDefinition"];
@@ -181,8 +183,13 @@ impl<'a> Resources<'a> {
         let file = spec.key("file");
         let rules = diagnostics.items(&file).filter_map(|rule| file_rule(rule, diagnostics));
         let rules = Node { line: file.line, value: Value::List(rules.collect()) };
-        let criteria =
-            if automatic || refers { None } else { selector.key("criteria").node.cloned() };
+        let criteria = if automatic || refers {
+            // They are not used, but a mistake in them is still named.
+            diagnostics.read::<Vec<CriterionSpec>>(selector.key("criteria"));
+            None
+        } else {
+            selector.key("criteria").node.cloned()
+        };
         let ours = map(
             at,
             [

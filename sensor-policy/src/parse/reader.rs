@@ -88,6 +88,11 @@ impl<'a> Reader<'a> {
         if self.scalars == Scalars::ByKey { self.place.node?.text() } else { None }
     }
 
+    /// Whether no value stands for an empty list or map. In a resource, `matchLabels:` would select every pod.
+    fn may_be_left_empty(&self) -> bool {
+        self.scalars == Scalars::ByKey
+    }
+
     fn wrong_type(&self, expected: &str) -> Error {
         let found = match self.value() {
             Value::Null => Unexpected::Other("no value"),
@@ -149,7 +154,7 @@ impl<'de> Deserializer<'de> for Reader<'_> {
 
     fn deserialize_seq<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Error> {
         let length = match self.value() {
-            Value::Null => 0,
+            Value::Null if self.may_be_left_empty() => 0,
             Value::List(items) => items.len(),
             _ => return Err(self.wrong_type("a list")),
         };
@@ -159,7 +164,7 @@ impl<'de> Deserializer<'de> for Reader<'_> {
 
     fn deserialize_map<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Error> {
         let keys = match self.value() {
-            Value::Null => &[][..],
+            Value::Null if self.may_be_left_empty() => &[][..],
             Value::Map(entries) => entries,
             _ => return Err(self.wrong_type("a map")),
         };

@@ -72,6 +72,11 @@ fn each_mistake_in_a_resource_is_named_with_its_place() {
             "without_predefined: ['*']",
             "spec.without_predefined[0]: a namespace's policy can only tighten",
         ),
+        (
+            "matchLabels: {tier: front}",
+            "matchLabels: ",
+            "spec.selector.matchLabels: invalid type: no value",
+        ),
         ("mode: protect", "tenant: bank", "spec.tenant: a resource takes this from its `metadata`"),
         (
             "/etc/",
