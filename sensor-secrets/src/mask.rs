@@ -17,7 +17,7 @@ const VALUE: &str = r#"(?:"[^"\x00]*"?|'[^'\x00]*'?|[^\s\x00&;]+)"#;
 
 /// The first group of each is the secret. In a command line, NULs separate the arguments, and an argument
 /// may be a script with command lines of its own.
-static EVERYWHERE: LazyLock<[Pattern; 12]> = LazyLock::new(|| {
+static EVERYWHERE: LazyLock<[Pattern; 10]> = LazyLock::new(|| {
     [
         format!(r"\x00--{NAME}=([^\x00]+)"),
         format!(r"\x00--?{NAME}\x00([^\x00-][^\x00]*)"),
@@ -26,8 +26,6 @@ static EVERYWHERE: LazyLock<[Pattern; 12]> = LazyLock::new(|| {
         r"(?i)(?:^|[^\w/])password[ \t]+([^\s\x00=:][^\s\x00]*)".to_owned(),
         r"://[^/\s\x00:@]*:([^/\s\x00]+)@".to_owned(),
         r"[\s\x00](?:-u|--user)[\s\x00=]?[^\s\x00:]+:([^\s\x00]+)".to_owned(),
-        r"(?:mysql|mariadb)[^;|&]*?[\s\x00]-p([^\s\x00]+)".to_owned(),
-        r"(?:sshpass[\s\x00]+-p|redis-cli[^;|&]*?[\s\x00]-a)[\s\x00]*([^\s\x00]+)".to_owned(),
         r"(?s)-----BEGIN [A-Z ]*PRIVATE KEY(?: BLOCK)?-----([^\x00]*?)(?:-----END|\x00|\z)".to_owned(),
         // Password hashes, JWTs, and the tokens of GitHub, GitLab, Slack and AWS, even if they are cut.
         r"(\$(?:\d\w?|y|apr1|argon2\w*)\$[^\s\x00:]+|\{SHA\}[^\s\x00]+|\b(?:eyJ[\w-]{8,}\.[\w.-]*|gh[pousr]_\w{16,}|glpat-[\w-]{16,}|xox[abprs]-[\w-]{8,}|A[KS]IA[0-9A-Z]{16}))".to_owned(),
@@ -37,12 +35,24 @@ static EVERYWHERE: LazyLock<[Pattern; 12]> = LazyLock::new(|| {
     .map(Pattern::from)
 });
 
+/// These look for an option up to the end of its command. They are tried a second time, when a `;` in
+/// another secret is gone.
+static OPTIONS: LazyLock<[Pattern; 2]> = LazyLock::new(|| {
+    [
+        r"(?:mysql|mariadb)[^;|&]*?[\s\x00]-p([^\s\x00]+)".to_owned(),
+        r"(?:sshpass[\s\x00]+-p|redis-cli[^;|&]*?[\s\x00]-a)[\s\x00]*([^\s\x00]+)".to_owned(),
+    ]
+    .map(Pattern::from)
+});
+
 /// In a file, a value runs to the end of its line. In a script, that would hide the next command too.
-static IN_FILES: LazyLock<[Pattern; 2]> = LazyLock::new(|| {
+static IN_FILES: LazyLock<[Pattern; 3]> = LazyLock::new(|| {
     [
         // The first also takes the lines of a YAML block.
         format!(r#"(?m)(?:^|[^\w./-])-*{NAME}["']?[ \t]*[:=>][ \t]*([|>][+-]?(?:\n[ \t]+[^\n]*)+|[^\n]+)"#),
         format!(r#"(?m)^[ \t#;]*(?:\w+[ \t]+)?(?:{NAME}|\w*pass|\w*auth)[ \t]+([^\s=:][^\n]*)"#),
+        // As in `etcdctl put /db/password VALUE`. In a command line, such a path is mostly a guarded file.
+        r"(?i)/password[ \t]+([^\s=:]\S*)".to_owned(),
     ]
     .map(Pattern::from)
 });
@@ -55,7 +65,7 @@ fn matches<'a>(patterns: &'a [Pattern], text: &'a [u8]) -> impl Iterator<Item = 
 }
 
 /// Puts one mask in the place of each run of secret bytes. A `separator` always stays.
-fn masked(text: &[u8], secrets: impl Iterator<Item = Range<usize>>, separator: u8) -> Vec<u8> {
+fn replace(text: &[u8], secrets: impl Iterator<Item = Range<usize>>, separator: u8) -> Vec<u8> {
     let mut is_secret = vec![false; text.len()];
     for range in secrets {
         is_secret.get_mut(range).unwrap_or_default().fill(true);
@@ -72,6 +82,11 @@ fn masked(text: &[u8], secrets: impl Iterator<Item = Range<usize>>, separator: u
         was_masked = is_masked;
     }
     shown
+}
+
+fn masked(text: &[u8], secrets: impl Iterator<Item = Range<usize>>, separator: u8) -> Vec<u8> {
+    let text = replace(text, secrets.chain(matches(&*OPTIONS, text)), separator);
+    replace(&text, matches(&*OPTIONS, &text), separator)
 }
 
 /// Arguments, each ended by a NUL, as one line with spaces and without secrets.
@@ -115,6 +130,8 @@ mod tests {
             ),
             (r#"app|{"password": "a b"}"#, r#"app {"password": ***}"#),
             ("mysql|-uroot|-pabc|db", "mysql -uroot -p*** db"),
+            ("mysql|--ssl-key=a&b|-pabc", "mysql --ssl-key=*** -p***"),
+            ("sh|-c|cat /db/password > /tmp/x", "sh -c cat /db/password > /tmp/x"),
             ("app|eyJhbGciOiJub25lIn0.e30.", "app ***"),
         ] {
             assert_eq!(command_line((arguments.replace('|', "\0") + "\0").as_bytes()), expected);

@@ -2,7 +2,10 @@
 
 use std::fmt;
 
-use sensor_text::node::Node;
+use sensor_text::{node::Node, text};
+
+/// A path shows this many bytes of a key. Each problem under a key repeats it.
+const MAX_KEY: usize = 64;
 
 #[derive(Clone, Copy)]
 enum Step<'a> {
@@ -64,7 +67,11 @@ impl<'a> Place<'a> {
 impl fmt::Display for Place<'_> {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         match (self.parent, self.step) {
-            (Some(parent), Step::Key(key)) => write!(out, "{parent}.{}", key.escape_debug()),
+            (Some(parent), Step::Key(key)) => {
+                let shown = text::start(key, MAX_KEY);
+                let rest = if shown.len() < key.len() { "…" } else { "" };
+                write!(out, "{parent}.{}{rest}", shown.escape_debug())
+            }
             (Some(parent), Step::Index(index)) => write!(out, "{parent}[{index}]"),
             (None, Step::Key(name)) => out.write_str(name),
             (None, Step::Index(_)) => Ok(()),

@@ -38,8 +38,10 @@ pub fn rule(
     let mut applications_by_service = BTreeMap::new();
     for (service, list) in spec.applications_by_service.iter().flatten() {
         let at = by_service.key(service);
-        diagnostics.check(at, check_service_name(service));
-        applications_by_service.insert(service.clone(), applications(at, Some(list), diagnostics));
+        if diagnostics.check(at, check_service_name(service)).is_some() {
+            applications_by_service
+                .insert(service.clone(), applications(at, Some(list), diagnostics));
+        }
     }
 
     let plain = Rule::new(Some(group), filter?, spec.recursive.unwrap_or(false), behavior?);

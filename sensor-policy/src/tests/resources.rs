@@ -197,3 +197,14 @@ groups:
         assert_eq!(before, after, "{service}");
     }
 }
+
+#[test]
+fn a_long_key_is_not_repeated_by_each_problem_under_it() {
+    let id = ResourceId { namespace: Some("shop".to_owned()), name: "web".to_owned() };
+    let by_service = serde_json::json!({format!("nv.{}", "a".repeat(30_000)): vec!["sh"; 5000]});
+    let rule = serde_json::json!({"filter": "/a", "behavior": "block_access", "applications_by_service": by_service});
+    let spec = serde_json::json!({"selector": {}, "rules": [rule]}).to_string();
+    let errors = check_spec(&id, &spec, Origin::Kubernetes).err().unwrap();
+    let path = format!("spec.rules[0].applications_by_service.nv.{}…: ", "a".repeat(61));
+    assert_eq!(Vec::from_iter(errors.iter().map(|it| it.starts_with(&path))), [true]);
+}

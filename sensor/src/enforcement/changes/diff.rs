@@ -74,6 +74,7 @@ mod tests {
             "  token: |\n    one\n    VALUE",
             "<password>VALUE</password>",
             "machine db login me password VALUE",
+            "etcdctl put /db/password VALUE",
             "url: postgres://app:VALUE@db/x",
             "root:$6$salt$VALUE:19000::",
             "id: AKIAAAAAAAAAAAAVALUE",

@@ -14,7 +14,7 @@ use sensor_policy::{Access, Mode, Plan, Rule};
 
 use super::query::Query;
 use crate::{
-    enforcement::{done::Done, names::Names, verdicts::Seen},
+    enforcement::{done::Done, names::Names},
     reporting::incident::Actor,
     workload::Process,
 };
@@ -43,14 +43,13 @@ pub struct Exec {
     pub caller: Option<Arc<Process>>,
 }
 
-/// An open that has not waited, and that the observer leaves to the watcher to judge.
+/// An open that has not waited, and that the observer has counted and leaves to the watcher to judge.
 pub struct ObservedOpen {
     pub actor: Actor,
     pub names: Names,
     /// The real path that it was opened by.
     pub path: Option<PathBuf>,
     pub access: Access,
-    pub seen: Seen,
     /// The workload's at that time.
     pub mode: Mode,
     pub at: SystemTime,

@@ -26,7 +26,7 @@ use crate::{
         names::{Names, OpenedFile},
         programs::Requester,
         provenance::Reading,
-        verdicts::{Decided, Decision, RuleCounts, Seen},
+        verdicts::{Attempt, Decided, Decision, RuleCounts, Seen},
     },
     reporting::{
         incident::{Actor, Finding, Reporter},
@@ -214,12 +214,11 @@ impl Opens {
         let inode = opened.attributes.inode;
         let real_path =
             || opened.path.clone().or_else(|| file::opened_path(file, &opened.attributes));
-        let for_watcher = |actor, access, seen| ObservedOpen {
+        let for_watcher = |actor, access| ObservedOpen {
             actor,
             names: opened.names.clone(),
             path: real_path(),
             access,
-            seen,
             mode: rules.plan.mode,
             at: SystemTime::now(),
         };
@@ -235,7 +234,7 @@ impl Opens {
                     && judgement.rule.behavior == Behavior::BlockWrite
                     && !(is_allowed || is_protected)
                 {
-                    let open = for_watcher(actor.clone(), Access::Write, Seen::Again);
+                    let open = for_watcher(actor.clone(), Access::Write);
                     guard.inbox.post(Input::Undecided(Box::new(Undecided { open, is_judged })));
                 }
             } else if events & mask::CLOSE_WRITE != 0 {
@@ -256,11 +255,16 @@ impl Opens {
                     guard.inbox.post(Input::Learn(ruling.rules().to_vec(), process));
                 }
             }
+            let record =
+                |attempt| self.rule_counts.record(&guard.workload, attempt, seen, SystemTime::now);
             if is_provisional && verdict != Verdict::Learn {
-                guard.inbox.post(Input::Open(Box::new(for_watcher(actor, access, seen))));
-            } else if let Some(finding) =
-                self.rule_counts.record(&guard.workload, attempt, seen, SystemTime::now)
-            {
+                // It counts as allowed until the watcher knows better.
+                record(Attempt {
+                    judgement: Judgement { verdict: Verdict::Allow, rule },
+                    ..attempt
+                });
+                guard.inbox.post(Input::Open(Box::new(for_watcher(actor, access))));
+            } else if let Some(finding) = record(attempt) {
                 self.reporter
                     .report(Finding { actor: Some(actor), ..finding.opened_as(real_path()) });
             }

@@ -6,6 +6,7 @@
 use std::{
     cell::LazyCell,
     collections::HashMap,
+    io,
     os::fd::{AsFd as _, OwnedFd},
     path::{Path, PathBuf},
     sync::{Arc, OnceLock},
@@ -128,24 +129,28 @@ impl Executables {
         self.provenance.of_time(changed).is_untouched()
     }
 
-    /// What each of the image's files is. `None` if finding that out takes reading which is forbidden.
+    /// What each of the image's files is. `None` if that cannot be found out just now.
     pub(super) fn originals(&self, reading: Reading) -> Option<&HashMap<Inode, Original>> {
-        if reading == Reading::Forbidden {
-            return self.originals.get();
+        if reading == Reading::Allowed && self.originals.get().is_none() {
+            // If another thread was quicker, it has found the same.
+            let _ = self.originals.set(self.find_originals().ok()?);
         }
-        Some(self.originals.get_or_init(|| {
-            let files = |name| candidates(name).filter_map(|it| self.provenance.file_in_image(&it));
-            let mut originals = HashMap::<_, Original>::new();
-            for application in self.identities.keys() {
-                for file in files(application.as_str()) {
-                    originals.entry(file).or_default().applications.push(application.clone());
-                }
+        self.originals.get()
+    }
+
+    fn find_originals(&self) -> io::Result<HashMap<Inode, Original>> {
+        let files =
+            |name| candidates(name).filter_map(|it| self.provenance.file_in_image(&it).transpose());
+        let mut originals = HashMap::<_, Original>::new();
+        for application in self.identities.keys() {
+            for file in files(application.as_str()) {
+                originals.entry(file?).or_default().applications.push(application.clone());
             }
-            for file in MULTI_CALL.into_iter().flat_map(files) {
-                originals.entry(file).or_default().is_multi_call = true;
-            }
-            originals
-        }))
+        }
+        for file in MULTI_CALL.into_iter().flat_map(files) {
+            originals.entry(file?).or_default().is_multi_call = true;
+        }
+        Ok(originals)
     }
 
     /// The file that a path leads to, unless the path was pointed at it after the start.

@@ -70,11 +70,25 @@ impl Image {
         Ok(None)
     }
 
-    /// The file that a path leads to in the image, with the image's own symlinks followed.
-    pub(super) fn file_at(&self, path: &Path) -> Option<Inode> {
-        let entry = |real: &Path| self.entry(real).ok().flatten().ok_or(Stop::Missing);
-        let real = walk(path, |real| entry(real).map(|(fd, it)| (fd, it.kind))).ok()?;
-        Some(entry(&real).ok()?.1.inode)
+    /// The file that a path leads to in the image, with the image's own symlinks followed. An error means that
+    /// the sensor is short of descriptors or memory, so a later try may find the file.
+    pub(super) fn file_at(&self, path: &Path) -> io::Result<Option<Inode>> {
+        let mut shortage = None;
+        let mut entry = |real: &Path| match self.entry(real) {
+            Err(error)
+                if matches!(
+                    error.raw_os_error(),
+                    Some(libc::EMFILE | libc::ENFILE | libc::ENOMEM)
+                ) =>
+            {
+                shortage = Some(error);
+                Err(Stop::Missing)
+            }
+            found => found.ok().flatten().ok_or(Stop::Missing),
+        };
+        let real = walk(path, |real| entry(real).map(|(fd, it)| (fd, it.kind)));
+        let file = real.and_then(|real| entry(&real)).ok().map(|(_, it)| it.inode);
+        shortage.map_or(Ok(file), Err)
     }
 
     /// Compares a file or symlink with the image's at the same real path. That reads both.

@@ -2,6 +2,7 @@
 
 use std::{
     collections::HashMap,
+    io,
     os::fd::{AsFd as _, BorrowedFd, OwnedFd},
     path::{Path, PathBuf},
     sync::Arc,
@@ -62,8 +63,8 @@ impl Provenance {
     }
 
     /// The file that a path leads to in the image. This reads the disk.
-    pub fn file_in_image(&self, path: &Path) -> Option<Inode> {
-        self.image.load_full()?.file_at(path)
+    pub fn file_in_image(&self, path: &Path) -> io::Result<Option<Inode>> {
+        self.image.load_full().map_or(Ok(None), |image| image.file_at(path))
     }
 
     /// Of a file with this change time, or this time of birth.
@@ -262,7 +263,8 @@ mod tests {
         ];
         for [first, second] in orders {
             let container = Container::new(0);
-            let in_image = container.provenance.file_in_image("/bin/same".as_ref()).unwrap();
+            let in_image =
+                container.provenance.file_in_image("/bin/same".as_ref()).unwrap().unwrap();
             for (path, expected) in [
                 ("/usr/bin/same", CameFrom::Image(in_image)),
                 ("/usr/bin/other", CameFrom::Later),

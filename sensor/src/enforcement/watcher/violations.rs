@@ -118,7 +118,7 @@ impl Violations<'_> {
     }
 
     pub fn take_open(&self, open: ObservedOpen, learner: &mut Learner) {
-        let ObservedOpen { actor, names, path, access, seen, mode, at } = open;
+        let ObservedOpen { actor, names, path, access, mode, at } = open;
         let rules = self.files.guard().rules.load();
         let now = || self.files.now.since_boot;
         let requester = Requester::of(&actor.process, &now, Reading::Allowed);
@@ -127,7 +127,7 @@ impl Violations<'_> {
                 learner.learn(self.files, ruling.rules(), &actor.process);
             }
         } else if let Some(decision) = rules.decide(&names, requester, || access).accept()
-            && let Some(finding) = self.record(Attempt { mode, ..decision.attempt }, seen)
+            && let Some(finding) = self.record(Attempt { mode, ..decision.attempt }, Seen::Again)
         {
             (self.files.report)(Finding { actor: Some(actor), at, ..finding.opened_as(path) });
         }
