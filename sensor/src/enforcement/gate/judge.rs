@@ -138,7 +138,7 @@ impl<'a> Gate<'a> {
             now: &system::boot_now,
             reading: self.comparing.reading(),
         };
-        let decided = rules.decide(&opened.names, requester, access);
+        let decided = rules.decide(rules.plan.mode, &opened.names, requester, access);
         if intent.get() == Some(&None) && open.read_at.elapsed() < INTENT_TIMEOUT {
             return Some(open);
         } else if let Decided::Provisional(decision) = &decided

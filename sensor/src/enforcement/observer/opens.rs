@@ -224,7 +224,10 @@ impl Opens {
         };
         if rulings().any(|ruling| ruling.rule().behavior == Behavior::BlockWrite) {
             if is_open {
-                let decided = rules.decide(&opened.names, requester(&actor), || Access::Write);
+                let decided =
+                    rules.decide(rules.plan.mode, &opened.names, requester(&actor), || {
+                        Access::Write
+                    });
                 let judgement = decided.accept().map(|it| it.attempt.judgement);
                 let is_allowed = judgement.is_some_and(|it| it.verdict == Verdict::Allow);
                 let is_judged = self.note_open(inode, &actor, is_allowed);
@@ -243,7 +246,7 @@ impl Opens {
             }
         }
         let access = if events & mask::CLOSE_WRITE != 0 { Access::Write } else { Access::Read };
-        let decided = rules.decide(&opened.names, requester(&actor), || access);
+        let decided = rules.decide(rules.plan.mode, &opened.names, requester(&actor), || access);
         let is_provisional = matches!(decided, Decided::Provisional(_));
         if let Some(Decision { attempt, .. }) = decided.accept()
             && let Judgement { verdict, rule } = attempt.judgement

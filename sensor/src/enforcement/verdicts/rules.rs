@@ -86,6 +86,7 @@ impl Rules {
 
     fn decide_each<'a>(
         &'a self,
+        mode: Mode,
         names: &'a Names,
         executable: &Executable<'_>,
         requester: Requester<'_>,
@@ -95,8 +96,8 @@ impl Rules {
             let ruling = self.plan.ruling_of(name)?;
             let is = |caller: &_| executable.is_allowed_by(caller, requester);
             let attempt = Attempt {
-                judgement: ruling.judge(self.plan.mode, is, &access),
-                mode: self.plan.mode,
+                judgement: ruling.judge(mode, is, &access),
+                mode,
                 operation: None,
                 path: &name.path,
                 is_program_new: !executable.is_original(),
@@ -105,16 +106,17 @@ impl Rules {
         })
     }
 
-    /// The strictest verdict on an open, under all of the file's names.
+    /// The strictest verdict that `mode` has on an open, under all of the file's names.
     pub fn decide<'a>(
         &'a self,
+        mode: Mode,
         names: &'a Names,
         requester: Requester<'_>,
         access: impl Fn() -> Access,
     ) -> Decided<Decision<'a>> {
         let executable = if names.is_empty() { None } else { self.executable(requester) };
         let Some(executable) = executable else { return Decided::Final(None) };
-        let each = self.decide_each(names, &executable, requester, access);
+        let each = self.decide_each(mode, names, &executable, requester, access);
         let strictest = each.rev().max_by_key(|it| it.attempt.judgement.weight());
         Decided::new(strictest, |it| it.attempt.judgement.verdict, &executable)
     }
@@ -127,9 +129,52 @@ impl Rules {
         access: Access,
     ) -> Vec<&'a Ruling> {
         let Some(executable) = self.executable(requester) else { return Vec::new() };
-        let each = self.decide_each(names, &executable, requester, || access);
+        let each = self.decide_each(self.plan.mode, names, &executable, requester, || access);
         each.filter(|it| it.attempt.judgement.verdict == Verdict::Learn)
             .map(|it| it.ruling)
             .collect()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use bytemuck::Zeroable as _;
+    use sensor_common::Program;
+    use sensor_kernel::procfs::Proc;
+    use sensor_policy::{Layer, Name};
+
+    use super::*;
+    use crate::{
+        enforcement::{
+            coverage::model,
+            provenance::{Provenance, Reading},
+        },
+        workload::Start,
+    };
+
+    #[test]
+    fn an_open_is_judged_in_its_own_mode_after_the_plan_has_changed() {
+        let executables = Executables::empty(&Start::default(), &Arc::new(Provenance::new(0)));
+        let rules = Rules {
+            executables: Some(executables),
+            ..Rules::unresolved(model::plan("discover", &["/key block_access"]))
+        };
+        let names = Names::from([Name { layer: Layer::Base, path: Path::new("/key").into() }]);
+        let requester = Requester {
+            program: &Program::zeroed(),
+            process: Proc(0),
+            user: &|| None,
+            now: &|| 0,
+            reading: Reading::Allowed,
+        };
+        for (mode, verdict) in [
+            (Mode::Discover, Verdict::Learn),
+            (Mode::Monitor, Verdict::Violate),
+            (Mode::Protect, Verdict::Deny),
+        ] {
+            let decided = rules.decide(mode, &names, requester, || Access::Read);
+            let attempt = decided.accept().unwrap().attempt;
+            assert_eq!((attempt.mode, attempt.judgement.verdict), (mode, verdict));
+        }
     }
 }

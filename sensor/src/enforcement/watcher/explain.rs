@@ -45,7 +45,7 @@ pub fn explain(
         now: &|| files.now.since_boot,
         reading: Reading::Allowed,
     };
-    let decision = rules.decide(&names, requester, || *access).accept();
+    let decision = rules.decide(rules.plan.mode, &names, requester, || *access).accept();
     if *access == Access::Exec
         && decision.as_ref().is_none_or(|it| it.attempt.judgement.verdict != Verdict::Deny)
     {

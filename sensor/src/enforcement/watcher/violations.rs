@@ -126,8 +126,8 @@ impl Violations<'_> {
             for ruling in rules.taught_by(&names, requester, access) {
                 learner.learn(self.files, ruling.rules(), &actor.process);
             }
-        } else if let Some(decision) = rules.decide(&names, requester, || access).accept()
-            && let Some(finding) = self.record(Attempt { mode, ..decision.attempt }, Seen::Again)
+        } else if let Some(decision) = rules.decide(mode, &names, requester, || access).accept()
+            && let Some(finding) = self.record(decision.attempt, Seen::Again)
         {
             (self.files.report)(Finding { actor: Some(actor), at, ..finding.opened_as(path) });
         }
