@@ -3,23 +3,18 @@
 use std::{
     path::{Path, PathBuf},
     sync::Arc,
-    time::{Duration, Instant},
 };
 
 use rustix::fs::FileType;
-use sensor_kernel::{clock::Moment, fanotify::mask, file::FileId};
+use sensor_kernel::{fanotify::mask, file::FileId};
 use smallvec::SmallVec;
 
 use super::{
     attributes,
     catch_up::CatchUp,
-    closes,
     delayed::{DELAY, Delayed},
     findings::{WatchedFiles, either, is_unnamed},
-    first_hashes::FirstHashes,
-    meaning, renames, settling,
-    swap_files::SwapFiles,
-    unsettled,
+    meaning, renames,
     writes::Writes,
 };
 use crate::{
@@ -35,106 +30,19 @@ use crate::{
     reporting::incident::{Actor, FileState, Finding, Kind},
 };
 
-pub struct Changes<T: Tree> {
-    pub files: WatchedFiles<T>,
-    pub(super) writes: Writes,
-    pub(super) first_hashes: FirstHashes,
-    swap_files: SwapFiles,
-    /// Paths that were found in a new directory, made before it was marked. An event that names
-    /// their creator may yet come. Each has the directory's creator.
-    found: Delayed<Arc<Path>, Option<Actor>>,
-    catch_up: CatchUp,
-    /// Set whenever findings have gone out.
-    has_reported: bool,
+/// Paths that were found in a new directory, made before it was marked. An event that names
+/// their creator may yet come. Each has the directory's creator.
+pub(super) type FoundPaths = Delayed<Arc<Path>, Option<Actor>>;
+
+/// What an event about an entry acts on.
+pub(super) struct Entries<'a, T: Tree> {
+    pub files: &'a mut WatchedFiles<T>,
+    pub writes: &'a mut Writes,
+    pub found: &'a mut FoundPaths,
+    pub catch_up: &'a mut CatchUp,
 }
 
-impl<T: Tree> Changes<T> {
-    pub fn new(files: WatchedFiles<T>) -> Self {
-        Self {
-            files,
-            writes: Writes::default(),
-            first_hashes: FirstHashes::default(),
-            swap_files: SwapFiles::default(),
-            found: Delayed::default(),
-            catch_up: CatchUp::default(),
-            has_reported: false,
-        }
-    }
-
-    /// When something that waits is to be reported.
-    pub fn due(&self) -> Option<Instant> {
-        let delayed = self.writes.report_at().into_iter().chain(self.found.due()).min();
-        let delayed = delayed.map(|at| at + self.extra_wait());
-        let times = [delayed, self.writes.look_at(), self.unsettled_due(), self.swap_files_due()];
-        times.into_iter().flatten().min()
-    }
-
-    /// How much longer a finding waits for the event that would complete it. That event may be among those
-    /// that the watcher has yet to take.
-    fn extra_wait(&self) -> Duration {
-        if self.files.guard().inbox.is_empty() { Duration::ZERO } else { unsettled::LONGEST }
-    }
-
-    /// Whether a change that was taken by this time still waits for the event that would complete it.
-    pub(super) fn has_delayed_from(&self, taken: Instant) -> bool {
-        self.found.has_any_due_by(taken + DELAY) || self.writes.has_any_to_report_by(taken + DELAY)
-    }
-
-    fn unsettled_due(&self) -> Option<Instant> {
-        self.files.unsettled.due(!self.files.guard().inbox.is_empty())
-    }
-
-    /// The look for ended editors waits for the unsettled findings, which may tell of their swap files.
-    fn swap_files_due(&self) -> Option<Instant> {
-        if self.files.unsettled.is_empty() { self.swap_files.due } else { None }
-    }
-
-    fn finish_due(&mut self, latest: Instant) {
-        let mut found = self.found.take_due(latest);
-        found.sort_by(|(one, _), (other, _)| one.cmp(other));
-        found.iter().for_each(|(path, maker)| self.report_without_creator(path, maker.as_ref()));
-        self.writes.report_due(&mut self.files, latest);
-    }
-
-    pub fn report_due(&mut self, now: Moment) {
-        self.files.now = now;
-        let now = now.instant;
-        self.finish_due(now - self.extra_wait());
-        self.writes.check_closed(&mut self.files, now);
-        self.writes.recheck_due(&mut self.files);
-        if self.unsettled_due().is_some_and(|at| at <= now) {
-            self.settle();
-        }
-        if self.swap_files_due().is_some_and(|at| at <= now) {
-            self.report_abandoned_swap_files();
-        }
-    }
-
-    pub(super) fn report_abandoned_swap_files(&mut self) {
-        let abandoned = self.swap_files.take_abandoned(&self.files);
-        settling::report(&self.files, abandoned);
-    }
-
-    /// Hashes the files that were closed, without waiting for further closes.
-    pub(super) fn check_all_closed(&mut self, now: Moment) {
-        self.files.now = now;
-        self.writes.check_closed(&mut self.files, now.instant + closes::LONGEST_PAUSE);
-    }
-
-    fn settle(&mut self) {
-        self.has_reported |= !self.files.unsettled.is_empty();
-        settling::settle(&mut self.files, &mut self.swap_files);
-    }
-
-    /// For a watcher's end. A save that is under way is reported step by step.
-    pub fn report_all(&mut self, now: Moment) {
-        self.files.now = now;
-        self.finish_due(now.instant + DELAY);
-        self.check_all_closed(now);
-        self.settle();
-        settling::report(&self.files, self.swap_files.take_all());
-    }
-
+impl<T: Tree> Entries<'_, T> {
     /// Reports the creation of a path, if that was waiting to learn of its creator.
     pub fn name_creator(&mut self, path: &Path, actor: Option<&Actor>) {
         match self.found.remove(path) {
@@ -145,7 +53,7 @@ impl<T: Tree> Changes<T> {
     }
 
     /// What lies in a directory that an ignored program has just made is taken for that program's.
-    fn report_without_creator(&mut self, path: &Path, directory_maker: Option<&Actor>) {
+    pub fn report_without_creator(&mut self, path: &Path, directory_maker: Option<&Actor>) {
         if self.files.about_path(Kind::Created, path, directory_maker).is_some() {
             self.files.report_found(path, None);
         }
@@ -162,8 +70,7 @@ impl<T: Tree> Changes<T> {
     }
 
     /// Events that the kernel has merged have lost their order. They are taken in the likeliest.
-    pub fn take(&mut self, change: &Change, now: Moment) {
-        self.files.now = now;
+    pub fn take(&mut self, change: &Change) {
         let has = |bits| change.mask & bits != 0;
         self.catch_up.needs_scan |= self.files.is_overloaded;
         let paths = self.paths_of(change.entry.as_ref());
@@ -193,7 +100,7 @@ impl<T: Tree> Changes<T> {
                     .find(|it| !it.is_directory() && it.content.size > 0 && it.content.links == 1)
             {
                 let id = node.target.id;
-                self.writes.take(&mut self.files, mask::MODIFY, id, change.actor.as_ref());
+                self.writes.take(self.files, mask::MODIFY, id, change.actor.as_ref());
             }
         }
         if has(mask::MODIFY | mask::CLOSE_WRITE | mask::ATTRIB) {
@@ -207,10 +114,7 @@ impl<T: Tree> Changes<T> {
         if has(mask::DELETE_SELF)
             && let Some(id) = change.file
         {
-            self.writes.file_ended(&mut self.files, id);
-        }
-        if self.files.unsettled.is_full() {
-            self.settle();
+            self.writes.file_ended(self.files, id);
         }
     }
 
@@ -236,10 +140,8 @@ impl<T: Tree> Changes<T> {
         }
         let actor = change.actor.as_ref();
         let is_link = self.files.coverage.links.get(path).is_some();
-        let as_way = || {
-            let finding = self.files.about_way(Kind::Created, path, actor);
-            if is_link { finding } else { None }
-        };
+        let as_way =
+            || if is_link { self.files.about_way(Kind::Created, path, actor) } else { None };
         let Some(mut finding) = either(self.files.about_path(Kind::Created, path, actor), as_way)
         else {
             return;
@@ -280,11 +182,11 @@ impl<T: Tree> Changes<T> {
         if target.repeats_attributes() && change.entry.is_some() && has_attributes {
             return;
         }
-        self.writes.take(&mut self.files, change.mask & mask::MODIFY, target.id, actor);
-        if has_attributes && attributes::of_file(&mut self.files, target.id, change) {
+        self.writes.take(self.files, change.mask & mask::MODIFY, target.id, actor);
+        if has_attributes && attributes::of_file(self.files, target.id, change) {
             self.writes.rechecks.follow(target.id, self.files.now);
         }
-        self.writes.take(&mut self.files, change.mask & mask::CLOSE_WRITE, target.id, actor);
+        self.writes.take(self.files, change.mask & mask::CLOSE_WRITE, target.id, actor);
     }
 
     /// The same, of a directory, a symlink or a file that is not marked.
@@ -304,13 +206,13 @@ impl<T: Tree> Changes<T> {
         match change.file.and_then(|id| coverage.index.get(id)).filter(tells_of_itself) {
             Some(node) if coverage.open(node.target.id).is_some() => {
                 let paths = Vec::from_iter(node.paths.iter().map(|path| path.to_path_buf()));
-                attributes::of_other(&mut self.files, &paths, change)
+                attributes::of_other(self.files, &paths, change)
             }
             _ if paths
                 .iter()
                 .filter_map(|path| coverage.index.at(path))
                 .any(|it| tells_of_itself(&it)) => {}
-            _ => attributes::of_other(&mut self.files, paths, change),
+            _ => attributes::of_other(self.files, paths, change),
         }
     }
 
@@ -320,7 +222,7 @@ impl<T: Tree> Changes<T> {
         let known = self.files.coverage.index.id_at(path);
         let id = change.file.or(known);
         if let Some(id) = id {
-            self.writes.finish(&mut self.files, id);
+            self.writes.finish(self.files, id);
         }
         self.name_creator(path, None);
         let by_file = || {
@@ -336,10 +238,8 @@ impl<T: Tree> Changes<T> {
         };
         let before = self.writes.last_state(&self.files.coverage, id, path);
         let is_link = before.as_ref().is_some_and(|it| it.link_target.is_some());
-        let as_way = || {
-            let finding = self.files.about_way(Kind::Deleted, path, actor);
-            if is_link { finding } else { None }
-        };
+        let as_way =
+            || if is_link { self.files.about_way(Kind::Deleted, path, actor) } else { None };
         let finding =
             either(either(self.files.about_path(Kind::Deleted, path, actor), by_file), as_way);
         self.files.report(finding.map(|finding| Finding { directory, before, ..finding }));
@@ -361,19 +261,19 @@ impl<T: Tree> Changes<T> {
         let successor = id_at(from).filter(|there| Some(*there) != moved);
         let displaces_link = to.is_some_and(|to| self.files.coverage.links.get(to).is_some());
         let old_file = match displaced.zip(to) {
-            Some((id, to)) if renames::is_renamed_one(&mut self.files, id, to, change) => {
+            Some((id, to)) if renames::is_renamed_one(self.files, id, to, change) => {
                 self.files.coverage.index.get(id).and_then(|node| node.replaced)
             }
             _ => displaced,
         };
         let replaces = displaces_link || old_file.is_some();
         for id in moved.iter().chain(&displaced) {
-            self.writes.finish(&mut self.files, *id);
+            self.writes.finish(self.files, *id);
         }
         if let Some(from) = from {
             self.name_creator(from, None);
         }
-        let mut finding = renames::finding(&self.files, from, to, moved, replaces, change);
+        let mut finding = renames::finding(self.files, from, to, moved, replaces, change);
         let coverage = &self.files.coverage;
         let carried = from.and_then(|from| self.writes.last_state(coverage, moved, from));
         let before = match to {
@@ -452,57 +352,5 @@ impl<T: Tree> Changes<T> {
             }
             coverage.publish(id);
         }
-    }
-
-    /// Takes a write or a close whose process has come by itself.
-    pub fn take_write(&mut self, events: u64, id: FileId, actor: Option<&Actor>) {
-        self.writes.take(&mut self.files, events, id, actor);
-    }
-
-    /// Hashes the files that have just been marked, or leaves them to [`hash_next`](Self::hash_next).
-    pub fn begin_hashing(&mut self, new: &[Arc<Path>]) {
-        self.first_hashes.begin(&mut self.files.coverage, new);
-        self.first_hashes.renew_copies(&mut self.files.coverage);
-    }
-
-    pub fn has_files_to_hash(&self) -> bool {
-        self.first_hashes.has_work()
-    }
-
-    pub fn hash_next(&mut self) {
-        self.first_hashes.take_next(&mut self.files.coverage);
-    }
-
-    /// Looks for the changes to files that were marked only after the workload was let go.
-    pub fn check_marked_late(&mut self, late: &[Arc<Path>]) {
-        self.writes.look_for_unexplained(&self.files, late);
-    }
-
-    /// Begins the regular looks for writes that raise no event, under a new plan.
-    pub fn begin_rechecks(&mut self, now: Moment) {
-        self.writes.rechecks.begin(now);
-    }
-
-    /// Whether findings have gone out since the last call.
-    pub fn take_has_reported(&mut self) -> bool {
-        std::mem::take(&mut self.has_reported)
-    }
-
-    /// Whether every change that is known has been reported.
-    pub fn is_settled(&self) -> bool {
-        self.files.unsettled.is_empty() && !self.is_behind()
-    }
-
-    pub fn is_behind(&self) -> bool {
-        self.catch_up.is_behind()
-    }
-
-    pub fn catch_up(&mut self, must_pause: impl FnMut() -> bool) {
-        self.catch_up.step(&mut self.files, must_pause);
-    }
-
-    pub fn make_up_for_lost_events(&mut self, now: Moment) {
-        self.files.now = now;
-        self.catch_up.make_up_for_lost_events(&mut self.files, &mut self.writes);
     }
 }

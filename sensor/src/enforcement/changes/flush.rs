@@ -7,7 +7,7 @@ use std::time::Instant;
 
 use sensor_kernel::clock::Moment;
 
-use super::entries::Changes;
+use super::progress::Changes;
 use crate::enforcement::coverage::Tree;
 
 /// What a flush waits for. Each stage leaves out what has come since it began, so a workload that never

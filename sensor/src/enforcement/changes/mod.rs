@@ -15,6 +15,7 @@ mod findings;
 mod first_hashes;
 mod flush;
 mod meaning;
+mod progress;
 mod rechecks;
 mod renames;
 mod saves;
@@ -27,6 +28,6 @@ mod versions;
 mod writes;
 
 pub use self::{
-    budget::HashBudget, entries::Changes, findings::WatchedFiles, flush::Flush,
+    budget::HashBudget, findings::WatchedFiles, flush::Flush, progress::Changes,
     unsettled::Unsettled,
 };
