@@ -84,6 +84,10 @@ mod tests {
             Failure::Refused(serde_json::from_value(status).unwrap())
         };
         assert_eq!([7, 1, 3600].map(|it| asked(it).asked_pause().as_secs()), [7, 1, 60]);
-        assert!(asked(60).pause(&mut backoff) >= LONGEST_POSTPONEMENT);
+        backoff.reset();
+        for (seconds, shortest) in [(7, 7), (1, 2), (3600, 60)] {
+            let shortest = Duration::from_secs(shortest);
+            assert!((shortest..=shortest * 3 / 2).contains(&asked(seconds).pause(&mut backoff)));
+        }
     }
 }
