@@ -68,5 +68,7 @@ pub use self::{
     selector::{Labels, Selector},
     service::service_name,
     spec::{AllowanceSpec, Defaults, GroupSpec, RuleSpec},
-    subject::{ClusterLabels, NeuVectorNames, SERVICE_PREFIX, Subject, namespace_of},
+    subject::{
+        ClusterLabels, NeuVectorNames, SERVICE_PREFIX, Subject, namespace_of, split_service,
+    },
 };

@@ -65,7 +65,11 @@ impl ClusterLabels {
     }
 }
 
-/// A service's name ends in its namespace's, which has no dot.
+/// A service's own name, and its namespace's, which has no dot.
+pub fn split_service(service_group: &str) -> Option<(&str, &str)> {
+    service_group.strip_prefix(SERVICE_PREFIX)?.rsplit_once('.')
+}
+
 pub fn namespace_of(service_group: &str) -> Option<&str> {
-    Some(service_group.strip_prefix(SERVICE_PREFIX)?.rsplit_once('.')?.1)
+    Some(split_service(service_group)?.1)
 }

@@ -114,10 +114,10 @@ impl DriftMarks {
 
     /// The mount that the kernel has lost the mark of, if there is one.
     pub fn unmarked(&self, disk: &Disk, tracker: &Tracker) -> Option<PathBuf> {
-        let mounts = disk.mounts(tracker)?;
         if !self.are_on {
             return None;
         }
+        let mounts = disk.mounts(tracker)?;
         let has_mark = |it: &Place<'_>| {
             it.top.as_ref().is_ok_and(|top| it.group.has_mark(it.scope, top.as_fd()))
         };

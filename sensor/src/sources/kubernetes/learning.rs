@@ -4,7 +4,7 @@ use std::{convert::Infallible, time::Duration};
 
 use kube::{Api, api::PostParams};
 use sensor_backoff::Backoff;
-use sensor_policy::{LearnedEntry, SERVICE_PREFIX, resource_name};
+use sensor_policy::{LearnedEntry, resource_name, split_service};
 use tokio::{sync::mpsc::UnboundedReceiver, time::timeout};
 
 use super::{
@@ -107,9 +107,7 @@ async fn write(shared: &Shared, service: &str) -> Result<(), Failure> {
 
 /// The namespace and the name of a service's profile.
 fn place_of(service: &str) -> (&str, String) {
-    let unprefixed = service.strip_prefix(SERVICE_PREFIX);
-    let (own_part, namespace) =
-        unprefixed.and_then(|it| it.rsplit_once('.')).unwrap_or((service, ""));
+    let (own_part, namespace) = split_service(service).unwrap_or((service, ""));
     (namespace, resource_name(own_part))
 }
 
