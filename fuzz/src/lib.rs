@@ -27,10 +27,12 @@ fn filters(text: &str) {
     assert_eq!(Filter::parse(filter.as_str()).as_ref(), Ok(&filter));
     let path = clean(path);
     let path = Path::new(&path);
-    for recursive in [false, true].into_iter().filter(|it| filter.matches(path, *it)) {
-        assert!(filter.matches(path, true) && path.starts_with(filter.anchor()));
-        assert!(filter.may_contain(path.parent().expect("a file has a directory"), recursive));
-        assert!(path.ancestors().skip(1).all(|above| filter.may_reach(above, recursive)));
+    for pattern in filter.patterns() {
+        for recursive in [false, true].into_iter().filter(|it| pattern.matches(path, *it)) {
+            assert!(pattern.matches(path, true) && path.starts_with(pattern.anchor()));
+            assert!(pattern.may_contain(path.parent().expect("a file has a directory"), recursive));
+            assert!(path.ancestors().skip(1).all(|above| pattern.may_reach(above, recursive)));
+        }
     }
 }
 

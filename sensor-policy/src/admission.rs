@@ -68,9 +68,10 @@ struct Room<'a> {
     expression_bytes: usize,
 }
 
-/// What a group counts for against its namespace's limit. One without rules is not free.
+/// What a group counts for against its namespace's limit. One without rules is not free, and a filter
+/// counts once for each path that it stands for.
 pub(super) fn counted_rules(group: &Group) -> usize {
-    group.rules.len().max(1)
+    group.rules.iter().map(|rule| rule.filter.patterns().len()).sum::<usize>().max(1)
 }
 
 fn counted_applications(group: &Group) -> usize {

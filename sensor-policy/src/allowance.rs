@@ -1,8 +1,8 @@
 //! An amendment that lets more applications through one rule, named by its number.
 
-use serde::Serialize;
+use serde::{Serialize, Serializer};
 
-use crate::{Application, Caller, RuleNumber};
+use crate::{Application, Caller, RuleNumber, WriterSpec};
 
 #[derive(Clone, Debug, PartialEq, Serialize)]
 pub struct Allowance {
@@ -13,9 +13,12 @@ pub struct Allowance {
     pub applications: Vec<Application>,
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub callers: Vec<Caller>,
-    /// These apply in every service.
-    #[serde(skip_serializing_if = "Vec::is_empty")]
-    pub ignore_changes_by: Vec<Application>,
+    #[serde(skip_serializing_if = "Vec::is_empty", serialize_with = "writers")]
+    pub ignore_changes_by: Vec<Caller>,
+}
+
+fn writers<S: Serializer>(writers: &[Caller], out: S) -> Result<S::Ok, S::Error> {
+    out.collect_seq(writers.iter().map(WriterSpec::from))
 }
 
 impl Allowance {

@@ -6,7 +6,7 @@ use schemars::JsonSchema;
 use sensor_text::keyword::Keyword;
 use serde::{Deserialize, Serialize};
 
-use crate::{Application, Numeral, group_names::check_service_name};
+use crate::{Application, Numeral, Subject, group_names::check_service_name};
 
 const MAX_ARGS: usize = 16;
 /// The kernel's record keeps 512 bytes of arguments, and the program's name is among them.
@@ -51,6 +51,8 @@ pub struct CallerSpec {
     pub started_within: Option<String>,
     /// The one service that the entry applies in, by its group, such as nv.web.shop.
     pub service: Option<String>,
+    /// The one container that the entry applies in, by its name in the pod.
+    pub container: Option<String>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize)]
@@ -62,6 +64,7 @@ pub struct Caller {
     pub uid: Option<u32>,
     pub started_within: Option<Duration>,
     pub service: Option<String>,
+    pub container: Option<String>,
 }
 
 impl From<Application> for Caller {
@@ -73,6 +76,7 @@ impl From<Application> for Caller {
             uid: None,
             started_within: None,
             service: None,
+            container: None,
         }
     }
 }
@@ -112,6 +116,10 @@ impl TryFrom<&CallerSpec> for Caller {
         }
         let service = spec.service.as_deref().map(str::trim);
         service.map(check_service_name).transpose()?;
+        let container = spec.container.as_deref().map(str::trim);
+        if container.is_some_and(str::is_empty) {
+            return Err("a caller's `container` is empty".to_owned());
+        }
         // The kernel takes the highest number for no user.
         let uid = |uid: &Numeral| {
             let written = uid.to_string();
@@ -129,6 +137,7 @@ impl TryFrom<&CallerSpec> for Caller {
             uid: spec.uid.as_ref().map(uid).transpose()?,
             started_within: spec.started_within.as_deref().map(parse_time).transpose()?,
             service: service.map(str::to_owned),
+            container: container.map(str::to_owned),
         })
     }
 }
@@ -142,6 +151,7 @@ impl From<Caller> for CallerSpec {
             uid: caller.uid.map(Numeral::from),
             started_within: caller.started_within.map(time_text),
             service: caller.service,
+            container: caller.container,
         }
     }
 }
@@ -152,14 +162,27 @@ impl Caller {
         !self.needs_ebpf() && self.uid.is_none() && self.started_within.is_none()
     }
 
+    /// Whether it says nothing but its application.
+    pub fn is_plain(&self) -> bool {
+        self.is_bare() && self.service.is_none() && self.container.is_none()
+    }
+
+    /// The entry without its service and its container, if it applies in this container.
+    pub(super) fn in_container(&self, subject: &Subject) -> Option<Self> {
+        let name = subject.name_in_pod().unwrap_or(&subject.name);
+        let applies = self.service.as_ref().is_none_or(|it| *it == subject.service_group())
+            && self.container.as_ref().is_none_or(|it| it == name);
+        applies.then(|| Self { service: None, container: None, ..self.clone() })
+    }
+
     /// Whether it depends on what only eBPF can record.
     pub fn needs_ebpf(&self) -> bool {
         self.origin.is_some() || !self.args.is_empty()
     }
 
-    /// How a store keeps it. A bare one is kept as its application.
+    /// How a store keeps it. A plain one is kept as its application.
     pub fn to_stored(&self) -> String {
-        if self.is_bare() { self.to_string() } else { format!("{MARKER}{self}") }
+        if self.is_plain() { self.to_string() } else { format!("{MARKER}{self}") }
     }
 
     pub fn from_stored(text: &str) -> Result<Self, String> {
@@ -170,10 +193,10 @@ impl Caller {
     }
 }
 
-/// The application of a bare one, and else JSON.
+/// The application of a plain one, and else JSON.
 impl fmt::Display for Caller {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        if self.is_bare() {
+        if self.is_plain() {
             self.application.fmt(out)
         } else {
             out.write_str(sensor_text::text::json_line(self).trim_end())

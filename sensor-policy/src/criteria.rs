@@ -6,7 +6,7 @@ use regex::{Regex, RegexBuilder};
 use sensor_text::keyword::Keyword;
 use serde::Serialize;
 
-use crate::{NeuVectorNames, Subject, keyword};
+use crate::{LabelsMatch, NeuVectorNames, Subject, keyword};
 
 /// A compiled expression is reckoned at the smaller of these sizes that it fits in.
 const SMALL: usize = 16 << 10;
@@ -17,6 +17,9 @@ const MAX_VALUE: usize = 1024;
 /// How a key begins that names a label of the container's namespace.
 const NAMESPACE_LABEL: &str = "ns:";
 const KEYS: [&str; 7] = ["image", "node", "container", "service", "domain", "namespace", "address"];
+/// The keys whose value is the name of the container's namespace.
+const NAMESPACE_KEYS: [&str; 4] =
+    ["domain", "namespace", "ns:kubernetes.io/metadata.name", "io.kubernetes.pod.namespace"];
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Operator {
@@ -124,23 +127,41 @@ impl Criterion {
         self.key.starts_with(NAMESPACE_LABEL)
     }
 
-    /// The bucket that this criterion falls in, and the subject's value for it.
-    fn look_up<'a>(&self, subject: &'a Subject) -> (&'static str, Option<&'a String>) {
+    /// The subject's value for its key.
+    fn look_up<'a>(&self, subject: &'a Subject) -> Option<&'a String> {
         match self.key.as_str() {
-            "image" => ("image", Some(&subject.image)),
-            "node" => ("node", Some(&subject.node)),
-            "container" => ("container", Some(&subject.name)),
-            "service" => ("service", Some(&subject.service)),
-            "domain" | "namespace" => ("namespace", Some(&subject.namespace)),
-            "address" => ("address", None),
+            "image" => Some(&subject.image),
+            "node" => Some(&subject.node),
+            "container" => Some(&subject.name),
+            "service" => Some(&subject.service),
+            "domain" | "namespace" => Some(&subject.namespace),
+            "address" => None,
             key => match key.strip_prefix(NAMESPACE_LABEL) {
-                Some(label) => {
-                    let labels = subject.namespace_labels.as_ref();
-                    ("namespace label", labels.and_then(|labels| labels.get(label)))
-                }
-                None => ("label", subject.labels.get(key)),
+                Some(label) => subject.namespace_labels.as_ref()?.get(label),
+                None => subject.labels.get(key),
             },
         }
+    }
+
+    /// Criteria of one bucket are alternatives.
+    fn bucket(&self, labels: Option<LabelsMatch>) -> &str {
+        match kind_of_label(&self.key) {
+            Some(kind) if labels == Some(LabelsMatch::Any) => kind,
+            _ if self.key == "domain" => "namespace",
+            _ => &self.key,
+        }
+    }
+
+    /// Whether it asks for this namespace, or for a service in it, by the namespace's name.
+    pub(super) fn names_namespace(&self, namespace: &str) -> bool {
+        let value = self.value.replace('\\', "");
+        let is_named = match self.key.as_str() {
+            "service" => value.trim_end_matches('$').ends_with(&format!(".{namespace}")),
+            key => {
+                NAMESPACE_KEYS.contains(&key) && value.contains(namespace) && self.hits(namespace)
+            }
+        };
+        is_named && !self.is_negative()
     }
 
     /// Whether NeuVector may have another value than we have for this key.
@@ -177,19 +198,33 @@ impl Criterion {
     }
 }
 
+/// Whether a key names a label of the container or of its namespace. `None` for the other keys.
+fn kind_of_label(key: &str) -> Option<&'static str> {
+    let kind = if key.starts_with(NAMESPACE_LABEL) { "namespace label" } else { "label" };
+    (!KEYS.contains(&key)).then_some(kind)
+}
+
+/// Two of these keys that name different labels of the same kind.
+pub fn different_labels<'a>(keys: impl Iterator<Item = &'a str>) -> Option<[&'a str; 2]> {
+    let mut firsts = BTreeMap::new();
+    keys.filter_map(|key| Some([*firsts.entry(kind_of_label(key)?).or_insert(key), key]))
+        .find(|[first, key]| first != key)
+}
+
 /// NeuVector's rule, so that its groups keep their members: every bucket must be true, and a bucket
 /// folds from the left, with AND while all so far are negative and with OR after that.
 pub fn select(
     criteria: &[Criterion],
+    labels: Option<LabelsMatch>,
     subject: &Subject,
     other_names: Option<&NeuVectorNames>,
 ) -> bool {
     let mut buckets: BTreeMap<&str, (bool, bool)> = BTreeMap::new();
     for criterion in criteria {
-        let (bucket, found) = criterion.look_up(subject);
+        let found = criterion.look_up(subject);
         let is_met = found.is_some_and(|found| criterion.is_met_by(found, other_names));
         let negative = found.is_some() && criterion.is_negative();
-        (buckets.entry(bucket))
+        (buckets.entry(criterion.bucket(labels)))
             .and_modify(|(so_far, all_negative)| {
                 *all_negative &= negative;
                 *so_far = if *all_negative { *so_far && is_met } else { *so_far || is_met };

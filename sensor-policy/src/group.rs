@@ -5,10 +5,11 @@ use std::sync::Arc;
 use serde::Serialize;
 
 use crate::{
-    Allowance, Mode, Rule, SERVICE_PREFIX, Selector, Subject,
+    Allowance, Caller, LabelsMatch, Mode, Rule, SERVICE_PREFIX, Selector, Subject,
     criteria::{self, Criterion},
     filter::Filter,
     group_names::check_service_name,
+    namespace_of,
 };
 
 /// The group of the host.
@@ -42,11 +43,16 @@ pub struct Group {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub selector: Option<Selector>,
     pub criteria: Vec<Criterion>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub labels_match: Option<LabelsMatch>,
     /// Its criteria, or a service group's name, also match what NeuVector calls a container and its service.
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     pub neuvector_names: bool,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub mode: Option<Mode>,
+    /// Its Protect acts as Monitor in a system namespace even if it names that namespace.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub spares_system_namespaces: bool,
     /// The predefined rules that its members go without.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub without_predefined: Vec<Filter>,
@@ -62,8 +68,10 @@ impl Group {
             namespace: None,
             selector: None,
             criteria: Vec::new(),
+            labels_match: None,
             neuvector_names: false,
             mode: None,
+            spares_system_namespaces: false,
             without_predefined: Vec::new(),
             rules: Vec::new(),
         }
@@ -85,7 +93,8 @@ impl Group {
         if self.namespace.as_ref().is_some_and(|own| **own != *subject.namespace) {
             return false;
         }
-        let meets_criteria = || criteria::select(&self.criteria, subject, other_names);
+        let meets_criteria =
+            || criteria::select(&self.criteria, self.labels_match, subject, other_names);
         match &self.selector {
             Some(selector) => {
                 let is_in_a_pod = !subject.namespace.is_empty();
@@ -97,26 +106,42 @@ impl Group {
         }
     }
 
+    /// Whether it sets Protect for this namespace by the namespace's name. That wins over `system_namespaces`.
+    pub fn protects(&self, namespace: &str) -> bool {
+        let is_named = match namespace_of(&self.name) {
+            _ if !Self::is_automatic(&self.name) => {
+                self.namespace.as_deref() == Some(namespace)
+                    || self.criteria.iter().any(|it| it.names_namespace(namespace))
+            }
+            of_service => of_service == Some(namespace),
+        };
+        is_named && self.mode == Some(Mode::Protect) && !self.spares_system_namespaces
+    }
+
+    /// Gives criteria for different labels the meaning that they have in NeuVector, unless the group says
+    /// what they mean.
+    pub fn spell_out_any_label(&mut self) {
+        if criteria::different_labels(self.criteria.iter().map(|it| it.parts()[0])).is_some() {
+            self.labels_match.get_or_insert(LabelsMatch::Any);
+        }
+    }
+
     /// The memory that its compiled expressions count for.
     pub(super) fn expression_bytes(&self) -> usize {
         self.criteria.iter().map(Criterion::bytes).sum()
     }
 
-    /// Adds an allowance's applications to its rule.
+    /// Adds an allowance's entries to its rule.
     pub fn amend(&mut self, allowance: &Allowance) -> Result<(), String> {
         let Allowance { rule: number, service, .. } = allowance;
         service.as_deref().map(check_service_name).transpose()?;
         let rule = self.rules.iter_mut().find(|rule| rule.number == *number);
         let rule = rule.ok_or_else(|| format!("the group `{}` has no rule {number}", self.name))?;
-        if service.is_some() && !allowance.ignore_changes_by.is_empty() {
-            return Err(
-                "`ignore_changes_by` holds in every service, so it cannot go with `service`"
-                    .to_owned(),
-            );
-        }
         let rule = Arc::make_mut(rule);
         rule.allow(service.as_deref(), allowance.entries());
-        rule.ignore_changes_by.extend(allowance.ignore_changes_by.iter().cloned());
+        let in_service =
+            |it: &Caller| Caller { service: it.service.clone().or(service.clone()), ..it.clone() };
+        rule.ignore_changes_by.extend(allowance.ignore_changes_by.iter().map(in_service));
         rule.ignore_changes_by.sort();
         rule.ignore_changes_by.dedup();
         Ok(())

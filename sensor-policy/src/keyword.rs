@@ -68,10 +68,9 @@ impl Behavior {
 }
 
 /// What Discover learns under a rule.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Learn {
-    #[default]
     Applications,
     /// Each with its origin and its script.
     Callers,
@@ -88,8 +87,16 @@ impl Keyword for Learn {
     ];
 }
 
-impl Learn {
-    pub fn is_default(&self) -> bool {
-        *self == Self::default()
-    }
+/// What criteria for different labels mean together.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "snake_case")]
+pub enum LabelsMatch {
+    All,
+    /// As in NeuVector, all labels count as one key.
+    Any,
+}
+
+impl Keyword for LabelsMatch {
+    const KIND: &'static str = "way to match labels";
+    const WORDS: &'static [(&'static str, Self)] = &[("all", Self::All), ("any", Self::Any)];
 }

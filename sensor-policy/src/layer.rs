@@ -1,7 +1,6 @@
 //! The two layers of a container's rules, which keep a tenant from loosening anybody else's.
 //!
-//! Rules compete only within their layer. A file has a name in each layer that covers it, and an
-//! opener has to satisfy the rules of all its names.
+//! A file has a name in each layer that covers it, and an opener has to satisfy the rules of all its names.
 
 use std::{path::Path, sync::Arc};
 
@@ -18,10 +17,18 @@ pub enum Layer {
 pub struct Name<P = Arc<Path>> {
     pub layer: Layer,
     pub path: P,
+    /// A symlink gives the file another name in this place, and that name has a more specific rule.
+    pub is_second: bool,
+}
+
+impl<P> Name<P> {
+    pub fn new(layer: Layer, path: P) -> Self {
+        Self { layer, path, is_second: false }
+    }
 }
 
 impl<P: Into<Arc<Path>>> Name<P> {
     pub fn into_shared(self) -> Name {
-        Name { layer: self.layer, path: self.path.into() }
+        Name { layer: self.layer, path: self.path.into(), is_second: self.is_second }
     }
 }

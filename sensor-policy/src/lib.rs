@@ -36,6 +36,7 @@ mod spec;
 mod subject;
 #[cfg(test)]
 mod tests;
+mod writer;
 
 pub use self::{
     admission::{Candidate, Misfit, NAMESPACE_RULE_LIMIT, admit},
@@ -44,19 +45,19 @@ pub use self::{
     caller::{Caller, CallerSpec, ProcessOrigin},
     conflict::Conflict,
     criteria::{Criterion, Operator},
-    filter::Filter,
+    filter::{Filter, Pattern, names_may_overlap},
     group::{ALL_CONTAINERS, Group, HOST_GROUP, Origin},
     group_names::check_group_name,
-    keyword::{Behavior, Learn, Mode},
+    keyword::{Behavior, LabelsMatch, Learn, Mode},
     layer::{Layer, Name},
-    learned::{Learned, LearnedEntry, MAX_PER_RULE, Topic},
+    learned::{Approval, Learned, LearnedEntry, MAX_PER_RULE, Teaching, Topic},
     manifest::{Manifest, resource_name},
     model::Policy,
     neuvector_names::neuvector_names,
     numeral::Numeral,
     parse::{
-        CheckedSpec, MAX_BYTES, Parsed, Source, check_allowance, check_rule, check_spec,
-        group_from_json, parse,
+        CheckedSpec, MAX_BYTES, Parsed, Source, check_accepted_spec, check_allowance, check_rule,
+        check_spec, group_from_json, literal_if_refused, neuvectors_rule, parse,
     },
     plan::{Plan, Reach},
     predefined::{is_package_database, is_package_manager, predefined_rules},
@@ -71,4 +72,5 @@ pub use self::{
     subject::{
         ClusterLabels, NeuVectorNames, SERVICE_PREFIX, Subject, namespace_of, split_service,
     },
+    writer::WriterSpec,
 };

@@ -86,6 +86,8 @@ impl Manifest {
                 comment: Some(group.comment.clone()).filter(|comment| !comment.is_empty()),
                 selector: group.selector.clone(),
                 criteria: filled(criteria(group)),
+                labels_match: group.labels_match.map(|it| it.word().to_owned()),
+                spares_system_namespaces: group.spares_system_namespaces.then_some(true),
                 neuvector_names: group.neuvector_names.then_some(true),
                 mode: group.mode.map(|mode| mode.word().to_owned()),
                 without_predefined: filled(

@@ -17,7 +17,7 @@ pub const VERSION: u32 = 1;
 pub struct Policy {
     pub(super) version: u32,
     pub default_mode: Mode,
-    /// Kubernetes namespaces in which Protect acts as Monitor.
+    /// Kubernetes namespaces in which Protect acts as Monitor, unless a group names them.
     pub system_namespaces: Vec<String>,
     /// Sorted by name.
     pub groups: Vec<Arc<Group>>,
@@ -115,23 +115,46 @@ impl Policy {
         self.groups.iter().map(|group| group.expression_bytes()).sum()
     }
 
-    /// The rules and mode of one container.
-    pub fn plan(&self, subject: &Subject, learned: &Learned) -> Plan {
-        let groups: Vec<&Group> =
-            (self.groups.iter().map(Arc::as_ref)).filter(|group| group.selects(subject)).collect();
+    fn groups_of(&self, subject: &Subject) -> Vec<&Group> {
+        self.groups.iter().map(Arc::as_ref).filter(|group| group.selects(subject)).collect()
+    }
+
+    fn mode_in(&self, groups: &[&Group], namespace: &str) -> Mode {
         let (tenants, base): (Vec<&Group>, Vec<&Group>) =
             groups.iter().partition(|group| group.namespace.is_some());
         let least = base.iter().filter_map(|group| group.mode).max().unwrap_or(self.default_mode);
-        let mut mode = tenants.iter().filter_map(|group| group.mode).fold(least, Mode::max);
-        if self.system_namespaces.contains(&subject.namespace) {
-            mode = mode.min(Mode::Monitor);
-        }
-        Plan::new(mode, subject.service_group(), &groups, learned)
+        let mode = tenants.iter().filter_map(|group| group.mode).fold(least, Mode::max);
+        let is_spared = self.system_namespaces.iter().any(|system| system == namespace)
+            && !groups.iter().any(|group| group.protects(namespace));
+        if is_spared { mode.min(Mode::Monitor) } else { mode }
+    }
+
+    pub fn mode(&self, subject: &Subject) -> Mode {
+        self.mode_in(&self.groups_of(subject), &subject.namespace)
+    }
+
+    /// The mode of a container that is in the groups of these names.
+    pub fn mode_of_member(&self, groups: &[String], namespace: &str) -> Mode {
+        let groups = groups.iter().filter_map(|name| self.group(name)).map(Arc::as_ref);
+        self.mode_in(&Vec::from_iter(groups), namespace)
+    }
+
+    /// The rules and mode of one container.
+    pub fn plan(&self, subject: &Subject, learned: &Learned) -> Plan {
+        let groups = self.groups_of(subject);
+        let mode = self.mode_in(&groups, &subject.namespace);
+        Plan::new(mode, subject.service_group(), subject, &groups, learned)
     }
 
     /// The rules of the host, which is always monitored and never blocks or learns.
     pub fn host_plan(&self) -> Plan {
         let groups: Vec<&Group> = self.group(HOST_GROUP).map(Arc::as_ref).into_iter().collect();
-        Plan::new(Mode::Monitor, HOST_GROUP.to_owned(), &groups, &Learned::default())
+        Plan::new(
+            Mode::Monitor,
+            HOST_GROUP.to_owned(),
+            &Subject::default(),
+            &groups,
+            &Learned::default(),
+        )
     }
 }

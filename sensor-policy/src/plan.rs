@@ -9,12 +9,12 @@ use std::{
     sync::Arc,
 };
 
-use sensor_text::paths::{ancestors, is_within};
+use sensor_text::paths::ancestors;
 use smallvec::SmallVec;
 
 use crate::{
-    Application, Behavior, Caller, Group, Layer, Learned, Mode, Name, Rule, Ruling,
-    predefined_rules,
+    Application, Behavior, Caller, Group, Layer, Learned, Mode, Name, Pattern, Rule, Ruling,
+    Subject, predefined_rules,
 };
 
 /// What a directory means to a plan.
@@ -49,11 +49,40 @@ impl BitOr for Reach {
     }
 }
 
-/// Arming a container asks it ten thousand times, so its hash is a quick one.
-type RanksByPath = HashMap<OsString, Vec<usize>, foldhash::fast::RandomState>;
+/// For each path, the ranks of some rulings, each with the place of a pattern in its filter. Arming a
+/// container asks it ten thousand times, so its hash is a quick one.
+type RanksByPath = HashMap<OsString, Vec<(usize, usize)>, foldhash::fast::RandomState>;
 
 /// A ruling with its place in the order of precedence.
 type Ranked<'a> = (usize, &'a Ruling);
+
+/// One pattern of a ruling's filter.
+#[derive(Clone, Copy)]
+struct Listed<'a> {
+    rank: usize,
+    ruling: &'a Ruling,
+    pattern: &'a Pattern,
+}
+
+/// Keeps those of the rulings that cover one file which decide about it, in order of precedence. Each comes
+/// with something of the caller's, and the first of equals stays.
+fn keep_deciding<T>(covering: &mut SmallVec<[(Ranked<'_>, T); 2]>) {
+    if covering.len() < 2 {
+        return;
+    }
+    covering.sort_by_key(|((rank, _), _)| *rank);
+    covering.dedup_by_key(|((rank, _), _)| *rank);
+    let mut kept = SmallVec::<[&Ruling; 4]>::new();
+    covering.retain(|((_, ruling), _)| {
+        let layer = ruling.rule().layer();
+        let decides =
+            !ruling.gives_way_to(kept.iter().copied().filter(|it| it.rule().layer() == layer));
+        if decides {
+            kept.push(ruling);
+        }
+        decides
+    });
+}
 
 #[derive(Debug)]
 pub struct Plan {
@@ -71,14 +100,20 @@ pub struct Plan {
     rulings: Vec<Ruling>,
     /// Those of `block_drift`, in the same order. They are not among `rulings`, and mark no file.
     drift: Vec<Ruling>,
-    /// The rulings that are anchored at each path, in order of precedence.
+    /// The patterns that are anchored at each path, in order of precedence.
     anchored: RanksByPath,
-    /// The rulings that are anchored under each directory, in order of precedence.
+    /// The patterns that are anchored under each directory, in order of precedence.
     beneath: RanksByPath,
 }
 
 impl Plan {
-    pub(super) fn new(mode: Mode, own_group: String, groups: &[&Group], learned: &Learned) -> Self {
+    pub(super) fn new(
+        mode: Mode,
+        own_group: String,
+        subject: &Subject,
+        groups: &[&Group],
+        learned: &Learned,
+    ) -> Self {
         let kept = |rule: &&Arc<Rule>| {
             !groups.iter().any(|group| group.without_predefined.contains(&rule.filter))
         };
@@ -103,17 +138,18 @@ impl Plan {
         }
         let all = equals
             .into_values()
-            .map(|(first, others)| Ruling::new(first, others, &own_group, learned));
+            .map(|(first, others)| Ruling::new(first, others, subject, mode, learned));
         let (drift, rulings): (Vec<_>, Vec<_>) =
             all.partition(|it| it.rule().behavior == Behavior::BlockDrift);
 
         let mut anchored = RanksByPath::default();
         let mut beneath = RanksByPath::default();
         for (rank, ruling) in rulings.iter().enumerate() {
-            let anchor = ruling.rule().filter.anchor();
-            anchored.entry(anchor.into()).or_default().push(rank);
-            for directory in anchor.ancestors().skip(1) {
-                beneath.entry(directory.into()).or_default().push(rank);
+            for (at, pattern) in ruling.rule().filter.patterns().iter().enumerate() {
+                anchored.entry(pattern.anchor().into()).or_default().push((rank, at));
+                for directory in pattern.anchor().ancestors().skip(1) {
+                    beneath.entry(directory.into()).or_default().push((rank, at));
+                }
             }
         }
         let mut names: Vec<String> = groups.iter().map(|group| group.name.clone()).collect();
@@ -156,11 +192,12 @@ impl Plan {
         self.mode != Mode::Discover && !self.drift.is_empty()
     }
 
-    /// The `block_drift` ruling that decides in each layer, among those whose rule `matches`.
+    /// The `block_drift` rulings that decide, among those whose rule `matches`.
     pub fn deciding_drift(&self, matches: impl Fn(&Rule) -> bool) -> impl Iterator<Item = &Ruling> {
-        [Layer::Base, Layer::Tenant].into_iter().filter_map(move |layer| {
-            self.drift.iter().find(|it| it.rule().layer() == layer && matches(it.rule()))
-        })
+        let matching = self.drift.iter().enumerate().filter(|(_, it)| matches(it.rule()));
+        let mut covering = matching.map(|ranked| (ranked, ())).collect();
+        keep_deciding(&mut covering);
+        covering.into_iter().map(|((_, ruling), ())| ruling)
     }
 
     /// The patterns of the names that a layer's blocking rules match in a directory with these names,
@@ -168,11 +205,11 @@ impl Plan {
     pub fn blocking_names_in(&self, layer: Layer, names: &[PathBuf]) -> Vec<(&Ruling, &str)> {
         let mut found = Vec::new();
         for name in names {
-            for (rank, ruling) in self.around(name) {
+            for Listed { rank, ruling, pattern } in self.around(name) {
                 let rule = ruling.rule();
                 if rule.layer() == layer && rule.behavior.blocks() {
                     found.extend(
-                        rule.filter.names_in(name, rule.recursive).map(|it| (rank, ruling, it)),
+                        pattern.names_in(name, rule.recursive).map(|it| (rank, ruling, it)),
                     );
                 }
             }
@@ -182,94 +219,137 @@ impl Plan {
         found.into_iter().map(|(_, ruling, pattern)| (ruling, pattern)).collect()
     }
 
-    /// Everybody whom any of its rules allows.
+    /// Everybody whom any of its rules allows, would allow with an approval, or does not report.
     pub fn callers(&self) -> impl Iterator<Item = &Caller> {
-        self.all_rulings().flat_map(Ruling::callers)
+        self.all_rulings()
+            .flat_map(|it| [it.callers(), it.waiting(), it.ignore_changes_by()])
+            .flatten()
     }
 
-    /// The rulings that one of the two indexes lists for `path`. Every rank has its ruling, because
-    /// `new` takes the ranks from `rulings`, and a plan's rulings never change.
+    /// What one of the two indexes lists for `path`. Every entry is found, because `new` takes them from
+    /// `rulings`, and a plan's rulings never change.
     fn listed<'a>(
         &'a self,
         index: &'a RanksByPath,
         path: &Path,
-    ) -> impl Iterator<Item = Ranked<'a>> + use<'a> {
-        let ranks = index.get(path.as_os_str()).into_iter().flatten();
-        ranks.filter_map(|rank| Some((*rank, self.rulings.get(*rank)?)))
+    ) -> impl Iterator<Item = Listed<'a>> + use<'a> {
+        index.get(path.as_os_str()).into_iter().flatten().filter_map(|(rank, at)| {
+            let ruling = self.rulings.get(*rank)?;
+            Some(Listed { rank: *rank, ruling, pattern: ruling.rule().filter.patterns().get(*at)? })
+        })
     }
 
-    /// The rulings that are anchored at or above `path`. The cost of a look-up follows the depth
+    /// The patterns that are anchored at or above `path`. The cost of a look-up follows the depth
     /// of the path, not the number of rules.
-    fn at_or_above(&self, path: &Path) -> impl Iterator<Item = Ranked<'_>> {
+    fn at_or_above(&self, path: &Path) -> impl Iterator<Item = Listed<'_>> {
         ancestors(path).flat_map(|at| self.listed(&self.anchored, at))
     }
 
-    /// All the rulings that could have to do with `directory`.
-    fn around(&self, directory: &Path) -> impl Iterator<Item = Ranked<'_>> {
+    /// All the patterns that could have to do with `directory`.
+    fn around(&self, directory: &Path) -> impl Iterator<Item = Listed<'_>> {
         self.at_or_above(directory).chain(self.listed(&self.beneath, directory))
     }
 
-    /// The ruling that decides about a path in one layer.
-    fn first_matching(&self, layer: Layer, path: &Path) -> Option<Ranked<'_>> {
-        let matching = self.at_or_above(path).filter(|(_, ruling)| {
-            let rule = ruling.rule();
-            rule.layer() == layer && rule.filter.matches(path, rule.recursive)
-        });
-        matching.min_by_key(|(rank, _)| *rank)
+    /// The rulings of one layer that cover a path, in no order. One may come twice.
+    fn covering(&self, layer: Layer, path: &Path) -> impl Iterator<Item = Ranked<'_>> {
+        let covers = move |it: &Listed<'_>| {
+            let rule = it.ruling.rule();
+            rule.layer() == layer && it.pattern.matches(path, rule.recursive)
+        };
+        self.at_or_above(path).filter(covers).map(|it| (it.rank, it.ruling))
     }
 
-    /// The ruling that decides in one layer about a file with these paths, and the path that it
-    /// goes by.
-    pub fn ruling<P: AsRef<Path>>(
+    /// The rulings that decide about a file of this name, in order of precedence. An opener has to satisfy
+    /// them all.
+    pub fn rulings_of<'a, P: AsRef<Path>>(
+        &'a self,
+        name: &Name<P>,
+    ) -> impl DoubleEndedIterator<Item = &'a Ruling> + use<'a, P> {
+        let mut covering =
+            self.covering(name.layer, name.path.as_ref()).map(|it| (it, ())).collect();
+        keep_deciding(&mut covering);
+        covering.into_iter().map(|((_, ruling), ())| ruling)
+    }
+
+    /// The names that one layer knows a file by, out of the paths that have led to it from the start: those
+    /// that a deciding ruling needs.
+    pub fn names_among<P: AsRef<Path> + Clone>(
         &self,
         layer: Layer,
-        paths: impl IntoIterator<Item = P>,
-    ) -> Option<(&Ruling, P)> {
-        let ranked = paths
-            .into_iter()
-            .filter_map(|path| Some((self.first_matching(layer, path.as_ref())?, path)));
-        ranked.min_by_key(|((rank, _), _)| *rank).map(|((_, ruling), path)| (ruling, path))
+        paths: &[P],
+    ) -> SmallVec<[Name<P>; 1]> {
+        let each = paths
+            .iter()
+            .flat_map(|path| self.covering(layer, path.as_ref()).map(move |it| (it, path)));
+        let mut covering = each.collect();
+        keep_deciding(&mut covering);
+        let mut names = SmallVec::<[Name<P>; 1]>::new();
+        for ((_, ruling), path) in covering {
+            let rule = ruling.rule();
+            if !names.iter().any(|name| rule.filter.matches(name.path.as_ref(), rule.recursive)) {
+                names.push(Name { layer, path: path.clone(), is_second: !names.is_empty() });
+            }
+        }
+        names
     }
 
-    pub fn ruling_of(&self, name: &Name<impl AsRef<Path>>) -> Option<&Ruling> {
-        self.first_matching(name.layer, name.path.as_ref()).map(|(_, ruling)| ruling)
-    }
-
-    /// The ruling that decides in each layer about a file with these names, in order of precedence.
+    /// The rulings that a change of a file with these names is reported under, in order of precedence.
     pub fn deciding<'n, P: AsRef<Path> + 'n>(
         &self,
         names: impl IntoIterator<Item = &'n Name<P>>,
     ) -> impl Iterator<Item = (&Ruling, &'n Path)> {
-        let ranked = names.into_iter().filter_map(|name| {
+        let each = names.into_iter().flat_map(|name| {
             let path = name.path.as_ref();
-            let (rank, ruling) = self.first_matching(name.layer, path)?;
-            Some((name.layer, rank, ruling, path))
+            self.covering(name.layer, path).map(move |it| (it, path))
         });
-        let mut ranked: SmallVec<[_; 2]> = ranked.collect();
-        ranked.sort_by_key(|(layer, rank, ..)| (*layer, *rank));
-        ranked.dedup_by_key(|(layer, ..)| *layer);
-        ranked.sort_by_key(|(_, rank, ..)| *rank);
-        ranked.into_iter().map(|(_, _, ruling, path)| (ruling, path))
+        let mut covering = each.collect();
+        keep_deciding(&mut covering);
+        covering.into_iter().map(|((_, ruling), path)| (ruling, path))
+    }
+
+    /// Whether an undated entry lets a process past all the rules of one layer. When it was learned, only
+    /// the most specific rule decided about a file, so no other rule has it. `is` says whether the process
+    /// is a given caller.
+    pub fn has_undated_entry<P: AsRef<Path>>(
+        &self,
+        layer: Layer,
+        names: &[Name<P>],
+        is: impl Fn(&Caller) -> bool,
+    ) -> bool {
+        let lets_in = |name: &Name<P>| {
+            let path = name.path.as_ref();
+            let has_covered = |(_, ruling): &Ranked<'_>| {
+                ruling.rules().iter().any(|rule| rule.filter.matches(path, rule.says_recursive))
+            };
+            let first =
+                self.covering(layer, path).filter(has_covered).min_by_key(|(rank, _)| *rank);
+            first.is_some_and(|(_, ruling)| ruling.undated().iter().any(&is))
+        };
+        let mut firsts = names.iter().filter(|it| it.layer == layer && !it.is_second).peekable();
+        firsts.peek().is_some() && firsts.all(lets_in)
     }
 
     /// Whether a copy is kept of a file with these names, for diffs. None is of a file that any rule
     /// keeps secret.
     pub fn keeps_copy<P: AsRef<Path>>(&self, names: &[Name<P>]) -> bool {
-        let rulings = || names.iter().filter_map(|name| self.ruling_of(name));
+        let rulings = || names.iter().flat_map(|name| self.rulings_of(name));
         rulings().any(Ruling::shows_diffs)
             && rulings().all(|it| it.rule().behavior != Behavior::BlockAccess)
     }
 
-    /// The first ruling of a layer whose filter spells out this directory.
-    pub fn passing_through(&self, layer: Layer, directory: &Path) -> Option<&Ruling> {
-        let passes = |(_, ruling): &Ranked<'_>| {
-            let rule = ruling.rule();
-            rule.layer() == layer && rule.filter.passes_through(directory)
+    /// The rulings of a layer whose filters spell out this directory, in order of precedence.
+    pub fn passing_through(
+        &self,
+        layer: Layer,
+        directory: &Path,
+    ) -> impl Iterator<Item = &Ruling> + use<'_> {
+        let passes = |it: &Listed<'_>| {
+            it.ruling.rule().layer() == layer && it.pattern.passes_through(directory)
         };
-        self.around(directory)
-            .filter(passes)
-            .min_by_key(|(rank, _)| *rank)
-            .map(|(_, ruling)| ruling)
+        let mut passing = SmallVec::<[_; 2]>::from_iter(self.around(directory).filter(passes));
+        passing.sort_by_key(|it| it.rank);
+        passing.dedup_by_key(|it| it.rank);
+        passing.into_iter().map(|it| it.ruling)
     }
 
     /// Whether opens under a ruling can end in anything but silence, in this plan's mode.
@@ -281,13 +361,11 @@ impl Plan {
     }
 
     pub fn reach(&self, directory: &Path) -> Reach {
-        let reach_of = |(_, ruling): Ranked<'_>| {
-            let rule @ Rule { filter, recursive, .. } = ruling.rule().as_ref();
-            let relevant = filter.may_reach(directory, *recursive);
-            let files_here = relevant && filter.may_contain(directory, *recursive);
-            let below = relevant
-                && (*recursive || filter.has_wild_directory())
-                && is_within(directory, filter.anchor());
+        let reach_of = |Listed { ruling, pattern, .. }| {
+            let rule = ruling.rule();
+            let relevant = pattern.may_reach(directory, rule.recursive);
+            let files_here = relevant && pattern.may_contain(directory, rule.recursive);
+            let below = relevant && pattern.may_reach_below(directory, rule.recursive);
             Reach {
                 relevant,
                 files_here,
@@ -300,25 +378,26 @@ impl Plan {
         self.around(directory).map(reach_of).fold(Reach::default(), Reach::bitor)
     }
 
-    /// The blocking rulings that could match in a directory of any name that is moved into `directory`.
-    pub fn blocking_below<'a>(&'a self, directory: &'a Path) -> impl Iterator<Item = &'a Ruling> {
-        self.at_or_above(directory).map(|(_, ruling)| ruling).filter(move |ruling| {
-            let Rule { filter, recursive, behavior, .. } = ruling.rule().as_ref();
-            behavior.blocks()
-                && (*recursive || filter.has_wild_directory())
-                && filter.may_reach(directory, *recursive)
-        })
+    /// The blocking rulings that could match in a directory of any name that is moved into `directory`, each
+    /// with the pattern that could.
+    pub fn blocking_below<'a>(
+        &'a self,
+        directory: &'a Path,
+    ) -> impl Iterator<Item = (&'a Ruling, &'a Pattern)> {
+        self.at_or_above(directory).map(|it| (it.ruling, it.pattern)).filter(
+            move |(ruling, pattern)| {
+                let rule = ruling.rule();
+                rule.behavior.blocks() && pattern.may_reach_below(directory, rule.recursive)
+            },
+        )
     }
 
     /// The entries of `directory` that blocking rules lie at or under, each with its ruling.
     pub fn steps_to_blocking<'a>(&'a self, directory: &Path) -> Vec<(&'a OsStr, &'a Ruling)> {
-        let beneath = self.listed(&self.beneath, directory).map(|(_, ruling)| ruling);
-        let blocking = beneath.filter(|it| it.rule().behavior.blocks());
-        let step = |ruling: &'a Ruling| {
-            Some((
-                ruling.rule().filter.anchor().strip_prefix(directory).ok()?.iter().next()?,
-                ruling,
-            ))
+        let beneath = self.listed(&self.beneath, directory);
+        let blocking = beneath.filter(|it| it.ruling.rule().behavior.blocks());
+        let step = |Listed { ruling, pattern, .. }: Listed<'a>| {
+            Some((pattern.anchor().strip_prefix(directory).ok()?.iter().next()?, ruling))
         };
         blocking.filter_map(step).collect()
     }
@@ -326,8 +405,7 @@ impl Plan {
     /// The blocking rules that are anchored at or under `directory`.
     pub fn blocking_at_or_under(&self, directory: &Path) -> impl Iterator<Item = &Arc<Rule>> {
         let at = self.listed(&self.anchored, directory);
-        let rules =
-            at.chain(self.listed(&self.beneath, directory)).map(|(_, ruling)| ruling.rule());
+        let rules = at.chain(self.listed(&self.beneath, directory)).map(|it| it.ruling.rule());
         rules.filter(|rule| rule.behavior.blocks())
     }
 
@@ -335,7 +413,9 @@ impl Plan {
     pub fn watches_like(&self, other: &Self) -> bool {
         let shape = |ruling: &Ruling| {
             let rule = ruling.rule();
-            (rule.identity(), rule.is_predefined(), rule.layer(), ruling.is_taught())
+            // The groups say which rulings give way to which.
+            let groups = Vec::from_iter(ruling.rules().iter().map(|it| it.group.clone()));
+            (rule.identity(), groups, rule.layer(), ruling.is_taught())
         };
         self.mode == other.mode
             && self.rulings.iter().map(shape).eq(other.rulings.iter().map(shape))

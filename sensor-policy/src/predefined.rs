@@ -46,7 +46,7 @@ pub fn predefined_rules() -> &'static [Arc<Rule>] {
             .map(|(filter, recursive)| {
                 #[expect(clippy::expect_used, reason = "the filters are compiled in")]
                 let filter = Filter::parse(filter).expect("predefined filters are valid");
-                Arc::new(Rule::new(None, filter, recursive, Behavior::MonitorChange))
+                Arc::new(Rule::new(None, filter, Some(recursive), Behavior::MonitorChange))
             })
             .collect()
     });

@@ -6,7 +6,7 @@ use sensor_text::keyword::Keyword as _;
 use serde::Serialize;
 use sha2::{Digest as _, Sha256};
 
-use crate::{Application, Behavior, Caller, Layer, Learn, filter::Filter};
+use crate::{Application, Behavior, Caller, Layer, Learn, Teaching, filter::Filter};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize)]
 pub struct RuleNumber(NonZeroU32);
@@ -17,8 +17,10 @@ impl RuleNumber {
 
     /// The number of a rule that sets none. It depends on nothing but the rule's own identity,
     /// and audit logs outlive releases: this function must never change.
+    ///
+    /// `recursive` is that key as it is written, and false if it is left out.
     fn derive(group: &str, filter: &Filter, recursive: bool, behavior: Behavior) -> Self {
-        let identity = format!("{group}\0{}\0{recursive}\0{}", filter.canonical(), behavior.word());
+        let identity = format!("{group}\0{}\0{recursive}\0{}", filter.key(), behavior.word());
         let [a, b, c, d, ..]: [u8; 32] = Sha256::digest(identity).into();
         let hash = u32::from_be_bytes([a, b, c, d]);
         Self(Self::FIRST_DERIVED.saturating_add(hash % (u32::MAX - Self::FIRST_DERIVED.get())))
@@ -94,12 +96,17 @@ pub struct Rule {
     pub tenant: Option<Arc<str>>,
     pub filter: Filter,
     pub recursive: bool,
+    /// It has `recursive: true` in so many words. The rules of 0.1.0 were recursive only then.
+    pub says_recursive: bool,
+    /// Its group has another rule like it, which differs in `recursive`.
+    pub has_twin: bool,
     pub behavior: Behavior,
     pub applications: Vec<Application>,
     /// Those that are allowed in one service alone, by its group.
     pub applications_by_service: BTreeMap<String, Vec<Application>>,
     pub callers: Vec<Caller>,
-    pub learn: Learn,
+    /// `None` learns callers too, but keeps the undated applications.
+    pub learn: Option<Learn>,
     /// Whether those that it does not allow cannot delete, rename or otherwise change its files either.
     pub deny_changes: bool,
     /// Whether the incident of a text file's change shows the lines that have changed.
@@ -107,25 +114,39 @@ pub struct Rule {
     pub number: RuleNumber,
     /// Whether allowed opens get an audit record too.
     pub audit: bool,
-    pub ignore_changes_by: Vec<Application>,
+    pub ignore_changes_by: Vec<Caller>,
     /// What an incident under this rule may be a sign of.
     pub attack: Vec<Technique>,
 }
 
+/// Whether a rule is recursive if it does not say.
+fn covers_subdirectories(filter: &Filter, behavior: Behavior) -> bool {
+    behavior.blocks() && filter.is_whole_directory()
+}
+
 impl Rule {
-    /// A rule with its derived number, that lists nobody.
-    pub fn new(group: Option<&str>, filter: Filter, recursive: bool, behavior: Behavior) -> Self {
+    /// A rule with its derived number, that lists nobody. `recursive` is that key, if it is written.
+    pub fn new(
+        group: Option<&str>,
+        filter: Filter,
+        recursive: Option<bool>,
+        behavior: Behavior,
+    ) -> Self {
+        let says_recursive = recursive == Some(true);
         Self {
-            number: RuleNumber::derive(group.unwrap_or(""), &filter, recursive, behavior),
+            number: RuleNumber::derive(group.unwrap_or(""), &filter, says_recursive, behavior),
+            recursive: filter.is_deep()
+                || recursive.unwrap_or(covers_subdirectories(&filter, behavior)),
+            says_recursive,
+            has_twin: false,
             group: group.map(str::to_owned),
             tenant: None,
             filter,
-            recursive,
             behavior,
             applications: Vec::new(),
             applications_by_service: BTreeMap::new(),
             callers: Vec::new(),
-            learn: Learn::default(),
+            learn: None,
             deny_changes: false,
             diff: false,
             audit: false,
@@ -149,7 +170,7 @@ impl Rule {
         for mut entry in entries {
             entry.service = entry.service.or(service.map(str::to_owned));
             match entry.service.clone() {
-                _ if !entry.is_bare() => add(&mut self.callers, entry),
+                _ if !entry.is_bare() || entry.container.is_some() => add(&mut self.callers, entry),
                 Some(service) => {
                     add(self.applications_by_service.entry(service).or_default(), entry.application)
                 }
@@ -170,17 +191,41 @@ impl Rule {
         bare.cloned().map(Caller::from).chain(callers)
     }
 
-    /// Whether the user chose its number.
-    pub fn has_own_number(&self) -> bool {
+    /// The number that it would get with `recursive` written in this way.
+    pub(super) fn derived_number(&self, recursive: Option<bool>) -> RuleNumber {
         let group = self.group.as_deref().unwrap_or("");
-        self.number != RuleNumber::derive(group, &self.filter, self.recursive, self.behavior)
+        RuleNumber::derive(group, &self.filter, recursive == Some(true), self.behavior)
+    }
+
+    /// The key `recursive`, unless the rule is the same and keeps its number without it.
+    pub(super) fn recursive_to_write(&self) -> Option<bool> {
+        let by_default =
+            self.filter.is_deep() || covers_subdirectories(&self.filter, self.behavior);
+        (self.says_recursive || self.recursive != by_default).then_some(self.recursive)
+    }
+
+    /// What Discover learns under it.
+    pub fn learns(&self) -> Learn {
+        self.learn.unwrap_or(Learn::Callers)
+    }
+
+    /// Whether a learned entry counts under it. `block_drift` does not gain what another rule with its filter
+    /// has learned.
+    pub fn accepts_learned(&self, caller: &Caller, teaching: Option<&Teaching>) -> bool {
+        match self.learn {
+            _ if self.behavior == Behavior::BlockDrift => false,
+            Some(Learn::Applications) => true,
+            Some(Learn::Callers) => !caller.is_bare(),
+            Some(Learn::Nothing) => false,
+            None => !caller.is_bare() || teaching.is_none(),
+        }
     }
 
     /// Every entry of each of its lists.
     pub fn named_applications(&self) -> impl Iterator<Item = &Application> {
         let by_service = self.applications_by_service.values().flatten();
-        let callers = self.callers.iter().map(|caller| &caller.application);
-        self.applications.iter().chain(by_service).chain(callers).chain(&self.ignore_changes_by)
+        let callers = self.callers.iter().chain(&self.ignore_changes_by);
+        self.applications.iter().chain(by_service).chain(callers.map(|caller| &caller.application))
     }
 
     pub fn id(&self) -> RuleId {
@@ -197,7 +242,7 @@ impl Rule {
 
     /// Equal for rules that cover the same files in the same way.
     pub fn identity(&self) -> (String, bool, Behavior) {
-        (self.filter.canonical(), self.recursive, self.behavior)
+        (self.filter.canonical().to_owned(), self.recursive, self.behavior)
     }
 }
 

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use crate::{ClusterLabels, Learned, Plan, Policy, Rule, Subject};
+use crate::{ClusterLabels, Learned, Mode, Plan, Policy, Rule, Subject};
 
 /// All that plans are made from.
 #[derive(Debug, Default)]
@@ -13,9 +13,14 @@ pub struct Rulebook {
 }
 
 impl Rulebook {
-    /// The rules and mode of one container.
-    pub fn plan(&self, subject: &Subject) -> Plan {
-        self.policy.plan(&self.labels.complete(subject), &self.learned)
+    /// The rules and mode of one container. See [`Subject::protected_since`].
+    pub fn plan(&self, subject: &Subject, protected_since: Option<jiff::Timestamp>) -> Plan {
+        let subject = Subject { protected_since, ..self.labels.complete(subject) };
+        self.policy.plan(&subject, &self.learned)
+    }
+
+    pub fn mode(&self, subject: &Subject) -> Mode {
+        self.policy.mode(&self.labels.complete(subject))
     }
 
     /// The rules of any group under which a service has learned something.
@@ -31,7 +36,7 @@ impl Rulebook {
         let services: Vec<_> = self.learned.services().collect();
         for rule in policy.groups.iter_mut().flat_map(|group| &mut Arc::make_mut(group).rules) {
             for service in &services {
-                let taught: Vec<_> = self.learned.of(service, rule).cloned().collect();
+                let taught: Vec<_> = self.learned.in_force(service, rule).cloned().collect();
                 if !taught.is_empty() {
                     Arc::make_mut(rule).allow(Some(service), taught);
                 }

@@ -4,7 +4,7 @@ use std::{cmp::Reverse, sync::Arc};
 
 use sensor_text::keyword::Keyword;
 
-use crate::{Application, Behavior, Caller, Learn, Learned, Mode, Rule};
+use crate::{Behavior, Caller, Learn, Learned, Mode, Rule, Subject};
 
 /// What an open is for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -64,25 +64,70 @@ pub struct Ruling {
     first: Arc<Rule>,
     /// All of the rules, beginning with `first`.
     rules: Vec<Arc<Rule>>,
-    /// Everybody who is allowed in this service: listed or learned.
+    /// Everybody who is allowed in this container: listed or learned.
     callers: Vec<Caller>,
+    /// Those among them whose learned entries are undated.
+    undated: Vec<Caller>,
+    /// Those who would be allowed here if a person approved their entries.
+    waiting: Vec<Caller>,
+    /// Whose changes are not reported in this container.
+    ignored: Vec<Caller>,
+    /// The most entries that one of its rules has learned in this service.
+    learned_count: usize,
 }
 
 impl Ruling {
     pub(super) fn new(
         first: Arc<Rule>,
         others: Vec<Arc<Rule>>,
-        service_group: &str,
+        subject: &Subject,
+        mode: Mode,
         learned: &Learned,
     ) -> Self {
         let mut rules = others;
         rules.insert(0, Arc::clone(&first));
-        let listed = rules.iter().flat_map(|rule| rule.listed_in(Some(service_group)));
-        // What an equal rule of a pack learns must not undo `learn: callers`.
-        let is_narrow = rules.iter().any(|rule| rule.learn == Learn::Callers);
-        let taught = rules.iter().flat_map(|rule| learned.of(service_group, rule));
-        let taught = taught.filter(|caller| !(is_narrow && caller.is_bare()));
-        Self { callers: listed.chain(taught.cloned()).collect(), first, rules }
+        let service = subject.service_group();
+        let listed = rules.iter().flat_map(|rule| rule.listed_in(Some(&service)));
+        let mut callers = Vec::from_iter(listed.filter_map(|it| it.in_container(subject)));
+        let mut undated = Vec::new();
+        let mut waiting = Vec::new();
+        for (caller, teaching) in rules.iter().flat_map(|rule| learned.of(&service, rule)) {
+            // What an equal rule of another group learns must not undo this one's `learn`.
+            let is_refused_by = |rule: &Arc<Rule>| {
+                let was_in_force = teaching.is_none() && rule.learn == Some(Learn::Nothing);
+                !was_in_force && !rule.accepts_learned(caller, teaching)
+            };
+            let Some(own) = caller.in_container(subject) else { continue };
+            match teaching {
+                _ if rules.iter().any(is_refused_by) => {}
+                Some(teaching) if subject.trusts(teaching, mode) => callers.push(own),
+                Some(_) => waiting.push(own),
+                None => undated.push(own),
+            }
+        }
+        callers.extend(undated.iter().cloned());
+        let ignored = rules.iter().flat_map(|rule| &rule.ignore_changes_by);
+        let ignored = ignored.filter_map(|it| it.in_container(subject)).collect();
+        let counts = rules.iter().map(|rule| learned.of(&service, rule).count());
+        let learned_count = counts.max().unwrap_or_default();
+        Self { first, rules, callers, undated, waiting, ignored, learned_count }
+    }
+
+    /// Whether `rule` gives way to this ruling about a file that both cover. This ruling comes earlier in
+    /// the order of precedence.
+    ///
+    /// Only a group can make an exception to its own rule, and `block_write` makes none to `block_access`.
+    fn displaces(&self, rule: &Rule) -> bool {
+        let own = self.rule();
+        let narrowness = |rule: &Rule| (rule.filter.specificity(), !rule.recursive);
+        let is_exception = own.behavior >= rule.behavior && narrowness(own) > narrowness(rule);
+        let is_same_group = || self.rules.iter().any(|it| it.group == rule.group);
+        rule.is_predefined() || (is_same_group() && (is_exception || !rule.behavior.blocks()))
+    }
+
+    /// Whether each of its rules gives way to one of these earlier rulings.
+    pub fn gives_way_to<'a>(&self, earlier: impl Iterator<Item = &'a Self> + Clone) -> bool {
+        self.rules.iter().all(|rule| earlier.clone().any(|ruling| ruling.displaces(rule)))
     }
 
     /// Whether the LSM programs may have to know whom it allows.
@@ -97,7 +142,7 @@ impl Ruling {
 
     /// Whether Discover has any use for the opens of its files.
     pub fn is_taught(&self) -> bool {
-        let learns = |rule: &Arc<Rule>| rule.behavior.blocks() || rule.learn != Learn::Nothing;
+        let learns = |rule: &Arc<Rule>| rule.behavior.blocks() || rule.learns() != Learn::Nothing;
         !self.rule().is_predefined() && self.rules.iter().any(learns)
     }
 
@@ -117,8 +162,20 @@ impl Ruling {
         &self.callers
     }
 
-    pub fn ignore_changes_by(&self) -> impl Iterator<Item = &Application> {
-        self.rules.iter().flat_map(|rule| &rule.ignore_changes_by)
+    pub(super) fn undated(&self) -> &[Caller] {
+        &self.undated
+    }
+
+    pub fn waiting(&self) -> &[Caller] {
+        &self.waiting
+    }
+
+    pub fn learned_count(&self) -> usize {
+        self.learned_count
+    }
+
+    pub fn ignore_changes_by(&self) -> &[Caller] {
+        &self.ignored
     }
 
     /// The one decision of the sensor. `is` says whether the opener is a given caller;

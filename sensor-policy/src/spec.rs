@@ -10,7 +10,7 @@ use sensor_text::keyword::Keyword as _;
 use serde::{Deserialize, Serialize, Serializer};
 use utoipa::ToSchema;
 
-use crate::{Application, CallerSpec, Numeral, Rule, Selector};
+use crate::{Application, CallerSpec, Numeral, Rule, Selector, WriterSpec};
 
 /// Which containers the policy selects, their mode, and the rules for their files.
 #[serde_with::skip_serializing_none]
@@ -27,14 +27,20 @@ pub struct GroupSpec {
     /// container has to meet both.
     pub selector: Option<Selector>,
     /// Selects containers. Criteria with different keys must all match, and one match is enough
-    /// among those with the same key. All labels count as one key.
+    /// among those with the same key.
     pub criteria: Option<Vec<CriterionSpec>>,
+    /// Criteria for different labels need this. With all, each of the labels must match. With any, one
+    /// is enough.
+    pub labels_match: Option<String>,
     /// Whether the criteria container and service also match the names that NeuVector gives, such
     /// as k8s_nginx_web-0_shop_UID_0.
     pub neuvector_names: Option<bool>,
     /// discover learns which programs use the files, monitor reports the others, and protect denies
     /// them. A container is in the strictest mode that any of its policies sets.
     pub mode: Option<String>,
+    /// Whether protect acts as monitor in a system namespace even though this policy names that
+    /// namespace, as it does in NeuVector.
+    pub spares_system_namespaces: Option<bool>,
     /// The filters of the predefined rules that the containers go without, or "*" for all. Only a
     /// ClusterFilePolicy may have this.
     pub without_predefined: Option<Vec<String>>,
@@ -60,10 +66,11 @@ pub struct CriterionSpec {
 #[derive(Clone, Debug, Serialize, Deserialize, JsonSchema, ToSchema)]
 #[schema(as = FilterConfig)]
 pub struct RuleSpec {
-    /// An absolute path in the container, in which * is the only wildcard. End it with / for the
-    /// files of a directory.
+    /// An absolute path in the container, which may have *, ** and {a,b}. End it with / for the files of
+    /// a directory. A backslash makes a character such as [ literal.
     pub filter: String,
-    /// Whether the files of subdirectories are covered too.
+    /// Whether the files of subdirectories are covered too. By default they are if a blocking rule names
+    /// a directory.
     pub recursive: Option<bool>,
     /// monitor_change only reports changes. block_access also restricts all opens, and block_write
     /// restricts opens for writing. block_drift restricts who may run a program that was made or
@@ -78,8 +85,8 @@ pub struct RuleSpec {
     pub applications_by_service: Option<BTreeMap<String, Vec<String>>>,
     /// Narrower entries than applications. Any one of them allows an open.
     pub callers: Option<Vec<CallerSpec>>,
-    /// What discover learns: applications, which is the default; callers, each with its origin and
-    /// its script; or nothing.
+    /// What discover learns: callers, each with its origin and its script, which is the default;
+    /// applications, whoever runs them; or nothing.
     pub learn: Option<String>,
     /// Whether the programs that the rule does not allow cannot delete, rename, link, chmod, chown or
     /// truncate its files either. This needs BPF-LSM on the node.
@@ -94,8 +101,8 @@ pub struct RuleSpec {
     pub number: Option<Numeral>,
     /// Whether allowed opens get an audit record too.
     pub audit: Option<bool>,
-    /// The programs whose changes to the files are not reported.
-    pub ignore_changes_by: Option<Vec<String>>,
+    /// The programs whose changes to the files are not reported. Each is a path, or has the keys of a caller.
+    pub ignore_changes_by: Option<Vec<WriterSpec>>,
     /// The MITRE ATT&CK techniques that the rule's incidents carry, such as T1552.001.
     pub attack: Option<Vec<String>>,
 }
@@ -111,8 +118,7 @@ pub struct AllowanceSpec {
     pub service: Option<String>,
     pub applications: Option<Vec<String>>,
     pub callers: Option<Vec<CallerSpec>>,
-    /// These apply in every service.
-    pub ignore_changes_by: Option<Vec<String>>,
+    pub ignore_changes_by: Option<Vec<WriterSpec>>,
 }
 
 /// Which keys of a rule are written even though they have their default values.
@@ -135,19 +141,22 @@ impl RuleSpec {
         let by_service = rule.applications_by_service.iter().map(|(service, applications)| {
             (service.clone(), applications.iter().map(Application::to_string).collect())
         });
+        let recursive = if usual { Some(rule.recursive) } else { rule.recursive_to_write() };
+        let learn = if all { Some(rule.learns()) } else { rule.learn };
+        let has_own_number = rule.number != rule.derived_number(recursive);
         Self {
             filter: rule.filter.to_string(),
-            recursive: flag(usual, rule.recursive),
+            recursive,
             behavior: Some(rule.behavior.word().to_owned()),
             applications: list(usual, &rule.applications, Application::to_string),
             applications_by_service: (all || by_service.len() > 0).then(|| by_service.collect()),
             callers: list(all, &rule.callers, |caller| caller.clone().into()),
-            learn: (all || !rule.learn.is_default()).then(|| rule.learn.word().to_owned()),
+            learn: learn.map(|learn| learn.word().to_owned()),
             deny_changes: flag(all, rule.deny_changes),
             diff: flag(all, rule.diff),
-            number: (usual || rule.has_own_number()).then(|| rule.number.get().into()),
+            number: (usual || has_own_number).then(|| rule.number.get().into()),
             audit: flag(usual, rule.audit),
-            ignore_changes_by: list(usual, &rule.ignore_changes_by, Application::to_string),
+            ignore_changes_by: list(usual, &rule.ignore_changes_by, |it| it.into()),
             attack: list(all, &rule.attack, ToString::to_string),
         }
     }

@@ -4,7 +4,7 @@ use std::{collections::BTreeMap, sync::Arc};
 
 use serde::{Deserialize, Serialize};
 
-use crate::selector::Labels;
+use crate::{Mode, Teaching, selector::Labels};
 
 /// How the name of a service's automatic group begins.
 pub const SERVICE_PREFIX: &str = "nv.";
@@ -12,6 +12,7 @@ pub const SERVICE_PREFIX: &str = "nv.";
 /// The facts about a container that criteria and selectors can test.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Subject {
+    pub id: String,
     pub name: String,
     pub image: String,
     pub node: String,
@@ -28,11 +29,27 @@ pub struct Subject {
     pub pod_labels: Option<Arc<Labels>>,
     /// The same for its namespace.
     pub namespace_labels: Option<Arc<Labels>>,
+    /// Since when its service has had a container in Protect on this node, if it has one.
+    pub protected_since: Option<jiff::Timestamp>,
 }
 
 impl Subject {
     pub fn service_group(&self) -> String {
         format!("{SERVICE_PREFIX}{}", self.service)
+    }
+
+    /// Its name in its pod's spec. `None` outside pods. Docker's own name for such a container is new each time.
+    pub fn name_in_pod(&self) -> Option<&str> {
+        let name = self.labels.get("io.kubernetes.container.name").unwrap_or(&self.name);
+        (!self.namespace.is_empty()).then_some(name)
+    }
+
+    /// Whether a learned entry counts for this container. One that it has taught itself does, as the
+    /// container was not in Protect then.
+    pub(super) fn trusts(&self, teaching: &Teaching, mode: Mode) -> bool {
+        mode == Mode::Discover
+            || teaching.workload_id == self.id
+            || !teaching.waits(self.protected_since)
     }
 }
 
@@ -56,7 +73,7 @@ pub struct ClusterLabels {
 }
 
 impl ClusterLabels {
-    pub(super) fn complete(&self, subject: &Subject) -> Subject {
+    pub fn complete(&self, subject: &Subject) -> Subject {
         Subject {
             pod_labels: self.pods.get(&subject.pod_uid).cloned(),
             namespace_labels: self.namespaces.get(&subject.namespace).cloned(),

@@ -10,7 +10,8 @@ use sensor_policy::{Caller, LearnedEntry, Topic, group_from_json};
 use crate::{Edit, Stored, schema};
 
 /// Released steps never change.
-const MIGRATIONS: &[&str] = &["
+const MIGRATIONS: &[&str] = &[
+    "
     CREATE TABLE groups (
         name TEXT PRIMARY KEY,
         definition TEXT NOT NULL -- JSON, as a group is written in version 1 of the policy format
@@ -33,7 +34,20 @@ const MIGRATIONS: &[&str] = &["
         body TEXT NOT NULL, -- JSON
         PRIMARY KEY (kind, name)
     ) STRICT;
-"];
+",
+    "
+    -- Like `learned`, which has only the undated entries. An entry may be here in several states.
+    CREATE TABLE taught (
+        service_group TEXT NOT NULL,
+        rule_group TEXT NOT NULL,
+        filter TEXT NOT NULL,
+        recursive INTEGER NOT NULL,
+        application TEXT NOT NULL,
+        teaching TEXT NOT NULL, -- JSON
+        PRIMARY KEY (service_group, rule_group, filter, recursive, application, teaching)
+    ) STRICT, WITHOUT ROWID;
+",
+];
 
 pub struct Database(Connection);
 
@@ -60,9 +74,8 @@ impl Database {
                 group.map_err(|cause| anyhow!("a stored group is invalid: {cause}"))?,
             ));
         }
-        let mut learned = connection.prepare(
-            "SELECT service_group, rule_group, filter, recursive, application FROM learned",
-        )?;
+        let mut learned =
+            connection.prepare("SELECT *, NULL FROM learned UNION ALL SELECT * FROM taught")?;
         let mut rows = learned.query([])?;
         while let Some(row) = rows.next()? {
             let topic = Topic {
@@ -73,7 +86,8 @@ impl Database {
             };
             let caller =
                 Caller::from_stored(&row.get::<_, String>(4)?).map_err(|cause| anyhow!(cause))?;
-            stored.learned.add(LearnedEntry { topic, caller });
+            let teaching = row.get::<_, Option<String>>(5)?.map(|json| serde_json::from_str(&json));
+            stored.learned.add(LearnedEntry { topic, caller, teaching: teaching.transpose()? });
         }
         Ok(stored)
     }
@@ -142,20 +156,40 @@ impl Database {
     }
 }
 
+fn key_of(LearnedEntry { topic, caller, .. }: &LearnedEntry) -> (&str, &str, &str, bool, String) {
+    (&topic.service_group, &topic.rule_group, &topic.filter, topic.recursive, caller.to_stored())
+}
+
 fn write(transaction: Transaction<'_>, edits: &[Edit]) -> Result<()> {
     for edit in edits {
         match edit {
-            Edit::Put(group) => transaction.execute("INSERT OR REPLACE INTO groups VALUES (?, ?)", params![group.name, serde_json::to_string(group)?]),
+            Edit::Put(group) => transaction.execute(
+                "INSERT OR REPLACE INTO groups VALUES (?, ?)",
+                params![group.name, serde_json::to_string(group)?],
+            ),
             Edit::Delete(name) => transaction.execute("DELETE FROM groups WHERE name = ?", [name]),
-            Edit::Learn(LearnedEntry { topic, caller }) => transaction.execute(
-                "INSERT OR IGNORE INTO learned VALUES (?, ?, ?, ?, ?)",
-                params![topic.service_group, topic.rule_group, topic.filter, topic.recursive, caller.to_stored()],
-            ),
-            Edit::Forget(topic) => transaction.execute(
-                "DELETE FROM learned WHERE (service_group, rule_group, filter, recursive) = (?, ?, ?, ?)",
-                params![topic.service_group, topic.rule_group, topic.filter, topic.recursive],
-            ),
-            Edit::Set(name, json) => transaction.execute("INSERT OR REPLACE INTO settings VALUES (?, ?)", [name, json]),
+            Edit::Learn(entry @ LearnedEntry { teaching: None, .. }) => transaction
+                .execute("INSERT OR IGNORE INTO learned VALUES (?, ?, ?, ?, ?)", key_of(entry)),
+            Edit::Learn(entry @ LearnedEntry { teaching: Some(teaching), .. }) => {
+                let (service_group, rule_group, filter, recursive, application) = key_of(entry);
+                let row = params![
+                    service_group,
+                    rule_group,
+                    filter,
+                    recursive,
+                    application,
+                    serde_json::to_string(teaching)?
+                ];
+                transaction.execute("INSERT OR IGNORE INTO taught VALUES (?, ?, ?, ?, ?, ?)", row)
+            }
+            Edit::Forget(entry) => {
+                let of_entry = "WHERE (service_group, rule_group, filter, recursive, application) = (?, ?, ?, ?, ?)";
+                transaction.execute(&format!("DELETE FROM learned {of_entry}"), key_of(entry))?;
+                transaction.execute(&format!("DELETE FROM taught {of_entry}"), key_of(entry))
+            }
+            Edit::Set(name, json) => {
+                transaction.execute("INSERT OR REPLACE INTO settings VALUES (?, ?)", [name, json])
+            }
         }?;
     }
     Ok(transaction.commit()?)

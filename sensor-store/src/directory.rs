@@ -20,6 +20,7 @@ use sensor_text::text;
 
 const PROGRAMS: &str = "programs.json";
 const UNLEARNED: &str = "unlearned.json";
+const PROTECTED: &str = "protected.json";
 const SOCKET: &str = "api.sock";
 
 pub fn new_token() -> Result<String> {
@@ -90,6 +91,14 @@ impl StateDir {
 
     pub fn set_unlearned(&self, json: &str) -> Result<()> {
         self.write(UNLEARNED, json)
+    }
+
+    pub fn protected(&self) -> PathBuf {
+        self.0.join(PROTECTED)
+    }
+
+    pub fn set_protected(&self, json: &str) -> Result<()> {
+        self.write(PROTECTED, json)
     }
 
     pub fn token(&self) -> Result<String> {

@@ -9,6 +9,7 @@ use anyhow::{Context as _, Result, anyhow, bail, ensure};
 use futures_util::{FutureExt as _, future::BoxFuture};
 use sensor_etcd::{Client, KeyValue, Operation};
 use sensor_policy::{Caller, LearnedEntry, Topic, group_from_json};
+use serde::Deserialize;
 
 use crate::{Edit, PolicyStore, Stored};
 
@@ -27,11 +28,24 @@ pub struct Etcd {
     is_suspect: AtomicBool,
 }
 
-/// A learned entry's key is a JSON list. Without its last item, it is the prefix of all the keys of
-/// its topic.
-fn topic_prefix(Topic { service_group, rule_group, filter, recursive }: &Topic) -> String {
-    let list = serde_json::json!([service_group, rule_group, filter, recursive]).to_string();
-    format!("learned/{},", list.strip_suffix(']').unwrap_or(&list))
+/// What a learned entry's keys have in common. An undated entry has one key under `learned/`. Any other has a
+/// key under `taught/` for each of its teachings, so that no node's write can take back another's.
+fn name_of(LearnedEntry { topic, caller, .. }: &LearnedEntry) -> String {
+    let Topic { service_group, rule_group, filter, recursive } = topic;
+    serde_json::json!([service_group, rule_group, filter, recursive, caller.to_stored()])
+        .to_string()
+}
+
+/// The entry that a key stands for, from the JSON list and the teaching that may follow it.
+fn entry_of(name: &str) -> Result<LearnedEntry> {
+    let mut json = serde_json::Deserializer::from_str(name);
+    let (service_group, rule_group, filter, recursive, caller): (_, _, _, _, String) =
+        Deserialize::deserialize(&mut json)?;
+    Ok(LearnedEntry {
+        topic: Topic { service_group, rule_group, filter, recursive },
+        caller: Caller::from_stored(&caller).map_err(|cause| anyhow!(cause))?,
+        teaching: json.into_iter().next().transpose()?,
+    })
 }
 
 impl Etcd {
@@ -43,18 +57,24 @@ impl Etcd {
         format!("{}{name}", self.prefix)
     }
 
-    fn operation(&self, edit: &Edit) -> Result<Operation> {
-        let put = |name: String, value: String| Operation::put(&self.key(&name), value, 0);
+    fn operations(&self, edit: &Edit) -> Result<Vec<Operation>> {
+        let put = |name: String, value: String| vec![Operation::put(&self.key(&name), value, 0)];
         Ok(match edit {
             Edit::Put(group) => {
                 put(format!("groups/{}", group.name), serde_json::to_string(group)?)
             }
-            Edit::Delete(name) => Operation::delete(&self.key(&format!("groups/{name}"))),
-            Edit::Learn(LearnedEntry { topic, caller }) => put(
-                format!("{}{}]", topic_prefix(topic), serde_json::to_string(&caller.to_stored())?),
-                String::new(),
-            ),
-            Edit::Forget(topic) => Operation::delete_under(&self.key(&topic_prefix(topic))),
+            Edit::Delete(name) => vec![Operation::delete(&self.key(&format!("groups/{name}")))],
+            Edit::Learn(entry) => {
+                let name = match &entry.teaching {
+                    Some(it) => format!("taught/{}{}", name_of(entry), serde_json::to_string(it)?),
+                    None => format!("learned/{}", name_of(entry)),
+                };
+                put(name, String::new())
+            }
+            Edit::Forget(entry) => vec![
+                Operation::delete(&self.key(&format!("learned/{}", name_of(entry)))),
+                Operation::delete_under(&self.key(&format!("taught/{}", name_of(entry)))),
+            ],
             Edit::Set(name, json) => put(format!("settings/{name}"), json.clone()),
         })
     }
@@ -79,26 +99,8 @@ impl Etcd {
                     ensure!(group.name == name, "it holds the group {}", group.name);
                     stored.apply(&Edit::Put(group));
                 }
-                ("learned", list) => {
-                    let (service_group, rule_group, filter, recursive, application): (
-                        _,
-                        _,
-                        _,
-                        _,
-                        String,
-                    ) = serde_json::from_str(list)?;
-                    let caller =
-                        Caller::from_stored(&application).map_err(|cause| anyhow!(cause))?;
-                    let learned = LearnedEntry {
-                        topic: Topic { service_group, rule_group, filter, recursive },
-                        caller,
-                    };
-                    if deleted {
-                        stored.learned.remove(&learned)
-                    } else {
-                        stored.learned.add(learned)
-                    }
-                }
+                ("learned" | "taught", name) if deleted => stored.learned.remove(&entry_of(name)?),
+                ("learned" | "taught", name) => stored.learned.add(entry_of(name)?),
                 ("settings", name) if deleted => drop(stored.settings.remove(name)),
                 ("settings", name) => stored.apply(&Edit::Set(name.to_owned(), value.to_owned())),
                 _ => {}
@@ -141,9 +143,15 @@ impl PolicyStore for Etcd {
         async move {
             // In several parts, no group must be in force before the applications that it has learned.
             let is_of_learning = |edit: &&Edit| matches!(edit, Edit::Learn(_) | Edit::Forget(_));
-            let (learning, rest): (Vec<_>, Vec<_>) = edits.iter().partition(is_of_learning);
-            let operations = learning.into_iter().chain(rest).map(|edit| self.operation(edit));
-            let operations = operations.collect::<Result<_>>()?;
+            let (mut learning, rest): (Vec<_>, Vec<_>) = edits.iter().partition(is_of_learning);
+            // etcd refuses to delete and write a key in one transaction.
+            let mut added = Stored::default();
+            edits.iter().filter(|edit| edit.only_learns()).for_each(|edit| added.apply(edit));
+            learning
+                .retain(|edit| !matches!(edit, Edit::Forget(entry) if added.learned.lists(entry)));
+            let operations = learning.into_iter().chain(rest).map(|edit| self.operations(edit));
+            let operations =
+                operations.collect::<Result<Vec<_>>>()?.into_iter().flatten().collect();
             let edited = (!edits.iter().all(Edit::only_learns)).then(|| self.key(EDITED));
             let parts = sensor_etcd::split(operations)?;
             let count = parts.len();

@@ -5,7 +5,7 @@ use std::{collections::BTreeMap, sync::Arc};
 
 use anyhow::Result;
 use futures_util::future::BoxFuture;
-use sensor_policy::{Group, Learned, LearnedEntry, Topic};
+use sensor_policy::{Group, Learned, LearnedEntry};
 
 #[derive(Clone, Default)]
 pub struct Stored {
@@ -22,7 +22,7 @@ pub enum Edit {
     Put(Arc<Group>),
     Delete(String),
     Learn(LearnedEntry),
-    Forget(Topic),
+    Forget(LearnedEntry),
     Set(String, String),
 }
 
@@ -56,7 +56,7 @@ impl Stored {
             Edit::Put(group) => drop(self.groups.insert(group.name.clone(), Arc::clone(group))),
             Edit::Delete(name) => drop(self.groups.remove(name)),
             Edit::Learn(entry) => self.learned.add(entry.clone()),
-            Edit::Forget(topic) => self.learned.forget(topic),
+            Edit::Forget(entry) => self.learned.remove(entry),
             Edit::Set(name, json) => drop(self.settings.insert(name.clone(), json.clone())),
         }
     }
@@ -73,13 +73,10 @@ impl Stored {
         let mut edits: Vec<_> = gone.cloned().map(Edit::Delete).collect();
         edits.extend(later.groups.values().filter(is_new).cloned().map(Edit::Put));
 
-        let mut shrunk: Vec<_> =
-            self.learned.beyond(&later.learned).map(|entry| entry.topic).collect();
-        shrunk.dedup();
-        let mut kept = self.learned.clone();
-        shrunk.iter().for_each(|topic| kept.forget(topic));
-        edits.extend(shrunk.into_iter().map(Edit::Forget));
-        edits.extend(later.learned.beyond(&kept).map(Edit::Learn));
+        edits.extend(
+            self.learned.entries().filter(|it| !later.learned.contains(it)).map(Edit::Forget),
+        );
+        edits.extend(later.learned.beyond(&self.learned).map(Edit::Learn));
 
         let emptied = self
             .settings

@@ -46,17 +46,24 @@ fn topic(filter: &str) -> Topic {
     }
 }
 
-fn learn(filter: &str, application: &str) -> Edit {
-    Edit::Learn(LearnedEntry {
+/// With no state, the entry is undated.
+fn entry(filter: &str, application: &str, state: Option<&str>) -> LearnedEntry {
+    let teaching = state.map(|state| json!({"state": state, "at": "2027-01-02T00:00:00Z", "node": "n", "workload": "w", "workload_id": "i"}));
+    LearnedEntry {
         topic: topic(filter),
         caller: Caller::from_stored(application).unwrap(),
-    })
+        teaching: serde_json::from_value(json!(teaching)).unwrap(),
+    }
+}
+
+fn learn(filter: &str, application: &str) -> Edit {
+    Edit::Learn(entry(filter, application, None))
 }
 
 fn summary(stored: &Stored) -> Value {
     let entries = stored
         .learned
-        .beyond(&Default::default())
+        .entries()
         .map(|it| format!("{} {}", it.topic.filter, it.caller))
         .collect::<Vec<_>>();
     let groups = stored.groups.values().map(|group| format!("{} {}", group.name, group.comment));
@@ -101,7 +108,8 @@ fn every_kind_of_edit_reaches_a_follower_and_a_newcomer() {
             let revision = one.commit(0, &first).await.unwrap().unwrap();
             let second = [
                 Edit::Delete("b".into()),
-                Edit::Forget(topic("/a")),
+                Edit::Forget(entry("/a", "/x", None)),
+                Edit::Forget(entry("/a", "/y", None)),
                 Edit::Set("s".into(), "[1]".into()),
             ];
             one.commit(revision, &second).await.unwrap().unwrap()
@@ -112,6 +120,29 @@ fn every_kind_of_edit_reaches_a_follower_and_a_newcomer() {
             summary(&*followed(&*one, async { other.revision().await.unwrap() }).await),
             expected
         );
+    });
+}
+
+#[test]
+#[ignore = "it needs root"]
+fn a_late_write_takes_back_no_approval_and_an_entry_is_forgotten_in_all_its_states() {
+    in_both_stores(async |[one, other]| {
+        let writes = async {
+            let mut revision = 0;
+            for state in ["waiting", "approved", "learned"] {
+                let edits = ["/x", "/x]{"].map(|it| Edit::Learn(entry("/a", it, Some(state))));
+                revision = one.commit(0, &edits).await.unwrap().unwrap();
+            }
+            one.commit(revision, &[Edit::Forget(entry("/a", "/x", None))]).await.unwrap().unwrap()
+        };
+        let follower = followed(&*other, writes).await;
+        let newcomer = followed(&*one, async { other.revision().await.unwrap() }).await;
+        for stored in [follower, newcomer] {
+            assert_eq!(
+                Vec::from_iter(stored.learned.entries()),
+                [entry("/a", "/x]{", Some("approved"))]
+            );
+        }
     });
 }
 
@@ -149,11 +180,7 @@ fn of_many_commits_at_once_one_edit_wins_and_all_learning_merges() {
         };
         let stored = followed(&*pair[0], writes).await;
         assert_eq!(
-            (
-                *winners.lock(),
-                stored.groups.len(),
-                stored.learned.beyond(&Default::default()).count()
-            ),
+            (*winners.lock(), stored.groups.len(), stored.learned.entries().count()),
             (1, 1, 1600)
         );
     });
@@ -183,5 +210,5 @@ fn the_edits_between_two_states_make_one_of_the_other() {
     ]);
     let edits = before.edits_to(&after);
     edits.iter().for_each(|edit| before.apply(edit));
-    assert_eq!((edits.len(), summary(&before)), (5, summary(&after)));
+    assert_eq!((edits.len(), summary(&before)), (4, summary(&after)));
 }

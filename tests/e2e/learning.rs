@@ -23,7 +23,10 @@ fn nginx_learns_its_key_and_under_protect_still_serves_and_reloads() {
         .copy(&tls.path("key"), "/tls/key")
         .copy(&tls.path("cert"), "/tls/cert");
     let mut node = Node::with(&image, |launch| {
-        launch.policy(&policy("discover", &["{filter: /tls/key, behavior: block_access}"]))
+        launch.policy(&policy(
+            "discover",
+            &["{filter: /tls/key, behavior: block_access, learn: applications}"],
+        ))
     });
     node.docker
         .run(&[

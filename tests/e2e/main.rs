@@ -8,6 +8,7 @@
 )]
 
 mod api;
+mod approval;
 mod attribution;
 mod audit;
 mod callers;
@@ -16,6 +17,7 @@ mod chart;
 mod cluster;
 mod command_line;
 mod compliance;
+mod defaults;
 mod deny_changes;
 mod discovery;
 mod drift;

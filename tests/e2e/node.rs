@@ -168,8 +168,10 @@ impl Node {
         format!("--volume={}:{at}", self.scratch.directory(name).display())
     }
 
-    /// The applications of the one rule in the profile of the image's service.
+    /// The programs that the one rule in the profile of the image's service allows.
     pub fn learned(&self) -> Value {
-        self.sensor.get("/v1/file_monitor/nv.app")["profile"]["filters"][0]["applications"].clone()
+        let rule = self.sensor.get("/v1/file_monitor/nv.app")["profile"]["filters"][0].take();
+        let callers = rule["callers"].as_array().into_iter().flatten().map(|it| &it["application"]);
+        rule["applications"].as_array().into_iter().flatten().chain(callers).cloned().collect()
     }
 }

@@ -59,13 +59,15 @@ fn from_incidents_it_allows_one_applet_in_one_service() {
     node.sensor.incident(&json!({"action": "deny"}));
     let change = node.sensor.cli(&["suggest"]).ok();
     assert!(
-        change.ends_with("  - rule: 17\n    service: \"nv.app\"\n    applications: [\"head\"]"),
+        change.ends_with("  - rule: 17\n    service: \"nv.app\"\n    callers: [{\"application\":\"head\",\"origin\":\"exec\"}]"),
         "{change}"
     );
     node.sensor.reload(&format!("{text}{change}"));
     assert_eq!(app.exec("head /secrets/key").ok(), "hunter2");
     let again = node.sensor.cli(&["suggest"]);
-    assert!(again.stdout.is_empty() && again.stderr.contains("nothing to allow"), "{again:?}");
+    assert!(again.stderr.contains("nothing to allow"), "{again:?}");
+    let saved = node.scratch.write("nothing.yaml", &again.stdout);
+    fanward(&["policy", "check"]).arg(saved).run().ok();
     app.exec("tac /secrets/key").denied();
     other.exec("head /secrets/key").denied();
 }
@@ -86,10 +88,7 @@ fn a_rule_from_the_api_is_amended_over_the_api() {
     app.exec("head /secrets/key").denied();
     sensor.incident(&json!({"action": "deny"}));
     let shown = sensor.cli(&["suggest"]).ok();
-    assert!(
-        shown.contains("/v1/policy/allow") && shown.lines().all(|line| line.starts_with('#')),
-        "{shown}"
-    );
+    assert!(shown.contains("/v1/policy/allow") && shown.contains("allow: []"), "{shown}");
     sensor
         .call("POST", "/v1/policy/allow", &sensor.cli(&["suggest", "--json"]).ok().parse().unwrap())
         .ok();

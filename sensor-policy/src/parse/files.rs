@@ -194,12 +194,13 @@ impl<'a> Checker<'a> {
 
     fn finish(mut self) -> Result<Parsed, Problems> {
         self.resources.resolve_referrals(&mut self.groups, &mut self.diagnostics);
-        self.resources.use_neuvectors_names(&mut self.groups, &mut self.diagnostics);
-        self.resources.check_namespaces(&self.groups, &mut self.diagnostics);
         let mut policy = Policy::default();
         policy.default_mode = self.default_mode.unwrap_or(policy.default_mode);
         policy.system_namespaces =
             self.system_namespaces.take().unwrap_or(policy.system_namespaces);
+        let system = &policy.system_namespaces;
+        self.resources.keep_neuvectors_meaning(&mut self.groups, system, &mut self.diagnostics);
+        self.resources.check_namespaces(&self.groups, &mut self.diagnostics);
         policy.groups = self.groups.take_sorted();
         // A rule that is missing for an error of its own would give a second one here.
         if self.diagnostics.errors.is_empty() {

@@ -9,7 +9,7 @@ use sensor_text::keyword::{Keyword as _, unknown};
 
 use super::{diagnostics::Diagnostics, place::Place, rules, selector};
 use crate::{
-    Conflict, Filter, Group, HOST_GROUP, Mode, Origin,
+    Conflict, Filter, Group, HOST_GROUP, Mode, Origin, Rule,
     criteria::{self, Criterion, Operator},
     neuvector_names::POD_CONTAINER_PREFIX,
     numbers::Numbers,
@@ -152,6 +152,15 @@ impl Groups {
         group.mode = diagnostics.keyword(place.key("mode"), &spec.mode);
         let criteria = spec.criteria.as_deref().unwrap_or_default();
         group.criteria = self.criteria(criteria, place.key("criteria"), diagnostics);
+        group.labels_match = diagnostics.keyword(place.key("labels_match"), &spec.labels_match);
+        if spec.labels_match.is_none()
+            && let Some([one, other]) =
+                criteria::different_labels(criteria.iter().map(|it| it.key.trim()))
+        {
+            let [one, other] = [one, other].map(str::escape_debug);
+            diagnostics.error(place.key("criteria"), format!("the criteria for the labels `{one}` and `{other}` may mean both or either: give the group `labels_match: all` for both, or `labels_match: any` for either"));
+        }
+        group.spares_system_namespaces = spec.spares_system_namespaces.unwrap_or(false);
         group.neuvector_names = spec.neuvector_names.unwrap_or(false);
         group.selector.clone_from(&spec.selector);
         if let Some(selector) = &spec.selector {
@@ -192,9 +201,14 @@ impl Groups {
                 .without_predefined
                 .extend(diagnostics.check(at, predefined_filters(filter)).unwrap_or_default());
         }
+        let list = place.key("rules");
+        let checked = list
+            .each(&spec.rules)
+            .filter_map(|(at, spec)| Some((at, spec, rules::rule(name, spec, at, diagnostics)?)));
+        let mut checked = Vec::from_iter(checked);
+        pair_twins(checked.iter_mut().map(|(_, spec, rule)| (rule, spec.recursive)).collect());
         let mut identities = HashSet::new();
-        for (at, spec) in place.key("rules").each(&spec.rules) {
-            let Some(mut rule) = rules::rule(name, spec, at, diagnostics) else { continue };
+        for (at, spec, mut rule) in checked {
             rule.tenant.clone_from(&group.namespace);
             let rule = Arc::new(rule);
             if !identities.insert(rule.identity()) {
@@ -258,6 +272,23 @@ impl Groups {
     }
 }
 
+/// Finds the rules that differ only in `recursive`. Each comes with that key as it is written. A rule
+/// without the key leaves the subdirectories to a twin that has it.
+fn pair_twins(mut rules: Vec<(&mut Rule, Option<bool>)>) {
+    let said = rules.iter().filter(|(rule, _)| rule.says_recursive);
+    let said: HashSet<_> = said.map(|(rule, _)| rule.identity()).collect();
+    for (rule, written) in &mut rules {
+        if written.is_none() && !rule.filter.is_deep() && said.contains(&rule.identity()) {
+            rule.recursive = false;
+        }
+    }
+    let kind = |rule: &Rule, recursive| (rule.filter.key(), rule.behavior.blocks(), recursive);
+    let kinds: HashSet<_> = rules.iter().map(|(rule, _)| kind(rule, rule.recursive)).collect();
+    for (rule, _) in rules {
+        rule.has_twin = kinds.contains(&kind(rule, !rule.recursive));
+    }
+}
+
 /// A problem of a whole group is shown at the line of its name, and has no path.
 fn whole(group: Place<'_>) -> Place<'static> {
     Place::at_line(group.key("name").line)
@@ -280,8 +311,8 @@ fn predefined_filters(written: &str) -> Result<Vec<Filter>, String> {
     if written.trim() == "*" {
         return Ok(all.cloned().collect());
     }
-    let wanted = Filter::parse(written)?.canonical();
-    match all.clone().find(|filter| filter.canonical() == wanted) {
+    let wanted = Filter::parse(written)?;
+    match all.clone().find(|filter| filter.canonical() == wanted.canonical()) {
         Some(filter) => Ok(vec![filter.clone()]),
         None => {
             Err(unknown("predefined filter", written, &all.map(Filter::as_str).collect::<Vec<_>>()))

@@ -47,7 +47,7 @@ impl OwnResources {
         let about = |message| format!("{}: {message}", id.to_string().escape_debug());
         let size = spec.node.map_or(0, |spec| spec.to_json().to_string().len());
         let checked = check_size(&id, size).map_err(|error| vec![error]);
-        match checked.and_then(|()| check_node(&id, spec.node, groups.origin)) {
+        match checked.and_then(|()| check_node(&id, spec.node, groups.origin, |_| {})) {
             Err(errors) => errors.into_iter().for_each(|it| diagnostics.error(at, about(it))),
             Ok(CheckedSpec { group, mut warnings }) => {
                 if let Some(namespace) = &id.namespace {

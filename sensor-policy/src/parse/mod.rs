@@ -9,6 +9,7 @@ mod neuvector;
 mod parts;
 mod place;
 mod reader;
+mod respell;
 mod rules;
 mod selector;
 mod spec;
@@ -16,5 +17,6 @@ mod spec;
 pub use self::{
     files::{MAX_BYTES, Parsed, Source, parse},
     parts::{check_allowance, check_rule, group_from_json},
-    spec::{CheckedSpec, check_spec},
+    respell::{literal_if_refused, neuvectors_rule},
+    spec::{CheckedSpec, check_accepted_spec, check_spec},
 };

@@ -13,9 +13,11 @@ use super::{
     groups::{Groups, WrittenAs, warn_of_names},
     head::Head,
     place::Place,
+    respell,
 };
 use crate::{
-    Application, Criterion, Group, HOST_GROUP, Operator, SERVICE_PREFIX, spec::CriterionSpec,
+    Application, Criterion, Filter, Group, GroupSpec, HOST_GROUP, Mode, Operator, SERVICE_PREFIX,
+    spec::CriterionSpec,
 };
 
 const NAMESPACED: &str = "NvSecurityRule";
@@ -201,19 +203,34 @@ impl<'a> Resources<'a> {
             ],
         );
         let place = Place::root("", Some(&ours));
-        if let Some(spec) = diagnostics.read(place) {
+        if let Some(mut spec) = diagnostics.read::<GroupSpec>(place) {
+            spec.rules.iter_mut().flatten().for_each(|rule| *rule = respell::neuvectors_rule(rule));
+            respell::accepted_group(&mut spec);
             groups.define(&spec, place, WrittenAs::Resource, diagnostics);
         }
     }
 
-    /// The resources were written for the names that NeuVector gives containers and services.
-    pub fn use_neuvectors_names(&mut self, groups: &mut Groups, diagnostics: &mut Diagnostics<'a>) {
+    /// The resources were written for the names that NeuVector gives containers and services, for its way
+    /// to match labels, and for a Protect that spares the system namespaces.
+    pub fn keep_neuvectors_meaning(
+        &mut self,
+        groups: &mut Groups,
+        system_namespaces: &[String],
+        diagnostics: &mut Diagnostics<'a>,
+    ) {
         for Target { group, file, at } in std::mem::take(&mut self.targets) {
             let Some(group) = groups.get_mut(&group) else { continue };
             group.neuvector_names = group.name.starts_with(SERVICE_PREFIX)
                 || group.criteria.iter().any(Criterion::tests_name);
+            group.spell_out_any_label();
             diagnostics.file = file;
             warn_of_names(group, at, diagnostics);
+            if group.mode == Some(Mode::Protect)
+                && let Some(namespace) = system_namespaces.iter().find(|it| group.protects(it))
+            {
+                group.spares_system_namespaces = true;
+                diagnostics.warn(at, format!("`{}` gets `spares_system_namespaces: true`, so as in NeuVector it denies nothing in {}", group.name, namespace.escape_debug()));
+            }
         }
     }
 
@@ -351,6 +368,16 @@ fn file_rule(rule: Place<'_>, diagnostics: &mut Diagnostics<'_>) -> Option<Node>
         );
         return None;
     }
+    let mut filter_node = filter.node.cloned();
+    let literal = Filter::escape(text.trim());
+    if literal != text.trim() {
+        let [text, shown] = [text, &literal].map(sensor_text::text::visible);
+        diagnostics.warn(
+            filter,
+            format!("the filter `{text}` is taken as `{shown}`, in which only `*` is a wildcard"),
+        );
+        filter_node = Some(Node { line: filter.line, value: Value::Text(literal) });
+    }
     let app = rule.key("app");
     let mut applications = Vec::new();
     for entry in diagnostics.items(&app) {
@@ -370,7 +397,7 @@ fn file_rule(rule: Place<'_>, diagnostics: &mut Diagnostics<'_>) -> Option<Node>
     Some(map(
         rule,
         [
-            ("filter", filter.node.cloned()),
+            ("filter", filter_node),
             ("recursive", rule.key("recursive").node.cloned()),
             ("behavior", rule.key("behavior").node.cloned()),
             ("applications", Some(Node { line: app.line, value: Value::List(applications) })),

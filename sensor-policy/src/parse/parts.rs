@@ -10,9 +10,9 @@ use super::{
     files::MAX_BYTES,
     groups::{Groups, WrittenAs},
     place::Place,
-    rules,
+    respell, rules,
 };
-use crate::{Allowance, AllowanceSpec, Group, Origin, Rule, RuleSpec};
+use crate::{Allowance, AllowanceSpec, Group, GroupSpec, Origin, Rule, RuleSpec};
 
 fn checked<T>(check: impl FnOnce(&mut Diagnostics<'_>) -> Option<T>) -> Result<T, String> {
     let mut diagnostics = Diagnostics { names_paths: true, ..Diagnostics::default() };
@@ -41,8 +41,12 @@ pub fn group_from_json(json: &str) -> Result<Arc<Group>, String> {
     let node = Node::from(json);
     let at = Place::root("group", Some(&node));
     checked(|diagnostics| {
+        let mut spec: GroupSpec = diagnostics.read(at)?;
+        // Its rules came by NeuVector's routes.
+        spec.rules.iter_mut().flatten().for_each(|rule| *rule = respell::neuvectors_rule(rule));
+        respell::accepted_group(&mut spec);
         let mut groups = Groups::new(Origin::Api);
-        groups.define(&diagnostics.read(at)?, at, WrittenAs::Group, diagnostics);
+        groups.define(&spec, at, WrittenAs::Group, diagnostics);
         groups.take_sorted().pop()
     })
 }

@@ -93,6 +93,17 @@ impl<'a> Reader<'a> {
         self.scalars == Scalars::ByKey
     }
 
+    fn single_value<'de, V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Error> {
+        let read = match self.value() {
+            Value::Text(text) => visitor.visit_str(text),
+            Value::Literal(it) => {
+                it.meaning.clone().deserialize_any(visitor).map_err(de::Error::custom)
+            }
+            Value::Null | Value::List(_) | Value::Map(_) => Err(self.wrong_type("a single value")),
+        };
+        read.map_err(|error: Error| error.at(&self.place))
+    }
+
     fn wrong_type(&self, expected: &str) -> Error {
         let found = match self.value() {
             Value::Null => Unexpected::Other("no value"),
@@ -116,28 +127,25 @@ impl<'de> IntoDeserializer<'de, Error> for Reader<'_> {
 impl<'de> Deserializer<'de> for Reader<'_> {
     type Error = Error;
 
+    /// A type that may be text or a map gets this reader for the map, so that its keys are checked.
     fn deserialize_any<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Error> {
-        let read = match self.value() {
-            Value::Text(text) => visitor.visit_str(text),
-            Value::Literal(it) => {
-                it.meaning.clone().deserialize_any(visitor).map_err(de::Error::custom)
-            }
-            Value::Null | Value::List(_) | Value::Map(_) => Err(self.wrong_type("a single value")),
-        };
-        read.map_err(|error: Error| error.at(&self.place))
+        match self.value() {
+            Value::Map(_) => visitor.visit_newtype_struct(self),
+            _ => self.deserialize_string(visitor),
+        }
     }
 
     fn deserialize_bool<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Error> {
         match self.spelling().map(bool::from_word) {
             Some(word) => visitor.visit_bool(word.map_err(|cause| error_at(&self.place, cause))?),
-            None => self.deserialize_any(visitor),
+            None => self.single_value(visitor),
         }
     }
 
     fn deserialize_string<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Error> {
         match self.spelling() {
             Some(text) => visitor.visit_str(text),
-            None => self.deserialize_any(visitor),
+            None => self.single_value(visitor),
         }
     }
 

@@ -1,13 +1,13 @@
 //! Checks a rule, an amendment, and their lists of applications.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use sensor_text::keyword::Keyword as _;
 
 use super::{diagnostics::Diagnostics, place::Place};
 use crate::{
     Allowance, AllowanceSpec, Application, Behavior, Caller, CallerSpec, Filter, HOST_GROUP, Rule,
-    RuleSpec, Technique, group_names::check_service_name,
+    RuleSpec, Technique, WriterSpec, group_names::check_service_name,
 };
 
 pub fn rule(
@@ -28,9 +28,9 @@ pub fn rule(
     let number = number.and_then(|number| diagnostics.check(at.key("number"), number));
     let allowed = applications(at.key("applications"), spec.applications.as_deref(), diagnostics);
     let callers = callers(at.key("callers"), &spec.callers, diagnostics);
-    let learn = diagnostics.keyword(at.key("learn"), &spec.learn).unwrap_or_default();
+    let learn = diagnostics.keyword(at.key("learn"), &spec.learn);
     let ignore_changes_by =
-        applications(at.key("ignore_changes_by"), spec.ignore_changes_by.as_deref(), diagnostics);
+        writers(at.key("ignore_changes_by"), &spec.ignore_changes_by, diagnostics);
     let attack = (at.key("attack").each(&spec.attack))
         .filter_map(|(at, id)| diagnostics.check(at, Technique::parse(id)))
         .collect();
@@ -44,7 +44,7 @@ pub fn rule(
         }
     }
 
-    let plain = Rule::new(Some(group), filter?, spec.recursive.unwrap_or(false), behavior?);
+    let plain = Rule::new(Some(group), filter?, spec.recursive, behavior?);
     let rule = Rule {
         number: number.unwrap_or(plain.number),
         applications: allowed,
@@ -113,9 +113,9 @@ pub fn allowance(
         service: spec.service.as_deref().map(|service| service.trim().to_owned()),
         applications: allowed,
         callers: callers(at.key("callers"), &spec.callers, diagnostics),
-        ignore_changes_by: applications(
+        ignore_changes_by: writers(
             at.key("ignore_changes_by"),
-            spec.ignore_changes_by.as_deref(),
+            &spec.ignore_changes_by,
             diagnostics,
         ),
     })
@@ -167,24 +167,36 @@ fn warn_of_interpreter(
     }
 }
 
+fn caller(at: Place<'_>, spec: &CallerSpec, diagnostics: &mut Diagnostics<'_>) -> Option<Caller> {
+    let caller = diagnostics.check(at, Caller::try_from(spec))?;
+    if let Some(weakness) = caller.application.weakness() {
+        diagnostics.warn(at, weakness);
+    }
+    Some(caller)
+}
+
 fn callers(
     at: Place<'_>,
     list: &Option<Vec<CallerSpec>>,
     diagnostics: &mut Diagnostics<'_>,
 ) -> Vec<Caller> {
-    let mut callers = Vec::new();
+    let mut callers = BTreeSet::new();
     for (at, spec) in at.each(list) {
         let at = at.key("application");
-        let Some(caller) = diagnostics.check(at, Caller::try_from(spec)) else { continue };
-        if let Some(weakness) = caller.application.weakness() {
-            diagnostics.warn(at, weakness);
-        }
+        let Some(caller) = caller(at, spec, diagnostics) else { continue };
         if caller.is_bare() {
             warn_of_interpreter(at, &caller.application, diagnostics);
         }
-        callers.push(caller);
+        callers.insert(caller);
     }
-    callers.sort();
-    callers.dedup();
-    callers
+    Vec::from_iter(callers)
+}
+
+fn writers(
+    at: Place<'_>,
+    list: &Option<Vec<WriterSpec>>,
+    diagnostics: &mut Diagnostics<'_>,
+) -> Vec<Caller> {
+    let writers = at.each(list).filter_map(|(at, spec)| caller(at, &spec.into(), diagnostics));
+    Vec::from_iter(BTreeSet::from_iter(writers))
 }

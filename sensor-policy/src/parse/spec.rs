@@ -9,6 +9,7 @@ use super::{
     groups::{Groups, WrittenAs},
     place::Place,
     reader::Scalars,
+    respell,
 };
 use crate::{
     Application, Group, GroupSpec, Origin, Problem, ResourceId,
@@ -74,16 +75,25 @@ fn check_tenants_paths(group: &Group) -> Result<(), String> {
 
 /// Gives the errors if there are any. `json` is the spec alone.
 pub fn check_spec(id: &ResourceId, json: &str, origin: Origin) -> Result<CheckedSpec, Vec<String>> {
+    check_node(id, Some(&node_of(id, json)?), origin, |_| {})
+}
+
+/// The same for a spec that some release has put in force.
+pub fn check_accepted_spec(id: &ResourceId, json: &str) -> Result<CheckedSpec, Vec<String>> {
+    check_node(id, Some(&node_of(id, json)?), Origin::Kubernetes, respell::accepted_group)
+}
+
+fn node_of(id: &ResourceId, json: &str) -> Result<Node, Vec<String>> {
     check_size(id, json.len()).map_err(|error| vec![error])?;
-    let spec: serde_json::Value =
-        serde_json::from_str(json).map_err(|error| vec![format!("spec: {error}")])?;
-    check_node(id, Some(&spec.into()), origin)
+    let spec = serde_json::from_str::<serde_json::Value>(json);
+    spec.map(Node::from).map_err(|error| vec![format!("spec: {error}")])
 }
 
 pub(super) fn check_node(
     id: &ResourceId,
     spec: Option<&Node>,
     origin: Origin,
+    respell: fn(&mut GroupSpec),
 ) -> Result<CheckedSpec, Vec<String>> {
     let at = Place::root("spec", spec);
     check_outline(id, at).map_err(|error| vec![error])?;
@@ -95,7 +105,8 @@ pub(super) fn check_node(
     if id.namespace.is_some() {
         groups.max_expression_bytes = NAMESPACE_EXPRESSION_BYTES;
     }
-    if let Some(spec) = diagnostics.read(at) {
+    if let Some(mut spec) = diagnostics.read(at) {
+        respell(&mut spec);
         let spec = GroupSpec { name: Some(id.group_name()), tenant: id.namespace.clone(), ..spec };
         groups.define(&spec, at, WrittenAs::Spec, &mut diagnostics);
     }

@@ -30,6 +30,16 @@ fn an_entry_or_a_rule_that_would_be_wider_than_it_looks_is_refused() {
         (with_caller("{origin: exec}"), "application"),
         (with_caller("{application: /a, origin: }"), "has no value"),
         (with_caller("{application: /a, orign: exec}"), "origin"),
+        (
+            text("behavior: block_write, ignore_changes_by: [{application: /a, orign: exec}]"),
+            "origin",
+        ),
+        (
+            text("behavior: block_write, ignore_changes_by: [{application: /a, origin: }]"),
+            "has no value",
+        ),
+        (text("behavior: block_write, ignore_changes_by: [[/a]]"), "a single value"),
+        (with_caller("{application: /a, container: ' '}"), "`container` is empty"),
         (with_caller("{application: /a, origin: entry}"), "did you mean `entrypoint`"),
         (with_caller("{application: /a, uid: root}"), "write its number"),
         (with_caller("{application: /a, uid: -1}"), "not a user's id"),
@@ -65,11 +75,33 @@ fn block_drift_displaces_no_other_rule_and_gains_nothing_that_one_has_learned() 
         policy_of(&["{filter: /f, behavior: block_drift}", "{filter: /f, behavior: block_write}"]);
     let mut learned = Learned::default();
     let topic = Topic::new("nv.web.shop", &policy.group("containers").unwrap().rules[0]);
-    learned.add(LearnedEntry { topic, caller: Caller::from_stored("/app").unwrap() });
+    learned.add(LearnedEntry {
+        topic,
+        caller: Caller::from_stored("/app").unwrap(),
+        teaching: None,
+    });
     let plan = policy.plan(&web(), &learned);
-    let (of_opens, _) = plan.ruling(Layer::Base, ["/f"]).unwrap();
+    let of_opens = first_ruling(&plan, "/f");
     assert_eq!((of_opens.rule().behavior, of_opens.callers().len()), (Behavior::BlockWrite, 1));
     let verdicts = [Mode::Discover, Mode::Monitor, Mode::Protect]
         .map(|mode| plan.drift()[0].judge(mode, |_| true, || Access::Exec).verdict);
     assert_eq!(verdicts, [Verdict::Allow, Verdict::Violate, Verdict::Deny]);
+}
+
+#[test]
+fn ignore_changes_by_takes_callers_and_keeps_to_a_service() {
+    let rule = text(
+        "behavior: block_write, number: 1, ignore_changes_by: [/a, {application: /b, origin: exec}]",
+    );
+    let first = policy(&format!(
+        "{rule}\n---\n{{version: 1, allow: [{{rule: 1, service: nv.web.shop, ignore_changes_by: [/c]}}]}}"
+    ));
+    let written = json!(["/a", {"application": "/b", "origin": "exec"}, {"application": "/c", "service": "nv.web.shop"}]);
+    assert_eq!(json!(first)["groups"][0]["rules"][0]["ignore_changes_by"], written);
+    let exported = policy(&json!(first).to_string());
+    for (service, count) in [("web.shop", 3), ("db.shop", 2)] {
+        let plan =
+            exported.plan(&Subject { service: service.to_owned(), ..web() }, &Learned::default());
+        assert_eq!(first_ruling(&plan, "/f").ignore_changes_by().len(), count);
+    }
 }

@@ -39,14 +39,26 @@ const TABLE: &[Row] = &[
     ("/*", &["/top"], &["/etc/passwd"], &["/"]),
     ("//etc///**.conf", &["/etc/a.conf"], &["/etc/d/a.conf"], &["/etc/a.confs"]),
     ("/home/*/.netrc", &["/home/a/.netrc"], &[], &["/home/.netrc", "/home/a/.netrc2"]),
-    // NeuVector refuses these, or reads them as regular expressions. Here they are literal.
-    ("/test/./<ab>/*", &["/test/<ab>/x"], &[], &["/test/ab/x"]),
-    ("/a/[bc]", &["/a/[bc]"], &[], &["/a/b"]),
+    ("/data/**", &["/data/key", "/data/sub/key"], &[], &["/data", "/data2/key"]),
+    ("/data/**/", &["/data/key", "/data/a/b/key"], &[], &["/data"]),
+    ("/conf/**/*.conf", &["/conf/top.conf", "/conf/a/b/c.conf"], &[], &["/conf/a/b", "/top.conf"]),
+    ("/**/.env", &["/.env", "/a/b/.env"], &[], &["/a/x.env"]),
+    ("/a/**/b/*", &["/a/b/f", "/a/x/y/b/f"], &["/a/b/d/f"], &["/a/xb/f"]),
+    ("/etc/*.{pem,key}", &["/etc/a.pem", "/etc/a.key"], &["/etc/d/a.key"], &["/etc/a.crt", "/etc/a.{pem,key}"]),
+    ("/{root, home/*}/.npmrc", &["/root/.npmrc", "/home/a/.npmrc"], &[], &["/home/.npmrc"]),
+    ("/a{,.{bak,old}}", &["/a", "/a.bak", "/a.old"], &[], &["/a."]),
+    ("/{a/**,b/}", &["/a/f", "/a/d/f", "/b/f"], &["/b/d/f"], &["/b"]),
+    ("/c/**/{key,*.pem}", &["/c/key", "/c/d/key", "/c/d/a.pem"], &[], &["/c/d/monkey"]),
+    (r"/app/\[id\].js", &["/app/[id].js"], &[], &["/app/i.js", r"/app/\[id\].js"]),
+    (r"/a/\{b,c\}/\$X\?\\", &[r"/a/{b,c}/$X?\"], &[], &["/a/b/$X?"]),
+    // No other tool's pattern is evident in these.
     ("/a/(b)", &["/a/(b)"], &[], &["/a/b"]),
+    ("/usr/bin/[", &["/usr/bin/["], &[], &[]),
+    ("/a/Outer$Inner.class", &["/a/Outer$Inner.class"], &[], &[]),
+    ("/a/b, c d", &["/a/b, c d"], &[], &[]),
     ("/a/b..c", &["/a/b..c"], &[], &["/a/bxxc"]),
     ("/data/..data/*", &["/data/..data/token"], &[], &["/data/token"]),
     ("/usr/lib/libstdc++*", &["/usr/lib/libstdc++.so.6"], &[], &["/usr/lib/libstdc.so"]),
-    ("/a/b?", &["/a/b?"], &[], &["/a/bc", "/a/b"]),
 ];
 
 #[test]
@@ -57,8 +69,8 @@ fn each_filter_matches_its_files_and_no_others() {
             [(always, [true, true]), (recursively, [false, true]), (never, [false, false])]
         {
             for path in *paths {
-                let found =
-                    [false, true].map(|recursive| filter.matches(Path::new(path), recursive));
+                let found = [filter.is_deep(), true]
+                    .map(|recursive| filter.matches(Path::new(path), recursive));
                 assert_eq!(found, expected, "{text} on {path}");
             }
         }
@@ -76,6 +88,27 @@ fn a_refused_filter_says_why() {
         ("etc/passwd", "not an absolute path"),
         ("*", "not an absolute path"),
         ("/a\0b", "NUL"),
+        ("/etc/?.conf", r"write `*`, or `\?`"),
+        ("/app/[id].js", r"`\[…\]` for the brackets"),
+        ("/home/$USER/.ssh/", "variables are not expanded"),
+        ("/home/${USER}/.ssh/", "variables are not expanded"),
+        ("/home/u_$user", "variables are not expanded"),
+        ("/home/%USERNAME%/", "variables are not expanded"),
+        ("/home/<user>/", "placeholder"),
+        ("/~/.ssh/", "home directory"),
+        ("/etc/(a|b)", "no choice here"),
+        (r"/etc/.*\.conf", "no regular expression"),
+        ("/etc/.+", "regular expression"),
+        ("/etc/!(a)", "extended glob"),
+        ("/etc/a, /etc/b", "a second path"),
+        ("/home/{{ user }}/", "no comma"),
+        ("/log{1..3}", "no comma"),
+        ("/a{b,c", "no `}`"),
+        ("/a}", "no `{`"),
+        ("/{a,..}", "write `/*`"),
+        (&"/{a,b}".repeat(500), "more than 64 paths"),
+        (&"/**/a".repeat(500), "more than 64 paths"),
+        (&format!("/{}", "{".repeat(4000)), "more than 64 paths"),
         (&"/a".repeat(3000), "longer than 4096"),
     ] {
         let error = Filter::parse(text).unwrap_err();
@@ -87,25 +120,37 @@ fn a_refused_filter_says_why() {
 fn only_spelt_out_directories_are_passed_through() {
     let filter = Filter::parse("/home/*/.ssh/*").unwrap();
     let passed = ["/home", "/home/a", "/home/a/.ssh", "/home/a/b", "/home/a/.ssh/d", "/etc"]
-        .map(|path| filter.passes_through(Path::new(path)));
+        .map(|path| filter.patterns()[0].passes_through(Path::new(path)));
     assert_eq!(passed, [true, true, true, false, false, false]);
 }
 
-/// The grammar again, as one regular expression.
-fn oracle(filter: &str, recursive: bool) -> regex::Regex {
-    let translate = |part: &str, star: &str| regex::escape(part).replace(r"\*", star);
-    let depths = if recursive { "(/[^/]+)*" } else { "" };
-    let (directory, name) = filter.rsplit_once('/').unwrap();
-    let expression = if name.is_empty() || name.contains('*') {
-        let name = translate(if name.is_empty() { "*" } else { name }, "[^/]*");
-        format!("^{}{depths}/{name}$", translate(directory, ".*"))
-    } else {
-        format!("^{}({depths}/[^/]+)?$", translate(filter, ".*"))
+/// The grammar again, as one regular expression. The only braces are `{a,b*}`.
+fn oracle(filter: &str, recursive: bool) -> String {
+    if let Some((before, after)) = filter.split_once("{a,b*}") {
+        return ["a", "b*"].map(|it| oracle(&format!("{before}{it}{after}"), recursive)).join("|");
+    }
+    let translate = |part: &str, star: &str| {
+        let name = |name: &str| {
+            if name == "**" {
+                "(/[^/]+)*".to_owned()
+            } else {
+                format!("/{}", name.replace('*', star))
+            }
+        };
+        String::from_iter(part.split('/').skip(1).map(name))
     };
-    regex::Regex::new(&expression).unwrap()
+    let depths = if recursive { "(/[^/]+)*" } else { "" };
+    match filter.rsplit_once('/').unwrap() {
+        (_, "**") => format!("^{}/[^/]+$", translate(filter, ".*")),
+        (directory, name) if name.is_empty() || name.contains('*') => {
+            let name = if name.is_empty() { "*" } else { name }.replace('*', "[^/]*");
+            format!("^{}{depths}/{name}$", translate(directory, ".*"))
+        }
+        _ => format!("^{}({depths}/[^/]+)?$", translate(filter, ".*")),
+    }
 }
 
-const FILTER: &str = "(/[ab*]{1,3}){1,3}/?";
+const FILTER: &str = r"(/([ab*]{1,3}|\*\*|\{a,b\*\})){1,3}/?";
 const PATH: &str = "(/[ab]{1,2}){1,4}";
 
 proptest! {
@@ -116,7 +161,8 @@ proptest! {
         text in FILTER, paths in prop::collection::vec(PATH, 20), recursive: bool,
     ) {
         let filter = Filter::parse(&text).unwrap();
-        let oracle = oracle(&text, recursive);
+        let oracle = regex::Regex::new(&oracle(&text, recursive)).unwrap();
+        let recursive = recursive || filter.is_deep();
         for path in paths {
             prop_assert_eq!(filter.matches(Path::new(&path), recursive), oracle.is_match(&path), "{}", path);
         }
@@ -128,11 +174,21 @@ proptest! {
         text in FILTER, paths in prop::collection::vec(PATH, 20), recursive: bool,
     ) {
         let filter = Filter::parse(&text).unwrap();
-        for path in paths.iter().map(Path::new).filter(|path| filter.matches(path, recursive)) {
-            prop_assert!(path.starts_with(filter.anchor()));
-            prop_assert!(filter.may_contain(path.parent().unwrap(), recursive), "{:?}", path);
-            prop_assert!(path.ancestors().skip(1).all(|up| filter.may_reach(up, recursive)), "{:?}", path);
+        for pattern in filter.patterns() {
+            for path in paths.iter().map(Path::new).filter(|path| pattern.matches(path, recursive)) {
+                prop_assert!(path.starts_with(pattern.anchor()));
+                prop_assert!(pattern.may_contain(path.parent().unwrap(), recursive), "{:?}", path);
+                prop_assert!(path.ancestors().skip(1).all(|up| pattern.may_reach(up, recursive)), "{:?}", path);
+            }
         }
+    }
+
+    #[test]
+    fn any_name_can_be_escaped(name in r"[a\\{}\[\]()<>?$|^%~+,!@. ]{0,8}b") {
+        let path = format!("/{name}/{name}");
+        let filter = Filter::parse(&Filter::escape(&path)).unwrap();
+        prop_assert!(filter.matches(Path::new(&path), false) && filter.patterns().len() == 1);
+        prop_assert_eq!(filter.key(), path);
     }
 
     #[test]

@@ -23,10 +23,10 @@ fn an_export_gives_the_policy_that_one_would_write_and_names_the_rest() {
     let parsed = try_parse(include_str!("../../../tests/data/neuvector.yaml")).unwrap();
     let written = policy(
         "{version: 1, groups: [
-          {name: nv.web.shop, neuvector_names: true, mode: protect, rules: [{filter: /secrets/*, behavior: block_access, applications: [/bin/cat]}]},
-          {name: nv.app, neuvector_names: true, mode: protect, rules: [{filter: /secrets/, behavior: block_access, applications: [/bin/cat]}]},
+          {name: nv.web.shop, neuvector_names: true, mode: protect, rules: [{filter: /secrets/*, recursive: false, learn: applications, behavior: block_access, applications: [/bin/cat]}]},
+          {name: nv.app, neuvector_names: true, mode: protect, rules: [{filter: /secrets/, recursive: false, learn: applications, behavior: block_access, applications: [/bin/cat]}]},
           {name: front, comment: the front tier, criteria: [{key: tier, op: '=', value: front}],
-           rules: [{filter: /data, recursive: true, behavior: monitor_change}]}]}",
+           rules: [{filter: /data, recursive: true, learn: applications, behavior: monitor_change}]}]}",
     );
     assert_eq!(json!(parsed.policy), json!(written));
     assert_eq!(
@@ -201,4 +201,30 @@ fn allow_amends_a_rule_by_its_number() {
     assert!(
         refusal("{rule: 17, service: web, applications: [/a]}").contains("not a service group")
     );
+}
+
+#[test]
+fn an_import_spells_out_what_it_means_in_neuvector() {
+    let criterion = |key, value| json!({"key": key, "op": "=", "value": value});
+    let criteria = [criterion("domain", "kube-system"), criterion("a", "1"), criterion("b", "1")];
+    let rules = ["/data/**", "/etc/*.{pem,key}"]
+        .map(|it| json!({"filter": it, "behavior": "block_access"}));
+    let target = json!({"policymode": "Protect", "selector": {"name": "g", "criteria": criteria}});
+    let resource =
+        json!({"kind": "NvClusterSecurityRule", "spec": {"target": target, "file": rules}});
+    let parsed = try_parse(resource.to_string()).unwrap();
+    assert_eq!(parsed.warnings.len(), 2, "{:?}", parsed.warnings);
+    let group = &json!(parsed.policy)["groups"][0];
+    assert_eq!(
+        [&group["labels_match"], &group["spares_system_namespaces"]],
+        [&json!("any"), &json!(true)]
+    );
+    for (rule, filter) in
+        group["rules"].as_array().unwrap().iter().zip(["/data/*", r"/etc/*.\{pem\,key\}"])
+    {
+        assert_eq!(
+            json!([rule["filter"], rule["recursive"], rule["learn"]]),
+            json!([filter, false, "applications"])
+        );
+    }
 }

@@ -26,7 +26,7 @@ fn a_resource_is_a_tenants_group_with_a_number_that_never_changes() {
     let plan = parsed.policy.plan(&web(), &Learned::default());
     assert_eq!(plan.groups, ["k8s:shop:web", "nv.web.shop"]);
     assert_eq!(plan.mode, Mode::Protect);
-    let (ruling, _) = plan.ruling(Layer::Tenant, ["/secrets/a/key"]).unwrap();
+    let ruling = plan.rulings_of(&Name::new(Layer::Tenant, "/secrets/a/key")).next().unwrap();
     assert_eq!(ruling.rule().number.get(), 670144270);
 }
 

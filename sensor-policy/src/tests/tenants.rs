@@ -15,33 +15,6 @@ fn tenant(name: &str, namespace: &str, more: Value) -> Value {
     group
 }
 
-/// The verdict on an open, and the rule that answers for it.
-fn decide(plan: &Plan, path: &str, opener: &str, access: Access) -> (Verdict, Option<Arc<Rule>>) {
-    let rulings = plan.layers.iter().filter_map(|layer| plan.ruling(*layer, [path]));
-    let judgements = rulings.map(|(ruling, _)| {
-        ruling.judge(plan.mode, |it| it.application.as_str() == opener, || access)
-    });
-    let strictest = judgements.max_by_key(Judgement::weight);
-    strictest.map_or((Verdict::Allow, None), |it| (it.verdict, Some(Arc::clone(it.rule))))
-}
-
-fn rules() -> impl Strategy<Value = Vec<Value>> {
-    let filter = prop::sample::select(vec!["/s/", "/s/key", "/s/k*", "/*", "/s/sub/"]);
-    let behavior = prop::sample::select(vec!["monitor_change", "block_write", "block_access"]);
-    let listed = prop::sample::subsequence(vec!["/a", "/b"], 0..=2);
-    let rules = prop::collection::btree_map(
-        (filter, any::<bool>(), behavior),
-        (listed, any::<bool>()),
-        0..4,
-    );
-    rules.prop_map(|rules| {
-        let rule = |((filter, recursive, behavior), (listed, audit))| {
-            json!({"filter": filter, "recursive": recursive, "behavior": behavior, "applications": listed, "audit": audit})
-        };
-        rules.into_iter().map(rule).collect()
-    })
-}
-
 fn mode() -> impl Strategy<Value = &'static str> {
     prop::sample::select(vec!["discover", "monitor", "protect"])
 }

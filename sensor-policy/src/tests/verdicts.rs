@@ -1,5 +1,3 @@
-use std::path::Path;
-
 use super::*;
 
 fn plan(rules: &[&str]) -> Plan {
@@ -7,7 +5,7 @@ fn plan(rules: &[&str]) -> Plan {
 }
 
 fn verdict(plan: &Plan, mode: Mode, opener: &str, access: Access) -> Verdict {
-    let (ruling, _) = plan.ruling(Layer::Base, [Path::new("/f")]).unwrap();
+    let ruling = first_ruling(plan, "/f");
     ruling.judge(mode, |caller| caller.application.as_str() == opener, || access).verdict
 }
 
@@ -35,38 +33,6 @@ fn the_outcome_table() {
 }
 
 #[test]
-fn blocking_beats_monitoring_and_then_the_most_specific_decides() {
-    let mut rules = [
-        "{number: 1, filter: /etc/, recursive: true, behavior: block_access}",
-        "{number: 2, filter: /etc/, behavior: block_access}",
-        "{number: 3, filter: /etc/*.conf, behavior: block_write}",
-        "{number: 4, filter: /etc/a.conf, behavior: block_access}",
-        "{number: 5, filter: /etc/a.conf*, behavior: block_access}",
-        "{number: 6, filter: /etc/ssl/watched, behavior: monitor_change}",
-        "{number: 7, filter: /bin/ls, behavior: block_access}",
-        "{number: 8, filter: /usr/, recursive: true, behavior: monitor_change}",
-    ];
-    for _order in 0..2 {
-        let plan = plan(&rules);
-        let deciding = [
-            "/etc/ssl/watched",
-            "/etc/passwd",
-            "/etc/b.conf",
-            "/etc/a.conf",
-            "/etc/a.conf~",
-            "/bin/ls",
-            "/usr/bin/env",
-        ]
-        .map(|path| plan.ruling(Layer::Base, [path]).unwrap().0.rule().number.get());
-        assert_eq!(deciding, [1, 2, 3, 4, 5, 7, 8]);
-        assert!(plan.ruling(Layer::Base, ["/bin/cat"]).unwrap().0.rule().is_predefined());
-        assert!(plan.ruling(Layer::Base, ["/tmp/x"]).is_none());
-        assert_eq!(plan.ruling(Layer::Base, ["/usr/x", "/bin/ls"]).unwrap().1, "/bin/ls");
-        rules.reverse();
-    }
-}
-
-#[test]
 fn equal_rules_of_two_groups_unite_their_applications() {
     let plan = policy(
         "{version: 1, groups: [
@@ -77,21 +43,6 @@ fn equal_rules_of_two_groups_unite_their_applications() {
     let found =
         ["/a", "/b", "/c"].map(|opener| verdict(&plan, Mode::Protect, opener, Access::Read));
     assert_eq!(found, [Verdict::Allow, Verdict::Allow, Verdict::Deny]);
-}
-
-#[test]
-fn what_one_service_taught_applies_to_it_alone_and_outlives_a_stricter_behavior() {
-    let taught = policy_of(&["{filter: /f, behavior: monitor_change}"]);
-    let mut learned = Learned::default();
-    let topic = Topic::new("nv.web.shop", &taught.groups[0].rules[0]);
-    learned.add(LearnedEntry { topic, caller: Application::parse("/app").unwrap().into() });
-
-    let policy = policy_of(&["{filter: /f, behavior: block_access}"]);
-    let other = Subject { service: "db.shop".to_owned(), ..web() };
-    let found = [web(), other].map(|subject| {
-        verdict(&policy.plan(&subject, &learned), Mode::Protect, "/app", Access::Read)
-    });
-    assert_eq!(found, [Verdict::Allow, Verdict::Deny]);
 }
 
 #[test]
@@ -112,8 +63,7 @@ fn each_predefined_rule_can_be_removed() {
 
 #[test]
 fn a_rule_keeps_its_number_whatever_else_changes() {
-    let number =
-        |rules: &[&str]| plan(rules).ruling(Layer::Base, ["/key/a"]).unwrap().0.rule().number.get();
+    let number = |rules: &[&str]| first_ruling(&plan(rules), "/key/a").rule().number.get();
     let rule = "{filter: /key/, behavior: block_access}";
     let other = "{filter: /x, behavior: block_access}";
     // Audit logs contain these numbers, so the value itself is part of the contract.
@@ -126,4 +76,34 @@ fn a_rule_keeps_its_number_whatever_else_changes() {
         expected
     );
     assert_ne!(number(&["{filter: /key/, behavior: block_write}"]), expected);
+    // 0.1.0 has read all of these as the same rule.
+    assert_eq!(number(&["{filter: /key/, recursive: false, behavior: block_access}"]), expected);
+    assert_eq!(number(&["{filter: /key/**, behavior: block_access}"]), expected);
+}
+
+#[test]
+fn a_blocking_rule_on_a_directory_covers_its_subdirectories_unless_it_says_otherwise() {
+    for (rule, expected) in [
+        ("filter: /s/, behavior: block_access", true),
+        ("filter: /s, behavior: block_write", true),
+        ("filter: /s/*, behavior: block_drift", true),
+        ("filter: '/{s,t}/', behavior: block_access", true),
+        ("filter: /s/, recursive: false, behavior: block_access", false),
+        ("filter: /s/*.pem, behavior: block_access", false),
+        ("filter: /s/, behavior: monitor_change", false),
+        ("filter: /s/**, behavior: monitor_change", true),
+    ] {
+        let written = policy_of(&[&format!("{{{rule}}}")]);
+        // It is the same rule in a file, after an export, and as a resource.
+        let resource = json!(Manifest::of(&written.groups[0])).to_string();
+        for policy in [policy(&json!(written).to_string()), policy(&resource)] {
+            let [rule, first] = [&policy, &written].map(|it| &it.groups[0].rules[0]);
+            assert_eq!(
+                rule.filter.matches("/s/a/b.pem".as_ref(), rule.recursive),
+                expected,
+                "{rule}"
+            );
+            assert_eq!(rule.number, first.number);
+        }
+    }
 }

@@ -10,6 +10,7 @@ mod fleet;
 mod hook;
 mod incidents;
 mod kubernetes;
+mod learned;
 mod manual;
 mod mode;
 mod node;
@@ -64,6 +65,9 @@ enum Command {
     Suggest(suggest::Suggest),
     /// Look into a running container, and print a policy to start from. It applies nothing
     Recommend(recommend::Recommend),
+    /// List what Discover has learned, with when and where, or approve or forget entries
+    #[command(args_conflicts_with_subcommands = true)]
+    Learned(learned::Learned),
     /// List what Discover has seen and could not learn, so that Protect would deny it
     Unlearned(overview::Overview),
     /// Check or export a policy
@@ -101,6 +105,7 @@ pub fn main() -> ExitCode {
         Command::Explain(explain) => explain.execute(),
         Command::Suggest(suggest) => suggest.execute(),
         Command::Recommend(recommend) => recommend.execute(),
+        Command::Learned(learned) => learned.execute(),
         Command::Unlearned(overview) => overview.unlearned(),
         Command::Completions(completions) => completions.execute(Command::command()),
         Command::Man(man) => man.execute(Command::command()),

@@ -1,21 +1,25 @@
 //! `fanward mode`.
 
-use std::process::ExitCode;
+use std::{collections::BTreeSet, process::ExitCode};
 
-use anyhow::Result;
+use anyhow::{Result, bail};
 use clap::Args;
-use sensor_policy::{Mode, SERVICE_PREFIX};
+use sensor_policy::{Approval, Mode, ProcessOrigin, SERVICE_PREFIX};
 use sensor_text::{
-    keyword::Keyword as _,
+    keyword::{Keyword as _, nearest},
     text::{json_line, visible},
 };
 use serde_json::{Value, json};
 
 use super::{
     client::{Client, encoded},
-    output::print,
+    learned::describe,
+    output::{cell, print},
 };
-use crate::enforcement::learning::UnlearnedUse;
+use crate::{enforcement::learning::UnlearnedUse, serving::api::LearnedView};
+
+/// Fewer digits of an id than this are more likely meant as a name.
+const SHORTEST_ID: usize = 6;
 
 #[derive(Args)]
 pub struct SetMode {
@@ -28,11 +32,8 @@ pub struct SetMode {
     sensor: Client,
 }
 
-fn warn_of_unlearned(sensor: &Client, group: &str) -> Result<()> {
-    let members = sensor.list::<Value>(
-        &format!("/v1/workload?brief&f_groups=eq,{}", encoded(group)),
-        "workloads",
-    )?;
+/// Says what the promoted services still may not do, and what exec sessions have taught them.
+fn show_promotion(sensor: &Client, group: &str, members: &[Value]) -> Result<()> {
     let is_promoted =
         |service: &str| service == group || members.iter().any(|it| it["service_group"] == service);
     for UnlearnedUse { service_group, rule_number, rule_filter, program, reason, .. } in
@@ -45,32 +46,85 @@ fn warn_of_unlearned(sensor: &Client, group: &str) -> Result<()> {
             eprintln!("warning: {}", visible(&text));
         }
     }
+    let mut learned: Vec<LearnedView> = sensor.list("/v1/learned", "learned")?;
+    learned.retain(|entry| entry.rule_number.is_some() && is_promoted(&entry.service_group));
+    let (waiting, in_force): (Vec<_>, Vec<_>) =
+        learned.iter().partition(|entry| entry.state == Approval::Waiting);
+    // An entry with no origin allows exec sessions too.
+    let for_exec = in_force
+        .into_iter()
+        .filter(|entry| entry.caller.origin.as_deref() != Some(ProcessOrigin::Entrypoint.word()));
+    for (entries, heading) in [
+        (
+            for_exec.collect(),
+            "any exec session may use these learned entries; `fanward learned forget ID` takes one away",
+        ),
+        (
+            waiting,
+            "these entries were learned while their service was in Protect; `fanward learned approve ID` lets one count",
+        ),
+    ] {
+        if !entries.is_empty() {
+            eprintln!("warning: {heading}");
+        }
+        entries.into_iter().for_each(|entry| eprintln!("  {}", describe(entry)));
+    }
     Ok(())
 }
 
 impl SetMode {
+    /// A container has no mode of its own, and setting its service's would change other containers too.
+    fn find_group(&self) -> Result<String> {
+        let wanted = &self.group;
+        let groups: Vec<Value> = self.sensor.list("/v1/group?brief", "groups")?;
+        let names = Vec::from_iter(groups.iter().filter_map(|group| group["name"].as_str()));
+        let service = format!("{SERVICE_PREFIX}{wanted}");
+        if let Some(name) = [wanted, &service].into_iter().find(|it| names.contains(&it.as_str())) {
+            return Ok(name.clone());
+        }
+        let is_meant = |it: &&Value| {
+            let has_id = wanted.len() >= SHORTEST_ID && cell(&it["id"]).starts_with(wanted);
+            it["name"] == *wanted || it["pod_name"] == *wanted || has_id
+        };
+        let workloads: Vec<Value> = self.sensor.list("/v1/workload", "workloads")?;
+        let services = workloads.iter().filter(is_meant).map(|it| cell(&it["service_group"]));
+        let commands = services.map(|it| format!("`fanward mode {it} {}`", self.mode.word()));
+        let commands = Vec::from_iter(BTreeSet::from_iter(commands)).join(" or ");
+        let shown = visible(wanted);
+        if !commands.is_empty() {
+            bail!(
+                "{shown} is a container or a pod, and only groups have a mode; {commands} sets the mode of its whole service"
+            );
+        }
+        match nearest(wanted, &names).or_else(|| nearest(&service, &names)) {
+            Some(name) => bail!("there is no group {shown}; did you mean {}?", visible(name)),
+            None => bail!("there is no group {shown}; `fanward groups` lists them"),
+        }
+    }
+
     pub fn execute(self) -> Result<ExitCode> {
-        let path = |group: &str| format!("/v1/group/{}", encoded(group));
-        let is_whole =
-            self.group.starts_with(SERVICE_PREFIX) || self.sensor.get(&path(&self.group)).is_ok();
-        let group = if is_whole { self.group } else { format!("{SERVICE_PREFIX}{}", self.group) };
+        let group = self.find_group()?;
         let mode = self.mode.title();
+        let is_promotion = self.mode == Mode::Protect;
         // What Discover has just seen must be in force first. The way back from Protect waits for nothing.
-        if self.mode == Mode::Protect {
+        if is_promotion {
             self.sensor.flush()?;
         }
-        self.sensor.send("PATCH", &path(&group), &json!({"config": {"profile_mode": mode}}))?;
+        let path = format!("/v1/group/{}", encoded(&group));
+        self.sensor.send("PATCH", &path, &json!({"config": {"profile_mode": mode}}))?;
         print(&format!("{group} is set to {mode}\n"))?;
-        for member in self.sensor.list::<Value>(
-            &format!("/v1/workload?f_groups=eq,{}&f_profile_mode=neq,{mode}", encoded(&group)),
-            "workloads",
-        )? {
+        let members: Vec<Value> = self
+            .sensor
+            .list(&format!("/v1/workload?f_groups=eq,{}", encoded(&group)), "workloads")?;
+        for member in members.iter().filter(|member| member["profile_mode"] != mode) {
             let [name, mode] = ["name", "profile_mode"]
                 .map(|key| json_line(&member.get(key)).trim_end().to_owned());
             eprintln!("warning: {name} is in {mode}, by another of its groups or by its namespace");
         }
-        if self.mode == Mode::Protect {
-            warn_of_unlearned(&self.sensor, &group)?;
+        if is_promotion {
+            // The promotion may have approved entries.
+            self.sensor.flush()?;
+            show_promotion(&self.sensor, &group, &members)?;
         }
         Ok(ExitCode::SUCCESS)
     }

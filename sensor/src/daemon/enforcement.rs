@@ -12,7 +12,7 @@ use crate::{
         features::KernelFeatures,
         gate,
         guard::Openers,
-        learning::{Outbox, Unlearned},
+        learning::{Outbox, Protected, Unlearned},
         marks::{Inherited, Marks},
         observer::{self, Mailbox},
         verdicts::RuleCounts,
@@ -33,6 +33,7 @@ pub struct Parts {
     pub baselines: PathBuf,
     pub outbox: Outbox,
     pub unlearned: Arc<Unlearned>,
+    pub protected: Arc<Protected>,
     /// The groups of crashed sensors.
     pub inherited: Vec<Group>,
 }
@@ -59,6 +60,7 @@ impl Enforcement {
             baselines,
             outbox,
             unlearned,
+            protected,
             inherited,
         } = parts;
         let openers = Arc::new(Openers::new(tracker));
@@ -86,6 +88,7 @@ impl Enforcement {
             pool: watcher::Pool::start()?,
             outbox,
             unlearned,
+            protected,
         };
         let parts = discovery::Parts {
             for_watchers,

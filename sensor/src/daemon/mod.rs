@@ -39,7 +39,7 @@ use crate::{
     discovery,
     enforcement::{
         features::KernelFeatures,
-        learning::{Outbox, Unlearned},
+        learning::{Outbox, Protected, Unlearned},
         liveness::Liveness,
         marks::{ChangeEvents, Marks},
     },
@@ -53,7 +53,7 @@ use crate::{
         compliance, fleet,
     },
     sources::{
-        control::{Control, Source, View, files::Signature},
+        control::{Control, Reviewer, Source, View, files::Signature},
         kubernetes::{self, Kubernetes},
     },
     workload::Snapshot,
@@ -138,7 +138,9 @@ pub async fn run(settings: Settings, supervised: Arc<Supervised>) -> Result<()> 
     let (outbox, learned) = Outbox::new(cluster.as_ref().map(kubernetes::Restored::learned));
     let engines = Arc::new(Engines::new(&settings.runtime_sockets));
     let unlearned = Arc::new(Unlearned::read(&state_dir.unlearned()));
+    let protected = Arc::new(Protected::read(&state_dir.protected(), &view.rulebook.policy));
     let parts = Parts {
+        protected: Arc::clone(&protected),
         unlearned: Arc::clone(&unlearned),
         marks: Arc::clone(&marks),
         features,
@@ -154,11 +156,17 @@ pub async fn run(settings: Settings, supervised: Arc<Supervised>) -> Result<()> 
     let containers = enforcement.containers.clone();
     let openers = Arc::clone(&enforcement.gate.openers);
 
-    let recorder =
-        Recorder::new(Arc::clone(&openers), Arc::clone(&unlearned), state_dir.clone(), programs);
+    let recorder = Recorder::new(
+        Arc::clone(&openers),
+        Arc::clone(&unlearned),
+        Arc::clone(&protected),
+        state_dir.clone(),
+        programs,
+    );
     tokio::spawn(Arc::clone(&recorder).keep_recording());
 
-    let control = Control::start(files, source, view, containers.clone());
+    let reviewer = Reviewer { protected: Arc::clone(&protected), outbox: outbox.clone() };
+    let control = Control::start(files, source, view, containers.clone(), reviewer);
     let cluster = cluster.map(|it| it.start(&control, node.name.clone())).transpose()?;
     let compliance = compliance::Service::start(
         settings.compliance,
@@ -191,6 +199,7 @@ pub async fn run(settings: Settings, supervised: Arc<Supervised>) -> Result<()> 
         control,
         compliance,
         unlearned,
+        protected,
         fleet,
         hooked: Hooked::new(state_dir.hooked()),
     });

@@ -1,8 +1,12 @@
 //! Keeps the state directory's record of the listed programs that run, so that the next sensor knows
-//! them after their files have been replaced, and knows how they were started. It keeps the record of
-//! what Discover could not learn too.
+//! them after their files have been replaced, and knows how they were started. It keeps the records of
+//! what Discover could not learn, and of which services are in Protect, too.
 
-use std::{collections::HashSet, sync::Arc, time::Duration};
+use std::{
+    collections::{BTreeMap, HashSet},
+    sync::Arc,
+    time::Duration,
+};
 
 use parking_lot::Mutex;
 use sensor_policy::{Caller, Learn};
@@ -12,7 +16,7 @@ use tokio::{task::spawn_blocking, time::sleep};
 use crate::{
     enforcement::{
         guard::Openers,
-        learning::{Unlearned, UnlearnedUse},
+        learning::{Protected, Protection, Unlearned, UnlearnedUse},
         programs::Executable,
     },
     workload::{ProgramExt as _, RunningCaller, RunningProgram, Snapshot},
@@ -26,17 +30,29 @@ pub struct Recorder {
     written: Mutex<Snapshot>,
     unlearned: Arc<Unlearned>,
     written_unlearned: Mutex<Vec<UnlearnedUse>>,
+    protected: Arc<Protected>,
+    /// `None` until this process has written it.
+    written_protected: Mutex<Option<BTreeMap<String, Protection>>>,
 }
 
 impl Recorder {
     pub fn new(
         openers: Arc<Openers>,
         unlearned: Arc<Unlearned>,
+        protected: Arc<Protected>,
         state_dir: StateDir,
         written: Snapshot,
     ) -> Arc<Self> {
         let written_unlearned = unlearned.list(jiff::Timestamp::now()).into();
-        Arc::new(Self { openers, state_dir, written: written.into(), unlearned, written_unlearned })
+        Arc::new(Self {
+            openers,
+            state_dir,
+            written: written.into(),
+            unlearned,
+            written_unlearned,
+            protected,
+            written_protected: Mutex::default(),
+        })
     }
 
     pub async fn keep_recording(self: Arc<Self>) {
@@ -50,6 +66,7 @@ impl Recorder {
         let write = move || {
             self.write_if_changed();
             self.write_unlearned();
+            self.write_protected();
         };
         let _ = spawn_blocking(write).await;
     }
@@ -61,6 +78,16 @@ impl Recorder {
             && self.state_dir.set_unlearned(&sensor_text::text::json_line(&now)).is_ok()
         {
             *written = now;
+        }
+    }
+
+    fn write_protected(&self) {
+        let mut written = self.written_protected.lock();
+        let now = self.protected.all();
+        if written.as_ref() != Some(&now)
+            && self.state_dir.set_protected(&sensor_text::text::json_line(&now)).is_ok()
+        {
+            *written = Some(now);
         }
     }
 
@@ -103,7 +130,10 @@ fn callers(openers: &Openers) -> Vec<RunningCaller> {
     for guard in openers.guards.all() {
         let rules = guard.rules.load_full();
         let is_asked = rules.plan.callers().any(Caller::needs_ebpf)
-            || rules.plan.all_rulings().any(|it| it.rule().learn == Learn::Callers);
+            || rules
+                .plan
+                .all_rulings()
+                .any(|it| it.is_taught() && it.rule().learns() == Learn::Callers);
         if !is_asked {
             continue;
         }

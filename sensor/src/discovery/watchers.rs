@@ -61,7 +61,8 @@ impl Watchers {
         if workload.is_host() {
             return self.rulebook.policy.host_plan();
         }
-        let mut plan = self.rulebook.plan(&workload.subject);
+        let mut plan =
+            self.handles.protected.plan(&self.rulebook, &workload.subject, jiff::Timestamp::now());
         if self.own_container == Some(workload.cgroup) {
             plan.mode = plan.mode.min(Mode::Monitor);
         }

@@ -54,6 +54,7 @@ impl Workload {
         let pod = described.pod.as_ref().map(|pod| pod.name.clone());
         let Pod { namespace, uid, attempt, .. } = described.pod.unwrap_or_default();
         let mut subject = Subject {
+            id: described.id.clone(),
             name: described.name,
             image: described.image,
             node: node.to_owned(),

@@ -35,7 +35,12 @@ fn what_one_node_learns_holds_on_a_new_one_and_one_node_writes_each_status() {
     let learned = || {
         let profile = cluster.request("GET", PROFILE, "", "").1;
         let rules = profile["spec"]["rules"].as_array().cloned().unwrap_or_default();
-        Vec::from_iter(rules.into_iter().map(|mut rule| rule["applications"].take()))
+        let programs = |rule: Value| {
+            let mut all = column(&column(&rule["entries"], "caller"), "application");
+            all.as_array_mut().unwrap().sort_by_key(Value::to_string);
+            all
+        };
+        Vec::from_iter(rules.into_iter().map(programs))
     };
     eventually("both are merged", || learned() == vec![json!(["/bin/cat", "/bin/head"]); 2]);
     assert_has(&cluster.kubectl(&["-n", "shop", "get", "learnedprofiles"]), "nv.web.shop");
@@ -49,8 +54,8 @@ fn what_one_node_learns_holds_on_a_new_one_and_one_node_writes_each_status() {
     accept(&cluster, "shop/web", json!({"mode": "protect"}));
     sensors.push(nodes[2].launch().start());
     let pod = nodes[2].pod(&cluster, "shop", "web-2", &[]);
-    let moved = App { id: pod.container("app", "cat /secrets/key; sleep 600"), pod };
-    eventually("its first program is allowed", || moved.pod.log("app").contains("hunter2"));
+    let moved = App { id: pod.container("app", "sleep 600"), pod };
+    moved.exec("cat /secrets/key").ok();
     moved.exec("head /secrets/key").ok();
     moved.exec("tac /secrets/key").denied();
     App::start(nodes[2].pod(&cluster, "shop", "db-0", &[])).exec("cat /secrets/key").denied();
@@ -59,7 +64,8 @@ fn what_one_node_learns_holds_on_a_new_one_and_one_node_writes_each_status() {
     let refused = sensors[0].configure("PATCH", "/v1/file_monitor/nv.web.shop", forget);
     assert_has(&refused.text, "change its LearnedProfile with kubectl");
     let mut spec = cluster.get(PROFILE)["spec"].take();
-    spec["rules"][0]["applications"] = json!(["/bin/cat"]);
+    let entries = spec["rules"][0]["entries"].as_array_mut().unwrap();
+    entries.retain(|entry| entry["caller"]["application"] == "/bin/cat");
     cluster.merge_patch(PROFILE, &json!({"spec": spec}));
     eventually("a person has taken head away", || moved.is_denied("head /secrets/key"));
     assert_eq!(writes(&cluster, "learnedprofiles"), written, "it has not grown");
@@ -87,7 +93,7 @@ fn listed_and_learned_callers_reach_a_new_node_whole() {
     let nodes = ["a", "b"].map(|name| ClusterNode::new(&cluster, FANWARD, name));
     let first = nodes[0].launch().start();
     let callers = json!([{"application": "/bin/tac", "origin": "entrypoint"}]);
-    let rule = json!({"filter": "/secrets/", "behavior": "block_access", "learn": "callers", "callers": callers});
+    let rule = json!({"filter": "/secrets/", "behavior": "block_access", "callers": callers});
     accept(&cluster, "shop/web", json!({"selector": {}, "rules": [rule]}));
     let start = |at: usize, script| {
         let pod = nodes[at].pod(&cluster, "shop", &format!("web-{at}"), &[]);
@@ -99,8 +105,8 @@ fn listed_and_learned_callers_reach_a_new_node_whole() {
     });
     let _teacher = start(0, "/bin/cat /secrets/key; sleep 600");
     eventually("cat is learned with its origin", || {
-        cluster.request("GET", PROFILE, "", "").1["spec"]["rules"][0]["callers"]
-            == json!([{"application": "/bin/cat", "origin": "entrypoint"}])
+        cluster.request("GET", PROFILE, "", "").1["spec"]["rules"][0]["entries"][0]["caller"]
+            == json!({"application": "/bin/cat", "origin": "entrypoint", "container": "app"})
     });
 
     accept(&cluster, "shop/web", json!({"mode": "protect"}));
@@ -110,4 +116,41 @@ fn listed_and_learned_callers_reach_a_new_node_whole() {
     eventually("both are allowed", || moved.pod.log("app").matches("hunter2").count() == 2);
     moved.exec("cat /secrets/key").denied();
     moved.exec("tac /secrets/key").denied();
+    let sidecar = moved.pod.container("sidecar", "/bin/cat /secrets/key 2>&1; sleep 600");
+    eventually(&format!("{sidecar} has learned nothing"), || {
+        moved.pod.log("sidecar").contains("not permitted")
+    });
+}
+
+#[test]
+fn what_a_pod_in_discover_learns_waits_for_a_person_on_every_node() {
+    let cluster = cluster();
+    let nodes = ["a", "b"].map(|name| ClusterNode::new(&cluster, FANWARD, name));
+    let sensors = nodes.each_ref().map(|node| node.launch().start());
+    accept(&cluster, "shop/web", json!({"selector": {}, "rules": [block("/secrets/", &[])]}));
+    let on_b = json!([{"key": "node", "op": "=", "value": "b"}]);
+    accept(&cluster, "prod", json!({"criteria": on_b, "mode": "protect"}));
+    let [dev, prod] =
+        [0, 1].map(|at| App::start(nodes[at].pod(&cluster, "shop", &format!("web-{at}"), &[])));
+    dev.wait_for_group(&sensors[0], "k8s:shop:web", true);
+    prod.wait_for_group(&sensors[1], "k8s:prod", true);
+
+    dev.exec("head /secrets/key").ok();
+    let entry =
+        || cluster.request("GET", PROFILE, "", "").1["spec"]["rules"][0]["entries"][0].take();
+    eventually("the profile says that it waits", || entry()["state"] == "waiting");
+    assert_eq!([&entry()["node"], &entry()["workload"]], ["a", "web-0/app"]);
+    prod.exec("head /secrets/key").denied();
+    let id = sensors[1].get("/v1/learned")["learned"][0]["id"].as_str().unwrap().to_owned();
+    sensors[1].cli(&["learned", "approve", &id]).ok();
+    prod.exec("head /secrets/key").ok();
+    assert_eq!(entry()["state"], "approved");
+    sensors[1].cli(&["learned", "forget", &id]).ok();
+    prod.exec("head /secrets/key").denied();
+
+    eventually("it is learned again", || {
+        dev.exec("head /secrets/key").code == Some(0) && entry()["state"] == "waiting"
+    });
+    accept(&cluster, "shop/web", json!({"mode": "protect"}));
+    eventually("the promotion of its teacher approves it", || !prod.is_denied("head /secrets/key"));
 }

@@ -2,11 +2,11 @@
 
 use std::{collections::BTreeSet, fmt::Write as _};
 
-use sensor_policy::{API_VERSION, Application, Caller, ResourceId, Subject, resource_name};
+use sensor_policy::{API_VERSION, Caller, Filter, ResourceId, Subject, resource_name};
 use sensor_text::text::{json_line, visible};
 use serde_json::json;
 
-use super::purpose::{Find, Purpose};
+use super::purpose::Find;
 
 #[derive(Clone, Copy)]
 pub enum Form {
@@ -17,29 +17,26 @@ pub enum Form {
 pub struct Proposal {
     pub find: Find,
     pub callers: BTreeSet<Caller>,
-    pub ignore_changes_by: BTreeSet<Application>,
+    pub ignore_changes_by: BTreeSet<Caller>,
 }
 
 fn rule(Proposal { find, callers, ignore_changes_by }: &Proposal) -> String {
     let Find { path, is_directory, purpose } = find;
-    let filter = path.to_string_lossy() + if *is_directory { "/" } else { "" };
+    let filter = Filter::escape(&path.to_string_lossy()) + if *is_directory { "/" } else { "" };
     let mut text = format!("# {}\n- filter: {}", purpose.comment(), json_line(&filter));
     if *is_directory {
         text += "  recursive: true\n";
     }
     let behavior = if purpose.is_secret() { "block_access" } else { "block_write" };
     let _ = writeln!(text, "  behavior: {behavior}\n  learn: callers");
-    if *purpose == Purpose::Configuration {
-        text += "  diff: true\n";
-    }
     text.extend(purpose.technique().map(|id| format!("  attack: [{id}]\n")));
     if !callers.is_empty() {
         text += "  # Learned or listed so far. An entry that had no origin now holds for the entrypoint alone.\n  callers:\n";
         text.extend(callers.iter().map(|caller| format!("    - {}", json_line(caller))));
     }
     if !ignore_changes_by.is_empty() {
-        text += "  # Its regular writers. Their changes are not reported, whoever runs them.\n";
-        text += &format!("  ignore_changes_by: {}", json_line(ignore_changes_by));
+        text += "  # Its regular writers. Their changes are not reported.\n  ignore_changes_by:\n";
+        text.extend(ignore_changes_by.iter().map(|it| format!("    - {}", json_line(it))));
     }
     text
 }
@@ -92,9 +89,9 @@ pub fn write(subject: &Subject, proposals: &[Proposal], notes: &[String], form: 
 
 #[cfg(test)]
 mod tests {
-    use sensor_policy::{Learned, Origin, Source, parse};
+    use sensor_policy::{Application, Learned, Origin, Source, parse};
 
-    use super::*;
+    use super::{super::purpose::Purpose, *};
 
     #[test]
     fn both_forms_load_and_select_the_service_whatever_its_files_are_called() {
@@ -102,12 +99,12 @@ mod tests {
             find: Find { path: path.into(), is_directory: purpose == Purpose::Data, purpose },
             callers: [Caller { uid: Some(1), ..Application::parse("/bin/a\n- b").unwrap().into() }]
                 .into(),
-            ignore_changes_by: [Application::parse("/bin/db").unwrap()].into(),
+            ignore_changes_by: [Application::parse("/bin/db").unwrap().into()].into(),
         };
         let paths = [
             ("/a\n- filter: /b #", Purpose::PrivateKey),
             ("/c\u{2028}.conf", Purpose::Configuration),
-            ("/d", Purpose::Data),
+            ("/d/[id]/{a,b}$X", Purpose::Data),
         ];
         for (form, namespace) in
             [(Form::File, ""), (Form::Kubernetes, ""), (Form::Kubernetes, "shop")]

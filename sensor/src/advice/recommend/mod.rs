@@ -72,21 +72,26 @@ fn propose(guard: &Guard, inside: &Inside, seen: &Seen, find: Find) -> Proposal 
         (ruling.rule().behavior == Behavior::BlockWrite) != find.purpose.is_secret()
     };
     let known = rulings.iter().filter(fits).flat_map(|ruling| ruling.callers());
+    let subject = &guard.workload.subject;
     let narrowed = |caller: &Caller| Caller {
+        service: None,
+        container: subject.name_in_pod().map(str::to_owned),
         origin: caller.origin.or(Some(ProcessOrigin::Entrypoint)),
         ..caller.clone()
     };
     let callers = known.filter(|it| it.application != Application::Any).map(narrowed).collect();
     let mut ignore_changes_by = BTreeSet::new();
     if !find.purpose.is_secret() {
+        ignore_changes_by
+            .extend(rulings.iter().flat_map(|it| it.ignore_changes_by()).map(narrowed));
         for rule in rulings.iter().flat_map(|ruling| ruling.rules()) {
-            ignore_changes_by.extend(rule.ignore_changes_by.iter().cloned());
-            ignore_changes_by
-                .extend(seen.writers.of(rule).map(|(application, _)| application.clone()));
+            let writers = seen.writers.of(rule).map(|(writer, _)| writer);
+            ignore_changes_by.extend(writers.map(|it| Caller { service: None, ..it.clone() }));
         }
     }
     if find.purpose == Purpose::Data {
-        ignore_changes_by.extend(writers::working_in(guard, inside, &find.path));
+        ignore_changes_by
+            .extend(writers::working_in(guard, inside, &find.path).iter().map(narrowed));
     }
     Proposal { find, callers, ignore_changes_by }
 }

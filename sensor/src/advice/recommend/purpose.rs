@@ -25,9 +25,7 @@ impl Purpose {
             Self::Token => "A service account's token. Only its callers may open it.",
             Self::PrivateKey => "A private key. Only its callers may open it.",
             Self::Credentials => "A file with credentials. Only its callers may open it.",
-            Self::Configuration => {
-                "Configuration. Only its callers may write it, and each change is reported with a diff."
-            }
+            Self::Configuration => "Configuration. Only its callers may write it.",
             Self::Data => "Data. Only its callers may write it.",
         }
     }

@@ -3,14 +3,14 @@
 use std::{fs, path::Path};
 
 use sensor_kernel::procfs::Proc;
-use sensor_policy::{Application, ProcessOrigin};
+use sensor_policy::{Caller, ProcessOrigin};
 use sensor_text::paths::is_within;
 
 use crate::enforcement::{guard::Guard, inbox::Inside, programs::Executable};
 
 /// The entrypoint's programs that have a file there open for writing. A server whose working directory
 /// is there counts too, as Redis writes only now and then.
-pub fn working_in(guard: &Guard, inside: &Inside, directory: &Path) -> Vec<Application> {
+pub fn working_in(guard: &Guard, inside: &Inside, directory: &Path) -> Vec<Caller> {
     let rules = guard.rules.load_full();
     let Some(executables) = &rules.executables else { return Vec::new() };
     let mut found = Vec::new();
@@ -23,7 +23,9 @@ pub fn working_in(guard: &Guard, inside: &Inside, directory: &Path) -> Vec<Appli
         {
             let application =
                 Executable::read(executables, &record.program, process.0).application(&inside.root);
-            found.extend(application.filter(|it| writes || !it.is_interpreter()));
+            let caller =
+                |it| executables.callers.caller_for(&inside.root, it, &record.program).ok();
+            found.extend(application.filter(|it| writes || !it.is_interpreter()).and_then(caller));
         }
     }
     found

@@ -34,6 +34,8 @@ pub struct Denial {
     group: Option<String>,
     /// The service group.
     service: Option<String>,
+    /// The container's name in its pod.
+    container: Option<String>,
     pub executable: String,
     /// What the process was called, which for a multi-call binary is its applet.
     name: String,
@@ -58,6 +60,7 @@ impl Denial {
             return None;
         }
         Some(Self {
+            container: program::container(&incident),
             rule: incident.rule_number?,
             group: Some(incident.group),
             service: incident.workload_service.map(|service| format!("{SERVICE_PREFIX}{service}")),
@@ -69,15 +72,6 @@ impl Denial {
             paths: incident.file_name.unwrap_or(incident.file_path.into_iter().collect()),
             count: incident.count,
         })
-    }
-
-    /// With its origin, and an interpreter with its script if the incident has that by its whole path.
-    fn caller(&self, application: Application) -> Option<Caller> {
-        let script = self.command.as_deref().and_then(|command| command.split(' ').nth(1));
-        let script = script.filter(|it| application.is_interpreter() && it.starts_with('/'));
-        let args = Vec::from_iter(script.map(str::to_owned));
-        let caller = Caller { origin: Some(self.origin?), args, ..application.into() };
-        Caller::try_from(&caller.into()).ok()
     }
 }
 
@@ -158,18 +152,26 @@ impl<'a> Suggestions<'a> {
             );
         }
         // A bare application would undo the narrower entries.
-        let is_narrow = rule.learn == Learn::Callers || !rule.callers.is_empty();
-        let caller = if is_narrow { denial.caller(application) } else { Some(application.into()) };
+        let has_callers =
+            rule.learn == Some(Learn::Callers) || rule.callers.iter().any(|it| !it.is_bare());
+        let caller = match denial.origin {
+            Some(origin) if has_callers || rule.learns() != Learn::Applications => {
+                program::caller(application, origin, denial.command.as_deref())
+            }
+            _ => (!has_callers).then(|| application.into()),
+        };
         let Some(caller) = caller else {
             return self.skip(
                 count,
                 format!("rule {number} has callers, and the process's origin is not known"),
             );
         };
+        let caller = Caller { container: denial.container, ..caller };
         let service = denial.service.filter(|service| rule.group.as_ref() != Some(service));
         let covers = |listed: Caller| {
             listed == caller
                 || (listed.is_bare()
+                    && (listed.container.is_none() || listed.container == caller.container)
                     && [&caller.application, &Application::Any].contains(&&listed.application))
         };
         if rule.listed_in(service.as_deref()).any(covers) {
@@ -202,7 +204,7 @@ impl<'a> Suggestions<'a> {
             ));
         }
         let Allowance { applications, callers, .. } = &mut entry.allowance;
-        if caller.is_bare() {
+        if caller.is_plain() {
             applications.push(caller.application);
             applications.sort();
             applications.dedup();
@@ -232,7 +234,7 @@ impl<'a> Suggestions<'a> {
             _ if !trust_is_unknown => self.skip(1, "the record is another fanotify user's, such as fapolicyd's".to_owned()),
             None => self.skip(1, "the event has no SYSCALL record to name its program".to_owned()),
             Some(executable) if self.rules.get(&number).is_none_or(covers) || number >= RuleNumber::FIRST_DERIVED.get() || witnessed.contains(&(number, executable.clone())) => {
-                self.add(Denial { rule: number, group: None, service: None, executable, name, origin: None, command: None, is_new: false, paths, count: 1 });
+                self.add(Denial { rule: number, group: None, service: None, container: None, executable, name, origin: None, command: None, is_new: false, paths, count: 1 });
             }
             Some(_) if paths.is_empty() => self.skip(1, "the event has no PATH record, which the kernel writes only while some audit rule is loaded".to_owned()),
             Some(_) => self.skip(1, format!("rule {number} does not cover the record's file, and no stored incident confirms it")),
@@ -242,32 +244,36 @@ impl<'a> Suggestions<'a> {
     /// Proposes to ignore the changes of each rule's regular writers.
     pub fn add_writers(&mut self, policy: &Policy, writers: &Writers) {
         for rule in policy.rules() {
-            let (ignore_changes_by, counts): (Vec<_>, Vec<_>) =
-                writers.of(rule).map(|(it, count)| (it.clone(), count)).unzip();
-            if ignore_changes_by.is_empty() {
-                continue;
+            let mut by_service: BTreeMap<_, Vec<_>> = BTreeMap::new();
+            for (writer, count) in writers.of(rule) {
+                let writer_alone = Caller { service: None, ..writer.clone() };
+                let scripts = scripts_of(rule, writer).unwrap_or_else(|| vec![writer_alone]);
+                by_service.entry(writer.service.clone()).or_default().push((scripts, count));
             }
-            let warning = |it: &Application| {
-                let kind = if it.is_interpreter() {
-                    " is a shell or an interpreter, and its"
-                } else {
-                    "'s"
+            for (service, writers) in by_service {
+                let (scripts, counts): (Vec<_>, Vec<u64>) = writers.into_iter().unzip();
+                let ignore_changes_by = Vec::from_iter(BTreeSet::from_iter(scripts.concat()));
+                let is_wide = |it: &&Caller| it.application.is_interpreter() && it.args.is_empty();
+                let warning = |it: &Caller| {
+                    format!(
+                        "`{}` is a shell or an interpreter, so this hides the changes of any script that the entrypoint gives it",
+                        it.application
+                    )
                 };
-                format!("`{it}`{kind} changes are then not reported, whoever runs it")
-            };
-            self.writers.push(Entry {
-                warnings: ignore_changes_by.iter().map(warning).collect(),
-                allowance: Allowance {
-                    rule: rule.number,
-                    service: None,
-                    applications: Vec::new(),
-                    callers: Vec::new(),
-                    ignore_changes_by,
-                },
-                rule: Arc::clone(rule),
-                count: counts.iter().sum(),
-                paths: BTreeSet::new(),
-            });
+                self.writers.push(Entry {
+                    warnings: ignore_changes_by.iter().filter(is_wide).map(warning).collect(),
+                    allowance: Allowance {
+                        rule: rule.number,
+                        service,
+                        applications: Vec::new(),
+                        callers: Vec::new(),
+                        ignore_changes_by,
+                    },
+                    rule: Arc::clone(rule),
+                    count: counts.iter().sum(),
+                    paths: BTreeSet::new(),
+                });
+            }
         }
     }
 
@@ -280,11 +286,23 @@ impl<'a> Suggestions<'a> {
     }
 }
 
+/// An incident may not show an interpreter's script by its whole path. The rule's own entries for that
+/// interpreter then say which scripts it runs, if they all name one.
+fn scripts_of(rule: &Rule, writer: &Caller) -> Option<Vec<Caller>> {
+    let is_same = |it: &Caller| {
+        (&it.application, it.origin, &it.container)
+            == (&writer.application, writer.origin, &writer.container)
+    };
+    let known = Vec::from_iter(rule.listed_in(writer.service.as_deref()).filter(is_same));
+    let all_have_scripts = !known.is_empty() && known.iter().all(|it| !it.args.is_empty());
+    (writer.args.is_empty() && all_have_scripts).then_some(known)
+}
+
 fn opens(count: u64) -> String {
     format!("{count} open{}", if count == 1 { "" } else { "s" })
 }
 
-/// A document that can be added to a policy file as it is. A file cannot amend the groups that were
+/// A valid document, which can be a policy file or be added to one. A file cannot amend the groups that were
 /// made over the API, so their entries are comments.
 pub fn document(entries: &[Entry], is_over_api: impl Fn(&str) -> bool) -> String {
     let mut for_files = String::new();
@@ -321,16 +339,19 @@ pub fn document(entries: &[Entry], is_over_api: impl Fn(&str) -> bool) -> String
                 "{lead}  ignore_changes_by: {}",
                 json_line(&allowance.ignore_changes_by)
             );
-        } else if allowance.callers.is_empty() {
+        }
+        if !allowance.applications.is_empty() {
             let _ = write!(out, "{lead}  applications: {}", json_line(&allowance.applications));
-        } else {
+        }
+        if !allowance.callers.is_empty() {
             let _ = write!(out, "{lead}  callers: {}", json_line(&allowance.callers));
         }
     }
     let head = |text: &str, entries: String| {
         if entries.is_empty() { entries } else { format!("{text}{entries}") }
     };
-    head("\n---\nversion: 1\nallow:\n", for_files)
+    let list = if for_files.is_empty() { " []" } else { "" };
+    format!("\n---\nversion: 1\nallow:{list}\n{for_files}")
         + &head(
             "\n# These rules were made over the API. POST the output of --json to /v1/policy/allow.\n",
             for_api,
@@ -372,6 +393,7 @@ mod tests {
                 rule: 17,
                 group: None,
                 service: None,
+                container: None,
                 executable,
                 name,
                 origin: None,

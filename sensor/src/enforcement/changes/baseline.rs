@@ -97,7 +97,7 @@ fn known(coverage: &Coverage<impl Tree>) -> BTreeMap<Key, Known> {
 }
 
 fn filter_of(ruling: &Ruling) -> String {
-    ruling.rule().filter.canonical() + if ruling.rule().recursive { "**" } else { "" }
+    ruling.rule().filter.canonical().to_owned() + if ruling.rule().recursive { "**" } else { "" }
 }
 
 fn root_of(coverage: &Coverage<impl Tree>) -> u64 {
@@ -230,8 +230,7 @@ pub fn report_differences(
         Option<FileState>,
         Option<FileState>,
     )| {
-        let names =
-            Vec::from_iter(plan.layers.iter().map(|layer| Name { layer: *layer, path: &path }));
+        let names = Vec::from_iter(plan.layers.iter().map(|layer| Name::new(*layer, &path)));
         // What a new rule covers is not new itself.
         let was_watched =
             || plan.deciding(&names).any(|(ruling, _)| watched.contains(&filter_of(ruling)));

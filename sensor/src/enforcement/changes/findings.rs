@@ -3,7 +3,7 @@
 use std::{path::Path, sync::Arc};
 
 use sensor_common::ProcessRecord;
-use sensor_kernel::{clock::Moment, file::FileId, root::Root};
+use sensor_kernel::{clock::Moment, file::FileId, procfs::Proc, root::Root};
 use sensor_policy::{Layer, Name, Plan, Ruling, is_package_database};
 
 use super::{budget::HashBudget, unsettled::Unsettled};
@@ -111,7 +111,7 @@ impl<T: Tree> WatchedFiles<T> {
         Some(Finding { real_path: real.cloned(), ..finding })
     }
 
-    /// A change that one layer ignores is still reported by the other.
+    /// A change that one group ignores is still reported under another group's rule.
     pub(super) fn about_names(
         &self,
         kind: Kind,
@@ -155,8 +155,14 @@ impl<T: Tree> WatchedFiles<T> {
         match actor {
             Some(actor) if self.is_own(actor) => {
                 let process = &actor.process;
-                let executable = Executable::read(&self.executables, &process.program, process.pid);
-                if ruling.ignore_changes_by().any(|application| executable.is(application)) {
+                let now = || self.now.since_boot;
+                let requester = Requester::of(process, &now, Reading::Allowed);
+                let executable = Executable::of(&self.executables, requester);
+                if ruling
+                    .ignore_changes_by()
+                    .iter()
+                    .any(|it| executable.is_allowed_by(it, requester))
+                {
                     return None;
                 }
                 is_program_new = !executable.is_original();
@@ -189,12 +195,18 @@ impl<T: Tree> WatchedFiles<T> {
         names: &[Name<impl AsRef<Path>>],
         running: impl Fn() -> &'a [ProcessRecord],
     ) -> bool {
-        let runs = |application| {
-            running()
-                .iter()
-                .any(|it| Executable::known(&self.executables, &it.program).is(application))
+        let is_run_by = |caller, record: &ProcessRecord| {
+            let requester = Requester {
+                program: &record.program,
+                process: Proc(0),
+                user: &|| Some(record.header.euid),
+                now: &|| self.now.since_boot,
+                reading: Reading::Forbidden,
+            };
+            Executable::of(&self.executables, requester).is_allowed_by(caller, requester)
         };
-        self.plan().deciding(names).all(|(ruling, _)| ruling.ignore_changes_by().any(runs))
+        let runs = |caller| running().iter().any(|record| is_run_by(caller, record));
+        self.plan().deciding(names).all(|(ruling, _)| ruling.ignore_changes_by().iter().any(runs))
     }
 
     pub(super) fn report(&mut self, finding: Option<Finding>) {
@@ -276,7 +288,7 @@ impl<T: Tree> WatchedFiles<T> {
         let executable = Executable::of(&self.executables, requester);
         let is_listed = |caller| executable.is_allowed_by(caller, requester);
         let may_open = |name: &Name| {
-            needs.plan.ruling_of(name).is_none_or(|ruling| {
+            needs.plan.rulings_of(name).all(|ruling| {
                 !ruling.rule().behavior.blocks() || ruling.callers().iter().any(is_listed)
             })
         };

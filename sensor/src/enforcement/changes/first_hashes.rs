@@ -29,7 +29,7 @@ impl FirstHashes {
                 .filter(|it| !it.is_directory() && it.content.size <= MAX_HASHED)?;
             let names = node.names();
             let (ruling, name) = coverage.needs.plan.deciding(&names).next()?;
-            (!ruling.rule().is_predefined() || *name == *ruling.rule().filter.anchor())
+            (!ruling.rule().is_predefined() || name.as_os_str() == ruling.rule().filter.as_str())
                 .then_some((node.content.size, node.target.id))
         };
         let files = new.iter().filter_map(worth_it).collect();

@@ -101,7 +101,7 @@ impl Rechecks {
             self.once_written.retain(|id| index.get(*id).is_some());
             let is_custom = |node: &Node| {
                 let mut rulings =
-                    node.bindings.iter().filter_map(|it| needs.plan.ruling_of(&it.name));
+                    node.bindings.iter().flat_map(|it| needs.plan.rulings_of(&it.name));
                 rulings.any(|ruling| !ruling.rule().is_predefined())
             };
             let is_due =

@@ -50,9 +50,9 @@ impl Needs {
     }
 
     fn of_file_named(&self, name: &Name<impl AsRef<Path>>) -> Wants {
-        self.plan.ruling_of(name).map_or(Wants::empty(), |ruling| {
-            Wants::WRITES | self.for_opens().when(self.plan.cares_for_opens(ruling))
-        })
+        let wants =
+            |ruling| Wants::WRITES | self.for_opens().when(self.plan.cares_for_opens(ruling));
+        self.plan.rulings_of(name).map(wants).collect()
     }
 
     pub fn of_node(&self, node: &Node) -> Wants {
@@ -78,7 +78,7 @@ impl Needs {
         let names = self.aliases.bindings(&self.plan, path).into_iter();
         let names = names.map(|name| {
             if *name.path == **path {
-                Name { layer: name.layer, path: Arc::clone(path) }
+                Name { layer: name.layer, path: Arc::clone(path), is_second: name.is_second }
             } else {
                 name.into_shared()
             }
@@ -95,7 +95,7 @@ impl Needs {
         &'a self,
         names: impl IntoIterator<Item = &'a Name<P>>,
     ) -> impl Iterator<Item = Layer> {
-        let rulings = names.into_iter().filter_map(|name| self.plan.ruling_of(name));
+        let rulings = names.into_iter().flat_map(|name| self.plan.rulings_of(name));
         rulings.map(|it| it.rule()).filter(|rule| rule.behavior.blocks()).map(|rule| rule.layer())
     }
 
@@ -189,7 +189,7 @@ mod tests {
             let found = [
                 needs.of_directory("/a".as_ref(), false),
                 needs.of_directory("/a/b".as_ref(), false),
-                needs.of_file_named(&Name { layer: Layer::Base, path: "/a/b/f" }),
+                needs.of_file_named(&Name::new(Layer::Base, "/a/b/f")),
                 needs.of_mount_under(needs.reach("/a/b".as_ref())),
             ];
             assert_eq!(found, expected, "{mode}: {rule}");

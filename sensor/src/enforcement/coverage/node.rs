@@ -29,6 +29,14 @@ pub struct Binding {
     pub name: Name,
 }
 
+impl Binding {
+    /// Whether the same rules decide under both names.
+    pub fn is_like(&self, other: &Self, plan: &Plan) -> bool {
+        let rulings = |binding: &Self| plan.rulings_of(&binding.name).map(std::ptr::from_ref);
+        self.name.is_second == other.name.is_second && rulings(self).eq(rulings(other))
+    }
+}
+
 /// A marked file or directory.
 pub struct Node {
     pub target: Target,
@@ -112,11 +120,9 @@ impl Node {
         self.target.shape == Shape::Directory
     }
 
-    /// The place of its binding that is under the same rule as this one.
+    /// The place of its binding that is under the same rules as this one.
     pub fn binding_under_same_rule(&self, binding: &Binding, plan: &Plan) -> Option<usize> {
-        let ruling_of = |binding: &Binding| plan.ruling_of(&binding.name).map(std::ptr::from_ref);
-        let ruling = ruling_of(binding);
-        self.bindings.iter().position(|known| ruling_of(known) == ruling)
+        self.bindings.iter().position(|known| known.is_like(binding, plan))
     }
 
     /// Adds a name, unless it has one under that rule. It then goes by the one that it has now.

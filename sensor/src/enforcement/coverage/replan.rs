@@ -73,7 +73,6 @@ fn mark_moved_files(coverage: &mut Coverage<impl Tree>) {
 
 fn drop_what_only_the_old_plan_needed(coverage: &mut Coverage<impl Tree>) {
     let plan = Arc::clone(&coverage.needs.plan);
-    let rule_of = |binding: &Binding| plan.ruling_of(&binding.name).map(|it| it.rule().number);
     Arc::make_mut(&mut coverage.needs.aliases).keep_for(&plan);
     coverage.publish_aliases();
     let links = coverage.links.under("/".as_ref()).map(|(path, _)| Arc::clone(path));
@@ -88,9 +87,10 @@ fn drop_what_only_the_old_plan_needed(coverage: &mut Coverage<impl Tree>) {
             let is_rival =
                 |new: &&Binding| new.origin == old.origin && new.name.layer == old.name.layer;
             let mut rivals = fresh.iter().filter(is_rival).peekable();
-            rivals.peek().is_some() && !rivals.any(|new| rule_of(new) == rule_of(old))
+            rivals.peek().is_some() && !rivals.any(|new| new.is_like(old, &plan))
         };
-        node.bindings.retain(|old| rule_of(old).is_some() && !is_outranked(old));
+        node.bindings
+            .retain(|old| plan.rulings_of(&old.name).next().is_some() && !is_outranked(old));
         coverage.trim_marks(id, None);
         coverage.publish(id);
     }

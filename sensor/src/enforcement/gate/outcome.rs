@@ -101,7 +101,7 @@ mod tests {
     use super::{FileIs::*, Source::*, *};
 
     fn rule(behavior: Behavior, audit: bool) -> Arc<Rule> {
-        let plain = Rule::new(Some("g"), Filter::parse("/key").unwrap(), false, behavior);
+        let plain = Rule::new(Some("g"), Filter::parse("/key").unwrap(), Some(false), behavior);
         Arc::new(Rule { audit, number: "17".parse().unwrap(), ..plain })
     }
 

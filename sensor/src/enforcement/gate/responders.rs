@@ -284,7 +284,7 @@ mod tests {
             "behavior: block_write".to_owned(),
         ] {
             let guard = guard_with(&format!("{{filter: {}/, {keys}}}", scratch.arg("secrets")));
-            let names = [Name { layer: Layer::Base, path: path.as_path().into() }].into();
+            let names = [Name::new(Layer::Base, path.as_path().into())].into();
             let guarded = Guarded { identity: Identity::Unknown, changed: known.changed, names };
             guard.files.insert(known.inode, guarded);
             openers.guards.insert(&guard);

@@ -56,7 +56,7 @@ impl Openers {
             if rules.executables.is_none() {
                 return Arrival::Under(guard.workload.cgroup, Vec::new());
             }
-            let deciding = names.iter().filter_map(|name| rules.plan.ruling_of(name));
+            let deciding = names.iter().flat_map(|name| rules.plan.rulings_of(name));
             Arrival::Under(guard.workload.cgroup, deciding.map(|it| it.rule().number).collect())
         });
     }

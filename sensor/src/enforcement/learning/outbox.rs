@@ -3,9 +3,12 @@
 use std::{convert::Infallible, time::Duration};
 
 use sensor_backoff::{Backoff, jitter};
-use sensor_policy::{LearnedEntry, namespace_of};
+use sensor_policy::{Approval, Learned, LearnedEntry, namespace_of};
 use tokio::{
-    sync::mpsc::{UnboundedReceiver, UnboundedSender, unbounded_channel},
+    sync::{
+        mpsc::{UnboundedReceiver, UnboundedSender, unbounded_channel},
+        oneshot,
+    },
     time::sleep,
 };
 
@@ -20,20 +23,41 @@ const GATHER: Duration = Duration::from_secs(1);
 const SUBJECT: &str = "lessons";
 
 pub enum ForStore {
-    Entry(LearnedEntry),
+    Entry(Box<LearnedEntry>),
     /// It is done once the store has taken all before it, and that is in force.
     Flush(Done),
+}
+
+/// What a person does to a learned entry.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Revision {
+    Approve,
+    Forget,
+}
+
+impl Revision {
+    /// Whether nothing of it is left to do among these entries.
+    pub fn is_made(self, learned: &Learned, entry: &LearnedEntry) -> bool {
+        !learned.lists(entry)
+            || (self == Self::Approve && learned.contains(&entry.in_state(Approval::Approved)))
+    }
+}
+
+pub enum ForCluster {
+    Entry(LearnedEntry),
+    /// The answer comes once the API server has taken it, or says why that has failed.
+    Revision(LearnedEntry, Revision, oneshot::Sender<Result<(), String>>),
 }
 
 #[derive(Clone)]
 pub struct Outbox {
     store: UnboundedSender<ForStore>,
-    cluster: Option<UnboundedSender<LearnedEntry>>,
+    cluster: Option<UnboundedSender<ForCluster>>,
 }
 
 impl Outbox {
     pub fn new(
-        cluster: Option<UnboundedSender<LearnedEntry>>,
+        cluster: Option<UnboundedSender<ForCluster>>,
     ) -> (Self, UnboundedReceiver<ForStore>) {
         let (store, for_store) = unbounded_channel();
         (Self { store, cluster }, for_store)
@@ -43,11 +67,27 @@ impl Outbox {
     pub fn add(&self, entry: LearnedEntry, namespace: &str) {
         let is_of_pod =
             !namespace.is_empty() && namespace_of(&entry.topic.service_group) == Some(namespace);
+        self.send(entry, is_of_pod);
+    }
+
+    pub fn send(&self, entry: LearnedEntry, is_for_cluster: bool) {
         // Sending fails only while the sensor stops.
         match &self.cluster {
-            Some(cluster) if is_of_pod => _ = cluster.send(entry),
-            _ => _ = self.store.send(ForStore::Entry(entry)),
+            Some(cluster) if is_for_cluster => _ = cluster.send(ForCluster::Entry(entry)),
+            _ => _ = self.store.send(ForStore::Entry(entry.into())),
         }
+    }
+
+    pub async fn revise_in_cluster(
+        &self,
+        entry: LearnedEntry,
+        revision: Revision,
+    ) -> Result<(), String> {
+        let (reply, answer) = oneshot::channel();
+        if let Some(cluster) = &self.cluster {
+            let _ = cluster.send(ForCluster::Revision(entry, revision, reply));
+        }
+        answer.await.unwrap_or_else(|_| Err("the sensor is stopping".to_owned()))
     }
 
     /// It is over once the policy store has taken the entries so far.

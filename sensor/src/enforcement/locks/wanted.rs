@@ -2,10 +2,10 @@
 
 #![forbid(clippy::disallowed_methods)]
 
-use std::{ffi::OsStr, path::Path, sync::Arc};
+use std::{collections::HashSet, ffi::OsStr, path::Path, sync::Arc};
 
 use sensor_common::locks::{END, Lock, operation};
-use sensor_policy::{Layer, Plan, Ruling};
+use sensor_policy::{Layer, Pattern, Plan, Ruling, names_may_overlap};
 
 use crate::enforcement::{coverage::Needs, names::Names};
 
@@ -68,8 +68,8 @@ fn on_itself(rules: u64, operations: u32) -> Option<Lock> {
 }
 
 /// A directory that is moved brings its files along, and so does a symlink that the filter follows.
-fn on_ways_in(ruling: &Ruling, directory: &Path, rules: u64) -> impl Iterator<Item = Lock> {
-    let step = ruling.rule().filter.step_from(directory);
+fn on_ways_in(pattern: &Pattern, directory: &Path, rules: u64) -> impl Iterator<Item = Lock> {
+    let step = pattern.step_from(directory);
     let of_links =
         step.map(|it| on_names(it.as_bytes(), rules, operation::LINK | operation::RENAME));
     of_links.into_iter().chain([on_names(b"*", rules, operation::MOVE_DIRECTORY)])
@@ -78,7 +78,7 @@ fn on_ways_in(ruling: &Ruling, directory: &Path, rules: u64) -> impl Iterator<It
 /// `bit` gives a ruling's bit, or zero if it does not deny changes.
 pub fn of_file(needs: &Needs, names: &Names, bit: impl Fn(&Ruling) -> u64) -> Wanted {
     let [base, tenant] = [Layer::Base, Layer::Tenant].map(|layer| {
-        let rulings = names.iter().filter_map(|name| needs.plan.ruling_of(name));
+        let rulings = names.iter().flat_map(|name| needs.plan.rulings_of(name));
         rulings.map(bit_in(layer, &bit)).fold(0, |rules, bit| rules | bit)
     });
     let lock = Vec::from_iter(on_itself(base | tenant, operation::ALL));
@@ -97,6 +97,35 @@ pub fn of_directories(needs: &Needs, paths: &[Arc<Path>], bit: impl Fn(&Ruling) 
     Wanted { base, tenant }
 }
 
+/// `patterns` are in order of precedence. In a group of locks, only the first that matches counts. So a
+/// ruling's lock ends a group that begins with the rulings to which it gives way. One of those needs no group
+/// of its own, unless an earlier lock in that group may hide it without a right to.
+fn on_covered_names(patterns: &[(&Ruling, &str)], bit: impl Fn(&Ruling) -> u64) -> Vec<Lock> {
+    let gives_way = |ruling: &Ruling, to: &Ruling| ruling.gives_way_to(std::iter::once(to));
+    let mut locks = Vec::new();
+    let mut placed = HashSet::new();
+    for (at, (ruling, pattern)) in patterns.iter().enumerate().rev() {
+        if bit(ruling) == 0 || placed.contains(&at) {
+            continue;
+        }
+        let exceptions = patterns.iter().enumerate().take(at);
+        let exceptions = exceptions
+            .filter(|(_, (to, its))| names_may_overlap(pattern, its) && gives_way(ruling, to));
+        let group = Vec::from_iter(
+            exceptions.chain([(at, &(*ruling, *pattern))]).map(|(at, it)| (at, *it)),
+        );
+        for (place, (at, (ruling, pattern))) in group.iter().enumerate() {
+            let mut before = group.iter().take(place).map(|(_, it)| it);
+            if before.all(|(to, its)| !names_may_overlap(pattern, its) || gives_way(ruling, to)) {
+                placed.insert(*at);
+            }
+            let lock = on_names(pattern.as_bytes(), bit(ruling), operation::ALL);
+            locks.push(Lock { begins_group: (place == 0).into(), ..lock });
+        }
+    }
+    locks
+}
+
 /// A directory has locks on the names that are covered in it, and on those that lead to covered files.
 /// If it can contain covered files, it cannot be moved itself.
 fn of_directory(needs: &Needs, real: &Path, bit: impl Fn(&Ruling) -> u64) -> Vec<Lock> {
@@ -105,20 +134,17 @@ fn of_directory(needs: &Needs, real: &Path, bit: impl Fn(&Ruling) -> u64) -> Vec
     let mut onward_locks = Vec::new();
     let mut steps = aliases.steps_to_targets(plan, real);
     for (layer, names) in aliases.directory_name_groups(plan, real) {
-        let mut patterns = plan.blocking_names_in(layer, &names);
-        // A rule without `deny_changes` matters only where it hides one with it.
-        while patterns.pop_if(|(ruling, _)| bit(ruling) == 0).is_some() {}
-        for (at, (ruling, pattern)) in patterns.iter().enumerate() {
-            let lock = on_names(pattern.as_bytes(), bit(ruling), operation::ALL);
-            locks.push(Lock { begins_group: (at == 0).into(), ..lock });
-        }
+        let patterns = plan.blocking_names_in(layer, &names);
+        locks.extend(on_covered_names(&patterns, &bit));
         for name in &names {
-            for ruling in plan.blocking_below(name).filter(|it| it.rule().layer() == layer) {
+            for (ruling, pattern) in
+                plan.blocking_below(name).filter(|(it, _)| it.rule().layer() == layer)
+            {
                 if !patterns
                     .iter()
                     .any(|(by, pattern)| std::ptr::eq(*by, ruling) && *pattern == "*")
                 {
-                    onward_locks.extend(on_ways_in(ruling, name, bit(ruling)));
+                    onward_locks.extend(on_ways_in(pattern, name, bit(ruling)));
                 }
             }
         }
@@ -159,7 +185,8 @@ mod tests {
         let text = format!("{{version: 1, groups: [{{name: containers, rules: [{rules}]}}]}}");
         let parsed =
             parse(&[Source { name: String::new(), bytes: text.into() }], Origin::File).unwrap();
-        let needs = Needs::new(parsed.policy.plan(&Subject::default(), &Learned::default()).into());
+        let subject = Subject { service: "app".to_owned(), ..Subject::default() };
+        let needs = Needs::new(parsed.policy.plan(&subject, &Learned::default()).into());
         let memory = [&[b'#'; END], name.as_bytes(), &[b'#'; END]].concat();
         let ends = [&memory[END..2 * END], &memory[name.len()..name.len() + END]].concat();
         let ends = bytemuck::pod_read_unaligned(&ends);
@@ -191,8 +218,10 @@ mod tests {
             ("/etc/*.conf", "/etc", "x.conf.tmp", CREATE, false),
             ("/etc/ab*ba", "/etc", "aba", CREATE, false),
             ("/conf/", "/conf", "any", CREATE, true),
-            ("/conf/", "/conf/below", "any", CREATE, false),
-            ("/conf/, recursive: true", "/conf/below", "any", CREATE, true),
+            ("/conf/, recursive: false", "/conf/below", "any", CREATE, false),
+            ("/conf/", "/conf/below", "any", CREATE, true),
+            ("'/etc/*.{pem,key}'", "/etc", "a.key", CREATE, true),
+            ("'/etc/*.{pem,key}'", "/etc", "a.crt", CREATE, false),
             ("/home/*/.ssh/keys", "/home/a/.ssh", "keys", CREATE, true),
             ("/home/*/.ssh/keys", "/home/a", "notes", CREATE, false),
             ("/home/*/.ssh/keys", "/home/a", "notes", RENAME, false),
@@ -254,5 +283,28 @@ mod tests {
             {filter: /conf/*.pid, behavior: block_write}, {filter: /conf/log, behavior: monitor_change}";
         let found = ["app", "app.pid", "log"].map(|name| is_locked(rules, "/conf", name, CREATE));
         assert_eq!(found, [true, false, true]);
+    }
+
+    #[test]
+    fn neither_another_group_nor_block_write_hides_a_lock() {
+        let secret = "{filter: /conf/, behavior: block_access, deny_changes: true}";
+        let narrower = |behavior| format!("{{filter: /conf/*.pid, behavior: {behavior}}}");
+        for rules in [
+            format!("{secret}, {}", narrower("block_write")),
+            format!("{secret}]}}, {{name: nv.app, rules: [{}", narrower("block_access")),
+        ] {
+            assert!(is_locked(&rules, "/conf", "app.pid", CREATE), "{rules}");
+        }
+    }
+
+    #[test]
+    fn each_exception_in_a_directory_takes_one_lock() {
+        let files = Vec::from_iter(
+            (1..=20).map(|length| format!("/conf/{} block_write", "a".repeat(length))),
+        );
+        let rules = Vec::from_iter(files.iter().map(String::as_str).chain(["/conf/ block_write"]));
+        let plan = crate::enforcement::coverage::model::plan("protect", &rules);
+        let patterns = plan.blocking_names_in(Layer::Base, &["/conf".into()]);
+        assert_eq!(on_covered_names(&patterns, |_| 1).len(), 21);
     }
 }

@@ -37,10 +37,14 @@ struct Alias {
 }
 
 impl Alias {
-    /// A ruling that covers its name, or that is reached by way of it.
-    fn ruling<'p>(&self, plan: &'p Plan) -> Option<&'p Ruling> {
-        (plan.ruling(self.layer, [&self.name]).map(|(ruling, _)| ruling))
-            .or_else(|| plan.passing_through(self.layer, &self.name))
+    /// The rulings that decide under its name, or else those that are reached by way of it.
+    fn rulings<'p>(&self, plan: &'p Plan) -> SmallVec<[&'p Ruling; 2]> {
+        let deciding = SmallVec::from_iter(plan.rulings_of(&Name::new(self.layer, &self.name)));
+        if deciding.is_empty() {
+            plan.passing_through(self.layer, &self.name).collect()
+        } else {
+            deciding
+        }
     }
 }
 
@@ -146,16 +150,16 @@ impl Aliases {
             .flat_map(|(target, aliases)| aliases.iter().map(move |alias| (target, alias)))
     }
 
-    /// The names by which rules bind the file at a real path. In each layer, those are the one with
-    /// the deciding rule, and then any from late symlinks. An opener has to satisfy them all.
+    /// The names by which rules bind the file at a real path. In each layer, those are the ones with
+    /// the deciding rules, and then any from late symlinks. An opener has to satisfy them all.
     pub fn bindings<'a>(&self, plan: &Plan, real: &'a Path) -> SmallVec<[Name<Cow<'a, Path>>; 1]> {
         let mut names = SmallVec::new();
         for layer in plan.layers.iter().copied() {
             let (late, early): (SmallVec<[_; 2]>, _) =
                 self.ways(layer, real).into_iter().partition(|way| way.late);
-            let deciding = plan.ruling(layer, early.into_iter().map(|way| way.path));
-            let added = late.into_iter().filter_map(|way| plan.ruling(layer, [way.path]));
-            names.extend(deciding.into_iter().chain(added).map(|(_, path)| Name { layer, path }));
+            let early = SmallVec::<[_; 2]>::from_iter(early.into_iter().map(|way| way.path));
+            names.extend(plan.names_among(layer, &early));
+            names.extend(late.into_iter().flat_map(|way| plan.names_among(layer, &[way.path])));
         }
         names
     }
@@ -189,9 +193,10 @@ impl Aliases {
         real: &Path,
     ) -> Vec<(&'a OsStr, &'a Ruling)> {
         let step = |(target, alias): (&'a Arc<Path>, &'a Alias)| {
-            Some((target.strip_prefix(real).ok()?.iter().next()?, alias.ruling(plan)?))
+            let step = target.strip_prefix(real).ok()?.iter().next()?;
+            Some(alias.rulings(plan).into_iter().map(move |ruling| (step, ruling)))
         };
-        self.under(real).filter_map(step).collect()
+        self.under(real).filter_map(step).flatten().collect()
     }
 
     pub fn reach(&self, plan: &Plan, real: &Path) -> Reach {
@@ -203,26 +208,42 @@ impl Aliases {
             reach.relevant = true;
             if paths::split(target)
                 .is_some_and(|(parent, _)| parent.as_os_str() == real.as_os_str())
-                && let Some((ruling, _)) = plan.ruling(alias.layer, [&alias.name])
             {
-                reach.files_here = true;
-                reach.custom_here |= !ruling.rule().is_predefined();
-                reach.opens_here |= plan.cares_for_opens(ruling);
+                for ruling in plan.rulings_of(&Name::new(alias.layer, &alias.name)) {
+                    reach.files_here = true;
+                    reach.custom_here |= !ruling.rule().is_predefined();
+                    reach.opens_here |= plan.cares_for_opens(ruling);
+                }
             }
         }
         reach
     }
 
-    /// For each layer, a ruling whose files are reached by way of this directory or symlink.
+    /// For each layer, the rulings whose files are reached by way of this directory or symlink.
     pub fn on_the_way<'p>(&self, plan: &'p Plan, real: &Path) -> SmallVec<[&'p Ruling; 2]> {
-        let in_layer = |layer: Layer| {
+        let mut rulings = SmallVec::<[&Ruling; 2]>::new();
+        for layer in plan.layers.iter().copied() {
             let ways = self.ways(layer, real);
-            let mut aliases = self.under(real).filter(|(_, alias)| alias.layer == layer);
-            (ways.iter().find_map(|way| plan.passing_through(layer, &way.path)))
-                .or_else(|| aliases.find_map(|(_, alias)| alias.ruling(plan)))
-        };
-        let mut rulings: SmallVec<[_; 2]> =
-            plan.layers.iter().copied().filter_map(in_layer).collect();
+            let mut own = SmallVec::from_iter(
+                ways.iter().flat_map(|way| plan.passing_through(layer, &way.path)),
+            );
+            if own.is_empty() {
+                let aliases = self.under(real).filter(|(_, alias)| alias.layer == layer);
+                own = aliases
+                    .map(|(_, alias)| alias.rulings(plan))
+                    .find(|it| !it.is_empty())
+                    .unwrap_or_default();
+            }
+            // Of each group, only its first ruling has a say, and a predefined one only if it is alone.
+            for (at, ruling) in own.into_iter().enumerate() {
+                let rule = ruling.rule();
+                if !(at > 0 && rule.is_predefined()
+                    || rulings.iter().any(|it| it.rule().group == rule.group))
+                {
+                    rulings.push(ruling);
+                }
+            }
+        }
         rulings.sort_by_key(|ruling| ruling.rule().is_predefined());
         rulings
     }
@@ -233,11 +254,11 @@ impl Aliases {
         let mut new = Vec::new();
         for layer in plan.layers.iter().copied() {
             for way in self.ways(layer, link) {
-                let directory = plan.passing_through(layer, &way.path).is_some();
+                let directory = plan.passing_through(layer, &way.path).next().is_some();
                 // Hundreds of applets lead to one binary, under one rule.
-                let adds_a_rule = plan.ruling(layer, [&way.path]).is_some_and(|(ruling, _)| {
+                let adds_a_rule = plan.rulings_of(&Name::new(layer, &way.path)).any(|ruling| {
                     let known = self.bindings(plan, &target);
-                    let mut rulings = known.iter().filter_map(|known| plan.ruling_of(known));
+                    let mut rulings = known.iter().flat_map(|known| plan.rulings_of(known));
                     !rulings.any(|other| std::ptr::eq(ruling, other))
                 });
                 if directory || adds_a_rule {
@@ -301,7 +322,7 @@ impl Aliases {
 
     /// Forgets the names that mean nothing to this plan.
     pub fn keep_for(&mut self, plan: &Plan) {
-        self.retain(|alias| alias.ruling(plan).is_some());
+        self.retain(|alias| !alias.rulings(plan).is_empty());
     }
 }
 

@@ -205,7 +205,7 @@ impl Opens {
         mut actor: Actor,
     ) -> bool {
         let rules = guard.rules.load();
-        let rulings = || opened.names.iter().filter_map(|name| rules.plan.ruling_of(name));
+        let rulings = || opened.names.iter().flat_map(|name| rules.plan.rulings_of(name));
         if !rulings().any(|ruling| rules.plan.cares_for_opens(ruling)) {
             return false;
         }

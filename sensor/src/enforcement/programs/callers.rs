@@ -129,13 +129,12 @@ impl Callers {
         application: Application,
         program: &Program,
     ) -> Result<Caller, &'static str> {
-        let has_seen_exec = program.flags & flag::ARGS_AT_EXEC != 0;
-        let origin = if has_seen_exec { self.start.origin_of(program) } else { None };
-        let origin = Some(origin.ok_or("the sensor has not seen how it was started")?);
-        let args = if application.is_interpreter() {
-            self.script(root, &application, program)?
-        } else {
-            Vec::new()
+        const UNSEEN: &str = "the sensor has not seen how it was started; restart the container";
+        let origin = Some(self.start.origin_of(program).ok_or(UNSEEN)?);
+        let args = match application.is_interpreter() {
+            true if program.flags & flag::ARGS_AT_EXEC == 0 => return Err(UNSEEN),
+            true => self.script(root, &application, program)?,
+            false => Vec::new(),
         };
         let caller = Caller { origin, args, ..application.into() };
         Caller::try_from(&caller.into()).map_err(|_| "its script's path is too long")

@@ -100,8 +100,7 @@ impl Executables {
         let running = LazyCell::new(|| original_programs(root, &self.provenance, &running()));
         let mut before = std::mem::take(&mut self.identities);
         self.callers.resolve(root, plan);
-        let ignored = plan.rulings().iter().flat_map(|ruling| ruling.ignore_changes_by());
-        for application in plan.callers().map(|caller| &caller.application).chain(ignored) {
+        for application in plan.callers().map(|caller| &caller.application) {
             if self.identities.contains_key(application) {
                 continue;
             }

@@ -92,17 +92,24 @@ impl Rules {
         requester: Requester<'_>,
         access: impl Fn() -> Access,
     ) -> impl DoubleEndedIterator<Item = Decision<'a>> {
-        names.iter().filter_map(move |name| {
-            let ruling = self.plan.ruling_of(name)?;
+        let rulings =
+            names.iter().flat_map(|name| self.plan.rulings_of(name).map(move |it| (name, it)));
+        rulings.map(move |(name, ruling)| {
             let is = |caller: &_| executable.is_allowed_by(caller, requester);
+            let mut judgement = ruling.judge(mode, is, &access);
+            if judgement.verdict >= Verdict::Violate
+                && self.plan.has_undated_entry(name.layer, names, is)
+            {
+                judgement.verdict = Verdict::Allow;
+            }
             let attempt = Attempt {
-                judgement: ruling.judge(mode, is, &access),
+                judgement,
                 mode,
                 operation: None,
                 path: &name.path,
                 is_program_new: !executable.is_original(),
             };
-            Some(Decision { attempt, ruling })
+            Decision { attempt, ruling }
         })
     }
 
@@ -159,7 +166,7 @@ mod tests {
             executables: Some(executables),
             ..Rules::unresolved(model::plan("discover", &["/key block_access"]))
         };
-        let names = Names::from([Name { layer: Layer::Base, path: Path::new("/key").into() }]);
+        let names = Names::from([Name::new(Layer::Base, Path::new("/key").into())]);
         let requester = Requester {
             program: &Program::zeroed(),
             process: Proc(0),

@@ -17,7 +17,7 @@ use sensor_kernel::{
     mounts::{Kind, Mount},
     root::Root,
 };
-use sensor_policy::{Mode, Plan};
+use sensor_policy::{Mode, Pattern, Plan};
 
 use crate::{
     enforcement::{
@@ -105,7 +105,8 @@ impl DriftMarks {
             }
         }
         self.are_on = are_wanted;
-        let anchors = plan.drift().iter().map(|ruling| ruling.rule().filter.anchor());
+        let anchors =
+            plan.drift().iter().flat_map(|it| it.rule().filter.patterns()).map(Pattern::anchor);
         let link = |anchor: &Path| {
             Some((disk.root.real_path(anchor).filter(|real| real != anchor)?, anchor.to_owned()))
         };

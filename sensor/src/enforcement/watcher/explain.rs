@@ -134,7 +134,12 @@ fn reason(files: &WatchedFiles<Disk>, decision: &Decision<'_>, requester: Reques
     let mut for_it = ruling.callers().iter().filter(|it| executable.is(&it.application));
     let near = for_it
         .find_map(|it| Some((it, files.executables.callers.mismatch(it, requester)?.reason())));
-    let unlisted = if let Some((entry, why)) = near {
+    let waiting = ruling.waiting().iter().find(|entry| executable.is_allowed_by(entry, requester));
+    let unlisted = if let Some(entry) = waiting {
+        format!(
+            "rule {number} has learned {entry}, but that entry waits for `fanward learned approve`"
+        )
+    } else if let Some((entry, why)) = near {
         format!("rule {number} lists this program only as {entry}, but {why}")
     } else if executable.is_original() {
         format!("rule {number} does not list this program")
@@ -153,6 +158,9 @@ fn reason(files: &WatchedFiles<Disk>, decision: &Decision<'_>, requester: Reques
         }
         (Verdict::Allow, _) if rule.behavior == Behavior::BlockWrite => {
             format!("rule {number} blocks only writes")
+        }
+        (Verdict::Allow, _) if rule.behavior.blocks() => {
+            format!("{} has an undated entry for this program and this file", plan.own_group)
         }
         (Verdict::Allow, _) => format!("rule {number} only reports changes"),
         (Verdict::Learn, _) => format!("{unlisted}, and Discover denies nothing"),

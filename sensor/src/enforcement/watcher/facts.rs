@@ -1,6 +1,6 @@
 //! Says where an entry of `callers` cannot apply for lack of facts.
 
-use sensor_policy::{Learn, Plan};
+use sensor_policy::{Learn, Plan, Ruling};
 
 use crate::{
     enforcement::{
@@ -19,12 +19,13 @@ fn missing(
     plan: &Plan,
     executables: &Executables,
 ) -> Option<String> {
-    let asking = || plan.callers().filter(|caller| caller.needs_ebpf());
+    let allowed = || plan.all_rulings().flat_map(Ruling::callers);
+    let asking = || allowed().filter(|caller| caller.needs_ebpf());
     if !features.has_ebpf() {
         let mut rules = plan.rulings().iter().flat_map(|ruling| ruling.rules());
-        let learns = rules.any(|rule| rule.learn == Learn::Callers);
+        let learns = rules.any(|rule| rule.behavior.blocks() && rule.learns() == Learn::Callers);
         return (learns || asking().next().is_some()).then(|| {
-            "without eBPF, no entry with `origin` or `args` holds, and none is learned".to_owned()
+            "without eBPF, no entry with `origin` or `args` holds, and only a rule with `learn: applications` learns".to_owned()
         });
     }
     asking().next()?;

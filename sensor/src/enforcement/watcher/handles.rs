@@ -7,7 +7,7 @@ use crate::{
     enforcement::{
         features::KernelFeatures,
         guard::Openers,
-        learning::{Outbox, Unlearned},
+        learning::{Outbox, Protected, Unlearned},
         marks::{Inherited, Marks},
         verdicts::RuleCounts,
     },
@@ -26,4 +26,5 @@ pub struct Handles {
     pub rule_counts: Arc<RuleCounts>,
     pub outbox: Outbox,
     pub unlearned: Arc<Unlearned>,
+    pub protected: Arc<Protected>,
 }

@@ -3,17 +3,20 @@
 use std::{collections::HashSet, path::Path, sync::Arc};
 
 use sensor_common::Program;
-use sensor_policy::{Caller, Learn, LearnedEntry, MAX_PER_RULE, Rule, RuleNumber, Topic};
+use sensor_policy::{
+    Approval, Caller, Learn, LearnedEntry, MAX_PER_RULE, Rule, RuleNumber, Ruling, Teaching, Topic,
+};
 use sensor_text::text;
 
+use super::handles::Handles;
 use crate::{
     enforcement::{
         changes::WatchedFiles,
         coverage::Disk,
-        learning::{Outbox, Unlearned, UnlearnedUse},
+        learning::{Outbox, Protected, Unlearned, UnlearnedUse},
         programs::Executable,
     },
-    workload::{ExecutableId, Process, ProgramExt as _},
+    workload::{ExecutableId, Process, ProgramExt as _, Workload},
 };
 
 const MAX_SENT: usize = 4096;
@@ -21,6 +24,7 @@ const MAX_SENT: usize = 4096;
 pub struct Learner {
     outbox: Outbox,
     unlearned: Arc<Unlearned>,
+    protected: Arc<Protected>,
     /// The rules and entries that were sent or refused, and are not in the plan yet.
     sent: HashSet<(RuleNumber, ExecutableId, Vec<u8>)>,
 }
@@ -35,14 +39,11 @@ fn entry_for(
     let root = files.root();
     let plan = files.plan();
     let ruling = plan.rulings().iter().find(|it| it.rules().iter().any(|it| it.id() == rule.id()));
-    let listed = |it: &Arc<Rule>| it.listed_in(Some(&plan.own_group)).count();
-    let learned = ruling.map_or(0, |it| {
-        (it.callers().len() - it.rules().iter().map(listed).sum::<usize>()) / it.rules().len()
-    });
+    let learned = ruling.map_or(0, Ruling::learned_count);
     let application = executable.application(root);
     let application =
         application.ok_or("the executable is not one that the container started with");
-    match rule.learn {
+    match rule.learns() {
         Learn::Nothing => Err("the rule has `learn: nothing`"),
         _ if learned >= MAX_PER_RULE => Err("the rule has learned as many entries as it may"),
         Learn::Applications => application.map(Caller::from),
@@ -51,8 +52,33 @@ fn entry_for(
 }
 
 impl Learner {
-    pub fn new(outbox: Outbox, unlearned: Arc<Unlearned>) -> Self {
-        Self { outbox, unlearned, sent: HashSet::new() }
+    pub fn new(handles: &Handles) -> Self {
+        Self {
+            outbox: handles.outbox.clone(),
+            unlearned: Arc::clone(&handles.unlearned),
+            protected: Arc::clone(&handles.protected),
+            sent: HashSet::new(),
+        }
+    }
+
+    fn send(&self, workload: &Workload, rule: &Rule, caller: Caller) {
+        let subject = &workload.subject;
+        let service = subject.service_group();
+        let container = subject.name_in_pod();
+        let name = container.unwrap_or(&subject.name);
+        let teaching = Teaching {
+            state: self.protected.since(&service).map_or(Approval::Learned, |_| Approval::Waiting),
+            at: jiff::Timestamp::now(),
+            node: subject.node.clone(),
+            workload: workload.pod.as_ref().map_or(name.to_owned(), |pod| format!("{pod}/{name}")),
+            workload_id: workload.id.clone(),
+        };
+        let entry = LearnedEntry {
+            topic: Topic::new(&service, rule),
+            caller: Caller { container: container.map(str::to_owned), ..caller },
+            teaching: Some(teaching),
+        };
+        self.outbox.add(entry, &subject.namespace);
     }
 
     pub fn note_new_plan(&mut self) {
@@ -85,7 +111,7 @@ impl Learner {
         let program = &process.program;
         let executable = Executable::read(&files.executables, program, process.pid);
         for rule in rules {
-            let variety = match rule.learn {
+            let variety = match rule.learns() {
                 Learn::Callers => {
                     let origin = workload.start.origin_of(program);
                     let arguments = Vec::from_iter(program.arguments()).concat();
@@ -102,10 +128,7 @@ impl Learner {
                 continue;
             }
             match entry_for(files, rule, program, &executable) {
-                Ok(caller) => {
-                    let topic = Topic::new(&files.plan().own_group, rule);
-                    self.outbox.add(LearnedEntry { topic, caller }, &workload.subject.namespace);
-                }
+                Ok(caller) => self.send(workload, rule, caller),
                 Err(why) if rule.behavior.blocks() => {
                     self.note_unlearned(files, rule, &program.path(), why)
                 }

@@ -42,15 +42,16 @@ fn for_each_covered<'a>(
 ) {
     for node in coverage.index.nodes() {
         let Some(path) = node.paths.first() else { continue };
-        for binding in &node.bindings {
-            if let Some(ruling) = coverage.plan().ruling_of(&binding.name) {
-                visit(ruling, Covered { node, path });
-            }
-        }
+        let mut rulings = Vec::from_iter(
+            node.bindings.iter().flat_map(|it| coverage.plan().rulings_of(&it.name)),
+        );
+        rulings.sort_by_key(|ruling| std::ptr::from_ref(*ruling));
+        rulings.dedup_by(|a, b| std::ptr::eq(*a, *b));
+        rulings.into_iter().for_each(|ruling| visit(ruling, Covered { node, path }));
     }
 }
 
-/// How many files each rule covers. A file counts under the rule that decides about it.
+/// How many files each rule covers. A file counts under each rule that decides about it.
 pub fn count_files(coverage: &Coverage<Disk>) -> HashMap<RuleNumber, usize> {
     let mut counts = HashMap::new();
     for_each_covered(coverage, |ruling, _| {

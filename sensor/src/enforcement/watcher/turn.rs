@@ -77,7 +77,7 @@ impl Watcher {
             baseline: WorkloadBaseline::new(Arc::clone(&handles.baselines)),
             rule_counts: Arc::clone(&handles.rule_counts),
             in_force: InForce::new(handles, guard),
-            learner: Learner::new(handles.outbox.clone(), Arc::clone(&handles.unlearned)),
+            learner: Learner::new(handles),
             open_writes: OpenWrites::default(),
             image_walk: ImageWalk::default(),
             has_lost_events: false,

@@ -4,8 +4,8 @@ use std::sync::Arc;
 
 use axum::{Json, extract::State};
 use sensor_policy::{
-    ALL_CONTAINERS, Criterion, Group, HOST_GROUP, Mode, Operator, Origin, ResourceId, Rulebook,
-    SERVICE_PREFIX, Selector,
+    ALL_CONTAINERS, Criterion, Group, HOST_GROUP, LabelsMatch, Mode, Operator, Origin, ResourceId,
+    Rulebook, SERVICE_PREFIX, Selector,
 };
 use sensor_store::Edit;
 use sensor_text::keyword::Keyword as _;
@@ -61,6 +61,10 @@ pub struct GroupView {
     pub profile_mode: Option<&'static str>,
     cap_change_mode: bool,
     criteria: Vec<CriterionView>,
+    /// `all` or `any`: how many of the criteria for different labels must match.
+    labels_match: Option<&'static str>,
+    /// Its Protect acts as Monitor in a system namespace, though it names that namespace.
+    spares_system_namespaces: bool,
     /// It selects by NeuVector's names for containers and services too.
     neuvector_names: bool,
     /// A Kubernetes label selector.
@@ -113,6 +117,8 @@ impl GroupView {
             members: Some(
                 members.iter().map(|guard| Workload::of(sensor, guard).brief()).collect(),
             ),
+            labels_match: group.labels_match.map(LabelsMatch::word),
+            spares_system_namespaces: group.spares_system_namespaces,
             neuvector_names: group.neuvector_names,
             selector: group.selector,
             name: group.name,
@@ -163,6 +169,8 @@ pub struct GroupConfig {
     name: Option<String>,
     comment: Option<String>,
     criteria: Option<Vec<CriterionView>>,
+    /// `all` or `any`: how many of the criteria for different labels must match. As in NeuVector, the default is `any`.
+    labels_match: Option<String>,
     /// Whether it selects by NeuVector's names for containers and services too.
     neuvector_names: Option<bool>,
     /// `Discover`, `Monitor` or `Protect`, or `N/A` for none of its own.
@@ -187,6 +195,11 @@ impl GroupConfig {
             group.criteria =
                 criteria.iter().map(parse).collect::<Result<_, _>>().map_err(invalid)?;
         }
+        let labels_match = self.labels_match.as_deref().map(LabelsMatch::from_word).transpose();
+        group.labels_match = labels_match.map_err(invalid)?.or(group.labels_match);
+        group.spell_out_any_label();
+        // NeuVector sets no mode by this route, so the mode means what it means here.
+        group.spares_system_namespaces &= self.profile_mode.as_ref().is_none_or(String::is_empty);
         group.mode = match &self.profile_mode {
             Some(word) if word.eq_ignore_ascii_case("n/a") => None,
             word => mode(word.as_ref())?.or(group.mode),
@@ -247,11 +260,10 @@ pub async fn delete(State(sensor): Shared, Segment(name): Segment) -> Result<(),
                 Code::NotAllowed.with(format!("the service of {name} has running containers"))
             );
         }
-        let topics = rulebook
+        let learned = rulebook
             .learned
-            .topics()
-            .filter(|it| it.service_group == name || it.rule_group == name);
-        Ok(topics.cloned().map(Edit::Forget).chain([Edit::Delete(name.clone())]).collect())
+            .entries_where(|it, _| it.service_group == name || it.rule_group == name);
+        Ok(learned.map(Edit::Forget).chain([Edit::Delete(name.clone())]).collect())
     };
     sensor.edit(draft).await.map(|()| containers.services().forget(&service))
 }

@@ -15,6 +15,7 @@ mod groups;
 mod hook;
 mod hooked;
 mod incidents;
+mod learned;
 mod listing;
 mod log_query;
 mod openapi;
@@ -44,6 +45,7 @@ use utoipa_axum::router::OpenApiRouter;
 pub use self::{
     certificate::Certificate,
     hooked::{HookRequest, Hooked},
+    learned::LearnedView,
     server::Server,
     tokens::{Role, Tokens},
 };
@@ -56,7 +58,7 @@ use crate::{
     enforcement::{
         features::KernelFeatures,
         guard::{Guard, Openers, State as GuardState},
-        learning::{Outbox, Unlearned},
+        learning::{Outbox, Protected, Unlearned},
         marks::Marks,
         observer::Mailbox,
         verdicts::RuleCounts,
@@ -82,6 +84,7 @@ pub struct Sensor {
     pub reporter: Arc<Reporter>,
     pub rule_counts: Arc<RuleCounts>,
     pub unlearned: Arc<Unlearned>,
+    pub protected: Arc<Protected>,
     pub observer: Arc<Mailbox>,
     pub outbox: Outbox,
     pub control: Arc<Control>,

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use axum::{Json, extract::State};
 use sensor_policy::{
     Behavior, Defaults, Filter, Group, HOST_GROUP, Numeral, Rule, RuleSpec, Rulebook,
-    SERVICE_PREFIX, Topic, check_rule, predefined_rules,
+    SERVICE_PREFIX, Topic, check_rule, literal_if_refused, neuvectors_rule, predefined_rules,
 };
 use sensor_store::Edit;
 use sensor_text::keyword::Keyword as _;
@@ -117,9 +117,14 @@ pub struct ProfileConfig {
 }
 
 fn filter_of(spec: &RuleSpec) -> Result<Filter, ApiError> {
-    Filter::parse(&spec.filter).map_err(|cause| {
+    Filter::parse(&neuvectors_rule(spec).filter).map_err(|cause| {
         Code::BadRequest.with(format!("Unsupported filter: {} ({cause})", spec.filter))
     })
+}
+
+/// A stored rule may have a filter that is refused today.
+fn filter_to_delete(spec: &RuleSpec) -> Result<Filter, ApiError> {
+    filter_of(&RuleSpec { filter: literal_if_refused(&spec.filter), ..spec.clone() })
 }
 
 /// The two errors that NeuVector has too are given in its words. `path` is where the request has the rule.
@@ -127,7 +132,7 @@ fn rule_of(group: &str, spec: &RuleSpec, path: &str) -> Result<Arc<Rule>, ApiErr
     Behavior::from_word(spec.behavior.as_deref().unwrap_or_default())
         .map_err(|cause| invalid(format!("Invalid File access option ({cause})")))?;
     filter_of(spec)?;
-    check_rule(group, spec, path).map(Arc::new).map_err(invalid)
+    check_rule(group, &neuvectors_rule(spec), path).map(Arc::new).map_err(invalid)
 }
 
 /// An update, with the keys that it leaves to the rule before it.
@@ -151,12 +156,15 @@ impl ProfileConfig {
             let taught = rulebook.taught_by(&name).filter(|rule| is(rule, filter));
             let forgotten = edits.len();
             let own = group.rules.len();
-            edits.extend(taught.map(|rule| Edit::Forget(Topic::new(&name, rule))));
+            let topics = Vec::from_iter(taught.flat_map(|rule| Topic::all_of(&name, rule)));
+            edits.extend(
+                rulebook.learned.entries_where(|it, _| topics.contains(it)).map(Edit::Forget),
+            );
             group.rules.retain(|rule| !is(rule, filter));
             edits.len() > forgotten || group.rules.len() < own
         };
         for config in self.delete_filters.iter().flatten() {
-            let filter = filter_of(config)?;
+            let filter = filter_to_delete(config)?;
             if !remove(&mut group, &filter) {
                 let predefined = predefined_in(&group).find(|rule| is(rule, &filter));
                 group.without_predefined.extend(predefined.map(|rule| rule.filter.clone()));
@@ -188,11 +196,11 @@ impl ProfileConfig {
         }
         // No reply lists what other services have taught a deleted rule, so it must not come back.
         for config in self.delete_filters.iter().flatten() {
-            let filter = filter_of(config)?.canonical();
-            let topics = rulebook.learned.topics().filter(|it| {
+            let filter = filter_to_delete(config)?.key();
+            let learned = rulebook.learned.entries_where(|it, _| {
                 it.rule_group == name && it.filter == filter && it.service_group != name
             });
-            edits.extend(topics.cloned().map(Edit::Forget));
+            edits.extend(learned.map(Edit::Forget));
         }
         edits.push(put(&group)?);
         Ok(edits)

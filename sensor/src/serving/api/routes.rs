@@ -12,8 +12,8 @@ use utoipa_axum::routes;
 
 use super::{
     Reply, Routes, Sensor, auth, compliance, error::Code, explain, flush, groups, hook, incidents,
-    off_thread, openapi, profiles, reach, recommendation, rules, services, status, unlearned,
-    unread, verify, workloads,
+    learned, off_thread, openapi, profiles, reach, recommendation, rules, services, status,
+    unlearned, unread, verify, workloads,
 };
 
 fn health() -> Routes {
@@ -42,6 +42,9 @@ fn everything() -> Routes {
         .routes(routes!(workloads::file_profile))
         .routes(routes!(workloads::marked_files))
         .routes(routes!(recommendation::one))
+        .routes(routes!(learned::list))
+        .routes(routes!(learned::approve))
+        .routes(routes!(learned::forget))
         .routes(routes!(unlearned::list))
         .routes(routes!(groups::list, groups::create))
         .routes(routes!(groups::one, groups::change, groups::delete))

@@ -28,7 +28,7 @@ pub struct RuleView {
     rule: RuleSpec,
     /// Absent for a predefined rule.
     group: Option<String>,
-    /// What was learned under it, by service group.
+    /// What was learned under it, by service group. Entries that wait for approval are left out.
     learned: BTreeMap<String, Vec<String>>,
     /// The callers that were learned under it, by service group.
     learned_callers: BTreeMap<String, Vec<CallerSpec>>,
@@ -45,8 +45,8 @@ impl RuleView {
         let mut learned: BTreeMap<_, Vec<_>> = BTreeMap::new();
         let mut learned_callers: BTreeMap<_, Vec<CallerSpec>> = BTreeMap::new();
         for name in services {
-            for caller in rulebook.learned.of(name, rule) {
-                if caller.is_bare() {
+            for caller in rulebook.learned.in_force(name, rule) {
+                if caller.is_plain() {
                     learned.entry(name.to_owned()).or_default().push(caller.to_string());
                 } else {
                     learned_callers.entry(name.to_owned()).or_default().push(caller.clone().into());

@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use axum::{Json, extract::State};
-use sensor_policy::{Group, HOST_GROUP, Rulebook, SERVICE_PREFIX};
+use sensor_policy::{Group, HOST_GROUP, Mode, Rulebook, SERVICE_PREFIX};
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
@@ -50,6 +50,16 @@ pub struct OneService {
 
 fn group_of(service: &str) -> String {
     if service == HOST_GROUP { service.to_owned() } else { format!("{SERVICE_PREFIX}{service}") }
+}
+
+/// NeuVector denies nothing in a system namespace, whatever a service's mode is. A service that is in
+/// Protect there already stays so.
+fn with_mode(before: Group, mode: Option<Mode>, rulebook: &Rulebook) -> Group {
+    let protects_system =
+        |group: &Group| rulebook.policy.system_namespaces.iter().any(|it| group.protects(it));
+    let has_protected = protects_system(&before);
+    let group = Group { mode, spares_system_namespaces: false, ..before };
+    Group { spares_system_namespaces: protects_system(&group) && !has_protected, ..group }
 }
 
 /// Every service
@@ -102,11 +112,8 @@ pub async fn create(
     let mode = mode(config.profile_mode.as_ref())?;
     let comment = config.comment.unwrap_or_default();
     let draft = move |sensor: &Sensor, rulebook: &Rulebook| {
-        Ok(vec![put(&Group {
-            mode,
-            comment: comment.clone(),
-            ..sensor.new_group(rulebook, &name)?
-        })?])
+        let group = Group { comment: comment.clone(), ..sensor.new_group(rulebook, &name)? };
+        Ok(vec![put(&with_mode(group, mode, rulebook))?])
     };
     sensor.edit(draft).await
 }
@@ -147,7 +154,7 @@ pub async fn configure(
         groups
             .into_iter()
             .filter(|group| mode.is_some() && group.name != HOST_GROUP)
-            .map(|group| put(&Group { mode, ..group }))
+            .map(|group| put(&with_mode(group, mode, rulebook)))
             .collect()
     };
     sensor.edit(draft).await

@@ -90,7 +90,7 @@ mod tests {
         let rule = "{filter: /a//b/../c/, behavior: Block_Access, applications: [cat], number: 7}";
         write(file.clone(), "containers", rule);
         let parsed = load(&file).unwrap();
-        let rule = json!({"filter": "/a/c/", "recursive": false, "behavior": "block_access", "applications": ["cat"], "number": 7, "audit": false, "ignore_changes_by": []});
+        let rule = json!({"filter": "/a/c/", "recursive": true, "behavior": "block_access", "applications": ["cat"], "number": 7, "audit": false, "ignore_changes_by": []});
         assert_eq!(json!(parsed.policy)["groups"][0]["rules"], json!([rule]));
         let warning = parsed.warnings[0].to_string();
         assert!(

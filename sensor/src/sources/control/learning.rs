@@ -5,8 +5,9 @@ use std::{collections::HashSet, sync::Arc, time::Duration};
 use anyhow::{Result, anyhow};
 use parking_lot::Mutex;
 use sensor_backoff::Backoff;
-use sensor_policy::{Caller, LearnedEntry, Topic};
+use sensor_policy::{Caller, LearnedEntry, Teaching, Topic};
 use sensor_store::{Database, Edit};
+use serde::{Deserialize, Serialize};
 use tokio::{sync::mpsc::UnboundedReceiver, task::spawn_blocking};
 
 use super::{
@@ -28,13 +29,15 @@ const MAX_WAITING: usize = 100_000;
 /// taken yet. They are part of the stored format.
 const WAITING: (&str, &str) = ("lessons", "waiting");
 
+/// An entry of that document. Those of 0.1.0 have no teaching.
+#[derive(Serialize, Deserialize)]
+struct Saved(Topic, String, #[serde(default)] Option<Teaching>);
+
 fn read_waiting(database: &Database) -> Result<HashSet<LearnedEntry>> {
     let json = database.document(WAITING.0, WAITING.1)?.unwrap_or("[]".to_owned());
-    let entry = |(topic, application): (Topic, String)| {
-        Ok(LearnedEntry {
-            topic,
-            caller: Caller::from_stored(&application).map_err(|cause| anyhow!(cause))?,
-        })
+    let entry = |Saved(topic, caller, teaching)| {
+        let caller = Caller::from_stored(&caller).map_err(|cause| anyhow!(cause))?;
+        Ok(LearnedEntry { topic, caller, teaching })
     };
     serde_json::from_str::<Vec<_>>(&json)?.into_iter().map(entry).collect()
 }
@@ -43,9 +46,9 @@ async fn write_waiting(
     database: &Arc<Mutex<Database>>,
     waiting: &HashSet<LearnedEntry>,
 ) -> Result<()> {
-    let json = serde_json::to_string(&Vec::from_iter(
-        waiting.iter().map(|it| (&it.topic, it.caller.to_stored())),
-    ))?;
+    let saved =
+        |it: &LearnedEntry| Saved(it.topic.clone(), it.caller.to_stored(), it.teaching.clone());
+    let json = serde_json::to_string(&Vec::from_iter(waiting.iter().map(saved)))?;
     let database = Arc::clone(database);
     spawn_blocking(move || database.lock().put_document(WAITING.0, WAITING.1, &json)).await?
 }
@@ -78,7 +81,7 @@ impl ToStore {
 
     fn take(&mut self, message: ForStore) {
         match message {
-            ForStore::Entry(entry) => _ = self.waiting.insert(entry),
+            ForStore::Entry(entry) => _ = self.waiting.insert(*entry),
             ForStore::Flush(done) => self.flushes.push(done),
         }
     }

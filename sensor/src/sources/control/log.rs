@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use sensor_policy::{LearnedEntry, Parsed};
+use sensor_policy::{Approval, LearnedEntry, Parsed};
 use sensor_store::{Edit, Stored};
 use sensor_text::text;
 use serde_json::{Value, json};
@@ -12,6 +12,24 @@ pub fn warnings(parsed: &Parsed) {
         .warnings
         .iter()
         .for_each(|warning| tracing::warn!("{}", text::visible(&warning.to_string())));
+}
+
+fn about_entry(entry: &LearnedEntry, message: &str) {
+    let LearnedEntry { topic, caller, .. } = entry;
+    let application = caller.to_string();
+    let group = &topic.service_group;
+    tracing::info!(group, filter = topic.filter, application, id = entry.id(), "{message}");
+}
+
+pub fn learned(entry: &LearnedEntry) {
+    about_entry(
+        entry,
+        match entry.teaching.as_ref().map(|teaching| teaching.state) {
+            None | Some(Approval::Learned) => "learned an application",
+            Some(Approval::Waiting) => "learned an application, which waits for approval",
+            Some(Approval::Approved) => "approved a learned entry",
+        },
+    );
 }
 
 pub fn edit(before: &Stored, edit: &Edit, revision: u64) {
@@ -25,18 +43,8 @@ pub fn edit(before: &Stored, edit: &Edit, revision: u64) {
             let changes = changes(group, Value::Null);
             tracing::info!(group, revision, %changes, "deleted a group");
         }
-        Edit::Learn(LearnedEntry { topic, caller }) => {
-            let group = &topic.service_group;
-            let application = caller.to_string();
-            tracing::info!(group, filter = topic.filter, application, "learned an application");
-        }
-        Edit::Forget(topic) => {
-            tracing::info!(
-                group = topic.service_group,
-                filter = topic.filter,
-                "forgot what was learned"
-            );
-        }
+        Edit::Learn(entry) => learned(entry),
+        Edit::Forget(entry) => about_entry(entry, "forgot a learned entry"),
         Edit::Set(name, json) => {
             let parse = |json: Option<&String>| {
                 json.and_then(|json| json.parse().ok()).unwrap_or(Value::Null)

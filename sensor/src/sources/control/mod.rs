@@ -10,6 +10,7 @@ mod log;
 mod mirror;
 mod progress;
 mod reloading;
+mod reviewing;
 mod state;
 mod view;
 mod writing;
@@ -18,7 +19,7 @@ use std::{io, path::PathBuf, sync::Arc, time::Duration};
 
 use arc_swap::ArcSwap;
 use sensor_backoff::jitter;
-use sensor_policy::{Parsed, Policy, Problems, Rulebook};
+use sensor_policy::{Learned, Parsed, Policy, Problems, Rulebook};
 use sensor_store::{Continuity, Database, Edit, PolicyStore, Stored, policy_id};
 use tokio::{
     runtime::Handle,
@@ -36,10 +37,11 @@ use self::{
     writing::Writer,
 };
 pub use self::{
-    log::warnings as log_warnings,
+    log::{learned as log_learned, warnings as log_warnings},
     mirror::Mirror,
     progress::Freshness,
     reloading::refuse_files,
+    reviewing::Reviewer,
     view::{FromCluster, View},
     writing::Refusal,
 };
@@ -54,6 +56,9 @@ use crate::{
 
 /// How long a node that has caught up with its cluster waits for its workloads before it says so.
 const FRESHNESS_DELAY: Duration = Duration::from_secs(1);
+
+/// How long a write to the cluster waits to be heard of again.
+const ECHO_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// Where the stored part of the policy is.
 pub struct Source {
@@ -76,10 +81,17 @@ pub struct Control {
     pub local: watch::Sender<Arc<Policy>>,
     writer: Arc<Writer>,
     containers: Containers,
+    reviewer: Reviewer,
 }
 
 impl Control {
-    pub fn start(files: Policy, source: Source, view: View, containers: Containers) -> Arc<Self> {
+    pub fn start(
+        files: Policy,
+        source: Source,
+        view: View,
+        containers: Containers,
+        reviewer: Reviewer,
+    ) -> Arc<Self> {
         let Source { store, last_known, mirror, before } = source;
         let is_fleet = mirror.is_some();
         let progress =
@@ -95,8 +107,17 @@ impl Control {
             progress: progress.subscribe(),
             turn: Mutex::default(),
         });
-        let control =
-            Arc::new(Self { store, is_fleet, progress, local, state, view, writer, containers });
+        let control = Arc::new(Self {
+            store,
+            is_fleet,
+            progress,
+            local,
+            state,
+            view,
+            writer,
+            containers,
+            reviewer,
+        });
         control.update_progress(|it| it.outage = control.is_fleet.then_some(Stale::Starting));
         tokio::spawn(Arc::clone(&control).follow_store(before));
         control
@@ -129,6 +150,14 @@ impl Control {
         draft: impl Fn(&View) -> Result<Vec<Edit>, E> + Send + Sync + 'static,
     ) -> Result<(), E> {
         self.writer.edit(draft).await
+    }
+
+    /// Waits until a change that was written to the cluster has come back, and is in force on this node.
+    pub async fn wait_for_cluster(&self, has_come: impl Fn(&Learned) -> bool) {
+        let mut progress = self.progress.subscribe();
+        let is_in_force =
+            |it: &Progress| it.taken == it.sent && has_come(&self.view().cluster.learned);
+        let _ = timeout(ECHO_TIMEOUT, progress.wait_for(is_in_force)).await.map(drop);
     }
 
     /// Stores what Discover learns. What a fleet's store has not taken yet is kept in `database`.
@@ -296,6 +325,8 @@ impl Control {
         mut state: MutexGuard<'_, State>,
     ) -> JoinHandle<()> {
         let stored = Arc::clone(&view.stored);
+        let was_current = !self.progress.borrow().is_stale();
+        self.reviewer.review(&self.view(), &view, &self.containers.guards(), was_current);
         let in_force = self.containers.replan(Arc::clone(&view.rulebook));
         if !Arc::ptr_eq(&view.local, &self.local.borrow()) {
             self.local.send_replace(Arc::clone(&view.local));

@@ -31,7 +31,9 @@ pub enum Refusal {
     Conflict(Conflict),
     #[error("the stored groups may have {} MiB in all", MAX_BYTES >> 20)]
     TooLarge,
-    #[error("the cluster keeps what {0} has learned; change its LearnedProfile with kubectl")]
+    #[error(
+        "the cluster keeps what {0} has learned; use `fanward learned forget`, or change its LearnedProfile with kubectl"
+    )]
     LearnedInCluster(String),
     #[error("the store cannot be reached, so nothing was changed: {0:#}")]
     Unreachable(anyhow::Error),
@@ -142,10 +144,11 @@ impl Writer {
         }
         let view = self.view.load_full();
         for edit in edits {
-            if let Edit::Forget(topic) = edit
-                && view.cluster.learned.topics().any(|kept| kept == topic)
+            if let Edit::Forget(entry) = edit
+                && view.cluster.learned.lists(entry)
+                && !base.learned.lists(entry)
             {
-                return Err(Refusal::LearnedInCluster(topic.service_group.clone()));
+                return Err(Refusal::LearnedInCluster(entry.topic.service_group.clone()));
             }
         }
         // A stored rule would push out a ClusterFilePolicy that has its number.

@@ -2,7 +2,7 @@
 
 use kube::{CustomResource, CustomResourceExt as _};
 use schemars::JsonSchema;
-use sensor_policy::{CallerSpec, GroupSpec};
+use sensor_policy::{CallerSpec, GroupSpec, Teaching};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
@@ -94,7 +94,7 @@ pub struct InForce {
 #[kube(group = "fanward.io", version = "v1alpha1", category = "fanward", namespaced)]
 #[kube(
     kind = "LearnedProfile",
-    doc = "The programs that one service was seen to use in Discover. They count as listed in that service, on every node. Sensors only add to it: remove a program here to take its access away.",
+    doc = "The programs that one service was seen to use in Discover. They count as listed in that service, on every node, unless they wait for approval. Remove an entry here to take its access away.",
     printcolumn(name = "Service", type_ = "string", json_path = ".spec.service"),
     printcolumn(name = "Age", type_ = "date", json_path = ".metadata.creationTimestamp")
 )]
@@ -116,12 +116,23 @@ pub struct LearnedRule {
     /// Whether the rule is recursive.
     #[serde(default)]
     pub recursive: bool,
-    /// The programs.
-    #[serde(default)]
+    /// What was learned, with when and where.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub entries: Vec<ProfileEntry>,
+    /// Undated programs, which need no approval.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub applications: Vec<String>,
-    /// The programs that were learned with their origin and their script.
+    /// Undated callers, which need no approval.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub callers: Vec<CallerSpec>,
+}
+
+/// One program that was learned.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+pub struct ProfileEntry {
+    pub caller: CallerSpec,
+    #[serde(flatten)]
+    pub teaching: Teaching,
 }
 
 /// The API server does not publish the schema under a nullable key, so kubectl could neither explain

@@ -4,7 +4,7 @@ use std::{convert::Infallible, time::Duration};
 
 use kube::{Api, api::PostParams};
 use sensor_backoff::Backoff;
-use sensor_policy::{LearnedEntry, resource_name, split_service};
+use sensor_policy::{Approval, LearnedEntry, resource_name, split_service};
 use tokio::{sync::mpsc::UnboundedReceiver, time::timeout};
 
 use super::{
@@ -12,31 +12,62 @@ use super::{
     definitions::{LearnedProfile, ProfileSpec},
     failure::{BACKOFF, Failure},
     mirror::Part,
-    profiles::{self, Merged},
+    profiles,
     shared::Shared,
 };
 use crate::{
-    enforcement::learning::outbox::{Destination, NotWritten},
+    enforcement::learning::outbox::{Destination, ForCluster, NotWritten, Revision},
     reporting::health::Feature,
+    sources::control::log_learned,
 };
 
+/// How often a revision is tried while other nodes write the same profile.
+const MAX_TRIES: usize = 5;
 /// How often profiles are written while their watch is down.
 const UNSEEN: Duration = Duration::from_secs(30);
 
 /// What is learned applies on this node at once, and is saved until the cluster has it.
-pub async fn collect(shared: &Shared, mut entries: UnboundedReceiver<LearnedEntry>) -> Infallible {
-    while let Some(entry) = entries.recv().await {
-        shared.change(|mirror| {
-            if mirror.profiles.learn(&entry) {
-                let LearnedEntry { topic, caller } = &entry;
-                let group = &topic.service_group;
-                let application = caller.to_string();
-                tracing::info!(group, filter = topic.filter, application, "learned an application");
-                mirror.changed.insert(Part::Profiles);
+pub async fn collect(shared: &Shared, mut messages: UnboundedReceiver<ForCluster>) -> Infallible {
+    while let Some(message) = messages.recv().await {
+        match message {
+            ForCluster::Entry(entry) => shared.change(|mirror| {
+                if mirror.profiles.learn(&entry) {
+                    log_learned(&entry);
+                    mirror.changed.insert(Part::Profiles);
+                }
+            }),
+            ForCluster::Revision(entry, revision, reply) => {
+                let revised = revise(shared, &entry, revision).await;
+                let _ = reply.send(revised.map_err(|failure| failure.to_string()));
             }
-        });
+        }
     }
     std::future::pending().await
+}
+
+/// A person waits for the answer, so a failure is not made up for later.
+async fn revise(shared: &Shared, entry: &LearnedEntry, revision: Revision) -> Result<(), Failure> {
+    let service = &entry.topic.service_group;
+    let change = |profile: &mut ProfileSpec| match revision {
+        Revision::Approve => profiles::add(profile, &entry.in_state(Approval::Approved)),
+        Revision::Forget => profiles::remove(profile, entry),
+    };
+    let mut tries = 1..MAX_TRIES;
+    loop {
+        let request = async |client| update(client, service, change).await;
+        match shared.connection.request(TIMEOUT, request).await {
+            Err(failure) if failure.code() == Some(409) && tries.next().is_some() => {}
+            Err(failure) => return Err(failure),
+            Ok(()) => break,
+        }
+    }
+    if revision == Revision::Forget {
+        shared.change(|mirror| {
+            mirror.profiles.keep_waiting(service, |it| it.id() != entry.id());
+            mirror.changed.insert(Part::Profiles);
+        });
+    }
+    Ok(())
 }
 
 /// The cluster's profiles, as the outbox sees them. The mirror has the entries that wait.
@@ -92,8 +123,10 @@ async fn write(shared: &Shared, service: &str) -> Result<(), Failure> {
             mirror.changed.insert(Part::Profiles);
         })
     };
-    match shared.connection.request(TIMEOUT, async |client| merge(client, &new).await).await {
-        Ok(Merged { left_out, .. }) if !left_out.is_empty() => {
+    let merge =
+        async |client| update(client, service, |profile| profiles::merge(profile, &new)).await;
+    match shared.connection.request(TIMEOUT, merge).await {
+        Ok(left_out) if !left_out.is_empty() => {
             tracing::warn!(group = service, "not learned: the service's LearnedProfile is full");
             shared.mirror.borrow_mut().profiles.full.insert(service.to_owned());
             give_up(&|entry| !left_out.contains(entry));
@@ -111,26 +144,40 @@ fn place_of(service: &str) -> (&str, String) {
     (namespace, resource_name(own_part))
 }
 
-async fn merge(client: kube::Client, new: &ProfileSpec) -> kube::Result<Merged> {
-    let (namespace, name) = place_of(&new.service);
+fn invalid(cause: &str) -> kube::Error {
+    kube::Error::Api(kube::core::Status::failure(cause, "Invalid").with_code(422).boxed())
+}
+
+/// Writes a service's profile, if `change` changes it.
+async fn update<T>(
+    client: kube::Client,
+    service: &str,
+    change: impl FnOnce(&mut ProfileSpec) -> T,
+) -> kube::Result<T> {
+    let (namespace, name) = place_of(service);
     let api = Api::<LearnedProfile>::namespaced(client, namespace);
     let found = api.get_opt(&name).await?;
     let exists = found.is_some();
-    let empty = ProfileSpec { service: new.service.clone(), rules: Vec::new() };
+    let empty = ProfileSpec { service: service.to_owned(), rules: Vec::new() };
     let mut profile = found.unwrap_or_else(|| LearnedProfile::new(&name, empty));
-    if profile.spec.service != new.service {
-        let cause = format!("LearnedProfile {namespace}/{name} is not that of {}", new.service);
-        return Err(kube::Error::Api(
-            kube::core::Status::failure(&cause, "Invalid").with_code(422).boxed(),
+    if profile.spec.service != service {
+        return Err(invalid(&format!(
+            "LearnedProfile {namespace}/{name} is not that of {service}"
+        )));
+    }
+    let before = profile.spec.clone();
+    let outcome = change(&mut profile.spec);
+    let written = match exists {
+        _ if profile.spec == before => return Ok(outcome),
+        true => api.replace(&name, &PostParams::default(), &profile).await?,
+        false => api.create(&PostParams::default(), &profile).await?,
+    };
+    if written.spec != profile.spec {
+        return Err(invalid(
+            "the API server has dropped a part of the LearnedProfile; `fanward crds | kubectl apply -f -` installs today's definitions",
         ));
     }
-    let merged = profiles::merge(&mut profile.spec, new);
-    match (merged.has_grown, exists) {
-        (true, true) => drop(api.replace(&name, &PostParams::default(), &profile).await?),
-        (true, false) => drop(api.create(&PostParams::default(), &profile).await?),
-        (false, _) => {}
-    }
-    Ok(merged)
+    Ok(outcome)
 }
 
 #[cfg(test)]

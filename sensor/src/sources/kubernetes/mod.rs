@@ -25,7 +25,7 @@ mod watch;
 use std::{cell::RefCell, io, sync::Arc, thread};
 
 use anyhow::Result;
-use sensor_policy::{LearnedEntry, Policy};
+use sensor_policy::Policy;
 use sensor_store::StateDir;
 use tokio::sync::{
     mpsc::{self, Receiver, UnboundedReceiver, UnboundedSender},
@@ -38,7 +38,7 @@ use self::{
 };
 pub use self::{connection::Credentials, definitions::definitions};
 use crate::{
-    enforcement::learning::outbox,
+    enforcement::learning::outbox::{self, ForCluster},
     reporting::{
         incident::Reporter,
         metrics::{METRICS, Stage},
@@ -61,7 +61,7 @@ pub struct Restored {
     mirror: Mirror,
     publisher: Publisher,
     notices: Receiver<Notice>,
-    learned: (UnboundedSender<LearnedEntry>, UnboundedReceiver<LearnedEntry>),
+    learned: (UnboundedSender<ForCluster>, UnboundedReceiver<ForCluster>),
 }
 
 /// The running thread.
@@ -104,7 +104,7 @@ impl Settings {
 
 impl Restored {
     /// Takes what pods have learned.
-    pub fn learned(&self) -> UnboundedSender<LearnedEntry> {
+    pub fn learned(&self) -> UnboundedSender<ForCluster> {
         self.learned.0.clone()
     }
 

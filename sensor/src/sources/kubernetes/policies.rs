@@ -42,7 +42,7 @@ impl Policies {
     pub fn from_json(json: &str) -> serde_json::Result<Self> {
         let restore = |Saved { namespace, name, uid, created, generation, spec }| {
             let id = ResourceId { namespace, name };
-            match Version::new(&id, generation, spec.get()) {
+            match Version::accepted(&id, generation, spec.get()) {
                 Ok(version) => Some((id, Resource::restored(uid, created, version))),
                 Err(errors) => {
                     tracing::error!("the saved {id} is not in force: {errors}");

@@ -2,12 +2,14 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use sensor_policy::{Application, Caller, Filter, Learned, LearnedEntry, Topic, namespace_of};
+use sensor_policy::{
+    Application, Caller, CallerSpec, Filter, Learned, LearnedEntry, Topic, namespace_of,
+};
 use sensor_text::text::{json_line, visible};
 use serde::{Deserialize, Serialize};
 
 use super::{
-    definitions::{LearnedRule, ProfileSpec},
+    definitions::{LearnedRule, ProfileEntry, ProfileSpec},
     object::Object,
 };
 
@@ -18,28 +20,33 @@ const MAX_NAMESPACE_BYTES: usize = 1 << 20;
 /// The most services whose entries wait for the API server.
 const MAX_WAITING: usize = 4096;
 
+fn topic_of(service: &str, rule: &LearnedRule) -> Topic {
+    Topic {
+        service_group: service.to_owned(),
+        rule_group: rule.group.clone(),
+        filter: Filter::key_of(&rule.filter),
+        recursive: rule.recursive,
+    }
+}
+
 /// People edit profiles. What is invalid in one allows nothing.
 fn entries(profile: &ProfileSpec) -> impl Iterator<Item = Result<LearnedEntry, String>> {
     profile.rules.iter().flat_map(move |rule| {
-        let topic = Topic {
-            service_group: profile.service.clone(),
-            rule_group: rule.group.clone(),
-            filter: Filter::parse(&rule.filter).map_or(rule.filter.clone(), |it| it.canonical()),
-            recursive: rule.recursive,
-        };
+        let topic = topic_of(&profile.service, rule);
         let bare = rule.applications.iter().map(|it| Application::parse(it).map(Caller::from));
         let callers = bare.chain(rule.callers.iter().map(Caller::try_from));
-        callers.map(move |caller| Ok(LearnedEntry { topic: topic.clone(), caller: caller? }))
+        let taught =
+            rule.entries.iter().map(|it| (Caller::try_from(&it.caller), Some(it.teaching.clone())));
+        let all = callers.map(|caller| (caller, None)).chain(taught);
+        all.map(move |(caller, teaching)| {
+            Ok(LearnedEntry { topic: topic.clone(), caller: caller?, teaching })
+        })
     })
 }
 
 /// About what it takes as JSON, with its metadata.
 fn size(profile: &ProfileSpec) -> usize {
-    let texts =
-        profile.rules.iter().flat_map(|it| it.applications.iter().chain([&it.group, &it.filter]));
-    let callers = profile.rules.iter().flat_map(|rule| &rule.callers);
-    512 + callers.map(|caller| json_line(caller).len()).sum::<usize>()
-        + texts.map(|text| text.len() + 16).sum::<usize>()
+    512 + json_line(profile).len()
 }
 
 fn learned_in<'a>(profiles: impl IntoIterator<Item = &'a ProfileSpec>) -> Learned {
@@ -48,7 +55,24 @@ fn learned_in<'a>(profiles: impl IntoIterator<Item = &'a ProfileSpec>) -> Learne
     learned
 }
 
-fn add(profile: &mut ProfileSpec, LearnedEntry { topic, caller }: &LearnedEntry) {
+/// Takes an entry out, in whatever state it is. What a person has written beside it stays as it is.
+pub fn remove(profile: &mut ProfileSpec, entry: &LearnedEntry) {
+    let is_another = |spec: &CallerSpec| Caller::try_from(spec).as_ref() != Ok(&entry.caller);
+    let service = profile.service.clone();
+    for rule in profile.rules.iter_mut().filter(|rule| topic_of(&service, rule) == entry.topic) {
+        rule.entries.retain(|it| is_another(&it.caller));
+        rule.callers.retain(is_another);
+        rule.applications.retain(|it| {
+            is_another(&CallerSpec { application: it.clone(), ..CallerSpec::default() })
+        });
+    }
+    profile.rules.retain(|it| it.entries.len() + it.callers.len() + it.applications.len() > 0);
+}
+
+/// Adds an entry, in the place of the same one in an earlier state.
+pub fn add(profile: &mut ProfileSpec, entry: &LearnedEntry) {
+    remove(profile, entry);
+    let LearnedEntry { topic, caller, teaching } = entry;
     let is_its_rule = |rule: &&mut LearnedRule| {
         (&rule.group, &rule.filter, rule.recursive)
             == (&topic.rule_group, &topic.filter, topic.recursive)
@@ -59,11 +83,15 @@ fn add(profile: &mut ProfileSpec, LearnedEntry { topic, caller }: &LearnedEntry)
             group: topic.rule_group.clone(),
             filter: topic.filter.clone(),
             recursive: topic.recursive,
+            entries: Vec::new(),
             applications: Vec::new(),
             callers: Vec::new(),
         }),
     };
-    if caller.is_bare() {
+    if let Some(teaching) = teaching {
+        rule.entries
+            .push(ProfileEntry { caller: caller.clone().into(), teaching: teaching.clone() });
+    } else if caller.is_plain() {
         rule.applications.push(caller.to_string());
         rule.applications.sort();
     } else {
@@ -71,33 +99,26 @@ fn add(profile: &mut ProfileSpec, LearnedEntry { topic, caller }: &LearnedEntry)
     }
 }
 
-#[derive(Debug, Default, PartialEq)]
-pub struct Merged {
-    pub has_grown: bool,
-    /// The entries that the profile has no room for.
-    pub left_out: Vec<LearnedEntry>,
-}
-
 /// Adds to `profile` what it lacks of `new`. It takes nothing away, so nodes may merge in any order.
-pub fn merge(profile: &mut ProfileSpec, new: &ProfileSpec) -> Merged {
+/// Gives the entries that the profile has no room for.
+pub fn merge(profile: &mut ProfileSpec, new: &ProfileSpec) -> Vec<LearnedEntry> {
     let mut known = learned_in([&*profile]);
     let mut bytes = json_line(profile).len();
-    let mut merged = Merged::default();
+    let mut left_out = Vec::new();
     for entry in entries(new).flatten() {
         if known.contains(&entry) {
             continue;
         }
-        let more = json_line(&(&entry.topic, &entry.caller)).len();
-        if known.wants(&entry) && bytes + more <= MAX_BYTES {
+        let more = json_line(&(&entry.topic, &entry.caller, &entry.teaching)).len();
+        if known.lists(&entry) || (known.wants(&entry) && bytes + more <= MAX_BYTES) {
             add(profile, &entry);
             known.add(entry);
             bytes += more;
-            merged.has_grown = true;
         } else {
-            merged.left_out.push(entry);
+            left_out.push(entry);
         }
     }
-    merged
+    left_out
 }
 
 /// This is part of the stored format.
@@ -125,15 +146,16 @@ impl Profiles {
     pub fn learn(&mut self, entry: &LearnedEntry) -> bool {
         let service = &entry.topic.service_group;
         let profiles = self.shared.values().chain(self.waiting.get(service));
-        if !learned_in(profiles.filter(|it| it.service == *service)).wants(entry) {
+        let known = learned_in(profiles.filter(|it| it.service == *service));
+        if !known.wants(entry) {
             return false;
         }
         let all = self.shared.values().chain(self.waiting.values());
         let beside = all.filter(|it| namespace_of(&it.service) == namespace_of(service));
-        if self.full.contains(service)
+        let is_full = self.full.contains(service)
             || beside.map(size).sum::<usize>() > MAX_NAMESPACE_BYTES
-            || (self.waiting.len() >= MAX_WAITING && !self.waiting.contains_key(service))
-        {
+            || (self.waiting.len() >= MAX_WAITING && !self.waiting.contains_key(service));
+        if is_full && !known.lists(entry) {
             tracing::warn!(group = service, "not learned: the LearnedProfiles have no room for it");
             return false;
         }

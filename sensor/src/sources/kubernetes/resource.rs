@@ -28,8 +28,20 @@ pub struct Version {
 impl Version {
     /// Gives the errors in one sentence.
     pub fn new(id: &ResourceId, generation: i64, spec: &str) -> Result<Arc<Self>, String> {
-        let checked =
-            sensor_policy::check_spec(id, spec, Origin::Kubernetes).map_err(|it| listed(&it))?;
+        Self::of(generation, spec, sensor_policy::check_spec(id, spec, Origin::Kubernetes))
+    }
+
+    /// The same for a spec that has been in force, perhaps under an earlier release.
+    pub fn accepted(id: &ResourceId, generation: i64, spec: &str) -> Result<Arc<Self>, String> {
+        Self::of(generation, spec, sensor_policy::check_accepted_spec(id, spec))
+    }
+
+    fn of(
+        generation: i64,
+        spec: &str,
+        checked: Result<CheckedSpec, Vec<String>>,
+    ) -> Result<Arc<Self>, String> {
+        let checked = checked.map_err(|errors| listed(&errors))?;
         let spec = RawValue::from_string(spec.to_owned()).map_err(|error| error.to_string())?;
         Ok(Arc::new(Self { generation, spec, checked }))
     }
@@ -99,7 +111,12 @@ impl Resource {
         let before = before.filter(|before| before.uid == object.metadata.uid);
         let generation = object.metadata.generation;
         let latest = match &before {
-            Some(before) if before.generation == generation => before.latest.clone(),
+            // What was only restored has not been checked as this release checks a new spec.
+            Some(before)
+                if before.generation == generation && !before.resource_version.is_empty() =>
+            {
+                before.latest.clone()
+            }
             _ => Version::new(id, generation, object.spec_text()),
         };
         let earlier = before.iter().flat_map(|it| it.in_force.iter().chain(&it.shown.in_force));
@@ -211,8 +228,9 @@ fn warnings(checked: &CheckedSpec, local: &Policy) -> Vec<String> {
         return warnings;
     };
     if local.system_namespaces.iter().any(|system| **system == **namespace) {
-        if mode == Mode::Protect {
-            warnings.push("this is a system namespace, where Protect denies nothing".to_owned());
+        if mode == Mode::Protect && checked.group.spares_system_namespaces {
+            warnings
+                .push("this is a system namespace, where its Protect denies nothing".to_owned());
         }
     } else if mode < local.default_mode {
         let default = local.default_mode.title();
@@ -234,7 +252,7 @@ impl Shown {
             let in_force = match &status.in_force {
                 Some(InForce { generation, spec, .. }) => {
                     let known = known.find(|it| it.generation == *generation).cloned();
-                    Some(known.or_else(|| Version::new(id, *generation, spec.get()).ok())?)
+                    Some(known.or_else(|| Version::accepted(id, *generation, spec.get()).ok())?)
                 }
                 None => None,
             };

@@ -69,6 +69,22 @@ fn the_last_valid_version_applies_even_on_a_node_that_never_saw_it() {
 }
 
 #[test]
+fn a_policy_that_0_1_0_has_accepted_stays_in_force_though_it_is_refused_today() {
+    let mut old = file_policy("a", 1, 1);
+    old["spec"]["rules"][0]["filter"] = json!("/app/[id].js");
+    let accepted = json!({"type": "Accepted", "status": "True", "reason": "Valid", "message": "", "observedGeneration": 1, "lastTransitionTime": ""});
+    let in_force = json!({"generation": 1, "rules": 1, "spec": old["spec"]});
+    old["status"] = json!({"observedGeneration": 1, "conditions": [accepted], "inForce": in_force});
+    let mut node = Policies::default();
+    assert_eq!(hear(&mut node, &[&old]), [1]);
+    let mut restarted = Policies::from_json(&node.to_json().unwrap()).unwrap();
+    let refused = with_status(&old, &node);
+    assert_eq!(refused["status"]["conditions"][0]["reason"], "Invalid");
+    assert_eq!([hear(&mut restarted, &[]), hear(&mut restarted, &[&refused])], [[1]; 2]);
+    assert!(restarted.all().values().all(|it| !it.shows_another_status()));
+}
+
+#[test]
 fn nodes_that_hear_rival_changes_in_different_orders_follow_the_status() {
     let first = [file_policy("a", 1, 1), file_policy("b", 1, 1)];
     let a = file_policy("a", 2, 2);
@@ -163,7 +179,7 @@ fn entry(service: &str, filter: &str, application: &str) -> LearnedEntry {
         filter: filter.to_owned(),
         recursive: false,
     };
-    LearnedEntry { topic, caller: Caller::from_stored(application).unwrap() }
+    LearnedEntry { topic, caller: Caller::from_stored(application).unwrap(), teaching: None }
 }
 
 fn profile(namespace: &str, spec: &Value) -> Object {
@@ -201,8 +217,9 @@ proptest! {
                 node.learn(&entry("nv.web.shop", &filter, &application));
                 known.insert((filter, application));
             }
-            let merged = profiles::merge(&mut shared, &node.waiting()["nv.web.shop"]);
-            prop_assert_eq!(merged.has_grown, known.len() > before);
+            let unmerged = shared.clone();
+            prop_assert_eq!(profiles::merge(&mut shared, &node.waiting()["nv.web.shop"]), []);
+            prop_assert_eq!(shared != unmerged, known.len() > before);
         }
         let pairs = shared.rules.iter().flat_map(|rule| rule.applications.iter().map(|it| (rule.filter.clone(), it.clone())));
         let mut pairs: Vec<_> = pairs.collect();

@@ -131,7 +131,7 @@ impl Bench {
             let names = guard.files.get(inode).map(|it| it.names).unwrap_or_default();
             for (ruling, _) in needs.plan.deciding(&needs.aliases.bindings(&needs.plan, &path)) {
                 let opens = needs.for_opens().when(needs.plan.cares_for_opens(ruling));
-                let mut rulings = names.iter().filter_map(|name| needs.plan.ruling_of(name));
+                let mut rulings = names.iter().flat_map(|name| needs.plan.rulings_of(name));
                 let is_known = opens.is_empty() || rulings.any(|it| std::ptr::eq(ruling, it));
                 if !marks.contains(Wants::WRITES | opens) || !is_known {
                     unguarded.push(format!("{} has {marks:?} and {names:?}", path.display()));

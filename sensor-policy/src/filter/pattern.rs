@@ -1,14 +1,9 @@
-//! The filter grammar: absolute paths, in which `*` is the one wildcard.
+//! One absolute path in which `*` is the only wildcard. A filter stands for one or more of these.
 
-use std::{
-    fmt,
-    path::{Path, PathBuf},
-};
+use std::path::{Path, PathBuf};
 
-use sensor_text::paths::{ancestors, bytes, clean, is_within, split};
-use serde::{Serialize, Serializer};
+use sensor_text::paths::{ancestors, bytes, is_within, split};
 
-const MAX_LENGTH: usize = 4096;
 /// The longest name that Linux file systems give a file.
 const MAX_NAME: usize = 255;
 /// Where the kernel shows itself. Nothing there takes a mark.
@@ -17,11 +12,9 @@ const KERNEL_VIEWS: [&str; 4] = ["/proc", "/sys", "/dev/pts", "/dev/mqueue"];
 const FILES_IN_DEV: [&str; 3] = ["/dev/shm", "/dev/hugepages", "/dev/termination-log"];
 
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Filter {
-    /// As the user wrote it, cleaned.
-    text: String,
-    /// The pattern of the directory, with no trailing slash: empty for the root. A filter with no
-    /// wildcard and no trailing slash is all directory, as it may name one.
+pub struct Pattern {
+    /// The pattern of the directory, with no trailing slash: empty for the root. A path with no
+    /// wildcard in its last name and no trailing slash is all directory, as it may name one.
     directory: String,
     /// The pattern of the base name.
     name: String,
@@ -47,58 +40,27 @@ fn glob(pattern: &[u8], text: &[u8]) -> bool {
     rest.ends_with(last)
 }
 
-impl Filter {
-    pub fn parse(written: &str) -> Result<Self, String> {
-        let written = written.trim();
-        let shown = written.escape_debug();
-        if written.len() > MAX_LENGTH {
-            return Err(format!("the filter is longer than {MAX_LENGTH} bytes"));
-        } else if written.is_empty() {
-            return Err("the filter is empty".to_owned());
-        } else if !written.starts_with('/') {
-            return Err(format!("the filter `{shown}` is not an absolute path: begin it with `/`"));
-        } else if written.contains('\0') {
-            return Err(format!("the filter `{shown}` holds a NUL, which no path can"));
-        }
-        let mut text = clean(written);
-        if text.is_empty() {
-            return Err(format!(
-                "the filter `{shown}` is the root: write `/*` if you mean its files"
-            ));
-        }
-        while text.contains("**") {
-            text = text.replace("**", "*");
-        }
-        if written.ends_with('/') {
-            text.push('/');
-        } else if text.ends_with(char::is_whitespace) {
-            // Once it is stored, that could not be told from a stray one.
-            return Err(format!(
-                "the filter `{shown}` names a file that ends in a space: end it with `*`"
-            ));
-        }
+/// Whether some name may match both of these patterns of names.
+pub fn names_may_overlap(one: &str, other: &str) -> bool {
+    (one.contains('*') && other.contains('*'))
+        || glob(one.as_bytes(), other.as_bytes())
+        || glob(other.as_bytes(), one.as_bytes())
+}
+
+impl Pattern {
+    /// `text` is a clean path.
+    pub(super) fn new(text: &str) -> Self {
         let (directory, name, exact) = match text.rsplit_once('/') {
-            Some((directory, "")) => (directory, "*", false),
             Some((directory, name)) if name.contains('*') => (directory, name, false),
-            _ => (text.as_str(), "*", true),
+            _ => (text, "*", true),
         };
         let literal = directory.split('/').take_while(|part| !part.contains('*'));
-        Ok(Self {
+        Self {
             anchor: ["/"].into_iter().chain(literal.filter(|part| !part.is_empty())).collect(),
             directory: directory.to_owned(),
             name: name.to_owned(),
             exact,
-            text,
-        })
-    }
-
-    pub fn as_str(&self) -> &str {
-        &self.text
-    }
-
-    /// One spelling for filters that mean the same, such as `/lib/` and `/lib/*`.
-    pub fn canonical(&self) -> String {
-        if self.exact { self.text.clone() } else { format!("{}/{}", self.directory, self.name) }
+        }
     }
 
     /// The deepest path that everything matched lies at or under.
@@ -106,35 +68,39 @@ impl Filter {
         &self.anchor
     }
 
+    /// Whether it stands for all the files of a directory, and not for some names in it.
+    pub(super) fn is_whole_directory(&self) -> bool {
+        self.name == "*"
+    }
+
     /// Why no file that it matches can ever be guarded, if its text shows that.
-    pub fn why_never_guarded(&self) -> Option<String> {
+    pub(super) fn why_never_guarded(&self) -> Option<String> {
         let lies_in = |top: &&str| is_within(&self.anchor, top.as_ref());
         let is_too_long = |name: &str| name.bytes().filter(|byte| *byte != b'*').count() > MAX_NAME;
-        let cause = if let Some(top) = KERNEL_VIEWS.into_iter().find(lies_in) {
-            format!("the kernel tells of no open or change under {top}")
+        let last = if self.exact { &self.directory } else { &self.name };
+        if let Some(top) = KERNEL_VIEWS.into_iter().find(lies_in) {
+            Some(format!("the kernel tells of no open or change under {top}"))
         } else if self.anchor.parent().is_some_and(|above| is_within(above, "/dev".as_ref()))
             && !FILES_IN_DEV.iter().any(lies_in)
         {
-            "it names a device, and only regular files are guarded".to_owned()
-        } else if self.text.ends_with(".sock") || self.text.ends_with(".fifo") {
-            "it seems to name a socket or a FIFO, and only regular files are guarded".to_owned()
-        } else if self.text.split('/').any(|name| !name.contains('*') && is_too_long(name))
+            Some("it names a device, and only regular files are guarded".to_owned())
+        } else if last.ends_with(".sock") || last.ends_with(".fifo") {
+            Some(
+                "it seems to name a socket or a FIFO, and only regular files are guarded"
+                    .to_owned(),
+            )
+        } else if self.directory.split('/').any(|name| !name.contains('*') && is_too_long(name))
             || is_too_long(&self.name)
         {
-            format!("no file's name has more than {MAX_NAME} bytes")
+            Some(format!("no file's name has more than {MAX_NAME} bytes"))
         } else {
-            return None;
-        };
-        Some(format!("the filter `{}` can never be guarded: {cause}", self.text.escape_debug()))
+            None
+        }
     }
 
-    pub fn has_wild_directory(&self) -> bool {
-        self.directory.contains('*')
-    }
-
-    /// Greater for the more specific: the number of literal characters. A plain path counts the
-    /// slash that it would have as a directory, and so beats every pattern that matches it.
-    pub fn specificity(&self) -> usize {
+    /// The number of literal characters. A plain path counts the slash that it would have as a
+    /// directory, and so beats every pattern that matches it.
+    pub(super) fn specificity(&self) -> usize {
         let literal = |pattern: &str| pattern.chars().filter(|c| *c != '*').count();
         literal(&self.directory) + 1 + literal(&self.name)
     }
@@ -175,30 +141,25 @@ impl Filter {
             }
     }
 
-    /// The pattern of the component that follows a directory which the filter spells out.
+    /// Whether a file could match in a directory of any name that is made in `directory`.
+    pub fn may_reach_below(&self, directory: &Path, recursive: bool) -> bool {
+        (recursive || self.directory.contains('*'))
+            && is_within(directory, &self.anchor)
+            && self.may_reach(directory, recursive)
+    }
+
+    /// The pattern of the component that follows a directory which this pattern spells out.
     pub fn step_from(&self, directory: &Path) -> Option<&str> {
         let depth = bytes(directory).split(|byte| *byte == b'/').count();
         let step = self.directory.split('/').nth(depth)?;
         self.passes_through(directory).then_some(step)
     }
 
-    /// Whether the filter spells out `directory`, component by component. A symlink there is
-    /// followed; one that is merely met in a recursive descent is not.
+    /// Whether it spells out `directory`, component by component. A symlink there is followed; one
+    /// that is merely met in a recursive descent is not.
     pub fn passes_through(&self, directory: &Path) -> bool {
         let mut patterns = self.directory.as_bytes().split(|byte| *byte == b'/');
         (bytes(directory).split(|byte| *byte == b'/'))
             .all(|part| patterns.next().is_some_and(|pattern| glob(pattern, part)))
-    }
-}
-
-impl fmt::Display for Filter {
-    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        out.write_str(&self.text)
-    }
-}
-
-impl Serialize for Filter {
-    fn serialize<S: Serializer>(&self, out: S) -> Result<S::Ok, S::Error> {
-        out.serialize_str(&self.text)
     }
 }
