@@ -35,13 +35,29 @@ const MIGRATIONS: &[&str] = &["
     ) STRICT;
 "];
 
+/// The `application_id` of a file in which nothing is left of deleted rows. It is no new format, as
+/// earlier releases go on reading the file during an upgrade.
+const ERASED: i32 = 1;
+
 pub struct Database(Connection);
+
+/// Has deleted rows overwritten, as a document may have a password. The journal is deleted at each commit.
+fn erase_deleted_rows(connection: &Connection) -> Result<()> {
+    connection.pragma_update(None, "secure_delete", true)?;
+    let id: i32 = connection.pragma_query_value(None, "application_id", |row| row.get(0))?;
+    if id != ERASED {
+        // A full disk must not keep the sensor from starting. The next start tries again.
+        let _ = connection.execute_batch(&format!("VACUUM; PRAGMA application_id = {ERASED}"));
+    }
+    Ok(())
+}
 
 impl Database {
     /// Opens or makes the database, and reads all of it. One that cannot be read is left as it is.
     pub fn open(path: &Path) -> Result<(Self, Stored)> {
         let (connection, stored) = schema::open(path, MIGRATIONS, Self::read)?;
         connection.pragma_update(None, "synchronous", "EXTRA")?;
+        erase_deleted_rows(&connection)?;
         Ok((Self(connection), stored))
     }
 
@@ -176,6 +192,31 @@ mod tests {
         let error = Database::open(&path).err().expect("a refusal");
         assert_eq!(fs::read(&path).unwrap(), before, "the file was changed");
         format!("{error:#}")
+    }
+
+    #[test]
+    fn no_file_keeps_a_password_that_this_release_or_an_earlier_one_has_deleted() {
+        let directory = tempfile::tempdir().unwrap();
+        let path = directory.path().join("state.db");
+        let is_kept = |password: &str| {
+            let mut files = fs::read_dir(directory.path()).unwrap();
+            files.any(|it| {
+                String::from_utf8_lossy(&fs::read(it.unwrap().path()).unwrap()).contains(password)
+            })
+        };
+        let earlier = Database(schema::open(&path, MIGRATIONS, |_| Ok(())).unwrap().0);
+        earlier.put_document("registry", "stays", "kept-password").unwrap();
+        earlier.put_document("registry", "old", &"old-password ".repeat(900)).unwrap();
+        earlier.delete_document("registry", "old").unwrap();
+        assert!(is_kept("old-password"));
+
+        let (database, _) = Database::open(&path).unwrap();
+        assert!(!is_kept("old-password"));
+        database.put_document("registry", "a", &"first-password ".repeat(900)).unwrap();
+        database.put_document("registry", "a", "second-password").unwrap();
+        assert_eq!(["first-password", "second-password"].map(is_kept), [false, true]);
+        database.delete_document("registry", "a").unwrap();
+        assert_eq!(["second-password", "kept-password"].map(is_kept), [false, true]);
     }
 
     #[test]

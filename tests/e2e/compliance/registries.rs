@@ -178,7 +178,14 @@ fn a_sensor_scans_on_its_schedule_and_serves_the_results() {
         sensor.call(method, &format!("{path}/scan"), &Value::Null).ok();
     }
     assert_eq!(scan(&sensor)["scanned"], 4, "a start holds after a stop");
+    let is_stored = |text: &str| {
+        let files = fs::read_dir(sensor.launch.state_dir()).unwrap();
+        let mut contents = files.filter_map(|it| fs::read(it.unwrap().path()).ok());
+        contents.any(|bytes| String::from_utf8_lossy(&bytes).contains(text))
+    };
+    assert_eq!([r#""password":"wrong""#, "open-sesame"].map(is_stored), [false, true]);
     sensor.call("DELETE", path, &Value::Null).ok();
+    assert!(!is_stored("open-sesame"));
     assert_eq!(sensor.call("GET", &format!("{path}/images"), &Value::Null).status, 404);
     assert_eq!(sensor.get("/v1/compliance/asset")["images"], json!({}));
 }

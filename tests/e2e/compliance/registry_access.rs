@@ -73,8 +73,9 @@ fn logins_come_from_where_docker_and_podman_keep_them(scratch: &Scratch) {
     );
     let unscoped = scan(&[auth]);
     assert!(unscoped.stderr.contains("set FANWARD_REGISTRY_AUTH_HOST"), "{unscoped:?}");
-    assert_read(unscoped);
-    assert_fails(scan(&[("FANWARD_REGISTRY_AUTH", "me:wrong")]), "has refused the login");
+    assert_fails(unscoped, "wants to know who you are");
+    let wrong = [("FANWARD_REGISTRY_AUTH", "me:wrong"), ("FANWARD_REGISTRY_AUTH_HOST", host)];
+    assert_fails(scan(&wrong), "has refused the login");
 
     let stored = json!({"auths": {host: {"auth": BASE64_STANDARD.encode(LOGIN)}}});
     scratch.write(".docker/config.json", stored.to_string());

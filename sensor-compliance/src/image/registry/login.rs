@@ -51,14 +51,8 @@ fn from_variables(host: &str) -> Result<Option<String>> {
     let value = |name| env::var(name).ok().filter(|it| !it.is_empty());
     let Some(login) = value(AUTH) else { return Ok(None) };
     let Some(own) = value(AUTH_HOST) else {
-        // A name leads to the Hub more easily than its writer may think.
-        if host == HUB {
-            return Ok(None);
-        }
-        eprintln!(
-            "warning: {AUTH} goes to {host}, as to any host that is named; set {AUTH_HOST} to its registry"
-        );
-        return Ok(Some(login));
+        eprintln!("warning: {AUTH} is not used; set {AUTH_HOST} to the registry that it is for");
+        return Ok(None);
     };
     let own = host_of(&own).context(AUTH_HOST)?;
     let plain = |host| api_host(host).trim_end_matches(":443").to_ascii_lowercase();
