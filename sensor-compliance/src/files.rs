@@ -8,7 +8,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use sensor_secrets::{Finder, Secret, VARIABLES};
+use sensor_secrets::{Finder, Secret, VARIABLES, mask::MASK};
 use sensor_text::text;
 
 use crate::{Item, Level, progress};
@@ -186,12 +186,12 @@ impl<'a> Scan<'a> {
             };
             finding(&setuid, path, format!("{} is {bits}", text::path(path)), mode_string(*mode))
         });
-        let secrets = self.secrets.iter().map(|(path, Secret { rule, line, evidence }, remark)| {
+        let secrets = self.secrets.iter().map(|(path, Secret { rule, line }, remark)| {
             finding(
                 &secret,
                 path,
                 format!("{rule} in {}, line {line}{remark}", text::path(path)),
-                evidence.clone(),
+                MASK.to_owned(),
             )
         });
         let mut items = Vec::new();

@@ -1,6 +1,7 @@
 //! The result of one check, with NeuVector's fields.
 
-use serde::{Deserialize, Serialize};
+use sensor_secrets::mask::{self, MASK};
+use serde::{Deserialize, Deserializer, Serialize};
 use utoipa::ToSchema;
 
 /// In the order of concern.
@@ -58,6 +59,7 @@ pub struct Item {
     pub tags: Vec<String>,
     pub level: Level,
     pub message: Vec<String>,
+    #[serde(default, deserialize_with = "stored_evidence")]
     pub evidence: Option<String>,
     pub location: Option<String>,
     /// The group of a custom check.
@@ -68,6 +70,12 @@ pub struct Item {
     pub workload_name: Option<String>,
     pub workload_image: Option<String>,
     pub workload_domain: Option<String>,
+}
+
+/// Earlier releases stored a secret's first characters before the mask.
+fn stored_evidence<'de, D: Deserializer<'de>>(stored: D) -> Result<Option<String>, D::Error> {
+    let evidence = Option::<String>::deserialize(stored)?;
+    Ok(evidence.map(|it| if it.ends_with(MASK) { MASK.to_owned() } else { it }))
 }
 
 impl Item {
@@ -87,7 +95,9 @@ impl Item {
         }
     }
 
+    /// A message may quote a daemon's setting, such as a URL with a login.
     pub fn with(&self, level: Level, message: Vec<String>) -> Self {
+        let message = Vec::from_iter(message.into_iter().map(mask::logins));
         let description = match message.join("; ") {
             none if none.is_empty() => self.title.clone(),
             all => format!("{} - {all}", self.title),
@@ -117,5 +127,20 @@ impl Item {
             self.category != "custom",
             parts.collect::<Vec<_>>(),
         )
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn neither_a_message_nor_a_stored_result_shows_a_password() {
+        let found = vec!["the mirror is https://me:hunter@mirror.test/".to_owned()];
+        let item =
+            Item { evidence: Some("hunt***".into()), ..Item::default().with(Level::Warn, found) };
+        let read: Item = serde_json::from_value(serde_json::json!(item)).unwrap();
+        assert_eq!(read.message, ["the mirror is https://me:***@mirror.test/"]);
+        assert!(!serde_json::json!(read).to_string().contains("hunt"));
     }
 }

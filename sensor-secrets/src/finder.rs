@@ -9,16 +9,12 @@ pub const VARIABLES: &str = "$EnvVariables";
 /// Loose rules are tried only on text this short, such as configuration and variables.
 const LOOSE_LIMIT: usize = 16 << 10;
 const MAX_FOR_RULE: usize = 20;
-const REVEALED_CHARACTERS: usize = 4;
-/// Nothing is revealed of a shorter secret.
-const SHORTEST_REVEALED: usize = 12;
 
+/// Where a secret is, with nothing of its value.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Secret {
     pub rule: String,
     pub line: usize,
-    /// At most its first four characters.
-    pub evidence: String,
 }
 
 pub struct Finder {
@@ -28,15 +24,6 @@ pub struct Finder {
     word_numbers: Vec<Range<usize>>,
     /// The paths that any rule is meant for.
     files: Pattern,
-}
-
-fn evidence(secret: &[u8]) -> String {
-    match secret.first_chunk::<REVEALED_CHARACTERS>() {
-        Some(start) if secret.len() >= SHORTEST_REVEALED => {
-            format!("{}***", String::from_utf8_lossy(start))
-        }
-        _ => "***".to_owned(),
-    }
 }
 
 impl Default for Finder {
@@ -81,7 +68,7 @@ impl Finder {
         rules.flat_map(|rule| rule.matches(text)).map(|it| it.secret.range()).collect()
     }
 
-    /// The first secret of each line. Overlapping matches would each reveal four more characters.
+    /// The first secret of each line.
     pub fn find(&self, path: &Path, text: &[u8]) -> Vec<Secret> {
         let mut secrets: Vec<Secret> = Vec::new();
         let is_short = text.len() <= LOOSE_LIMIT;
@@ -92,8 +79,7 @@ impl Finder {
                 let before = text.iter().take(found.secret.start());
                 let line = 1 + before.filter(|byte| **byte == b'\n').count();
                 if secrets.iter().all(|known| known.line != line) {
-                    let evidence = evidence(found.secret.as_bytes());
-                    secrets.push(Secret { rule: rule.name.clone(), line, evidence });
+                    secrets.push(Secret { rule: rule.name.clone(), line });
                 }
             }
         }

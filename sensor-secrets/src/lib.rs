@@ -2,11 +2,16 @@
 
 mod finder;
 pub mod mask;
+mod outline;
 mod pattern;
+mod plain;
 mod rule;
 #[cfg(test)]
 mod tests;
 mod value;
 mod words;
 
-pub use self::finder::{Finder, Secret, VARIABLES};
+pub use self::{
+    finder::{Finder, Secret, VARIABLES},
+    outline::outline,
+};

@@ -33,22 +33,21 @@ fn each_rule_finds_its_example() {
 }
 
 #[test]
-fn four_characters_are_revealed_of_a_long_secret_and_none_of_a_short_one() {
+fn a_secret_is_found_once_however_it_is_written() {
     let finder = Finder::default();
-    for (text, evidence) in [
-        ("token=ghp_<m36>", "ghp_***"),
-        ("DB_PASS=<m20>", "aH1v***"),
-        ("export PGPASSWORD=<m20>", "aH1v***"),
-        ("GPG_PASSPHRASE: <m8>%s<m8>", "aH1v***"),
-        ("$EnvVariables | DB_PASSWORD=$<m20>", "$aH1***"),
-        ("password: Tr0ub.dor$3", "***"),
-        ("password = 'my.Pa$$w(rd)'", "my.P***"),
-        ("<apiToken>\n  <h32>\n</apiToken>", "07e5***"),
-        ("SECRET_KEY := \"<m300>\"", "aH1v***"),
-        ("/root/.aws/credentials | aws_secret_access_key = <m40>", "aH1v***"),
+    for text in [
+        "token=ghp_<m36>",
+        "DB_PASS=<m20>",
+        "export PGPASSWORD=<m20>",
+        "GPG_PASSPHRASE: <m8>%s<m8>",
+        "$EnvVariables | DB_PASSWORD=$<m20>",
+        "password: Tr0ub.dor$3",
+        "password = 'my.Pa$$w(rd)'",
+        "<apiToken>\n  <h32>\n</apiToken>",
+        "SECRET_KEY := \"<m300>\"",
+        "/root/.aws/credentials | aws_secret_access_key = <m40>",
     ] {
-        let found = find(&finder, text).into_iter().map(|it| it.evidence);
-        assert_eq!(Vec::from_iter(found), [evidence], "{text}");
+        assert_eq!(find(&finder, text).len(), 1, "{text}");
     }
 }
 

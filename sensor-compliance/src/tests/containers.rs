@@ -40,13 +40,13 @@ fn a_scan_stays_inside_its_container_and_reveals_four_characters() {
     let setgid = items.one("D.4.8");
     assert_eq!(
         [&found["location"], &found["evidence"], &found["message"][0]],
-        ["/app/.env", "ghp_***", "Github.Secret in /app/.env, line 2"]
+        ["/app/.env", "***", "Github.Secret in /app/.env, line 2"]
     );
     assert_eq!(
         [&setgid["location"], &setgid["evidence"], &setgid["level"]],
         ["/usr/bin/tac", "-rwxr-sr-x", "WARN"]
     );
-    assert!(!json!(items.0).to_string().contains(secret().get(..5).unwrap()));
+    assert!(!json!(items.0).to_string().contains("ghp_"));
 }
 
 #[test]

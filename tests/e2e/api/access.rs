@@ -46,6 +46,23 @@ fn the_read_only_token_can_use_no_route_that_writes() {
 }
 
 #[test]
+fn the_read_only_token_gets_no_label_that_may_be_a_secret() {
+    let node = Node::new("monitor", &[WATCH_DATA]);
+    let labels =
+        ["--label=tier=front", "--label=db.password=hunter", "--label=db=pg://a:hunter@db"];
+    let app = node.docker.container("app", &labels);
+    let token = fs::read_to_string(node.sensor.launch.state_dir().join("token-read-only")).unwrap();
+    for version in ["v1", "v2"] {
+        for path in [format!("/{version}/workload"), format!("/{version}/workload/{}", app.id)] {
+            let text =
+                node.sensor.request("GET", &path, &[("x-auth-token", token.trim())], "").text;
+            assert!(text.contains(r#""tier":"front""#) && !text.contains("hunter"), "{text}");
+            assert!(node.sensor.get(&path).to_string().contains("hunter"));
+        }
+    }
+}
+
+#[test]
 fn a_login_has_its_passwords_role_until_it_logs_out() {
     let sensor = lone_sensor(&[]);
     let log_in = |password: &str| {

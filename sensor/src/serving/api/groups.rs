@@ -110,9 +110,7 @@ impl GroupView {
             profile_mode: mode.map(Mode::title),
             cap_change_mode: group.origin == Origin::Api && !host,
             criteria: criteria.into_iter().map(criterion).collect(),
-            members: Some(
-                members.iter().map(|guard| Workload::of(sensor, guard).brief()).collect(),
-            ),
+            members: Some(members.iter().map(|guard| Workload::of(sensor, guard)).collect()),
             neuvector_names: group.neuvector_names,
             selector: group.selector,
             name: group.name,

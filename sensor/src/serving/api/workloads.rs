@@ -2,7 +2,8 @@
 
 use std::collections::BTreeMap;
 
-use axum::{Json, extract::State};
+use axum::{Extension, Json, extract::State};
+use sensor_secrets::mask;
 use sensor_text::{keyword::Keyword as _, text};
 use serde::Serialize;
 use serde_json::{Value, json};
@@ -15,6 +16,7 @@ use super::{
     listing::{Listing, Paging},
     profiles::FileProfile,
     rules::RuleView,
+    tokens::Role,
 };
 use crate::{
     enforcement::guard::{Guard, State as GuardState},
@@ -51,7 +53,7 @@ pub struct Workload {
     running: bool,
     #[serde(skip_serializing_if = "Option::is_none")]
     started_at: Option<String>,
-    /// Left out of the brief form.
+    /// Left out of the brief form. A read-only token gets `***` for a value that may be a secret.
     #[serde(skip_serializing_if = "Option::is_none")]
     labels: Option<BTreeMap<String, String>>,
 }
@@ -88,11 +90,21 @@ impl Workload {
             } else {
                 None
             },
-            labels: Some(subject.labels),
+            labels: None,
         }
     }
 
-    pub fn brief(self) -> Self {
+    /// The mask comes before the filters of a list, which could otherwise test a value.
+    fn with_labels(sensor: &Sensor, guard: &Guard, role: Role) -> Self {
+        let shown = |(key, value): (&String, &String)| {
+            let value = if role == Role::Admin { value } else { mask::label(key, value) };
+            (key.clone(), value.to_owned())
+        };
+        let labels = guard.workload.subject.labels.iter().map(shown).collect();
+        Self { labels: Some(labels), ..Self::of(sensor, guard) }
+    }
+
+    fn brief(self) -> Self {
         Self { labels: None, ..self }
     }
 }
@@ -109,9 +121,14 @@ pub struct OneWorkload {
 
 /// The running containers
 #[utoipa::path(get, path = "/v1/workload", params(Paging), responses((status = OK, body = Workloads)))]
-pub async fn list(State(sensor): Shared, listing: Listing) -> Reply<Workloads> {
-    let workloads = listing
-        .select(sensor.container_guards().iter().map(|guard| Workload::of(&sensor, guard)))?;
+pub async fn list(
+    State(sensor): Shared,
+    Extension(role): Extension<Role>,
+    listing: Listing,
+) -> Reply<Workloads> {
+    let workloads = listing.select(
+        sensor.container_guards().iter().map(|guard| Workload::with_labels(&sensor, guard, role)),
+    )?;
     let workloads =
         workloads.into_iter().map(|it| if listing.has("brief") { it.brief() } else { it });
     Ok(Json(Workloads { workloads: workloads.collect() }))
@@ -119,8 +136,14 @@ pub async fn list(State(sensor): Shared, listing: Listing) -> Reply<Workloads> {
 
 /// One container, by its id, the start of its id, or its name
 #[utoipa::path(get, path = "/v1/workload/{id}", responses((status = OK, body = OneWorkload)))]
-pub async fn one(State(sensor): Shared, Segment(id): Segment) -> Reply<OneWorkload> {
-    Ok(Json(OneWorkload { workload: Workload::of(&sensor, &*sensor.container(&id)?) }))
+pub async fn one(
+    State(sensor): Shared,
+    Extension(role): Extension<Role>,
+    Segment(id): Segment,
+) -> Reply<OneWorkload> {
+    Ok(Json(OneWorkload {
+        workload: Workload::with_labels(&sensor, &*sensor.container(&id)?, role),
+    }))
 }
 
 /// Version 2 has the same fields under three keys.
@@ -165,15 +188,19 @@ pub struct OneNested {
 
 /// The running containers, in nested form
 #[utoipa::path(get, path = "/v2/workload", params(Paging), responses((status = OK, body = NestedWorkloads)))]
-pub async fn list_nested(sensor: Shared, listing: Listing) -> Reply<NestedWorkloads> {
-    let Json(Workloads { workloads }) = list(sensor, listing).await?;
+pub async fn list_nested(
+    sensor: Shared,
+    role: Extension<Role>,
+    listing: Listing,
+) -> Reply<NestedWorkloads> {
+    let Json(Workloads { workloads }) = list(sensor, role, listing).await?;
     Ok(Json(NestedWorkloads { workloads: workloads.into_iter().map(Nested::from).collect() }))
 }
 
 /// One container, in nested form
 #[utoipa::path(get, path = "/v2/workload/{id}", responses((status = OK, body = OneNested)))]
-pub async fn one_nested(sensor: Shared, id: Segment) -> Reply<OneNested> {
-    Ok(Json(OneNested { workload: one(sensor, id).await?.0.workload.into() }))
+pub async fn one_nested(sensor: Shared, role: Extension<Role>, id: Segment) -> Reply<OneNested> {
+    Ok(Json(OneNested { workload: one(sensor, role, id).await?.0.workload.into() }))
 }
 
 #[derive(Serialize, ToSchema)]
