@@ -122,6 +122,14 @@ fn the_definitions_outlive_the_release_and_can_be_left_out() {
 }
 
 #[test]
+fn a_webhook_s_url_comes_from_a_secret() {
+    let pod = pod(&with(json!({"webhookSecret": {"name": "chat"}})));
+    let variables = pod["spec"]["containers"][0]["env"].as_array().unwrap();
+    let from = json!({"secretKeyRef": {"name": "chat", "key": "url"}});
+    assert!(variables.contains(&json!({"name": "FANWARD_WEBHOOK", "valueFrom": from})));
+}
+
+#[test]
 fn without_the_kubernetes_source_the_pod_has_no_roles_and_no_token() {
     let on = pod(&with(json!({"kubernetes": {"namespaceRuleLimit": 2_000_000}})));
     assert_eq!(on["spec"]["serviceAccountName"], "fanward");

@@ -44,6 +44,12 @@ packs:
   loader: false
   persistence: false
 
+# A Secret in the release's namespace that has the URLs of webhooks, separated by commas.
+# A URL often contains a token, so do not put it in extraArgs or extraEnv.
+webhookSecret:
+  name: ""
+  key: url
+
 # These two need the Prometheus operator. Give them the labels that your Prometheus selects by.
 podMonitor:
   enabled: false

@@ -38,6 +38,7 @@ use crate::{
 #[command(
     mut_arg("syslog", |flag| flag.env(None).help("Send a test message to syslog at this URL")),
     mut_arg("webhook", |flag| flag.env(None).help("Send a test message to this webhook")),
+    mut_arg("webhook_file", |flag| flag.env(None).help("Send a test message to each webhook in this file")),
     mut_arg("alertmanager", |flag| flag.env(None).help("Send a test alert to this Alertmanager"))
 )]
 pub struct Doctor {
@@ -47,7 +48,8 @@ pub struct Doctor {
     host: HostRoot,
     #[command(flatten)]
     sinks: Sinks,
-    /// Send a test message to each sink in FANWARD_SYSLOG, FANWARD_WEBHOOK and FANWARD_ALERTMANAGER
+    /// Send a test message to each sink in FANWARD_SYSLOG, FANWARD_WEBHOOK_FILE, FANWARD_WEBHOOK and
+    /// FANWARD_ALERTMANAGER
     #[arg(long)]
     test_sinks: bool,
     #[command(flatten)]

@@ -1,6 +1,13 @@
 //! The flags that name sinks, for `run` and for `doctor`.
 
+use std::{
+    fs,
+    path::{Path, PathBuf},
+};
+
+use anyhow::{Context as _, Result, ensure};
 use clap::Parser;
+use sensor_text::text;
 
 use super::usage::UsageError;
 use crate::reporting::sink::{Address, Kind};
@@ -11,8 +18,11 @@ pub struct Sinks {
     /// be repeated, and takes options and filters after `#`, as in #format=ocsf&ca=FILE&f_action=deny
     #[arg(long, env = "FANWARD_SYSLOG", hide_env_values = true, value_name = "URL")]
     syslog: Vec<String>,
-    /// POST each incident to this URL. format=slack and format=teams make chat messages, and
-    /// headers=FILE adds the headers in a file
+    /// POST each incident to the URLs in this file, one on each line. format=slack and format=teams
+    /// make chat messages, and headers=FILE adds the headers in a file
+    #[arg(long, env = "FANWARD_WEBHOOK_FILE", value_name = "FILE")]
+    webhook_file: Option<PathBuf>,
+    /// The same for a URL that is no secret: every user of the node can read a command line
     #[arg(long, env = "FANWARD_WEBHOOK", hide_env_values = true, value_name = "URL")]
     webhook: Vec<String>,
     /// Send incidents as alerts to the Alertmanager at this URL
@@ -38,6 +48,20 @@ fn split(list: &str) -> Vec<String> {
     urls
 }
 
+/// Empty lines and comments are left out. An error names the line, and not its URL.
+fn webhooks_in(path: &Path) -> Result<Vec<Address>> {
+    let bytes = fs::read(path)?;
+    let text = text::decode(&bytes)?;
+    let mut addresses = Vec::new();
+    for (line, number) in text.lines().map(str::trim).zip(1..) {
+        if !line.is_empty() && !line.starts_with('#') {
+            addresses.push(Address::parse(Kind::Webhook, line).context(format!("line {number}"))?);
+        }
+    }
+    ensure!(!addresses.is_empty(), "it has no URL");
+    Ok(addresses)
+}
+
 impl Sinks {
     /// Those that the `FANWARD_` variables name.
     pub fn of_environment() -> Self {
@@ -58,6 +82,11 @@ impl Sinks {
                 addresses.push(Address::parse(kind, &url).map_err(refuse)?);
             }
         }
+        if let Some(path) = &self.webhook_file {
+            let refuse =
+                |error| UsageError::new("--webhook-file", format!("{}: {error:#}", path.display()));
+            addresses.extend(webhooks_in(path).map_err(refuse)?);
+        }
         Ok(addresses)
     }
 }
@@ -65,6 +94,23 @@ impl Sinks {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn webhooks_come_from_a_file_whose_errors_show_no_url() {
+        let file = tempfile::NamedTempFile::new().unwrap();
+        let read = |text: &str| {
+            fs::write(&file, text).unwrap();
+            let flag = format!("--webhook-file={}", file.path().display());
+            let addresses = Sinks::parse_from(["fanward", &flag]).addresses();
+            addresses.map(|all| Vec::from_iter(all.iter().map(Address::name)))
+        };
+        let names = read("# Chat\r\nhttps://a.test/hunter#format=slack\r\n\nhttp://b.test/a,b\n");
+        assert_eq!(names.unwrap(), ["webhook a.test:443", "webhook b.test:80"]);
+        for (text, cause) in [("\na.test/hunter", "line 2: begin it with"), ("", "it has no URL")] {
+            let error = read(text).unwrap_err().to_string();
+            assert!(error.contains(cause) && !error.contains("hunter"), "{error}");
+        }
+    }
 
     #[test]
     fn a_comma_parts_sinks_except_within_a_filter() {

@@ -32,6 +32,12 @@ of two would share each node's state directory.
 - {name: FANWARD_KUBERNETES, value: "true"}
 - {name: FANWARD_NAMESPACE_RULE_LIMIT, value: "{{ int64 .Values.kubernetes.namespaceRuleLimit }}"}
 {{- end }}
+{{- with .Values.webhookSecret }}
+{{- if .name }}
+- name: FANWARD_WEBHOOK
+  valueFrom: {secretKeyRef: {name: {{ quote .name }}, key: {{ quote .key }}}}
+{{- end }}
+{{- end }}
 {{- end }}
 
 {{/* Refuses the mistakes that the schema cannot explain. */}}
