@@ -66,6 +66,9 @@ pub struct BaselineEntry {
     /// Its contents, under a rule with `diff`.
     #[prost(string, optional, tag = 12)]
     pub text: Option<String>,
+    /// The number of the `block_access` rule that it is or was under, or else zero.
+    #[prost(uint32, tag = 13)]
+    pub secret_under: u32,
 }
 
 pub struct BaselineDatabase(Connection);
@@ -155,6 +158,7 @@ mod tests {
             sha256: b"h".into(),
             link_target: b"l".into(),
             text: Some("t\n".to_owned()),
+            secret_under: 0,
         };
         let expected = Baseline { root: 2, filters: vec!["/c/".to_owned()], entries: vec![entry] };
         assert_eq!(database.get("a").unwrap(), Some((expected, 7)));

@@ -98,14 +98,20 @@ impl StateDir {
 
     /// The token and the read-only token, each made if there is none.
     pub fn ensure_tokens(&self) -> Result<[String; 2]> {
-        let ensure = |name| {
-            let path = self.0.join(name);
-            if fs::symlink_metadata(&path).is_err_and(|error| error.kind() == ErrorKind::NotFound) {
-                self.write(name, &new_token()?)?;
-            }
-            read_token(&path).context("delete it, and the sensor makes a new one")
-        };
-        Ok([ensure("token")?, ensure("token-read-only")?])
+        Ok([self.ensure_random("token")?, self.ensure_random("token-read-only")?])
+    }
+
+    /// The key of the digests of secret files, made if there is none. It never leaves the node.
+    pub fn ensure_digest_key(&self) -> Result<String> {
+        self.ensure_random("digest-key")
+    }
+
+    fn ensure_random(&self, name: &str) -> Result<String> {
+        let path = self.0.join(name);
+        if fs::symlink_metadata(&path).is_err_and(|error| error.kind() == ErrorKind::NotFound) {
+            self.write(name, &new_token()?)?;
+        }
+        read_token(&path).context("delete it, and the sensor makes a new one")
     }
 
     /// Gives `act` a path to this directory that is short enough for a socket's address.

@@ -96,7 +96,7 @@ fn threads_and_changed_users_are_followed() {
     let node = Node::new("protect", &[NOBODY]);
     let app = node.container();
     app.exec("probe open-in-thread /secrets/key").denied();
-    node.sensor.incident(&json!({"proc_cmd": "probe open-in-thread /secrets/key"}));
+    node.sensor.incident(&json!({"proc_cmd": "probe *** /secrets/key"}));
     app.exec("probe open-as 33 /secrets/key").denied();
     node.sensor.incident(
         &json!({"proc_real_uid": 33, "proc_effective_uid": 33, "proc_effective_user": "www"}),
@@ -139,7 +139,7 @@ fn containers_and_processes_from_before_the_sensor_are_picked_up() {
         unlisted.join().unwrap().denied();
         assert!(listed.join().unwrap().ends_with(" 0"));
     });
-    node.sensor.incident(&json!({"workload_id": app.id, "proc_path": "/usr/bin/dash", "proc_cmd": format!("sh -ec {script}")}));
+    node.sensor.incident(&json!({"workload_id": app.id, "proc_path": "/usr/bin/dash", "proc_cmd": "sh -ec touch /flags/waiting; while *** *** -e /flags/go ***; do sleep ***; done; read *** < /secrets/key"}));
     assert_eq!(node.sensor.metric("fanward_attribution_proc_reads_total"), 0);
 }
 

@@ -1,5 +1,7 @@
 //! Every change, with its process and its hashes.
 
+use rustix::fs::XattrFlags;
+
 use crate::node::*;
 
 /// A command, and the one incident that it gives about `/data/config` or beside it.
@@ -46,7 +48,7 @@ fn cases() -> Vec<(&'static str, Value)> {
 
 fn each_change_gives_one_incident(flags: &[&str], names_process: impl Fn(&Value) -> bool) {
     let node = Node::with(&Image::debian(), |launch| {
-        launch.policy(&policy("monitor", &[WATCH_DATA])).flags(flags)
+        launch.policy(&policy("monitor", &[WATCH_DATA])).flags(flags).flags(&[WHOLE_COMMAND_LINES])
     });
     let done: Vec<_> =
         cases().into_iter().map(|(line, expected)| (node.container(), line, expected)).collect();
@@ -154,5 +156,58 @@ fn a_scan_that_overtakes_a_rename_does_not_change_its_kind() {
         node.sensor.incident(&json!({"file_path": "/data/moved", "operation": "rename"}));
         node.sensor
             .incident(&json!({"file_path": "/data/target", "message": "File was replaced."}));
+    }
+}
+
+#[test]
+fn a_directory_that_a_filter_matches_or_names_is_watched_itself() {
+    let image = Image::debian().file("/srv/data/sub/a", "").file("/home/me/.ssh/a", "");
+    let cases = [
+        (
+            "chmod 777 /srv/data/sub",
+            json!({"file_path": "/srv/data/sub", "file_mode_before": "0755", "file_mode": "0777"}),
+        ),
+        (
+            "chown 33 /srv/data/sub",
+            json!({"file_path": "/srv/data/sub", "file_attributes_changed": ["uid"]}),
+        ),
+        ("chmod 777 /srv/data", json!({"file_path": "/srv/data", "file_mode": "0777"})),
+        ("chmod 777 /srv", json!({"file_path": "/srv", "file_mode": "0777"})),
+        (
+            "rm -r /srv/data/sub",
+            json!({"file_path": "/srv/data/sub", "message": "Directory was deleted."}),
+        ),
+        ("rm -r /srv", json!({"file_path": "/srv/data", "message": "Directory was deleted."})),
+        // Under the predefined rules, only the last step is news.
+        (
+            "touch /usr/bin /srv/data/sub/a; chmod 700 /etc /home/me; chmod 777 /home/me/.ssh",
+            json!({"file_path": "/home/me/.ssh", "file_mode": "0777"}),
+        ),
+    ];
+    for flags in [&[][..], &["--inotify"]] {
+        let rule = "{filter: /srv/data/*, recursive: false, behavior: monitor_change}";
+        let node = Node::with(&image, |it| it.policy(&policy("monitor", &[rule])).flags(flags));
+        let apps = cases.each_ref().map(|_| node.container());
+        apps.iter().zip(&cases).for_each(|(app, (script, _))| drop(app.sh(script).ok()));
+        node.sensor.flush();
+        for (app, (script, expected)) in apps.iter().zip(&cases) {
+            let all = node.sensor.incidents(&json!({"workload_id": app.id}));
+            let count = if *script == "rm -r /srv" { 2 } else { 1 };
+            assert!(
+                all.len() == count && node.sensor.incidents(expected).contains(&all[count - 1]),
+                "{flags:?} {script}: {all:#?}"
+            );
+        }
+
+        // An overlay renames no directory of the image, so this one is on a volume.
+        let sub = node.scratch.directory("srv/data/sub");
+        let app = node.docker.container("app", &[&node.volume("srv", "/srv")]);
+        // Version 2, and all rights for the owner, the group and others.
+        let acl = b"\x02\0\0\0\x01\0\x07\0\0\0\0\0\x04\0\x07\0\0\0\0\0\x20\0\x07\0\0\0\0\0";
+        rustix::fs::setxattr(sub, "system.posix_acl_default", acl, XattrFlags::empty()).unwrap();
+        node.sensor
+            .incident(&json!({"file_path": "/srv/data/sub", "file_attributes_changed": ["acl"]}));
+        app.exec("mv /srv/data /srv/old").ok();
+        node.sensor.incident(&json!({"file_path": "/srv/data", "file_path_after": "/srv/old"}));
     }
 }

@@ -218,7 +218,7 @@ fn a_diff_shows_the_lines_and_no_secret() {
     let incident = node.sensor.incident(&json!({"file_path": "/conf/app.conf"}));
     assert_eq!(
         incident["file_diff"],
-        "--- /conf/app.conf\n+++ /conf/app.conf\n@@ -1 +1,3 @@\n one\n+password = ***\n+\x1b[2J\n"
+        "--- /conf/app.conf\n+++ /conf/app.conf\n@@ -1,0 +2,2 @@\n+password = ***\n+\x1b[2J\n"
     );
     let plain = node.sensor.cli(&["incidents"]).ok();
     assert!(plain.contains("    +password = ***\n") && !plain.contains('\x1b'), "{plain}");
@@ -237,7 +237,7 @@ fn a_diff_shows_the_lines_and_no_secret() {
     app.sh("echo more >> /conf/moved").ok();
     node.sensor.incident(&json!({"file_path": "/conf/other", "file_diff": null, "reason": "no diff: the file has more than 64 KiB"}));
     node.sensor.incident(
-        &json!({"operation": "write", "file_sha256": sha256("hunter2\nmore\n"), "file_diff": null}),
+        &json!({"operation": "write", "file_path": "/secrets/key", "file_sha256": null, "file_diff": null}),
     );
     assert!(
         ["hunter2", "swordfish"].iter().all(|secret| !node.sensor.daemon.stdout().contains(secret))
@@ -248,6 +248,45 @@ fn a_diff_shows_the_lines_and_no_secret() {
         policy("monitor", &["{filter: /a, behavior: block_access, diff: true}"]),
     );
     assert!(fanward(&["policy", "check"]).arg(refused).run().stderr.contains("`diff` would show"));
+}
+
+#[test]
+fn a_secret_file_has_a_keyed_digest_in_the_place_of_its_hash_and_its_size() {
+    let image = image().file("/opt/pin", "111111").symlink("/secrets/pin", "/opt/pin");
+    let rules = [
+        WITH_DIFF,
+        "{filter: /secrets/, recursive: true, behavior: block_access}",
+        "{filter: /opt/pin, behavior: block_write}",
+    ];
+    let mut node = Node::with(&image, |launch| launch.policy(&policy("monitor", &rules)));
+    let app = node.container();
+    let mut incidents = Vec::new();
+    for script in
+        ["printf 222222 > /opt/pin", "printf 111111 > /opt/pin", "mv /secrets/key /conf/key"]
+    {
+        app.sh(script).ok();
+        node.sensor.flush();
+    }
+    incidents.extend(node.sensor.incidents(&json!({})));
+    node.sensor.stop();
+    app.sh("printf 222222 > /opt/pin; mv /conf/key /conf/again").ok();
+    node.sensor = node.sensor.launch.start();
+    node.sensor.flush();
+    incidents.extend(node.sensor.incidents(&json!({})));
+
+    let all = json!(incidents).to_string();
+    let key = node.sensor.launch.state_dir().join("digest-key");
+    for secret in ["file_sha256", "file_size", "hunter2", fs::read_to_string(&key).unwrap().trim()]
+    {
+        assert!(!all.contains(secret), "{secret} in {incidents:#?}");
+    }
+    assert_eq!(fs::metadata(key).unwrap().permissions().mode() & 0o777, 0o600);
+    assert_eq!(node.sensor.count(&json!({"detected": "at_start"})), 3);
+    let writes = Value::from_iter(incidents.into_iter().filter(|it| it["operation"] == "write"));
+    let [before, after] = ["file_hmac_before", "file_hmac"].map(|field| column(&writes, field));
+    let [one, two] = [&before[0], &after[0]];
+    assert!(one != two && *one != sha256("111111"));
+    assert_eq!([&before, &after], [&json!([one, two, one]), &json!([two, one, two])]);
 }
 
 #[test]

@@ -19,7 +19,9 @@ const ANY_CALL: &str = "--security-opt=seccomp=unconfined";
 #[test]
 fn a_read_is_a_read_and_a_write_a_write_by_every_call() {
     for (mode, action) in [("protect", "deny"), ("monitor", "violate")] {
-        let node = Node::new(mode, &[READ_ONLY]);
+        let node = Node::with(&Image::debian(), |launch| {
+            launch.policy(&policy(mode, &[READ_ONLY])).flags(&[WHOLE_COMMAND_LINES])
+        });
         let app = node.docker.container("app", &[ANY_CALL]);
         for way in WAYS {
             // The listed shell has the file open for writing meanwhile.

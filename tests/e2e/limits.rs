@@ -19,7 +19,8 @@ fn what_asks_no_permission_is_reported_and_not_denied() {
     ] {
         let app = node.container();
         app.exec(line).ok();
-        node.sensor.incident(&json!({"workload_id": app.id, "operation": operation, "action": "violate", "proc_cmd": line}));
+        let shown = line.replace("666", "***").replace("truncate", "***");
+        node.sensor.incident(&json!({"workload_id": app.id, "operation": operation, "action": "violate", "proc_cmd": shown}));
     }
 }
 

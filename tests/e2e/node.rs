@@ -23,6 +23,9 @@ pub const WATCH_DATA: &str =
 /// For tests that must notice a stall. A machine that is merely busy does not take this long.
 pub const LONG_STALL_TIMEOUT: &str = "--stall-timeout=15";
 
+/// For tests that tell commands apart by their arguments.
+pub const WHOLE_COMMAND_LINES: &str = "--whole-command-lines";
+
 /// Options for a container that may mount and make namespaces.
 pub const MAY_MOUNT: [&str; 2] = ["--cap-add=SYS_ADMIN", "--security-opt=apparmor=unconfined"];
 

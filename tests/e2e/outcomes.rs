@@ -72,11 +72,12 @@ fn protect_denies_another_application_and_says_who_where_and_why() {
         "message": "File access was denied.", "count": 1, "mode": "protect",
         "file_path": "/secrets/key", "group": "containers", "rule_number": 17, "rule_filter": "/secrets/",
         "workload_id": app.id, "workload_name": "web", "workload_image": "app", "workload_service": "app",
-        "proc_name": "head", "proc_path": "/usr/bin/head", "proc_cmd": "head -n 1 /secrets/key API_TOKEN=***",
+        "proc_name": "head", "proc_path": "/usr/bin/head", "proc_cmd": "head -n *** /secrets/key API_TOKEN=***",
         "proc_real_uid": 0, "proc_effective_uid": 0, "proc_effective_user": "root",
         "proc_parent_name": "sh", "proc_parent_path": "/usr/bin/dash",
     }));
-    assert_eq!(incident["proc_ancestors"][0]["path"], "/usr/bin/dash");
+    // The runtime above the shell belongs to the host.
+    assert_eq!(column(&incident["proc_ancestors"], "path"), json!(["/usr/bin/dash"]));
     assert_eq!(node.sensor.get("/v1/log/incident")["incidents"], json!([incident]));
     assert_eq!(node.sensor.metric(r#"fanward_incidents_total{action="deny",operation="open"}"#), 1);
     assert_eq!(node.sensor.metric(r#"fanward_decisions_total{verdict="deny"}"#), 1);

@@ -178,7 +178,9 @@ fn a_change_of_mode_opens_no_gap() {
 #[test]
 fn an_open_that_is_under_way_as_protect_begins_is_reported() {
     let rules = [ONLY_CAT, "{filter: /data/, recursive: true, behavior: block_access}"];
-    let node = Node::new("monitor", &rules);
+    let node = Node::with(&Image::debian(), |launch| {
+        launch.policy(&policy("monitor", &rules)).flags(&[WHOLE_COMMAND_LINES])
+    });
     let app = node.docker.container("app", &[&node.volume("flags", "/flags")]);
     let line = "probe open-to-write /secrets/key";
     let leased = node.scratch.path("flags/leased");

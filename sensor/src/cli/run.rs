@@ -156,6 +156,7 @@ impl Run {
             fleet,
             access: self.api.access()?,
             retention: self.incidents.retention(),
+            command_lines: self.incidents.command_lines(),
             sinks: self.incidents.sinks.addresses()?,
             change_events: if self.inotify {
                 ChangeEvents::Inotify

@@ -9,6 +9,7 @@ use sensor_store::Retention;
 use super::{sinks::Sinks, usage::UsageError};
 use crate::{
     daemon::Access,
+    reporting::incident::CommandLines,
     serving::api::{Certificate, Role},
 };
 
@@ -89,6 +90,10 @@ pub struct IncidentOutput {
     /// How long incidents are stored
     #[arg(long, env = "FANWARD_KEEP_DAYS", value_name = "DAYS", default_value = "30", value_parser = days)]
     keep_days: Duration,
+    /// Show all arguments in incidents, except the secrets that fanward recognises. Other passwords
+    /// are then shown
+    #[arg(long, env = "FANWARD_WHOLE_COMMAND_LINES", value_parser = BoolishValueParser::new())]
+    whole_command_lines: bool,
     #[command(flatten)]
     pub sinks: Sinks,
 }
@@ -100,6 +105,10 @@ fn days(text: &str) -> Result<Duration> {
 }
 
 impl IncidentOutput {
+    pub fn command_lines(&self) -> CommandLines {
+        if self.whole_command_lines { CommandLines::Whole } else { CommandLines::Outline }
+    }
+
     pub fn retention(&self) -> Retention {
         Retention { bytes: u64::from(self.keep_megabytes) << 20, age: self.keep_days }
     }

@@ -44,7 +44,7 @@ use crate::{
         marks::{ChangeEvents, Marks},
     },
     reporting::{
-        incident::{Log, Node, Reporter},
+        incident::{CommandLines, Log, Masking, Node, Reporter},
         metrics::METRICS,
         sink,
     },
@@ -75,6 +75,7 @@ pub struct Settings {
     pub state_dir: StateDir,
     pub access: Access,
     pub retention: Retention,
+    pub command_lines: CommandLines,
     pub sinks: Vec<sink::Address>,
     pub fleet: Option<fleet::Settings>,
     pub kubernetes: Option<kubernetes::Settings>,
@@ -104,6 +105,7 @@ pub async fn run(settings: Settings, supervised: Arc<Supervised>) -> Result<()> 
     state_dir.create()?;
     let [token, read_token] = state_dir.ensure_tokens()?;
     access.tokens.extend([(token, Role::Admin), (read_token, Role::Reader)]);
+    let masking = Masking::new(&state_dir.ensure_digest_key()?, settings.command_lines)?;
     let log = Log::new(Archive::open(&state_dir.incidents())?)?;
     let (database, own) = Database::open(&state_dir.database())?;
     let database = Arc::new(database.into());
@@ -132,7 +134,7 @@ pub async fn run(settings: Settings, supervised: Arc<Supervised>) -> Result<()> 
     tracker.remembered.replace(&programs);
     tracker.seed();
     system::release_free_memory();
-    let reporter = Reporter::start(log, settings.retention, node.clone())?;
+    let reporter = Reporter::start(log, settings.retention, node.clone(), masking)?;
     let restore = |it: kubernetes::Settings| it.restore(&state_dir, &mut view, &reporter);
     let cluster = settings.kubernetes.map(restore).transpose()?;
     let (outbox, learned) = Outbox::new(cluster.as_ref().map(kubernetes::Restored::learned));

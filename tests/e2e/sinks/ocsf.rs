@@ -13,6 +13,7 @@ fn every_kind_of_incident_is_valid_ocsf() {
         "chmod 600 config",
         "mv config new",
         "ln new hard; ln -s new soft; mkdir d",
+        "mv /secrets/key /secrets/moved",
         "rm hard; probe create-files d 200",
     ] {
         app.sh(&format!("cd /data; {change}")).ok();
@@ -65,6 +66,9 @@ fn every_kind_of_incident_is_valid_ocsf() {
         [&rename["file"]["path"], &rename["file_result"]["path"]],
         ["/data/config", "/data/new"]
     );
+    let secret = events.iter().find(|it| it["file_result"]["path"] == "/secrets/moved").unwrap();
+    assert_eq!(column(&secret["file_result"]["hashes"], "algorithm_id"), json!([99]));
+    assert_eq!(secret["file_result"]["size"], Value::Null);
 
     let validate = |text: String| {
         python_tool("python")

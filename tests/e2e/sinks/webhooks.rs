@@ -56,7 +56,7 @@ fn a_refused_incident_is_shown_while_it_is_set_aside_and_counted_when_it_is_give
         [r#"fanward_events_lost_total{stage="sink"}"#, "fanward_sink_backlog"]
             .map(|it| node.sensor.metric(it))
     };
-    app.exec(&format!("head /secrets/key {}", Webhook::UNWELCOME)).denied();
+    app.exec(&format!("head /secrets/key /{}", Webhook::UNWELCOME)).denied();
     app.exec("tac /secrets/key").denied();
     eventually("it is set aside", || {
         node.sensor.degraded("sink").contains("offered again: it answered 413")

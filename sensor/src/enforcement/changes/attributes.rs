@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use sensor_kernel::{fanotify::mask, file::FileId};
 
 use super::{
-    findings::{WatchedFiles, either},
+    findings::{WatchedFiles, is_predefined},
     meaning,
 };
 use crate::{
@@ -73,17 +73,17 @@ pub fn of_file(files: &mut WatchedFiles<impl Tree>, id: FileId, change: &Change)
 pub fn of_other(files: &mut WatchedFiles<impl Tree>, paths: &[PathBuf], change: &Change) {
     let actor = change.actor.as_ref();
     let directory = change.mask & mask::ON_DIRECTORY != 0;
-    let covered = paths.iter().find_map(|path| files.about_path(Kind::Attribute, path, actor));
-    let on_the_way = || {
-        let found = paths.iter().find_map(|path| files.about_way(Kind::Attribute, path, actor));
-        found.filter(|it| directory && it.rule.as_ref().is_some_and(|rule| !rule.is_predefined()))
-    };
-    let finding = either(covered, on_the_way);
+    let about = if directory { WatchedFiles::about_directory } else { WatchedFiles::about_path };
+    let finding = paths.iter().find_map(|path| about(files, Kind::Attribute, path, actor));
     let coverage = &mut files.coverage;
     let states = paths.iter().find_map(|path| match coverage.index.id_at(path) {
         Some(id) => renew(coverage, id),
         None => renew_link(coverage, path),
     });
     let [before, after] = states.unwrap_or_default();
+    // Each tool that unpacks a program sets the times of a directory such as /usr/local/bin.
+    let has_changed = before.is_some() && before != after;
+    let is_noise = |it: &Finding| directory && is_predefined(it) && !has_changed;
+    let finding = finding.filter(|it| !is_noise(it));
     files.report(finding.map(|finding| Finding { directory, before, after, ..finding }));
 }

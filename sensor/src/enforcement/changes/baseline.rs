@@ -1,29 +1,25 @@
 //! Writes down what a workload's files are like, and finds what has changed since an earlier sensor did.
 
 use std::{
-    collections::{BTreeMap, HashSet},
+    collections::{BTreeMap, HashMap, HashSet},
     ffi::OsStr,
     os::unix::ffi::OsStrExt as _,
-    path::{Path, PathBuf},
+    path::Path,
     sync::Arc,
 };
 
-use rustix::fs::FileType;
 use sensor_common::ProcessRecord;
 use sensor_kernel::{
     file::FileId,
     permissions::{Extended, Permissions},
 };
-use sensor_policy::{Name, Ruling};
+use sensor_policy::{Name, RuleNumber, Ruling};
 use sensor_store::{Baseline, BaselineEntry};
 use sensor_text::paths::is_version;
 
 use super::{findings::WatchedFiles, settling};
 use crate::{
-    enforcement::{
-        coverage::{Coverage, Tree},
-        guard::MAX_FILES,
-    },
+    enforcement::coverage::{Coverage, Needs, Tree, secrecy},
     reporting::incident::{Detected, FileState, Finding, Kind},
 };
 
@@ -31,48 +27,32 @@ use crate::{
 type Key = (Arc<Path>, u32);
 
 /// What is known now of one entry.
+#[derive(Clone)]
 struct Known {
     state: FileState,
     /// Only a regular file has these: its id, and its times of modification and of change.
     file: Option<(FileId, i64, i64)>,
+    secret_under: Option<RuleNumber>,
 }
 
-/// The directories in a marked one whose names a custom rule covers, but not their files. They have no
-/// marks, so they are read now. One that only a covered symlink leads to is not among them.
-fn unmarked_directories(
-    coverage: &Coverage<impl Tree>,
-    real: &Path,
-) -> Vec<(Arc<Path>, FileState)> {
-    let Coverage { tree, needs, index, .. } = coverage;
-    let opened = if needs.reach(real).custom_here { tree.peek(real) } else { None };
-    let entries = opened.and_then(|(directory, _)| tree.entries(&directory).ok());
-    let directories = entries.into_iter().flatten().filter(|it| it.kind == FileType::Directory);
-    let paths = directories.take(MAX_FILES).map(|entry| real.join(entry.name));
-    let with_state = |path: PathBuf| {
-        let (directory, now) = tree.peek(&path)?;
-        let permissions = Some(tree.permissions(&directory, &now));
-        Some((path.into(), FileState { permissions, ..FileState::default() }))
-    };
-    let own_names = needs.aliases.directory_names(&needs.plan, real);
-    let is_covered_here = |path: &Path| {
-        let names = needs.aliases.bindings(&needs.plan, path);
-        names.iter().any(|name| own_names.iter().any(|own| name.path.parent() == Some(own)))
-    };
-    paths
-        .filter(|it| index.id_at(it).is_none() && is_covered_here(it))
-        .filter_map(with_state)
-        .collect()
-}
-
-fn known(coverage: &Coverage<impl Tree>) -> BTreeMap<Key, Known> {
+fn known(files: &WatchedFiles<impl Tree>) -> BTreeMap<Key, Known> {
+    let coverage = &files.coverage;
     let mut all = BTreeMap::new();
-    let mut add = |real: &Arc<Path>, kind, state: FileState, file| {
+    let mut add = |real: &Arc<Path>, kind, known: Known| {
         let is_means_of_kubelet = kind != libc::S_IFREG && real.iter().any(is_version);
         if is_means_of_kubelet {
             return;
         }
-        for binding in coverage.needs.bindings_at(real) {
-            all.insert((binding.name.path, kind), Known { state: state.clone(), file });
+        let bindings = coverage.needs.bindings_at(real);
+        // A directory that a filter names, and does not match, goes by its real path.
+        if bindings.is_empty()
+            && kind == libc::S_IFDIR
+            && files.about_directory(Kind::Attribute, real, None).is_some()
+        {
+            all.insert((Arc::clone(real), kind), known.clone());
+        }
+        for binding in bindings {
+            all.insert((binding.name.path, kind), known.clone());
         }
     };
     for node in coverage.index.nodes() {
@@ -80,20 +60,54 @@ fn known(coverage: &Coverage<impl Tree>) -> BTreeMap<Key, Known> {
         let file =
             (!node.is_directory()).then_some((node.target.id, content.modified, content.changed));
         let kind = if node.is_directory() { libc::S_IFDIR } else { libc::S_IFREG };
-        node.paths.iter().for_each(|real| add(real, kind, node.state(), file));
-        if !node.is_directory() {
-            continue;
-        }
         for real in &node.paths {
-            for (below, state) in unmarked_directories(coverage, real) {
-                add(&below, libc::S_IFDIR, state, None);
-            }
+            add(real, kind, Known { state: node.state(), file, secret_under: node.secret_under });
         }
     }
     for (real, link) in coverage.links.under("/".as_ref()) {
-        add(real, libc::S_IFLNK, link.state(), None);
+        add(real, libc::S_IFLNK, Known { state: link.state(), file: None, secret_under: None });
     }
     all
+}
+
+fn name_of(entry: &BaselineEntry) -> &Path {
+    Path::new(OsStr::from_bytes(&entry.name))
+}
+
+/// The rule under which a stored file was secret, if that rule still exists. The first release stored none.
+fn secret_under(needs: &Needs, entry: &BaselineEntry) -> Option<RuleNumber> {
+    secrecy::rule_numbered(&needs.plan, entry.secret_under)
+        .or_else(|| secrecy::rule_at(needs, name_of(entry)))
+}
+
+/// Makes secret the files that were so for the earlier sensor, also those that were renamed since. A rename
+/// keeps a file's size and its time of modification. Gives those two of each secret, earlier or present.
+fn carry_over_secrets(
+    files: &mut WatchedFiles<impl Tree>,
+    baseline: &Baseline,
+) -> HashMap<(u64, i64), RuleNumber> {
+    let now = known(files);
+    let Coverage { needs, index, .. } = &mut files.coverage;
+    let mut by_name = HashMap::new();
+    let mut by_looks = HashMap::new();
+    for old in baseline.entries.iter().filter(|it| it.mode & libc::S_IFMT == libc::S_IFREG) {
+        if let Some(rule) = secret_under(needs, old) {
+            by_name.insert(name_of(old), rule);
+            by_looks.insert((old.size, old.modified), rule);
+        }
+    }
+    let stored: HashSet<_> =
+        baseline.entries.iter().map(|it| (name_of(it), it.size, it.modified)).collect();
+    for ((name, _), known) in &now {
+        let Some(((id, modified, _), size)) = known.file.zip(known.state.size) else { continue };
+        let Some(node) = index.get_mut(id) else { continue };
+        secrecy::make_secret(node, by_name.get(&**name).copied());
+        if !stored.contains(&(&**name, size, modified)) {
+            secrecy::make_secret(node, by_looks.get(&(size, modified)).copied());
+            by_looks.extend(node.secret_under.map(|rule| ((size, modified), rule)));
+        }
+    }
+    by_looks
 }
 
 fn filter_of(ruling: &Ruling) -> String {
@@ -104,7 +118,9 @@ fn root_of(coverage: &Coverage<impl Tree>) -> u64 {
     coverage.tree.peek("/".as_ref()).map_or(0, |(_, root)| root.inode.number)
 }
 
-fn entry(((name, kind), Known { state, file }): (Key, Known)) -> Option<BaselineEntry> {
+fn entry(
+    ((name, kind), Known { state, file, secret_under }): (Key, Known),
+) -> Option<BaselineEntry> {
     let permissions = state.permissions?;
     let Extended { capabilities, capabilities_digest, acl_digest } = permissions.extended();
     Some(BaselineEntry {
@@ -123,6 +139,7 @@ fn entry(((name, kind), Known { state, file }): (Key, Known)) -> Option<Baseline
             .map(|it| it.as_os_str().as_bytes().into())
             .unwrap_or_default(),
         text: state.text.map(|text| text.to_string()),
+        secret_under: secret_under.map_or(0, RuleNumber::get),
     })
 }
 
@@ -141,17 +158,19 @@ fn state_of(entry: &BaselineEntry) -> FileState {
         link_target: (kind == libc::S_IFLNK)
             .then(|| Path::new(OsStr::from_bytes(&entry.link_target)).into()),
         text: entry.text.as_deref().map(Arc::from),
+        is_secret: false,
     }
 }
 
 /// From what the watcher knows, so that it contains no change which has not been reported.
-pub fn take(coverage: &mut Coverage<impl Tree>) -> Baseline {
-    coverage.refresh_stale();
+pub fn take(files: &mut WatchedFiles<impl Tree>) -> Baseline {
+    files.coverage.refresh_stale();
+    let coverage = &files.coverage;
     let rulings = if coverage.gap.is_none() { coverage.needs.plan.rulings() } else { &[] };
     Baseline {
         root: root_of(coverage),
         filters: rulings.iter().map(filter_of).collect(),
-        entries: known(coverage).into_iter().filter_map(entry).collect(),
+        entries: known(files).into_iter().filter_map(entry).collect(),
     }
 }
 
@@ -202,18 +221,24 @@ pub fn report_differences(
     if baseline.root != root_of(&files.coverage) {
         return;
     }
-    let mut now = known(&files.coverage);
+    let secrets = carry_over_secrets(files, baseline);
+    let earlier_state = |old: &BaselineEntry| FileState {
+        is_secret: secrets.contains_key(&(old.size, old.modified)),
+        ..state_of(old)
+    };
+    let mut now = known(files);
     let mut differences = Vec::new();
     for old in &baseline.entries {
-        let key: Key = (Path::new(OsStr::from_bytes(&old.name)).into(), old.mode & libc::S_IFMT);
+        let key: Key = (name_of(old).into(), old.mode & libc::S_IFMT);
         match now.remove(&key) {
             Some(mut known) => {
                 let kind = difference(files, old, &mut known, saved);
-                differences
-                    .extend(kind.map(|kind| (kind, key, Some(state_of(old)), Some(known.state))));
+                differences.extend(
+                    kind.map(|kind| (kind, key, Some(earlier_state(old)), Some(known.state))),
+                );
             }
             None if files.coverage.tree.lacks(&key.0, key.1) => {
-                differences.push((Kind::Deleted, key, Some(state_of(old)), None))
+                differences.push((Kind::Deleted, key, Some(earlier_state(old)), None))
             }
             None => {}
         }
@@ -232,12 +257,19 @@ pub fn report_differences(
     )| {
         let names =
             Vec::from_iter(plan.layers.iter().map(|layer| Name { layer: *layer, path: &path }));
+        let is_only_named = entry == libc::S_IFDIR && plan.deciding(&names).next().is_none();
         // What a new rule covers is not new itself.
         let was_watched =
             || plan.deciding(&names).any(|(ruling, _)| watched.contains(&filter_of(ruling)));
-        if (before.is_none() && !was_watched()) || files.has_ignored_writer(&names, || running) {
+        if (before.is_none() && !was_watched())
+            || (!is_only_named && files.has_ignored_writer(&names, || running))
+        {
             return None;
         }
+        let finding = match is_only_named {
+            true => files.about_directory(kind, &path, None)?,
+            false => files.about_names(kind, &names, None)?,
+        };
         let is_unexplained =
             kind == Kind::Attribute && before.as_ref()?.permissions == after.as_ref()?.permissions;
         let may_show = |mut state: FileState| {
@@ -252,7 +284,7 @@ pub fn report_differences(
             after: after.map(may_show),
             detected: Some(Detected::AtStart),
             reason: is_unexplained.then(|| "its change time has moved, and there is no earlier hash to tell whether it was written".to_owned()),
-            ..files.about_names(kind, &names, None)?
+            ..finding
         })
     };
     settling::report(files, differences.into_iter().filter_map(finding).collect());

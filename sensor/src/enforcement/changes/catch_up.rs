@@ -7,7 +7,7 @@ use sensor_kernel::fanotify::mask;
 use super::{findings::WatchedFiles, writes::Writes};
 use crate::{
     enforcement::coverage::{Content, Tree, scan},
-    reporting::incident::{Finding, Kind},
+    reporting::incident::Kind,
 };
 
 #[derive(Default)]
@@ -49,8 +49,12 @@ impl CatchUp {
             let directory = node.is_directory();
             match there {
                 None => {
-                    let finding = files.about_path(Kind::Deleted, &path, None);
-                    files.report(finding.map(|finding| Finding { directory, ..finding }));
+                    let about = if directory {
+                        WatchedFiles::about_directory
+                    } else {
+                        WatchedFiles::about_path
+                    };
+                    files.report(about(files, Kind::Deleted, &path, None));
                     files.coverage.vacate(&path);
                 }
                 Some(there)

@@ -7,6 +7,7 @@ use std::{
 
 use rustix::fs::FileType;
 use sensor_kernel::{fanotify::mask, file::FileId};
+use sensor_text::paths::is_version;
 use smallvec::SmallVec;
 
 use super::{
@@ -22,10 +23,9 @@ use crate::{
         coverage::{
             Node, Tree,
             moves::{self, Carried},
-            scan,
+            scan, secrecy,
         },
         inbox::{Change, Entry},
-        marks::Wants,
     },
     reporting::incident::{Actor, FileState, Finding, Kind},
 };
@@ -199,10 +199,9 @@ impl<T: Tree> Entries<'_, T> {
         if change.mask & mask::ATTRIB == 0 {
             return;
         }
-        // Such a directory has an event of its own, with no entry.
+        // Under inotify, a marked directory has an event of its own, with no entry.
         let coverage = &self.files.coverage;
-        let tells_of_itself =
-            |node: &&Node| node.target.repeats_attributes() && node.wants.contains(Wants::WRITES);
+        let tells_of_itself = |node: &&Node| node.target.repeats_attributes();
         match change.file.and_then(|id| coverage.index.get(id)).filter(tells_of_itself) {
             Some(node) if coverage.open(node.target.id).is_some() => {
                 let paths = Vec::from_iter(node.paths.iter().map(|path| path.to_path_buf()));
@@ -238,8 +237,13 @@ impl<T: Tree> Entries<'_, T> {
         };
         let before = self.writes.last_state(&self.files.coverage, id, path);
         let is_link = before.as_ref().is_some_and(|it| it.link_target.is_some());
-        let as_way =
-            || if is_link { self.files.about_way(Kind::Deleted, path, actor) } else { None };
+        let as_way = || match (directory, is_link) {
+            // The kubelet deletes the old version of a volume at each update.
+            (true, _) if path.iter().any(is_version) => None,
+            (true, _) => self.files.about_directory(Kind::Deleted, path, actor),
+            (_, true) => self.files.about_way(Kind::Deleted, path, actor),
+            _ => None,
+        };
         let finding =
             either(either(self.files.about_path(Kind::Deleted, path, actor), by_file), as_way);
         self.files.report(finding.map(|finding| Finding { directory, before, ..finding }));
@@ -340,6 +344,10 @@ impl<T: Tree> Entries<'_, T> {
         }
         if let Some(from) = from {
             moves::follow(coverage, from, to, carried);
+            // It may have left before it was marked.
+            if let Some(node) = coverage.index.id_at(to).and_then(|id| coverage.index.get_mut(id)) {
+                secrecy::make_secret(node, secrecy::rule_at(&coverage.needs, from));
+            }
         }
         if let Some(id) = moved
             && !left.is_empty()

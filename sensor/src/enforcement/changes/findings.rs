@@ -61,6 +61,10 @@ pub(super) fn either(
     }
 }
 
+pub(super) fn is_predefined(finding: &Finding) -> bool {
+    finding.rule.as_ref().is_some_and(|rule| rule.is_predefined())
+}
+
 impl WatchedFiles<Disk> {
     pub fn root(&self) -> &Root {
         &self.coverage.tree.root
@@ -133,6 +137,32 @@ impl<T: Tree> WatchedFiles<T> {
         let mut rulings = needs.aliases.on_the_way(&needs.plan, path).into_iter();
         let finding = rulings.find_map(|ruling| self.finding(kind, ruling, path, actor))?;
         Some(Finding { real_path: Some(path.into()), ..finding })
+    }
+
+    /// A finding about a directory that a filter matches, or that it names as `/data/*` names `/data`.
+    ///
+    /// A custom rule also reports the attributes of each directory on the way to its files, and the end of a
+    /// directory that they could lie in. Under the predefined rules, that would be every user's home.
+    pub(super) fn about_directory(
+        &self,
+        kind: Kind,
+        path: &Path,
+        actor: Option<&Actor>,
+    ) -> Option<Finding> {
+        let named = || {
+            // Only a filter that takes every name matches this one.
+            let inside = self.about_path(kind, &path.join("\0"), actor)?;
+            let name = inside.path.parent()?.to_owned();
+            Some(Finding { path: name, real_path: Some(path.into()), ..inside })
+        };
+        let on_the_way = || {
+            let counts = kind == Kind::Attribute || self.coverage.needs.reach(path).custom_here;
+            self.about_way(kind, path, actor).filter(|it| counts && !is_predefined(it))
+        };
+        let custom = |finding: &Finding| !is_predefined(finding);
+        let own = either(self.about_path(kind, path, actor), named);
+        let finding = either(own.clone().filter(custom), on_the_way).or(own)?;
+        Some(Finding { directory: true, ..finding })
     }
 
     /// Whether the workload's rules bind this actor.

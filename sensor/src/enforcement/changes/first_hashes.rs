@@ -42,7 +42,7 @@ impl FirstHashes {
         let shows_diffs = plan.rulings().iter().any(Ruling::shows_diffs);
         let mut files = Vec::new();
         for id in coverage.index.ids_where(|node| {
-            node.content.copy.is_some() != (shows_diffs && plan.keeps_copy(&node.names()))
+            node.content.copy.is_some() != (shows_diffs && node.needs_copy(&plan))
         }) {
             if let Some(content) = coverage.index.get_mut(id).map(|node| &mut node.content)
                 && content.copy.take().is_none()
@@ -82,7 +82,7 @@ impl FirstHashes {
 fn take(coverage: &mut Coverage<impl Tree>, id: FileId) {
     let is_done = |node: &Node| {
         node.content.sha256.is_some()
-            && (node.content.copy.is_some() || !coverage.needs.plan.keeps_copy(&node.names()))
+            && (node.content.copy.is_some() || !node.needs_copy(&coverage.needs.plan))
     };
     if coverage.index.get(id).is_none_or(is_done) {
         return;

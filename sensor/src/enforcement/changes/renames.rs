@@ -34,12 +34,14 @@ fn about_departure(
 ) -> Option<Finding> {
     let actor = change.actor.as_ref();
     let kind = if to.is_some() { Kind::MovedTo } else { Kind::MovedFrom };
-    let may_be_a_way = change.mask & mask::ON_DIRECTORY != 0
-        || moved.is_none_or(|id| files.coverage.index.get(id).is_none());
+    let is_directory = change.mask & mask::ON_DIRECTORY != 0;
+    let may_be_a_way =
+        is_directory || moved.is_none_or(|id| files.coverage.index.get(id).is_none());
     let about_way = |path: Option<&Path>| {
         if may_be_a_way { files.about_way(kind, path?, actor) } else { None }
     };
-    let by_path = from.and_then(|from| files.about_path(kind, from, actor));
+    let about = if is_directory { WatchedFiles::about_directory } else { WatchedFiles::about_path };
+    let by_path = from.and_then(|from| about(files, kind, from, actor));
     let by_file = either(by_path, || files.about_file(kind, moved?, actor));
     let finding = either(by_file, || either(about_way(from), || about_way(to)))?;
     if to.is_some() && finding.real_path.as_deref() == to {

@@ -1,13 +1,13 @@
 //! Turns the unsettled findings into those that are reported.
 
-use std::collections::HashSet;
+use std::{collections::HashSet, path::Path};
 
 use sensor_policy::{Plan, Ruling};
 use sensor_text::text;
 
 use super::{diff, findings::WatchedFiles, saves, swap_files::SwapFiles, versions};
 use crate::{
-    enforcement::coverage::{MAX_COPIED, Tree},
+    enforcement::coverage::{MAX_COPIED, Needs, Tree, secrecy},
     reporting::incident::{FileState, Finding, Kind},
 };
 
@@ -38,6 +38,23 @@ fn forget_replaced(files: &mut WatchedFiles<impl Tree>, findings: &[Finding]) {
     }
 }
 
+/// A file's own state says if it is secret. That misses a file that was not marked at a secret path, and the
+/// earlier findings about a draft that has become a secret since.
+fn note_secrets(needs: &Needs, findings: &mut [Finding]) {
+    let mut earlier_paths = HashSet::new();
+    for finding in findings.iter_mut().rev().filter(|it| !it.directory) {
+        let Finding { path, real_path, path_before, path_after, before, after, .. } = finding;
+        let paths =
+            [Some(&**path), real_path.as_deref(), path_before.as_deref(), path_after.as_deref()];
+        let is_secret_path =
+            |it| earlier_paths.contains(it) || secrecy::rule_at(needs, it).is_some();
+        if paths.into_iter().flatten().any(is_secret_path) || after.iter().any(|it| it.is_secret) {
+            earlier_paths.extend(paths.into_iter().flatten().map(Path::to_owned));
+            before.iter_mut().chain(after).for_each(|state| state.is_secret = true);
+        }
+    }
+}
+
 fn shows_diffs(plan: &Plan, finding: &Finding) -> bool {
     let is_its =
         |ruling: &&Ruling| finding.rule.as_ref().is_some_and(|it| it.id() == ruling.rule().id());
@@ -51,6 +68,7 @@ fn add_diff(finding: &mut Finding, is_new: bool) {
     {
         return;
     }
+    let is_secret = [before, after].into_iter().flatten().any(|it| it.is_secret);
     let [before, after] = [before, after].map(|state| state?.text.as_deref());
     let texts = match finding.kind {
         Kind::Modified | Kind::Replaced => before.or(is_new.then_some("")).zip(after),
@@ -61,6 +79,9 @@ fn add_diff(finding: &mut Finding, is_new: bool) {
         _ => return,
     };
     match texts {
+        _ if is_secret => {
+            finding.reason = Some("no diff: the file is or was under `block_access`".to_owned())
+        }
         Some((before, after)) => {
             finding.diff = Some(diff::unified(&text::path(&finding.path), before, after))
                 .filter(|it| !it.is_empty())
@@ -80,7 +101,8 @@ fn add_diff(finding: &mut Finding, is_new: bool) {
 }
 
 /// Reports findings that are final, each with its diff.
-pub fn report(files: &WatchedFiles<impl Tree>, findings: Vec<Finding>) {
+pub fn report(files: &WatchedFiles<impl Tree>, mut findings: Vec<Finding>) {
+    note_secrets(&files.coverage.needs, &mut findings);
     let mut created = HashSet::new();
     for mut finding in findings {
         if shows_diffs(files.plan(), &finding) {

@@ -67,7 +67,8 @@ pub fn ignore_directory(
     now: i64,
 ) -> Option<Found<OwnedFd>> {
     let found = coverage.tree.find(path).ok()?;
-    let is_marked = coverage.index.id_at(path) == Some(found.target.id);
+    let is_marked =
+        coverage.index.id_at(path) == Some(found.target.id) && coverage.follows_entries_of(path);
     let born = found.attributes.born.unwrap_or(found.attributes.changed);
     let is_settled =
         coverage.tree.is_on_own_overlay(found.attributes.inode) || born + SETTLED_NANOSECONDS < now;

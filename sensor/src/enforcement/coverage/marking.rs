@@ -14,6 +14,7 @@ use super::{
     mounts::MountMarks,
     needs::Needs,
     node::{Binding, Details, Link, Node},
+    secrecy,
     tree::{Found, Tree},
 };
 use crate::{
@@ -100,7 +101,7 @@ impl<T: Tree> Coverage<T> {
 
     /// A file's contents as they are now, with a copy if its rules want one.
     pub fn read(&self, id: FileId) -> Option<Content> {
-        let keeps_copy = self.needs.plan.keeps_copy(&self.index.get(id)?.names());
+        let keeps_copy = self.index.get(id)?.needs_copy(&self.needs.plan);
         self.tree.content(&self.open(id)?.0, keeps_copy.then_some(&self.room))
     }
 
@@ -111,6 +112,11 @@ impl<T: Tree> Coverage<T> {
                 node.content = Content::unread(&now);
             }
         }
+    }
+
+    /// Whether a directory's entries are followed. One that is marked only for its attributes is not listed.
+    pub fn follows_entries_of(&self, path: &Path) -> bool {
+        self.index.at(path).is_some_and(|node| node.wants.contains(Wants::ENTRIES))
     }
 
     /// What lay at a real path at the last look.
@@ -165,6 +171,7 @@ impl<T: Tree> Coverage<T> {
                 paths: SmallVec::new(),
                 bindings: SmallVec::new(),
                 content: Content::unread(&attributes),
+                secret_under: None,
                 permissions: self.tree.permissions(&found.file, &attributes),
                 permissions_seen: Some(attributes.changed),
                 may_have_unmarked: !self
@@ -187,6 +194,7 @@ impl<T: Tree> Coverage<T> {
         }
         if let Some(node) = self.index.get_mut(target.id) {
             bindings.into_iter().for_each(|binding| node.bind(binding, &self.needs.plan));
+            secrecy::note(&self.needs, node);
         }
         if let Err(error) = self.add_marks(target.id, &found.file) {
             self.note_gap(shown, format!("cannot mark it: {error}"));

@@ -21,6 +21,7 @@ mod node;
 pub mod opened;
 pub mod replan;
 pub mod scan;
+pub mod secrecy;
 mod tree;
 
 pub use self::{

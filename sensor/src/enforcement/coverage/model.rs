@@ -282,6 +282,14 @@ impl Model {
         state.now += 1;
         state.object(number).changed = state.now;
         state.object(number).mode = mode;
+        if state.is_directory(number) {
+            // fanotify names the directory itself, and not its entry in the parent.
+            if state.hears(number, Wants::ENTRIES) || state.hears(number, Wants::ATTRIBUTES) {
+                let own = inbox::Entry { directory: id(number), name: ".".into() };
+                state.tell(mask::ATTRIB, number, Some(own), None);
+            }
+            return;
+        }
         let entry = state.entry(path, Wants::WRITES);
         if entry.is_some() || state.hears(number, Wants::WRITES) {
             state.tell(mask::ATTRIB, number, entry, None);

@@ -89,7 +89,7 @@ pub fn follow<T: Tree>(coverage: &mut Coverage<T>, from: &Path, to: &Path, carri
 
 /// Takes the marks off a directory that was forgotten as it moved. Only what is claimed can come off.
 fn unmark_forgotten<T: Tree>(coverage: &mut Coverage<T>, directory: &Found<T::File>) {
-    let had = Wants::ENTRIES | Wants::WRITES | coverage.needs.for_opens();
+    let had = Wants::ENTRIES | Wants::ATTRIBUTES | Wants::WRITES | coverage.needs.for_opens();
     let _ = coverage.tree.mark(directory.target, had, &directory.file);
     coverage.tree.unmark(directory.target, Wants::empty(), &[&directory.file]);
 }

@@ -1,6 +1,6 @@
 //! Which marks a plan needs at each real path. Nothing here does I/O.
 
-use std::{path::Path, sync::Arc, time::Instant};
+use std::{borrow::Cow, path::Path, sync::Arc, time::Instant};
 
 use rustix::fs::FileType;
 use sensor_policy::{Layer, Mode, Name, Plan, Reach, Rule};
@@ -45,6 +45,7 @@ impl Needs {
         let hears_writes =
             reach.custom_here || (reach.files_here && (may_have_unmarked || self.starting));
         Wants::ENTRIES.when(reach.relevant)
+            | Wants::ATTRIBUTES.when(self.matches_directory(path))
             | Wants::WRITES.when(hears_writes)
             | self.for_opens().when(reach.opens_here)
     }
@@ -90,6 +91,16 @@ impl Needs {
         !self.aliases.bindings(&self.plan, path).is_empty()
     }
 
+    /// Whether a filter matches a directory itself, as `/data/*` matches `/data/sub`. A directory that only a
+    /// covered symlink leads to does not count.
+    pub fn matches_directory(&self, path: &Path) -> bool {
+        let is_own = |name: &Name<_>| {
+            let above = path.parent().map(|it| self.aliases.directory_names(&self.plan, it));
+            above.iter().flatten().any(|it| Path::parent(Cow::as_ref(&name.path)) == Some(it))
+        };
+        self.aliases.bindings(&self.plan, path).iter().any(is_own)
+    }
+
     /// The layers in which a file with these names is under a blocking rule.
     pub fn blocking_layers<'a, P: AsRef<Path> + 'a>(
         &'a self,
@@ -121,7 +132,7 @@ impl Needs {
     /// Whether an entry is worth opening.
     pub fn concerns(&self, path: &Path, kind: FileType) -> bool {
         match kind {
-            FileType::Directory => self.reach(path).relevant,
+            FileType::Directory => self.reach(path).relevant || self.matches_directory(path),
             FileType::Symlink => self.covers(path) || self.leads_on(path),
             FileType::Unknown => self.covers(path) || self.reach(path).relevant,
             _ => self.covers(path),

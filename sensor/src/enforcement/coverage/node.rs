@@ -10,7 +10,7 @@ use sensor_kernel::{
     file::{FileId, Inode},
     permissions::Permissions,
 };
-use sensor_policy::{Name, Plan};
+use sensor_policy::{Name, Plan, RuleNumber};
 use smallvec::SmallVec;
 
 use super::content::Content;
@@ -47,6 +47,8 @@ pub struct Details {
     /// Empty for a directory.
     pub bindings: SmallVec<[Binding; 1]>,
     pub content: Content,
+    /// The `block_access` rule that covers it, or did at an earlier path.
+    pub secret_under: Option<RuleNumber>,
     /// Only the events of attributes renew them, so that each finds what was before it.
     pub permissions: Permissions,
     /// Its change time when those were read. `None` if they have changed while it could not be found.
@@ -105,7 +107,13 @@ impl Node {
             sha256: content.hash(),
             link_target: None,
             text: content.copy.as_ref().map(|copy| Arc::clone(&copy.text)),
+            is_secret: self.secret_under.is_some(),
         }
+    }
+
+    /// Whether a copy of it is kept, for diffs.
+    pub fn needs_copy(&self, plan: &Plan) -> bool {
+        self.secret_under.is_none() && plan.keeps_copy(&self.names())
     }
 
     pub fn is_directory(&self) -> bool {

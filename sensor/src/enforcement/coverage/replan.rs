@@ -10,7 +10,7 @@ use std::{
 use rustix::fs::FileType;
 use sensor_policy::{Mode, Plan};
 
-use super::{marking::Coverage, node::Binding, scan, tree::Tree};
+use super::{marking::Coverage, node::Binding, scan, secrecy, tree::Tree};
 use crate::enforcement::marks::Wants;
 
 /// How long the marks of the mode before Protect stay on.
@@ -91,6 +91,7 @@ fn drop_what_only_the_old_plan_needed(coverage: &mut Coverage<impl Tree>) {
             rivals.peek().is_some() && !rivals.any(|new| rule_of(new) == rule_of(old))
         };
         node.bindings.retain(|old| rule_of(old).is_some() && !is_outranked(old));
+        secrecy::renew(&coverage.needs, node);
         coverage.trim_marks(id, None);
         coverage.publish(id);
     }

@@ -152,7 +152,7 @@ impl<'a, T: Tree> Scan<'a, T> {
         for target in aliases.follow(&coverage.needs.plan, path, &written, is_late) {
             self.aliases_changed = true;
             // From the top down, as an ancestor may be a symlink in its turn.
-            let unseen = target.ancestors().skip(1).filter(|it| coverage.index.id_at(it).is_none());
+            let unseen = target.ancestors().skip(1).filter(|it| !coverage.follows_entries_of(it));
             self.queue.push_back(unseen.last().unwrap_or(&target).into());
             // The directory that contains the target may need more marks now.
             if let Some(parent) = target.parent().filter(|it| coverage.index.id_at(it).is_some())
@@ -169,6 +169,11 @@ impl<'a, T: Tree> Scan<'a, T> {
         let coverage = &mut *self.coverage;
         let reach = coverage.needs.reach(path);
         if !reach.relevant {
+            if coverage.needs.matches_directory(path)
+                && coverage.track(found, Some(path), Vec::new())
+            {
+                self.new.push(Arc::clone(path));
+            }
             return Ok(());
         }
         coverage.mark_mount(found, path, coverage.needs.of_mount_under(reach));

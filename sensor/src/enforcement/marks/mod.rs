@@ -186,7 +186,8 @@ impl Marks {
                     WatchFlags::MODIFY | WatchFlags::ATTRIB | WatchFlags::DELETE_SELF
                 }
                 (_, true) => entries | WatchFlags::MODIFY | WatchFlags::ATTRIB,
-                (_, false) => entries,
+                _ if wants.contains(Wants::ENTRIES) => entries | WatchFlags::ATTRIB,
+                _ => WatchFlags::ATTRIB,
             };
             let add = || self.inotify.add(file, flags);
             outcome =

@@ -22,6 +22,8 @@ bitflags::bitflags! {
         const OPENS = 4;
         /// Opens, which wait.
         const GATE = 8;
+        /// A directory's own attributes, which its parent does not tell of.
+        const ATTRIBUTES = 16;
     }
 }
 
@@ -108,6 +110,7 @@ impl Target {
                 let entries =
                     mask::CREATE | mask::DELETE | mask::RENAME | mask::ATTRIB | mask::ON_DIRECTORY;
                 masks.changes |= when(Wants::ENTRIES, entries);
+                masks.changes |= when(Wants::ATTRIBUTES, mask::ATTRIB | mask::ON_DIRECTORY);
             }
             Shape::Mount(_) => {
                 masks.closes = when(Wants::WRITES, mask::CLOSE_WRITE);

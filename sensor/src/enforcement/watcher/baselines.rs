@@ -173,7 +173,7 @@ impl WorkloadBaseline {
 
     pub fn store(&mut self, files: &mut WatchedFiles<Disk>) {
         let began = Instant::now();
-        let taken = (baseline::take(&mut files.coverage), system::wall_now());
+        let taken = (baseline::take(files), system::wall_now());
         self.store.write(files.workload(), Some(taken));
         self.times.note_stored(began, began.elapsed());
     }

@@ -3,6 +3,7 @@
 mod finding;
 mod fold;
 mod log;
+mod masking;
 mod publish;
 mod record;
 mod state;
@@ -11,6 +12,7 @@ mod values;
 pub use self::{
     finding::{Actor, Finding, Kind, MAX_DIFF, Operation, UNLISTED_CHANGE},
     log::{Cursor, Log},
+    masking::{CommandLines, Masking},
     publish::Reporter,
     record::{Incident, Node},
     state::{Detected, FileState, Sha256},

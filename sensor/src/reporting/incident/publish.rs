@@ -13,7 +13,7 @@ use parking_lot::Mutex;
 use sensor_store::Retention;
 
 use super::{
-    Finding, Incident, Log, Node,
+    Finding, Incident, Log, Masking, Node,
     fold::{Folded, Folder},
     log::Writer,
 };
@@ -52,7 +52,12 @@ pub struct Reporter {
 }
 
 impl Reporter {
-    pub fn start(log: Arc<Log>, retention: Retention, node: Node) -> Result<Arc<Self>> {
+    pub fn start(
+        log: Arc<Log>,
+        retention: Retention,
+        node: Node,
+        masking: Masking,
+    ) -> Result<Arc<Self>> {
         let (queue, jobs) = bounded(QUEUE);
         let (lines, printing) = bounded(QUEUE);
         let writer = Writer::new(Arc::clone(&log), retention, node)?;
@@ -61,7 +66,7 @@ impl Reporter {
         let shared = Arc::clone(&reporter);
         thread::Builder::new()
             .name("publish".into())
-            .spawn(move || shared.publish(&jobs, writer, &lines))?;
+            .spawn(move || shared.publish(&jobs, writer, &masking, &lines))?;
         thread::Builder::new().name("stdout".into()).spawn(move || print(&printing))?;
         Ok(reporter)
     }
@@ -99,7 +104,13 @@ impl Reporter {
     }
 
     /// An incident is stored before it is printed, so whoever has seen a line can ask for it.
-    fn publish(&self, jobs: &Receiver<Job>, mut writer: Writer, lines: &Sender<Line>) {
+    fn publish(
+        &self,
+        jobs: &Receiver<Job>,
+        mut writer: Writer,
+        masking: &Masking,
+        lines: &Sender<Line>,
+    ) {
         let mut tick = Instant::now();
         loop {
             let wake =
@@ -108,7 +119,7 @@ impl Reporter {
             let mut flushes = Vec::new();
             for job in jobs.recv_deadline(wake).into_iter().chain(jobs.try_iter()).take(BATCH) {
                 match job {
-                    Job::First(folded) => batch.push(Incident::new(*folded)),
+                    Job::First(folded) => batch.push(Incident::new(*folded, masking)),
                     Job::Whole(incident) => batch.push(*incident),
                     Job::Flush(done) => flushes.push(done),
                     Job::Wake => {}
@@ -122,7 +133,7 @@ impl Reporter {
                 } else {
                     self.folder.lock().drain()
                 };
-                batch.extend(due.into_iter().map(Incident::new));
+                batch.extend(due.into_iter().map(|folded| Incident::new(folded, masking)));
             }
             batch.iter().for_each(count);
             if let Some(take) = self.copy.get() {

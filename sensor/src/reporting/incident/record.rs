@@ -4,12 +4,11 @@ use std::time::SystemTime;
 
 use sensor_common::Program;
 use sensor_policy::HOST_GROUP;
-use sensor_secrets::mask;
 use sensor_text::{keyword::Keyword as _, text};
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use super::{Actor, FileState, Finding, Kind, fold::Folded, values};
+use super::{Actor, Finding, Kind, Masking, fold::Folded, values};
 use crate::workload::ProgramExt as _;
 
 /// The node that the sensor runs on.
@@ -57,6 +56,9 @@ pub struct Incident {
     pub file_name: Option<Vec<String>>,
     pub file_sha256: Option<String>,
     pub file_sha256_before: Option<String>,
+    /// A keyed digest, in the place of the hash and the size of a file under `block_access`.
+    pub file_hmac: Option<String>,
+    pub file_hmac_before: Option<String>,
     /// Four octal digits.
     pub file_mode: Option<String>,
     pub file_mode_before: Option<String>,
@@ -147,7 +149,7 @@ fn name_of(program: &Program) -> String {
 }
 
 impl Incident {
-    pub(super) fn new(folded: Folded) -> Self {
+    pub(super) fn new(folded: Folded, masking: &Masking) -> Self {
         let Folded { finding, count, since, paths } = folded;
         let Finding { workload, kind, rule, .. } = &finding;
         let several = paths.len() > 1;
@@ -209,9 +211,9 @@ impl Incident {
             workload_pod_uid: of_container(&subject.pod_uid),
             ..Self::default()
         };
-        incident.add_states(finding.before.as_deref(), finding.after.as_deref());
+        incident.add_states(&finding, masking);
         if let Some(actor) = &finding.actor {
-            incident.add_process(actor, &finding);
+            incident.add_process(actor, &finding, masking);
         }
         incident
     }
@@ -259,11 +261,15 @@ impl Incident {
         }
     }
 
-    fn add_states(&mut self, before: Option<&FileState>, after: Option<&FileState>) {
-        let states = [before, after];
+    fn add_states(&mut self, finding: &Finding, masking: &Masking) {
+        let states = [finding.before.as_deref(), finding.after.as_deref()];
+        let plain = states.map(|state| state.filter(|it| !it.is_secret));
+        let secret = states.map(|state| state.filter(|it| it.is_secret));
         let permissions = states.map(|state| state?.permissions.as_ref());
-        [self.file_sha256_before, self.file_sha256] = states.map(|it| it?.sha256.map(hex::encode));
-        [self.file_size_before, self.file_size] = states.map(|it| it?.size);
+        [self.file_sha256_before, self.file_sha256] = plain.map(|it| it?.sha256.map(hex::encode));
+        [self.file_size_before, self.file_size] = plain.map(|it| it?.size);
+        [self.file_hmac_before, self.file_hmac] =
+            secret.map(|it| Some(masking.digest(&finding.workload, &it?.sha256?)));
         [self.link_target_before, self.link_target] =
             states.map(|it| it?.link_target.as_deref().map(text::path));
         [self.file_mode_before, self.file_mode] =
@@ -277,13 +283,18 @@ impl Incident {
         }
     }
 
-    fn add_process(&mut self, actor: &Actor, finding: &Finding) {
+    fn add_process(&mut self, actor: &Actor, finding: &Finding, masking: &Masking) {
         let Actor { process, workload } = actor;
         let program = &process.program;
         let (uid, euid) = process.users();
         let home = workload.as_ref().or(Some(&finding.workload).filter(|own| own.is_host()));
         let user = |id| home?.users.get()?.get(&id).cloned();
+        // The runtime that has started a container's process belongs to the host, as do those above it.
+        let is_in_its_container = |up: &Program| {
+            workload.as_ref().is_none_or(|own| up.homes().any(|home| home == own.cgroup))
+        };
         let ancestors: Vec<_> = (process.ancestors.iter())
+            .take_while(|up| is_in_its_container(&up.program))
             .map(|up| Ancestor {
                 pid: up.pid,
                 name: name_of(&up.program),
@@ -294,8 +305,7 @@ impl Incident {
         self.proc_name = Some(name_of(program));
         self.proc_path = Some(text::path(&program.path()));
         if workload.is_some() {
-            self.proc_cmd =
-                filled(&mask::command_line(&program.arguments().collect::<Vec<_>>().concat()));
+            self.proc_cmd = filled(&masking.command_line(program));
         }
         self.proc_origin = actor.origin().map(|origin| origin.word().to_owned());
         self.proc_real_uid = Some(uid);

@@ -16,6 +16,8 @@ pub struct FileState {
     pub link_target: Option<Arc<Path>>,
     /// Its contents, under a rule with `diff`. They are taken out before the finding is reported.
     pub text: Option<Arc<str>>,
+    /// It is or was under a `block_access` rule, so no incident shows its size or its plain hash.
+    pub is_secret: bool,
 }
 
 /// How a change was found that no event has told of.

@@ -23,14 +23,22 @@ fn prune(value: &mut Value) -> bool {
     }
 }
 
-fn file(path: &str, type_id: u8, sha256: Option<&String>, size: Option<u64>) -> Value {
+/// A keyed digest has the algorithm "Other", so that nobody looks it up as a file's hash.
+fn hashes(sha256: Option<&str>, hmac: Option<&str>) -> Value {
+    json!([
+        sha256.map(|value| json!({"algorithm_id": 3, "algorithm": "SHA-256", "value": value})),
+        hmac.map(|value| json!({"algorithm_id": 99, "algorithm": "HMAC-SHA-256", "value": value})),
+    ])
+}
+
+fn file(path: &str, type_id: u8, hashes: &Value, size: Option<u64>) -> Value {
     let (folder, name) = path.rsplit_once('/').unwrap_or(("", path));
     json!({
         "path": path,
         "name": if name.is_empty() { path } else { name },
         "parent_folder": if folder.is_empty() { "/" } else { folder },
         "type_id": type_id,
-        "hashes": [sha256.map(|value| json!({"algorithm_id": 3, "algorithm": "SHA-256", "value": value}))],
+        "hashes": hashes,
         "size": size,
     })
 }
@@ -46,7 +54,7 @@ fn actor(incident: &Incident, container: &Value) -> Value {
         "pid": pid,
         "name": incident.proc_name,
         "path": incident.proc_path,
-        "file": incident.proc_path.as_deref().map(|path| file(path, 1, None, None)),
+        "file": incident.proc_path.as_deref().map(|path| file(path, 1, &Value::Null, None)),
         "cmd_line": incident.proc_cmd,
         "user": {"uid": incident.proc_effective_uid.map(|uid| uid.to_string()), "name": incident.proc_effective_user},
         "parent_process": parent,
@@ -72,17 +80,22 @@ fn file_activity(incident: &Incident, operation: &str, path: &str) -> Value {
     };
     let changed = incident.file_path_before.is_some()
         || incident.file_path_after.is_some()
-        || incident.file_sha256.is_some();
+        || incident.file_sha256.is_some()
+        || incident.file_hmac.is_some();
     let before = incident.file_path_before.as_deref();
     let after = incident.file_path_after.as_deref();
     let old = file(
         before.unwrap_or(path),
         type_id,
-        incident.file_sha256_before.as_ref(),
+        &hashes(incident.file_sha256_before.as_deref(), incident.file_hmac_before.as_deref()),
         incident.file_size_before,
     );
-    let new =
-        file(after.unwrap_or(path), type_id, incident.file_sha256.as_ref(), incident.file_size);
+    let new = file(
+        after.unwrap_or(path),
+        type_id,
+        &hashes(incident.file_sha256.as_deref(), incident.file_hmac.as_deref()),
+        incident.file_size,
+    );
     json!({
         "category_uid": 1, "category_name": "System Activity",
         "class_uid": 1001, "class_name": "File System Activity",

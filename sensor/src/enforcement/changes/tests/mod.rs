@@ -1,9 +1,11 @@
 //! Coverage and changes together, on a model of a file system.
 
+mod directories;
 mod editors;
 mod flushes;
 mod mappings;
 mod replay;
+mod secrets;
 mod windows;
 
 use std::{
@@ -103,6 +105,30 @@ impl Bench {
             }
             _ => self.model.run(line),
         }
+    }
+
+    /// Carries out lines that are separated by `; `, and reports after each. ` && ` joins steps with no pause.
+    fn run_slowly(&mut self, script: &str) {
+        for line in script.split("; ").filter(|it| !it.is_empty()) {
+            line.split(" && ").for_each(|step| self.run(step));
+            self.read_all();
+        }
+    }
+
+    /// The next sensor, after this script has run while none did.
+    fn restarted(mut self, script: &str, plan: Plan) -> Self {
+        let stored = baseline::take(&mut self.changes.files);
+        script.split("; ").for_each(|line| self.run(line));
+        while self.model.next_event().is_some() {}
+        let model = self.model.clone();
+        drop(self);
+        let mut next = Self::on(model, plan);
+        baseline::report_differences(&mut next.changes.files, &stored, model::STARTED, &[]);
+        next
+    }
+
+    fn shown(&self, show: impl Fn(&Finding) -> String) -> String {
+        Vec::from_iter(self.findings.lock().iter().map(show)).join("; ")
     }
 
     /// Lets time pass in one step, and then does what is due.
@@ -324,7 +350,7 @@ fn what_differs_from_a_baseline_is_reported_and_what_a_new_rule_covers_is_not() 
     let rules = ["/conf/ monitor_change recursive", "/tmp/ monitor_change"];
     let tree = ["/conf/", "/conf/a", "/conf/b", "/conf/same", "/conf/d/", "/tmp/", "/tmp/x"];
     let mut earlier = Bench::new(&tree, model::plan("monitor", &rules[..1]));
-    let stored = baseline::take(&mut earlier.changes.files.coverage);
+    let stored = baseline::take(&mut earlier.changes.files);
     ["write /conf/a", "rm /conf/b", "rm /conf/d", "touch /conf/c"]
         .iter()
         .for_each(|line| earlier.run(line));
@@ -350,7 +376,7 @@ fn a_write_that_was_taken_under_overload_is_not_reported_again_by_the_next_senso
     ["overload", "write /conf/a", "read", "read"].iter().for_each(|line| earlier.run(line));
     earlier.changes.report_all(earlier.now);
     assert_eq!(Vec::from_iter(earlier.findings.lock().iter().map(show)), ["Modified /conf/a"]);
-    let stored = baseline::take(&mut earlier.changes.files.coverage);
+    let stored = baseline::take(&mut earlier.changes.files);
 
     let mut later = Bench::on(earlier.model.clone(), plan());
     baseline::report_differences(&mut later.changes.files, &stored, i64::MAX, &[]);
@@ -364,10 +390,7 @@ fn a_tenants_rule_neither_takes_over_a_report_nor_frees_a_moved_file() {
     {
         let rules = ["/s/ block_access", "/s/key block_access tenant", "/t/ block_access tenant"];
         let mut bench = Bench::new(&["/s/", "/s/key", "/t/"], model::plan("protect", &rules));
-        for line in script.split("; ") {
-            bench.run(line);
-            bench.read_all();
-        }
+        bench.run_slowly(script);
         let findings = bench.findings.lock();
         let groups = findings.iter().map(|it| it.rule.as_ref().unwrap().group.clone().unwrap());
         let expected = vec!["containers"; script.split("; ").count()];
