@@ -114,9 +114,7 @@ impl GroupView {
             profile_mode: mode.map(Mode::title),
             cap_change_mode: group.origin == Origin::Api && !host,
             criteria: criteria.into_iter().map(criterion).collect(),
-            members: Some(
-                members.iter().map(|guard| Workload::of(sensor, guard).brief()).collect(),
-            ),
+            members: Some(members.iter().map(|guard| Workload::of(sensor, guard)).collect()),
             labels_match: group.labels_match.map(LabelsMatch::word),
             spares_system_namespaces: group.spares_system_namespaces,
             neuvector_names: group.neuvector_names,
