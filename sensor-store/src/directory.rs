@@ -18,6 +18,7 @@ use anyhow::{Context as _, Result, ensure};
 use sensor_kernel::file;
 use sensor_text::text;
 
+const LAST_POLICY: &str = "last-policy.json";
 const PROGRAMS: &str = "programs.json";
 const UNLEARNED: &str = "unlearned.json";
 const SOCKET: &str = "api.sock";
@@ -74,6 +75,14 @@ impl StateDir {
 
     pub fn incidents(&self) -> PathBuf {
         self.0.join("incidents.db")
+    }
+
+    pub fn last_policy(&self) -> PathBuf {
+        self.0.join(LAST_POLICY)
+    }
+
+    pub fn set_last_policy(&self, json: &str) -> Result<()> {
+        self.write(LAST_POLICY, json)
     }
 
     pub fn programs(&self) -> PathBuf {

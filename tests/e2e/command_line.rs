@@ -31,6 +31,31 @@ fn an_invalid_policy_gives_status_2_and_a_valid_one_is_checked_with_no_privilege
 }
 
 #[test]
+fn with_nothing_to_print_a_command_still_prints_a_valid_document() {
+    let sensor = lone_sensor(&[]);
+    let scratch = sensor.launch.scratch();
+    let empty = scratch.write("empty.yaml", "version: 1").display().to_string();
+    let printed = |line: &str| sensor.cli(&Vec::from_iter(line.split(' '))).stdout;
+    for line in [
+        "policy export",
+        "policy export --json",
+        "policy export --kubernetes",
+        "policy export --kubernetes --json",
+        &format!("policy check --json {empty}"),
+        "suggest --json",
+        "suggest --kubernetes",
+    ] {
+        scratch.write("printed.yaml", printed(line));
+        let checked = fanward(&["policy", "check", &scratch.arg("printed.yaml")]).run();
+        assert_eq!(checked.code, Some(0), "{line}: {checked:?}");
+    }
+    for command in ["status", "workloads", "groups", "rules", "nodes", "unlearned", "verify"] {
+        let document = printed(&format!("{command} --json")).parse::<Value>();
+        assert!(document.is_ok_and(|it| it.is_object()), "{command}");
+    }
+}
+
+#[test]
 fn run_names_the_privileges_that_it_lacks() {
     let output = Launch::new(FANWARD, &Scratch::new()).under(&NO_CAPABILITIES).command().run();
     assert_eq!(output.code, Some(1));

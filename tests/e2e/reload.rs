@@ -1,6 +1,6 @@
 //! Changing the policy under running containers.
 
-use std::thread;
+use std::{fs, os::unix::fs::PermissionsExt as _, thread};
 
 use rustix::process::Signal;
 
@@ -34,6 +34,32 @@ fn a_changed_file_is_applied_and_a_bad_one_is_not() {
         decisions,
         "an open waited outside Protect"
     );
+}
+
+#[test]
+fn a_sensor_starts_with_its_last_valid_policy_until_the_files_are_mended() {
+    let mut node = Node::new("monitor", &[ONLY_CAT]);
+    let app = node.container();
+    node.sensor.reload(&policy("protect", &[ONLY_CAT]));
+    let kept = fs::metadata(node.sensor.launch.state_dir().join("last-policy.json")).unwrap();
+    assert_eq!(kept.permissions().mode() & 0o777, 0o600);
+    for (contents, cause) in
+        [(Some(""), "the file is empty"), (Some("groups: ["), "p.yaml"), (None, "No such file")]
+    {
+        node.sensor.stop();
+        match contents {
+            Some(text) => drop(node.scratch.write("p.yaml", text)),
+            None => fs::remove_file(node.scratch.path("p.yaml")).unwrap(),
+        }
+        node.sensor = node.sensor.launch.start();
+        app.exec("head /secrets/key").denied();
+        app.exec("cat /secrets/key").ok();
+        let reason = node.sensor.degraded("policy");
+        assert!(reason.contains("the last valid policy") && reason.contains(cause), "{reason}");
+    }
+    node.sensor.reload(&policy("monitor", &[ONLY_CAT]));
+    assert_eq!(node.sensor.degraded("policy"), "");
+    app.exec("head /secrets/key").ok();
 }
 
 #[test]

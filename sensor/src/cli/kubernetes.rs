@@ -67,10 +67,13 @@ impl Crds {
     }
 }
 
-/// As `kubectl apply -f -` takes them: YAML documents, or one JSON list.
+/// As `kubectl apply -f -` takes them: YAML documents, or one JSON list. With no resources it prints an
+/// empty list, because an empty file is no valid policy.
 pub fn print_resources(resources: &[impl Serialize], json: bool) -> Result<()> {
     if json {
         return print_json(&json!({"apiVersion": "v1", "kind": "List", "items": resources}));
+    } else if resources.is_empty() {
+        return print("---\napiVersion: v1\nkind: List\nitems: []\n");
     }
     for resource in resources {
         print(&format!("---\n{}", serde_saphyr::to_string(resource)?))?;

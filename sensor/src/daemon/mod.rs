@@ -97,7 +97,7 @@ pub async fn run(settings: Settings, supervised: Arc<Supervised>) -> Result<()> 
 
     let followed = policy.map(|path| (Signature::of(&path), path));
     let files =
-        followed.as_ref().map(|(_, path)| last_policy::load(path, &supervised)).transpose()?;
+        followed.as_ref().map(|(_, path)| last_policy::load(path, &state_dir)).transpose()?;
     let marks = Arc::new(preflight::marks(supervised.generation, settings.change_events)?);
     send_groups(&marks, &supervised)?;
 
@@ -120,7 +120,7 @@ pub async fn run(settings: Settings, supervised: Arc<Supervised>) -> Result<()> 
     let fit = |files: &Policy| {
         View::new(files, Arc::clone(&source.last_known)).map_err(|cause| anyhow!(cause))
     };
-    let (files, mut view) = files.unwrap_or_default().fitted(&supervised, fit)?;
+    let (files, mut view) = last_policy::fitted(files, &state_dir, fit)?;
     let listeners = Listeners::open(&access, &state_dir, &supervised)?;
     sink::start(settings.sinks, &log)?;
 
@@ -170,9 +170,9 @@ pub async fn run(settings: Settings, supervised: Arc<Supervised>) -> Result<()> 
     tokio::spawn(Arc::clone(&compliance).follow_settings());
     tokio::spawn(Arc::clone(&control).store_learned(learned, database));
     if let Some((signature, path)) = followed {
-        let supervised = Arc::clone(&supervised);
+        let state_dir = state_dir.clone();
         control.follow_files(path, signature, hangups, move |policy| {
-            last_policy::remember(&supervised, policy)
+            last_policy::remember(&state_dir, policy)
         })?;
     }
 

@@ -20,7 +20,7 @@ fn after_a_crash_workloads_carry_on_and_are_guarded_again_by_the_last_good_polic
     let incident = node.sensor.incident(&json!({"name": "Sensor.Crashed"}));
     assert!(incident["reason"].as_str().unwrap().contains("SIGKILL"), "{incident}");
     assert_guarded(&node.container());
-    assert!(node.sensor.degraded("policy").contains("the policy before it stays in force"));
+    assert!(node.sensor.degraded("policy").contains("the last valid policy is in force"));
     node.sensor.reload(&policy("monitor", &[ONLY_CAT]));
     node.container().exec("head /secrets/key").ok();
 }

@@ -109,7 +109,8 @@ spec:
         - {name: host, hostPath: {path: /, type: Directory}}
         - {name: cgroups, hostPath: {path: /sys/fs/cgroup, type: Directory}}
         - {name: state, hostPath: {path: {{ quote .Values.stateHostPath }}, type: DirectoryOrCreate}}
-        - {name: policy, configMap: {name: fanward-policy}}
+        # Without the ConfigMap the pod still starts, and the sensor uses its last valid policy.
+        - {name: policy, configMap: {name: fanward-policy, optional: true}}
         {{- with .Values.extraVolumes }}
         {{- toYaml . | nindent 8 }}
         {{- end }}

@@ -199,9 +199,11 @@ impl Control {
         });
         let result = match checked {
             Ok((view, files)) => {
+                state.files = files.clone();
+                let in_force = self.enforce(view, state).await;
+                // Only now, so that a slow disk delays no rule.
                 remember(&files);
-                state.files = files;
-                let _ = self.enforce(view, state).await.await;
+                let _ = in_force.await;
                 health::recover(Feature::Policy, "");
                 tracing::info!("reloaded the policy");
                 "applied"

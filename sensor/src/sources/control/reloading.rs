@@ -32,7 +32,7 @@ pub fn refuse_files(cause: &str) {
     health::degrade(
         Feature::Policy,
         "",
-        format!("the reload was refused, and the policy before it stays in force: {cause}"),
+        format!("the policy files are refused, and the last valid policy is in force: {cause}"),
     );
 }
 
