@@ -57,7 +57,7 @@ fn protect_denies_each_new_program_and_no_other() {
 
     let explain = |path| node.sensor.cli(&["explain", "--exec", &app.id, path, "/bin/sh"]).stdout;
     assert!(explain("/tmp/a").starts_with("denied") && explain("/bin/cat").starts_with("allowed"));
-    assert!(node.sensor.cli(&["verify"]).ok().contains("every mount has its mark"));
+    assert!(node.sensor.cli(&["verify", "--all"]).ok().contains("every mount has its mark"));
     node.sensor.flush();
     assert_eq!(node.sensor.count(&json!({"operation": "exec", "action": "violate"})), 0);
 
@@ -121,8 +121,12 @@ fn a_listed_program_may_run_new_ones_and_a_filter_may_cover_a_part() {
 fn the_loader_and_a_memfd_do_not_go_unseen() {
     let node = node("protect", DRIFT);
     let app = node.container();
-    let denies =
-        node.sensor.cli(&["verify"]).ok().lines().all(|line| !line.contains("only reported"));
+    let denies = node
+        .sensor
+        .cli(&["verify", "--all"])
+        .ok()
+        .lines()
+        .all(|line| !line.contains("only reported"));
     app.sh(&format!("{LOADER} /bin/true")).ok();
     for (script, path) in [
         (&*format!("cp /bin/true /tmp/a; cd /tmp; {LOADER} ./a"), "/tmp/a"),

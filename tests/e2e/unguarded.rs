@@ -60,7 +60,7 @@ fn a_container_of_an_engine_that_the_sensor_was_not_given_is_listed_as_unidentif
         .ok();
     assert!(!report.contains("unidentified"), "{report}");
     let left_out = format!("do not begin with /{} are not looked for", node.scratch.name());
-    for report in [report, apart.cli(&["status"]).ok(), apart.cli(&["verify"]).ok()] {
+    for report in [report, apart.cli(&["status"]).ok(), apart.cli(&["verify"]).stdout] {
         assert!(report.contains(&left_out), "{report}");
     }
 

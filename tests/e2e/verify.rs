@@ -39,15 +39,17 @@ fn it_proves_each_blocking_rule_and_leaves_no_trace() {
         let before = times();
         let expected = json!({"17": "proved", "19": "proved", "20": "no_file"});
         assert_eq!(verify(&node.sensor, "web"), (Some(0), expected));
-        let table = node.sensor.cli(&["verify"]).ok();
+        let brief = node.sensor.cli(&["verify"]).ok();
+        assert!(brief.starts_with("no file: in the group containers, /etc/typo (20)\n"), "{brief}");
+        let table = node.sensor.cli(&["verify", "--all"]).ok();
         let row = table.lines().find(|line| line.contains(" 17 ")).unwrap();
         let words: Vec<_> = row.split_whitespace().take(6).collect();
         assert_eq!(words, ["web", mode, "17", "/secrets/", "proved", "/secrets/key"]);
         assert_eq!(row.contains("only protect denies"), mode != "protect");
-        assert!(
-            table.ends_with("1 of 1 passed. Rules: 2 proved, 0 failed, 1 with no file."),
-            "{table}"
-        );
+        let caveat = if mode == "protect" { "" } else { ", 1 of them not in protect" };
+        let summary =
+            format!("1 of 1 passed{caveat}. Rules: 2 proved, 0 failed, 1 proved nothing.");
+        assert!(table.ends_with(&summary) && brief.ends_with(&summary), "{table}");
 
         assert_eq!(times(), before);
         let rule = node.sensor.get("/v1/rule/17")["rule"].take();
@@ -63,6 +65,47 @@ fn it_proves_each_blocking_rule_and_leaves_no_trace() {
         node.sensor.flush();
         assert_eq!(node.sensor.count(&json!({})), 0);
     }
+}
+
+#[test]
+fn proving_nothing_is_no_pass() {
+    let node = Node::new("protect", &[ONLY_CAT]);
+    let assert_fails = |arguments: &[&str], line: &str, cause: &str| {
+        let output = node.sensor.cli(arguments);
+        let end = format!("FAILED: nothing was proved, because {cause}");
+        let says_why = output.stdout.contains(line) && output.stdout.contains(&end);
+        assert!(output.code == Some(1) && says_why, "{output:?}");
+    };
+    assert_fails(&["verify"], "0 of 0 passed", "no container is running");
+
+    node.docker.container("app", &["--name=web"]);
+    let locked_typo = "{filter: /etc/typo, behavior: block_write, deny_changes: true}";
+    for (policy, line, cause) in [
+        (
+            policy("protect", &[RULES[2], locked_typo]),
+            "2 proved nothing",
+            "no blocking rule covers",
+        ),
+        (policy("protect", &[WATCH_DATA]), "1 had nothing to prove", "no blocking rule selects"),
+        (
+            policy("discover", &["{filter: /tmp/, behavior: block_drift}"]),
+            "1 proved nothing",
+            "block_drift does nothing in discover",
+        ),
+        (
+            protecting("container", "=", "db", ONLY_CAT),
+            "no guarded container: the rules of chosen",
+            "no blocking rule selects",
+        ),
+    ] {
+        node.sensor.reload(&policy);
+        assert_fails(&["verify"], line, cause);
+    }
+
+    node.docker.container("app", &["--name=db"]);
+    let report = node.sensor.cli(&["verify"]).ok();
+    assert!(report.contains("1 of 2 passed, 1 had nothing to prove. Rules: 1 proved"), "{report}");
+    assert_fails(&["verify", "web"], "0 of 1 passed", "no blocking rule selects");
 }
 
 #[test]
@@ -112,10 +155,7 @@ fn it_proves_a_shared_volume_and_a_fuse_volume_for_each_container() {
     for volume in [&shared, &shared, &format!("--volume={}:/secrets", fuse.path.display())] {
         node.docker.container("app", &[volume]);
     }
-    assert!(
-        node.sensor
-            .cli(&["verify"])
-            .ok()
-            .ends_with("3 of 3 passed. Rules: 3 proved, 0 failed, 0 with no file.")
-    );
+    let table = node.sensor.cli(&["verify", "--all"]).ok();
+    assert_eq!(table.matches("proved  /secrets/key").count(), 3, "{table}");
+    assert!(table.ends_with("3 of 3 passed. Rules: 1 proved, 0 failed, 0 proved nothing."));
 }

@@ -132,7 +132,7 @@ fn the_group_is_read_only(sensor: &Sensor) {
         assert_eq!(reply.status, 400, "{reply:?}");
         assert_has(&reply.text, "change it with kubectl");
     }
-    assert_has(&sensor.cli(&["verify"]).ok(), "17");
+    assert_has(&sensor.cli(&["verify", "--all"]).ok(), "17");
 }
 
 fn the_commands_read_and_write_resources(cluster: &Cluster, sensor: &Sensor, web: &App<'_>) {

@@ -75,7 +75,7 @@ impl Prover<'_> {
         for proof in proofs.iter_mut().filter(|proof| proof.rule.deny_changes) {
             let file = proof.path.as_ref().and_then(|path| self.coverage.index.id_at(path));
             match (&proof.outcome, &self.locks.gap, file) {
-                (ProofOutcome::Failed(_), ..) | (_, None, None) => {}
+                (ProofOutcome::Failed(_) | ProofOutcome::NoFile, ..) | (_, None, None) => {}
                 (_, Some(gap), _) => proof.outcome = ProofOutcome::Partial(gap.clone()),
                 (_, None, Some(file)) => {
                     if let Err(flaw) = self.locks.prove(self.coverage, file) {
