@@ -62,7 +62,7 @@ fn pods_are_guarded_and_named_and_kube_system_is_only_monitored() {
     shop.exec(&web, "cat /secrets/key /data/config").ok();
     let listed = &sensor.get("/v1/workload/api")["workload"];
     assert_eq!(listed["service_group"], "nv.my_api.shop");
-    assert_eq!(listed["groups"], json!(["g", "nv.my-api.shop", "nv.my_api.shop"]));
+    assert_eq!(listed["groups"], json!(["containers", "g", "nv.my-api.shop", "nv.my_api.shop"]));
 }
 
 #[test]

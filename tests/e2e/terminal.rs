@@ -57,6 +57,40 @@ fn tables_are_aligned_and_no_name_forges_a_line_or_steers_the_terminal() {
 }
 
 #[test]
+fn no_list_is_cut_or_left_empty_in_silence() {
+    let image = (0..60).fold(Image::debian(), |image, at| image.file(&format!("/data/f{at}"), ""));
+    let node = Node::with(&image, |launch| {
+        let rule = |at| format!("{{filter: /data/f{at}, behavior: monitor_change}}");
+        let rules = Vec::from_iter((0..60).map(rule)).join(", ");
+        launch.policy(&protecting("image", "=", "app", &rules))
+    });
+    let app = node.docker.container("app", &["--name=web"]);
+    app.sh("rm /data/f*").ok();
+    let cli = |line: &str| node.sensor.cli(&words(line));
+    let note = "note: there are more than these 50; `-n all` prints them all";
+    let latest = cli("incidents").ok();
+    assert!(latest.matches("/data/f").count() == 50 && latest.ends_with(note), "{latest}");
+    assert_eq!(cli("incidents --json").stderr.trim(), note);
+    for line in ["incidents --since 7d", "incidents -n all", "incidents -n 60 --workload web"] {
+        let all = cli(line).ok();
+        assert!(all.matches("/data/f").count() == 60 && !all.contains("note:"), "{line}: {all}");
+    }
+    for (line, code, cause) in [
+        ("incidents --workload app", 1, "has the name app; did you mean web?"),
+        ("incidents --filter action=denied", 2, "did you mean `deny`?"),
+        ("suggest --filter action=denied", 2, "did you mean `deny`?"),
+        ("incidents --filter action=deny --filter action=violate", 1, "write `in,A|B`"),
+    ] {
+        let output = cli(line);
+        assert!(output.code == Some(code) && output.stderr.contains(cause), "{output:?}");
+    }
+    // No policy defines this group.
+    let groups = cli("groups").ok();
+    let row = groups.lines().find(|line| line.starts_with("containers")).unwrap();
+    assert_eq!(words(row)[3], "1");
+}
+
+#[test]
 fn follow_misses_nothing_across_a_restart() {
     let mut node = Node::new("protect", &[ONLY_CAT]);
     let app = node.container();

@@ -8,20 +8,26 @@ use std::{
     time::Duration,
 };
 
-use anyhow::{Context as _, Result};
+use anyhow::{Context as _, Result, anyhow, bail};
 use clap::{Args, builder::BoolishValueParser};
 use sensor_text::text;
+use serde_json::Value;
 
 use super::{
     client::{Client, Refused, encoded},
     output::{self, Json},
 };
-use crate::reporting::incident::Incident;
+use crate::reporting::{
+    field_filter::{self, Filter},
+    incident::Incident,
+};
 
 const TITLES: [&str; 9] =
     ["SEQ", "TIME", "ACTION", "OPERATION", "COUNT", "RULE", "WORKLOAD", "PROGRAM", "FILE"];
 /// For lines that are printed one by one.
 const WIDTHS: [usize; 9] = [6, 20, 7, 9, 5, 10, 20, 15, 0];
+/// How many are printed when neither a time nor a count is given.
+const LATEST: usize = 50;
 
 /// Which of the stored incidents.
 #[derive(Args)]
@@ -46,17 +52,59 @@ fn seconds(text: &str) -> Result<u64> {
 
 fn filter(text: &str) -> Result<String> {
     let (field, value) = text.split_once('=').context("write FIELD=VALUE, as in action=deny")?;
+    // The API turns this one into a filter on the time, and checks it.
+    if field != "since" {
+        let filter = Filter::parse(field, value).map_err(|cause| anyhow!(cause))?;
+        field_filter::check::<Incident>(&[filter], []).map_err(|cause| anyhow!(cause))?;
+    }
     Ok(format!("f_{}={}", encoded(field), encoded(value)))
 }
 
+fn count(text: &str) -> Result<usize> {
+    if text.eq_ignore_ascii_case("all") {
+        return Ok(usize::MAX);
+    }
+    text.parse().ok().context("write a number, or `all`")
+}
+
+fn of_workload(name: &str) -> String {
+    format!("f_workload_name=eq,{}", encoded(name))
+}
+
 impl Choice {
+    /// In Unix seconds.
+    fn start(&self) -> Option<i64> {
+        self.since.map(|since| jiff::Timestamp::now().as_second().saturating_sub_unsigned(since))
+    }
+
+    /// Refuses a `--workload` that the sensor has never heard of. No incident could have that name, and
+    /// the empty answer would look like good news.
+    pub fn check_workload(&self, sensor: &Client) -> Result<()> {
+        let Some(name) = &self.workload else { return Ok(()) };
+        let running: Vec<Value> = sensor.list("/v1/workload?brief", "workloads")?;
+        let mut is_known = running.iter().any(|it| it["name"] == **name);
+        if !is_known {
+            sensor.incidents(&of_workload(name), 1, |_| is_known = true)?;
+        }
+        if is_known {
+            return Ok(());
+        }
+        let is_meant = |it: &&Value| {
+            output::cell(&it["id"]).starts_with(name)
+                || ["service", "service_group", "pod_name"].iter().any(|key| it[key] == **name)
+        };
+        let hint = match running.iter().find(is_meant) {
+            Some(meant) => format!("did you mean {}?", output::cell(&meant["name"])),
+            None => "`fanward workloads` shows the names".to_owned(),
+        };
+        bail!(text::visible(&format!(
+            "no running container and no stored incident has the name {name}; {hint}"
+        )))
+    }
+
     pub fn query(&self) -> String {
-        let workload =
-            self.workload.as_ref().map(|name| format!("f_workload_name=eq,{}", encoded(name)));
-        let start = self
-            .since
-            .map(|since| jiff::Timestamp::now().as_second().saturating_sub_unsigned(since));
-        let start = start.map(|seconds| format!("f_reported_timestamp=gte,{seconds}"));
+        let workload = self.workload.as_deref().map(of_workload);
+        let start = self.start().map(|seconds| format!("f_reported_timestamp=gte,{seconds}"));
         self.filter.iter().cloned().chain(workload).chain(start).collect::<Vec<_>>().join("&")
     }
 }
@@ -66,9 +114,9 @@ pub struct Incidents {
     /// Keep printing new ones as they come, also across restarts of the sensor
     #[arg(short, long, env = "FANWARD_FOLLOW", value_parser = BoolishValueParser::new())]
     follow: bool,
-    /// How many of the latest to print
-    #[arg(short = 'n', long, env = "FANWARD_LIMIT", value_name = "COUNT", default_value = "50")]
-    limit: usize,
+    /// How many of the latest to print, or `all` [default: all with --since, and else 50]
+    #[arg(short = 'n', long, env = "FANWARD_LIMIT", value_name = "COUNT", value_parser = count)]
+    limit: Option<usize>,
     #[command(flatten)]
     choice: Choice,
     #[command(flatten)]
@@ -162,11 +210,19 @@ impl Incidents {
     pub fn execute(self) -> Result<ExitCode> {
         let query = self.choice.query();
         self.sensor.flush()?;
+        // A container may be followed before it exists.
+        if !self.follow {
+            self.choice.check_workload(&self.sensor)?;
+        }
+        let limit =
+            self.limit.unwrap_or(if self.choice.since.is_some() { usize::MAX } else { LATEST });
         let mut latest = Vec::new();
         let mut seen = 0;
         self.sensor.incidents("", 1, |newest| seen = newest.seq)?;
-        self.sensor
-            .incidents(&format!("f_seq=lte,{seen}&{query}"), self.limit, |it| latest.push(it))?;
+        let stored = format!("f_seq=lte,{seen}&{query}");
+        self.sensor.incidents(&stored, limit.saturating_add(1), |it| latest.push(it))?;
+        let is_cut = latest.len() > limit;
+        latest.truncate(limit);
         latest.reverse();
         output::print(&match (self.output.json, self.follow) {
             (true, _) => latest.iter().map(text::json_line).collect(),
@@ -176,7 +232,35 @@ impl Incidents {
                 .collect(),
             (false, false) => table(&latest),
         })?;
+        let note = if is_cut {
+            (limit > 0)
+                .then(|| format!("there are more than these {limit}; `-n all` prints them all"))
+        } else {
+            let note = "the store has dropped incidents that may be of this time";
+            self.has_gap(seen)?.then(|| note.to_owned())
+        };
+        if let Some(note) = note {
+            if self.output.json || self.follow {
+                eprintln!("note: {note}");
+            } else {
+                output::print(&format!("note: {note}\n"))?;
+            }
+        }
         if self.follow { self.stream(&query, seen) } else { Ok(ExitCode::SUCCESS) }
+    }
+
+    /// Whether the store has dropped incidents that may be newer than `--since`. The incidents are
+    /// numbered in turn, so without a gap an incident's place in the list follows from its `seq`.
+    fn has_gap(&self, newest: u64) -> Result<bool> {
+        let Some(start) = self.choice.start() else { return Ok(false) };
+        let seq_at = |query: String| {
+            let path = format!("/v1/log/incident?limit=1&f_seq=lte,{newest}&{query}");
+            anyhow::Ok(self.sensor.list::<Incident>(&path, "incidents")?.first().map(|it| it.seq))
+        };
+        let Some(first) = seq_at(format!("f_since={start}&start=-1"))? else { return Ok(false) };
+        let before = first.saturating_sub(1).max(1);
+        let place = newest.saturating_sub(before).min(i32::MAX as u64);
+        Ok(seq_at(format!("start={place}"))? != Some(before))
     }
 
     fn stream(&self, query: &str, mut seen: u64) -> Result<ExitCode> {

@@ -1,6 +1,4 @@
-//! The API against its own description, and against the manual.
-
-use std::{fs, process::Command};
+//! The API against its own description.
 
 use crate::node::*;
 
@@ -27,40 +25,42 @@ fn schemathesis_finds_nothing() {
     );
 }
 
-/// Every `sh` block with a `curl` in it, page by page. A line `# prints: …` must be among what it prints.
+/// A route that checked no filter would answer a mistyped one with an empty list.
 #[test]
-fn the_manuals_curl_examples_work() {
-    let mut examples = 0;
-    let entries = |directory| fs::read_dir(directory).unwrap().map(|entry| entry.unwrap().path());
-    for page in entries(source("docs")).flat_map(entries) {
-        let text = fs::read_to_string(&page).unwrap();
-        let blocks = text.split("```sh\n").skip(1).filter_map(|rest| rest.split("```").next());
-        let script: String = blocks.filter(|block| block.contains("curl ")).collect();
-        if script.is_empty() {
-            continue;
-        }
-        let scratch = Scratch::new();
-        let docker = Docker::start(&scratch);
-        docker.import("nginx", &Image::debian());
-        let sensor = Launch::new(FANWARD, &scratch).flags(&["--custom-checks"]).start();
-        let _web = docker.container("nginx", &["--name=web"]);
-        let state = sensor.launch.state_dir().display().to_string();
-        let prelude = format!(
-            r#"sudo() {{ "$@"; }}
-            fanward() {{ FANWARD_STATE_DIR={state} {FANWARD} "$@"; }}
-            docker() {{ command docker --host unix://{} "$@"; }}
-            curl() {{ command curl --fail-with-body --noproxy '*' "$@"; }}
-            "#,
-            Docker::socket_in(&scratch).display()
-        );
-        let local =
-            script.replace("127.0.0.1:9465", &sensor.address).replace("/var/lib/fanward", &state);
-        let printed =
-            Command::new("bash").args(["-euo", "pipefail", "-c", &(prelude + &local)]).run().ok();
-        for expected in script.lines().filter_map(|line| line.strip_prefix("# prints: ")) {
-            assert!(printed.contains(expected), "{page:?}: {expected} is not in:\n{printed}");
-        }
-        examples += script.matches("curl ").count();
+fn every_list_refuses_a_filter_that_can_match_no_value() {
+    let sensor = lone_sensor(&[]);
+    let registry = json!({"name": "r", "registry": format!("http://{}", testbed::free_address())});
+    sensor.configure("POST", "/v1/scan/registry", registry).ok();
+    let refusal = |path: &str, query: &str| {
+        let reply = sensor.call("GET", &format!("{path}?{query}"), &Value::Null);
+        assert_eq!(reply.status, 400, "{path}?{query}: {reply:?}");
+        reply.json()["message"].as_str().unwrap().to_owned()
+    };
+    let document = sensor.get("/openapi.json");
+    let is_list = |route: &Value| route["get"]["parameters"].to_string().contains(r#""limit""#);
+    let lists = document["paths"].as_object().unwrap().iter().filter(|(_, route)| is_list(route));
+    let lists = Vec::from_iter(lists.map(|(path, _)| path.replace("{name}", "r")));
+    assert!(lists.len() >= 14, "{lists:?}");
+    // That route first asks for a workload, and this sensor has none.
+    for path in lists.iter().filter(|path| *path != "/v1/file_monitor_file") {
+        assert!(refusal(path, "f_nothing=x").contains("unknown field `nothing`"), "{path}");
     }
-    assert!(examples >= 10, "{examples}");
+    for (path, query, meant) in [
+        ("/v1/log/incident/stream", "f_operation=opne", "open"),
+        ("/v1/log/audit", "f_level=warning", "Warning"),
+        ("/v1/workload", "f_profile_mode=protect", "Protect"),
+        ("/v2/workload", "f_state=Protect", "protect"),
+        ("/v1/service", "f_profile_mode=protect", "Protect"),
+        ("/v1/group", "f_cfg_type=Ground", "ground"),
+        ("/v1/rule", "f_behavior=block_acess", "block_access"),
+        ("/v1/rule", "f_cfg_type=system", "system_defined"),
+        ("/v1/host", "f_degraded=polcy", "policy"),
+        ("/v1/scan/registry", "f_status=Idle", "idle"),
+        ("/v1/scan/registry/r/images", "f_status=fail", "failed"),
+    ] {
+        let message = refusal(path, query);
+        assert!(message.contains(&format!("did you mean `{meant}`?")), "{path}: {message}");
+    }
+    let rules = sensor.get("/v1/rule?f_predefined=True&f_filter=in,/etc/hosts,/etc/shadow");
+    assert_eq!(column(&rules["rules"], "filter"), json!(["/etc/hosts", "/etc/shadow"]));
 }

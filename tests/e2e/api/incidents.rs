@@ -21,7 +21,7 @@ fn incidents_outlast_a_restart_and_are_filtered() {
     assert_eq!(programs("f_file_path=prefix,%2Fdata&f_rule_number=18"), json!(["rm"]));
     assert_eq!(node.sensor.get("/v1/log/security"), node.sensor.get("/v1/log/incident"));
     let mistyped = node.sensor.call("GET", "/v1/log/incident?f_seq=ge,1", &Value::Null);
-    assert!(mistyped.text.contains("`seq` is a number"), "{mistyped:?}");
+    assert!(mistyped.text.contains("unknown operator `ge`"), "{mistyped:?}");
     let misspelt = node.sensor.call("GET", "/v1/log/incident?f_acton=deny", &Value::Null);
     assert!(
         misspelt.status == 400 && misspelt.text.contains("did you mean `action`?"),
@@ -105,6 +105,11 @@ fn the_store_keeps_to_its_size_and_age_and_counts_what_a_sink_has_missed() {
     assert_ne!(lost, 0);
     assert!(stored.len() >= 200, "a megabyte holds more than {}", stored.len());
     assert_eq!(stored.last().unwrap()["action"], "deny", "the quiet container has kept its own");
+    let listed = node.sensor.cli(&["incidents", "--since=1h", "--filter=action=deny"]).ok();
+    assert!(
+        listed.ends_with("the store has dropped incidents that may be of this time"),
+        "{listed}"
+    );
     node.sensor.stop();
     let size = fs::metadata(node.sensor.launch.state_dir().join("incidents.db")).unwrap().len();
     assert!(size <= 2 << 20, "{size}");

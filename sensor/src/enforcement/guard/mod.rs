@@ -19,7 +19,7 @@ use sensor_kernel::{
     cgroupfs::Cgroup,
     file::{self, Attributes, Handle},
 };
-use sensor_policy::{Name, Plan, RuleNumber};
+use sensor_policy::{ALL_CONTAINERS, Name, Plan, RuleNumber};
 use tokio::sync::oneshot;
 
 pub use self::{
@@ -74,6 +74,17 @@ impl Guard {
 
     pub fn plan(&self) -> Arc<Plan> {
         Arc::clone(&self.rules.load().plan)
+    }
+
+    /// The names of its groups. A container is in `containers` even if no policy defines that group.
+    pub fn groups(&self) -> Vec<String> {
+        let mut groups = self.plan().groups.clone();
+        if !self.workload.is_host()
+            && let Err(at) = groups.binary_search(&ALL_CONTAINERS.to_owned())
+        {
+            groups.insert(at, ALL_CONTAINERS.to_owned());
+        }
+        groups
     }
 
     /// Keeps the mode and groups current that are shown for a workload without a watcher.

@@ -14,4 +14,5 @@ pub use self::{
     publish::Reporter,
     record::{Incident, Node},
     state::{Detected, FileState, Sha256},
+    values::COMPLIANCE_NAMES,
 };

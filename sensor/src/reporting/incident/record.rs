@@ -58,7 +58,9 @@ pub struct Incident {
     pub file_sha256: Option<String>,
     pub file_sha256_before: Option<String>,
     /// Four octal digits.
+    #[schema(pattern = "^[0-7]{4}$", example = "0644")]
     pub file_mode: Option<String>,
+    #[schema(pattern = "^[0-7]{4}$", example = "0644")]
     pub file_mode_before: Option<String>,
     pub file_uid: Option<u32>,
     pub file_uid_before: Option<u32>,
@@ -71,6 +73,7 @@ pub struct Incident {
     pub file_capabilities: Option<Vec<String>>,
     pub file_capabilities_before: Option<Vec<String>>,
     /// Those of `mode`, `uid`, `gid`, `capabilities` and `acl` that have changed.
+    #[schema(schema_with = values::attributes)]
     pub file_attributes_changed: Option<Vec<String>>,
     /// The files that the same save has made and removed again.
     pub file_temporary: Option<Vec<String>>,

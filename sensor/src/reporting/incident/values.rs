@@ -2,31 +2,35 @@
 //! every incident that they see, and every one that they look for, against them.
 
 use sensor_policy::{Mode, ProcessOrigin};
-use sensor_text::keyword::Keyword;
 use strum::VariantNames as _;
-use utoipa::openapi::Object;
+use utoipa::openapi::{Array, Object};
 
 use super::{Detected, Operation};
-use crate::reporting::schema::one_of;
+use crate::reporting::schema::{one_of, some_of, words_of};
+
+/// Those of compliance checks that have begun to fail.
+pub const COMPLIANCE_NAMES: [&str; 6] = [
+    "Compliance.Container.Violation",
+    "Compliance.ContainerCustomCheck.Violation",
+    "Compliance.ContainerFile.Violation",
+    "Compliance.Host.Violation",
+    "Compliance.HostCustomCheck.Violation",
+    "Compliance.HostFile.Violation",
+];
 
 pub fn names() -> Object {
-    one_of([
+    let others = [
         "Container.FileAccess.Violation",
         "Container.Package.Updated",
         "Container.Unguarded",
         "Host.FileAccess.Violation",
         "Host.Package.Updated",
-        "Compliance.Container.Violation",
-        "Compliance.ContainerCustomCheck.Violation",
-        "Compliance.ContainerFile.Violation",
-        "Compliance.Host.Violation",
-        "Compliance.HostCustomCheck.Violation",
-        "Compliance.HostFile.Violation",
         "Sensor.Crashed",
         "Sensor.HoldEnded",
         "Sensor.Stalled",
         "Sensor.Test",
-    ])
+    ];
+    one_of(others.into_iter().chain(COMPLIANCE_NAMES))
 }
 
 pub fn levels() -> Object {
@@ -45,14 +49,14 @@ pub fn detections() -> Object {
     one_of(Detected::VARIANTS.iter().copied())
 }
 
-fn words<T: Keyword>() -> Object {
-    one_of(T::WORDS.iter().map(|(word, _)| *word))
+pub fn attributes() -> Array {
+    some_of(["mode", "uid", "gid", "capabilities", "acl"])
 }
 
 pub fn modes() -> Object {
-    words::<Mode>()
+    one_of(words_of::<Mode>())
 }
 
 pub fn origins() -> Object {
-    words::<ProcessOrigin>()
+    one_of(words_of::<ProcessOrigin>())
 }

@@ -14,6 +14,7 @@ use ureq::http::Uri;
 use crate::reporting::{
     field_filter::{self, Filter},
     incident::Incident,
+    schema::Field,
 };
 
 const GIVE_UP_AFTER: Duration = Duration::from_secs(3600);
@@ -161,14 +162,11 @@ impl Address {
             .filter(|it| !it.is_empty())
             .try_for_each(|option| address.set(option))?;
         field_filter::check::<Incident>(&address.filters, []).map_err(|cause| anyhow!(cause))?;
+        // No filter applies to the trial message, which alone has other values.
         for (field, words) in [("level", ["Critical", "Warning"]), ("action", ["deny", "violate"])]
         {
-            let mut own = address.filters.iter().filter(|filter| filter.field == field);
-            ensure!(
-                own.all(|filter| filter.passes_any(&words)),
-                "no incident would pass `f_{field}`, as `{field}` is {}",
-                words.join(" or ")
-            );
+            field_filter::check_field(&address.filters, field, &Field::one_of(words))
+                .map_err(|cause| anyhow!(cause))?;
         }
         ensure!(
             address.certificate.is_some() == address.key.is_some(),
@@ -192,10 +190,12 @@ impl Address {
             } else {
                 None
             };
-            let Some(filter) = pair.and_then(|(key, value)| Filter::parse(&key, &value)) else {
+            let filter =
+                pair.and_then(|(key, value)| Some(Filter::parse(key.strip_prefix("f_")?, &value)));
+            let Some(filter) = filter else {
                 bail!("`{option}` is not an option; there are: {}=, f_FIELD=", keys.join("=, "));
             };
-            self.filters.push(filter);
+            self.filters.push(filter.map_err(|cause| anyhow!(cause))?);
             return Ok(());
         };
         let needs = |schemes: &[&str]| {
@@ -298,7 +298,8 @@ mod tests {
             ("udp://logs.test#framing=newline", "does nothing without tcp:// or tls://"),
             ("tls://logs.test#cert=/c.pem", "both `cert` and `key`"),
             ("tcp://logs.test#f_levle=Critical", "did you mean `level`?"),
-            ("tcp://logs.test#f_level=critical", "no incident would pass"),
+            ("tcp://logs.test#f_level=critical", "did you mean `Critical`?"),
+            ("tcp://logs.test#f_level=Info", "expected one of: Critical, Warning"),
             ("tcp://logs.test#f_level", "not an option"),
             ("tcp://logs.test#f_count=many", "is a number"),
             ("tcp://logs.test#give_up_after=0", "from a second"),

@@ -10,7 +10,7 @@ use sensor_policy::{
 use sensor_store::Edit;
 use sensor_text::keyword::Keyword as _;
 use serde::{Deserialize, Serialize};
-use utoipa::ToSchema;
+use utoipa::{ToSchema, openapi::Object};
 
 use super::{
     Reply, Sensor, Shared,
@@ -18,9 +18,9 @@ use super::{
     error::{ApiError, Code, invalid},
     extract::{Body, Config, Segment},
     listing::{Listing, Paging},
-    workloads::Workload,
+    workloads::{Workload, profile_modes},
 };
-use crate::enforcement::guard::Guard;
+use crate::{enforcement::guard::Guard, reporting::schema};
 
 const MAX_CRITERIA: usize = 64;
 
@@ -41,6 +41,14 @@ pub struct CriterionView {
     value: String,
 }
 
+fn kinds() -> Object {
+    schema::one_of(["container", "node"])
+}
+
+fn types() -> Object {
+    schema::one_of(["learned", "user_created", "ground"])
+}
+
 #[serde_with::skip_serializing_none]
 #[derive(Serialize, ToSchema)]
 pub struct GroupView {
@@ -50,14 +58,17 @@ pub struct GroupView {
     learned: bool,
     reserved: bool,
     /// `container`, or `node` for the host.
+    #[schema(schema_with = kinds)]
     kind: &'static str,
     /// `learned`, `user_created`, or `ground` for one from a file or a Kubernetes resource.
+    #[schema(schema_with = types)]
     cfg_type: &'static str,
     /// The resource that it comes from, such as `FilePolicy shop/web`.
     resource: Option<String>,
     /// The namespace of a tenant's group, or of a service's running containers.
     pub domain: String,
     /// A service's mode, or the one that another group sets.
+    #[schema(schema_with = profile_modes)]
     pub profile_mode: Option<&'static str>,
     cap_change_mode: bool,
     criteria: Vec<CriterionView>,
@@ -73,7 +84,7 @@ pub struct GroupView {
 impl GroupView {
     pub fn of(sensor: &Sensor, rulebook: &Rulebook, group: Group, running: &[Arc<Guard>]) -> Self {
         let members: Vec<_> =
-            running.iter().filter(|guard| guard.plan().groups.contains(&group.name)).collect();
+            running.iter().filter(|guard| guard.groups().contains(&group.name)).collect();
         let service = group.name.strip_prefix(SERVICE_PREFIX);
         let host = group.name == HOST_GROUP;
         let domain =

@@ -35,6 +35,9 @@ static STREAMS: Semaphore = Semaphore::const_new(MAX_STREAMS);
 #[derive(Serialize, ToSchema)]
 pub struct Incidents {
     incidents: Vec<Incident>,
+    /// Present if the sensor has cut the list at 4,096, although more were asked for.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    truncated: bool,
 }
 
 fn page(archive: &Archive, listing: &Listing) -> Result<Vec<Incident>> {
@@ -56,13 +59,21 @@ fn page(archive: &Archive, listing: &Listing) -> Result<Vec<Incident>> {
     Ok(incidents)
 }
 
+fn bounded_page(archive: &Archive, mut listing: Listing) -> Result<Incidents> {
+    // One more than a page shows whether the page is all.
+    listing.limit = Some(listing.limit.unwrap_or(usize::MAX).min(MAX_PAGE + 1));
+    let mut incidents = page(archive, &listing)?;
+    let truncated = incidents.len() > MAX_PAGE;
+    incidents.truncate(MAX_PAGE);
+    Ok(Incidents { incidents, truncated })
+}
+
 /// The stored incidents, newest first, up to 4,096 at a time
 #[utoipa::path(get, path = "/v1/log/incident", params(Paging), responses((status = OK, body = Incidents)))]
-pub async fn list(State(sensor): Shared, LogQuery(mut listing): LogQuery) -> Reply<Incidents> {
+pub async fn list(State(sensor): Shared, LogQuery(listing): LogQuery) -> Reply<Incidents> {
     listing.check::<Incident>()?;
-    listing.limit = Some(listing.limit.map_or(MAX_PAGE, |limit| limit.min(MAX_PAGE)));
-    let read = move || page(&sensor.reporter.log.archive, &listing).map_err(unreadable);
-    Ok(Json(Incidents { incidents: off_thread(read).await? }))
+    let read = move || bounded_page(&sensor.reporter.log.archive, listing).map_err(unreadable);
+    Ok(Json(off_thread(read).await?))
 }
 
 /// The same as /v1/log/incident: there are no network threats or violations here
@@ -152,6 +163,15 @@ mod tests {
         ] {
             let incidents = page(&archive, &Listing::parse(query).unwrap()).unwrap();
             assert_eq!(Vec::from_iter(incidents.iter().map(|it| it.seq)), expected, "{query}");
+        }
+
+        let more = Vec::from_iter((4..=4097).map(|seq| Row { seq, ..rows[0].clone() }));
+        archive.connect().unwrap().append().unwrap().commit(&more).unwrap();
+        for (query, truncated) in
+            [("", true), ("limit=5000", true), ("limit=4096", false), ("start=1", false)]
+        {
+            let reply = bounded_page(&archive, Listing::parse(query).unwrap()).unwrap();
+            assert_eq!((reply.incidents.len(), reply.truncated), (4096, truncated), "{query}");
         }
     }
 }

@@ -3,13 +3,16 @@
 use std::cmp::Ordering;
 
 use axum::{extract::FromRequestParts, http::request::Parts};
-use sensor_text::keyword::Keyword as _;
+use sensor_text::keyword::Keyword;
 use serde::Serialize;
 use serde_json::Value;
-use utoipa::{IntoParams, PartialSchema};
+use utoipa::{IntoParams, ToSchema};
 
 use super::error::{ApiError, invalid};
-use crate::reporting::field_filter::{self, Filter, text};
+use crate::reporting::{
+    field_filter::{self, Filter, text},
+    schema::{Field, words_of},
+};
 
 const MAX_SORTS: usize = 3;
 const MAX_FILTERS: usize = 32;
@@ -58,8 +61,8 @@ impl Listing {
         for (key, value) in form_urlencoded::parse(query.as_bytes()).into_owned() {
             let bad =
                 |wanted| format!("`{key}` must be {wanted}, and is `{}`", value.escape_debug());
-            if let Some(filter) = Filter::parse(&key, &value) {
-                listing.filters.push(filter);
+            if let Some(field) = key.strip_prefix("f_") {
+                listing.filters.push(Filter::parse(field, &value)?);
             } else if let Some(field) = key.strip_prefix("s_") {
                 let descends =
                     ["asc", "desc"].iter().position(|word| word.eq_ignore_ascii_case(&value));
@@ -94,14 +97,20 @@ impl Listing {
     /// Takes out a filter that is about no field of the items, and gives its value.
     pub fn take_filter(&mut self, field: &str) -> Option<String> {
         self.filters
-            .extract_if(.., |filter| filter.field == field)
+            .extract_if(.., |filter| filter.field == field && filter.is_equality())
             .last()
             .map(|filter| filter.value)
     }
 
-    pub fn check<T: PartialSchema>(&self) -> Result<(), ApiError> {
+    pub fn check<T: ToSchema>(&self) -> Result<(), ApiError> {
         let sorted = self.sorts.iter().map(|(field, _)| field);
         field_filter::check::<T>(&self.filters, sorted).map_err(invalid)
+    }
+
+    /// For a field that always has one of these words, although its schema admits any text.
+    pub fn check_words<T: Keyword>(&self, field: &str) -> Result<(), ApiError> {
+        field_filter::check_field(&self.filters, field, &Field::one_of(words_of::<T>()))
+            .map_err(invalid)
     }
 
     pub fn admits(&self, item: &Value) -> bool {
@@ -112,7 +121,7 @@ impl Listing {
         Selection { listing: self, admitted: Vec::new() }
     }
 
-    pub fn select<T: Serialize + PartialSchema>(
+    pub fn select<T: Serialize + ToSchema>(
         &self,
         items: impl IntoIterator<Item = T>,
     ) -> Result<Vec<T>, ApiError> {
@@ -192,7 +201,7 @@ mod tests {
         ];
         for (query, expected) in [
             ("", &[0, 1, 2][..]),
-            ("f_name=Web,1", &[0]),
+            ("f_name=eq,Web,1", &[0]),
             ("f_name=in,WEB|none", &[0, 2]),
             ("f_name=notin,web", &[1]),
             ("f_name=prefix,web", &[2]),

@@ -4,7 +4,7 @@ use std::{collections::HashMap, sync::Arc, time::Duration};
 
 use axum::{Json, extract::State};
 use futures_util::future::join_all;
-use sensor_policy::{Behavior, Rule, RuleId, RuleNumber, Rulebook};
+use sensor_policy::{Behavior, Learn, Rule, RuleId, RuleNumber, Rulebook};
 use serde::Serialize;
 use utoipa::ToSchema;
 
@@ -111,6 +111,8 @@ pub struct OneRule {
 /// Every rule, the predefined ones last, with what it reaches and what it has decided
 #[utoipa::path(get, path = "/v1/rule", params(Paging), responses((status = OK, body = Rules)))]
 pub async fn list(State(sensor): Shared, listing: Listing) -> Reply<Rules> {
+    listing.check_words::<Behavior>("behavior")?;
+    listing.check_words::<Learn>("learn")?;
     let reaches = reaches(&sensor.containers.guards()).await;
     off_thread(move || {
         let rulebook = sensor.control.rulebook();

@@ -10,7 +10,7 @@ use sensor_policy::{
     AllowanceSpec, CallerSpec, Defaults, Origin, Policy, Rule, RuleSpec, Rulebook, check_allowance,
 };
 use serde::{Deserialize, Serialize};
-use utoipa::ToSchema;
+use utoipa::{ToSchema, openapi::Object};
 
 use super::{
     Reply, Sensor, Shared,
@@ -19,6 +19,11 @@ use super::{
     extract::Body,
     off_thread,
 };
+use crate::reporting::schema;
+
+fn types() -> Object {
+    schema::one_of(["user_created", "ground", "system_defined"])
+}
 
 #[serde_with::skip_serializing_none]
 #[derive(Clone, Serialize, ToSchema)]
@@ -34,6 +39,7 @@ pub struct RuleView {
     learned_callers: BTreeMap<String, Vec<CallerSpec>>,
     predefined: bool,
     /// `user_created`, `ground` if it is from a file or a resource, or `system_defined` if predefined.
+    #[schema(schema_with = types)]
     cfg_type: Option<&'static str>,
     /// Why its filter can never be guarded.
     warning: Option<String>,

@@ -22,6 +22,7 @@ pub struct Service {
     name: String,
     comment: String,
     domain: String,
+    #[schema(schema_with = super::workloads::profile_modes)]
     profile_mode: &'static str,
     members: Vec<Workload>,
 }

@@ -3,6 +3,8 @@
 use std::collections::BTreeMap;
 
 use axum::{Json, extract::State};
+use sensor_engines::Description;
+use sensor_policy::Mode;
 use sensor_text::{keyword::Keyword as _, text};
 use serde::Serialize;
 use serde_json::{Value, json};
@@ -25,6 +27,19 @@ fn guards() -> Object {
     schema::one_of(metrics::STATES)
 }
 
+fn states() -> Object {
+    schema::one_of(schema::words_of::<Mode>().chain(["unmanaged"]))
+}
+
+/// NeuVector's spellings.
+pub fn profile_modes() -> Object {
+    schema::one_of(Mode::WORDS.iter().map(|(_, mode)| mode.title()))
+}
+
+fn runtimes() -> Object {
+    schema::one_of(["docker", "podman", "containerd", "cri", Description::BY_HOOK])
+}
+
 #[derive(Serialize, ToSchema)]
 pub struct Workload {
     id: String,
@@ -40,13 +55,16 @@ pub struct Workload {
     service_group: String,
     groups: Vec<String>,
     /// The mode in lower case, or `unmanaged` if it is unguarded.
+    #[schema(schema_with = states)]
     state: &'static str,
+    #[schema(schema_with = profile_modes)]
     profile_mode: &'static str,
     #[schema(schema_with = guards)]
     guard: &'static str,
     /// Why it is `partial` or `unguarded`.
     #[serde(skip_serializing_if = "Option::is_none")]
     reason: Option<String>,
+    #[schema(schema_with = runtimes)]
     runtime: &'static str,
     running: bool,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -75,7 +93,7 @@ impl Workload {
             domain: subject.namespace,
             service: subject.service,
             service_group: plan.own_group.clone(),
-            groups: plan.groups.clone(),
+            groups: guard.groups(),
             // NeuVector's clients show this and not `guard`.
             state: if state == GuardState::Unguarded { "unmanaged" } else { plan.mode.word() },
             profile_mode: plan.mode.title(),

@@ -323,7 +323,7 @@ impl Service {
         let guard = self.containers.guards().into_iter().find(|guard| {
             Some(guard.workload.cgroup) == container.map(|running| running.cgroup.id)
         });
-        let groups = guard.map(|guard| guard.plan().groups.clone()).unwrap_or_default();
+        let groups = guard.map(|guard| guard.groups()).unwrap_or_default();
         let mut items = Vec::new();
         for (group, scripts) in self.settings.scripts()? {
             items.extend(scripts.iter().filter_map(|script| {

@@ -10,12 +10,27 @@ use anyhow::Result;
 use sensor_compliance::Report;
 use sensor_etcd::{Client, Operation};
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
-use utoipa::ToSchema;
+use strum::VariantNames as _;
+use utoipa::{
+    ToSchema,
+    openapi::{Array, Object},
+};
 
-use crate::serving::compliance::{Bench, Overview, State};
+use crate::{
+    reporting::{health::Feature, schema},
+    serving::compliance::{Bench, Overview, State},
+};
 
 /// The most that a report may unpack to.
 const MAX_REPORT: u64 = 32 << 20;
+
+fn healths() -> Object {
+    schema::one_of(["ok", "starting", "degraded", "stale"])
+}
+
+fn features() -> Array {
+    schema::some_of(Feature::VARIANTS.iter().copied())
+}
 
 #[derive(Clone, PartialEq, Serialize, Deserialize, ToSchema)]
 pub struct Host {
@@ -23,8 +38,10 @@ pub struct Host {
     pub name: String,
     pub version: String,
     /// `ok`, `starting`, `degraded` or `stale`.
+    #[schema(schema_with = healths)]
     pub health: String,
     /// The features that are degraded. The node's own `/v1/status` says why.
+    #[schema(schema_with = features)]
     pub degraded: Vec<String>,
     /// The revision of the stored policy that it enforces.
     pub policy_revision: u64,

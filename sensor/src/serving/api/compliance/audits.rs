@@ -5,20 +5,35 @@ use std::{cmp::Reverse, collections::BTreeMap};
 use axum::{Json, extract::State};
 use sensor_compliance::{Level, Report};
 use serde::Serialize;
-use utoipa::ToSchema;
+use utoipa::{ToSchema, openapi::Object};
 
-use crate::serving::api::{
-    Reply, Sensor, Shared,
-    error::{ApiError, unreadable},
-    listing::Paging,
-    log_query::LogQuery,
-    off_thread,
+use crate::{
+    reporting::{incident::COMPLIANCE_NAMES, schema},
+    serving::api::{
+        Reply, Sensor, Shared,
+        error::{ApiError, unreadable},
+        listing::Paging,
+        log_query::LogQuery,
+        off_thread,
+    },
 };
+
+const LEVEL: &str = "Warning";
+
+fn names() -> Object {
+    schema::one_of(COMPLIANCE_NAMES)
+}
+
+fn levels() -> Object {
+    schema::one_of([LEVEL])
+}
 
 #[serde_with::skip_serializing_none]
 #[derive(Serialize, ToSchema)]
 pub struct Audit {
+    #[schema(schema_with = names)]
     name: String,
+    #[schema(schema_with = levels)]
     level: &'static str,
     /// When the checks ran, in Unix seconds.
     reported_timestamp: i64,
@@ -43,7 +58,7 @@ fn newest_first(sensor: &Sensor) -> Result<Vec<Audit>, ApiError> {
             let key = (Reverse(report.run_timestamp), item.workload_id.clone(), item.audit_name());
             let audit = audits.entry(key).or_insert_with(|| Audit {
                 name: item.audit_name(),
-                level: "Warning",
+                level: LEVEL,
                 reported_timestamp: report.run_timestamp,
                 reported_at: report.run_at.clone(),
                 host_id: sensor.node.id.clone(),

@@ -4,7 +4,9 @@ use std::sync::Arc;
 
 use axum::{Json, extract::State, response::Response};
 use sensor_compliance::{Item, Level, Outcome, Report, ScanEntry};
+use serde::Serialize;
 use serde_json::{Value, json};
+use utoipa::ToSchema;
 
 use super::{
     registries::settings_of,
@@ -25,27 +27,57 @@ fn entries(sensor: &Sensor, name: &str) -> Result<(String, Vec<ScanEntry>), ApiE
     Ok((host, last.unwrap_or_default().entries))
 }
 
-fn image(entry: &ScanEntry, report: &Report) -> Value {
+#[derive(Serialize, ToSchema)]
+#[serde(rename_all = "lowercase")]
+enum ImageStatus {
+    Finished,
+    Failed,
+    Unsupported,
+}
+
+#[derive(Serialize, ToSchema)]
+struct ScannedImage {
+    repository: String,
+    tag: String,
+    platform: Option<String>,
+    image_id: String,
+    digest: String,
+    status: ImageStatus,
+    result: String,
+    // Only an image that was checked has the rest.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    run_as_root: Option<bool>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    findings: Option<usize>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    scanned_timestamp: Option<i64>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    scanned_at: Option<String>,
+}
+
+fn image(entry: &ScanEntry, report: &Report) -> ScannedImage {
     let error = report.items.iter().find(|item| item.level == Level::Error);
     let (status, result) = match (&entry.outcome, error) {
-        (Outcome::Skipped(why), _) => ("unsupported", why.clone()),
-        (_, Some(item)) => ("failed", item.message.join("; ")),
-        (_, None) => ("finished", "succeeded".to_owned()),
+        (Outcome::Skipped(why), _) => (ImageStatus::Unsupported, why.clone()),
+        (_, Some(item)) => (ImageStatus::Failed, item.message.join("; ")),
+        (_, None) => (ImageStatus::Finished, "succeeded".to_owned()),
     };
-    let mut image = json!({
-        "repository": entry.repository, "tag": entry.tag, "platform": entry.platform, "image_id": entry.image_id,
-        "digest": entry.digest, "status": status, "result": result,
-    });
-    if entry.outcome == Outcome::Checked
-        && let Value::Object(image) = &mut image
-    {
-        let is_root = |item: &Item| item.test_number == "I.4.1" && item.level != Level::Pass;
-        image.insert("run_as_root".to_owned(), json!(report.items.iter().any(is_root)));
-        image.insert("findings".to_owned(), json!(report.count(Level::Warn)));
-        image.insert("scanned_timestamp".to_owned(), json!(report.run_timestamp));
-        image.insert("scanned_at".to_owned(), json!(report.run_at));
+    let ScanEntry { repository, tag, platform, image_id, digest, outcome } = entry.clone();
+    let checked = (outcome == Outcome::Checked).then_some(report);
+    let is_root = |item: &Item| item.test_number == "I.4.1" && item.level != Level::Pass;
+    ScannedImage {
+        repository,
+        tag,
+        platform,
+        image_id,
+        digest,
+        status,
+        result,
+        run_as_root: checked.map(|report| report.items.iter().any(is_root)),
+        findings: checked.map(|report| report.count(Level::Warn)),
+        scanned_timestamp: checked.map(|report| report.run_timestamp),
+        scanned_at: checked.map(|report| report.run_at.clone()),
     }
-    image
 }
 
 /// The images of a registry's last scan

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use axum::{Json, extract::State};
 use sensor_compliance::Outcome;
-use serde::Deserialize;
+use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 use utoipa::ToSchema;
 
@@ -40,7 +40,32 @@ pub(super) fn settings_of(sensor: &Sensor, name: &str) -> Result<RegistrySetting
     stored.map_err(unreadable)?.ok_or_else(|| not_found(name))
 }
 
-fn summary(sensor: &Sensor, name: &str) -> Result<Value, ApiError> {
+#[derive(Serialize, ToSchema)]
+#[serde(rename_all = "lowercase")]
+enum ScanStatus {
+    Idle,
+    Scanning,
+}
+
+#[derive(Serialize, ToSchema)]
+struct RegistrySummary {
+    name: String,
+    registry_type: String,
+    registry: String,
+    filters: Vec<String>,
+    platform: String,
+    username: String,
+    schedule: Schedule,
+    status: ScanStatus,
+    started_at: String,
+    error_message: String,
+    scanned: usize,
+    failed: usize,
+    scanning: usize,
+    scheduled: usize,
+}
+
+fn summary(sensor: &Sensor, name: &str) -> Result<RegistrySummary, ApiError> {
     let RegistrySettings { registry_type, registry, filters, platform, username, schedule, .. } =
         settings_of(sensor, name)?;
     let registries = &sensor.compliance.registries;
@@ -51,16 +76,23 @@ fn summary(sensor: &Sensor, name: &str) -> Result<Value, ApiError> {
     let LastScan { error, entries, .. } = last.unwrap_or_default();
     let count = |is: fn(&Outcome) -> bool| entries.iter().filter(|it| is(&it.outcome)).count();
     let left = running.map_or(0, |it| it.left);
-    Ok(json!({
-        "name": name, "registry_type": registry_type, "registry": registry, "filters": filters,
-        "platform": platform, "username": username, "schedule": schedule,
-        "status": if running.is_some() { "scanning" } else { "idle" },
-        "started_at": started.map(|it| it.to_string()).unwrap_or_default(),
-        "error_message": error.unwrap_or_default(),
-        "scanned": running.map_or_else(|| count(|it| *it == Outcome::Checked), |it| it.scanned),
-        "failed": running.map_or_else(|| count(|it| matches!(it, Outcome::Failed(_))), |it| it.failed),
-        "scanning": left.min(1), "scheduled": left.saturating_sub(1),
-    }))
+    Ok(RegistrySummary {
+        name: name.to_owned(),
+        registry_type,
+        registry,
+        filters,
+        platform,
+        username,
+        schedule,
+        status: if running.is_some() { ScanStatus::Scanning } else { ScanStatus::Idle },
+        started_at: started.map(|it| it.to_string()).unwrap_or_default(),
+        error_message: error.unwrap_or_default(),
+        scanned: running.map_or_else(|| count(|it| *it == Outcome::Checked), |it| it.scanned),
+        failed: running
+            .map_or_else(|| count(|it| matches!(it, Outcome::Failed(_))), |it| it.failed),
+        scanning: left.min(1),
+        scheduled: left.saturating_sub(1),
+    })
 }
 
 /// The registries that this node scans
