@@ -29,6 +29,52 @@ fn each_pack_denies_its_technique_and_names_it() {
 }
 
 #[test]
+fn the_credentials_pack_guards_the_tools_files_in_every_home() {
+    let in_homes = [
+        ".ssh/id_ed25519",
+        ".aws/credentials",
+        ".aws/sso/cache/0a1b.json",
+        ".azure/msal_token_cache.json",
+        ".cargo/credentials.toml",
+        ".config/containers/auth.json",
+        ".config/gcloud/legacy_credentials/me/adc.json",
+        ".config/gh/hosts.yml",
+        ".config/git/credentials",
+        ".docker/config.json",
+        ".git-credentials",
+        ".kube/config",
+        ".netrc",
+        ".npmrc",
+        ".pgpass",
+        ".pypirc",
+        ".terraform.d/credentials.tfrc.json",
+        ".vault-token",
+    ];
+    let homes =
+        ["/root", "/home/node", "/app", "/var/jenkins_home", "/var/lib/postgresql", "/var/www"];
+    let mut secrets =
+        Vec::from_iter(homes.iter().flat_map(|home| in_homes.map(|file| format!("{home}/{file}"))));
+    let token = "/var/run/secrets/pods.eks.amazonaws.com/serviceaccount/eks-pod-identity-token";
+    secrets.extend([token, "/etc/shadow-"].map(str::to_owned));
+    let harmless = ["/app/server.js", "/home/node/.aws/config", "/root/.config/gh/config.yml"];
+    let files = secrets.iter().map(String::as_str).chain(harmless);
+    let image = files.fold(Image::debian(), |image, path| image.file(path, ""));
+    let pack = std::fs::read_to_string(source("packs/credentials.yaml")).unwrap();
+    let node = Node::with(&image, |launch| launch.policy(&(pack + "default_mode: protect\n")));
+    let app = node.container();
+
+    let denied = app.exec(&format!("cat {} {}", secrets.join(" "), harmless.join(" "))).stderr;
+    let expected = secrets.iter().map(|path| format!("cat: {path}: Operation not permitted\n"));
+    assert_eq!(denied, String::from_iter(expected));
+    // The image lacks some of the pack's files, and that is no failure.
+    let report = node.sensor.cli(&["verify"]).ok();
+    assert!(
+        report.ends_with("0 failed, 7 proved nothing.") && report.lines().count() < 5,
+        "{report}"
+    );
+}
+
+#[test]
 fn the_programs_that_read_the_loaders_cache_are_not_learned() {
     let image = Image::debian().file("/etc/ld.so.cache", "").file("/etc/cron.d/job", "");
     let node = Node::with(&image, |launch| {
