@@ -32,6 +32,7 @@ mod kernels;
 mod kubernetes;
 mod learning;
 mod limits;
+mod manual;
 mod monitoring;
 mod names;
 mod node;

@@ -31,6 +31,7 @@ pub const TEST: &[&str] = &[
 /// What the tests alone need: the sensor's peers, and the linters of other languages.
 pub const PEERS: &[&str] = &[
     "bindfs",
+    "iproute2",
     "jq",
     "man-db",
     "mmdebstrap",

@@ -9,6 +9,8 @@ mod explain;
 mod fleet;
 mod hook;
 mod incidents;
+#[cfg(test)]
+mod inline_examples;
 mod kubernetes;
 mod manual;
 mod mode;
@@ -52,7 +54,7 @@ enum Command {
     Groups(overview::Overview),
     /// List the rules, with the workloads and files that each reaches, and the opens that it decided
     Rules(overview::Overview),
-    /// Prove with real opens that the rules are in force. An unguarded workload or a failed proof exits with 1
+    /// Prove with real opens that the rules are in force. It exits with 1 if a workload is unguarded, a proof fails or nothing is proved
     Verify(verify::Verify),
     /// List the nodes of the fleet
     Nodes(overview::Overview),

@@ -4,6 +4,7 @@
 //! through several steps.
 
 mod learning;
+mod manual;
 mod outages;
 mod real_node;
 mod tenants;

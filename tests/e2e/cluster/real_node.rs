@@ -22,7 +22,7 @@ const WEB: &[(&str, &str)] = &[("app", "web")];
 const OURS: &str = "--selector=app.kubernetes.io/name=fanward";
 
 /// With the sensor's image, and the namespace `shop`.
-fn node() -> KubeletNode {
+pub fn node() -> KubeletNode {
     let scratch = Scratch::new();
     let [_, image] = packages(&scratch);
     let node = KubeletNode::start();
@@ -32,7 +32,7 @@ fn node() -> KubeletNode {
 }
 
 /// The only settings in which these sensors differ from a user's.
-fn variables() -> Value {
+pub fn variables() -> Value {
     json!([
         // As in every test, so that a busy machine does not pass for a fault.
         {"name": "FANWARD_HOLD_TIMEOUT", "value": "60"},
@@ -58,7 +58,7 @@ fn ask(cluster: &Cluster, line: &str) -> String {
 }
 
 #[track_caller]
-fn wait_until_denied(pod: &KubeletPod<'_>, line: &str) {
+pub fn wait_until_denied(pod: &KubeletPod<'_>, line: &str) {
     let failure = || Some(pod.exec(line)).filter(|output| output.code != Some(0));
     eventually_some(&format!("`{line}` fails"), failure).denied();
 }

@@ -7,7 +7,7 @@ mod docker_host;
 mod images;
 mod kube_bench;
 mod kubernetes;
-mod registries;
+pub mod registries;
 mod registry_access;
 mod saved;
 mod service;

@@ -130,9 +130,14 @@ impl Image {
 
     /// An archive of one layer, as `docker save` writes them.
     pub fn archive(&self, name: &str) -> PathBuf {
+        self.archive_for(name, if cfg!(target_arch = "aarch64") { "arm64" } else { "amd64" })
+    }
+
+    /// The same, with a configuration that names this architecture.
+    pub fn archive_for(&self, name: &str, architecture: &str) -> PathBuf {
         let digest = Command::new("sha256sum").arg(self.tar()).run().ok();
         let config = serde_json::json!({
-            "architecture": if cfg!(target_arch = "aarch64") { "arm64" } else { "amd64" },
+            "architecture": architecture,
             "os": "linux",
             "config": {"Cmd": ["/bin/sleep", "600"], "Env": ["PATH=/usr/sbin:/usr/bin:/sbin:/bin"]},
             "rootfs": {"type": "layers", "diff_ids": [format!("sha256:{}", &digest[..64])]},

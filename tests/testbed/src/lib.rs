@@ -26,6 +26,7 @@ mod http_server;
 mod image;
 mod invented;
 mod items;
+mod manual;
 mod mock_engine;
 mod network;
 mod podman;
@@ -59,8 +60,9 @@ pub use self::{
     image::Image,
     invented::{seeded, some_instant},
     items::Items,
+    manual::{Example, Page, shell_words},
     mock_engine::MockEngine,
-    network::{Certificates, free_address, http},
+    network::{Certificates, enter_private_network, free_address, http},
     podman::Podman,
     process::{Daemon, Output, Run, eventually, eventually_moving, eventually_some, signal},
     qemu::Kernel,

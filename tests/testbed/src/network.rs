@@ -1,8 +1,10 @@
 //! Addresses, certificates and requests, all on loopback.
 
 use std::{
+    fs::File,
     net::TcpListener,
     os::{
+        fd::AsFd as _,
         linux::net::SocketAddrExt as _,
         unix::net::{SocketAddr, UnixDatagram},
     },
@@ -10,9 +12,22 @@ use std::{
     time::Duration,
 };
 
+use rustix::thread::{LinkNameSpaceType, move_into_link_name_space};
 use ureq::{Agent, http::Request};
 
-use crate::{Reply, Run as _, Scratch};
+use crate::{Daemon, Reply, Run as _, Scratch};
+
+/// Puts this thread, and all that it starts from now on, in a network that has only loopback.
+pub fn enter_private_network() {
+    let scratch = Scratch::new();
+    let script = r#"ip link set lo up && touch "$0" && exec sleep 60"#;
+    let mut unshare = Daemon::command("unshare");
+    unshare.args(["--net", "sh", "-c", script, &scratch.arg("ready")]);
+    let mut maker = Daemon::start(&mut unshare, &scratch.path("network.log"));
+    maker.until("the network is ready", || scratch.path("ready").exists());
+    let network = File::open(format!("/proc/{}/ns/net", maker.pid())).expect("a namespace");
+    move_into_link_name_space(network.as_fd(), Some(LinkNameSpaceType::Network)).expect("a move");
+}
 
 /// Keeps other tests from choosing this address until this process ends. False if one has it.
 fn reserve(address: &str) -> bool {

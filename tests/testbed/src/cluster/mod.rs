@@ -12,7 +12,7 @@ mod kubelet;
 mod root;
 mod server;
 
-use std::{fs, io::Read, sync::Arc};
+use std::{fs, io::Read, process::Command, sync::Arc};
 
 use serde_json::{Value, json};
 
@@ -104,6 +104,11 @@ impl Cluster {
 
     pub fn try_kubectl(&self, arguments: &[&str]) -> Output {
         self.kubeconfig.kubectl(&self.server.entrance.network, arguments)
+    }
+
+    /// A program of this machine, in the cluster's network and with the kubeconfig of `admin`.
+    pub fn client_command(&self, path: &str) -> Command {
+        self.kubeconfig.client(&self.server.entrance.network, path)
     }
 
     /// What Helm prints, for the namespace `fanward`. It must succeed.
