@@ -59,7 +59,7 @@ spec:
               criteria:
                 description: |-
                   Selects containers. Criteria with different keys must all match, and one match is enough
-                  among those with the same key. All labels count as one key.
+                  among those with the same key.
                 items:
                   description: A test of one fact about a container.
                   properties:
@@ -80,6 +80,11 @@ spec:
                   - op
                   type: object
                 type: array
+              labels_match:
+                description: |-
+                  Criteria for different labels need this. With all, each of the labels must match. With any, one
+                  is enough.
+                type: string
               mode:
                 description: |-
                   discover learns which programs use the files, monitor reports the others, and protect denies
@@ -141,6 +146,10 @@ spec:
                             items:
                               type: string
                             type: array
+                          container:
+                            description: The one container that the entry applies
+                              in, by its name in the pod.
+                            type: string
                           origin:
                             description: |-
                               entrypoint for the container's first process and its descendants, or exec for what has entered
@@ -176,19 +185,19 @@ spec:
                       type: boolean
                     filter:
                       description: |-
-                        An absolute path in the container, in which * is the only wildcard. End it with / for the
-                        files of a directory.
+                        An absolute path in the container, which may have *, ** and {a,b}. End it with / for the files of
+                        a directory. A backslash makes a character such as [ literal.
                       type: string
                     ignore_changes_by:
                       description: The programs whose changes to the files are not
-                        reported.
+                        reported. Each is a path, or has the keys of a caller.
                       items:
-                        type: string
+                        x-kubernetes-preserve-unknown-fields: true
                       type: array
                     learn:
                       description: |-
-                        What discover learns: applications, which is the default; callers, each with its origin and
-                        its script; or nothing.
+                        What discover learns: callers, each with its origin and its script, which is the default;
+                        applications, whoever runs them; or nothing.
                       type: string
                     number:
                       description: |-
@@ -197,8 +206,9 @@ spec:
                       format: int64
                       type: integer
                     recursive:
-                      description: Whether the files of subdirectories are covered
-                        too.
+                      description: |-
+                        Whether the files of subdirectories are covered too. By default they are if a blocking rule names
+                        a directory.
                       type: boolean
                   required:
                   - behavior
@@ -239,6 +249,11 @@ spec:
                     description: The labels that a pod must have, with their values.
                     type: object
                 type: object
+              spares_system_namespaces:
+                description: |-
+                  Whether protect acts as monitor in a system namespace even though this policy names that
+                  namespace, as it does in NeuVector.
+                type: boolean
               without_predefined:
                 description: |-
                   The filters of the predefined rules that the containers go without, or "*" for all. Only a
@@ -309,7 +324,7 @@ spec:
                       criteria:
                         description: |-
                           Selects containers. Criteria with different keys must all match, and one match is enough
-                          among those with the same key. All labels count as one key.
+                          among those with the same key.
                         items:
                           description: A test of one fact about a container.
                           properties:
@@ -330,6 +345,11 @@ spec:
                           - op
                           type: object
                         type: array
+                      labels_match:
+                        description: |-
+                          Criteria for different labels need this. With all, each of the labels must match. With any, one
+                          is enough.
+                        type: string
                       mode:
                         description: |-
                           discover learns which programs use the files, monitor reports the others, and protect denies
@@ -392,6 +412,10 @@ spec:
                                     items:
                                       type: string
                                     type: array
+                                  container:
+                                    description: The one container that the entry
+                                      applies in, by its name in the pod.
+                                    type: string
                                   origin:
                                     description: |-
                                       entrypoint for the container's first process and its descendants, or exec for what has entered
@@ -427,19 +451,20 @@ spec:
                               type: boolean
                             filter:
                               description: |-
-                                An absolute path in the container, in which * is the only wildcard. End it with / for the
-                                files of a directory.
+                                An absolute path in the container, which may have *, ** and {a,b}. End it with / for the files of
+                                a directory. A backslash makes a character such as [ literal.
                               type: string
                             ignore_changes_by:
                               description: The programs whose changes to the files
-                                are not reported.
+                                are not reported. Each is a path, or has the keys
+                                of a caller.
                               items:
-                                type: string
+                                x-kubernetes-preserve-unknown-fields: true
                               type: array
                             learn:
                               description: |-
-                                What discover learns: applications, which is the default; callers, each with its origin and
-                                its script; or nothing.
+                                What discover learns: callers, each with its origin and its script, which is the default;
+                                applications, whoever runs them; or nothing.
                               type: string
                             number:
                               description: |-
@@ -448,8 +473,9 @@ spec:
                               format: int64
                               type: integer
                             recursive:
-                              description: Whether the files of subdirectories are
-                                covered too.
+                              description: |-
+                                Whether the files of subdirectories are covered too. By default they are if a blocking rule names
+                                a directory.
                               type: boolean
                           required:
                           - behavior
@@ -491,6 +517,11 @@ spec:
                               values.
                             type: object
                         type: object
+                      spares_system_namespaces:
+                        description: |-
+                          Whether protect acts as monitor in a system namespace even though this policy names that
+                          namespace, as it does in NeuVector.
+                        type: boolean
                       without_predefined:
                         description: |-
                           The filters of the predefined rules that the containers go without, or "*" for all. Only a
@@ -579,7 +610,7 @@ spec:
               criteria:
                 description: |-
                   Selects containers. Criteria with different keys must all match, and one match is enough
-                  among those with the same key. All labels count as one key.
+                  among those with the same key.
                 items:
                   description: A test of one fact about a container.
                   properties:
@@ -600,6 +631,11 @@ spec:
                   - op
                   type: object
                 type: array
+              labels_match:
+                description: |-
+                  Criteria for different labels need this. With all, each of the labels must match. With any, one
+                  is enough.
+                type: string
               mode:
                 description: |-
                   discover learns which programs use the files, monitor reports the others, and protect denies
@@ -661,6 +697,10 @@ spec:
                             items:
                               type: string
                             type: array
+                          container:
+                            description: The one container that the entry applies
+                              in, by its name in the pod.
+                            type: string
                           origin:
                             description: |-
                               entrypoint for the container's first process and its descendants, or exec for what has entered
@@ -696,19 +736,19 @@ spec:
                       type: boolean
                     filter:
                       description: |-
-                        An absolute path in the container, in which * is the only wildcard. End it with / for the
-                        files of a directory.
+                        An absolute path in the container, which may have *, ** and {a,b}. End it with / for the files of
+                        a directory. A backslash makes a character such as [ literal.
                       type: string
                     ignore_changes_by:
                       description: The programs whose changes to the files are not
-                        reported.
+                        reported. Each is a path, or has the keys of a caller.
                       items:
-                        type: string
+                        x-kubernetes-preserve-unknown-fields: true
                       type: array
                     learn:
                       description: |-
-                        What discover learns: applications, which is the default; callers, each with its origin and
-                        its script; or nothing.
+                        What discover learns: callers, each with its origin and its script, which is the default;
+                        applications, whoever runs them; or nothing.
                       type: string
                     number:
                       description: |-
@@ -717,8 +757,9 @@ spec:
                       format: int64
                       type: integer
                     recursive:
-                      description: Whether the files of subdirectories are covered
-                        too.
+                      description: |-
+                        Whether the files of subdirectories are covered too. By default they are if a blocking rule names
+                        a directory.
                       type: boolean
                   required:
                   - behavior
@@ -759,6 +800,11 @@ spec:
                     description: The labels that a pod must have, with their values.
                     type: object
                 type: object
+              spares_system_namespaces:
+                description: |-
+                  Whether protect acts as monitor in a system namespace even though this policy names that
+                  namespace, as it does in NeuVector.
+                type: boolean
               without_predefined:
                 description: |-
                   The filters of the predefined rules that the containers go without, or "*" for all. Only a
@@ -829,7 +875,7 @@ spec:
                       criteria:
                         description: |-
                           Selects containers. Criteria with different keys must all match, and one match is enough
-                          among those with the same key. All labels count as one key.
+                          among those with the same key.
                         items:
                           description: A test of one fact about a container.
                           properties:
@@ -850,6 +896,11 @@ spec:
                           - op
                           type: object
                         type: array
+                      labels_match:
+                        description: |-
+                          Criteria for different labels need this. With all, each of the labels must match. With any, one
+                          is enough.
+                        type: string
                       mode:
                         description: |-
                           discover learns which programs use the files, monitor reports the others, and protect denies
@@ -912,6 +963,10 @@ spec:
                                     items:
                                       type: string
                                     type: array
+                                  container:
+                                    description: The one container that the entry
+                                      applies in, by its name in the pod.
+                                    type: string
                                   origin:
                                     description: |-
                                       entrypoint for the container's first process and its descendants, or exec for what has entered
@@ -947,19 +1002,20 @@ spec:
                               type: boolean
                             filter:
                               description: |-
-                                An absolute path in the container, in which * is the only wildcard. End it with / for the
-                                files of a directory.
+                                An absolute path in the container, which may have *, ** and {a,b}. End it with / for the files of
+                                a directory. A backslash makes a character such as [ literal.
                               type: string
                             ignore_changes_by:
                               description: The programs whose changes to the files
-                                are not reported.
+                                are not reported. Each is a path, or has the keys
+                                of a caller.
                               items:
-                                type: string
+                                x-kubernetes-preserve-unknown-fields: true
                               type: array
                             learn:
                               description: |-
-                                What discover learns: applications, which is the default; callers, each with its origin and
-                                its script; or nothing.
+                                What discover learns: callers, each with its origin and its script, which is the default;
+                                applications, whoever runs them; or nothing.
                               type: string
                             number:
                               description: |-
@@ -968,8 +1024,9 @@ spec:
                               format: int64
                               type: integer
                             recursive:
-                              description: Whether the files of subdirectories are
-                                covered too.
+                              description: |-
+                                Whether the files of subdirectories are covered too. By default they are if a blocking rule names
+                                a directory.
                               type: boolean
                           required:
                           - behavior
@@ -1011,6 +1068,11 @@ spec:
                               values.
                             type: object
                         type: object
+                      spares_system_namespaces:
+                        description: |-
+                          Whether protect acts as monitor in a system namespace even though this policy names that
+                          namespace, as it does in NeuVector.
+                        type: boolean
                       without_predefined:
                         description: |-
                           The filters of the predefined rules that the containers go without, or "*" for all. Only a
@@ -1067,9 +1129,9 @@ spec:
     name: v1alpha1
     schema:
       openAPIV3Schema:
-        description: 'The programs that one service was seen to use in Discover. They
-          count as listed in that service, on every node. Sensors only add to it:
-          remove a program here to take its access away.'
+        description: The programs that one service was seen to use in Discover. They
+          count as listed in that service, on every node, unless they wait for approval.
+          Remove an entry here to take its access away.
         properties:
           spec:
             description: What one service has learned.
@@ -1081,14 +1143,12 @@ spec:
                   description: The programs that were learned under one rule.
                   properties:
                     applications:
-                      default: []
-                      description: The programs.
+                      description: Undated programs, which need no approval.
                       items:
                         type: string
                       type: array
                     callers:
-                      description: The programs that were learned with their origin
-                        and their script.
+                      description: Undated callers, which need no approval.
                       items:
                         description: A program that may open the files, if everything
                           else in the entry is true of its process.
@@ -1102,6 +1162,10 @@ spec:
                             items:
                               type: string
                             type: array
+                          container:
+                            description: The one container that the entry applies
+                              in, by its name in the pod.
+                            type: string
                           origin:
                             description: |-
                               entrypoint for the container's first process and its descendants, or exec for what has entered
@@ -1123,6 +1187,82 @@ spec:
                             type: integer
                         required:
                         - application
+                        type: object
+                      type: array
+                    entries:
+                      description: What was learned, with when and where.
+                      items:
+                        description: One program that was learned.
+                        properties:
+                          at:
+                            description: When it was learned.
+                            format: date-time
+                            type: string
+                          caller:
+                            description: A program that may open the files, if everything
+                              else in the entry is true of its process.
+                            properties:
+                              application:
+                                description: The program's path, or "*" for any.
+                                type: string
+                              args:
+                                description: Its first arguments. One that names a
+                                  file applies only while that file is unchanged.
+                                items:
+                                  type: string
+                                type: array
+                              container:
+                                description: The one container that the entry applies
+                                  in, by its name in the pod.
+                                type: string
+                              origin:
+                                description: |-
+                                  entrypoint for the container's first process and its descendants, or exec for what has entered
+                                  later, such as kubectl exec and probes.
+                                type: string
+                              service:
+                                description: The one service that the entry applies
+                                  in, by its group, such as nv.web.shop.
+                                type: string
+                              started_within:
+                                description: How long after the container's start
+                                  the entry applies, such as 5s. The units are ms,
+                                  s, m and h.
+                                type: string
+                              uid:
+                                description: Its effective user, as the container
+                                  numbers it.
+                                format: int64
+                                type: integer
+                            required:
+                            - application
+                            type: object
+                          node:
+                            description: The node that has learned it.
+                            type: string
+                          state:
+                            description: |-
+                              learned counts for the containers that go to Protect later. waiting was learned while the service
+                              had a container in Protect, and opens none of those. approved counts everywhere.
+                            enum:
+                            - learned
+                            - waiting
+                            - approved
+                            type: string
+                          workload:
+                            description: The name of the container that has taught
+                              it, after its pod's if it has one.
+                            type: string
+                          workload_id:
+                            description: That container's id.
+                            type: string
+                        required:
+                        - at
+                        - caller
+                        - node
+                        - state
+                        - workload
+                        - workload_id
                         type: object
                       type: array
                     filter:

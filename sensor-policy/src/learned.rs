@@ -76,7 +76,7 @@ pub struct Teaching {
     /// had a container in Protect, and opens none of those. approved counts everywhere.
     pub state: Approval,
     /// When it was learned.
-    #[schemars(with = "String")]
+    #[schemars(with = "String", extend("format" = "date-time"))]
     pub at: jiff::Timestamp,
     /// The node that has learned it.
     pub node: String,

@@ -264,7 +264,7 @@ impl Plan {
     pub fn rulings_of<'a, P: AsRef<Path>>(
         &'a self,
         name: &Name<P>,
-    ) -> impl DoubleEndedIterator<Item = &'a Ruling> + use<'a, P> {
+    ) -> impl Iterator<Item = &'a Ruling> + use<'a, P> {
         let mut covering =
             self.covering(name.layer, name.path.as_ref()).map(|it| (it, ())).collect();
         keep_deciding(&mut covering);

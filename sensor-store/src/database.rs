@@ -7,11 +7,10 @@ use anyhow::{Result, anyhow};
 use rusqlite::{Connection, OptionalExtension as _, Transaction, TransactionBehavior, params};
 use sensor_policy::{Caller, LearnedEntry, Topic, group_from_json};
 
-use crate::{Edit, Stored, schema};
+use crate::{Edit, Stored, entry_key, schema};
 
 /// Released steps never change.
-const MIGRATIONS: &[&str] = &[
-    "
+const MIGRATIONS: &[&str] = &["
     CREATE TABLE groups (
         name TEXT PRIMARY KEY,
         definition TEXT NOT NULL -- JSON, as a group is written in version 1 of the policy format
@@ -34,20 +33,11 @@ const MIGRATIONS: &[&str] = &[
         body TEXT NOT NULL, -- JSON
         PRIMARY KEY (kind, name)
     ) STRICT;
-",
-    "
-    -- Like `learned`, which has only the undated entries. An entry may be here in several states.
-    CREATE TABLE taught (
-        service_group TEXT NOT NULL,
-        rule_group TEXT NOT NULL,
-        filter TEXT NOT NULL,
-        recursive INTEGER NOT NULL,
-        application TEXT NOT NULL,
-        teaching TEXT NOT NULL, -- JSON
-        PRIMARY KEY (service_group, rule_group, filter, recursive, application, teaching)
-    ) STRICT, WITHOUT ROWID;
-",
-];
+"];
+
+/// The kind of the documents that are learned entries with a teaching, each in its name. The table `learned`
+/// has the undated ones.
+const TAUGHT: &str = "taught";
 
 /// The `application_id` of a file in which nothing is left of deleted rows. It is no new format, as
 /// earlier releases go on reading the file during an upgrade.
@@ -90,8 +80,9 @@ impl Database {
                 group.map_err(|cause| anyhow!("a stored group is invalid: {cause}"))?,
             ));
         }
-        let mut learned =
-            connection.prepare("SELECT *, NULL FROM learned UNION ALL SELECT * FROM taught")?;
+        let mut learned = connection.prepare(
+            "SELECT service_group, rule_group, filter, recursive, application FROM learned",
+        )?;
         let mut rows = learned.query([])?;
         while let Some(row) = rows.next()? {
             let topic = Topic {
@@ -102,8 +93,11 @@ impl Database {
             };
             let caller =
                 Caller::from_stored(&row.get::<_, String>(4)?).map_err(|cause| anyhow!(cause))?;
-            let teaching = row.get::<_, Option<String>>(5)?.map(|json| serde_json::from_str(&json));
-            stored.learned.add(LearnedEntry { topic, caller, teaching: teaching.transpose()? });
+            stored.learned.add(LearnedEntry { topic, caller, teaching: None });
+        }
+        let mut taught = connection.prepare("SELECT name FROM documents WHERE kind = ?")?;
+        for name in taught.query_map([TAUGHT], |row| row.get::<_, String>(0))? {
+            stored.learned.add(entry_key::read(&name?)?);
         }
         Ok(stored)
     }
@@ -186,22 +180,17 @@ fn write(transaction: Transaction<'_>, edits: &[Edit]) -> Result<()> {
             Edit::Delete(name) => transaction.execute("DELETE FROM groups WHERE name = ?", [name]),
             Edit::Learn(entry @ LearnedEntry { teaching: None, .. }) => transaction
                 .execute("INSERT OR IGNORE INTO learned VALUES (?, ?, ?, ?, ?)", key_of(entry)),
-            Edit::Learn(entry @ LearnedEntry { teaching: Some(teaching), .. }) => {
-                let (service_group, rule_group, filter, recursive, application) = key_of(entry);
-                let row = params![
-                    service_group,
-                    rule_group,
-                    filter,
-                    recursive,
-                    application,
-                    serde_json::to_string(teaching)?
-                ];
-                transaction.execute("INSERT OR IGNORE INTO taught VALUES (?, ?, ?, ?, ?, ?)", row)
-            }
+            Edit::Learn(entry) => transaction.execute(
+                "INSERT OR IGNORE INTO documents VALUES (?, ?, '{}')",
+                [TAUGHT, &entry_key::write(entry)?],
+            ),
             Edit::Forget(entry) => {
-                let of_entry = "WHERE (service_group, rule_group, filter, recursive, application) = (?, ?, ?, ?, ?)";
-                transaction.execute(&format!("DELETE FROM learned {of_entry}"), key_of(entry))?;
-                transaction.execute(&format!("DELETE FROM taught {of_entry}"), key_of(entry))
+                transaction.execute("DELETE FROM learned WHERE (service_group, rule_group, filter, recursive, application) = (?, ?, ?, ?, ?)", key_of(entry))?;
+                // A teaching begins with `{`, which comes before `~`.
+                transaction.execute(
+                    "DELETE FROM documents WHERE kind = ?1 AND name BETWEEN ?2 AND ?2 || '~'",
+                    [TAUGHT, &entry_key::prefix(entry)],
+                )
             }
             Edit::Set(name, json) => {
                 transaction.execute("INSERT OR REPLACE INTO settings VALUES (?, ?)", [name, json])

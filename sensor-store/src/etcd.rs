@@ -8,10 +8,9 @@ use std::sync::{
 use anyhow::{Context as _, Result, anyhow, bail, ensure};
 use futures_util::{FutureExt as _, future::BoxFuture};
 use sensor_etcd::{Client, KeyValue, Operation};
-use sensor_policy::{Caller, LearnedEntry, Topic, group_from_json};
-use serde::Deserialize;
+use sensor_policy::group_from_json;
 
-use crate::{Edit, PolicyStore, Stored};
+use crate::{Edit, PolicyStore, Stored, entry_key};
 
 /// The version of the keys and their values, which is the value of [`REVISION`].
 const FORMAT: &str = "1";
@@ -26,26 +25,6 @@ pub struct Etcd {
     prefix: String,
     /// A key could not be used. It may have been written by hand, and so with no new revision.
     is_suspect: AtomicBool,
-}
-
-/// What a learned entry's keys have in common. An undated entry has one key under `learned/`. Any other has a
-/// key under `taught/` for each of its teachings, so that no node's write can take back another's.
-fn name_of(LearnedEntry { topic, caller, .. }: &LearnedEntry) -> String {
-    let Topic { service_group, rule_group, filter, recursive } = topic;
-    serde_json::json!([service_group, rule_group, filter, recursive, caller.to_stored()])
-        .to_string()
-}
-
-/// The entry that a key stands for, from the JSON list and the teaching that may follow it.
-fn entry_of(name: &str) -> Result<LearnedEntry> {
-    let mut json = serde_json::Deserializer::from_str(name);
-    let (service_group, rule_group, filter, recursive, caller): (_, _, _, _, String) =
-        Deserialize::deserialize(&mut json)?;
-    Ok(LearnedEntry {
-        topic: Topic { service_group, rule_group, filter, recursive },
-        caller: Caller::from_stored(&caller).map_err(|cause| anyhow!(cause))?,
-        teaching: json.into_iter().next().transpose()?,
-    })
 }
 
 impl Etcd {
@@ -65,15 +44,13 @@ impl Etcd {
             }
             Edit::Delete(name) => vec![Operation::delete(&self.key(&format!("groups/{name}")))],
             Edit::Learn(entry) => {
-                let name = match &entry.teaching {
-                    Some(it) => format!("taught/{}{}", name_of(entry), serde_json::to_string(it)?),
-                    None => format!("learned/{}", name_of(entry)),
-                };
-                put(name, String::new())
+                // A sensor of 0.1.0 reads only `learned/`, and so cannot let an entry count too soon.
+                let kind = if entry.teaching.is_some() { "taught" } else { "learned" };
+                put(format!("{kind}/{}", entry_key::write(entry)?), String::new())
             }
             Edit::Forget(entry) => vec![
-                Operation::delete(&self.key(&format!("learned/{}", name_of(entry)))),
-                Operation::delete_under(&self.key(&format!("taught/{}", name_of(entry)))),
+                Operation::delete(&self.key(&format!("learned/{}", entry_key::prefix(entry)))),
+                Operation::delete_under(&self.key(&format!("taught/{}", entry_key::prefix(entry)))),
             ],
             Edit::Set(name, json) => put(format!("settings/{name}"), json.clone()),
         })
@@ -99,8 +76,10 @@ impl Etcd {
                     ensure!(group.name == name, "it holds the group {}", group.name);
                     stored.apply(&Edit::Put(group));
                 }
-                ("learned" | "taught", name) if deleted => stored.learned.remove(&entry_of(name)?),
-                ("learned" | "taught", name) => stored.learned.add(entry_of(name)?),
+                ("learned" | "taught", name) if deleted => {
+                    stored.learned.remove(&entry_key::read(name)?)
+                }
+                ("learned" | "taught", name) => stored.learned.add(entry_key::read(name)?),
                 ("settings", name) if deleted => drop(stored.settings.remove(name)),
                 ("settings", name) => stored.apply(&Edit::Set(name.to_owned(), value.to_owned())),
                 _ => {}

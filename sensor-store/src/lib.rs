@@ -4,6 +4,7 @@ mod baselines;
 mod database;
 mod directory;
 mod embedded;
+mod entry_key;
 mod etcd;
 mod incidents;
 mod policy;

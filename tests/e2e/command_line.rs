@@ -42,6 +42,7 @@ fn with_nothing_to_print_a_command_still_prints_a_valid_document() {
         "policy export --kubernetes",
         "policy export --kubernetes --json",
         &format!("policy check --json {empty}"),
+        "suggest",
         "suggest --json",
         "suggest --kubernetes",
     ] {
@@ -49,7 +50,9 @@ fn with_nothing_to_print_a_command_still_prints_a_valid_document() {
         let checked = fanward(&["policy", "check", &scratch.arg("printed.yaml")]).run();
         assert_eq!(checked.code, Some(0), "{line}: {checked:?}");
     }
-    for command in ["status", "workloads", "groups", "rules", "nodes", "unlearned", "verify"] {
+    for command in
+        ["status", "workloads", "groups", "rules", "nodes", "learned", "unlearned", "verify"]
+    {
         let document = printed(&format!("{command} --json")).parse::<Value>();
         assert!(document.is_ok_and(|it| it.is_object()), "{command}");
     }

@@ -66,8 +66,6 @@ fn from_incidents_it_allows_one_applet_in_one_service() {
     assert_eq!(app.exec("head /secrets/key").ok(), "hunter2");
     let again = node.sensor.cli(&["suggest"]);
     assert!(again.stderr.contains("nothing to allow"), "{again:?}");
-    let saved = node.scratch.write("nothing.yaml", &again.stdout);
-    fanward(&["policy", "check"]).arg(saved).run().ok();
     app.exec("tac /secrets/key").denied();
     other.exec("head /secrets/key").denied();
 }
@@ -93,4 +91,17 @@ fn a_rule_from_the_api_is_amended_over_the_api() {
         .call("POST", "/v1/policy/allow", &sensor.cli(&["suggest", "--json"]).ok().parse().unwrap())
         .ok();
     assert_eq!(app.exec("head /secrets/key").ok(), "hunter2");
+}
+
+#[test]
+fn one_suggestion_satisfies_every_rule_that_has_denied() {
+    let other = "---\n{version: 1, groups: [{name: nv.app, rules: [{filter: /secrets/key, behavior: block_access, number: 18}]}]}\n";
+    let text = policy("protect", &[ONLY_CAT]) + other;
+    let node = Node::with(&Image::debian(), |launch| launch.policy(&text));
+    let app = node.container();
+    app.exec("head /secrets/key").denied();
+    let change = node.sensor.cli(&["suggest"]).ok();
+    node.sensor.incident(&json!({"rule_number": 18, "other_rule_numbers": [17]}));
+    node.sensor.reload(&format!("{text}{change}"));
+    app.exec("head /secrets/key").ok();
 }

@@ -52,12 +52,11 @@ impl Suggest {
     fn stored(&self, mut take: impl FnMut(Denial)) -> Result<Writers> {
         let mut writers = Writers::default();
         self.sensor.flush()?;
+        self.choice.check_workload(&self.sensor)?;
         self.sensor.incidents(&self.choice.query(), usize::MAX, |incident| {
             if self.origin.is_none_or(|it| incident.proc_origin.as_deref() == Some(it.word())) {
                 writers.add(&incident);
-                if let Some(denial) = Denial::of(incident) {
-                    take(denial);
-                }
+                Denial::all_of(incident).into_iter().for_each(&mut take);
             }
         })?;
         Ok(writers)

@@ -21,6 +21,15 @@ pub const STEPS: &[Step<Machine>] = &[
     ("rollout.md", "operation=in,", |machine, _| {
         exec(machine, "db", "head /run/secrets/password").ok();
     }),
+    ("cli.md", "fanward learned --service", |machine, _| {
+        let rule = "{filter: /run/secrets/, behavior: block_access, number: 19}";
+        let text = format!("{{version: 1, groups: [{{name: nv.postgres, rules: [{rule}]}}]}}");
+        machine.scratch.write("etc/policy/learning.yaml", &text);
+        eventually("the rule is in force", || {
+            machine.sensor().call("GET", "/v1/rule/19", &Value::Null).status == 200
+        });
+        start_database(machine);
+    }),
     ("", "fanward suggest --since 1h", |machine, _| {
         // With the first one, these are the example's three opens.
         exec(machine, "web", "head /secrets/key; head /secrets/key").denied();

@@ -55,7 +55,7 @@ spec:
               criteria:
                 description: |-
                   Selects containers. Criteria with different keys must all match, and one match is enough
-                  among those with the same key. All labels count as one key.
+                  among those with the same key.
                 items:
                   description: A test of one fact about a container.
                   properties:
@@ -77,6 +77,11 @@ spec:
                   - op
                   type: object
                 type: array
+              labels_match:
+                description: |-
+                  Criteria for different labels need this. With all, each of the labels must match. With any, one
+                  is enough.
+                type: string
               mode:
                 description: |-
                   discover learns which programs use the files, monitor reports the others, and protect denies
@@ -137,6 +142,9 @@ spec:
                             items:
                               type: string
                             type: array
+                          container:
+                            description: The one container that the entry applies in, by its name in the pod.
+                            type: string
                           origin:
                             description: |-
                               entrypoint for the container's first process and its descendants, or exec for what has entered
@@ -170,18 +178,20 @@ spec:
                       type: boolean
                     filter:
                       description: |-
-                        An absolute path in the container, in which * is the only wildcard. End it with / for the
-                        files of a directory.
+                        An absolute path in the container, which may have *, ** and {a,b}. End it with / for the files of
+                        a directory. A backslash makes a character such as [ literal.
                       type: string
                     ignore_changes_by:
-                      description: The programs whose changes to the files are not reported.
+                      description: >-
+                        The programs whose changes to the files are not reported. Each is a path, or
+                        has the keys of a caller.
                       items:
-                        type: string
+                        x-kubernetes-preserve-unknown-fields: true
                       type: array
                     learn:
                       description: |-
-                        What discover learns: applications, which is the default; callers, each with its origin and
-                        its script; or nothing.
+                        What discover learns: callers, each with its origin and its script, which is the default;
+                        applications, whoever runs them; or nothing.
                       type: string
                     number:
                       description: |-
@@ -190,7 +200,9 @@ spec:
                       format: int64
                       type: integer
                     recursive:
-                      description: Whether the files of subdirectories are covered too.
+                      description: |-
+                        Whether the files of subdirectories are covered too. By default they are if a blocking rule names
+                        a directory.
                       type: boolean
                   required:
                   - behavior
@@ -229,6 +241,11 @@ spec:
                     description: The labels that a pod must have, with their values.
                     type: object
                 type: object
+              spares_system_namespaces:
+                description: |-
+                  Whether protect acts as monitor in a system namespace even though this policy names that
+                  namespace, as it does in NeuVector.
+                type: boolean
               without_predefined:
                 description: |-
                   The filters of the predefined rules that the containers go without, or "*" for all. Only a
@@ -297,7 +314,7 @@ spec:
                       criteria:
                         description: |-
                           Selects containers. Criteria with different keys must all match, and one match is enough
-                          among those with the same key. All labels count as one key.
+                          among those with the same key.
                         items:
                           description: A test of one fact about a container.
                           properties:
@@ -319,6 +336,11 @@ spec:
                           - op
                           type: object
                         type: array
+                      labels_match:
+                        description: |-
+                          Criteria for different labels need this. With all, each of the labels must match. With any, one
+                          is enough.
+                        type: string
                       mode:
                         description: |-
                           discover learns which programs use the files, monitor reports the others, and protect denies
@@ -379,6 +401,9 @@ spec:
                                     items:
                                       type: string
                                     type: array
+                                  container:
+                                    description: The one container that the entry applies in, by its name in the pod.
+                                    type: string
                                   origin:
                                     description: |-
                                       entrypoint for the container's first process and its descendants, or exec for what has entered
@@ -412,18 +437,20 @@ spec:
                               type: boolean
                             filter:
                               description: |-
-                                An absolute path in the container, in which * is the only wildcard. End it with / for the
-                                files of a directory.
+                                An absolute path in the container, which may have *, ** and {a,b}. End it with / for the files of
+                                a directory. A backslash makes a character such as [ literal.
                               type: string
                             ignore_changes_by:
-                              description: The programs whose changes to the files are not reported.
+                              description: >-
+                                The programs whose changes to the files are not reported. Each is a path, or
+                                has the keys of a caller.
                               items:
-                                type: string
+                                x-kubernetes-preserve-unknown-fields: true
                               type: array
                             learn:
                               description: |-
-                                What discover learns: applications, which is the default; callers, each with its origin and
-                                its script; or nothing.
+                                What discover learns: callers, each with its origin and its script, which is the default;
+                                applications, whoever runs them; or nothing.
                               type: string
                             number:
                               description: |-
@@ -432,7 +459,9 @@ spec:
                               format: int64
                               type: integer
                             recursive:
-                              description: Whether the files of subdirectories are covered too.
+                              description: |-
+                                Whether the files of subdirectories are covered too. By default they are if a blocking rule names
+                                a directory.
                               type: boolean
                           required:
                           - behavior
@@ -471,6 +500,11 @@ spec:
                             description: The labels that a pod must have, with their values.
                             type: object
                         type: object
+                      spares_system_namespaces:
+                        description: |-
+                          Whether protect acts as monitor in a system namespace even though this policy names that
+                          namespace, as it does in NeuVector.
+                        type: boolean
                       without_predefined:
                         description: |-
                           The filters of the predefined rules that the containers go without, or "*" for all. Only a
@@ -553,7 +587,7 @@ spec:
               criteria:
                 description: |-
                   Selects containers. Criteria with different keys must all match, and one match is enough
-                  among those with the same key. All labels count as one key.
+                  among those with the same key.
                 items:
                   description: A test of one fact about a container.
                   properties:
@@ -575,6 +609,11 @@ spec:
                   - op
                   type: object
                 type: array
+              labels_match:
+                description: |-
+                  Criteria for different labels need this. With all, each of the labels must match. With any, one
+                  is enough.
+                type: string
               mode:
                 description: |-
                   discover learns which programs use the files, monitor reports the others, and protect denies
@@ -635,6 +674,9 @@ spec:
                             items:
                               type: string
                             type: array
+                          container:
+                            description: The one container that the entry applies in, by its name in the pod.
+                            type: string
                           origin:
                             description: |-
                               entrypoint for the container's first process and its descendants, or exec for what has entered
@@ -668,18 +710,20 @@ spec:
                       type: boolean
                     filter:
                       description: |-
-                        An absolute path in the container, in which * is the only wildcard. End it with / for the
-                        files of a directory.
+                        An absolute path in the container, which may have *, ** and {a,b}. End it with / for the files of
+                        a directory. A backslash makes a character such as [ literal.
                       type: string
                     ignore_changes_by:
-                      description: The programs whose changes to the files are not reported.
+                      description: >-
+                        The programs whose changes to the files are not reported. Each is a path, or
+                        has the keys of a caller.
                       items:
-                        type: string
+                        x-kubernetes-preserve-unknown-fields: true
                       type: array
                     learn:
                       description: |-
-                        What discover learns: applications, which is the default; callers, each with its origin and
-                        its script; or nothing.
+                        What discover learns: callers, each with its origin and its script, which is the default;
+                        applications, whoever runs them; or nothing.
                       type: string
                     number:
                       description: |-
@@ -688,7 +732,9 @@ spec:
                       format: int64
                       type: integer
                     recursive:
-                      description: Whether the files of subdirectories are covered too.
+                      description: |-
+                        Whether the files of subdirectories are covered too. By default they are if a blocking rule names
+                        a directory.
                       type: boolean
                   required:
                   - behavior
@@ -727,6 +773,11 @@ spec:
                     description: The labels that a pod must have, with their values.
                     type: object
                 type: object
+              spares_system_namespaces:
+                description: |-
+                  Whether protect acts as monitor in a system namespace even though this policy names that
+                  namespace, as it does in NeuVector.
+                type: boolean
               without_predefined:
                 description: |-
                   The filters of the predefined rules that the containers go without, or "*" for all. Only a
@@ -795,7 +846,7 @@ spec:
                       criteria:
                         description: |-
                           Selects containers. Criteria with different keys must all match, and one match is enough
-                          among those with the same key. All labels count as one key.
+                          among those with the same key.
                         items:
                           description: A test of one fact about a container.
                           properties:
@@ -817,6 +868,11 @@ spec:
                           - op
                           type: object
                         type: array
+                      labels_match:
+                        description: |-
+                          Criteria for different labels need this. With all, each of the labels must match. With any, one
+                          is enough.
+                        type: string
                       mode:
                         description: |-
                           discover learns which programs use the files, monitor reports the others, and protect denies
@@ -877,6 +933,9 @@ spec:
                                     items:
                                       type: string
                                     type: array
+                                  container:
+                                    description: The one container that the entry applies in, by its name in the pod.
+                                    type: string
                                   origin:
                                     description: |-
                                       entrypoint for the container's first process and its descendants, or exec for what has entered
@@ -910,18 +969,20 @@ spec:
                               type: boolean
                             filter:
                               description: |-
-                                An absolute path in the container, in which * is the only wildcard. End it with / for the
-                                files of a directory.
+                                An absolute path in the container, which may have *, ** and {a,b}. End it with / for the files of
+                                a directory. A backslash makes a character such as [ literal.
                               type: string
                             ignore_changes_by:
-                              description: The programs whose changes to the files are not reported.
+                              description: >-
+                                The programs whose changes to the files are not reported. Each is a path, or
+                                has the keys of a caller.
                               items:
-                                type: string
+                                x-kubernetes-preserve-unknown-fields: true
                               type: array
                             learn:
                               description: |-
-                                What discover learns: applications, which is the default; callers, each with its origin and
-                                its script; or nothing.
+                                What discover learns: callers, each with its origin and its script, which is the default;
+                                applications, whoever runs them; or nothing.
                               type: string
                             number:
                               description: |-
@@ -930,7 +991,9 @@ spec:
                               format: int64
                               type: integer
                             recursive:
-                              description: Whether the files of subdirectories are covered too.
+                              description: |-
+                                Whether the files of subdirectories are covered too. By default they are if a blocking rule names
+                                a directory.
                               type: boolean
                           required:
                           - behavior
@@ -969,6 +1032,11 @@ spec:
                             description: The labels that a pod must have, with their values.
                             type: object
                         type: object
+                      spares_system_namespaces:
+                        description: |-
+                          Whether protect acts as monitor in a system namespace even though this policy names that
+                          namespace, as it does in NeuVector.
+                        type: boolean
                       without_predefined:
                         description: |-
                           The filters of the predefined rules that the containers go without, or "*" for all. Only a
@@ -1021,7 +1089,10 @@ spec:
     name: v1alpha1
     schema:
       openAPIV3Schema:
-        description: "The programs that one service was seen to use in Discover. They count as listed in that service, on every node. Sensors only add to it: remove a program here to take its access away."
+        description: >-
+          The programs that one service was seen to use in Discover. They count as listed
+          in that service, on every node, unless they wait for approval. Remove an entry
+          here to take its access away.
         properties:
           spec:
             description: What one service has learned.
@@ -1033,13 +1104,12 @@ spec:
                   description: The programs that were learned under one rule.
                   properties:
                     applications:
-                      default: []
-                      description: The programs.
+                      description: Undated programs, which need no approval.
                       items:
                         type: string
                       type: array
                     callers:
-                      description: The programs that were learned with their origin and their script.
+                      description: Undated callers, which need no approval.
                       items:
                         description: >-
                           A program that may open the files, if everything else in the entry is true of
@@ -1055,6 +1125,9 @@ spec:
                             items:
                               type: string
                             type: array
+                          container:
+                            description: The one container that the entry applies in, by its name in the pod.
+                            type: string
                           origin:
                             description: |-
                               entrypoint for the container's first process and its descendants, or exec for what has entered
@@ -1074,6 +1147,80 @@ spec:
                             type: integer
                         required:
                         - application
+                        type: object
+                      type: array
+                    entries:
+                      description: What was learned, with when and where.
+                      items:
+                        description: One program that was learned.
+                        properties:
+                          at:
+                            description: When it was learned.
+                            format: date-time
+                            type: string
+                          caller:
+                            description: >-
+                              A program that may open the files, if everything else in the entry is true of
+                              its process.
+                            properties:
+                              application:
+                                description: The program's path, or "*" for any.
+                                type: string
+                              args:
+                                description: >-
+                                  Its first arguments. One that names a file applies only while that file is
+                                  unchanged.
+                                items:
+                                  type: string
+                                type: array
+                              container:
+                                description: The one container that the entry applies in, by its name in the pod.
+                                type: string
+                              origin:
+                                description: |-
+                                  entrypoint for the container's first process and its descendants, or exec for what has entered
+                                  later, such as kubectl exec and probes.
+                                type: string
+                              service:
+                                description: The one service that the entry applies in, by its group, such as nv.web.shop.
+                                type: string
+                              started_within:
+                                description: >-
+                                  How long after the container's start the entry applies, such as 5s. The units
+                                  are ms, s, m and h.
+                                type: string
+                              uid:
+                                description: Its effective user, as the container numbers it.
+                                format: int64
+                                type: integer
+                            required:
+                            - application
+                            type: object
+                          node:
+                            description: The node that has learned it.
+                            type: string
+                          state:
+                            description: |-
+                              learned counts for the containers that go to Protect later. waiting was learned while the service
+                              had a container in Protect, and opens none of those. approved counts everywhere.
+                            enum:
+                            - learned
+                            - waiting
+                            - approved
+                            type: string
+                          workload:
+                            description: The name of the container that has taught it, after its pod's if it has one.
+                            type: string
+                          workload_id:
+                            description: That container's id.
+                            type: string
+                        required:
+                        - at
+                        - caller
+                        - node
+                        - state
+                        - workload
+                        - workload_id
                         type: object
                       type: array
                     filter:

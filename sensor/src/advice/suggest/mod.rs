@@ -1,4 +1,4 @@
-//! From denials to the least that would allow them: each program, under the one rule that denied
+//! From denials to the least that would allow them: each program, under the rules that denied
 //! it, and in the one service that needed it where that is known.
 
 mod program;
@@ -14,7 +14,7 @@ use std::{
 use sensor_kernel::audit_log;
 use sensor_policy::{
     Allowance, Application, Caller, Group, Learn, Policy, ProcessOrigin, Rule, RuleId, RuleNumber,
-    SERVICE_PREFIX,
+    SERVICE_PREFIX, namespace_of,
 };
 use sensor_text::{
     keyword::Keyword as _,
@@ -28,6 +28,7 @@ use crate::reporting::incident::{Incident, UNLISTED_CHANGE};
 const EXAMPLES: usize = 3;
 
 /// An open that was denied, or that Monitor has reported.
+#[derive(Clone)]
 pub struct Denial {
     pub rule: u32,
     /// The rule's group, which tells apart tenants' rules of one number. An audit record has none.
@@ -49,8 +50,16 @@ pub struct Denial {
 }
 
 impl Denial {
-    /// `None` unless listing the program would have changed the verdict.
-    pub fn of(incident: Incident) -> Option<Self> {
+    /// One for each rule that has objected. There are none unless listing the program would have changed
+    /// the verdict.
+    pub fn all_of(mut incident: Incident) -> Vec<Self> {
+        let others = incident.other_rule_numbers.take().unwrap_or_default();
+        let Some(first) = Self::of(incident) else { return Vec::new() };
+        let others = others.into_iter().map(|rule| Self { rule, group: None, ..first.clone() });
+        others.chain([first.clone()]).collect()
+    }
+
+    fn of(incident: Incident) -> Option<Self> {
         let is_verdict = match incident.operation.as_deref()? {
             "open" => incident.reason.is_none(),
             "exec" => incident.proc_workload_id.is_none(),
@@ -126,7 +135,12 @@ impl<'a> Suggestions<'a> {
         let count = denial.count;
         let mut rules = self.rules.get(&number).cloned().unwrap_or_default();
         rules.retain(|rule| {
-            rule.tenant.is_none() || denial.group.is_none() || rule.group == denial.group
+            let namespace = denial.service.as_deref().and_then(namespace_of);
+            match &denial.group {
+                _ if rule.tenant.is_none() => true,
+                Some(_) => rule.group == denial.group,
+                None => namespace.is_none() || rule.tenant.as_deref() == namespace,
+            }
         });
         let rule = match rules[..] {
             [rule] => rule,

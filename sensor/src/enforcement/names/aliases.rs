@@ -164,11 +164,6 @@ impl Aliases {
         names
     }
 
-    /// Every name of the file at a real path, whether a rule decides by it or not.
-    pub fn all_names<'a>(&self, plan: &Plan, real: &'a Path) -> SmallVec<[Cow<'a, Path>; 2]> {
-        plan.layers.iter().flat_map(|layer| self.ways(*layer, real)).map(|way| way.path).collect()
-    }
-
     /// The names that the entries of a real directory have before their own last component.
     pub fn directory_names(&self, plan: &Plan, real: &Path) -> SmallVec<[PathBuf; 2]> {
         let entry = real.join("entry");

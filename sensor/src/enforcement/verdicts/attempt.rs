@@ -7,7 +7,7 @@
 
 use std::path::Path;
 
-use sensor_policy::{Judgement, Mode, Verdict};
+use sensor_policy::{Judgement, Mode, RuleNumber, Verdict};
 
 use crate::reporting::incident::Operation;
 
@@ -15,6 +15,8 @@ use crate::reporting::incident::Operation;
 #[derive(Clone, Copy)]
 pub struct Attempt<'a> {
     pub judgement: Judgement<'a>,
+    /// The other rules that have the same objection.
+    pub other_rules: OtherRules,
     pub mode: Mode,
     /// `None` for an open.
     pub operation: Option<Operation>,
@@ -22,6 +24,36 @@ pub struct Attempt<'a> {
     pub path: &'a Path,
     /// The process's executable is not one that its container started with.
     pub is_program_new: bool,
+}
+
+/// The gate does not allocate, so there is room for only a few.
+#[derive(Clone, Copy, Default)]
+pub struct OtherRules([Option<RuleNumber>; 4]);
+
+impl OtherRules {
+    /// Those of these judgements that object as `answering` does.
+    pub fn among<'a>(
+        judgements: impl Iterator<Item = Judgement<'a>>,
+        answering: Judgement<'_>,
+    ) -> Self {
+        let mut others = Self::default();
+        for Judgement { verdict, rule } in judgements {
+            let number = Some(rule.number);
+            if verdict == answering.verdict
+                && verdict >= Verdict::Violate
+                && rule.number != answering.rule.number
+                && let Some(slot) =
+                    others.0.iter_mut().find(|slot| slot.is_none() || **slot == number)
+            {
+                *slot = number;
+            }
+        }
+        others
+    }
+
+    pub fn numbers(self) -> impl Iterator<Item = RuleNumber> {
+        self.0.into_iter().flatten()
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]

@@ -21,7 +21,7 @@ impl Drift {
         matches(real) || links.any(|(target, name)| matches(&rebase(real, target, name)))
     }
 
-    /// The strictest verdict on the exec of a new program. One whose path is not known is under every
+    /// The verdict of each deciding rule on the exec of a new program. One whose path is not known is under every
     /// filter. `is` says whether the process that calls exec is a given caller.
     pub fn judge<'p>(
         &self,
@@ -29,8 +29,9 @@ impl Drift {
         mode: Mode,
         path: Option<&Path>,
         is: impl Fn(&Caller) -> bool,
-    ) -> Option<Judgement<'p>> {
-        let rulings = plan.deciding_drift(|rule| path.is_none_or(|path| self.covers(rule, path)));
-        rulings.map(|ruling| ruling.judge(mode, &is, || Access::Exec)).max_by_key(Judgement::weight)
+    ) -> impl Iterator<Item = Judgement<'p>> {
+        let rulings =
+            plan.deciding_drift(move |rule| path.is_none_or(|path| self.covers(rule, path)));
+        rulings.map(move |ruling| ruling.judge(mode, &is, || Access::Exec))
     }
 }

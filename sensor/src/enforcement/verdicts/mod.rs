@@ -6,7 +6,7 @@ mod rule_counts;
 mod rules;
 
 pub use self::{
-    attempt::{Attempt, Seen},
+    attempt::{Attempt, OtherRules, Seen},
     drift::Drift,
     rule_counts::RuleCounts,
     rules::{Decided, Decision, Rules},

@@ -38,7 +38,7 @@ impl RuleCounts {
         seen: Seen,
         now: impl FnOnce() -> SystemTime,
     ) -> Option<Finding> {
-        let Attempt { judgement, mode, operation, path, is_program_new } = attempt;
+        let Attempt { judgement, other_rules, mode, operation, path, is_program_new } = attempt;
         let counts = attempt::counts(seen, mode, judgement.verdict);
         self.add(judgement.rule, counts);
         let kind = if counts.denied > 0 {
@@ -50,6 +50,7 @@ impl RuleCounts {
         };
         Some(Finding {
             rule: Some(Arc::clone(judgement.rule)),
+            other_rules: other_rules.numbers().collect(),
             path: path.to_owned(),
             is_program_new,
             ..Finding::new(workload, mode, kind, now())

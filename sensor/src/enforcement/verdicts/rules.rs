@@ -4,9 +4,13 @@
 
 use std::{path::Path, sync::Arc};
 
-use sensor_policy::{Access, Mode, Plan, Ruling, Verdict};
+use sensor_policy::{Access, Judgement, Mode, Plan, Ruling, Verdict};
+use smallvec::SmallVec;
 
-use super::{attempt::Attempt, drift::Drift};
+use super::{
+    attempt::{Attempt, OtherRules},
+    drift::Drift,
+};
 use crate::{
     enforcement::{
         names::Names,
@@ -74,8 +78,10 @@ impl Rules {
     ) -> Decided<Attempt<'a>> {
         let Some(executable) = self.executable(requester) else { return Decided::Final(None) };
         let is = |caller: &_| executable.is_allowed_by(caller, requester);
-        let attempt = self.drift.judge(&self.plan, mode, path, is).map(|judgement| Attempt {
+        let each = SmallVec::<[_; 4]>::from_iter(self.drift.judge(&self.plan, mode, path, is));
+        let attempt = each.iter().copied().max_by_key(Judgement::weight).map(|judgement| Attempt {
             judgement,
+            other_rules: OtherRules::among(each.iter().copied(), judgement),
             mode,
             operation: Some(Operation::Exec),
             path: path.unwrap_or(Path::new("")),
@@ -91,7 +97,7 @@ impl Rules {
         executable: &Executable<'_>,
         requester: Requester<'_>,
         access: impl Fn() -> Access,
-    ) -> impl DoubleEndedIterator<Item = Decision<'a>> {
+    ) -> impl Iterator<Item = Decision<'a>> {
         let rulings =
             names.iter().flat_map(|name| self.plan.rulings_of(name).map(move |it| (name, it)));
         rulings.map(move |(name, ruling)| {
@@ -104,6 +110,7 @@ impl Rules {
             }
             let attempt = Attempt {
                 judgement,
+                other_rules: OtherRules::default(),
                 mode,
                 operation: None,
                 path: &name.path,
@@ -124,7 +131,21 @@ impl Rules {
         let executable = if names.is_empty() { None } else { self.executable(requester) };
         let Some(executable) = executable else { return Decided::Final(None) };
         let each = self.decide_each(mode, names, &executable, requester, access);
-        let strictest = each.rev().max_by_key(|it| it.attempt.judgement.weight());
+        let mut judgements = SmallVec::<[_; 4]>::new();
+        let mut strictest = None::<Decision<'_>>;
+        for decision in each {
+            let judgement = decision.attempt.judgement;
+            judgements.push(judgement);
+            if strictest
+                .as_ref()
+                .is_none_or(|it| judgement.weight() > it.attempt.judgement.weight())
+            {
+                strictest = Some(decision);
+            }
+        }
+        if let Some(Decision { attempt, .. }) = &mut strictest {
+            attempt.other_rules = OtherRules::among(judgements.into_iter(), attempt.judgement);
+        }
         Decided::new(strictest, |it| it.attempt.judgement.verdict, &executable)
     }
 

@@ -26,7 +26,7 @@ use crate::{
         locks::Locks,
         programs::{Executable, Requester},
         provenance::Reading,
-        verdicts::{Attempt, RuleCounts, Seen},
+        verdicts::{Attempt, OtherRules, RuleCounts, Seen},
     },
     reporting::incident::{Actor, Finding, Operation},
     workload::{ProgramExt as _, Start},
@@ -186,6 +186,10 @@ impl Violations<'_> {
         };
         let attempt = Attempt {
             judgement: Judgement { verdict, rule },
+            other_rules: OtherRules::among(
+                rules.iter().map(|rule| Judgement { verdict, rule }),
+                Judgement { verdict, rule },
+            ),
             mode,
             operation: Some(operation_of(refusal)),
             path: &path,

@@ -8,7 +8,7 @@ use std::{
     time::SystemTime,
 };
 
-use sensor_policy::{Mode, ProcessOrigin, Rule};
+use sensor_policy::{Mode, ProcessOrigin, Rule, RuleNumber};
 
 use super::{Detected, FileState};
 use crate::workload::{Process, Workload};
@@ -124,6 +124,8 @@ pub struct Finding {
     pub kind: Kind,
     pub directory: bool,
     pub rule: Option<Arc<Rule>>,
+    /// The other rules that do not allow the process either.
+    pub other_rules: Vec<RuleNumber>,
     pub actor: Option<Actor>,
     /// The name that the rule knows the file by.
     pub path: PathBuf,
@@ -166,6 +168,7 @@ impl Finding {
             kind,
             directory: false,
             rule: None,
+            other_rules: Vec::new(),
             actor: None,
             path: PathBuf::new(),
             path_before: None,

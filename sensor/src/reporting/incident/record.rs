@@ -92,6 +92,8 @@ pub struct Incident {
     pub rule_id: String,
     pub rule_number: Option<u32>,
     pub rule_filter: Option<String>,
+    /// Up to four other rules that do not allow the process either.
+    pub other_rule_numbers: Option<Vec<u32>>,
     /// The rule's MITRE ATT&CK techniques.
     pub attack: Option<Vec<String>>,
 
@@ -200,6 +202,8 @@ impl Incident {
             group: rule.as_ref().and_then(|rule| rule.group.clone()).unwrap_or_else(own_group),
             rule_id: rule.as_ref().map(|rule| rule.number.to_string()).unwrap_or_default(),
             rule_number: rule.as_ref().map(|rule| rule.number.get()),
+            other_rule_numbers: (!finding.other_rules.is_empty())
+                .then(|| finding.other_rules.iter().map(|it| it.get()).collect()),
             rule_filter: rule.as_ref().map(|rule| rule.filter.to_string()),
             attack: rule
                 .as_ref()
