@@ -6,7 +6,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use sha2::{Digest as _, Sha256};
 
-use crate::{Caller, Rule};
+use crate::{Caller, ProcessOrigin, Rule};
 
 /// The most entries that one service can teach one rule.
 pub const MAX_PER_RULE: usize = 256;
@@ -110,6 +110,12 @@ impl LearnedEntry {
     pub fn id(&self) -> String {
         let identity = sensor_text::text::json_line(&(&self.topic, &self.caller));
         format!("{:.12}", hex::encode(Sha256::digest(identity)))
+    }
+
+    /// Whether it lets in every exec session of the containers in Protect, though no person has approved it.
+    pub fn is_open_to_exec_sessions(&self) -> bool {
+        self.teaching.as_ref().is_some_and(|teaching| teaching.state == Approval::Learned)
+            && self.caller.origin != Some(ProcessOrigin::Entrypoint)
     }
 
     pub fn in_state(&self, state: Approval) -> Self {

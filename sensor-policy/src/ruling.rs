@@ -68,7 +68,7 @@ pub struct Ruling {
     callers: Vec<Caller>,
     /// Those among them whose learned entries are undated.
     undated: Vec<Caller>,
-    /// Those who would be allowed here if a person approved their entries.
+    /// Those whose learned entries wait for a person's approval.
     waiting: Vec<Caller>,
     /// Whose changes are not reported in this container.
     ignored: Vec<Caller>,
@@ -100,8 +100,14 @@ impl Ruling {
             let Some(own) = caller.in_container(subject) else { continue };
             match teaching {
                 _ if rules.iter().any(is_refused_by) => {}
-                Some(teaching) if subject.trusts(teaching, mode) => callers.push(own),
-                Some(_) => waiting.push(own),
+                Some(teaching) if !teaching.waits(subject.protected_since) => callers.push(own),
+                Some(teaching) => {
+                    // A container was not in Protect when it taught an entry, so it may keep its own.
+                    if mode == Mode::Discover || teaching.workload_id == subject.id {
+                        callers.push(own.clone());
+                    }
+                    waiting.push(own);
+                }
                 None => undated.push(own),
             }
         }

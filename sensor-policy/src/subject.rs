@@ -4,7 +4,7 @@ use std::{collections::BTreeMap, sync::Arc};
 
 use serde::{Deserialize, Serialize};
 
-use crate::{Mode, Teaching, selector::Labels};
+use crate::selector::Labels;
 
 /// How the name of a service's automatic group begins.
 pub const SERVICE_PREFIX: &str = "nv.";
@@ -42,14 +42,6 @@ impl Subject {
     pub fn name_in_pod(&self) -> Option<&str> {
         let name = self.labels.get("io.kubernetes.container.name").unwrap_or(&self.name);
         (!self.namespace.is_empty()).then_some(name)
-    }
-
-    /// Whether a learned entry counts for this container. One that it has taught itself does, as the
-    /// container was not in Protect then.
-    pub(super) fn trusts(&self, teaching: &Teaching, mode: Mode) -> bool {
-        mode == Mode::Discover
-            || teaching.workload_id == self.id
-            || !teaching.waits(self.protected_since)
     }
 }
 

@@ -239,7 +239,9 @@ fn the_image_guards_a_pod_with_the_daemonsets_privileges_and_hands_over_without_
     });
 
     pod.exec(&earlier, "touch /tmp/go").ok();
-    eventually("it is hammering", || ask("old", "incidents --json").contains("probe hammer"));
+    eventually("it is hammering", || {
+        ask("old", "incidents --json").contains(r#""proc_name":"probe""#)
+    });
     kubelet.sync_config_map("2", &rules(&ONLY_CAT.replace("/bin/cat", "/bin/tac")));
     eventually("the swap is noticed", || pod.exec(&earlier, "tac /secrets/key").code == Some(0));
     kubelet.start("new");

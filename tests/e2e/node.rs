@@ -173,7 +173,7 @@ impl Node {
 
     /// The programs that the one rule in the profile of the image's service allows.
     pub fn learned(&self) -> Value {
-        let rule = self.sensor.get("/v1/file_monitor/nv.app")["profile"]["filters"][0].take();
+        let rule = &self.sensor.get("/v1/file_monitor/nv.app")["profile"]["filters"][0];
         let callers = rule["callers"].as_array().into_iter().flatten().map(|it| &it["application"]);
         rule["applications"].as_array().into_iter().flatten().chain(callers).cloned().collect()
     }

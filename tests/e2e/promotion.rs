@@ -85,7 +85,8 @@ fn what_discover_could_not_learn_is_listed_at_the_promotion_and_never_suggested(
     node.sensor.incident(&json!({"operation": "open", "proc_is_new": true}));
     let suggested = node.sensor.cli(&["suggest"]);
     assert!(
-        suggested.stdout.is_empty() && suggested.stderr.contains("no entry can allow /tmp/built"),
+        suggested.stdout.contains("allow: []")
+            && suggested.stderr.contains("no entry can allow /tmp/built"),
         "{suggested:?}"
     );
 
@@ -111,17 +112,18 @@ fn suggest_warns_of_exec_sessions_and_shells_and_proposes_to_ignore_regular_writ
 
     let all = node.sensor.cli(&["suggest"]).ok();
     for expected in [
-        r#"applications: ["/usr/bin/cat","/usr/bin/dash","/usr/bin/tac"]"#,
+        r#"callers: [{"application":"/usr/bin/cat","origin":"exec"},{"application":"/usr/bin/dash","origin":"exec"},{"application":"/usr/bin/tac","origin":"entrypoint"}]"#,
         "warning: `/usr/bin/cat` came from an exec session",
         "warning: `/usr/bin/dash` is a shell or an interpreter",
-        r#"ignore_changes_by: ["/usr/bin/probe"]"#,
+        r#"ignore_changes_by: [{"application":"/usr/bin/probe","origin":"entrypoint"}]"#,
     ] {
         assert!(all.contains(expected) && !all.contains("`/usr/bin/tac`"), "{expected}: {all}");
     }
     assert!(node.sensor.cli(&["suggest", "--json"]).stderr.contains("came from an exec session"));
     let own = node.sensor.cli(&["suggest", "--origin=entrypoint"]).ok();
     assert!(
-        own.contains(r#"applications: ["/usr/bin/tac"]"#) && !own.contains("exec session"),
+        own.contains(r#"callers: [{"application":"/usr/bin/tac","origin":"entrypoint"}]"#)
+            && !own.contains("exec session"),
         "{own}"
     );
 
@@ -153,10 +155,12 @@ fn recommend_finds_secrets_and_configuration_and_prints_none_of_them() {
         ("kept", "/kept"),
     ];
     let volumes = volumes.map(|(name, at)| node.volume(name, at));
-    let app = node.docker.container("app", &volumes.each_ref().map(String::as_str));
-    app.exec("tac /run/secrets/db/password").ok();
+    let volumes = volumes.each_ref().map(String::as_str);
+    node.docker.run(&[&volumes[..], &["app", "tac", "/run/secrets/db/password"]].concat()).ok();
+    let app = node.docker.container("app", &volumes);
+    app.exec("head /run/secrets/db/password").ok();
     node.sensor.flush();
-    assert_eq!(node.learned(), json!(["/usr/bin/tac"]));
+    assert_eq!(node.learned(), json!(["/usr/bin/head", "/usr/bin/tac"]));
 
     for flags in [&[][..], &["--kubernetes"]] {
         let text = node.sensor.cli(&[&["recommend", &app.id], flags].concat()).ok();
@@ -189,6 +193,7 @@ fn recommend_finds_secrets_and_configuration_and_prints_none_of_them() {
             ]
         );
         assert!(text.contains(r#"{"application":"/usr/bin/tac","origin":"entrypoint"}"#), "{text}");
+        assert!(!text.contains("head") && !text.contains("diff"), "{text}");
     }
 }
 

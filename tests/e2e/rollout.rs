@@ -151,7 +151,10 @@ fn four_real_services_go_from_a_recommendation_to_protect_and_keep_working() {
     let seq = node.sensor.get("/v1/log/incident?limit=1")["incidents"][0]["seq"].as_u64().unwrap();
     for mode in ["monitor", "protect"] {
         for service in &SERVICES {
-            assert_eq!(node.sensor.cli(&["mode", service.name, mode]).stderr, "");
+            let warnings = node.sensor.cli(&["mode", service.name, mode]).stderr;
+            // Only a health probe is an exec session that has taught something.
+            let mut entries = warnings.lines().filter(|line| !line.contains("any exec session"));
+            assert!(entries.all(|line| line.contains("dash /health (origin exec)")), "{warnings}");
         }
         for_each(|at, service| {
             service.restart(&apps[at]);

@@ -134,7 +134,8 @@ fn it_fails_when_a_mark_is_removed_behind_the_sensors_back() {
 
 #[test]
 fn outside_protect_it_fails_when_opens_are_not_seen() {
-    let node = Node::new("monitor", &[ONLY_CAT]);
+    // The mount-wide mark of a recursive rule would still tell of the open.
+    let node = Node::new("monitor", &[&ONLY_CAT.replace("number", "recursive: false, number")]);
     let app = node.container();
     for path in ["/secrets/key", "/secrets"] {
         unmark(&node, &app, path);

@@ -52,6 +52,8 @@ fn what_one_node_learns_holds_on_a_new_one_and_one_node_writes_each_status() {
     }
 
     accept(&cluster, "shop/web", json!({"mode": "protect"}));
+    let listed = cluster.kubectl(&["-n", "shop", "get", "filepolicies"]);
+    assert_has(&listed, "any exec session of nv.web.shop may use /bin/head for /secrets/key");
     sensors.push(nodes[2].launch().start());
     let pod = nodes[2].pod(&cluster, "shop", "web-2", &[]);
     let moved = App { id: pod.container("app", "sleep 600"), pod };
@@ -70,6 +72,8 @@ fn what_one_node_learns_holds_on_a_new_one_and_one_node_writes_each_status() {
     eventually("a person has taken head away", || moved.is_denied("head /secrets/key"));
     assert_eq!(writes(&cluster, "learnedprofiles"), written, "it has not grown");
 
+    eventually("its status warns of one entry less", || writes(&cluster, "filepolicies") == 3);
+
     // One change is one write, whoever leads, and however the leader before it went.
     for (turn, signal) in [Signal::TERM, Signal::STOP].into_iter().enumerate() {
         let name = leader(&cluster);
@@ -83,7 +87,7 @@ fn what_one_node_learns_holds_on_a_new_one_and_one_node_writes_each_status() {
         assert_ne!(leader(&cluster), name);
         leading.signal(Signal::CONT);
     }
-    eventually("the log has each write", || writes(&cluster, "filepolicies") == 4);
+    eventually("the log has each write", || writes(&cluster, "filepolicies") == 5);
     assert_eq!(cluster.get(&path_of("shop/web"))["metadata"]["generation"], 4);
 }
 

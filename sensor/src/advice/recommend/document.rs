@@ -31,7 +31,7 @@ fn rule(Proposal { find, callers, ignore_changes_by }: &Proposal) -> String {
     let _ = writeln!(text, "  behavior: {behavior}\n  learn: callers");
     text.extend(purpose.technique().map(|id| format!("  attack: [{id}]\n")));
     if !callers.is_empty() {
-        text += "  # Learned or listed so far. An entry that had no origin now holds for the entrypoint alone.\n  callers:\n";
+        text += "  # Learned or listed so far, for the entrypoint alone.\n  callers:\n";
         text.extend(callers.iter().map(|caller| format!("    - {}", json_line(caller))));
     }
     if !ignore_changes_by.is_empty() {

@@ -71,7 +71,9 @@ fn propose(guard: &Guard, inside: &Inside, seen: &Seen, find: Find) -> Proposal 
     let fits = |ruling: &&&Ruling| {
         (ruling.rule().behavior == Behavior::BlockWrite) != find.purpose.is_secret()
     };
-    let known = rulings.iter().filter(fits).flat_map(|ruling| ruling.callers());
+    let known = rulings.iter().filter(fits).flat_map(|ruling| {
+        ruling.callers().iter().filter(|caller| !ruling.waiting().contains(caller))
+    });
     let subject = &guard.workload.subject;
     let narrowed = |caller: &Caller| Caller {
         service: None,
@@ -79,7 +81,10 @@ fn propose(guard: &Guard, inside: &Inside, seen: &Seen, find: Find) -> Proposal 
         origin: caller.origin.or(Some(ProcessOrigin::Entrypoint)),
         ..caller.clone()
     };
-    let callers = known.filter(|it| it.application != Application::Any).map(narrowed).collect();
+    // The new rule learns a probe again, where a person can see and forget its entry.
+    let is_own =
+        |it: &&Caller| it.application != Application::Any && it.origin != Some(ProcessOrigin::Exec);
+    let callers = known.filter(is_own).map(narrowed).collect();
     let mut ignore_changes_by = BTreeSet::new();
     if !find.purpose.is_secret() {
         ignore_changes_by

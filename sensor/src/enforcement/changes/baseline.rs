@@ -51,7 +51,8 @@ fn known(files: &WatchedFiles<impl Tree>) -> BTreeMap<Key, Known> {
         {
             all.insert((Arc::clone(real), kind), known.clone());
         }
-        for binding in bindings {
+        // One change must not be found under two names.
+        for binding in bindings.into_iter().filter(|it| !it.name.is_second) {
             all.insert((binding.name.path, kind), known.clone());
         }
     };

@@ -21,6 +21,19 @@ fn about_entry(entry: &LearnedEntry, message: &str) {
     tracing::info!(group, filter = topic.filter, application, id = entry.id(), "{message}");
 }
 
+pub fn open_to_exec_sessions(entry: &LearnedEntry) {
+    let LearnedEntry { topic, caller, .. } = entry;
+    let application = caller.to_string();
+    let group = &topic.service_group;
+    tracing::warn!(
+        group,
+        filter = topic.filter,
+        application,
+        id = entry.id(),
+        "in Protect, any exec session may use this learned entry"
+    );
+}
+
 pub fn learned(entry: &LearnedEntry) {
     about_entry(
         entry,

@@ -1,8 +1,10 @@
-//! Moves learned entries on to their next state when the rules change.
+//! Moves learned entries on to their next state when the rules change, and warns of what a promotion lets in.
 
-use std::sync::Arc;
+use std::{collections::HashSet, sync::Arc};
 
-use super::view::View;
+use sensor_policy::{LearnedEntry, Mode, Subject};
+
+use super::{log, view::View};
 use crate::enforcement::{
     guard::Guard,
     learning::{Change, Outbox, Protected},
@@ -30,5 +32,16 @@ impl Reviewer {
             let is_in_cluster = after.cluster.learned.lists(&entry);
             self.outbox.send(entry, is_in_cluster);
         }
+        let is_promoted = |subject: &&&Subject| {
+            [before, after].map(|it| it.rulebook.mode(subject) == Mode::Protect) == [false, true]
+        };
+        let services = HashSet::<_>::from_iter(
+            running.iter().filter(is_promoted).map(|it| it.service_group()),
+        );
+        let learned =
+            after.rulebook.learned.entries_where(|it, _| services.contains(&it.service_group));
+        learned
+            .filter(LearnedEntry::is_open_to_exec_sessions)
+            .for_each(|it| log::open_to_exec_sessions(&it));
     }
 }

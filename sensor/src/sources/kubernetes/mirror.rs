@@ -146,6 +146,12 @@ impl Mirror {
         local: &Policy,
         rule_limit: usize,
     ) -> Vec<Part> {
+        if self.changed.contains(&Part::Profiles) {
+            rules.learned = Arc::new(self.profiles.learned());
+            if self.policies.note_learned(&rules.learned) {
+                self.changed.insert(Part::Policies);
+            }
+        }
         let mut parts = Vec::from_iter(std::mem::take(&mut self.changed));
         parts.retain(|part| match part {
             Part::Policies if !self.can_enforce() => false,
@@ -156,10 +162,7 @@ impl Mirror {
                 !before.iter().map(Arc::as_ptr).eq(rules.groups.iter().map(Arc::as_ptr))
                     || in_force != self.policies.count_in_force()
             }
-            Part::Profiles => {
-                rules.learned = Arc::new(self.profiles.learned());
-                true
-            }
+            Part::Profiles => true,
             Part::Labels if *rules.labels == self.labels => false,
             Part::Labels => {
                 rules.labels = Arc::new(self.labels.clone());

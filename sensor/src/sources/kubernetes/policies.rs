@@ -2,7 +2,7 @@
 
 use std::{collections::BTreeMap, sync::Arc};
 
-use sensor_policy::{Candidate, Group, Policy, ResourceId};
+use sensor_policy::{Candidate, Group, Learned, LearnedEntry, Policy, ResourceId};
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 
@@ -27,7 +27,11 @@ struct Saved<'a> {
 }
 
 #[derive(Default)]
-pub struct Policies(BTreeMap<ResourceId, Resource>);
+pub struct Policies {
+    resources: BTreeMap<ResourceId, Resource>,
+    /// The learned entries that a policy in Protect warns of.
+    open_to_exec_sessions: Vec<LearnedEntry>,
+}
 
 fn id_of(object: &Object) -> ResourceId {
     ResourceId { namespace: object.metadata.namespace.clone(), name: object.metadata.name.clone() }
@@ -51,16 +55,22 @@ impl Policies {
             }
         };
         let saved: Vec<Saved<'_>> = serde_json::from_str(json)?;
-        Ok(Self(saved.into_iter().filter_map(restore).collect()))
+        Ok(Self { resources: saved.into_iter().filter_map(restore).collect(), ..Self::default() })
+    }
+
+    /// True if the statuses may have to change.
+    pub fn note_learned(&mut self, learned: &Learned) -> bool {
+        let open = Vec::from_iter(learned.entries().filter(LearnedEntry::is_open_to_exec_sessions));
+        std::mem::replace(&mut self.open_to_exec_sessions, open) != self.open_to_exec_sessions
     }
 
     pub fn count_in_force(&self) -> usize {
-        self.0.values().filter(|resource| resource.in_force.is_some()).count()
+        self.resources.values().filter(|resource| resource.in_force.is_some()).count()
     }
 
     /// Each spec is kept byte for byte, as its size has a limit.
     pub fn to_json(&self) -> serde_json::Result<String> {
-        let saved = self.0.iter().filter_map(|(id, resource)| {
+        let saved = self.resources.iter().filter_map(|(id, resource)| {
             let version = resource.in_force.as_ref()?;
             Some(Saved {
                 namespace: id.namespace.clone(),
@@ -75,24 +85,24 @@ impl Policies {
     }
 
     pub fn all(&self) -> &BTreeMap<ResourceId, Resource> {
-        &self.0
+        &self.resources
     }
 
     pub fn put(&mut self, object: Object) {
         let id = id_of(&object);
-        let resource = Resource::read(&id, object, self.0.remove(&id));
-        self.0.insert(id, resource);
+        let resource = Resource::read(&id, object, self.resources.remove(&id));
+        self.resources.insert(id, resource);
     }
 
     pub fn delete(&mut self, object: &Object) {
         let id = id_of(object);
-        if self.0.remove(&id).is_some() {
+        if self.resources.remove(&id).is_some() {
             tracing::info!("{id} is deleted");
         }
     }
 
     pub fn retain(&mut self, keep: impl Fn(&ResourceId, &str) -> bool) {
-        self.0.retain(|id, resource| keep(id, &resource.uid));
+        self.resources.retain(|id, resource| keep(id, &resource.uid));
     }
 
     /// Decides which versions are in force, and gives their groups, the cluster's first.
@@ -100,7 +110,7 @@ impl Policies {
     /// Last come those that only another's name or number keeps out. `control` leaves them out while
     /// that is so, and so a rule that moves from a file to a resource is never out of force.
     pub fn admit(&mut self, local: &Policy, rule_limit: usize) -> Vec<Arc<Group>> {
-        let mut resources: Vec<_> = self.0.iter_mut().collect();
+        let mut resources: Vec<_> = self.resources.iter_mut().collect();
         resources.sort_by(|(a, one), (b, other)| {
             (&a.namespace, &one.created).cmp(&(&b.namespace, &other.created))
         });
@@ -125,7 +135,7 @@ impl Policies {
                 in_reserve.extend(resource.latest.iter().map(group_of).cloned());
             }
             let before = std::mem::take(&mut resource.finding);
-            resource.settle(in_force, admission.refusal, local);
+            resource.settle(in_force, admission.refusal, local, &self.open_to_exec_sessions);
             groups.extend(admission.in_force);
             if resource.finding != before {
                 changed.push((id, &resource.finding));

@@ -4,7 +4,9 @@
 
 use std::sync::Arc;
 
-use sensor_policy::{CheckedSpec, Misfit, Mode, Origin, Policy, ResourceId};
+use sensor_policy::{
+    CheckedSpec, Group, LearnedEntry, Misfit, Mode, Origin, Policy, ResourceId, Topic, namespace_of,
+};
 use sensor_text::text::visible_start;
 use serde_json::value::RawValue;
 
@@ -148,6 +150,7 @@ impl Resource {
         in_force: Option<Arc<Version>>,
         misfit: Option<Misfit>,
         local: &Policy,
+        open_to_exec_sessions: &[LearnedEntry],
     ) {
         let kept = match &in_force {
             Some(version) => format!("Generation {} stays in force.", version.generation),
@@ -160,7 +163,7 @@ impl Resource {
                 let reason = if misfit.is_over_limit() { "OverLimit" } else { "Conflict" };
                 (reason, refused(&listed(&[misfit.to_string()])))
             }
-            (Ok(version), None) => match warnings(&version.checked, local) {
+            (Ok(version), None) => match warnings(&version.checked, local, open_to_exec_sessions) {
                 warnings if warnings.is_empty() => ("Valid", "The policy is valid.".to_owned()),
                 warnings => {
                     ("ValidWithWarnings", format!("Warning: {}", sentence(&listed(&warnings))))
@@ -221,9 +224,33 @@ impl Resource {
     }
 }
 
-/// The spec's own warnings, and where the node's policy overrides its mode.
-fn warnings(checked: &CheckedSpec, local: &Policy) -> Vec<String> {
+/// Whether a policy's Protect may come with this entry: one of its own rules has learned it, or a rule for
+/// all namespaces has learned it in the policy's namespace.
+fn comes_with(group: &Group, LearnedEntry { topic, .. }: &LearnedEntry) -> bool {
+    let is_for_all =
+        || ResourceId::of_group(&topic.rule_group).is_none_or(|id| id.namespace.is_none());
+    let is_in_namespace = group
+        .namespace
+        .as_deref()
+        .is_some_and(|own| namespace_of(&topic.service_group) == Some(own));
+    topic.rule_group == group.name || (is_in_namespace && is_for_all())
+}
+
+/// The spec's own warnings, what exec sessions have taught, and where the node's policy overrides its mode.
+fn warnings(
+    checked: &CheckedSpec,
+    local: &Policy,
+    open_to_exec_sessions: &[LearnedEntry],
+) -> Vec<String> {
     let mut warnings = checked.warnings.clone();
+    if checked.group.mode == Some(Mode::Protect) {
+        let entries = open_to_exec_sessions.iter().filter(|it| comes_with(&checked.group, it));
+        warnings.extend(entries.map(|entry| {
+            let LearnedEntry { topic: Topic { service_group, filter, .. }, caller, .. } = entry;
+            let program = &caller.application;
+            format!("any exec session of {service_group} may use {program} for {filter} (learned entry {})", entry.id())
+        }));
+    }
     let (Some(namespace), Some(mode)) = (&checked.group.namespace, checked.group.mode) else {
         return warnings;
     };
