@@ -74,6 +74,6 @@ fn an_applet_is_explained_as_itself_and_explaining_learns_nothing() {
     node.sensor.reload(&policy("discover", &[ONLY_CAT]));
     assert_eq!(verdict("head"), "learn");
     node.sensor.flush();
-    assert_eq!(node.learned(), Value::Null);
+    assert_eq!(node.learned(), json!([]));
     assert_eq!(node.sensor.count(&json!({})), 0);
 }

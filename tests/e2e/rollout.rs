@@ -152,9 +152,10 @@ fn four_real_services_go_from_a_recommendation_to_protect_and_keep_working() {
     for mode in ["monitor", "protect"] {
         for service in &SERVICES {
             let warnings = node.sensor.cli(&["mode", service.name, mode]).stderr;
-            // Only a health probe is an exec session that has taught something.
+            // The only exec sessions that have taught something are a health probe and the SSH client.
             let mut entries = warnings.lines().filter(|line| !line.contains("any exec session"));
-            assert!(entries.all(|line| line.contains("dash /health (origin exec)")), "{warnings}");
+            let expected = ["dash /health (origin exec)", "ssh (origin exec) for /opt/client/key"];
+            assert!(entries.all(|line| expected.iter().any(|it| line.contains(it))), "{warnings}");
         }
         for_each(|at, service| {
             service.restart(&apps[at]);

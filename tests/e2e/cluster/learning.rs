@@ -141,7 +141,7 @@ fn what_a_pod_in_discover_learns_waits_for_a_person_on_every_node() {
 
     dev.exec("head /secrets/key").ok();
     let entry =
-        || cluster.request("GET", PROFILE, "", "").1["spec"]["rules"][0]["entries"][0].take();
+        || cluster.request("GET", PROFILE, "", "").1["spec"]["rules"][0]["entries"][0].clone();
     eventually("the profile says that it waits", || entry()["state"] == "waiting");
     assert_eq!([&entry()["node"], &entry()["workload"]], ["a", "web-0/app"]);
     prod.exec("head /secrets/key").denied();

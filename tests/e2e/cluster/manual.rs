@@ -78,6 +78,7 @@ fn the_manuals_commands_of_kubectl_and_helm_work() {
     }
     terminal.replace("REGISTRY", "localhost");
     check_out(&scratch);
+    scratch.write("home/webhooks", "http://127.0.0.1:1/hook");
     for page in &Page::all() {
         let examples = examples_for(Place::Cluster, page);
         for example in &examples {

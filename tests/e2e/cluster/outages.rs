@@ -74,7 +74,7 @@ fn a_node_keeps_its_policy_and_what_it_has_learned_without_the_api_server_and_ac
     node.access.cut_connections();
     wait_until_current(&sensor);
     let profile = cluster.get(&format!("{API}/namespaces/bank/learnedprofiles/web"));
-    assert_eq!(profile["spec"]["rules"][0]["applications"], json!(["/bin/tac"]));
+    assert_eq!(profile["spec"]["rules"][0]["entries"][0]["caller"]["application"], "/bin/tac");
     eventually("its Event is written", || {
         cluster.kubectl(&["-n", "shop", "get", "events"]).contains("was denied")
     });

@@ -145,7 +145,7 @@ fn the_commands_read_and_write_resources(cluster: &Cluster, sensor: &Sensor, web
     cluster.apply(&sensor.cli(&["suggest", "--kubernetes"]).ok());
     assert_has(
         &condition(cluster, "shop/web"),
-        "True ValidWithWarnings Warning: spec.rules[0].applications_by_service",
+        "True ValidWithWarnings Warning: spec.rules[0].callers[0].application",
     );
     let question = ["explain", &web.id, "/secrets/key", "cat"];
     eventually("the suggestion holds", || sensor.cli(&question).code == Some(0));

@@ -61,6 +61,23 @@ impl Machine {
         self.sensor = Some(launch.flags(flags).start_by(start));
     }
 
+    /// Adds a file to the running sensor's policy.
+    pub fn add_policy(&mut self, name: &str, text: &str) {
+        let before = self.sensor.as_ref().map(reloads);
+        self.scratch.write(&format!("etc/policy/{name}"), text);
+        self.wait_for_reload(before);
+    }
+
+    /// If the policy files have changed. `before` is how often the sensor had read them.
+    fn wait_for_reload(&mut self, before: Option<u64>) {
+        if let Some(sensor) = &self.sensor
+            && self.policy_files() != self.loaded
+        {
+            eventually("the sensor has read the files", || Some(reloads(sensor)) > before);
+            self.loaded = self.policy_files();
+        }
+    }
+
     fn policy_files(&self) -> Vec<Vec<u8>> {
         let files = fs::read_dir(self.scratch.path("etc/policy")).unwrap();
         files.map(|file| fs::read(file.unwrap().path()).unwrap()).collect()
@@ -87,12 +104,7 @@ impl Machine {
         } else {
             let before = self.sensor.as_ref().map(reloads);
             self.terminal.run(self.unshare(), page, example);
-            if let Some(sensor) = &self.sensor
-                && self.policy_files() != self.loaded
-            {
-                eventually("the sensor has read the files", || Some(reloads(sensor)) > before);
-                self.loaded = self.policy_files();
-            }
+            self.wait_for_reload(before);
         }
         let refusal = self.sensor.as_ref().map(|it| it.degraded("policy")).unwrap_or_default();
         assert_eq!(refusal, "", "{}: after `{}`", page.path, example.command);

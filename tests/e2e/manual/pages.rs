@@ -1,6 +1,9 @@
 //! What each page takes for granted, and what its text asks of the reader between its commands.
 
-use std::fs;
+use std::{
+    fs::{self, Permissions},
+    os::unix::fs::PermissionsExt as _,
+};
 
 use testbed::{Certificates, EtcdCluster, Page, Webhook};
 
@@ -24,10 +27,7 @@ pub const STEPS: &[Step<Machine>] = &[
     ("cli.md", "fanward learned --service", |machine, _| {
         let rule = "{filter: /run/secrets/, behavior: block_access, number: 19}";
         let text = format!("{{version: 1, groups: [{{name: nv.postgres, rules: [{rule}]}}]}}");
-        machine.scratch.write("etc/policy/learning.yaml", &text);
-        eventually("the rule is in force", || {
-            machine.sensor().call("GET", "/v1/rule/19", &Value::Null).status == 200
-        });
+        machine.add_policy("learning.yaml", &text);
         start_database(machine);
     }),
     ("", "fanward suggest --since 1h", |machine, _| {
@@ -86,6 +86,8 @@ fn web_and_database(machine: &mut Machine) {
     }
     start_database(machine);
     start_sensor(machine, &web_policy(&WEB_RULES));
+    let listed = || machine.docker.command().args(["ps", "--all"]).run().ok();
+    assert_eq!(names(machine.sensor()), json!(["db", "web", "web-2"]), "{}", listed());
     exec(machine, "web", "for _ in 1 2 3; do cat /secrets/key; done; head /secrets/key").denied();
 }
 
@@ -145,9 +147,12 @@ fn etcd(machine: &mut Machine) {
 
 fn webhooks(machine: &mut Machine) {
     let webhook = Webhook::start();
-    for host in ["https://siem.example", "https://chat.example"] {
-        machine.terminal.replace(host, &format!("http://{}", webhook.address));
-    }
-    machine.scratch.write("etc/siem", "Authorization: Bearer secret\n");
+    let urls = ["siem#format=ocsf", "chat#format=slack"]
+        .map(|it| format!("http://{}/{it}\\n", webhook.address));
+    let editor = machine
+        .scratch
+        .write("sudoedit", format!("#!/bin/sh\nprintf '{}' > \"$1\"\n", urls.concat()));
+    fs::set_permissions(&editor, Permissions::from_mode(0o755)).unwrap();
+    machine.terminal.install("sudoedit", &editor);
     machine.servers.push(Box::new(webhook));
 }

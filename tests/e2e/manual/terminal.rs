@@ -7,7 +7,7 @@ use testbed::{Example, Output, Page};
 
 use crate::node::*;
 
-const PROGRAMS: [&str; 5] = ["cat", "jq", "mkdir", "sed", "timeout"];
+const PROGRAMS: [&str; 6] = ["cat", "install", "jq", "mkdir", "sed", "timeout"];
 /// These exit with 1 when they have a finding to show.
 const WITH_FINDINGS: [&str; 2] = ["fanward compliance", "fanward explain"];
 /// Its arguments are the scratch and the command. Variables last from one command to the next.
