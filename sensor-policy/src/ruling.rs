@@ -91,7 +91,10 @@ impl Ruling {
         let mut callers = Vec::from_iter(listed.filter_map(|it| it.in_container(subject)));
         let mut undated = Vec::new();
         let mut waiting = Vec::new();
-        for (caller, teaching) in rules.iter().flat_map(|rule| learned.of(&service, rule)) {
+        let taught =
+            Vec::from_iter(rules.iter().map(|rule| Vec::from_iter(learned.of(&service, rule))));
+        let learned_count = taught.iter().map(Vec::len).max().unwrap_or_default();
+        for (caller, teaching) in taught.into_iter().flatten() {
             // What an equal rule of another group learns must not undo this one's `learn`.
             let is_refused_by = |rule: &Arc<Rule>| {
                 let was_in_force = teaching.is_none() && rule.learn == Some(Learn::Nothing);
@@ -114,8 +117,6 @@ impl Ruling {
         callers.extend(undated.iter().cloned());
         let ignored = rules.iter().flat_map(|rule| &rule.ignore_changes_by);
         let ignored = ignored.filter_map(|it| it.in_container(subject)).collect();
-        let counts = rules.iter().map(|rule| learned.of(&service, rule).count());
-        let learned_count = counts.max().unwrap_or_default();
         Self { first, rules, callers, undated, waiting, ignored, learned_count }
     }
 

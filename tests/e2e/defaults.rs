@@ -31,7 +31,7 @@ fn a_filter_guards_all_that_a_shell_would_find() {
     let text = policy("protect", &rules.each_ref().map(String::as_str));
     let node = Node::with(&image, |launch| launch.policy(&text));
     let app = node.container();
-    guarded.iter().for_each(|path| _ = app.exec(&format!("cat {path}")).denied());
+    guarded.iter().for_each(|path| app.exec(&format!("cat {path}")).denied());
     open.iter().for_each(|path| _ = app.exec(&format!("cat {path}")).ok());
     app.sh("mkdir -p /store/new/dir && echo x > /store/new/dir/key").denied();
     app.sh("mkdir -p /opt/later && echo x > /opt/later/.npmrc").denied();
