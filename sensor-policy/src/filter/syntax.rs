@@ -4,8 +4,9 @@ use std::{str::Chars, sync::LazyLock};
 
 use regex::RegexSet;
 
-/// The most paths that one filter may stand for.
-pub const MAX_PATTERNS: usize = 64;
+/// The most paths that one filter may stand for, and the most bytes of them all.
+const MAX_PATTERNS: usize = 64;
+const MAX_BYTES: usize = 2 * super::MAX_LENGTH;
 /// A backslash makes these literal.
 const SPECIAL: &str = r"\{}[]()<>?$|^%~+,!@ ";
 /// Stands in for a literal character while the text is searched for other tools' patterns.
@@ -47,9 +48,6 @@ fn foreign_pattern(path: &str) -> Option<&'static str> {
     #[expect(clippy::expect_used, reason = "the expressions are compiled in")]
     static SET: LazyLock<RegexSet> =
         LazyLock::new(|| RegexSet::new(FOREIGN.map(|it| it.0)).expect("valid expressions"));
-    if !path.contains(|c| SPECIAL.contains(c)) {
-        return None;
-    }
     Some(FOREIGN.get(SET.matches(path).into_iter().next()?)?.1)
 }
 
@@ -68,13 +66,19 @@ impl Expanded {
 }
 
 fn too_many() -> String {
-    format!("stands for more than {MAX_PATTERNS} paths")
+    format!("stands for more than {MAX_PATTERNS} paths, or for more than {MAX_BYTES} bytes of them")
+}
+
+fn check_size<'a>(paths: impl Iterator<Item = &'a String>) -> Result<(), String> {
+    let (count, bytes) = paths.fold((0, 0), |(count, bytes), path| (count + 1, bytes + path.len()));
+    if count > MAX_PATTERNS || bytes > MAX_BYTES { Err(too_many()) } else { Ok(()) }
 }
 
 /// Reads up to the end of the text, or inside braces up to the next `,` or `}`, which it gives too.
 fn sequence(rest: &mut Chars<'_>, depth: usize) -> Result<(Vec<Expanded>, Option<char>), String> {
     let mut all = vec![Expanded::default()];
     while let Some(next) = rest.next() {
+        check_size(all.iter().map(|it| &it.path))?;
         let (literal, masked) = match next {
             ',' | '}' if depth > 0 => return Ok((all, Some(next))),
             '}' => return Err(r"has a `}` with no `{`: write `\}` for the character itself".into()),
@@ -142,6 +146,9 @@ fn choices(rest: &mut Chars<'_>, depth: usize) -> Result<Vec<Expanded>, String> 
 /// The paths that a filter's braces stand for, without their backslashes. The error continues a
 /// sentence that begins with the filter.
 pub fn expand(text: &str) -> Result<Vec<String>, String> {
+    if !text.contains(|c| SPECIAL.contains(c)) {
+        return Ok(vec![text.to_owned()]);
+    }
     let (all, _) = sequence(&mut text.chars(), 0)?;
     match all.iter().find_map(|it| foreign_pattern(&it.masked)) {
         Some(cause) => Err(format!("has {cause}")),
@@ -154,6 +161,11 @@ pub fn expand(text: &str) -> Result<Vec<String>, String> {
 pub fn without_double_stars(paths: &[String]) -> Result<Vec<String>, String> {
     let mut all = Vec::new();
     for path in paths {
+        if !path.contains("**") {
+            all.push(path.clone());
+            check_size(all.iter())?;
+            continue;
+        }
         let mut own = vec![String::new()];
         let mut names = path.split('/').skip(1).peekable();
         while let Some(name) = names.next() {
@@ -164,9 +176,7 @@ pub fn without_double_stars(paths: &[String]) -> Result<Vec<String>, String> {
             if name == "**" && is_last {
                 own.iter_mut().for_each(|it| it.push_str("/*"));
             }
-            if all.len() + own.len() > MAX_PATTERNS {
-                return Err(too_many());
-            }
+            check_size(all.iter().chain(&own))?;
         }
         all.extend(own);
     }

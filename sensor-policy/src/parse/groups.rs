@@ -18,6 +18,8 @@ use crate::{
     spec::{CriterionSpec, GroupSpec},
 };
 
+const MAX_EXTRA_PATHS: usize = 16_384;
+
 #[derive(Clone, Copy, PartialEq)]
 pub enum WrittenAs {
     /// An entry of `groups`, which must be the only definition of its group.
@@ -42,6 +44,9 @@ pub struct Groups {
     /// The memory that the criteria so far may take.
     expression_bytes: usize,
     pub max_expression_bytes: usize,
+    /// How many paths the filters so far stand for, beyond one each. A short filter can stand for many.
+    extra_paths: usize,
+    pub max_extra_paths: usize,
     /// The names of the groups whose criteria are given in another resource.
     with_criteria_elsewhere: HashSet<String>,
 }
@@ -54,6 +59,8 @@ impl Groups {
             numbers: Numbers::default(),
             expression_bytes: 0,
             max_expression_bytes: criteria::MAX_BYTES,
+            extra_paths: 0,
+            max_extra_paths: MAX_EXTRA_PATHS,
             with_criteria_elsewhere: HashSet::new(),
         }
     }
@@ -126,6 +133,7 @@ impl Groups {
             return diagnostics
                 .error(at, format!("the group `{name}` is already defined, at {place}"));
         }
+        group.rules.iter().for_each(|rule| self.count_paths(rule, at, diagnostics));
         self.expression_bytes += group.expression_bytes();
         if self.expression_bytes > self.max_expression_bytes {
             return diagnostics
@@ -202,10 +210,16 @@ impl Groups {
                 .extend(diagnostics.check(at, predefined_filters(filter)).unwrap_or_default());
         }
         let list = place.key("rules");
-        let checked = list
-            .each(&spec.rules)
-            .filter_map(|(at, spec)| Some((at, spec, rules::rule(name, spec, at, diagnostics)?)));
-        let mut checked = Vec::from_iter(checked);
+        let mut checked = Vec::new();
+        for (at, spec) in list.each(&spec.rules) {
+            // Past the limit nothing more is expanded, so the refusal is quick.
+            if self.extra_paths > self.max_extra_paths {
+                break;
+            }
+            let Some(rule) = rules::rule(name, spec, at, diagnostics) else { continue };
+            self.count_paths(&rule, at.key("filter"), diagnostics);
+            checked.push((at, spec, rule));
+        }
         pair_twins(checked.iter_mut().map(|(_, spec, rule)| (rule, spec.recursive)).collect());
         let mut identities = HashSet::new();
         for (at, spec, mut rule) in checked {
@@ -228,6 +242,16 @@ impl Groups {
             group.rules.push(rule);
         }
         group
+    }
+
+    fn count_paths(&mut self, rule: &Rule, at: Place<'_>, diagnostics: &mut Diagnostics<'_>) {
+        let limit = self.max_extra_paths;
+        let had_room = self.extra_paths <= limit;
+        self.extra_paths += rule.filter.patterns().len().saturating_sub(1);
+        if had_room && self.extra_paths > limit {
+            diagnostics
+                .error(at, format!("braces and `**` may add {limit} paths to the filters in all"));
+        }
     }
 
     pub fn criteria(

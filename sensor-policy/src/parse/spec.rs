@@ -24,6 +24,8 @@ const MAX_CRITERIA: usize = 64;
 /// every directory above a filter.
 const MAX_PATH: usize = 256;
 const MAX_DEPTH: usize = 16;
+/// The most paths that braces and `**` may add to a tenant's filters. Even a refused resource is kept in memory.
+const MAX_EXTRA_PATHS: usize = 1024;
 
 pub struct CheckedSpec {
     pub group: Arc<Group>,
@@ -104,6 +106,7 @@ pub(super) fn check_node(
     let mut groups = Groups::new(origin);
     if id.namespace.is_some() {
         groups.max_expression_bytes = NAMESPACE_EXPRESSION_BYTES;
+        groups.max_extra_paths = MAX_EXTRA_PATHS;
     }
     if let Some(mut spec) = diagnostics.read(at) {
         respell(&mut spec);

@@ -108,6 +108,7 @@ fn a_refused_filter_says_why() {
         ("/{a,..}", "write `/*`"),
         (&"/{a,b}".repeat(500), "more than 64 paths"),
         (&"/**/a".repeat(500), "more than 64 paths"),
+        (&format!("/{{a,b,c}}{}", "/x".repeat(2000)), "more than 8192 bytes"),
         (&format!("/{}", "{".repeat(4000)), "more than 64 paths"),
         (&"/a".repeat(3000), "longer than 4096"),
     ] {
@@ -220,4 +221,21 @@ fn a_filter_that_can_never_be_guarded_says_why() {
     {
         assert_eq!(Filter::parse(written).unwrap().why_never_guarded(), None, "{written}");
     }
+}
+
+#[test]
+fn braces_cannot_make_a_small_policy_large() {
+    let rules =
+        Vec::from_iter((0..300).map(|at| {
+            format!("{{filter: '/{at}{}', behavior: block_access}}", "/{a,b}".repeat(6))
+        }));
+    let text = |count: usize| {
+        format!(
+            "{{version: 1, groups: [{{name: containers, rules: [{}]}}]}}",
+            rules[..count].join(",")
+        )
+    };
+    assert!(super::try_parse(text(260)).is_ok());
+    let errors = super::try_parse(text(300)).unwrap_err();
+    assert!(errors.0.len() == 1 && errors.to_string().contains("may add 16384 paths"), "{errors}");
 }
