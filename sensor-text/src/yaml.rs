@@ -64,10 +64,17 @@ fn parse<T: DeserializeOwned>(
         let line = error.location().map(|at| at.line()).filter(|line| *line > 0);
         let error = error.original_error();
         let mut cause = describe(error, max_values);
-        let written = line.and_then(|line| text.lines().nth(line as usize - 1));
-        if written.is_some_and(|written| written.contains('\u{a0}')) {
-            cause += "; the line has a no-break space (U+00A0), which YAML takes for a letter";
-        }
+        // After a key, such a space makes the next line wrong.
+        let has_space =
+            |line: u64| text.lines().nth(line as usize - 1).is_some_and(|it| it.contains('\u{a0}'));
+        let which = match line {
+            Some(line) if has_space(line) => Some("the line"),
+            Some(line @ 2..) if has_space(line - 1) => Some("the line before"),
+            _ => None,
+        };
+        cause.extend(which.map(|it| {
+            format!("; {it} has a no-break space (U+00A0), which YAML takes for a letter")
+        }));
         Fault { line, cause }
     })
 }

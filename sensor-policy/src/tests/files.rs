@@ -199,3 +199,9 @@ proptest::proptest! {
         proptest::prop_assert_eq!(&group.name, &name);
     }
 }
+
+#[test]
+fn a_no_break_space_after_a_key_is_named() {
+    let error = try_parse("version:\u{a0}1\ngroups: []\n").unwrap_err().to_string();
+    assert!(error.contains("the line before has a no-break space"), "{error}");
+}

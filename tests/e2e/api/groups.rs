@@ -178,3 +178,36 @@ fn concurrent_writes_lose_nothing_and_outlast_a_kill() {
         sensor.launch.start().get("/v1/file_monitor/containers")["profile"]["filters"].take();
     assert_eq!(filters.as_array().unwrap().len(), 128);
 }
+
+#[test]
+fn neuvectors_routes_spell_out_its_meaning() {
+    let sensor = lone_sensor(&[]);
+    let labels = ["app", "env"].map(|key| json!({"key": key, "op": "=", "value": "a"}));
+    sensor.configure("POST", "/v1/group", json!({"name": "g", "criteria": labels})).ok();
+    sensor
+        .configure("PATCH", "/v1/file_monitor/g", json!({"add_filters": [block("/data/**")]}))
+        .ok();
+    let service = json!({"name": "dns", "domain": "kube-system", "profile_mode": "Protect"});
+    sensor.configure("POST", "/v1/service", service).ok();
+    let groups = || sensor.get("/v1/policy/export")["groups"].take();
+    let [group, service] = [0, 1].map(|at| groups()[at].take());
+    let rule = &group["rules"][0];
+    assert_eq!(
+        json!([
+            group["labels_match"],
+            rule["filter"],
+            rule["recursive"],
+            rule["learn"],
+            service["spares_system_namespaces"]
+        ]),
+        json!(["any", "/data/*", false, "applications", true])
+    );
+    sensor.cli(&["mode", "dns.kube-system", "protect"]).ok();
+    assert_eq!(groups()[1].get("spares_system_namespaces"), None);
+    let refused = sensor.configure(
+        "PATCH",
+        "/v1/file_monitor/g",
+        json!({"add_filters": [block("/etc/?.conf")]}),
+    );
+    assert!(refused.status == 400 && refused.text.contains("no wildcard here"), "{refused:?}");
+}

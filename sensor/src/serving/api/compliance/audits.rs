@@ -55,7 +55,7 @@ fn newest_first(sensor: &Sensor) -> Result<Vec<Audit>, ApiError> {
     let mut audits = BTreeMap::new();
     let take = |report: Report| {
         for item in report.items.iter().filter(|item| item.level == Level::Warn) {
-            let key = (Reverse(report.run_timestamp), item.workload_id.clone(), item.audit_name());
+            let key = (item.workload_id.clone(), item.audit_name());
             let audit = audits.entry(key).or_insert_with(|| Audit {
                 name: item.audit_name(),
                 level: LEVEL,
@@ -67,11 +67,18 @@ fn newest_first(sensor: &Sensor) -> Result<Vec<Audit>, ApiError> {
                 workload_name: item.workload_id.as_ref().and(item.workload_name.clone()),
                 items: Vec::new(),
             });
+            // The host has a report for each benchmark.
+            if report.run_timestamp > audit.reported_timestamp {
+                audit.reported_timestamp = report.run_timestamp;
+                audit.reported_at.clone_from(&report.run_at);
+            }
             audit.items.push(format!("{} {}", item.test_number, item.description));
         }
     };
     sensor.compliance.reports.each_report(take).map_err(unreadable)?;
-    Ok(audits.into_values().collect())
+    let mut audits = Vec::from_iter(audits.into_values());
+    audits.sort_by_key(|audit| Reverse(audit.reported_timestamp));
+    Ok(audits)
 }
 
 /// The failures, by subject
