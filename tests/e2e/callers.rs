@@ -2,7 +2,10 @@
 
 use std::{fs, process::Command};
 
-use crate::node::*;
+use crate::{
+    flush::{FLUSH, with_flushes},
+    node::*,
+};
 
 /// It runs each line that the test appends to /flags/orders, and then writes its status.
 const ENTRYPOINT: &str = r#"n=0
@@ -285,6 +288,24 @@ fn without_ebpf_an_entry_that_needs_it_does_not_hold_and_the_sensor_says_so() {
     for feature in ["callers", "drift"] {
         assert!(node.sensor.degraded(feature).contains("without eBPF"), "{feature}");
     }
+}
+
+#[test]
+fn without_ebpf_discover_says_how_a_rule_can_learn() {
+    let discover = |keys| policy("discover", &[&rule(keys)]);
+    let node = Node::with(&Image::debian(), |it| it.policy(&discover("")).under(&WITHOUT_EBPF));
+    let app = node.docker.container("app", &[&node.volume("flush", "/flush")]);
+    // The shell has to live until it has been looked up.
+    let read = || app.sh(&format!("read key < /secrets/key; {FLUSH}")).ok();
+    with_flushes(&node.sensor, read);
+    let unlearned = node.sensor.cli(&["unlearned"]).ok();
+    assert!(unlearned.contains("give the rule `learn: applications`"), "{unlearned}");
+
+    node.sensor.reload(&discover("learn: applications"));
+    with_flushes(&node.sensor, read);
+    node.sensor.reload(&policy("protect", &[&rule("learn: applications")]));
+    app.sh(": < /secrets/key").ok();
+    app.exec("cat /secrets/key").denied();
 }
 
 #[test]

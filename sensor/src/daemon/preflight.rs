@@ -95,7 +95,7 @@ pub fn tracker(marks: &Marks, cgroup_prefix: &str) -> Result<(Tracker, Option<Ri
         let cause: String = format!("{error:#}").chars().take(300).collect();
         tracing::debug!("{error:#}");
         format!(
-            "eBPF is not in use, so processes are read from /proc, short-lived ones go unnamed, and `block_write` denies reads through openat2 and io_uring, which Monitor cannot show: {cause}"
+            "eBPF is not in use, so processes are read from /proc, Discover and Monitor miss the opens of short-lived ones, and `block_write` denies reads through openat2 and io_uring, which Monitor cannot show: {cause}"
         )
     };
     let loaded = load_ebpf(marks, &cgroups);

@@ -129,7 +129,7 @@ impl Callers {
         application: Application,
         program: &Program,
     ) -> Result<Caller, &'static str> {
-        const UNSEEN: &str = "the sensor has not seen how it was started; restart the container";
+        const UNSEEN: &str = "the sensor has not seen how it was started; restart the container or, on a node without eBPF, give the rule `learn: applications`";
         let origin = Some(self.start.origin_of(program).ok_or(UNSEEN)?);
         let args = match application.is_interpreter() {
             true if program.flags & flag::ARGS_AT_EXEC == 0 => return Err(UNSEEN),
