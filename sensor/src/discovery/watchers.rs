@@ -75,7 +75,10 @@ impl Watchers {
         self.stop_watcher(key);
         let plan = self.plan(&workload);
         let guard = Arc::new(Guard::new(workload, cgroup, plan));
-        self.shared.openers.guards.insert(&guard);
+        let guards = &self.shared.openers.guards;
+        guards.insert(&guard);
+        let running = guards.all().into_iter().map(|it| it.workload.subject.service_group());
+        self.handles.protected.keep_to_limit(running, jiff::Timestamp::now());
         guard
     }
 

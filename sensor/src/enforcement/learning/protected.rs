@@ -19,6 +19,8 @@ const MAX_SERVICES: usize = 4096;
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
 pub struct Protection {
     since: Timestamp,
+    /// When one of its containers was last known to run.
+    seen: Timestamp,
     /// The groups and the namespace of its latest container in Protect. They tell whether the policy still
     /// protects the service while none of its containers runs.
     groups: Vec<String>,
@@ -70,18 +72,34 @@ impl Protected {
         if plan.mode == Mode::Protect {
             let protection = Protection {
                 since: since.unwrap_or(now),
+                seen: now,
                 groups: plan.groups.clone(),
                 namespace: subject.namespace.clone(),
             };
-            let mut services = self.0.lock();
-            if since.is_none() && services.len() >= MAX_SERVICES {
-                let oldest = services.iter().min_by_key(|(_, it)| it.since);
-                let oldest = oldest.map(|(service, _)| service.clone()).unwrap_or_default();
-                services.remove(&oldest);
-            }
-            services.insert(plan.own_group.clone(), protection);
+            self.0.lock().insert(plan.own_group.clone(), protection);
         }
         plan
+    }
+
+    /// Past the limit, forgets the services that have not run for longest. Those that run are dated, because
+    /// the next sensor finds its containers one by one.
+    pub fn keep_to_limit(&self, running: impl Iterator<Item = String>, now: Timestamp) {
+        let mut services = self.0.lock();
+        if services.len() < MAX_SERVICES {
+            return;
+        }
+        let running = HashSet::<_>::from_iter(running);
+        let mut idle = Vec::new();
+        for (service, protection) in services.iter_mut() {
+            if running.contains(service) {
+                protection.seen = now;
+            } else {
+                idle.push((protection.seen, service.clone()));
+            }
+        }
+        idle.sort();
+        idle.truncate(services.len() - MAX_SERVICES);
+        idle.iter().for_each(|(_, service)| drop(services.remove(service)));
     }
 
     /// Forgets the services that have left Protect. Gives the entries whose state has to move on, so that
@@ -251,6 +269,22 @@ mod tests {
             assert_eq!(review(&protected_node(), &before, &after, running, was_current), expected);
         }
         assert!(lets_head_in(&protected_node(), &rulebook(&[PROD, DEV], Some(Waiting)), "dev", 20));
+    }
+
+    #[test]
+    fn no_number_of_passing_services_opens_one_that_runs_not_even_during_a_restart() {
+        let node = protected_node();
+        let learned = rulebook(&[PROD], Some(Learned));
+        let pass = |number: i64, running: &[&str]| {
+            let job = Subject { service: format!("job-{number}"), ..container("prod") };
+            node.plan(&learned, &job, at(20 + number));
+            node.keep_to_limit(running.iter().map(|it| it.to_string()), at(20 + number));
+        };
+        (0..4100).for_each(|number| pass(number, &["nv.app"]));
+        // The next sensor has yet to find the container.
+        pass(4100, &[]);
+        assert!(!lets_head_in(&node, &learned, "prod", 5000));
+        assert_eq!((node.all().len(), node.since("nv.job-0")), (4096, None));
     }
 
     #[test]
