@@ -41,6 +41,11 @@ fn pods_are_guarded_and_named_and_kube_system_is_only_monitored() {
     assert_eq!(names(&sensor), json!(["dns", "nginx"]), "a sandbox is no workload");
     assert_eq!(sensor.get("/v1/workload/nginx")["workload"]["service_group"], "nv.web.shop");
 
+    let naming = "criteria: [{key: namespace, op: '=', value: kube-system}, ";
+    sensor.reload(&text.replace("criteria: [", naming));
+    system.exec(&dns, "cat /secrets/key").denied();
+    sensor.reload(&text);
+    system.exec(&dns, "cat /secrets/key").ok();
     sensor.reload(&text.replace("version: 1", "version: 1, system_namespaces: []"));
     system.exec(&dns, "cat /secrets/key").denied();
 
