@@ -138,7 +138,7 @@ impl Plan {
         }
         let all = equals
             .into_values()
-            .map(|(first, others)| Ruling::new(first, others, subject, mode, learned));
+            .map(|(first, others)| Ruling::new(first, others, &own_group, subject, mode, learned));
         let (drift, rulings): (Vec<_>, Vec<_>) =
             all.partition(|it| it.rule().behavior == Behavior::BlockDrift);
 

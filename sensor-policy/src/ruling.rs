@@ -80,19 +80,19 @@ impl Ruling {
     pub(super) fn new(
         first: Arc<Rule>,
         others: Vec<Arc<Rule>>,
+        service: &str,
         subject: &Subject,
         mode: Mode,
         learned: &Learned,
     ) -> Self {
         let mut rules = others;
         rules.insert(0, Arc::clone(&first));
-        let service = subject.service_group();
-        let listed = rules.iter().flat_map(|rule| rule.listed_in(Some(&service)));
+        let listed = rules.iter().flat_map(|rule| rule.listed_in(Some(service)));
         let mut callers = Vec::from_iter(listed.filter_map(|it| it.in_container(subject)));
         let mut undated = Vec::new();
         let mut waiting = Vec::new();
         let taught =
-            Vec::from_iter(rules.iter().map(|rule| Vec::from_iter(learned.of(&service, rule))));
+            Vec::from_iter(rules.iter().map(|rule| Vec::from_iter(learned.of(service, rule))));
         let learned_count = taught.iter().map(Vec::len).max().unwrap_or_default();
         for (caller, teaching) in taught.into_iter().flatten() {
             // What an equal rule of another group learns must not undo this one's `learn`.

@@ -21,7 +21,7 @@ fn scan(directory: &Directory, variables: &[&str]) -> Items {
 }
 
 #[test]
-fn a_scan_stays_inside_its_container_and_reveals_four_characters() {
+fn a_scan_stays_inside_its_container_and_reveals_nothing_of_a_secret() {
     let directory = Directory::new();
     directory.write("outside/key", secret());
     let variables = format!("A=1\nTOKEN={}\n", secret());

@@ -204,8 +204,7 @@ impl<'a> Resources<'a> {
         );
         let place = Place::root("", Some(&ours));
         if let Some(mut spec) = diagnostics.read::<GroupSpec>(place) {
-            spec.rules.iter_mut().flatten().for_each(|rule| *rule = respell::neuvectors_rule(rule));
-            respell::accepted_group(&mut spec);
+            respell::neuvectors_group(&mut spec);
             groups.define(&spec, place, WrittenAs::Resource, diagnostics);
         }
     }

@@ -42,9 +42,7 @@ pub fn group_from_json(json: &str) -> Result<Arc<Group>, String> {
     let at = Place::root("group", Some(&node));
     checked(|diagnostics| {
         let mut spec: GroupSpec = diagnostics.read(at)?;
-        // Its rules came by NeuVector's routes.
-        spec.rules.iter_mut().flatten().for_each(|rule| *rule = respell::neuvectors_rule(rule));
-        respell::accepted_group(&mut spec);
+        respell::neuvectors_group(&mut spec);
         let mut groups = Groups::new(Origin::Api);
         groups.define(&spec, at, WrittenAs::Group, diagnostics);
         groups.take_sorted().pop()

@@ -22,6 +22,12 @@ pub fn neuvectors_rule(rule: &RuleSpec) -> RuleSpec {
     }
 }
 
+/// A group whose rules are from NeuVector's resources or routes.
+pub fn neuvectors_group(group: &mut GroupSpec) {
+    group.rules.iter_mut().flatten().for_each(|rule| *rule = neuvectors_rule(rule));
+    accepted_group(group);
+}
+
 /// A group that some release has accepted and stored. It must open whole, so what would be refused today
 /// keeps the meaning that it had.
 pub fn accepted_group(group: &mut GroupSpec) {

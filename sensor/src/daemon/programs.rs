@@ -11,6 +11,7 @@ use std::{
 use parking_lot::Mutex;
 use sensor_policy::{Caller, Learn};
 use sensor_store::StateDir;
+use serde::Serialize;
 use tokio::{task::spawn_blocking, time::sleep};
 
 use crate::{
@@ -29,7 +30,7 @@ pub struct Recorder {
     state_dir: StateDir,
     written: Mutex<Snapshot>,
     unlearned: Arc<Unlearned>,
-    written_unlearned: Mutex<Vec<UnlearnedUse>>,
+    written_unlearned: Mutex<Option<Vec<UnlearnedUse>>>,
     protected: Arc<Protected>,
     /// `None` until this process has written it.
     written_protected: Mutex<Option<BTreeMap<String, Protection>>>,
@@ -43,7 +44,7 @@ impl Recorder {
         state_dir: StateDir,
         written: Snapshot,
     ) -> Arc<Self> {
-        let written_unlearned = unlearned.list(jiff::Timestamp::now()).into();
+        let written_unlearned = Some(unlearned.list(jiff::Timestamp::now())).into();
         Arc::new(Self {
             openers,
             state_dir,
@@ -64,34 +65,20 @@ impl Recorder {
 
     pub async fn record(self: Arc<Self>) {
         let write = move || {
-            self.write_if_changed();
-            self.write_unlearned();
-            self.write_protected();
+            self.write_programs();
+            let unlearned = || self.unlearned.list(jiff::Timestamp::now());
+            write_if_changed(&self.written_unlearned, unlearned, |it| {
+                self.state_dir.set_unlearned(it)
+            });
+            let protected = || self.protected.all();
+            write_if_changed(&self.written_protected, protected, |it| {
+                self.state_dir.set_protected(it)
+            });
         };
         let _ = spawn_blocking(write).await;
     }
 
-    fn write_unlearned(&self) {
-        let mut written = self.written_unlearned.lock();
-        let now = self.unlearned.list(jiff::Timestamp::now());
-        if now != *written
-            && self.state_dir.set_unlearned(&sensor_text::text::json_line(&now)).is_ok()
-        {
-            *written = now;
-        }
-    }
-
-    fn write_protected(&self) {
-        let mut written = self.written_protected.lock();
-        let now = self.protected.all();
-        if written.as_ref() != Some(&now)
-            && self.state_dir.set_protected(&sensor_text::text::json_line(&now)).is_ok()
-        {
-            *written = Some(now);
-        }
-    }
-
-    fn write_if_changed(&self) {
+    fn write_programs(&self) {
         let mut written = self.written.lock();
         let now =
             written.brought_up_to_date(listed_programs(&self.openers), callers(&self.openers));
@@ -103,6 +90,19 @@ impl Recorder {
             Ok(()) => *written = now,
             Err(error) => tracing::debug!("{error:#}"),
         }
+    }
+}
+
+/// A write that fails is tried again at the next turn.
+fn write_if_changed<T: PartialEq + Serialize>(
+    written: &Mutex<Option<T>>,
+    now: impl FnOnce() -> T,
+    write: impl FnOnce(&str) -> anyhow::Result<()>,
+) {
+    let mut written = written.lock();
+    let now = now();
+    if written.as_ref() != Some(&now) && write(&sensor_text::text::json_line(&now)).is_ok() {
+        *written = Some(now);
     }
 }
 

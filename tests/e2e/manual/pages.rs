@@ -1,9 +1,6 @@
 //! What each page takes for granted, and what its text asks of the reader between its commands.
 
-use std::{
-    fs::{self, Permissions},
-    os::unix::fs::PermissionsExt as _,
-};
+use std::fs;
 
 use testbed::{Certificates, EtcdCluster, Page, Webhook};
 
@@ -149,10 +146,8 @@ fn webhooks(machine: &mut Machine) {
     let webhook = Webhook::start();
     let urls = ["siem#format=ocsf", "chat#format=slack"]
         .map(|it| format!("http://{}/{it}\\n", webhook.address));
-    let editor = machine
-        .scratch
-        .write("sudoedit", format!("#!/bin/sh\nprintf '{}' > \"$1\"\n", urls.concat()));
-    fs::set_permissions(&editor, Permissions::from_mode(0o755)).unwrap();
+    let script = format!("#!/bin/sh\nprintf '{}' > \"$1\"\n", urls.concat());
+    let editor = machine.scratch.write_executable("sudoedit", script);
     machine.terminal.install("sudoedit", &editor);
     machine.servers.push(Box::new(webhook));
 }

@@ -73,8 +73,8 @@ pub fn of_file(files: &mut WatchedFiles<impl Tree>, id: FileId, change: &Change)
 pub fn of_other(files: &mut WatchedFiles<impl Tree>, paths: &[PathBuf], change: &Change) {
     let actor = change.actor.as_ref();
     let directory = change.mask & mask::ON_DIRECTORY != 0;
-    let about = if directory { WatchedFiles::about_directory } else { WatchedFiles::about_path };
-    let finding = paths.iter().find_map(|path| about(files, Kind::Attribute, path, actor));
+    let finding =
+        paths.iter().find_map(|path| files.about_entry(Kind::Attribute, path, directory, actor));
     let coverage = &mut files.coverage;
     let states = paths.iter().find_map(|path| match coverage.index.id_at(path) {
         Some(id) => renew(coverage, id),

@@ -19,7 +19,7 @@ use sensor_text::paths::is_version;
 
 use super::{findings::WatchedFiles, settling};
 use crate::{
-    enforcement::coverage::{Coverage, Needs, Tree, secrecy},
+    enforcement::coverage::{Coverage, Tree, secrecy},
     reporting::incident::{Detected, FileState, Finding, Kind},
 };
 
@@ -75,24 +75,24 @@ fn name_of(entry: &BaselineEntry) -> &Path {
     Path::new(OsStr::from_bytes(&entry.name))
 }
 
-/// The rule under which a stored file was secret, if that rule still exists. The first release stored none.
-fn secret_under(needs: &Needs, entry: &BaselineEntry) -> Option<RuleNumber> {
-    secrecy::rule_numbered(&needs.plan, entry.secret_under)
-        .or_else(|| secrecy::rule_at(needs, name_of(entry)))
-}
-
 /// Makes secret the files that were so for the earlier sensor, also those that were renamed since. A rename
 /// keeps a file's size and its time of modification. Gives those two of each secret, earlier or present.
 fn carry_over_secrets(
     files: &mut WatchedFiles<impl Tree>,
     baseline: &Baseline,
 ) -> HashMap<(u64, i64), RuleNumber> {
+    let rules = HashMap::<_, _>::from_iter(secrecy::rules(files.plan()).map(|it| (it.get(), it)));
+    if rules.is_empty() {
+        return HashMap::new();
+    }
     let now = known(files);
     let Coverage { needs, index, .. } = &mut files.coverage;
     let mut by_name = HashMap::new();
     let mut by_looks = HashMap::new();
     for old in baseline.entries.iter().filter(|it| it.mode & libc::S_IFMT == libc::S_IFREG) {
-        if let Some(rule) = secret_under(needs, old) {
+        // The stored rule may be gone, and the first release stored none.
+        let rule = rules.get(&old.secret_under).copied();
+        if let Some(rule) = rule.or_else(|| secrecy::rule_at(needs, name_of(old))) {
             by_name.insert(name_of(old), rule);
             by_looks.insert((old.size, old.modified), rule);
         }

@@ -49,12 +49,7 @@ impl CatchUp {
             let directory = node.is_directory();
             match there {
                 None => {
-                    let about = if directory {
-                        WatchedFiles::about_directory
-                    } else {
-                        WatchedFiles::about_path
-                    };
-                    files.report(about(files, Kind::Deleted, &path, None));
+                    files.report(files.about_entry(Kind::Deleted, &path, directory, None));
                     files.coverage.vacate(&path);
                 }
                 Some(there)

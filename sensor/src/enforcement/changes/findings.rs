@@ -165,6 +165,17 @@ impl<T: Tree> WatchedFiles<T> {
         Some(Finding { directory: true, ..finding })
     }
 
+    pub(super) fn about_entry(
+        &self,
+        kind: Kind,
+        path: &Path,
+        is_directory: bool,
+        actor: Option<&Actor>,
+    ) -> Option<Finding> {
+        let about = if is_directory { Self::about_directory } else { Self::about_path };
+        about(self, kind, path, actor)
+    }
+
     /// Whether the workload's rules bind this actor.
     fn is_own(&self, actor: &Actor) -> bool {
         let own = self.workload();

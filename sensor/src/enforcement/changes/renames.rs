@@ -40,8 +40,7 @@ fn about_departure(
     let about_way = |path: Option<&Path>| {
         if may_be_a_way { files.about_way(kind, path?, actor) } else { None }
     };
-    let about = if is_directory { WatchedFiles::about_directory } else { WatchedFiles::about_path };
-    let by_path = from.and_then(|from| about(files, kind, from, actor));
+    let by_path = from.and_then(|from| files.about_entry(kind, from, is_directory, actor));
     let by_file = either(by_path, || files.about_file(kind, moved?, actor));
     let finding = either(by_file, || either(about_way(from), || about_way(to)))?;
     if to.is_some() && finding.real_path.as_deref() == to {

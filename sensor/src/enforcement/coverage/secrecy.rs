@@ -12,10 +12,9 @@ fn is_secret(rule: &&Arc<Rule>) -> bool {
     rule.behavior == Behavior::BlockAccess
 }
 
-/// The `block_access` rule of this number, if the plan has it.
-pub fn rule_numbered(plan: &Plan, number: u32) -> Option<RuleNumber> {
-    let rules = plan.rulings().iter().map(Ruling::rule).filter(is_secret);
-    rules.map(|rule| rule.number).find(|it| it.get() == number)
+/// The plan's `block_access` rules.
+pub fn rules(plan: &Plan) -> impl Iterator<Item = RuleNumber> {
+    plan.rulings().iter().map(Ruling::rule).filter(is_secret).map(|rule| rule.number)
 }
 
 /// The rule that makes a file secret by this path, or by another name of the path.
@@ -53,7 +52,8 @@ pub fn make_secret(node: &mut Node, rule: Option<RuleNumber>) {
 /// Under a new plan, a file whose rule is gone is secret only if another rule covers it.
 pub fn renew(needs: &Needs, node: &mut Node) {
     let by_name = rule_of(needs, node);
-    let now = by_name.or_else(|| rule_numbered(&needs.plan, node.secret_under?.get()));
+    let now =
+        by_name.or_else(|| node.secret_under.filter(|old| rules(&needs.plan).any(|it| it == *old)));
     // A write would give the node a copy of the details that it shares.
     if now != node.secret_under {
         node.secret_under = None;

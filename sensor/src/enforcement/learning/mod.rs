@@ -6,6 +6,6 @@ mod unlearned;
 
 pub use self::{
     outbox::Outbox,
-    protected::{Change, Protected, Protection},
+    protected::{Change, Protected, Protection, Review},
     unlearned::{Unlearned, UnlearnedUse},
 };

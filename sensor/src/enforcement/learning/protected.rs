@@ -48,6 +48,14 @@ pub struct Change<'a> {
     pub was_current: bool,
 }
 
+/// What one change of the rules has led to.
+pub struct Review {
+    /// The entries whose state has to move on, so that other nodes know it too.
+    pub moved_on: Vec<LearnedEntry>,
+    /// The services of the containers that have gone to Protect.
+    pub entered: HashSet<String>,
+}
+
 impl Protected {
     /// A file that is missing or damaged has none. The policy may have changed while no sensor ran.
     pub fn read(path: &Path, policy: &Policy) -> Self {
@@ -102,17 +110,18 @@ impl Protected {
         idle.iter().for_each(|(_, service)| drop(services.remove(service)));
     }
 
-    /// Forgets the services that have left Protect. Gives the entries whose state has to move on, so that
-    /// other nodes know it too.
-    pub fn review(&self, change: &Change<'_>) -> Vec<LearnedEntry> {
+    /// Forgets the services that have left Protect.
+    pub fn review(&self, change: &Change<'_>) -> Review {
         let Change { before, after, running, was_current } = change;
         let mut in_protect = HashSet::new();
+        let mut entered = HashSet::new();
         let mut demoted = HashSet::new();
         let mut promoted = HashSet::new();
         for subject in *running {
             let was_in_protect = before.mode(subject) == Mode::Protect;
             if after.mode(subject) == Mode::Protect {
                 in_protect.insert(subject.service_group());
+                entered.extend((!was_in_protect).then(|| subject.service_group()));
             } else if was_in_protect {
                 demoted.insert(subject.service_group());
             }
@@ -147,7 +156,7 @@ impl Protected {
                 (teaching.state == Approval::Learned).then(|| entry.in_state(Approval::Waiting))
             }
         };
-        waiting.filter_map(moved_on).collect()
+        Review { moved_on: waiting.filter_map(moved_on).collect(), entered }
     }
 }
 
@@ -207,7 +216,7 @@ mod tests {
     ) -> Vec<Approval> {
         let running = Vec::from_iter(running.iter().map(|name| container(name)));
         let running = &Vec::from_iter(&running);
-        let entries = node.review(&Change { before, after, running, was_current });
+        let entries = node.review(&Change { before, after, running, was_current }).moved_on;
         entries.into_iter().map(|entry| entry.teaching.unwrap().state).collect()
     }
 

@@ -27,6 +27,7 @@ pub struct Rules {
 }
 
 /// The verdict on an open, under one of the file's names.
+#[derive(Clone, Copy)]
 pub struct Decision<'a> {
     pub attempt: Attempt<'a>,
     pub ruling: &'a Ruling,
@@ -131,20 +132,12 @@ impl Rules {
         let executable = if names.is_empty() { None } else { self.executable(requester) };
         let Some(executable) = executable else { return Decided::Final(None) };
         let each = self.decide_each(mode, names, &executable, requester, access);
-        let mut judgements = SmallVec::<[_; 4]>::new();
-        let mut strictest = None::<Decision<'_>>;
-        for decision in each {
-            let judgement = decision.attempt.judgement;
-            judgements.push(judgement);
-            if strictest
-                .as_ref()
-                .is_none_or(|it| judgement.weight() > it.attempt.judgement.weight())
-            {
-                strictest = Some(decision);
-            }
-        }
+        let each = SmallVec::<[_; 4]>::from_iter(each);
+        let judgements = each.iter().map(|it| it.attempt.judgement);
+        let mut strictest =
+            each.iter().copied().rev().max_by_key(|it| it.attempt.judgement.weight());
         if let Some(Decision { attempt, .. }) = &mut strictest {
-            attempt.other_rules = OtherRules::among(judgements.into_iter(), attempt.judgement);
+            attempt.other_rules = OtherRules::among(judgements, attempt.judgement);
         }
         Decided::new(strictest, |it| it.attempt.judgement.verdict, &executable)
     }

@@ -1,13 +1,13 @@
 //! Moves learned entries on to their next state when the rules change, and warns of what a promotion lets in.
 
-use std::{collections::HashSet, sync::Arc};
+use std::sync::Arc;
 
-use sensor_policy::{LearnedEntry, Mode, Subject};
+use sensor_policy::LearnedEntry;
 
 use super::{log, view::View};
 use crate::enforcement::{
     guard::Guard,
-    learning::{Change, Outbox, Protected},
+    learning::{Change, Outbox, Protected, Review},
 };
 
 pub struct Reviewer {
@@ -28,18 +28,13 @@ impl Reviewer {
         let running = &Vec::from_iter(containers.map(|workload| &workload.subject));
         let change =
             Change { before: &before.rulebook, after: &after.rulebook, running, was_current };
-        for entry in self.protected.review(&change) {
+        let Review { moved_on, entered } = self.protected.review(&change);
+        for entry in moved_on {
             let is_in_cluster = after.cluster.learned.lists(&entry);
             self.outbox.send(entry, is_in_cluster);
         }
-        let is_promoted = |subject: &&&Subject| {
-            [before, after].map(|it| it.rulebook.mode(subject) == Mode::Protect) == [false, true]
-        };
-        let services = HashSet::<_>::from_iter(
-            running.iter().filter(is_promoted).map(|it| it.service_group()),
-        );
         let learned =
-            after.rulebook.learned.entries_where(|it, _| services.contains(&it.service_group));
+            after.rulebook.learned.entries_where(|it, _| entered.contains(&it.service_group));
         learned
             .filter(LearnedEntry::is_open_to_exec_sessions)
             .for_each(|it| log::open_to_exec_sessions(&it));
